@@ -1,0 +1,110 @@
+//! `alloc=bitmap`: one bit a free cluster, scanned by words from the goal.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use super::{Allocator, Cluster, Run, bits};
+
+/// Clusters in one chunk. A chunk with none free is dropped, so a scan skips it.
+const CHUNK: u64 = 8192;
+/// Runs to look at before settling for the longest of them.
+const PATIENCE: usize = 1024;
+
+#[derive(Default)]
+pub struct Bitmap {
+    chunks: BTreeMap<u64, Chunk>,
+}
+
+struct Chunk {
+    bits: Box<[u8]>,
+    free: u64,
+}
+
+/// Splits a run into chunk numbers and bit ranges.
+fn parts(run: Run) -> impl Iterator<Item = (u64, Range<u64>)> {
+    let (start, end) = (run.start.0, run.end().0);
+    (start / CHUNK..end.div_ceil(CHUNK))
+        .map(move |chunk| {
+            (chunk, start.saturating_sub(chunk * CHUNK)..(end - chunk * CHUNK).min(CHUNK))
+        })
+        .filter(|(_, range)| !range.is_empty())
+}
+
+impl Bitmap {
+    fn next_free(&self, from: Cluster) -> Option<Cluster> {
+        self.chunks.range(from.0 / CHUNK..).find_map(|(number, chunk)| {
+            let base = number * CHUNK;
+            bits::find(&chunk.bits, from.0.saturating_sub(base)..CHUNK, true)
+                .map(|bit| Cluster(base + bit))
+        })
+    }
+
+    /// Free runs from `from` upward, each cut at `most` clusters.
+    fn scan(&self, mut from: Cluster, most: u64) -> impl Iterator<Item = Run> {
+        std::iter::from_fn(move || {
+            let start = self.next_free(from)?;
+            let run = Run::new(start, self.free_from(start, most));
+            from = run.end();
+            Some(run)
+        })
+    }
+}
+
+impl Allocator for Bitmap {
+    fn insert(&mut self, run: Run) {
+        for (number, range) in parts(run) {
+            let empty = || Chunk { bits: vec![0; CHUNK as usize / 8].into(), free: 0 };
+            let chunk = self.chunks.entry(number).or_insert_with(empty);
+            chunk.free += range.end - range.start;
+            bits::fill(&mut chunk.bits, range, true);
+        }
+    }
+
+    fn remove(&mut self, run: Run) {
+        for (number, range) in parts(run) {
+            let Some(chunk) = self.chunks.get_mut(&number) else { continue };
+            chunk.free -= range.end - range.start;
+            bits::fill(&mut chunk.bits, range, false);
+            if chunk.free == 0 {
+                self.chunks.remove(&number);
+            }
+        }
+    }
+
+    fn free_from(&self, start: Cluster, most: u64) -> u64 {
+        let mut len = 0;
+        for (number, range) in parts(Run::new(start, most)) {
+            let Some(chunk) = self.chunks.get(&number) else { break };
+            let used = bits::find(&chunk.bits, range.clone(), false);
+            len += used.unwrap_or(range.end) - range.start;
+            if used.is_some() {
+                break;
+            }
+        }
+        len
+    }
+
+    fn holds_any(&self, run: Run) -> bool {
+        parts(run).any(|(number, range)| {
+            self.chunks
+                .get(&number)
+                .is_some_and(|chunk| bits::find(&chunk.bits, range, true).is_some())
+        })
+    }
+
+    fn choose(&self, goal: Cluster, want: u64) -> Option<Run> {
+        let wrapped = self.scan(Cluster(0), want).take_while(|run| run.start < goal);
+        let mut longest: Option<Run> = None;
+        for run in self.scan(goal, want).chain(wrapped).take(PATIENCE) {
+            if run.len == want {
+                return Some(run);
+            }
+            longest = longest.filter(|best| best.len >= run.len).or(Some(run));
+        }
+        longest
+    }
+
+    fn runs(&self) -> Vec<Run> {
+        self.scan(Cluster(0), u64::MAX / 2).collect()
+    }
+}

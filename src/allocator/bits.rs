@@ -1,0 +1,58 @@
+//! Bit strings as disks store them: bit 0 is the lowest bit of byte 0. Scans go by words.
+
+use std::ops::Range;
+
+pub fn get(bytes: &[u8], bit: u64) -> bool {
+    bytes.get((bit / 8) as usize).is_some_and(|byte| byte >> (bit % 8) & 1 == 1)
+}
+
+pub fn fill(bytes: &mut [u8], bits: Range<u64>, value: bool) {
+    let mut at = bits.start;
+    while at < bits.end {
+        let (index, whole_bytes) = ((at / 8) as usize, ((bits.end - at) / 8) as usize);
+        if at.is_multiple_of(8) && whole_bytes > 0 {
+            bytes[index..][..whole_bytes].fill(if value { 0xff } else { 0 });
+            at += whole_bytes as u64 * 8;
+        } else {
+            bytes[index] = bytes[index] & !(1 << (at % 8)) | u8::from(value) << (at % 8);
+            at += 1;
+        }
+    }
+}
+
+/// The first bit in `bits` that equals `value`.
+pub fn find(bytes: &[u8], bits: Range<u64>, value: bool) -> Option<u64> {
+    let end = bits.end.min(bytes.len() as u64 * 8);
+    let mut at = bits.start;
+    while at < end {
+        let rest = &bytes[(at / 8) as usize..];
+        let word = match rest.first_chunk() {
+            Some(eight) => u64::from_le_bytes(*eight),
+            None => rest.iter().rev().fold(0, |word, byte| word << 8 | u64::from(*byte)),
+        };
+        let matches = (if value { word } else { !word }) >> (at % 8);
+        if matches != 0 {
+            return Some(at + u64::from(matches.trailing_zeros())).filter(|found| *found < end);
+        }
+        at += 64 - at % 8;
+    }
+    None
+}
+
+/// The longest stretches in `bits` whose bits all equal `value`.
+pub fn stretches(
+    bytes: &[u8],
+    mut bits: Range<u64>,
+    value: bool,
+) -> impl Iterator<Item = Range<u64>> {
+    bits.end = bits.end.min(bytes.len() as u64 * 8);
+    std::iter::from_fn(move || {
+        let start = find(bytes, bits.clone(), value)?;
+        bits.start = find(bytes, start..bits.end, !value).unwrap_or(bits.end);
+        Some(start..bits.start)
+    })
+}
+
+pub fn count(bytes: &[u8], bits: Range<u64>, value: bool) -> u64 {
+    stretches(bytes, bits, value).map(|stretch| stretch.end - stretch.start).sum()
+}

@@ -1,0 +1,174 @@
+//! Writing sealed batches: sweeps with a barrier after each.
+//!
+//! A failed write leaves its batch in memory, and the next drain tries that sweep again. A failed
+//! barrier is final, since the host may have dropped writes that we no longer hold.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::io;
+
+use super::elevator::Elevator;
+use super::{Cache, Phase, Request, write_error};
+use crate::device::ByteOffset;
+use crate::error::{Errno, Result};
+
+/// The number of a batch. They are sealed and written in this order.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Epoch(u64);
+
+impl Epoch {
+    pub fn next(self) -> Self {
+        Self(self.0 + 1)
+    }
+}
+
+/// A format's write-ahead log.
+pub trait Journal: Send {
+    /// Turns one batch into sweeps, each to be followed by a barrier.
+    fn plan(&mut self, data: Vec<Request>, metadata: Vec<Request>) -> Vec<Vec<Request>>;
+
+    /// The write that tells other drivers that the log is empty, if it does not say so yet.
+    fn close(&mut self) -> Option<Request>;
+}
+
+pub(super) struct Batch {
+    pub epoch: Epoch,
+    pub phases: BTreeMap<Phase, Vec<Request>>,
+    pub pins: Vec<ByteOffset>,
+    pub copies: usize,
+}
+
+#[derive(Default)]
+pub(super) struct Writer {
+    elevator: Elevator,
+    journal: Option<Box<dyn Journal>>,
+    /// The batch under way, and the sweeps that it still needs.
+    current: Option<(Batch, VecDeque<Vec<Request>>)>,
+    failed_barrier: Option<Errno>,
+}
+
+impl Writer {
+    fn plan(&mut self, batch: &mut Batch) -> VecDeque<Vec<Request>> {
+        let mut phases = std::mem::take(&mut batch.phases);
+        match (&mut self.journal, phases.remove(&Phase::Link)) {
+            (Some(journal), Some(metadata)) => {
+                journal.plan(phases.remove(&Phase::Data).unwrap_or_default(), metadata).into()
+            }
+            (_, link) => {
+                phases.extend(link.map(|requests| (Phase::Link, requests)));
+                phases.into_values().collect()
+            }
+        }
+    }
+}
+
+impl Cache {
+    /// Sends all later metadata through `journal`. Nothing may be dirty.
+    pub fn set_journal(&self, journal: Box<dyn Journal>) {
+        self.writer.lock().journal = Some(journal);
+        self.store.lock().journaled = true;
+    }
+
+    /// The number of the open batch.
+    pub fn epoch(&self) -> Epoch {
+        self.store.lock().epoch
+    }
+
+    /// Every batch before this one is on disk.
+    pub fn durable(&self) -> Epoch {
+        self.store.lock().durable
+    }
+
+    /// Closes the open batch, so that all of it reaches the disk before any later change. With a
+    /// journal the batch is one transaction, so seal only where the volume is consistent.
+    pub fn seal(&self) -> Epoch {
+        self.store.lock().seal()
+    }
+
+    pub fn dirty_bytes(&self) -> u64 {
+        let store = self.store.lock();
+        ((store.open_copies + store.sealed_copies) * self.unit_size) as u64
+    }
+
+    /// How many units a journal would have to log for the open batch.
+    pub fn open_metadata(&self) -> usize {
+        self.store.lock().open_metadata
+    }
+
+    /// Whether the open batch is large enough to be worth writing in the background.
+    pub fn is_batch_full(&self) -> bool {
+        let store = self.store.lock();
+        store.open_copies >= store.capacity / 4
+    }
+
+    /// Whether writers must wait for a drain.
+    pub fn is_congested(&self) -> bool {
+        const MAX_WAITING_BATCHES: usize = 64;
+        let store = self.store.lock();
+        store.sealed_copies >= store.capacity / 2 || store.queue.len() >= MAX_WAITING_BATCHES
+    }
+
+    pub fn has_sealed(&self) -> bool {
+        let store = self.store.lock();
+        store.durable != store.epoch
+    }
+
+    /// Writes every batch that was sealed before the call.
+    pub fn drain(&self) -> Result<()> {
+        self.drain_before(self.epoch())
+    }
+
+    /// Writes batches until all before `epoch` are on disk.
+    pub fn drain_before(&self, epoch: Epoch) -> Result<()> {
+        let writer = &mut *self.writer.lock();
+        if let Some(errno) = writer.failed_barrier {
+            return Err(write_error(errno.into()));
+        }
+        while self.durable() < epoch {
+            let (batch, mut sweeps) = match writer.current.take() {
+                Some(unfinished) => unfinished,
+                None => {
+                    let Some(mut batch) = self.store.lock().queue.pop_front() else { break };
+                    let sweeps = writer.plan(&mut batch);
+                    self.counters.flushes.add(u64::from(!sweeps.is_empty()));
+                    (batch, sweeps)
+                }
+            };
+            while let Some(sweep) = sweeps.front() {
+                if let Err(error) = self.sweep(writer, sweep) {
+                    writer.current = Some((batch, sweeps));
+                    return Err(write_error(error));
+                }
+                sweeps.pop_front();
+            }
+            self.store.lock().retire(&batch);
+        }
+        Ok(())
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.seal();
+        self.drain()
+    }
+
+    /// Flushes, then writes `bytes` alone between two barriers and around any journal, which is
+    /// left empty. This is for the flags that say whether a volume is in use.
+    pub fn write_through(&self, at: ByteOffset, bytes: &[u8]) -> Result<()> {
+        self.flush()?;
+        let writer = &mut *self.writer.lock();
+        if let Some(request) = writer.journal.as_mut().and_then(|journal| journal.close()) {
+            self.sweep(writer, &[request]).map_err(write_error)?;
+        }
+        for piece in self.pieces(at, bytes.len())? {
+            self.store.lock().forget_clean(piece.unit);
+        }
+        self.sweep(writer, &[Request { at, bytes: bytes.into() }]).map_err(write_error)
+    }
+
+    fn sweep(&self, writer: &mut Writer, requests: &[Request]) -> io::Result<()> {
+        writer.elevator.sweep(&*self.device, requests, &self.counters)?;
+        self.counters.barriers.add(1);
+        self.device.barrier().inspect_err(|error| {
+            writer.failed_barrier = Some(Errno::from_io_error(error).unwrap_or(Errno::IO));
+        })
+    }
+}

@@ -1,0 +1,74 @@
+//! An image file or a block device.
+
+use std::fs::File;
+use std::io::{self, IoSlice, Seek, SeekFrom};
+use std::os::unix::fs::FileExt;
+
+use rustix::fs::{FallocateFlags, fallocate};
+use rustix::io::{Errno, pwritev};
+
+use super::{ByteOffset, Device, check_bounds, total_len, write_zeros};
+
+/// Linux takes no more parts than this in one call.
+const IOV_MAX: usize = 1024;
+
+pub struct FileDevice {
+    file: File,
+    size: u64,
+}
+
+impl FileDevice {
+    pub fn new(mut file: File) -> io::Result<Self> {
+        // `stat` gives no size for a block device.
+        let size = file.seek(SeekFrom::End(0))?;
+        Ok(Self { file, size })
+    }
+
+    /// The descriptor, for locks and leases.
+    pub fn file(&self) -> &File {
+        &self.file
+    }
+}
+
+impl Device for FileDevice {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+        check_bounds(self, at, buf.len() as u64)?;
+        self.file.read_exact_at(buf, at)
+    }
+
+    fn write_vectored_at(
+        &self,
+        mut at: ByteOffset,
+        mut parts: &mut [IoSlice<'_>],
+    ) -> io::Result<()> {
+        check_bounds(self, at, total_len(parts))?;
+        IoSlice::advance_slices(&mut parts, 0);
+        while !parts.is_empty() {
+            match pwritev(&self.file, &parts[..parts.len().min(IOV_MAX)], at) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => {
+                    at += written as u64;
+                    IoSlice::advance_slices(&mut parts, written);
+                }
+                Err(Errno::INTR) => {}
+                Err(errno) => return Err(errno.into()),
+            }
+        }
+        Ok(())
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        // A hole keeps the image sparse, but not every host can make one.
+        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+        fallocate(&self.file, punch, at, len).or_else(|_| write_zeros(self, at, len))
+    }
+}

@@ -1,0 +1,63 @@
+//! Where bytes live: positioned reads, vectored writes and a barrier.
+//!
+//! A device may reorder and tear the writes between two barriers, down to [`SECTOR`] bytes.
+//! Devices know nothing of file systems.
+
+mod file;
+mod overlay;
+#[cfg(any(test, fuzzing))]
+pub mod testing;
+mod window;
+
+use std::io::{self, IoSlice};
+
+pub use file::FileDevice;
+pub use overlay::Overlay;
+pub use window::Window;
+
+/// A position on a device, in bytes from its start.
+pub type ByteOffset = u64;
+
+/// The largest write that a power cut cannot tear, if it is aligned.
+pub const SECTOR: usize = 512;
+
+pub trait Device: Send + Sync {
+    fn size(&self) -> u64;
+
+    /// Fills all of `buf`. Past the end of the device the error is `UnexpectedEof`.
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()>;
+
+    /// Writes all of `parts`, one after the other. A device never grows.
+    fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
+
+    /// Returns once every earlier write would survive a power cut.
+    fn barrier(&self) -> io::Result<()>;
+
+    fn write_at(&self, at: ByteOffset, bytes: &[u8]) -> io::Result<()> {
+        self.write_vectored_at(at, &mut [IoSlice::new(bytes)])
+    }
+
+    /// Makes a range read as zeros. It is ordered like a write.
+    fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        write_zeros(self, at, len)
+    }
+}
+
+fn write_zeros(device: &(impl Device + ?Sized), at: ByteOffset, len: u64) -> io::Result<()> {
+    const STEP: usize = 1 << 20;
+    let zeros = vec![0; len.min(STEP as u64) as usize];
+    (0..len).step_by(STEP).try_for_each(|done| {
+        device.write_at(at + done, &zeros[..(len - done).min(STEP as u64) as usize])
+    })
+}
+
+fn check_bounds(device: &impl Device, at: ByteOffset, len: u64) -> io::Result<()> {
+    match at.checked_add(len) {
+        Some(end) if end <= device.size() => Ok(()),
+        _ => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "past the end of the image")),
+    }
+}
+
+fn total_len(parts: &[IoSlice<'_>]) -> u64 {
+    parts.iter().map(|part| part.len() as u64).sum()
+}

@@ -1,0 +1,155 @@
+//! A writable view of a device that is never written.
+//!
+//! Changed pages stay in memory up to a bound. Beyond it they go to a sparse temporary file, at
+//! their own offsets, so that the only index is one bit a page.
+
+use std::fs::File;
+use std::io::{self, IoSlice};
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use rustc_hash::FxHashMap;
+
+use super::{ByteOffset, Device, check_bounds, total_len};
+
+const PAGE: u64 = 4096;
+const PAGES_IN_MEMORY: usize = 4096;
+
+pub struct Overlay {
+    base: Arc<dyn Device>,
+    changes: RwLock<Changes>,
+}
+
+#[derive(Default)]
+struct Changes {
+    memory: FxHashMap<u64, Box<[u8]>>,
+    /// Which pages are in `spill`, 64 to a word.
+    spilled: FxHashMap<u64, u64>,
+    spill: Option<File>,
+}
+
+impl Changes {
+    fn spill_holding(&self, page: u64) -> Option<&File> {
+        let word = self.spilled.get(&(page / 64))?;
+        self.spill.as_ref().filter(|_| word >> (page % 64) & 1 == 1)
+    }
+
+    fn holds(&self, page: u64) -> bool {
+        self.memory.contains_key(&page) || self.spill_holding(page).is_some()
+    }
+
+    fn store(&mut self, page: u64, bytes: Box<[u8]>) -> io::Result<()> {
+        if self.memory.len() < PAGES_IN_MEMORY {
+            self.memory.insert(page, bytes);
+            return Ok(());
+        }
+        let spill = match &self.spill {
+            Some(file) => file,
+            None => self.spill.insert(tempfile::tempfile()?),
+        };
+        spill.write_all_at(&bytes, page * PAGE)?;
+        *self.spilled.entry(page / 64).or_default() |= 1 << (page % 64);
+        Ok(())
+    }
+}
+
+impl Overlay {
+    pub fn new(base: Arc<dyn Device>) -> Self {
+        Self { base, changes: RwLock::default() }
+    }
+
+    fn write_in_page(&self, changes: &mut Changes, at: ByteOffset, bytes: &[u8]) -> io::Result<()> {
+        let (page, within) = (at / PAGE, (at % PAGE) as usize);
+        if let Some(held) = changes.memory.get_mut(&page) {
+            held[within..][..bytes.len()].copy_from_slice(bytes);
+            return Ok(());
+        }
+        if let Some(spill) = changes.spill_holding(page) {
+            return spill.write_all_at(bytes, at);
+        }
+        let mut whole = vec![0; PAGE.min(self.size() - page * PAGE) as usize];
+        if bytes.len() < whole.len() {
+            self.base.read_at(page * PAGE, &mut whole)?;
+        }
+        whole[within..][..bytes.len()].copy_from_slice(bytes);
+        changes.store(page, whole.into())
+    }
+}
+
+impl Device for Overlay {
+    fn size(&self) -> u64 {
+        self.base.size()
+    }
+
+    fn read_at(&self, mut at: ByteOffset, mut buf: &mut [u8]) -> io::Result<()> {
+        check_bounds(self, at, buf.len() as u64)?;
+        let changes = self.changes.read();
+        while !buf.is_empty() {
+            let page = at / PAGE;
+            let mut len = (PAGE - at % PAGE) as usize;
+            while len < buf.len()
+                && !changes.holds(page)
+                && !changes.holds((at + len as u64) / PAGE)
+            {
+                len += PAGE as usize;
+            }
+            let (part, rest) = buf.split_at_mut(len.min(buf.len()));
+            if let Some(held) = changes.memory.get(&page) {
+                part.copy_from_slice(&held[(at % PAGE) as usize..][..part.len()]);
+            } else if let Some(spill) = changes.spill_holding(page) {
+                spill.read_exact_at(part, at)?;
+            } else {
+                self.base.read_at(at, part)?;
+            }
+            at += part.len() as u64;
+            buf = rest;
+        }
+        Ok(())
+    }
+
+    fn write_vectored_at(&self, mut at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        check_bounds(self, at, total_len(parts))?;
+        let mut changes = self.changes.write();
+        for mut bytes in parts.iter().map(|part| &**part) {
+            while !bytes.is_empty() {
+                let (now, rest) = bytes.split_at(bytes.len().min((PAGE - at % PAGE) as usize));
+                self.write_in_page(&mut changes, at, now)?;
+                at += now.len() as u64;
+                bytes = rest;
+            }
+        }
+        Ok(())
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::device::testing::Memory;
+
+    #[test]
+    fn reads_back_across_the_spill_and_leaves_the_base_alone() {
+        let mut rng = fastrand::Rng::with_seed(1);
+        let original = vec![7; (40 << 20) + 100];
+        let base = Arc::new(Memory::from_bytes(&original));
+        let overlay = Overlay::new(base.clone());
+        let mut model = original.clone();
+        for _ in 0..600 {
+            let at = rng.usize(..model.len());
+            let bytes = vec![rng.u8(..); rng.usize(..200_000).min(model.len() - at)];
+            overlay.write_at(at as u64, &bytes).unwrap();
+            model[at..][..bytes.len()].copy_from_slice(&bytes);
+        }
+        let mut seen = vec![0; model.len() - 5];
+        overlay.read_at(5, &mut seen).unwrap();
+        assert!(seen == model[5..]);
+        assert!(base.to_bytes() == original);
+        let changes = overlay.changes.read();
+        assert!(changes.memory.len() == PAGES_IN_MEMORY && changes.spill.is_some());
+    }
+}
