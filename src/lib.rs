@@ -2,9 +2,15 @@
 
 mod allocator;
 mod cache;
+mod cli;
 mod device;
 mod error;
 mod ext;
 mod fat;
 mod text;
 mod vfs;
+mod volume;
+
+/// The binary's entry point, which is no part of the library's interface.
+#[doc(hidden)]
+pub use cli::run as run_command_line;

@@ -1,0 +1,88 @@
+//! Arguments that several commands take.
+
+use std::path::PathBuf;
+
+use super::output;
+use crate::error::Result;
+use crate::vfs::Options;
+use crate::volume::{self, Access, Selector, Volume};
+
+// Which volume of an image. A doc comment here would replace each command's own.
+#[derive(clap::Args, Clone, Copy, Debug, Default)]
+pub struct Which {
+    /// Use this partition, numbered as Linux does [default: the only FAT or ext volume]
+    #[arg(long, value_name = "N", conflicts_with = "offset")]
+    pub partition: Option<u32>,
+    /// Use the volume that starts this far into the image
+    #[arg(long, value_name = "BYTES", value_parser = parse_size)]
+    pub offset: Option<u64>,
+}
+
+impl Which {
+    pub fn selector(self) -> Selector {
+        let partition = self.partition.map(Selector::Partition);
+        partition.or(self.offset.map(Selector::Offset)).unwrap_or_default()
+    }
+}
+
+#[derive(clap::Args)]
+pub struct Target {
+    #[command(flatten)]
+    pub which: Which,
+    /// An image file or a block device
+    pub image: PathBuf,
+}
+
+impl Target {
+    /// Opens the volume, and tells the user what there is to know about it.
+    pub fn open(&self, access: Access) -> Result<Volume> {
+        let options = Options { use_reserve: true, ..Options::default() };
+        let volume = volume::open(&self.image, self.which.selector(), access, &options)?;
+        volume.notices.iter().for_each(output::notice);
+        Ok(volume)
+    }
+}
+
+/// A size as people type it: `4096`, `64M`, `64MiB`, `64mb`, `1.5G`. Units are powers of 1024,
+/// and a fraction is rounded down to whole bytes.
+pub fn parse_size(text: &str) -> Result<u64, String> {
+    let malformed =
+        || format!("`{}` is not a size: write it like 4096, 64M or 1.5G", text.escape_debug());
+    let lower = text.trim().to_ascii_lowercase();
+    let digits = lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len());
+    let (number, unit) = lower.split_at(digits);
+    let power = match unit.trim_start().as_bytes() {
+        b"" | b"b" => 0,
+        [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
+            1 + b"kmgtpe".iter().position(|known| known == prefix).ok_or_else(malformed)?
+        }
+        _ => return Err(malformed()),
+    };
+    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
+    let scaled: u128 = format!("{whole}{fraction}").parse().map_err(|_| malformed())?;
+    let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(malformed)?;
+    if power == 0 && !scaled.is_multiple_of(divisor) {
+        return Err(malformed());
+    }
+    scaled
+        .checked_mul(1 << (10 * power))
+        .and_then(|bytes| i64::try_from(bytes / divisor).ok())
+        .map(|bytes| bytes as u64)
+        .ok_or_else(|| format!("{text} is too large: no file can reach 8 EiB"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sizes_are_taken_as_people_type_them() {
+        for text in ["64M", "64m", "64MiB", "64mb", "64 MB", "65536k", "67108864", "0.0625G"] {
+            assert_eq!(parse_size(text), Ok(64 << 20), "{text}");
+        }
+        assert_eq!(parse_size("1.5G"), Ok(3 << 29));
+        for text in ["", "M", "-1", "1.5", "1..5M", "64X", "64MM", "1e3", "8E", "６４M", "."] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+    }
+}

@@ -1,0 +1,74 @@
+//! Things that people take for a FAT or ext image, and what to do with each instead.
+
+use crate::device::{ByteOffset, Device};
+
+#[derive(Debug, PartialEq, Eq)]
+pub struct Foreign {
+    /// The `type` that `info` gives.
+    pub name: &'static str,
+    pub what: &'static str,
+    pub next_step: &'static str,
+    at: ByteOffset,
+    magic: &'static [u8],
+}
+
+const CONVERT: &str = "convert it with `qemu-img convert -O raw IMAGE raw.img`";
+const LOOP: &str = "mount it with the kernel's driver: `sudo mount -o loop IMAGE DIR`";
+
+const fn known(
+    name: &'static str,
+    at: ByteOffset,
+    magic: &'static [u8],
+    what: &'static str,
+    next_step: &'static str,
+) -> Foreign {
+    Foreign { name, what, next_step, at, magic }
+}
+
+#[rustfmt::skip]
+static KNOWN: &[Foreign] = &[
+    known("qcow2", 0, b"QFI\xfb", "a qcow2 image", CONVERT),
+    known("vmdk", 0, b"KDMV", "a VMDK image", CONVERT),
+    known("vmdk", 0, b"COWD", "a VMDK image", CONVERT),
+    known("vmdk", 0, b"# Disk Descriptor", "a VMDK descriptor", CONVERT),
+    known("vhd", 0, b"conectix", "a VHD image", CONVERT),
+    known("vhdx", 0, b"vhdxfile", "a VHDX image", CONVERT),
+    known("vdi", 64, b"\x7f\x10\xda\xbe", "a VDI image", CONVERT),
+    known("android-sparse", 0, b"\x3a\xff\x26\xed", "an Android sparse image", "expand it with `simg2img`"),
+    known("gzip", 0, b"\x1f\x8b\x08", "gzip data", "decompress it with `gunzip -k`"),
+    known("xz", 0, b"\xfd7zXZ\0", "xz data", "decompress it with `unxz -k`"),
+    known("zstd", 0, b"\x28\xb5\x2f\xfd", "zstd data", "decompress it with `unzstd`"),
+    known("bzip2", 0, b"BZh", "bzip2 data", "decompress it with `bunzip2 -k`"),
+    known("zip", 0, b"PK\x03\x04", "a zip archive", "extract the image with `unzip`"),
+    known("zip", 0, b"PK\x05\x06", "a zip archive", "extract the image with `unzip`"),
+    known("7z", 0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", "extract the image with `7z x`"),
+    known("tar", 257, b"ustar", "a tar archive", "extract the image with `tar -xf`"),
+    known("exfat", 3, b"EXFAT   ", "an exFAT volume", "mount it with `mount.exfat-fuse` or the kernel's exfat driver"),
+    known("ntfs", 3, b"NTFS    ", "an NTFS volume", "mount it with `ntfs-3g`"),
+    known("bitlocker", 3, b"-FVE-FS-", "a BitLocker volume", "unlock it with `cryptsetup open --type bitlk`"),
+    known("luks", 0, b"LUKS\xba\xbe", "a LUKS encrypted volume", "unlock it with `cryptsetup open` and use the device in /dev/mapper"),
+    known("lvm", 536, b"LVM2 001", "an LVM physical volume", LVM),
+    known("lvm", 24, b"LVM2 001", "an LVM physical volume", LVM),
+    known("lvm", 1048, b"LVM2 001", "an LVM physical volume", LVM),
+    known("lvm", 1560, b"LVM2 001", "an LVM physical volume", LVM),
+    known("squashfs", 0, b"hsqs", "a SquashFS image", "mount it with `squashfuse`"),
+    known("xfs", 0, b"XFSB", "an XFS volume", LOOP),
+    known("btrfs", 0x10040, b"_BHRfS_M", "a Btrfs volume", LOOP),
+    known("swap", 4086, b"SWAPSPACE2", "swap space", "it holds no files"),
+    known("iso9660", 0x8001, b"CD001", "an ISO 9660 image", "mount it with `fuseiso`, or extract it with `bsdtar -xf`"),
+];
+
+const LVM: &str = "activate it with `losetup` and `vgchange -ay`, and use a device in /dev/mapper";
+
+/// A VHD of fixed size is a raw disk with this in its last sector.
+static VHD_FOOTER: Foreign = known("vhd", 0, b"conectix", "a VHD image", CONVERT);
+
+pub fn recognise(device: &dyn Device) -> Option<&'static Foreign> {
+    let holds = |at: ByteOffset, magic: &[u8]| {
+        let mut found = vec![0; magic.len()];
+        device.read_at(at, &mut found).is_ok() && found == magic
+    };
+    let footer =
+        || Some(&VHD_FOOTER).filter(|vhd| holds(device.size().saturating_sub(512), vhd.magic));
+    KNOWN.iter().find(|thing| holds(thing.at, thing.magic)).or_else(footer)
+}

@@ -1,0 +1,59 @@
+//! Partition tables. Nothing here knows what a partition holds.
+
+mod gpt;
+mod mbr;
+
+use crate::device::{ByteOffset, Device};
+
+/// Linux shows no more than this many either.
+const MAX_PARTITIONS: usize = 256;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Scheme {
+    Mbr,
+    Gpt,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Partition {
+    /// As Linux counts: logical partitions start at 5.
+    pub number: u32,
+    pub start: ByteOffset,
+    pub size: u64,
+    /// The type byte in hex, or the type GUID.
+    pub kind: String,
+    /// GPT only; not yet escaped.
+    pub name: String,
+    /// An extended partition, which holds others.
+    pub is_container: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Table {
+    pub scheme: Scheme,
+    pub sector_size: u64,
+    pub partitions: Vec<Partition>,
+    /// It has the marks of a table in use, rather than of boot code or of a leftover.
+    pub is_convincing: bool,
+    /// The primary GPT is damaged.
+    pub from_backup: bool,
+}
+
+/// Every way to read a table off the device, the likeliest first. An image does not say how large
+/// its disk's sectors were, so an MBR has two readings.
+pub fn readings(device: &dyn Device) -> Vec<Table> {
+    let protected = mbr::protected_sectors(device);
+    let gpt =
+        [512, 4096, 2048, 1024].into_iter().find_map(|size| gpt::read(device, size, protected));
+    let mut tables: Vec<Table> =
+        [512, 4096].into_iter().filter_map(|size| mbr::read(device, size)).collect();
+    if let Some(gpt) = gpt {
+        match protected {
+            Some(_) => return vec![gpt],
+            // A GPT beside an ordinary MBR is a leftover.
+            None if tables.iter().any(|table| table.is_convincing) => {}
+            None => tables.insert(0, gpt),
+        }
+    }
+    tables
+}
