@@ -7,6 +7,7 @@ mod device;
 mod error;
 mod ext;
 mod fat;
+mod fuse;
 mod text;
 mod vfs;
 mod volume;

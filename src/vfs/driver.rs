@@ -246,6 +246,10 @@ impl Driver {
         self.release(node)
     }
 
+    pub fn holds(&self, node: NodeId) -> bool {
+        self.references.lock().contains_key(&node)
+    }
+
     /// How many nodes are referenced.
     pub fn held_nodes(&self) -> usize {
         self.references.lock().len()
@@ -263,8 +267,7 @@ impl Driver {
     }
 
     fn release_unheld(&self, fs: &mut dyn FileSystem, node: NodeId) -> Result<()> {
-        let held = self.references.lock().contains_key(&node);
-        if held { Ok(()) } else { fs.release(node) }
+        if self.holds(node) { Ok(()) } else { fs.release(node) }
     }
 
     pub fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {
@@ -300,25 +303,25 @@ impl Driver {
     }
 
     /// Notes that a node was read, if the `atime` option calls for it. As in the kernel, a failure
-    /// to do so is not the reader's concern.
-    pub fn accessed(&self, node: NodeId) {
+    /// to do so is not the reader's concern. Returns whether the time changed.
+    pub fn accessed(&self, node: NodeId) -> bool {
         const DAY: i64 = 24 * 60 * 60;
         if self.options.atime == Atime::Never || !self.is_writable() {
-            return;
+            return false;
         }
-        let Ok(attr) = self.getattr(node) else { return };
+        let Ok(attr) = self.getattr(node) else { return false };
         let now = self.options.clock.now();
         let age = now.secs.saturating_sub(attr.atime.secs);
         let stale = self.options.atime == Atime::Always
             || attr.atime <= attr.mtime.max(attr.ctime)
             || age >= DAY;
         let frozen = attr.flags.intersects(NodeFlags::NOATIME | NodeFlags::IMMUTABLE);
-        if stale && !frozen && age.saturating_abs() >= self.traits.atime_step {
-            let _ = self.change(|fs| {
-                let ctime = Some(fs.getattr(node)?.ctime);
-                fs.setattr(node, &SetAttr { atime: Some(now), ctime, ..SetAttr::default() })
-            });
-        }
+        let touch = |fs: &mut dyn FileSystem| {
+            let ctime = Some(fs.getattr(node)?.ctime);
+            fs.setattr(node, &SetAttr { atime: Some(now), ctime, ..SetAttr::default() })
+        };
+        let is_due = stale && !frozen && age.saturating_abs() >= self.traits.atime_step;
+        is_due && self.change(touch).is_ok()
     }
 
     pub fn create(&self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr> {

@@ -1,0 +1,139 @@
+//! `platterfs mount`.
+
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+
+use super::args::Which;
+use super::mount_options::{self, MountOptions};
+use super::{mount_point, output};
+use crate::error::{Error, Result};
+use crate::fuse::{self, MountFlags, Settings};
+use crate::vfs::Driver;
+use crate::volume::{self, Access, Volume};
+
+/// The kernel takes writes into its cache without asking whether they fit. With less room than
+/// this, an exact ENOSPC is worth more than the speed.
+const ROOM_FOR_WRITEBACK: u64 = 256 << 20;
+
+/// Mount a volume as a folder
+#[derive(clap::Args)]
+#[command(after_help = mount_options::HELP)]
+pub struct Args {
+    /// Stay in the foreground, and log to standard error
+    #[arg(short, long)]
+    foreground: bool,
+    /// Mount options, separated by commas
+    #[arg(short, long, value_name = "OPTIONS")]
+    options: Vec<String>,
+    /// Show the folder in the file manager
+    #[arg(long)]
+    open: bool,
+    /// Pass over unknown mount options, as `mount -s` asks
+    #[arg(long, hide = true)]
+    sloppy: bool,
+    #[command(flatten)]
+    which: Which,
+    /// An image file or a block device
+    image: PathBuf,
+    /// Where to mount it [default: a new folder named after the label, which is printed]
+    dir: Option<PathBuf>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let open = args.open;
+    mount(args).inspect_err(|error| mount_point::show_error(error, open))?;
+    Ok(ExitCode::SUCCESS)
+}
+
+fn mount(args: Args) -> Result<()> {
+    let options = MountOptions::parse(&args.options, args.which, args.sloppy)?;
+    let is_double_click = args.open && args.dir.is_none() && args.options.is_empty();
+    if is_double_click
+        && options.which.selector() == volume::Selector::Only
+        && let Ok(mounted) = fuse::table::find(&args.image)
+        && fuse::Client::connect(&mounted).is_some()
+    {
+        mount_point::print(&mounted.dir)?;
+        mount_point::show(&mounted.dir);
+        return Ok(());
+    }
+    let given_dir = args.dir.as_deref().map(mount_point::check).transpose()?;
+    let parent = (!args.foreground).then(fuse::fork_daemon).transpose();
+    let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
+
+    let volume = open_volume(&args.image, &options)?;
+    let driver = volume.driver;
+    let source = args.image.canonicalize().map_err(|e| Error::io(args.image.display(), e))?;
+    let has_lease = driver.is_writable() && !options.snapshot;
+    let image = has_lease.then(|| volume.file.file().try_clone().ok()).flatten();
+    let writeback = driver.is_writable()
+        && !options.volume.sync
+        && options.writeback.unwrap_or_else(|| room(&driver) >= ROOM_FOR_WRITEBACK);
+    let read_only = if driver.is_writable() { MountFlags::empty() } else { MountFlags::RDONLY };
+    let new_dir = || mount_point::make(&driver.view(|fs| fs.describe())?.label, &args.image);
+    let (owns_dir, dir) = (given_dir.is_none(), given_dir.map_or_else(new_dir, Ok)?);
+    let settings = Settings {
+        source,
+        dir: dir.clone(),
+        owns_dir,
+        flags: options.flags | read_only,
+        audience: options.audience,
+        fakeroot: options.fakeroot,
+        writeback,
+        polls: options.polls,
+    };
+    fuse::serve(driver.clone(), image, settings, || {
+        if !options.fakeroot {
+            advise_fakeroot(&driver);
+        }
+        if owns_dir {
+            mount_point::print(&dir)?;
+        }
+        if args.open {
+            mount_point::show(&dir);
+        }
+        parent.map_or(Ok(()), |parent| parent.release())
+    })
+}
+
+fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
+    let access = match () {
+        () if options.flags.contains(MountFlags::RDONLY) => Access::Read,
+        () if options.snapshot => Access::Snapshot,
+        () => Access::WriteIfPossible,
+    };
+    let volume = volume::open(image, options.which.selector(), access, &options.volume)?;
+    if let Some(option) = options.for_fat.as_ref().filter(|_| volume.driver.traits().posix) {
+        return Err(Error::Invalid(format!(
+            "mount option `{option}=` is for FAT, and this volume stores its own owners, modes and \
+             times; `-o fakeroot` lets you change any file"
+        )));
+    }
+    volume.notices.iter().for_each(output::notice);
+    Ok(volume)
+}
+
+fn room(driver: &Driver) -> u64 {
+    let available = driver.view(|fs| fs.usage()).map_or(0, |usage| usage.available);
+    available.saturating_mul(driver.traits().cluster_size.into())
+}
+
+fn advise_fakeroot(driver: &Driver) {
+    use rustix::process::{Gid, getgid, getgroups, getuid};
+    let traits = driver.traits();
+    let Ok(root) = driver.getattr(traits.root) else { return };
+    let group = Gid::from_raw_unchecked(root.gid);
+    let write_bit = match () {
+        () if root.uid == getuid().as_raw() => 0o200,
+        () if group == getgid() || getgroups().is_ok_and(|all| all.contains(&group)) => 0o020,
+        () => 0o002,
+    };
+    let is_shut_out = root.permissions & write_bit == 0 && !getuid().is_root();
+    if is_shut_out && traits.posix && driver.is_writable() {
+        output::notice(format_args!(
+            "you cannot write to this volume's root directory, which belongs to uid {}; \
+             mount with `-o fakeroot` to do what root may",
+            root.uid
+        ));
+    }
+}

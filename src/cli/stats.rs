@@ -1,0 +1,55 @@
+//! `platterfs stats`.
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use serde_json::Value;
+
+use super::output;
+use crate::error::{Error, Result};
+use crate::fuse::{Client, table};
+use crate::text::human_size;
+
+/// Show what a live mount has counted: requests, the cache and the elevator
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// The mounted folder, or its image
+    dir: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let mounted = table::find(&args.dir)?;
+    let Some(Client { stats, .. }) = Client::connect(&mounted) else {
+        return Err(Error::Invalid(format!(
+            "{}: the daemon does not answer: it is another user's, or it has died and \
+             `platterfs unmount` will clear the mount",
+            mounted.dir.display()
+        )));
+    };
+    output::line(if args.json { format!("{stats:#}") } else { rows(&stats, "").join("\n") })?;
+    Ok(ExitCode::SUCCESS)
+}
+
+/// Plain values first, then a section for each object. Requests that never came are left out.
+fn rows(object: &Value, section: &str) -> Vec<String> {
+    let indent = if section.is_empty() { "" } else { "  " };
+    let (mut plain, mut sections) = (Vec::new(), Vec::new());
+    for (key, value) in object.as_object().into_iter().flatten() {
+        let (name, shown) = match (key.strip_suffix("_bytes"), value.as_u64()) {
+            _ if value.is_object() => {
+                sections.push(key.clone());
+                sections.extend(rows(value, key));
+                continue;
+            }
+            (_, Some(0)) if section == "requests" => continue,
+            (Some(name), Some(bytes)) => (name, human_size(bytes)),
+            _ => (key.as_str(), value.to_string()),
+        };
+        plain.push(format!("{:<24}{shown:>12}", format!("{indent}{}", name.replace('_', " "))));
+    }
+    plain.extend(sections);
+    plain
+}

@@ -1,0 +1,328 @@
+//! fuser's callbacks. Each one counts its request, forwards it and replies.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use fuser::{
+    AccessFlags, BsdFileFlags, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags,
+    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
+    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
+    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+};
+
+use super::convert::{self, FOREVER, answer, errno};
+use super::server::Server;
+use super::stats::Call;
+use crate::error::Errno;
+use crate::vfs::{Cookie, Kind, Name, NewNode, Removal, SetAttr, XattrChange};
+
+pub struct Adapter(pub Arc<Server>);
+
+impl std::ops::Deref for Adapter {
+    type Target = Server;
+
+    fn deref(&self) -> &Server {
+        &self.0
+    }
+}
+
+impl Adapter {
+    fn name<'a>(&self, dir: INodeNo, name: &'a OsStr) -> Name<'a> {
+        Name { dir: self.node(dir), name: name.as_bytes() }
+    }
+}
+
+impl Filesystem for Adapter {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        self.negotiate(config)
+    }
+
+    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.begin(Call::Lookup);
+        let name = self.name(dir, name);
+        match self.driver.lookup(name.dir, name.name) {
+            // A cached miss would outlive the creation of another spelling.
+            Err(error) if error.is(Errno::NOENT) && !self.traits.ignores_case => {
+                reply.entry(&FOREVER, &convert::ABSENT, fuser::Generation(0));
+            }
+            found => self.reply_entry(reply, name.name, found),
+        }
+    }
+
+    fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
+        self.requests.count(Call::Forget);
+        self.0.forget(self.node(ino), count);
+        self.turns.after_forget(request.unique().0);
+    }
+
+    fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
+        let _turn = self.begin(Call::Getattr);
+        let found = self.0.getattr(self.node(ino), handle.is_some());
+        answer!(reply, found, |attr| reply.attr(&FOREVER, &self.file_attr(&attr)));
+    }
+
+    #[rustfmt::skip]
+    fn statx(
+        &self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        let _turn = self.begin(Call::Getattr);
+        answer!(reply, self.0.getattr(self.node(ino), false), |attr| {
+            let btime = attr.birth.map(Into::into);
+            reply.statx(&FOREVER, &StatxAttr { btime, ..self.file_attr(&attr).into() });
+        });
+    }
+
+    #[rustfmt::skip]
+    fn setattr(
+        &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>,
+        gid: Option<u32>, size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>,
+        ctime: Option<SystemTime>, handle: Option<FileHandle>, _: Option<SystemTime>,
+        _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, kill_setid: bool,
+        reply: ReplyAttr,
+    ) {
+        let _turn = self.begin(Call::Setattr);
+        let [atime, mtime] = convert::times([atime, mtime]);
+        let (permissions, ctime) = (mode.map(convert::permissions), ctime.map(Into::into));
+        let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, flags: None };
+        let changed = self.0.setattr(request, self.node(ino), change, kill_setid, handle.is_some());
+        answer!(reply, changed, |attr| reply.attr(&FOREVER, &self.file_attr(&attr)));
+    }
+
+    fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+        let _turn = self.begin(Call::Access);
+        answer!(reply, self.access_as_root(self.node(ino), mask));
+    }
+
+    fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
+        let _turn = self.begin(Call::Readlink);
+        let target = self.driver.view(|fs| fs.read_link(self.node(ino)));
+        self.accessed(self.node(ino));
+        answer!(reply, target, |target| reply.data(&target));
+    }
+
+    #[rustfmt::skip]
+    fn mknod(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let _turn = self.begin(Call::Mknod);
+        let kind = Kind::from_mode(mode).unwrap_or(Kind::File);
+        self.make(reply, self.name(dir, name), &NewNode { rdev, ..self.new_node(kind, mode, umask, owner) });
+    }
+
+    #[rustfmt::skip]
+    fn mkdir(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.begin(Call::Mkdir);
+        self.make(reply, self.name(dir, name), &self.new_node(Kind::Directory, mode, umask, owner));
+    }
+
+    #[rustfmt::skip]
+    fn symlink(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let _turn = self.begin(Call::Symlink);
+        let target = target.as_os_str().as_bytes();
+        let node = NewNode { target, ..self.new_node(Kind::Symlink, 0o777, 0, owner) };
+        self.make(reply, self.name(dir, name), &node);
+    }
+
+    #[rustfmt::skip]
+    fn create(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        let _turn = self.begin(Call::Create);
+        let node = self.new_node(Kind::File, mode, umask, owner);
+        self.make_open(reply, self.node(dir), Some(name.as_bytes()), &node, OpenFlags(flags));
+    }
+
+    #[rustfmt::skip]
+    fn tmpfile(
+        &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
+        reply: ReplyCreate,
+    ) {
+        let _turn = self.begin(Call::Create);
+        if !self.traits.posix {
+            return reply.error(fuser::Errno::ENOSYS);
+        }
+        let node = self.new_node(Kind::File, mode, umask, owner);
+        self.make_open(reply, self.node(dir), None, &node, OpenFlags(flags));
+    }
+
+    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let _turn = self.begin(Call::Link);
+        let Name { dir, name } = self.name(dir, name);
+        self.reply_entry(reply, name, self.driver.link(self.node(ino), dir, name));
+    }
+
+    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.begin(Call::Unlink);
+        answer!(reply, self.remove(self.name(dir, name), Removal::Unlink));
+    }
+
+    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.begin(Call::Rmdir);
+        answer!(reply, self.remove(self.name(dir, name), Removal::Rmdir));
+    }
+
+    #[rustfmt::skip]
+    fn rename(
+        &self, _: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
+        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let _turn = self.begin(Call::Rename);
+        let (from, to) = (self.name(dir, name), self.name(new_dir, new_name));
+        answer!(reply, convert::rename_mode(flags).and_then(|mode| self.0.rename(from, to, mode)));
+    }
+
+    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let _turn = self.begin(Call::Open);
+        let opened = self.0.open(self.node(ino), flags);
+        answer!(reply, opened, |handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
+    }
+
+    #[rustfmt::skip]
+    fn release(
+        &self, _: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        let _turn = self.begin(Call::Release);
+        self.0.release(self.node(ino), handle.into());
+        reply.ok();
+    }
+
+    #[rustfmt::skip]
+    fn read(
+        &self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
+        _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let _turn = self.begin(Call::Read);
+        self.0.read(self.node(ino), handle.into(), offset, size as usize, |read| {
+            answer!(reply, read, |bytes| reply.data(bytes));
+        });
+    }
+
+    #[rustfmt::skip]
+    fn write(
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
+        flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        let _turn = self.begin(Call::Write);
+        let written = self.0.write(request, self.node(ino), handle.into(), offset, bytes, flags);
+        answer!(reply, written, |count| reply.written(count as u32));
+    }
+
+    #[rustfmt::skip]
+    fn fallocate(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.begin(Call::Fallocate);
+        self.turns.step_aside();
+        answer!(reply, convert::fallocate_mode(mode).and_then(|mode| {
+            self.driver.change(|fs| fs.fallocate(self.node(ino), offset, len, mode))
+        }));
+    }
+
+    #[rustfmt::skip]
+    fn lseek(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
+    ) {
+        let _turn = self.begin(Call::Lseek);
+        answer!(reply, self.seek(self.node(ino), offset, whence), |at| reply.offset(at as i64));
+    }
+
+    /// The kernel writes a file's pages and reports their errors at `close` without our help.
+    fn flush(&self, _: &Request, _: INodeNo, _: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        reply.error(fuser::Errno::ENOSYS);
+    }
+
+    fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        let _turn = self.begin(Call::Fsync);
+        answer!(reply, self.driver.sync());
+    }
+
+    fn fsyncdir(&self, req: &Request, ino: INodeNo, fh: FileHandle, data: bool, reply: ReplyEmpty) {
+        self.fsync(req, ino, fh, data, reply);
+    }
+
+    /// Listings need no handle, and without one the kernel caches them.
+    fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        if self.offers(fuser::InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+            reply.error(fuser::Errno::ENOSYS);
+        } else {
+            reply.opened(FileHandle(0), FopenFlags::empty());
+        }
+    }
+
+    #[rustfmt::skip]
+    fn readdirplus(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, from: u64, mut reply: ReplyDirectoryPlus,
+    ) {
+        let _turn = self.begin(Call::Readdir);
+        answer!(reply, self.list(self.node(ino), Cookie(from), &mut reply));
+    }
+
+    fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
+        let _turn = self.begin(Call::Statfs);
+        let unit = self.traits.cluster_size;
+        answer!(reply, self.driver.view(|fs| fs.usage()), |u| {
+            reply.statfs(
+                u.clusters,
+                u.free,
+                u.available,
+                u.nodes,
+                u.free_nodes,
+                unit,
+                u.name_max,
+                unit,
+            );
+        });
+    }
+
+    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+        let _turn = self.begin(Call::Getxattr);
+        convert::reply_xattr(reply, room, self.get_xattr(self.node(ino), name.as_bytes()));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let _turn = self.begin(Call::Listxattr);
+        convert::reply_xattr(reply, room, self.list_xattrs(request, self.node(ino)));
+    }
+
+    #[rustfmt::skip]
+    fn setxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let _turn = self.begin(Call::Setxattr);
+        let change = convert::xattr_change(value, flags);
+        answer!(reply, self.change_xattr(request, self.node(ino), name.as_bytes(), change));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let _turn = self.begin(Call::Removexattr);
+        let change = XattrChange::Remove;
+        answer!(reply, self.change_xattr(request, self.node(ino), name.as_bytes(), change));
+    }
+
+    #[rustfmt::skip]
+    fn ioctl(
+        &self, _: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
+        room: u32, reply: ReplyIoctl,
+    ) {
+        let _turn = self.begin(Call::Ioctl);
+        answer!(reply, self.0.ioctl(self.node(ino), command, input), |mut output| {
+            output.resize(room as usize, 0);
+            reply.ioctl(0, &output);
+        });
+    }
+}

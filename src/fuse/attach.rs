@@ -1,0 +1,145 @@
+//! Attaching a connection to a folder and detaching it: by system call where we may, and else
+//! through fusermount3.
+//!
+//! fuser can mount too, but then turns away the kernel's own writeback on a user's mount.
+
+use std::ffi::{CString, OsString};
+use std::fs::File;
+use std::io::{self, IoSliceMut};
+use std::mem::MaybeUninit;
+use std::os::fd::{AsRawFd, OwnedFd};
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use rustix::mount::{MountFlags, UnmountFlags};
+use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
+use rustix::process::{getgid, getuid};
+
+use super::{Audience, Settings, table};
+use crate::error::{Errno, Error, Result};
+
+const DEVICE: &str = "/dev/fuse";
+const WITHOUT_MOUNT: &str = "`platterfs ls`, `get` and `put` work without a mount";
+
+/// The options that the kernel's FUSE reads, as opposed to the flags of any mount.
+fn fuse_options(settings: &Settings) -> String {
+    let checked = if settings.is_checked() { ",default_permissions" } else { "" };
+    let shared = if settings.audience == Audience::Owner { "" } else { ",allow_other" };
+    format!("{checked}{shared}")
+}
+
+fn open_device() -> Result<File> {
+    File::options().read(true).write(true).open(DEVICE).map_err(|error| {
+        let advice = match Errno::from_io_error(&error) {
+            Some(Errno::ACCESS | Errno::PERM) => "ask for access to it (its usual mode is 666)",
+            _ => "run `modprobe fuse`, or start the container with `--device /dev/fuse`",
+        };
+        Error::Invalid(format!("cannot open {DEVICE}: {error}; {advice}. {WITHOUT_MOUNT}"))
+    })
+}
+
+/// Mounts, and returns the connection.
+pub fn attach(settings: &Settings) -> Result<OwnedFd> {
+    let device = open_device()?;
+    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}");
+    let data = CString::new(data + &fuse_options(settings)).expect("options hold no NUL");
+    let Settings { source, dir, flags, .. } = settings;
+    match rustix::mount::mount(source, dir, table::TYPE, *flags, data.as_c_str()) {
+        Ok(()) => Ok(device.into()),
+        Err(Errno::PERM | Errno::ACCESS) => attach_with_helper(settings),
+        Err(errno) => Err(Error::io(format_args!("cannot mount on {}", dir.display()), errno)),
+    }
+}
+
+fn helper_options(settings: &Settings) -> OsString {
+    let mut options = format!("subtype=platterfs{}", fuse_options(settings));
+    for (flag, set, unset) in [
+        (MountFlags::RDONLY, ",ro", ""),
+        (MountFlags::NOSUID, "", ",suid"),
+        (MountFlags::NODEV, "", ",dev"),
+        (MountFlags::NOEXEC, ",noexec", ""),
+        (MountFlags::SYNCHRONOUS, ",sync", ""),
+        (MountFlags::DIRSYNC, ",dirsync", ""),
+        (MountFlags::NOATIME, ",noatime", ""),
+    ] {
+        options += if settings.flags.contains(flag) { set } else { unset };
+    }
+    let mut options = (options + ",fsname=").into_bytes();
+    for byte in settings.source.as_os_str().as_bytes() {
+        options.extend(matches!(byte, b',' | b'\\').then_some(b'\\'));
+        options.push(*byte);
+    }
+    OsString::from_vec(options)
+}
+
+/// Runs fusermount3 and returns its complaint, if it fails.
+fn run_helper(
+    prepare: impl Fn(&mut Command) -> io::Result<&mut Command>,
+) -> Result<Option<String>> {
+    for program in ["fusermount3", "fusermount"] {
+        match prepare(Command::new(program).env("LC_ALL", "C")).and_then(Command::output) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => {}
+            Err(error) => return Err(Error::io(format_args!("cannot run {program}"), error)),
+            Ok(output) => {
+                let said = String::from_utf8_lossy(&output.stderr).trim().to_owned();
+                if output.status.success() && !said.is_empty() {
+                    log::warn!("{said}");
+                }
+                return Ok((!output.status.success()).then_some(said));
+            }
+        }
+    }
+    Err(Error::Invalid(format!(
+        "fusermount3, which mounts without root, was not found; install the fuse3 package. \
+         {WITHOUT_MOUNT}"
+    )))
+}
+
+fn attach_with_helper(settings: &Settings) -> Result<OwnedFd> {
+    let failed = |error| Error::io("cannot talk to fusermount3", error);
+    let (ours, theirs) = UnixStream::pair().map_err(failed)?;
+    let complaint = run_helper(|command| {
+        // As standard input, the socket reaches the helper and no other child.
+        command.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs.try_clone()?)));
+        Ok(command.arg("-o").arg(helper_options(settings)).arg("--").arg(&settings.dir))
+    })?;
+    if let Some(complaint) = complaint {
+        let advice = match () {
+            () if complaint.contains("write access") => "; choose a folder of your own",
+            () if complaint.contains("not permitted") => {
+                "; a container needs `--cap-add SYS_ADMIN`, and fusermount3 must be setuid root"
+            }
+            () => "",
+        };
+        return Err(Error::Invalid(format!("{complaint}{advice}")));
+    }
+    drop(theirs);
+    let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
+    let mut messages = RecvAncillaryBuffer::new(&mut space);
+    recvmsg(&ours, &mut [IoSliceMut::new(&mut [0])], &mut messages, RecvFlags::CMSG_CLOEXEC)
+        .map_err(|errno| failed(errno.into()))?;
+    let connection = messages.drain().find_map(|message| match message {
+        RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),
+        _ => None,
+    });
+    connection.ok_or_else(|| failed(io::ErrorKind::UnexpectedEof.into()))
+}
+
+/// Unmounts. A mount that is in use is EBUSY, unless `lazy`.
+pub fn detach(dir: &Path, lazy: bool) -> Result<()> {
+    let flags = if lazy { UnmountFlags::DETACH } else { UnmountFlags::empty() };
+    match rustix::mount::unmount(dir, flags | UnmountFlags::NOFOLLOW) {
+        Err(Errno::PERM) => {
+            let how = if lazy { "-uz" } else { "-u" };
+            match run_helper(|command| Ok(command.args([how, "--"]).arg(dir)))? {
+                Some(complaint) if complaint.ends_with("busy") => Err(Errno::BUSY.into()),
+                Some(complaint) => Err(Error::Invalid(complaint)),
+                None => Ok(()),
+            }
+        }
+        done => Ok(done?),
+    }
+}

@@ -1,0 +1,51 @@
+//! Going into the background, so that the command returns once the mount works or has failed.
+
+use std::fs::File;
+use std::io::{self, PipeWriter, Read, Write};
+use std::os::fd::OwnedFd;
+use std::os::unix::net::UnixDatagram;
+
+use nix::sys::wait::{WaitStatus, waitpid};
+use nix::unistd::{ForkResult, fork};
+use rustix::fs::FileType;
+
+/// Held by the child, until it has something to show.
+pub struct Parent(PipeWriter);
+
+/// Returns only in the child. The parent exits: with 0 when released, else as the child does.
+/// Call it before any thread is started.
+#[expect(unsafe_code, reason = "fork has no safe wrapper")]
+pub fn fork_daemon() -> io::Result<Parent> {
+    let (mut reader, writer) = io::pipe()?;
+    // SAFETY: the process has one thread, so the child inherits no lock that another holds.
+    let ForkResult::Parent { child } = unsafe { fork() }? else { return Ok(Parent(writer)) };
+    drop(writer);
+    std::process::exit(match reader.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
+        Ok(()) => 0,
+        Err(Ok(WaitStatus::Exited(_, code))) => code,
+        Err(_) => 1,
+    })
+}
+
+fn system_log() -> io::Result<OwnedFd> {
+    let socket = UnixDatagram::unbound()?;
+    socket.connect("/dev/log")?;
+    socket.set_nonblocking(true)?;
+    Ok(socket.into())
+}
+
+impl Parent {
+    /// Lets go of the terminal and of the caller's pipes, and lets the parent exit. The log goes
+    /// on to a file if it went to one, and else to the system log.
+    pub fn release(mut self) -> io::Result<()> {
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        rustix::process::setsid()?;
+        io::stdout().flush()?;
+        rustix::stdio::dup2_stdin(&null)?;
+        rustix::stdio::dup2_stdout(&null)?;
+        if !FileType::from_raw_mode(rustix::fs::fstat(io::stderr())?.st_mode).is_file() {
+            rustix::stdio::dup2_stderr(system_log().unwrap_or(null.into()))?;
+        }
+        self.0.write_all(&[0])
+    }
+}

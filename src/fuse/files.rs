@@ -1,0 +1,234 @@
+//! Requests on open files.
+//!
+//! With the writeback cache, `write(2)` returns before we see the data. When we then cannot store
+//! it, we expire the file's attributes. The next `write(2)` asks for them with its handle, which
+//! nothing else does, and gets the error. Once the file is closed, ESTALE makes the kernel look it
+//! up again, and a new generation makes it drop the size and pages that were never stored.
+
+use std::cell::RefCell;
+
+use fuser::{FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
+
+use super::server::Server;
+use crate::error::{Errno, Error, Result};
+use crate::vfs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
+
+/// A file up to this size is handed to the kernel when it is first opened, which saves a request.
+const PRIMED_SIZE: u64 = 64 << 10;
+/// A transfer of this size takes longer than waking another thread.
+const LONG_TRANSFER: usize = 64 << 10;
+
+thread_local! {
+    static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
+}
+
+bitflags::bitflags! {
+    /// All that we need to know of an open file fits in its handle.
+    #[derive(Clone, Copy)]
+    pub struct Handle: u64 {
+        const WRITES = 1;
+        /// A read through it counts as an access.
+        const ACCESSES = 2;
+        const APPEND_ONLY = 4;
+    }
+}
+
+impl From<FileHandle> for Handle {
+    fn from(handle: FileHandle) -> Self {
+        Self::from_bits_truncate(handle.0)
+    }
+}
+
+impl From<Handle> for FileHandle {
+    fn from(handle: Handle) -> Self {
+        Self(handle.bits())
+    }
+}
+
+impl Handle {
+    fn new(attr: &Attr, flags: OpenFlags) -> Self {
+        let reads = flags.acc_mode() != OpenAccMode::O_WRONLY;
+        let mut handle = Self::empty();
+        handle.set(Self::WRITES, flags.acc_mode() != OpenAccMode::O_RDONLY);
+        handle.set(Self::ACCESSES, reads && flags.0 & libc::O_NOATIME == 0);
+        handle.set(Self::APPEND_ONLY, attr.flags.contains(NodeFlags::APPEND));
+        handle
+    }
+}
+
+impl Server {
+    pub fn getattr(&self, node: NodeId, before_write: bool) -> Result<Attr> {
+        let failure = self.known.revise(node, |known| match () {
+            () if known.is_stale() => Some(Errno::STALE),
+            () if before_write => known.failure.take(),
+            () => None,
+        });
+        failure.flatten().map_or_else(|| self.driver.getattr(node), |errno| Err(errno.into()))
+    }
+
+    pub fn open(&self, node: NodeId, flags: OpenFlags) -> Result<Handle> {
+        let _priming = self.known.priming(node);
+        let attr = self.getattr(node, false)?;
+        let handle = Handle::new(&attr, flags);
+        if handle.contains(Handle::WRITES) {
+            let overwrites = flags.0 & libc::O_APPEND == 0;
+            if !self.driver.is_writable() {
+                return Err(Errno::ROFS.into());
+            } else if attr.flags.contains(NodeFlags::IMMUTABLE)
+                || handle.contains(Handle::APPEND_ONLY) && overwrites
+            {
+                return Err(Errno::PERM.into());
+            }
+        }
+        let was_warm = self.add_handle(node, handle);
+        if !handle.contains(Handle::WRITES) && attr.kind == Kind::File && attr.size > 0 {
+            if !was_warm && attr.size <= PRIMED_SIZE && flags.0 & libc::O_DIRECT == 0 {
+                self.with_data(node, 0, attr.size as usize, |read| {
+                    if let Ok(bytes) = read {
+                        self.notify(|kernel| kernel.store(INodeNo(node.0), 0, bytes));
+                    }
+                });
+            }
+            // Reads from the kernel's cache never reach us, so the open has to count.
+            if handle.contains(Handle::ACCESSES) {
+                self.accessed(node);
+            }
+        }
+        Ok(handle)
+    }
+
+    pub fn open_new(&self, attr: &Attr, flags: OpenFlags) -> Handle {
+        let handle = Handle::new(attr, flags);
+        self.add_handle(attr.id, handle);
+        handle
+    }
+
+    /// Returns whether the kernel may have pages of the file already.
+    fn add_handle(&self, node: NodeId, handle: Handle) -> bool {
+        if handle.contains(Handle::WRITES) {
+            self.writers.opened();
+        }
+        self.known.update(node, |known| {
+            known.handles += 1;
+            std::mem::replace(&mut known.is_warm, true)
+        })
+    }
+
+    pub fn release(&self, node: NodeId, handle: Handle) {
+        if handle.contains(Handle::WRITES) {
+            self.writers.closed();
+        }
+        let is_stale = self.known.revise(node, |known| {
+            known.handles = known.handles.saturating_sub(1);
+            known.is_stale()
+        });
+        if is_stale == Some(true) {
+            self.expire_attr(node);
+        }
+    }
+
+    fn with_data(
+        &self,
+        node: NodeId,
+        at: FileOffset,
+        len: usize,
+        take: impl FnOnce(Result<&[u8]>),
+    ) {
+        BUFFER.with_borrow_mut(|buffer| {
+            if buffer.len() < len {
+                buffer.resize(len, 0);
+            }
+            take(self.driver.read(node, at, &mut buffer[..len]).map(|count| &buffer[..count]));
+        });
+    }
+
+    pub fn read(
+        &self,
+        node: NodeId,
+        handle: Handle,
+        offset: FileOffset,
+        len: usize,
+        reply: impl FnOnce(Result<&[u8]>),
+    ) {
+        if len >= LONG_TRANSFER {
+            self.turns.share();
+        }
+        // The kernel expires the access time by itself.
+        if handle.contains(Handle::ACCESSES) {
+            self.driver.accessed(node);
+        }
+        self.with_data(node, offset, len, reply);
+    }
+
+    /// Returns how many bytes were written.
+    pub fn write(
+        &self,
+        caller: &Request,
+        node: NodeId,
+        handle: Handle,
+        offset: FileOffset,
+        bytes: &[u8],
+        flags: WriteFlags,
+    ) -> Result<usize> {
+        if flags.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID) && !self.settings.fakeroot {
+            self.drop_setid(caller, node)?;
+        }
+        let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let kernel_sends_times = from_cache && !handle.contains(Handle::APPEND_ONLY);
+        let times = if kernel_sends_times { Times::Keep } else { Times::Touch };
+        let Err(error) = self.driver.write(node, offset, bytes, times) else {
+            return Ok(bytes.len());
+        };
+        if matches!(error.cause(), Error::Io { .. }) {
+            self.refused_write.get_or_init(|| error.to_string());
+        }
+        if from_cache {
+            // A short count would pass for success here.
+            self.known.update(node, |known| {
+                (known.failure, known.is_ahead) = (Some(error.errno()), true);
+            });
+            self.expire_attr(node);
+            return Err(error);
+        }
+        self.write_prefix(node, offset, bytes, error)
+    }
+
+    /// After `error`, writes as much as there is room for, as POSIX asks.
+    fn write_prefix(
+        &self,
+        node: NodeId,
+        at: FileOffset,
+        bytes: &[u8],
+        error: Error,
+    ) -> Result<usize> {
+        let mut done = 0;
+        if error.is(Errno::NOSPC) || error.is(Errno::FBIG) {
+            let step = u64::from(self.traits.cluster_size);
+            let end = (at + bytes.len() as u64).min(self.traits.max_file_size);
+            while at + (done as u64) < end {
+                let here = at + done as u64;
+                let len = ((here + 1).next_multiple_of(step).min(end) - here) as usize;
+                if self.driver.write(node, here, &bytes[done..][..len], Times::Touch).is_err() {
+                    break;
+                }
+                done += len;
+            }
+        }
+        if done > 0 { Ok(done) } else { Err(error) }
+    }
+
+    pub fn seek(&self, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
+        let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+        let target = match whence {
+            libc::SEEK_DATA => Seek::Data,
+            libc::SEEK_HOLE => Seek::Hole,
+            _ => return Err(Errno::INVAL.into()),
+        };
+        if self.writers.any() && self.known.revise(node, |known| known.handles > 0) == Some(true) {
+            // What looks like a hole to us may be a dirty page. Dropping the pages writes them.
+            self.turns.step_aside();
+            self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+        }
+        self.driver.view(|fs| fs.seek(node, offset, target))
+    }
+}

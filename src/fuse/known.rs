@@ -1,0 +1,64 @@
+//! What we remember about the kernel's copy of a node, for as long as it has one.
+
+use parking_lot::{Mutex, MutexGuard};
+use rustc_hash::FxHashMap;
+
+use crate::error::Errno;
+use crate::vfs::NodeId;
+
+const STRIPES: usize = 32;
+
+#[derive(Clone, Copy, Default)]
+pub struct Known {
+    /// A hash of the name under which the kernel last met it, where case is ignored.
+    pub spelling: Option<std::num::NonZeroU64>,
+    /// The kernel has met it under more than one.
+    pub has_aliases: bool,
+    pub handles: u32,
+    /// The kernel may hold pages of it.
+    pub is_warm: bool,
+    /// Why cached pages could not be written, until a `write(2)` has been told.
+    pub failure: Option<Errno>,
+    /// The kernel's size and pages include data that was never stored.
+    pub is_ahead: bool,
+    /// Added to the generation, to make the kernel start a new inode.
+    pub renewals: u16,
+}
+
+impl Known {
+    /// Whether the kernel's inode is wrong, and nobody would miss it.
+    pub fn is_stale(&self) -> bool {
+        self.is_ahead && self.handles == 0
+    }
+}
+
+#[derive(Default)]
+pub struct KnownNodes {
+    nodes: Mutex<FxHashMap<NodeId, Known>>,
+    priming: [Mutex<()>; STRIPES],
+}
+
+impl KnownNodes {
+    pub fn update<T>(&self, node: NodeId, edit: impl FnOnce(&mut Known) -> T) -> T {
+        edit(self.nodes.lock().entry(node).or_default())
+    }
+
+    /// As `update`, but only if something is known already.
+    pub fn revise<T>(&self, node: NodeId, edit: impl FnOnce(&mut Known) -> T) -> Option<T> {
+        self.nodes.lock().get_mut(&node).map(edit)
+    }
+
+    pub fn drop_unless(&self, node: NodeId, is_held: impl FnOnce() -> bool) {
+        let mut nodes = self.nodes.lock();
+        if !is_held() && nodes.remove(&node).is_some() && nodes.capacity() > 1024 + nodes.len() * 8
+        {
+            nodes.shrink_to_fit();
+        }
+    }
+
+    /// Held while we put pages into the kernel's cache, and passed by every open and truncate, so
+    /// that nobody reads or changes those pages meanwhile. Take it before any other lock.
+    pub fn priming(&self, node: NodeId) -> MutexGuard<'_, ()> {
+        self.priming[node.0 as usize % STRIPES].lock()
+    }
+}

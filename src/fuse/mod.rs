@@ -1,0 +1,60 @@
+//! Serving a [`Driver`](crate::vfs::Driver) to the kernel. This layer alone uses `fuser`, and it
+//! knows a format only by its [`Traits`](crate::vfs::Traits).
+
+mod adapter;
+mod attach;
+mod attributes;
+mod background;
+mod control;
+mod convert;
+mod daemon;
+mod files;
+mod known;
+mod lease;
+mod names;
+mod nudge;
+mod server;
+mod stats;
+pub mod table;
+mod turns;
+
+use std::path::PathBuf;
+
+pub use attach::detach;
+pub use background::fork_daemon;
+pub use control::Client;
+pub use daemon::serve;
+pub use rustix::mount::MountFlags;
+
+/// Who may use a mount.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Audience {
+    #[default]
+    Owner,
+    OwnerAndRoot,
+    Everyone,
+}
+
+#[derive(Clone, Debug)]
+pub struct Settings {
+    /// The image, as `findmnt` shows it.
+    pub source: PathBuf,
+    /// A canonical path.
+    pub dir: PathBuf,
+    /// The folder was made for this mount, and goes with it.
+    pub owns_dir: bool,
+    pub flags: MountFlags,
+    pub audience: Audience,
+    pub fakeroot: bool,
+    /// `write(2)` returns once the kernel has the data.
+    pub writeback: bool,
+    pub polls: bool,
+}
+
+impl Settings {
+    /// Whether the kernel checks permissions. That costs a request for every change to a
+    /// directory, and is pointless if only root can get in.
+    fn is_checked(&self) -> bool {
+        self.audience != Audience::Owner || !(self.fakeroot || rustix::process::getuid().is_root())
+    }
+}

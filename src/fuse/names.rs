@@ -1,0 +1,147 @@
+//! Requests about names, and keeping the kernel's cache of them true.
+//!
+//! The kernel compares names by bytes, so on a volume that ignores case it may cache one file
+//! under several. When one of those goes, we drop all cached names, which is the only way to do so
+//! before the call returns. A kernel that cannot is not allowed to cache such names at all. A
+//! directory needs neither: the kernel moves its one entry to the latest spelling.
+
+use std::ffi::OsStr;
+use std::hash::BuildHasher;
+use std::num::NonZeroU64;
+use std::os::unix::ffi::OsStrExt;
+use std::time::Duration;
+
+use fuser::{
+    FopenFlags, Generation, INodeNo, Notifier, OpenFlags, Owner, ReplyCreate, ReplyDirectoryPlus,
+    ReplyEntry,
+};
+
+use super::convert::{self, FOREVER, answer, errno};
+use super::known::Known;
+use super::server::Server;
+use crate::error::Result;
+use crate::vfs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
+
+fn spelling(name: &[u8]) -> Option<NonZeroU64> {
+    let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
+    NonZeroU64::new(hasher.hash_one(name) | 1)
+}
+
+impl Server {
+    /// Notes that the kernel is about to learn a name, and says for how long it may keep it.
+    fn introduce(&self, name: &[u8], attr: &Attr) -> (Duration, Generation) {
+        let renew = |known: &mut Known| {
+            if known.is_stale() {
+                let renewals = known.renewals.wrapping_add(1);
+                *known =
+                    Known { renewals, is_warm: true, is_ahead: false, failure: None, ..*known };
+            }
+            known.renewals
+        };
+        let may_have_aliases = self.traits.ignores_case && attr.kind != Kind::Directory;
+        let renewals = if may_have_aliases {
+            let name = spelling(name);
+            self.known.update(attr.id, |known| {
+                known.has_aliases |= known.spelling.is_some() && known.spelling != name;
+                known.spelling = name;
+                renew(known)
+            })
+        } else {
+            self.known.revise(attr.id, renew).unwrap_or(0)
+        };
+        let lifetime =
+            if may_have_aliases && !self.has_epochs() { Duration::ZERO } else { FOREVER };
+        (lifetime, Generation(attr.generation.wrapping_add(renewals.into()).into()))
+    }
+
+    /// Notes that a node lost its name, and perhaps has `new_name`.
+    fn renamed(&self, node: NodeId, new_name: Option<&[u8]>) {
+        if !self.traits.ignores_case || !self.has_epochs() {
+            return;
+        }
+        let had_aliases = self.known.revise(node, |known| {
+            known.spelling = new_name.and_then(spelling);
+            known.has_aliases
+        });
+        if had_aliases == Some(true) {
+            self.notify(Notifier::inc_epoch);
+        }
+    }
+
+    pub fn reply_entry(&self, reply: ReplyEntry, name: &[u8], found: Result<Attr>) {
+        answer!(reply, found, |attr| {
+            let (lifetime, generation) = self.introduce(name, &attr);
+            reply.entry_with_ttls(&FOREVER, &lifetime, &self.file_attr(&attr), generation);
+        });
+    }
+
+    pub fn new_node(&self, kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
+        let (uid, gid) = if self.settings.fakeroot { (0, 0) } else { (owner.uid, owner.gid) };
+        let umask = convert::permissions(umask);
+        NewNode { uid, gid, umask, ..NewNode::new(kind, convert::permissions(mode)) }
+    }
+
+    pub fn make(&self, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {
+        self.reply_entry(reply, at.name, self.driver.create(at.dir, Some(at.name), node));
+    }
+
+    pub fn make_open(
+        &self,
+        reply: ReplyCreate,
+        dir: NodeId,
+        name: Option<&[u8]>,
+        node: &NewNode<'_>,
+        flags: OpenFlags,
+    ) {
+        answer!(reply, self.driver.create(dir, name, node), |attr| {
+            let (lifetime, generation) = self.introduce(name.unwrap_or_default(), &attr);
+            let (handle, keep) = (self.open_new(&attr, flags), FopenFlags::FOPEN_KEEP_CACHE);
+            reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), keep);
+        });
+    }
+
+    pub fn remove(&self, at: Name<'_>, what: Removal) -> Result<()> {
+        self.driver.remove(at.dir, at.name, what).map(|node| self.renamed(node, None))
+    }
+
+    pub fn rename(&self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<()> {
+        let renamed = self.driver.rename(from, to, mode)?;
+        let swapped = (mode == RenameMode::Exchange).then_some(from.name);
+        let displaced = renamed.displaced.map(|node| (node, swapped));
+        for (node, name) in [(renamed.moved, Some(to.name))].into_iter().chain(displaced) {
+            self.renamed(node, name);
+            let is_directory =
+                || self.driver.getattr(node).is_ok_and(|a| a.kind == Kind::Directory);
+            if from.dir != to.dir && name.is_some() && is_directory() {
+                // Its cached listing has the old `..`.
+                self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn list(&self, dir: NodeId, from: Cookie, reply: &mut ReplyDirectoryPlus) -> Result<()> {
+        /// The protocol's `fuse_direntplus`, without the name.
+        const ENTRY_SIZE: usize = 152;
+        let mut any = false;
+        let listed = self.driver.read_dir_plus(dir, from, |entry, attr| {
+            if reply.remaining_capacity() < ENTRY_SIZE + entry.name.len().next_multiple_of(8) {
+                return false;
+            }
+            let (lifetime, generation) = match attr {
+                Some(attr) if !entry.is_dot() => self.introduce(entry.name, attr),
+                _ => (Duration::ZERO, Generation(0)),
+            };
+            let attr = attr.map_or(convert::unreadable(entry.kind), |attr| self.file_attr(attr));
+            let name = OsStr::from_bytes(entry.name);
+            any = true;
+            !reply.add(attr.ino, entry.next.0, name, &lifetime, &attr, generation)
+        });
+        if from == Cookie::default() {
+            // The kernel expires the directory's access time by itself.
+            self.driver.accessed(dir);
+        }
+        // The entries so far hold references, so they must go out. The next call meets the error.
+        if any { Ok(()) } else { listed }
+    }
+}

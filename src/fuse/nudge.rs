@@ -1,0 +1,97 @@
+//! Makes the kernel hand over the pages of files that stay open. Left alone, it keeps them for
+//! half a minute.
+
+use std::fs::File;
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+
+/// A page waits for at most two of these, and then for the flusher: under five seconds in all.
+const INTERVAL: Duration = Duration::from_millis(1200);
+
+/// Counts the handles that are open for writing.
+#[derive(Default)]
+pub struct Writers {
+    state: Mutex<State>,
+    wake: Condvar,
+}
+
+#[derive(Default)]
+struct State {
+    open: u64,
+    /// How often the count has fallen to zero, at which point the kernel had no dirty page.
+    lulls: u64,
+    /// The thread waits for a writer, and not for its timer.
+    asleep: bool,
+}
+
+impl Writers {
+    pub fn opened(&self) {
+        let mut state = self.state.lock();
+        state.open += 1;
+        if std::mem::take(&mut state.asleep) {
+            self.wake.notify_one();
+        }
+    }
+
+    pub fn closed(&self) {
+        let mut state = self.state.lock();
+        state.open = state.open.saturating_sub(1);
+        state.lulls += u64::from(state.open == 0);
+    }
+
+    pub fn any(&self) -> bool {
+        self.state.lock().open > 0
+    }
+
+    /// Returns when there have been writers throughout an interval. The mount is then busy
+    /// anyway, so that our own use of it stands in nobody's way.
+    fn wait_until_due(&self) {
+        let mut state = self.state.lock();
+        loop {
+            while state.open == 0 {
+                state.asleep = true;
+                self.wake.wait(&mut state);
+            }
+            let lulls = state.lulls;
+            self.wake.wait_for(&mut state, INTERVAL);
+            if state.lulls == lulls {
+                return;
+            }
+        }
+    }
+}
+
+/// Leaves this thread with none of the process's descriptors but the standard three. If the
+/// daemon is killed while the thread waits for a write, the connection must still close.
+#[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
+fn leave_descriptors() -> io::Result<()> {
+    // SAFETY: the descriptors close only in a new table, private to this thread, which owns none
+    // of them and passes none of its own to another thread.
+    let result =
+        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Starts the thread, or says why it cannot do its job.
+pub fn spawn(writers: Arc<Writers>, dir: PathBuf) -> io::Result<()> {
+    let (report, started) = std::sync::mpsc::channel();
+    std::thread::Builder::new().name("nudge".into()).spawn(move || {
+        let left = leave_descriptors();
+        let can_work = left.is_ok();
+        let _ = report.send(left);
+        if !can_work {
+            return;
+        }
+        loop {
+            writers.wait_until_due();
+            if let Err(error) = File::open(&dir).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
+                log::debug!("cannot sync {}: {error}", dir.display());
+            }
+        }
+    })?;
+    started.recv().map_err(io::Error::other)?
+}

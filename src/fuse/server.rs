@@ -1,0 +1,129 @@
+//! The state that all requests share, and the terms agreed with the kernel.
+
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::time::Duration;
+
+use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
+
+use super::known::KnownNodes;
+use super::nudge::Writers;
+use super::stats::{Call, Requests};
+use super::turns::{Turn, Turns};
+use super::{Settings, convert};
+use crate::vfs::{Attr, Driver, NodeId, Traits};
+
+const MAX_WRITE: u32 = 1 << 20;
+const MAX_BACKGROUND: u16 = 64;
+
+pub struct Server {
+    pub driver: Arc<Driver>,
+    pub traits: Traits,
+    pub settings: Settings,
+    pub turns: Turns,
+    pub requests: Requests,
+    pub known: KnownNodes,
+    pub writers: Arc<Writers>,
+    /// The first time that the host refused file data, which unmounting reports.
+    pub refused_write: OnceLock<String>,
+    offered: OnceLock<InitFlags>,
+    kernel: OnceLock<Kernel>,
+}
+
+struct Kernel {
+    notifier: Notifier,
+    /// Whether all cached names can be dropped at once (Linux 6.16).
+    has_epochs: bool,
+}
+
+impl Server {
+    pub fn new(driver: Arc<Driver>, settings: Settings, turns: Turns) -> Self {
+        Self {
+            traits: driver.traits(),
+            driver,
+            settings,
+            turns,
+            requests: Requests::default(),
+            known: KnownNodes::default(),
+            writers: Arc::default(),
+            refused_write: OnceLock::new(),
+            offered: OnceLock::new(),
+            kernel: OnceLock::new(),
+        }
+    }
+
+    pub fn negotiate(&self, config: &mut KernelConfig) -> io::Result<()> {
+        let mut wanted = InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_HAS_IOCTL_DIR
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_DONT_MASK
+            // Without this the kernel asks for `security.capability` before every write.
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.settings.writeback);
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.traits.posix && self.settings.is_checked());
+        let offered = *self.offered.get_or_init(|| config.capabilities());
+        config
+            .add_capabilities(wanted & offered)
+            .map_err(|refused| io::Error::other(format!("cannot agree on {refused:?}")))?;
+        // These fail only for values out of range.
+        let _ = config.set_max_write(MAX_WRITE);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        if !self.traits.posix {
+            let _ = config.set_time_granularity(Duration::from_secs(1));
+        }
+        Ok(())
+    }
+
+    pub fn offers(&self, capability: InitFlags) -> bool {
+        self.offered.get().is_some_and(|offered| offered.contains(capability))
+    }
+
+    pub fn connect(&self, notifier: Notifier) {
+        self.kernel.get_or_init(|| Kernel { has_epochs: notifier.inc_epoch().is_ok(), notifier });
+    }
+
+    pub fn has_epochs(&self) -> bool {
+        self.kernel.get().is_some_and(|kernel| kernel.has_epochs)
+    }
+
+    /// Tells the kernel something. That fails only if it has dropped the node or the mount.
+    pub fn notify(&self, send: impl FnOnce(&Notifier) -> io::Result<()>) {
+        if let Some(Err(error)) = self.kernel.get().map(|kernel| send(&kernel.notifier)) {
+            log::debug!("a notification was refused: {error}");
+        }
+    }
+
+    /// Makes the kernel ask for a node's attributes again. This takes no lock that a caller holds.
+    pub fn expire_attr(&self, node: NodeId) {
+        let ino = if node == self.traits.root { INodeNo::ROOT } else { INodeNo(node.0) };
+        self.notify(|kernel| kernel.inval_inode(ino, -1, 0));
+    }
+
+    pub fn accessed(&self, node: NodeId) {
+        if self.driver.accessed(node) {
+            self.expire_attr(node);
+        }
+    }
+
+    /// Starts a request. Drop the result after the reply.
+    pub fn begin(&self, call: Call) -> Turn<'_> {
+        self.requests.count(call);
+        self.turns.begin()
+    }
+
+    pub fn node(&self, ino: INodeNo) -> NodeId {
+        if ino == INodeNo::ROOT { self.traits.root } else { NodeId(ino.0) }
+    }
+
+    pub fn file_attr(&self, attr: &Attr) -> FileAttr {
+        convert::file_attr(attr, self.traits.cluster_size.max(4096))
+    }
+
+    pub fn forget(&self, node: NodeId, count: u64) {
+        // There is nobody to tell of a failure, and the driver has logged it.
+        let _ = self.driver.forget(node, count);
+        self.known.drop_unless(node, || self.driver.holds(node));
+    }
+}

@@ -1,0 +1,101 @@
+//! Finding a mount in the kernel's table, without touching the mount: its daemon may be dead.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+
+pub const TYPE: &str = "fuse.platterfs";
+const TABLE: &str = "/proc/self/mountinfo";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Mounted {
+    pub dir: PathBuf,
+    pub source: PathBuf,
+    pub fs_type: String,
+    /// `major:minor`, which no other live mount of another volume has.
+    pub device: String,
+    /// Who mounted it, if it is a FUSE mount.
+    pub owner: Option<u32>,
+}
+
+/// Undoes the table's octal escapes, such as `\040`.
+fn unescape(mut field: &[u8]) -> PathBuf {
+    let mut bytes = Vec::new();
+    while let [first, rest @ ..] = field {
+        let digits = rest.get(..3).filter(|_| *first == b'\\');
+        let escaped = digits.and_then(|d| u8::from_str_radix(str::from_utf8(d).ok()?, 8).ok());
+        bytes.push(escaped.unwrap_or(*first));
+        field = &rest[if escaped.is_some() { 3 } else { 0 }..];
+    }
+    OsString::from_vec(bytes).into()
+}
+
+fn parse(line: &[u8]) -> Option<Mounted> {
+    let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
+    let [_, _, device, _, dir, .., b"-", fs_type, source, options] = fields[..] else {
+        return None;
+    };
+    let text = |field| String::from_utf8_lossy(field).into_owned();
+    let owner = text(options).split(',').find_map(|o| o.strip_prefix("user_id=")?.parse().ok());
+    let (dir, source) = (unescape(dir), unescape(source));
+    Some(Mounted { dir, source, fs_type: text(fs_type), device: text(device), owner })
+}
+
+/// All mounts, the newest last.
+pub fn all() -> Result<Vec<Mounted>> {
+    let table = std::fs::read(TABLE).map_err(|e| Error::io(format!("cannot read {TABLE}"), e))?;
+    Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
+}
+
+/// The topmost mount on a canonical path.
+pub fn at(dir: &Path) -> Result<Option<Mounted>> {
+    Ok(all()?.into_iter().rfind(|mounted| mounted.dir == dir))
+}
+
+/// `path` as the table would spell it, even if it is a dead mount.
+pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
+    // Without a trailing slash, the last component is not entered.
+    let path: PathBuf = std::path::absolute(path)?.components().collect();
+    path.canonicalize().or_else(|error| match (path.parent(), path.file_name()) {
+        (Some(parent), Some(name)) if error.kind() != std::io::ErrorKind::NotFound => {
+            Ok(parent.canonicalize()?.join(name))
+        }
+        _ => Err(error),
+    })
+}
+
+/// Our mount on `path`, or of the image `path`.
+pub fn find(path: &Path) -> Result<Mounted> {
+    let shown = path.display();
+    let wanted = canonical(path).map_err(|error| Error::io(&shown, error))?;
+    let mut ours = all()?;
+    ours.retain(|mounted| mounted.fs_type == TYPE && mounted.source == wanted);
+    let problem = match (at(&wanted)?, &ours[..]) {
+        (Some(mounted), _) if mounted.fs_type == TYPE => return Ok(mounted),
+        (Some(other), _) => format!("is a mount of type {}, not of platterfs", other.fs_type),
+        (None, [only]) => return Ok(only.clone()),
+        (None, []) => format!("is not mounted; `findmnt -t {TYPE}` lists what is"),
+        (None, several) => format!("is mounted {} times: name the folder", several.len()),
+    };
+    Err(Error::Invalid(format!("{shown} {problem}")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lines_with_escapes_and_optional_fields_parse() {
+        let line = br"9 2 0:51 / /m/a\040b rw shared:1 - fuse.platterfs /x\134y,z rw,user_id=7";
+        let expected = Mounted {
+            dir: "/m/a b".into(),
+            source: r"/x\y,z".into(),
+            fs_type: TYPE.into(),
+            device: "0:51".into(),
+            owner: Some(7),
+        };
+        assert_eq!(parse(line), Some(expected));
+    }
+}
