@@ -8,6 +8,8 @@ mod error;
 mod ext;
 mod fat;
 mod fuse;
+#[cfg(test)]
+mod proof;
 mod text;
 mod vfs;
 mod volume;

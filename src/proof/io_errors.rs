@@ -1,0 +1,61 @@
+//! A write or a barrier that fails, each in turn, is reported and loses no synced file.
+
+use std::sync::Arc;
+
+use super::history::{History, Judges};
+use super::session::Session;
+use super::setup::Family;
+use super::trial::{self, Context, Verdict};
+use crate::device::Overlay;
+use crate::device::testing::{Event, Faults, Recorder};
+use crate::error::Error;
+
+const FAULTS: u64 = 800;
+const CALLS: usize = 60;
+
+for_each_family!(each_write_fails);
+
+fn each_write_fails(family: Family) {
+    trial::run(family, FAULTS, |case| {
+        let history = History::record(case, CALLS)?;
+        let barriers = history.events.iter().filter(|event| **event == Event::Barrier).count();
+        let writes = history.events.len() - barriers;
+        for write in 0..writes {
+            let once = Faults { writes: write..write + 1, ..Faults::default() };
+            run(&history, once).during(format_args!("write {write} fails once"))?;
+            let for_good = Faults { writes: write..usize::MAX, ..Faults::default() };
+            run(&history, for_good).during(format_args!("writes fail from {write} on"))?;
+        }
+        for barrier in 0..barriers {
+            let once = Faults { barriers: barrier..barrier + 1, ..Faults::default() };
+            run(&history, once).during(format_args!("barrier {barrier} fails"))?;
+        }
+        Ok((2 * writes + barriers) as u64)
+    });
+}
+
+/// Repeats the calls until one reports the fault, and then tries to close the volume.
+fn run(history: &History<'_>, faults: Faults) -> Verdict {
+    let disk = Arc::new(Overlay::new(history.case.setup.shared_volume()?));
+    let recorder = Arc::new(Recorder::new(disk.clone()));
+    let passing = faults.writes.len() == 1;
+    let mut session = Session::new(history.case, recorder.clone())?;
+    recorder.record.lock().faults = faults;
+    for (call, op) in history.ops.iter().enumerate() {
+        let result = session.call(op);
+        if !result.as_ref().is_err_and(|error| matches!(error.cause(), Error::Io { .. })) {
+            session.conclude(op, result).during(format_args!("call {call}, {op:?}"))?;
+            continue;
+        }
+        // If closing succeeds, all calls before this one are on disk.
+        let closed = session.driver.close();
+        ensure!(
+            closed.is_ok() || !passing,
+            "closing fails though the fault has passed: {closed:?}"
+        );
+        let first = if closed.is_ok() { call } else { history.promised(call) };
+        return history.judge(disk, first..=call + 1, Judges::None).during(format_args!("{op:?}"));
+    }
+    ensure!(passing, "no call reported the fault");
+    history.judge(disk, CALLS..=CALLS, Judges::None)
+}

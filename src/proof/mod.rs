@@ -1,0 +1,54 @@
+//! Tests that hold every format to the same promises, in process and over the [`Driver`].
+//!
+//! A [`workload`] makes random calls, a [`session`] makes each on a volume and on a plain
+//! [`model`], and [`compare`] says whether a volume shows what the model allows. A seed decides
+//! everything, and [`trial`] prints the command that replays a failure.
+//!
+//! [`Driver`]: crate::vfs::Driver
+
+/// Fails the trial with a message unless the condition holds.
+macro_rules! ensure {
+    ($condition:expr, $($message:tt)+) => {
+        let holds: bool = $condition;
+        if !holds {
+            return Err($crate::proof::trial::Failure(format!($($message)+)));
+        }
+    };
+}
+
+/// Makes a test for each family of formats from a function that takes the family.
+macro_rules! for_each_family {
+    ($test:ident) => {
+        #[test]
+        fn fat() {
+            $test($crate::proof::setup::Family::Fat);
+        }
+
+        #[test]
+        fn ext2() {
+            $test($crate::proof::setup::Family::Ext2);
+        }
+
+        #[test]
+        fn ext4() {
+            $test($crate::proof::setup::Family::Ext4);
+        }
+    };
+}
+
+mod audit;
+mod compare;
+mod content;
+mod history;
+mod io_errors;
+mod model;
+mod op;
+mod outside;
+mod power_cut;
+mod random;
+mod rules;
+mod session;
+mod setup;
+mod tearing;
+mod trial;
+mod workload;

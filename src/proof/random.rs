@@ -1,0 +1,58 @@
+//! Random calls give the model's answers, and leave a volume that every checker passes.
+
+use std::sync::Arc;
+
+use super::audit;
+use super::compare::{self, Comparison};
+use super::op::Op;
+use super::session::Session;
+use super::setup::{Case, Family};
+use super::trial::{self, Context, Verdict, variable};
+use super::workload::Workload;
+use crate::device::Device;
+
+const SEEDS: u64 = 24;
+const CALLS: usize = 2000;
+
+for_each_family!(random_calls);
+
+fn random_calls(family: Family) {
+    let mut refused_space = 0;
+    trial::run(family, SEEDS, |case| {
+        let device = case.setup.volume()?;
+        refused_space += run(case, device.clone()).keeping(&*device)?;
+        Ok(1)
+    });
+    println!("{refused_space} calls found the volume full");
+}
+
+/// Returns how many calls found the volume full.
+fn run(case: &Case, device: Arc<dyn Device>) -> Verdict<u64> {
+    // Looking after every call finds the one that did the harm.
+    let interval = variable("PROOF_LOOK").map_or(250, |text| text.parse().unwrap());
+    let mut session = Session::new(case, device.clone())?;
+    let mut workload = Workload::heavy(case.rng());
+    for call in 1..=CALLS {
+        let op = workload.next(&session.model);
+        session.step(&op).during(format_args!("call {call}"))?;
+        if call % interval == 0 {
+            look(&session).during(format_args!("after call {call}"))?;
+        }
+        if call % 500 == 0 {
+            session.step(&Op::Reopen)?;
+            audit::is_clean(case, device.clone()).during(format_args!("after call {call}"))?;
+        }
+    }
+    compare::equal(&case.open_read_only(device)?, &session.model).during("at the end")?;
+    Ok(session.refused_space)
+}
+
+fn look(session: &Session<'_>) -> Verdict {
+    let Session { driver, model, .. } = session;
+    compare::equal(driver, model)?;
+    for (key, id) in session.held().filter(|(key, _)| model.open.contains(key)) {
+        let mut comparison = Comparison::new(driver, std::slice::from_ref(model));
+        comparison.node(key, &driver.getattr(id)?).during("an open node")?;
+    }
+    audit::census(driver, session.held().map(|(_, id)| id))
+}

@@ -1,0 +1,101 @@
+//! Runs one seed, and says how to run it again if it fails.
+//!
+//! | variable | meaning |
+//! |---|---|
+//! | `PROOF_SEEDS` | `7` or `0..100`: run just these |
+//! | `PROOF_SETUP` | a name from `setup.rs`: use it for every seed |
+//! | `PROOF_COUNT` | how many seeds, or power-cut states, a test tries |
+//! | `PROOF_TRACE` | print each call |
+//! | `PROOF_LOOK` | after how many random calls the whole tree is compared |
+//! | `PROOF_KEEP` | a folder in which to leave the image that failed |
+
+use std::fmt::Display;
+use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::Path;
+
+use super::outside;
+use super::setup::{Case, Family};
+use crate::device::Device;
+use crate::error::Error;
+
+#[derive(Debug)]
+pub struct Failure(pub String);
+
+pub type Verdict<T = ()> = Result<T, Failure>;
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self(error.to_string())
+    }
+}
+
+pub trait Context<T> {
+    fn during(self, what: impl Display) -> Verdict<T>;
+
+    /// On failure, leaves a copy of `device` in the folder that `PROOF_KEEP` names.
+    fn keeping(self, device: &dyn Device) -> Verdict<T>;
+}
+
+impl<T, E: Into<Failure>> Context<T> for Result<T, E> {
+    fn during(self, what: impl Display) -> Verdict<T> {
+        self.map_err(|error| Failure(format!("{what}: {}", error.into().0)))
+    }
+
+    fn keeping(self, device: &dyn Device) -> Verdict<T> {
+        if let (Err(_), Some(folder)) = (&self, variable("PROOF_KEEP")) {
+            outside::save(device, &Path::new(&folder).join("failed.img"));
+        }
+        self.map_err(Into::into)
+    }
+}
+
+pub fn variable(name: &str) -> Option<String> {
+    std::env::var(name).ok().filter(|value| !value.is_empty())
+}
+
+pub fn is_tracing() -> bool {
+    variable("PROOF_TRACE").is_some()
+}
+
+fn number(text: &str) -> u64 {
+    text.parse().unwrap_or_else(|_| panic!("a PROOF_ variable holds {text:?}, which is no number"))
+}
+
+fn chosen_seeds() -> Option<Range<u64>> {
+    let text = variable("PROOF_SEEDS")?;
+    Some(match text.split_once("..") {
+        Some((start, end)) => number(start)..number(end),
+        None => number(&text)..number(&text) + 1,
+    })
+}
+
+/// Runs `trial` on one seed after another, until what it returns adds up to `count`.
+pub fn run(family: Family, count: u64, mut trial: impl FnMut(&Case) -> Verdict<u64>) {
+    const MOST_FAILURES: usize = 5;
+    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let count = variable("PROOF_COUNT").map_or(count, |text| number(&text));
+    let (seeds, count) = chosen_seeds().map_or((0..u64::MAX, count), |seeds| (seeds, u64::MAX));
+    let (mut done, mut failures) = (0, 0);
+    for seed in seeds {
+        let case = Case::new(family, seed);
+        let outcome = catch_unwind(AssertUnwindSafe(|| trial(&case)));
+        match outcome.unwrap_or_else(|_| Err(Failure("a panic, shown above".into()))) {
+            Ok(tried) => done += tried,
+            Err(Failure(why)) => {
+                let setup = case.setup.name;
+                println!("FAILED {case}: {why}");
+                println!(
+                    "  replay: PROOF_SETUP={setup} PROOF_SEEDS={seed} cargo test --lib {test}"
+                );
+                failures += 1;
+            }
+        }
+        if done >= count || failures == MOST_FAILURES {
+            break;
+        }
+    }
+    println!("{test}: {done} tried and passed");
+    assert!(failures == 0, "{failures} seeds failed");
+    assert!(done > 0, "nothing was tried");
+}
