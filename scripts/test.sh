@@ -1,0 +1,56 @@
+#!/bin/bash
+# Installs what is missing on a Debian machine that has Rust, then runs every test.
+# Needs root or sudo, for apt and for the tests that ask the kernel's ext4 for its opinion.
+#
+#   scripts/test.sh            install, then test
+#   scripts/test.sh --install  only install
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
+
+packages=(
+    acl attr build-essential dosfstools e2fsprogs fdisk fuse3 git libacl1-dev mount mtools
+    pkg-config rsync shellcheck sqlite3 util-linux xxd
+)
+crates=(fsx@0.3.2 pjdfstest@0.2.2)
+
+as_root() {
+    if [ "$(id -u)" = 0 ]; then "$@"; else sudo "$@"; fi
+}
+
+install_packages() {
+    local package missing=()
+    for package in "${packages[@]}"; do
+        if [ "$(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null)" != installed ]; then
+            missing+=("$package")
+        fi
+    done
+    if [ ${#missing[@]} -gt 0 ]; then
+        as_root apt-get update -q
+        as_root env DEBIAN_FRONTEND=noninteractive \
+            apt-get install -qy --no-install-recommends "${missing[@]}"
+    fi
+}
+
+install_crates() {
+    local crate installed
+    installed=$(cargo install --list)
+    for crate in "${crates[@]}"; do
+        if ! grep -qxF "${crate/@/ v}:" <<<"$installed"; then
+            cargo install --locked --debug "$crate"
+        fi
+    done
+}
+
+install_packages
+install_crates
+if [ "${1:-}" = --install ]; then
+    exit
+fi
+
+# Cargo builds as the caller. Only the test programs run as root.
+runner=()
+if [ "$(id -u)" != 0 ]; then
+    runner=(--config "target.'cfg(unix)'.runner = ['sudo', '-E', 'env', 'PATH=$PATH']")
+fi
+cargo test --locked --no-fail-fast "${runner[@]}"
