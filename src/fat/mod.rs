@@ -1,19 +1,46 @@
-//! The entry points of a format. This one is not written yet.
+//! FAT12, FAT16 and FAT32.
+//!
+//! From the bottom: `boot`, `table`, `chain`, `entry` and `folder` read the structures on disk;
+//! `volume` holds an open one; `lookup`, `dir`, `rename`, `file` and `relocate` are its calls.
+
+mod boot;
+mod calls;
+mod chain;
+mod codepage;
+mod dir;
+mod entry;
+mod file;
+mod folder;
+mod ids;
+mod index;
+mod lookup;
+mod memo;
+mod mkfs;
+mod name;
+mod pending;
+mod pool;
+mod relocate;
+mod rename;
+mod table;
+mod time;
+mod volume;
 
 use std::sync::Arc;
 
+pub use mkfs::size_for;
+
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::vfs::{FileSystem, Options, Progress, Recipe, Report};
+use crate::vfs::{FileSystem, Match, Options, Progress, Recipe, Report};
 
 /// How sure we are that the device starts with a volume of this format.
-pub fn probe(_device: &dyn Device) -> Option<crate::vfs::Match> {
-    None
+pub fn probe(device: &dyn Device) -> Option<Match> {
+    boot::Boot::read(device).ok().map(|boot| boot.source)
 }
 
-/// Writes nothing, except to replay a journal when `options.writable`.
-pub fn open(_device: Arc<dyn Device>, _options: &Options) -> Result<Box<dyn FileSystem>> {
-    Err(unwritten())
+/// Writes nothing.
+pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+    Ok(Box::new(volume::Volume::open(device, options)?))
 }
 
 /// Checks the volume, and repairs it if `options.writable`.
@@ -22,24 +49,16 @@ pub fn check(
     _options: &Options,
     _progress: &dyn Progress,
 ) -> Result<Report> {
-    Err(unwritten())
+    Err(Error::Unsupported("checking FAT is not written yet".into()))
 }
 
 /// Fails as `mkfs` would on a device of `size` bytes, without needing one.
-pub fn validate(_recipe: &Recipe, _size: u64) -> Result<()> {
-    Err(unwritten())
+pub fn validate(recipe: &Recipe, size: u64) -> Result<()> {
+    mkfs::Plan::new(recipe, size).map(drop)
 }
 
 /// Makes a volume that fills the device, whatever it held before.
-pub fn mkfs(_device: Arc<dyn Device>, _recipe: &Recipe) -> Result<()> {
-    Err(unwritten())
-}
-
-/// A size in bytes at which the recipe's content fits with some room to spare.
-pub fn size_for(_recipe: &Recipe) -> Result<u64> {
-    Err(unwritten())
-}
-
-fn unwritten() -> Error {
-    Error::Unsupported("this format is not written yet".into())
+pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
+    let plan = mkfs::Plan::new(recipe, device.size())?;
+    plan.write(&*device, recipe).map_err(|error| Error::io("cannot write the new volume", error))
 }

@@ -1,0 +1,200 @@
+//! The 32-byte slots of a directory: short entries, and the parts of long names before them.
+
+use std::ops::Range;
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
+
+use super::table::Width;
+use super::time::Stamp;
+use crate::allocator::Cluster;
+
+/// The size of a slot in bytes.
+pub const SLOT: u64 = 32;
+/// The most slots that we give a directory, which is the format's limit.
+pub const MAX_SLOTS: Slot = 65536;
+/// The most slots that we read in a directory that another driver let grow too far.
+pub const MAX_READ_SLOTS: Slot = 4 * MAX_SLOTS;
+/// First bytes that mark a slot as the end of its directory, and as deleted.
+pub const END: u8 = 0;
+pub const DELETED: u8 = 0xe5;
+pub const MAX_LONG_SLOTS: Slot = 20;
+const UNITS_PER_SLOT: usize = 13;
+/// Where the UTF-16 units of a long-name slot lie.
+const UNIT_OFFSETS: [usize; UNITS_PER_SLOT] = [1, 3, 5, 7, 9, 14, 16, 18, 20, 22, 24, 28, 30];
+const LAST_PART: u8 = 0x40;
+
+/// The number of a slot in its directory.
+pub type Slot = u32;
+/// Eight bytes of base and three of extension, padded with spaces.
+pub type ShortName = [u8; 11];
+
+pub const DOT: ShortName = *b".          ";
+pub const DOT_DOT: ShortName = *b"..         ";
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Entry {
+    pub name: ShortName,
+    pub attributes: u8,
+    pub case: u8,
+    /// In a long-name slot, the checksum.
+    pub birth_centis: u8,
+    pub birth: Stamp,
+    pub access_date: U16,
+    first_high: U16,
+    pub modified: Stamp,
+    first_low: U16,
+    pub size: U32,
+}
+
+impl Entry {
+    pub const READ_ONLY: u8 = 0x01;
+    pub const LABEL: u8 = 0x08;
+    pub const DIRECTORY: u8 = 0x10;
+    pub const ARCHIVE: u8 = 0x20;
+    const LONG: u8 = 0x0f;
+    /// Bits of `case`.
+    pub const LOWER_BASE: u8 = 0x08;
+    pub const LOWER_EXTENSION: u8 = 0x10;
+
+    /// An empty, nameless entry, with all its times set to `now`.
+    pub fn new(attributes: u8, (now, birth_centis): (Stamp, u8)) -> Self {
+        let (birth, access_date, modified) = (now, now.date, now);
+        Self { attributes, birth_centis, birth, access_date, modified, ..Self::new_zeroed() }
+    }
+
+    pub fn is_free(&self) -> bool {
+        matches!(self.name[0], END | DELETED)
+    }
+
+    pub fn is_long(&self) -> bool {
+        !self.is_free() && self.attributes & 0x3f == Self::LONG
+    }
+
+    pub fn is_label(&self) -> bool {
+        !self.is_free() && !self.is_long() && self.attributes & Self::LABEL != 0
+    }
+
+    pub fn is_dot(&self) -> bool {
+        self.name == DOT || self.name == DOT_DOT
+    }
+
+    /// Whether this is the short entry of a file or subdirectory.
+    pub fn is_node(&self) -> bool {
+        !self.is_free() && self.attributes & Self::LABEL == 0 && !self.is_dot()
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.attributes & Self::DIRECTORY != 0
+    }
+
+    pub fn len(&self) -> u64 {
+        self.size.get().into()
+    }
+
+    /// Before FAT32 the high word belongs to OS/2's extended attributes.
+    pub fn first(&self, width: Width) -> Cluster {
+        let high = if width == Width::Fat32 { self.first_high.get() } else { 0 };
+        Cluster(u64::from(high) << 16 | u64::from(self.first_low.get()))
+    }
+
+    pub fn set_first(&mut self, width: Width, first: Cluster) {
+        self.first_low.set(first.0 as u16);
+        if width == Width::Fat32 {
+            self.first_high.set((first.0 >> 16) as u16);
+        }
+    }
+
+    /// This node under the name of `other`.
+    pub fn named_as(self, other: &Self) -> Self {
+        self.named(other.name, other.case)
+    }
+
+    pub fn named(self, name: ShortName, case: u8) -> Self {
+        let flags = Self::LOWER_BASE | Self::LOWER_EXTENSION;
+        Self { name, case: self.case & !flags | case & flags, ..self }
+    }
+
+    /// The `.` or `..` entry of the directory that this entry describes.
+    pub fn dot(self, name: ShortName, width: Width, target: Cluster) -> Self {
+        let (attributes, zero) = (Self::DIRECTORY, U16::ZERO);
+        let mut dot = Self { name, attributes, case: 0, first_high: zero, size: U32::ZERO, ..self };
+        dot.set_first(width, target);
+        dot
+    }
+
+    /// A long-name slot with the fields that must be zero cleared.
+    pub fn tidied_long(self) -> Self {
+        Self { attributes: Self::LONG, case: 0, first_low: U16::ZERO, ..self }
+    }
+}
+
+pub fn checksum(name: &ShortName) -> u8 {
+    name.iter().fold(0, |sum: u8, byte| sum.rotate_right(1).wrapping_add(*byte))
+}
+
+/// How many slots a name takes whose long form has `units` UTF-16 units.
+pub fn slots_for(units: usize) -> Slot {
+    units.div_ceil(UNITS_PER_SLOT) as Slot + 1
+}
+
+/// The slots of one name in their order on disk: those of `long`, if any, then `entry`.
+pub fn encode(long: &[u16], entry: Entry) -> Vec<Entry> {
+    let parts = long.chunks(UNITS_PER_SLOT).enumerate().rev().map(|(index, part)| {
+        let mut bytes = [0; SLOT as usize];
+        let is_last = (index + 1) * UNITS_PER_SLOT >= long.len();
+        bytes[0] = (index as u8 + 1) | if is_last { LAST_PART } else { 0 };
+        let padded = part.iter().copied().chain([0]).chain(std::iter::repeat(0xffff));
+        for (at, unit) in UNIT_OFFSETS.into_iter().zip(padded) {
+            bytes[at..at + 2].copy_from_slice(&unit.to_le_bytes());
+        }
+        Entry { attributes: Entry::LONG, birth_centis: checksum(&entry.name), ..transmute!(bytes) }
+    });
+    parts.chain([entry]).collect()
+}
+
+/// Puts long names together from the slots of a directory, fed in order.
+#[derive(Default)]
+pub struct Assembler {
+    units: Vec<u16>,
+    /// The number of the last part seen, or 0 if no name is under way.
+    part: u8,
+    checksum: u8,
+}
+
+impl Assembler {
+    /// For the short entry of a node, returns all its slots and its long name, which may be empty.
+    pub fn feed(&mut self, slot: Slot, entry: &Entry) -> Option<(Range<Slot>, &[u16])> {
+        let previous = std::mem::take(&mut self.part);
+        if entry.is_long() {
+            self.add_part(previous, entry);
+        }
+        if !entry.is_node() {
+            return None;
+        }
+        if previous != 1 || self.checksum != checksum(&entry.name) {
+            return Some((slot..slot + 1, &[]));
+        }
+        let len = self.units.iter().position(|unit| *unit == 0).unwrap_or(self.units.len());
+        Some((slot + 1 - slots_for(self.units.len())..slot + 1, &self.units[..len]))
+    }
+
+    fn add_part(&mut self, previous: u8, entry: &Entry) {
+        let part = entry.name[0] & !LAST_PART;
+        if !(1..=MAX_LONG_SLOTS).contains(&part.into()) {
+            return;
+        }
+        if entry.name[0] & LAST_PART != 0 {
+            self.units.resize(usize::from(part) * UNITS_PER_SLOT, 0);
+            self.checksum = entry.birth_centis;
+        } else if part + 1 != previous || self.checksum != entry.birth_centis {
+            return;
+        }
+        let (bytes, start) = (entry.as_bytes(), usize::from(part - 1) * UNITS_PER_SLOT);
+        for (unit, at) in self.units[start..].iter_mut().zip(UNIT_OFFSETS) {
+            *unit = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
+        }
+        self.part = part;
+    }
+}
