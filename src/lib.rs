@@ -8,7 +8,7 @@ mod error;
 mod ext;
 mod fat;
 mod fuse;
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod proof;
 mod text;
 mod vfs;
@@ -17,3 +17,6 @@ mod volume;
 /// The binary's entry point, which is no part of the library's interface.
 #[doc(hidden)]
 pub use cli::run as run_command_line;
+
+#[cfg(fuzzing)]
+pub use proof::fuzzing;

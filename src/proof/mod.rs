@@ -6,6 +6,9 @@
 //!
 //! [`Driver`]: crate::vfs::Driver
 
+// The fuzz targets use only a part.
+#![cfg_attr(fuzzing, allow(dead_code))]
+
 /// Fails the trial with a message unless the condition holds.
 macro_rules! ensure {
     ($condition:expr, $($message:tt)+) => {
@@ -17,6 +20,7 @@ macro_rules! ensure {
 }
 
 /// Makes a test for each family of formats from a function that takes the family.
+#[cfg(test)]
 macro_rules! for_each_family {
     ($test:ident) => {
         #[test]
@@ -36,19 +40,30 @@ macro_rules! for_each_family {
     };
 }
 
+mod abuse;
 mod audit;
 mod compare;
 mod content;
+pub mod fuzzing;
 mod history;
-mod io_errors;
 mod model;
 mod op;
 mod outside;
-mod power_cut;
-mod random;
 mod rules;
 mod session;
 mod setup;
+mod specimen;
 mod tearing;
 mod trial;
 mod workload;
+
+#[cfg(test)]
+mod io_errors;
+#[cfg(test)]
+mod power_cut;
+#[cfg(test)]
+mod random;
+#[cfg(test)]
+mod scramble;
+#[cfg(test)]
+mod shapes;

@@ -112,3 +112,10 @@ pub fn replay_by_kernel(device: &dyn Device) -> Verdict<Arc<Memory>> {
     image.succeed(&format!("{sudo} unshare -m sh -c '{script}' \"$0\" '{folder}'"))?;
     Ok(image.load())
 }
+
+/// Has debugfs run `script` on a copy.
+pub fn debugfs(device: &dyn Device, script: &str) -> Verdict<Arc<Memory>> {
+    let image = Image::of(device);
+    image.succeed(&format!("echo '{script}' | debugfs -w -f - \"$0\""))?;
+    Ok(image.load())
+}

@@ -12,8 +12,10 @@ use crate::allocator::Policy;
 use crate::device::Device;
 use crate::device::testing::Memory;
 use crate::error::Result;
-use crate::vfs::{Clock, Driver, FatOptions, Format, Options, Recipe, Report, Silent, Timestamp};
-use crate::{ext, fat};
+use crate::vfs::{
+    Clock, Content, Driver, FatOptions, Format, Options, Recipe, Report, Silent, Timestamp,
+};
+use crate::volume::format;
 
 /// What a new volume's free space holds, so that old bytes show. No file contains it.
 pub const POISON: u8 = 0xa5;
@@ -45,7 +47,7 @@ pub struct Setup {
     maker: Maker,
 }
 
-const fn ours(name: &'static str, format: Format, kib: u64, cluster_size: u64) -> Setup {
+pub const fn ours(name: &'static str, format: Format, kib: u64, cluster_size: u64) -> Setup {
     Setup { name, format, kib, maker: Maker::Ours { cluster_size } }
 }
 
@@ -130,10 +132,13 @@ impl Setup {
                 let recipe = Recipe {
                     cluster_size: Some(cluster_size),
                     clock: Clock::Fixed(NOW),
+                    content: Content {
+                        directories: vec![vec![]; self.kib as usize / 6],
+                        ..Content::default()
+                    },
                     ..Recipe::new(self.format)
                 };
-                let mkfs = if self.format.is_fat() { fat::mkfs } else { ext::mkfs };
-                mkfs(device.clone(), &recipe)?;
+                format::mkfs(device.clone(), &recipe)?;
                 Ok(device)
             }
         }
@@ -185,21 +190,19 @@ impl Case {
     }
 
     fn open_with(&self, device: Arc<dyn Device>, options: &Options) -> Result<Driver> {
-        let open = if self.setup.format.is_fat() { fat::open } else { ext::open };
-        Driver::new(open(device, options)?, options)
+        Driver::new(format::open(device, options)?, options)
     }
 
     pub fn check(&self, device: Arc<dyn Device>) -> Result<Report> {
-        self.fsck(device, false)
+        format::check(device, &self.plain_options(false), &Silent)
+    }
+
+    pub fn check_with_little_read_ahead(&self, device: Arc<dyn Device>) -> Result<Report> {
+        format::check(device, &Options { cache_bytes: 0, ..self.plain_options(false) }, &Silent)
     }
 
     pub fn repair(&self, device: Arc<dyn Device>) -> Result<Report> {
-        self.fsck(device, true)
-    }
-
-    fn fsck(&self, device: Arc<dyn Device>, writable: bool) -> Result<Report> {
-        let check = if self.setup.format.is_fat() { fat::check } else { ext::check };
-        check(device, &self.plain_options(writable), &Silent)
+        format::check(device, &self.plain_options(true), &Silent)
     }
 
     fn plain_options(&self, writable: bool) -> Options {

@@ -10,9 +10,12 @@
 //! | `PROOF_KEEP` | a folder in which to leave the image that failed |
 
 use std::fmt::Display;
+use std::io::Write;
 use std::ops::Range;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::Path;
+use std::sync::mpsc::{self, RecvTimeoutError, Sender};
+use std::time::Duration;
 
 use super::outside;
 use super::setup::{Case, Family};
@@ -70,15 +73,41 @@ fn chosen_seeds() -> Option<Range<u64>> {
     })
 }
 
+pub fn test_name() -> String {
+    std::thread::current().name().unwrap_or_default().to_owned()
+}
+
+/// Ends the process with the last message, if no further one comes for too long.
+fn watchdog() -> Sender<String> {
+    const PATIENCE: Duration = Duration::from_secs(300);
+    let (sender, receiver) = mpsc::channel();
+    std::thread::spawn(move || {
+        let mut last = String::new();
+        loop {
+            match receiver.recv_timeout(PATIENCE) {
+                Ok(message) => last = message,
+                Err(RecvTimeoutError::Disconnected) => return,
+                Err(RecvTimeoutError::Timeout) => {
+                    // `eprintln!` would go to the test runner's buffer, which nobody prints.
+                    let _ = writeln!(std::io::stderr(), "{last}");
+                    std::process::exit(1);
+                }
+            }
+        }
+    });
+    sender
+}
+
 /// Runs `trial` on one seed after another, until what it returns adds up to `count`.
 pub fn run(family: Family, count: u64, mut trial: impl FnMut(&Case) -> Verdict<u64>) {
     const MOST_FAILURES: usize = 5;
-    let test = std::thread::current().name().unwrap_or_default().to_owned();
+    let (test, watchdog) = (test_name(), watchdog());
     let count = variable("PROOF_COUNT").map_or(count, |text| number(&text));
     let (seeds, count) = chosen_seeds().map_or((0..u64::MAX, count), |seeds| (seeds, u64::MAX));
     let (mut done, mut failures) = (0, 0);
     for seed in seeds {
         let case = Case::new(family, seed);
+        watchdog.send(format!("{test} hangs at {case}")).unwrap();
         let outcome = catch_unwind(AssertUnwindSafe(|| trial(&case)));
         match outcome.unwrap_or_else(|_| Err(Failure("a panic, shown above".into()))) {
             Ok(tried) => done += tried,

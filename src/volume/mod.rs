@@ -7,7 +7,7 @@ mod holder;
 mod image;
 mod locate;
 mod open;
-mod partition;
+pub mod partition;
 
 pub use image::{Access, Image};
 pub use locate::{Contents, Disk, Place, Selector};

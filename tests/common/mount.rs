@@ -197,7 +197,8 @@ impl Scratch {
         // The build folder may be closed to other users.
         let (home, binary) = (self.path("").canonicalize().unwrap(), self.path(".bin/platterfs"));
         if !binary.exists() {
-            self.sh("mkdir -m 755 .bin; ln $PLATTERFS .bin/ 2>/dev/null || cp $PLATTERFS .bin/").ok();
+            self.sh("mkdir -m 755 .bin; ln $PLATTERFS .bin/ 2>/dev/null || cp $PLATTERFS .bin/")
+                .ok();
         }
         let mut shell = bash(shell, format!("PATH=$HOME/.bin:$PATH\n{TIDY}{script}"));
         run(shell.env("HOME", &home).env("PLATTERFS", binary).current_dir(&home))

@@ -1,0 +1,41 @@
+#!/bin/bash
+# Runs the fuzz targets one after the other. An input that finds a fault is left in
+# fuzz/artifacts/TARGET/. Once it is mended, move it to fuzz/found/TARGET/, where the tests replay it.
+#
+#   scripts/fuzz.sh [SECONDS [partition|fat|ext]...]
+set -euo pipefail
+cd "$(dirname "$0")/.."
+export PATH="$PATH:/usr/sbin:/sbin"
+
+seconds=${1:-600}
+targets=("${@:2}")
+[ ${#targets[@]} -gt 0 ] || targets=(partition fat ext)
+
+cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz@0.13.2
+
+# Small disks with real tables, which a fuzzer would take long to invent.
+seed_partitions() {
+    local label disk
+    for label in dos gpt; do
+        disk=fuzz/corpus/partition/$label
+        rm -f "$disk"
+        truncate -s 16K "$disk"
+        if [ $label = dos ]; then
+            printf '%s\n' 'label: dos' 1,4,c 6,24,5 8,4,83 16,4,83
+        else
+            printf '%s\n' 'label: gpt' 'table-length: 8' 'first-lba: 4' 4,8,L 12,8,U
+        fi | sfdisk -q "$disk"
+    done
+}
+
+for target in "${targets[@]}"; do
+    mkdir -p "fuzz/corpus/$target"
+    longest=200
+    if [ "$target" = partition ]; then
+        seed_partitions
+        longest=16384
+    fi
+    # The parsers are safe Rust, so a sanitizer would only slow them. Overflow checks stay on.
+    cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 "$target" -- \
+        -max_total_time="$seconds" -max_len=$longest -len_control=20 -timeout=60 -rss_limit_mb=1024
+done
