@@ -1,9 +1,11 @@
 //! Arguments that several commands take.
 
+use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 
 use super::output;
 use crate::error::Result;
+use crate::text::printable;
 use crate::vfs::Options;
 use crate::volume::{self, Access, Selector, Volume};
 
@@ -34,6 +36,11 @@ pub struct Target {
 }
 
 impl Target {
+    /// The image's path, safe to print.
+    pub fn name(&self) -> String {
+        printable(self.image.as_os_str().as_bytes())
+    }
+
     /// Opens the volume, and tells the user what there is to know about it.
     pub fn open(&self, access: Access) -> Result<Volume> {
         let options = Options { use_reserve: true, ..Options::default() };

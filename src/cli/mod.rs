@@ -1,13 +1,25 @@
 //! The command line. Each subcommand has a file with its `Args` and a `run`: parse, call, print.
 
 mod args;
+mod cat;
+mod defrag;
+mod fsck;
+mod generate;
+mod get;
+mod info;
+mod info_map;
+mod ls;
+mod mkfs;
 mod mount;
 mod mount_helper;
 mod mount_options;
 mod mount_point;
 mod output;
+mod put;
+mod rm;
 mod stats;
 mod unmount;
+mod work;
 
 use std::process::ExitCode;
 
@@ -27,7 +39,18 @@ enum Command {
     Mount(mount::Args),
     #[command(alias = "umount")]
     Unmount(unmount::Args),
+    Mkfs(mkfs::Args),
+    Fsck(fsck::Args),
+    Info(info::Args),
+    Defrag(defrag::Args),
     Stats(stats::Args),
+    Ls(ls::Args),
+    Cat(cat::Args),
+    Get(get::Args),
+    Put(put::Args),
+    Rm(rm::Args),
+    #[command(hide = true)]
+    Generate(generate::Args),
 }
 
 impl Command {
@@ -35,19 +58,43 @@ impl Command {
         match self {
             Self::Mount(args) => mount::run(args),
             Self::Unmount(args) => unmount::run(args),
+            Self::Mkfs(args) => mkfs::run(args),
+            Self::Fsck(args) => fsck::run(args),
+            Self::Info(args) => info::run(args),
+            Self::Defrag(args) => defrag::run(args),
             Self::Stats(args) => stats::run(args),
+            Self::Ls(args) => ls::run(args),
+            Self::Cat(args) => cat::run(args),
+            Self::Get(args) => get::run(args),
+            Self::Put(args) => put::run(args),
+            Self::Rm(args) => rm::run(args),
+            Self::Generate(args) => generate::run(args),
         }
     }
 }
 
 /// Runs the command that the process was started with.
 pub fn run() -> ExitCode {
-    env_logger::init_from_env(env_logger::Env::new().default_filter_or("warn,fuser=error"));
     let args = std::env::args_os().collect();
     let Some(args) = mount_helper::translate(args, Command::has_subcommand) else {
         return ExitCode::SUCCESS;
     };
-    Cli::parse_from(args).command.run().unwrap_or_else(|error| {
+    let is_fsck = args.get(1).is_some_and(|command| command == "fsck");
+    let command = match Cli::try_parse_from(args) {
+        Ok(cli) => cli.command,
+        Err(error) if is_fsck && error.use_stderr() => {
+            let _ = error.print();
+            return fsck::USAGE.into();
+        }
+        Err(error) => error.exit(),
+    };
+    // Only a daemon needs to log damage. The other commands report it with the file's name.
+    let filter = match command {
+        Command::Mount(_) => "warn,fuser=error",
+        _ => "warn,platterfs::volume=off",
+    };
+    env_logger::init_from_env(env_logger::Env::new().default_filter_or(filter));
+    command.run().unwrap_or_else(|error| {
         output::notice(error);
         ExitCode::FAILURE
     })

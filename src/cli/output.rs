@@ -28,6 +28,11 @@ pub fn notice(text: impl Display) {
     let _ = writeln!(io::stderr(), "platterfs: {text}");
 }
 
+/// A number with its noun, such as `1 file` or `2 files`.
+pub fn count(number: u64, one: &str, many: &str) -> String {
+    format!("{number} {}", if number == 1 { one } else { many })
+}
+
 /// A bar on standard error, which goes away when it is dropped.
 pub struct Bar(ProgressBar);
 
@@ -36,6 +41,11 @@ impl Bar {
         let style = ProgressStyle::with_template("{msg} [{wide_bar}] {percent:>3}% {eta}")
             .map_or_else(|_| ProgressStyle::default_bar(), |style| style.progress_chars("=> "));
         Self(ProgressBar::no_length().with_style(style))
+    }
+
+    /// As [`notice`], above the bar.
+    pub fn notice(&self, text: &str) {
+        self.0.suspend(|| notice(text));
     }
 }
 

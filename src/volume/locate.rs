@@ -110,7 +110,7 @@ impl Disk {
         Arc::new(Window::new(self.device.clone(), place.start, place.size))
     }
 
-    fn describe(&self, place: &Place) -> Result<Description> {
+    pub fn describe(&self, place: &Place) -> Result<Description> {
         format::open(self.device(place), &Options::default())?.describe()
     }
 

@@ -8,7 +8,7 @@ use super::{Access, Image, Place, Selector, format};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::error::{Error, Result};
 use crate::text::printable;
-use crate::vfs::{Driver, Options, Severity, Silent};
+use crate::vfs::{Driver, Finding, Options, Severity, Silent};
 
 /// A volume that is found and locked, but not yet opened.
 pub struct Claim {
@@ -122,9 +122,6 @@ fn unsafe_to_write(device: Arc<dyn Device>, reading: &Options) -> Option<String>
     };
     (report.worst == Some(Severity::Unsafe)).then(|| {
         let first = report.findings.iter().find(|found| found.severity == Severity::Unsafe);
-        first.map_or("in many places".into(), |found| match &found.path {
-            Some(path) => format!("{path}: {}", found.message),
-            None => found.message.clone(),
-        })
+        first.map_or("in many places".into(), Finding::to_string)
     })
 }

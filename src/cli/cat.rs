@@ -1,0 +1,29 @@
+//! `platterfs cat`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+use super::args::Target;
+use super::output;
+use crate::error::Result;
+use crate::text::printable;
+use crate::volume::{Access, Follow, copy, resolve};
+
+/// Write a file of an image to standard output
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// The file, from the volume's root
+    path: OsString,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let volume = args.target.open(Access::Peek)?;
+    let path = args.path.as_bytes();
+    resolve(&volume.driver, path, Follow::Yes)
+        .and_then(|file| copy::stream(&file, output::bytes))
+        .map_err(|error| error.about(printable(path)))?;
+    Ok(ExitCode::SUCCESS)
+}

@@ -1,0 +1,87 @@
+//! `platterfs defrag`.
+
+use std::process::ExitCode;
+
+use super::args::Target;
+use super::output::{self, Bar, count};
+use super::work;
+use crate::error::{Error, Result};
+use crate::text::human_size;
+use crate::vfs::Options;
+use crate::volume::chart::{Chart, Fragmentation};
+use crate::volume::{self, Access, defrag, format};
+
+/// Make each file of a volume one run
+///
+/// Data is copied before it is relinked, so neither Ctrl-C nor a power cut loses any.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only report how fragmented the volume is
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let access = if args.dry_run { Access::Peek } else { Access::Write };
+    let about = |error: Error| error.about(args.target.name());
+    let claim = volume::claim(&args.target.image, args.target.which.selector(), access)?;
+    let report =
+        format::check(claim.device.clone(), &Options::default(), &Bar::new()).map_err(about)?;
+    if let Some(damage) = defrag::obstacle(&report) {
+        let repair = claim.repair_command();
+        return Err(about(Error::Invalid(format!(
+            "the volume is damaged ({damage}): run `{repair}` first"
+        ))));
+    }
+    let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
+    volume.notices.iter().for_each(output::notice);
+    let driver = &volume.driver;
+    let cluster_size = u64::from(driver.traits().cluster_size);
+    if args.dry_run {
+        return match work::supervise(|job| Chart::draw(driver, job)) {
+            Ok((chart, _)) => output::line(summary(&chart.fragmentation(), cluster_size))
+                .map(|()| ExitCode::SUCCESS),
+            Err(error) => work::interrupted(about(error)),
+        };
+    }
+    let outcome = work::supervise(|job| defrag::run(driver, job));
+    let closed = driver.close();
+    let outcome = match outcome.and_then(|(outcome, _)| closed.map(|()| outcome)) {
+        Ok(outcome) => outcome,
+        Err(error) => return work::interrupted(about(error)),
+    };
+    output::line(format_args!(
+        "before: {}\nafter:  {}\nmoved:  {}",
+        summary(&outcome.before, cluster_size),
+        summary(&outcome.after, cluster_size),
+        human_size(outcome.moved * cluster_size)
+    ))?;
+    if outcome.was_interrupted {
+        output::notice("interrupted: nothing is lost, and another run goes on from here");
+        Ok(work::INTERRUPTED.into())
+    } else if outcome.after.files > 0 {
+        Err(about(Error::Invalid(
+            "too little is free to move the rest: remove a file and try again".into(),
+        )))
+    } else {
+        Ok(ExitCode::SUCCESS)
+    }
+}
+
+/// The fragmentation of a volume in one line.
+pub fn summary(state: &Fragmentation, cluster_size: u64) -> String {
+    let mut text = count(state.files, "fragmented file", "fragmented files");
+    if state.directories > 0 {
+        text += &format!(" and {}", count(state.directories, "directory", "directories"));
+    }
+    if state.fragments > 0 {
+        text += &format!(" in {} runs", state.fragments);
+    }
+    let largest = human_size(state.largest_free_run.saturating_mul(cluster_size));
+    format!(
+        "{text}; free space in {}, the largest {largest}",
+        count(state.free_runs, "run", "runs")
+    )
+}

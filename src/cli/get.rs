@@ -1,0 +1,33 @@
+//! `platterfs get`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::args::Target;
+use super::work;
+use crate::error::Result;
+use crate::volume::{Access, copy};
+
+/// Copy a file or a tree out of an image
+///
+/// If DEST is a directory the copy goes into it, and otherwise it is called DEST. Times, modes,
+/// links, holes and extended attributes are kept, and owners if you may set them. Nothing is
+/// written outside DEST.
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(flatten)]
+    target: Target,
+    /// What to copy, from the volume's root; DIR/. copies what DIR holds
+    path: OsString,
+    /// Where to put it
+    dest: PathBuf,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let volume = args.target.open(Access::Peek)?;
+    work::on_files(&volume, |job| {
+        copy::get(&volume.driver, args.path.as_bytes(), &args.dest, volume.file.file(), job)
+    })
+}

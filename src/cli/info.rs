@@ -1,0 +1,226 @@
+//! `platterfs info`.
+
+use std::fmt::Write;
+use std::process::ExitCode;
+
+use serde_json::{Value, json};
+
+use super::args::Target;
+use super::{defrag, info_map, output, work};
+use crate::error::{Error, Result};
+use crate::text::{human_size, printable};
+use crate::vfs::{Description, Driver, Health, Options, Usage};
+use crate::volume::chart::{Chart, Fragmentation};
+use crate::volume::{Access, Contents, Disk, Image, Job, Place, Scheme, Selector, format};
+
+/// Describe the partitions and volumes of an image
+#[derive(clap::Args)]
+pub struct Args {
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    /// Draw the used, free, metadata and fragmented clusters
+    #[arg(long)]
+    map: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+struct Facts {
+    description: Description,
+    health: Health,
+    usage: Usage,
+    cluster_size: u64,
+    /// `None` if damage is in the way.
+    census: Option<Census>,
+    damage: Option<Error>,
+}
+
+struct Census {
+    files: u64,
+    directories: u64,
+    fragmentation: Fragmentation,
+    map: Option<info_map::Map>,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    show(&args).or_else(|error| work::interrupted(error.about(args.target.name())))
+}
+
+fn show(args: &Args) -> Result<ExitCode> {
+    let mut image = Image::open(&args.target.image, Access::Peek)?;
+    let (disk, selector) = (image.survey(), args.target.which.selector());
+    let places = match selector {
+        Selector::Only if disk.table.is_some() => {
+            disk.places.iter().filter(|place| place.is_volume()).cloned().collect()
+        }
+        _ => vec![disk.volume(selector)?],
+    };
+    places.iter().try_for_each(|place| image.lock(place.start, place.size))?;
+    image.notices.iter().for_each(|text| output::notice(format_args!("{}: {text}", image.name())));
+    let (volumes, failures) = work::supervise(|job| {
+        let mut volumes = Vec::new();
+        for place in &places {
+            match (gather(&disk, place, args.map, job), place.number()) {
+                (Ok(facts), _) => volumes.push((place, facts)),
+                (Err(error), Some(n)) => job.fail(error.about(format_args!("partition {n}")))?,
+                (Err(error), None) => return Err(error),
+            }
+        }
+        Ok(volumes)
+    })?;
+    if args.json {
+        let all: Vec<Value> = volumes.iter().map(|(place, facts)| facts.as_json(place)).collect();
+        let mut top = if let [only] = &*all { only.clone() } else { json!({}) };
+        top["partition_table"] = table_as_json(&disk);
+        top["volumes"] = all.into();
+        output::line(format_args!("{top:#}"))?;
+    } else {
+        let volumes = volumes.iter().map(|(place, facts)| facts.as_text(place));
+        let sections: Vec<String> = table_as_text(&disk).into_iter().chain(volumes).collect();
+        output::bytes(sections.join("\n").as_bytes())?;
+    }
+    Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
+}
+
+fn gather(disk: &Disk, place: &Place, with_map: bool, job: &Job<'_>) -> Result<Facts> {
+    let options = Options::default();
+    let driver = Driver::new(format::open(disk.device(place), &options)?, &options)?;
+    let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
+    let cluster_size = driver.traits().cluster_size.into();
+    let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
+    let (census, damage) = match Chart::draw(&driver, job) {
+        Ok(chart) => {
+            let map = with_map.then(|| info_map::Map::of(&chart, cluster_size));
+            let Chart { files, directories, .. } = chart;
+            (
+                Some(Census { files, directories, fragmentation: chart.fragmentation(), map }),
+                chart.fault,
+            )
+        }
+        Err(error) if error.is_damage() => (None, Some(error)),
+        Err(error) => return Err(error),
+    };
+    Ok(Facts { description, health, usage, cluster_size, census, damage })
+}
+
+impl Facts {
+    fn state(&self) -> &'static str {
+        match () {
+            () if self.damage.as_ref().is_some_and(Error::is_damage) => "damaged",
+            () if self.health.unclean || self.health.needs_recovery => "unclean",
+            () => "clean",
+        }
+    }
+
+    /// Used, free and available bytes.
+    fn space(&self) -> [u64; 3] {
+        let Usage { clusters, free, available, .. } = self.usage;
+        [clusters.saturating_sub(free), free, available]
+            .map(|n| n.saturating_mul(self.cluster_size))
+    }
+
+    fn as_json(&self, place: &Place) -> Value {
+        let Self { description: volume, census, .. } = self;
+        let ([used, free, available], census) = (self.space(), census.as_ref());
+        let geometry = volume.geometry.iter().map(|(key, value)| (key.to_string(), json!(value)));
+        let mut value = json!({
+            "type": volume.format.to_string(),
+            "label": String::from_utf8_lossy(&volume.label),
+            "serial": volume.serial,
+            "partition": place.number(),
+            "offset": place.start,
+            "size": volume.size,
+            "cluster_size": self.cluster_size,
+            "geometry": Value::Object(geometry.collect()),
+            "features": volume.features,
+            "state": self.state(),
+            "read_only": self.health.read_only,
+            "used_bytes": used,
+            "free_bytes": free,
+            "available_bytes": available,
+            "files": census.map(|census| census.files),
+            "directories": census.map(|census| census.directories),
+            "fragmented_files": census.map(|census| census.fragmentation.files),
+            "fragmented_directories": census.map(|census| census.fragmentation.directories),
+            "free_runs": census.map(|census| census.fragmentation.free_runs),
+        });
+        if let Some(map) = census.and_then(|census| census.map.as_ref()) {
+            value["map"] = map.rows().into();
+        }
+        value
+    }
+
+    fn as_text(&self, place: &Place) -> String {
+        let volume = &self.description;
+        let mut text = String::new();
+        let mut row = |key: &str, value: String| {
+            if !value.is_empty() {
+                let _ = writeln!(text, "{:<21}{value}", format!("{}:", key.replace('_', " ")));
+            }
+        };
+        row("partition", place.number().map(|number| number.to_string()).unwrap_or_default());
+        row("type", volume.format.to_string());
+        row("label", printable(&volume.label));
+        row("serial", volume.serial.clone());
+        row("size", human_size(volume.size));
+        for (key, value) in &volume.geometry {
+            row(key, value.to_string());
+        }
+        row("features", volume.features.join(" "));
+        let [used, free, available] = self.space().map(human_size);
+        row("space", format!("{used} used, {free} free, {available} available"));
+        row("state", self.state().into());
+        row("unreadable", self.damage.as_ref().map(Error::to_string).unwrap_or_default());
+        row("read-only", self.health.read_only.clone().unwrap_or_default());
+        if let Some(Census { files, directories, fragmentation, map }) = &self.census {
+            let directories = output::count(*directories, "directory", "directories");
+            row("contents", format!("{} in {directories}", output::count(*files, "file", "files")));
+            row("fragmentation", defrag::summary(fragmentation, self.cluster_size));
+            text.extend(map.as_ref().map(|map| format!("\n{map}")));
+        }
+        text
+    }
+}
+
+fn table_as_json(disk: &Disk) -> Value {
+    let Some(table) = &disk.table else { return Value::Null };
+    let partitions = table.partitions.iter().zip(&disk.places).map(|(partition, place)| {
+        let content = match place.contents {
+            Contents::Volume(_) => disk.describe(place).ok().map(|found| found.format.to_string()),
+            Contents::Foreign(thing) => Some(thing.name.into()),
+            Contents::Unknown => partition.is_container.then(|| "extended".into()),
+        };
+        json!({
+            "number": partition.number,
+            "offset": partition.start,
+            "size": partition.size,
+            "type": partition.kind,
+            "name": partition.name,
+            "content": content,
+        })
+    });
+    json!({
+        "type": if table.scheme == Scheme::Gpt { "gpt" } else { "mbr" },
+        "sector_size": table.sector_size,
+        "partitions": partitions.collect::<Vec<_>>(),
+    })
+}
+
+fn table_as_text(disk: &Disk) -> Option<String> {
+    let table = disk.table.as_ref()?;
+    let (scheme, width) = if table.scheme == Scheme::Gpt { ("GPT", 36) } else { ("MBR", 4) };
+    let copy = if table.from_backup { " (from the backup: the primary is damaged)" } else { "" };
+    let mut text = format!("{scheme} partition table{copy}, {}-byte sectors\n", table.sector_size);
+    let _ =
+        writeln!(text, "{:>3} {:>14} {:>10}  {:width$}  content", "#", "offset", "size", "type");
+    for (partition, place) in table.partitions.iter().zip(&disk.places) {
+        let (number, size, kind) = (partition.number, human_size(place.size), &partition.kind);
+        let _ = write!(text, "{number:>3} {:>14} {size:>10}  {kind:width$}  ", place.start);
+        if !partition.name.is_empty() {
+            let _ = write!(text, "[{}] ", printable(partition.name.as_bytes()));
+        }
+        let _ = writeln!(text, "{}", disk.summary(place));
+    }
+    Some(text)
+}

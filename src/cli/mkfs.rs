@@ -1,0 +1,101 @@
+//! `platterfs mkfs`.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use super::args::{Target, parse_size};
+use super::{output, work};
+use crate::error::{Error, Result};
+use crate::text::{human_size, printable};
+use crate::vfs::{Format, Timestamp};
+use crate::volume::build::{Request, build};
+
+/// Make a volume, empty or filled from a directory
+///
+/// With SOURCE_DATE_EPOCH set to a time in seconds since 1970, equal trees give identical images.
+#[derive(clap::Args)]
+pub struct Args {
+    /// The format; vfat is the widest FAT that suits the size
+    #[arg(short = 't', long = "type", value_name = "TYPE", ignore_case = true)]
+    kind: Type,
+    /// Such as 64M or 1.5G [default: that of the image, or else enough for --from]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// The volume's name: up to 11 characters on FAT, 16 bytes on ext
+    #[arg(long)]
+    label: Option<String>,
+    /// The size of a cluster or block [default: one that suits the volume]
+    #[arg(long, value_name = "SIZE", value_parser = parse_size)]
+    cluster_size: Option<u64>,
+    /// Fill the volume with what this directory holds
+    #[arg(long, value_name = "DIR")]
+    from: Option<PathBuf>,
+    /// Overwrite what the image holds
+    #[arg(long)]
+    force: bool,
+    #[command(flatten)]
+    target: Target,
+}
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Type {
+    Fat12,
+    Fat16,
+    Fat32,
+    #[value(alias = "fat")]
+    Vfat,
+    Ext2,
+    Ext3,
+    Ext4,
+}
+
+impl Type {
+    fn formats(self) -> &'static [Format] {
+        match self {
+            Self::Fat12 => &[Format::Fat12],
+            Self::Fat16 => &[Format::Fat16],
+            Self::Fat32 => &[Format::Fat32],
+            Self::Vfat => &[Format::Fat32, Format::Fat16, Format::Fat12],
+            Self::Ext2 => &[Format::Ext2],
+            Self::Ext3 => &[Format::Ext3],
+            Self::Ext4 => &[Format::Ext4],
+        }
+    }
+}
+
+fn source_date_epoch() -> Result<Option<Timestamp>> {
+    let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
+        return Ok(None);
+    };
+    let secs = text.to_str().and_then(|text| text.parse().ok());
+    let secs = secs.filter(|secs| *secs >= 0 && jiff::Timestamp::from_second(*secs).is_ok());
+    secs.map(|secs| Some(Timestamp::from_secs(secs))).ok_or_else(|| {
+        Error::Invalid(format!(
+            "SOURCE_DATE_EPOCH is `{}`: it must be seconds since 1970, as `date +%s` prints them",
+            printable(text.as_bytes())
+        ))
+    })
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let request = Request {
+        image: &args.target.image,
+        selector: args.target.which.selector(),
+        formats: args.kind.formats(),
+        size: args.size,
+        label: args.label.as_deref().unwrap_or_default(),
+        cluster_size: args.cluster_size,
+        from: args.from.as_deref(),
+        force: args.force,
+        epoch: source_date_epoch()?,
+    };
+    match work::supervise(|job| build(&request, job)) {
+        Ok((volume, _)) => {
+            let (name, size) = (args.target.name(), human_size(volume.size));
+            output::line(format_args!("{name}: {}, {size}", volume.format))?;
+            Ok(ExitCode::SUCCESS)
+        }
+        Err(error) => work::interrupted(error),
+    }
+}

@@ -1,0 +1,29 @@
+//! `platterfs rm`.
+
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStrExt;
+use std::process::ExitCode;
+
+use super::args::Target;
+use super::work;
+use crate::error::Result;
+use crate::volume::{self, Access};
+
+/// Remove a file or a tree from an image
+#[derive(clap::Args)]
+pub struct Args {
+    /// Remove a directory with all that it holds
+    #[arg(short, long, short_alias = 'R')]
+    recursive: bool,
+    #[command(flatten)]
+    target: Target,
+    /// What to remove, from the volume's root
+    path: OsString,
+}
+
+pub fn run(args: Args) -> Result<ExitCode> {
+    let volume = args.target.open(Access::Write)?;
+    work::on_files(&volume, |job| {
+        volume::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
+    })
+}

@@ -1,0 +1,243 @@
+//! Moves nodes about, and keeps track of who is where.
+//!
+//! Clusters that a move frees count as free only after the next [`Mover::sync`], by when the move
+//! is on disk. So nothing is overwritten that a power cut could bring back into use.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::gaps::{Gaps, Span, len, overlap};
+use crate::error::{Errno, Result};
+use crate::vfs::{Driver, Format};
+use crate::volume::Job;
+use crate::volume::chart::{Chart, Slot};
+
+/// One call copies no more than this, so that a request to stop is soon heard.
+const STEP_BYTES: u64 = 16 << 20;
+
+/// An index into the chart's tenants.
+pub type TenantId = usize;
+
+/// Slots to move, and where to.
+type Move = (Span, Slot);
+
+pub struct Mover<'a> {
+    driver: &'a Driver,
+    job: &'a Job<'a>,
+    pub chart: Chart<'a>,
+    pub gaps: Gaps,
+    /// By first slot: the end, and whose they are.
+    owners: BTreeMap<Slot, (Slot, TenantId)>,
+    /// Those in more than one run, with their lengths.
+    pub fragmented: BTreeSet<(u64, TenantId)>,
+    /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
+    index_floats: bool,
+    is_unsynced: bool,
+    /// How many clusters have been copied.
+    pub moved: u64,
+}
+
+impl<'a> Mover<'a> {
+    pub fn new(driver: &'a Driver, chart: Chart<'a>, job: &'a Job<'a>) -> Result<Self> {
+        let mut mover = Self {
+            driver,
+            job,
+            gaps: Gaps::new(chart.free.iter().map(|run| chart.walls.span(*run))),
+            chart,
+            owners: BTreeMap::new(),
+            fragmented: BTreeSet::new(),
+            index_floats: driver.view(|fs| fs.describe())?.format == Format::Ext4,
+            is_unsynced: false,
+            moved: 0,
+        };
+        (0..mover.chart.tenants.len()).for_each(|tenant| mover.register(tenant));
+        Ok(mover)
+    }
+
+    fn spans(&self, tenant: TenantId, with_index: bool) -> Vec<Span> {
+        let pieces = self.chart.tenants[tenant].pieces.iter();
+        let pieces = pieces.filter(|piece| with_index || !piece.is_index);
+        pieces.map(|piece| self.chart.walls.span(piece.run)).filter(|s| !s.is_empty()).collect()
+    }
+
+    /// What is to lie in one run, in order.
+    fn body(&self, tenant: TenantId) -> Vec<Span> {
+        self.spans(tenant, !self.index_floats)
+    }
+
+    pub fn length(&self, tenant: TenantId) -> u64 {
+        self.body(tenant).iter().map(len).sum()
+    }
+
+    pub fn is_fragmented(&self, tenant: TenantId) -> bool {
+        self.chart.is_fragmented(&self.chart.tenants[tenant])
+    }
+
+    fn register(&mut self, tenant: TenantId) {
+        for span in self.spans(tenant, true) {
+            self.gaps.remove(&span);
+            self.owners.insert(span.start, (span.end, tenant));
+        }
+        if self.is_fragmented(tenant) {
+            self.fragmented.insert((self.length(tenant), tenant));
+        }
+    }
+
+    /// Who has slots within `span`, from the last to the first, and where each piece ends.
+    pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Slot, TenantId)> {
+        let before_end = self.owners.range(..span.end).rev().map(|(_, owner)| *owner);
+        before_end.take_while(move |(end, _)| *end > span.start)
+    }
+
+    /// Returns whether there was anything to write.
+    pub fn sync(&mut self) -> Result<bool> {
+        if !std::mem::take(&mut self.is_unsynced) {
+            return Ok(false);
+        }
+        self.chart.free = self.driver.free_runs()?;
+        self.gaps = Gaps::new(self.chart.free.iter().map(|run| self.chart.walls.span(*run)));
+        Ok(true)
+    }
+
+    /// Makes the first of `moves`, as many as one step allows.
+    fn step(&mut self, tenant: TenantId, moves: &[Move]) -> Result<()> {
+        self.job.proceed()?;
+        let walls = &self.chart.walls;
+        let allowed = STEP_BYTES / u64::from(self.driver.traits().cluster_size);
+        let (mut runs, mut count) = (Vec::new(), 0);
+        for (from, to) in moves {
+            let mut source = from.start;
+            for target in walls.clusters(*to..to + len(from).min(allowed - count)) {
+                runs.extend(
+                    walls.clusters(source..source + target.len).map(|run| (run, target.start)),
+                );
+                source += target.len;
+                count += target.len;
+            }
+        }
+        let id = self.chart.tenants[tenant].node.id;
+        self.is_unsynced = true;
+        let outcome = self.driver.change(|fs| fs.relocate(id, &runs));
+        let pieces = self.driver.view(|fs| fs.layout(id))?;
+        self.fragmented.remove(&(self.length(tenant), tenant));
+        for span in self.spans(tenant, true) {
+            self.owners.remove(&span.start);
+        }
+        self.chart.tenants[tenant].pieces = pieces;
+        self.register(tenant);
+        outcome.map(|()| {
+            self.moved += count;
+            self.job.progress.advance(count);
+        })
+    }
+
+    /// The moves that would put the tenant at `at`.
+    fn misplaced(&self, tenant: TenantId, mut at: Slot) -> Vec<Move> {
+        let aim = |span: Span| {
+            at += len(&span);
+            (span.clone(), at - len(&span))
+        };
+        self.body(tenant).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
+    }
+
+    /// Moves what can go to its place now, and returns the slots that are still wanted.
+    fn fill(&mut self, tenant: TenantId, at: Slot) -> Result<Vec<Span>> {
+        loop {
+            let wanted = self.misplaced(tenant, at);
+            let mut ready = Vec::new();
+            for (from, to) in &wanted {
+                for gap in self.gaps.within(&(*to..to + len(from))) {
+                    let start = from.start + (gap.start - to);
+                    ready.push((start..start + len(&gap), gap.start));
+                }
+            }
+            if ready.is_empty() {
+                return Ok(wanted.iter().map(|(from, to)| *to..to + len(from)).collect());
+            }
+            self.step(tenant, &ready)?;
+        }
+    }
+
+    /// Moves the tenant to the smallest gap that takes all of it, if there is one. A gap with no
+    /// wall in the way is preferred.
+    pub fn fit(&mut self, tenant: TenantId) -> Result<bool> {
+        const CANDIDATES: usize = 64;
+        let (length, walls) = (self.length(tenant), &self.chart.walls);
+        let mut rooms =
+            self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| walls.clusters(gap));
+        let unbroken = rooms.find(|room| room.len >= length).map(|room| walls.slot(room.start));
+        drop(rooms);
+        match unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start)) {
+            Some(at) => self.fill(tenant, at).map(|_| true),
+            None => Ok(false),
+        }
+    }
+
+    /// Puts the tenant at `at`, whatever is in the way. One free cluster is enough to do so, but
+    /// each round moves only as much as is free. ENOSPC if it gets nowhere.
+    pub fn place(&mut self, tenant: TenantId, at: Slot) -> Result<()> {
+        // Index blocks that the format adds can take a wanted slot, which wastes a round.
+        const IDLE_ROUNDS: u32 = 8;
+        let (mut least, mut idle) = (u64::MAX, 0);
+        loop {
+            let wanted = self.fill(tenant, at)?;
+            let missing = wanted.iter().map(len).sum();
+            (least, idle) = if missing < least { (missing, 0) } else { (least, idle + 1) };
+            if missing == 0 {
+                return Ok(());
+            } else if idle > IDLE_ROUNDS {
+                return Err(Errno::NOSPC.into());
+            }
+            // No wanted slot is free now, so every gap is out of the way.
+            let mut seen = BTreeSet::new();
+            let mut others = Vec::new();
+            for span in &wanted {
+                let here: Vec<_> = self.occupants(span.clone()).collect();
+                others
+                    .extend(here.iter().rev().map(|(_, other)| *other).filter(|o| seen.insert(*o)));
+            }
+            for other in others {
+                let can_go_whole =
+                    other != tenant && !in_way(&self.body(other), &wanted).is_empty();
+                if can_go_whole {
+                    self.fit(other)?;
+                }
+                if !self.evict(other, &wanted)? {
+                    break;
+                }
+            }
+            self.sync()?;
+        }
+    }
+
+    /// Moves the tenant's clusters out of `wanted`. Returns false if the gaps ran out.
+    fn evict(&mut self, tenant: TenantId, wanted: &[Span]) -> Result<bool> {
+        let allowed = STEP_BYTES / u64::from(self.driver.traits().cluster_size);
+        loop {
+            let mut parts = in_way(&self.spans(tenant, true), wanted);
+            parts.sort_unstable_by_key(|part| part.start);
+            let (mut moves, mut budget) = (Vec::new(), allowed);
+            for mut part in parts.iter().cloned() {
+                while len(&part).min(budget) > 0
+                    && let Some(gap) = self.gaps.take_last(len(&part).min(budget))
+                {
+                    moves.push((part.start..part.start + len(&gap), gap.start));
+                    part.start += len(&gap);
+                    budget -= len(&gap);
+                }
+            }
+            if moves.is_empty() {
+                return Ok(parts.is_empty());
+            }
+            self.step(tenant, &moves)?;
+        }
+    }
+}
+
+/// The parts of `spans` that lie in `wanted`, which is in order.
+fn in_way(spans: &[Span], wanted: &[Span]) -> Vec<Span> {
+    let parts = |span: &Span| -> Vec<Span> {
+        let from = wanted.partition_point(|want| want.end <= span.start);
+        wanted[from..].iter().map_while(|want| overlap(want, span)).collect()
+    };
+    spans.iter().flat_map(parts).collect()
+}
