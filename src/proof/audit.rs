@@ -30,14 +30,26 @@ pub fn census(driver: &Driver, open: impl Iterator<Item = NodeId>) -> Verdict {
         }
     }
     nodes.extend(open);
+    // FAT cannot record room past the end of a file, so that is set aside in memory alone.
+    let (traits, mut set_aside) = (driver.traits(), 0);
     for node in nodes {
-        driver.view(|fs| fs.layout(node))?.iter().for_each(|piece| _ = census.add_use(piece.run));
+        let (pieces, attr) = driver.view(|fs| Ok((fs.layout(node)?, fs.getattr(node)?)))?;
+        pieces.iter().for_each(|piece| _ = census.add_use(piece.run));
+        if !traits.posix && attr.kind == Kind::File {
+            let owned: u64 = pieces.iter().map(|piece| piece.run.len).sum();
+            set_aside += attr.sectors * 512 / u64::from(traits.cluster_size) - owned;
+        }
     }
     held.into_iter().try_for_each(|id| driver.forget(id, 1))?;
 
     for fault in [Fault::CrossLinked, Fault::UsedButFree, Fault::FreeTwice, Fault::Leaked] {
         let runs = census.find(fault);
-        ensure!(runs.is_empty(), "the census finds {fault:?}: {:?}", &runs[..runs.len().min(5)]);
+        let expected = if fault == Fault::Leaked { set_aside } else { 0 };
+        ensure!(
+            runs.iter().map(|run| run.len).sum::<u64>() == expected,
+            "the census finds {fault:?}: {:?}",
+            &runs[..runs.len().min(5)]
+        );
     }
     let (counted, told) =
         (free.iter().map(|run| run.len).sum::<u64>(), driver.view(|fs| fs.usage())?);

@@ -20,8 +20,8 @@ pub struct Comparison<'a> {
     versions: &'a [Model],
     /// Whether link counts and `..` must be right, as they are unless a repair is due.
     pub consistent: bool,
-    /// Nodes that may have lost their names, with all that is below them.
-    pub at_risk: Vec<Key>,
+    /// Nodes that were trading names without a journal.
+    pub exchanged: Vec<Key>,
     found: Vec<Key>,
     /// The directories that we are in, the root first.
     trail: Vec<(Key, NodeId)>,
@@ -46,8 +46,8 @@ pub fn entries(driver: &Driver, dir: NodeId) -> Result<Vec<(Vec<u8>, NodeId, Kin
 
 impl<'a> Comparison<'a> {
     pub fn new(driver: &'a Driver, versions: &'a [Model]) -> Self {
-        let (at_risk, found, trail) = Default::default();
-        Self { driver, versions, consistent: true, at_risk, found, trail }
+        let (exchanged, found, trail) = Default::default();
+        Self { driver, versions, consistent: true, exchanged, found, trail }
     }
 
     pub fn run(mut self) -> Verdict {
@@ -56,7 +56,9 @@ impl<'a> Comparison<'a> {
         let first = &self.versions[0];
         for &key in first.nodes.keys().filter(|key| !found.contains(key)) {
             let excused = self.versions.iter().any(|model| {
-                !model.is_named(key) || self.at_risk.iter().any(|top| model.is_within(key, *top))
+                !model.is_named(key)
+                    || model.traits.posix
+                        && self.exchanged.iter().any(|top| model.is_within(key, *top))
             });
             ensure!(excused, "{key:?}, once {}, has no name any more", first.path(key));
         }
@@ -155,7 +157,12 @@ impl<'a> Comparison<'a> {
             }
             let folded = self.versions[0].fold(&text);
             let once = states.iter().filter_map(|node| node.entries.get(&*folded));
-            let keys = once.filter(|(spelt, _)| **spelt == *text).map(|(_, key)| *key).collect();
+            let mut keys: BTreeSet<_> =
+                once.filter(|(spelt, _)| **spelt == *text).map(|(_, key)| *key).collect();
+            if text.starts_with("SWAP") {
+                // A third name keeps one of the two within reach.
+                keys.extend(&self.exchanged);
+            }
             self.entry(attr.id, name, *kind, keys).during(format_args!("/{text:.40}"))?;
             let twice = seen.insert(folded, ()).is_some();
             ensure!(!twice || !self.consistent, "{text} is listed twice");

@@ -148,7 +148,7 @@ impl<'a> History<'a> {
         let mut comparison = Comparison::new(&driver, &self.versions[window.clone()]);
         comparison.consistent = consistent;
         if !self.case.setup.has_journal() {
-            comparison.at_risk = self.exchanged(window);
+            comparison.exchanged = self.exchanged(window);
         }
         comparison.run()?;
         Ok(driver.view(|fs| Ok(fs.health().unclean))?)

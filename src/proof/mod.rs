@@ -58,6 +58,8 @@ mod trial;
 mod workload;
 
 #[cfg(test)]
+mod defrag;
+#[cfg(test)]
 mod io_errors;
 #[cfg(test)]
 mod power_cut;

@@ -72,6 +72,10 @@ impl Model {
         self.node(at.dir).entries.get(&*self.fold(&at.name)).map(|(_, key)| *key)
     }
 
+    pub fn is_respelling(&self, from: &Place, to: &Place) -> bool {
+        from != to && from.dir == to.dir && self.fold(&from.name) == self.fold(&to.name)
+    }
+
     pub fn is_dir(&self, key: Key) -> bool {
         self.node(key).kind == Kind::Directory
     }
@@ -110,9 +114,8 @@ impl Model {
     }
 
     fn rename(&mut self, from: &Place, to: &Place, mode: RenameMode) {
-        let same_entry = from.dir == to.dir && self.fold(&from.name) == self.fold(&to.name);
         if self.find(from) == self.find(to) {
-            if same_entry && from != to && mode == RenameMode::Replace {
+            if self.is_respelling(from, to) && mode != RenameMode::Exchange {
                 let (_, key) = self.detach(from).unwrap();
                 self.attach(to, key);
                 self.edit(to.dir).mtime = None;

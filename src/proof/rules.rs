@@ -37,6 +37,7 @@ impl Refusals {
         self.missing(model, from);
         match mode {
             RenameMode::Replace => self.illegal(model, to),
+            RenameMode::NoReplace if model.is_respelling(from, to) => {}
             RenameMode::NoReplace => self.taken(model, to),
             RenameMode::Exchange => self.missing(model, to),
         }
