@@ -1,7 +1,5 @@
 //! The boot sector and the FSInfo sector, and the geometry that follows from them.
 
-use std::ops::Range;
-
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
@@ -133,10 +131,6 @@ impl Geometry {
         self.data_start + (cluster - FIRST_CLUSTER) * self.cluster_size
     }
 
-    pub fn span(&self, run: Run) -> Range<ByteOffset> {
-        self.offset(run.start)..self.offset(run.end())
-    }
-
     /// The cluster that holds `at`, or the first if `at` lies before it.
     pub fn cluster_at(&self, at: ByteOffset) -> Cluster {
         FIRST_CLUSTER + at.saturating_sub(self.data_start) / self.cluster_size
@@ -257,12 +251,24 @@ impl Boot {
         if primary.as_ref().is_ok_and(fits) {
             return primary;
         }
-        let backup = SECTOR_SIZES.iter().find_map(|sector_size| {
+        Self::backup(device).filter(|backup| primary.is_err() || fits(backup)).map_or(primary, Ok)
+    }
+
+    /// A backup that describes another volume than this sector does. One of the two is wrong.
+    pub fn rival(&self, device: &dyn Device) -> Option<Self> {
+        let plausible = |backup: &Self| backup.geometry.end() <= device.size();
+        self.geometry
+            .backup_at
+            .and_then(|_| Self::backup(device))
+            .filter(|backup| backup.geometry != self.geometry && plausible(backup))
+    }
+
+    fn backup(device: &dyn Device) -> Option<Self> {
+        SECTOR_SIZES.iter().find_map(|sector_size| {
             let at = u64::from(BACKUP_SECTOR) * sector_size;
             let boot = Self::read_at(device, at, Match::Backup).ok()?;
             (boot.geometry.backup_at == Some(at)).then_some(boot)
-        });
-        backup.filter(|backup| primary.is_err() || fits(backup)).map_or(primary, Ok)
+        })
     }
 
     fn read_at(device: &dyn Device, at: ByteOffset, source: Match) -> Result<Self> {

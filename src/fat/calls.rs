@@ -138,6 +138,8 @@ impl FileSystem for Volume {
     }
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {
+        // Like the allocator's windows, reservations are only in memory, and give way.
+        self.reserved.drain().for_each(|(_, runs)| self.pool.give_back(&runs));
         self.pool.listed()
     }
 

@@ -25,6 +25,8 @@ pub enum Ending {
     Bad,
     OutOfRange(u64),
     Loop,
+    /// It goes on into a cluster that the caller turned down.
+    Refused,
 }
 
 impl fmt::Display for Ending {
@@ -35,6 +37,7 @@ impl fmt::Display for Ending {
             Self::Free => f.write_str("leads into a free cluster"),
             Self::Bad => f.write_str("leads into a bad cluster"),
             Self::OutOfRange(to) => write!(f, "leads to cluster {to}, which does not exist"),
+            Self::Refused => f.write_str("leads into a cluster that is not its own"),
             Self::Loop => f.write_str("runs in a circle"),
         }
     }
@@ -50,6 +53,16 @@ pub struct Chain {
 impl Chain {
     /// Follows a chain for at most `limit` clusters, or as far as it is sound.
     pub fn load(table: &mut Reader<'_>, first: Cluster, limit: u64) -> Result<Self> {
+        Self::load_while(table, first, limit, |_| Ok(true))
+    }
+
+    /// Also stops before the first cluster that `admit` turns down.
+    pub fn load_while(
+        table: &mut Reader<'_>,
+        first: Cluster,
+        limit: u64,
+        mut admit: impl FnMut(Cluster) -> Result<bool>,
+    ) -> Result<Self> {
         let mut chain = Self::default();
         if limit == 0 {
             return Ok(chain);
@@ -60,6 +73,9 @@ impl Chain {
         // Brent's cycle search: `landmark` moves up each time the length doubles.
         let (mut at, mut landmark) = (first, first);
         chain.ending = loop {
+            if !admit(at)? {
+                break Ending::Refused;
+            }
             chain.push(Run::new(at, 1));
             if chain.len().is_power_of_two() {
                 landmark = at;
@@ -74,7 +90,7 @@ impl Chain {
                 Link::Next(next) => at = next,
             }
         };
-        if matches!(chain.ending, Ending::Overlong | Ending::Loop) {
+        if matches!(chain.ending, Ending::Overlong | Ending::Loop | Ending::Refused) {
             chain.cut_at_first_repeat();
         }
         Ok(chain)

@@ -8,6 +8,7 @@ use std::ops::{ControlFlow, Range};
 use zerocopy::IntoBytes;
 
 use super::entry::{self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot};
+use super::folder::read_entry;
 use super::ids::Place;
 use super::index;
 use super::lookup::Found;
@@ -94,12 +95,10 @@ impl Volume {
         }
         drop(index);
         loop {
-            self.index(dir)?;
-            let slots = self.indexes.edit(dir, |index| {
+            let slots = self.edit_index(dir, |index| {
                 index.stale_tail = None;
                 index.find_room(entry::slots_for(spelling.long.len()))
-            });
-            let slots = slots.expect("the newest index is kept");
+            })?;
             match self.grow(dir, slots.end) {
                 Err(e) if e.is(Errno::NOSPC) && self.seal_if(|p| p.vacated.contains_key(&dir)) => {}
                 grown => return grown.map(|()| Room { dir, slots, spelling }),
@@ -119,7 +118,7 @@ impl Volume {
             .try_for_each(|at| self.cache.write(at, &[0; SLOT as usize], Phase::Prepare))
     }
 
-    fn grow(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
+    pub fn grow(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
         while self.folder(dir)?.slots() < slots {
             let tail = self.folder(dir)?.chain.as_ref().and_then(|chain| chain.last());
             let tail = tail.filter(|_| slots <= MAX_SLOTS).ok_or(Errno::NOSPC)?;
@@ -134,6 +133,12 @@ impl Volume {
         let Room { dir, slots, spelling } = room;
         let (folder, entry) = (self.folder(dir)?, entry.named(spelling.short, spelling.case));
         let short_at = folder.position(slots.end - 1);
+        // The new entry must not adopt a long name that lost its own.
+        if let Some(before) = slots.start.checked_sub(1).map(|slot| folder.position(slot))
+            && read_entry(&self.cache, before)?.is_long()
+        {
+            self.cache.amend(before, &[DELETED], Phase::Prepare)?;
+        }
         for (slot, content) in slots.clone().zip(entry::encode(&spelling.long, entry)) {
             let at = folder.position(slot);
             let phase = if same_sector(at, short_at) { Phase::Link } else { Phase::Allocate };

@@ -94,6 +94,15 @@ impl Volume {
         })
     }
 
+    pub fn edit_index<T>(
+        &mut self,
+        dir: Cluster,
+        change: impl FnOnce(&mut Index) -> T,
+    ) -> Result<T> {
+        self.index(dir)?;
+        Ok(self.indexes.edit(dir, change).expect("the newest index is kept"))
+    }
+
     pub fn find(&self, dir: Cluster, name: &[u8]) -> Result<Option<Found>> {
         let Some(name) = name::parse(name)? else { return Ok(None) };
         let (folder, key) = (self.folder(dir)?, Key::new(name));

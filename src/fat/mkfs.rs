@@ -59,14 +59,9 @@ fn legal_counts(width: Width) -> RangeInclusive<u64> {
     [1, 4087, 65525][width as usize]..=width.max_clusters()
 }
 
-/// Whether `c` may stand in a label.
-pub fn is_label_char(c: char) -> bool {
-    !name::is_forbidden(c) && !".,;+=[]".contains(c)
-}
-
 fn parse_label(text: &str) -> Result<Option<ShortName>> {
     let text = text.trim_end_matches(' ');
-    let legal = text.chars().all(|c| c.is_ascii() && !c.is_control() && is_label_char(c));
+    let legal = text.chars().all(|c| c.is_ascii() && !c.is_control() && name::is_label_char(c));
     if !legal || text.len() > 11 || text.starts_with(' ') {
         return Err(Error::Invalid(format!(
             "the label \"{}\" does not suit FAT: use at most 11 ASCII characters, with no space \
@@ -217,7 +212,7 @@ impl Plan {
         device.barrier()?;
 
         let mut head = [0; SECTOR];
-        width.put(&mut head, 0, Cluster(0), width.mask() & !0xff | u32::from(self.media()));
+        width.put(&mut head, 0, Cluster(0), width.head(self.media()));
         for entry in 1..=1 + u64::from(is_32) {
             width.put(&mut head, 0, Cluster(entry), width.mask());
         }

@@ -6,6 +6,7 @@
 mod boot;
 mod calls;
 mod chain;
+mod check;
 mod codepage;
 mod dir;
 mod entry;
@@ -27,11 +28,12 @@ mod volume;
 
 use std::sync::Arc;
 
+pub use check::check;
 pub use mkfs::size_for;
 
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::vfs::{FileSystem, Match, Options, Progress, Recipe, Report};
+use crate::vfs::{FileSystem, Match, Options, Recipe};
 
 /// How sure we are that the device starts with a volume of this format.
 pub fn probe(device: &dyn Device) -> Option<Match> {
@@ -41,15 +43,6 @@ pub fn probe(device: &dyn Device) -> Option<Match> {
 /// Writes nothing.
 pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
     Ok(Box::new(volume::Volume::open(device, options)?))
-}
-
-/// Checks the volume, and repairs it if `options.writable`.
-pub fn check(
-    _device: Arc<dyn Device>,
-    _options: &Options,
-    _progress: &dyn Progress,
-) -> Result<Report> {
-    Err(Error::Unsupported("checking FAT is not written yet".into()))
 }
 
 /// Fails as `mkfs` would on a device of `size` bytes, without needing one.

@@ -18,6 +18,11 @@ pub fn is_forbidden(c: char) -> bool {
     c < ' ' || FORBIDDEN.contains(c)
 }
 
+/// Whether `c` may stand in a label.
+pub fn is_label_char(c: char) -> bool {
+    !is_forbidden(c) && !".,;+=[]".contains(c)
+}
+
 /// A name from a caller, without the dots at its end, which FAT ignores. `None` if it is not text.
 pub fn parse(name: &[u8]) -> Result<Option<&str>> {
     let text = std::str::from_utf8(name).ok().map(|text| text.trim_end_matches('.'));
@@ -190,37 +195,47 @@ fn case_flag(text: &str, lower: u8) -> Option<u8> {
     }
 }
 
+/// A name's base and extension. Dots at the start belong to the base.
+fn split(name: &str) -> (&str, &str) {
+    let split = name.rsplit_once('.').filter(|(base, _)| !base.trim_matches(['.', ' ']).is_empty());
+    split.unwrap_or((name, ""))
+}
+
 /// Spells a legal name that is not in its directory, with an alias for which `taken` is false.
 pub fn spell(name: &str, codepage: Codepage, taken: impl Fn(&ShortName) -> bool) -> Spelling {
-    let split = name.rsplit_once('.').filter(|(base, _)| !base.trim_matches(['.', ' ']).is_empty());
-    let (base_text, extension_text) = split.unwrap_or((name, ""));
+    let (base_text, extension_text) = split(name);
     let base = Field::new(base_text, 8, codepage);
     let extension = Field::new(extension_text, 3, codepage);
     let with_long = |short| Spelling { short, case: 0, long: name.encode_utf16().collect() };
-
-    let mut short = join(&base.bytes, &extension.bytes);
-    if !base.lossy && !extension.lossy && (name.is_ascii() || !taken(&short)) {
-        let flags = case_flag(base_text, Entry::LOWER_BASE)
-            .zip(case_flag(extension_text, Entry::LOWER_EXTENSION));
-        // Other characters get a long name, so that they read the same in any code page.
-        return match flags.filter(|_| name.is_ascii()) {
-            Some((base, extension)) => Spelling { short, case: base | extension, long: Vec::new() },
-            None => with_long(short),
-        };
+    let short = join(&base.bytes, &extension.bytes);
+    if base.lossy || extension.lossy || !name.is_ascii() && taken(&short) {
+        return with_long(alias(name, codepage, taken));
     }
-    let hash = crc32fast::hash(name.as_bytes());
-    for attempt in 1u32.. {
+    let flags = case_flag(base_text, Entry::LOWER_BASE)
+        .zip(case_flag(extension_text, Entry::LOWER_EXTENSION));
+    // Other characters get a long name, so that they read the same in any code page.
+    match flags.filter(|_| name.is_ascii()) {
+        Some((base, extension)) => Spelling { short, case: base | extension, long: Vec::new() },
+        None => with_long(short),
+    }
+}
+
+/// A short name with a tail, such as `LONGNA~1.TXT`, for which `taken` is false.
+pub fn alias(name: &str, codepage: Codepage, taken: impl Fn(&ShortName) -> bool) -> ShortName {
+    let (base, extension) = split(name);
+    let (base, extension) = (Field::new(base, 8, codepage), Field::new(extension, 3, codepage));
+    let (mut attempt, mut hash) = (0, crc32fast::hash(name.as_bytes()));
+    loop {
+        attempt += 1;
+        hash = hash.wrapping_add(0x9e37_79b9);
         let tail = match attempt {
             ..=PLAIN_TAILS => format!("~{attempt}"),
-            _ => {
-                let mixed = hash.wrapping_add(attempt.wrapping_mul(0x9e37_79b9));
-                format!("{:04X}~{}", mixed >> 16, 1 + mixed % 9)
-            }
+            _ => format!("{:04X}~{}", hash >> 16, 1 + hash % 9),
         };
-        short = join(&[base.prefix(8 - tail.len()), tail.as_bytes()].concat(), &extension.bytes);
+        let short =
+            join(&[base.prefix(8 - tail.len()), tail.as_bytes()].concat(), &extension.bytes);
         if !taken(&short) {
-            break;
+            return short;
         }
     }
-    with_long(short)
 }

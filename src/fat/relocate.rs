@@ -150,20 +150,21 @@ impl Volume {
                 detour.start = index;
                 detour.to.push(spare);
             }
-            self.copy_stretch(old, stretch)?;
-            self.copy_stretch(old, &detour)?;
+            self.copy_clusters(old, stretch.start, &stretch.to)?;
+            self.copy_clusters(old, detour.start, &detour.to)?;
             detours.push(Some(detour).filter(|detour| detour.to.len() > 0));
             previous_end = stretch.end();
         }
         Ok(detours)
     }
 
-    fn copy_stretch(&self, old: &Chain, stretch: &Stretch) -> Result<()> {
+    /// Fills `new` with the clusters of `old` from position `start` on.
+    pub fn copy_clusters(&self, old: &Chain, start: u64, new: &Chain) -> Result<()> {
         let size = self.geometry.cluster_size;
-        let bytes = stretch.start * size..stretch.end() * size;
+        let bytes = start * size..(start + new.len()) * size;
         for (from, part) in old.extents(&self.geometry, bytes.clone()) {
             let start = part.start - bytes.start;
-            for (to, piece) in stretch.to.extents(&self.geometry, start..part.end - bytes.start) {
+            for (to, piece) in new.extents(&self.geometry, start..part.end - bytes.start) {
                 self.cache.copy_data(from + (piece.start - start), to, piece.end - piece.start)?;
             }
         }

@@ -15,6 +15,9 @@ use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 use crate::vfs::{Name, RenameMode, Renamed};
 
+/// How the third name of an exchange starts.
+pub const SPARE_PREFIX: &str = "SWAP";
+
 impl Volume {
     pub fn move_name(&mut self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<Renamed> {
         let (from_dir, to_dir) = (self.dir(from.dir)?, self.dir(to.dir)?);
@@ -154,7 +157,7 @@ impl Volume {
     }
 
     fn add_spare_name(&mut self, dir: Cluster, entry: Entry) -> Result<Found> {
-        let name = self.unused_name(dir, |n| format!("SWAP{n:04X}.TMP"), &mut 0)?;
+        let name = self.unused_name(dir, |n| format!("{SPARE_PREFIX}{n:04X}.TMP"), &mut 0)?;
         let room = self.make_room(dir, &name)?;
         self.insert(room, entry)?;
         Ok(self.find(dir, name.as_bytes())?.ok_or(Errno::NOENT)?)

@@ -39,6 +39,11 @@ impl Width {
         [4084, 65524, 0x0fff_fff5][self as usize]
     }
 
+    /// What entry 0 holds.
+    pub fn head(self, media: u8) -> u32 {
+        self.mask() & !0x0f | u32::from(media & 0x0f)
+    }
+
     /// The bits of entry 1 that are set after a clean unmount, and while no I/O error was met.
     pub fn health_bits(self) -> (u32, u32) {
         [(0, 0), (0x8000, 0x4000), (0x0800_0000, 0x0400_0000)][self as usize]
@@ -96,7 +101,8 @@ pub struct Table {
 }
 
 impl Table {
-    pub fn new(cache: Arc<Cache>, geometry: Geometry) -> Self {
+    /// Believes the copy `preferred`, or else the first that looks intact.
+    pub fn new(cache: Arc<Cache>, geometry: Geometry, preferred: Option<u8>) -> Self {
         let mut copies: Vec<u8> = match geometry.active {
             Some(active) => vec![active],
             None => (0..geometry.copies).collect(),
@@ -106,16 +112,12 @@ impl Table {
         let intact = |copy: &u8| {
             let mut head = [0; 2];
             let read = cache.read_data(geometry.copy_start(*copy), &mut head);
-            read.is_err() || Self::is_head(Width::Fat12.get(&head, 0))
+            read.is_err() || Width::Fat12.get(&head, 0) >= 0xff0
         };
-        let best = copies.iter().position(intact).unwrap_or(0);
+        let best =
+            preferred.map(usize::from).or_else(|| copies.iter().position(intact)).unwrap_or(0);
         copies.swap(0, best);
         Self { cache, geometry, copies }
-    }
-
-    /// Whether `value` starts as entry 0 should: a media byte, then ones.
-    pub fn is_head(value: u32) -> bool {
-        value & 0xff0 == 0xff0
     }
 
     /// Whether the first copy was passed over as damaged.
@@ -134,7 +136,7 @@ impl Table {
     }
 
     /// Reads from the first copy that can be read.
-    fn read(&self, at: u64, buf: &mut [u8], keep: bool) -> Result<()> {
+    pub fn read(&self, at: u64, buf: &mut [u8], keep: bool) -> Result<()> {
         let mut result = Ok(());
         for copy in &self.copies {
             let at = self.geometry.copy_start(*copy) + at;

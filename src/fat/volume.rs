@@ -69,12 +69,22 @@ impl Node {
 
 impl Volume {
     pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Self> {
+        Self::open_as(Boot::read(&*device)?, None, device, options)
+    }
+
+    /// Opens the volume that `boot` describes, believing the given copy of the FAT.
+    pub fn open_as(
+        boot: Boot,
+        copy: Option<u8>,
+        device: Arc<dyn Device>,
+        options: &Options,
+    ) -> Result<Self> {
         let codepage = Codepage::new(options.fat.codepage)?;
-        let boot = Boot::read(&*device)?;
+        let disputed = boot.rival(&*device).is_some();
         let (geometry, present) = (boot.geometry, device.size());
         let unit = geometry.unit_size() as usize;
         let cache = Arc::new(Cache::new(device, unit, geometry.data_start, options.cache_bytes));
-        let table = Arc::new(Table::new(cache.clone(), geometry));
+        let table = Arc::new(Table::new(cache.clone(), geometry, copy));
         let read_only = if present < geometry.end() {
             let (present, size) = (human_size(present), human_size(geometry.size));
             Some(format!("the image is truncated: it holds {present} of a volume of {size}"))
@@ -82,7 +92,7 @@ impl Volume {
             let lost = "the boot sector is damaged, and its backup is in use: run `platterfs fsck --repair`";
             (boot.source == Match::Backup).then(|| lost.into())
         };
-        let unclean = boot.is_dirty() || table.uses_mirror() || table.is_dirty()?;
+        let unclean = boot.is_dirty() || disputed || table.uses_mirror() || table.is_dirty()?;
         let zone = Zone::new(options.fat.time_offset);
         let mut root = Entry::new(Entry::DIRECTORY, zone.encode(Timestamp::default()));
         root.set_first(geometry.width, geometry.root);
