@@ -9,12 +9,14 @@ use super::model::Model;
 use super::op::{Key, Op};
 use super::outside;
 use super::session::Session;
-use super::setup::Case;
+use super::setup::{Case, POISON};
+use super::tearing::for_each_state;
 use super::trial::{Context, Verdict};
 use super::workload::Workload;
 use crate::device::testing::{Event, Memory, Recorder};
 use crate::device::{Device, Overlay};
-use crate::vfs::{RenameMode, Severity};
+use crate::error::Errno;
+use crate::vfs::{Kind, NewNode, RenameMode, Severity, Times};
 
 /// What a power cut may leave without a journal: leaked space and stale counters.
 const LEFTOVERS: &[&str] = &["leaked"];
@@ -32,11 +34,11 @@ pub struct History<'a> {
     pub events: Vec<Event>,
 }
 
-/// Who looks at a state, apart from us.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Judges {
-    None,
-    Outside,
+pub enum Scrutiny {
+    Usual,
+    /// Also the outside judges, a second power cut, and further writing.
+    Close,
 }
 
 impl<'a> History<'a> {
@@ -78,11 +80,11 @@ impl<'a> History<'a> {
         &self,
         state: Arc<dyn Device>,
         window: RangeInclusive<usize>,
-        judges: Judges,
+        scrutiny: Scrutiny,
     ) -> Verdict {
         let verdict = match self.case.setup.has_journal() {
-            true => self.judge_journaled(state.clone(), &window, judges),
-            false => self.judge_ordered(state.clone(), &window, judges),
+            true => self.judge_journaled(state.clone(), &window, scrutiny),
+            false => self.judge_ordered(state.clone(), &window, scrutiny),
         };
         verdict.during(format_args!("calls {}..{}", window.start(), window.end())).keeping(&*state)
     }
@@ -91,17 +93,19 @@ impl<'a> History<'a> {
         &self,
         state: Arc<dyn Device>,
         window: &RangeInclusive<usize>,
-        judges: Judges,
+        scrutiny: Scrutiny,
     ) -> Verdict {
         let replayed = Arc::new(Overlay::new(state.clone()));
         self.case.open(replayed.clone()).and_then(|driver| driver.close()).during("replay")?;
         self.compare(replayed.clone(), window, true).during("after replay")?;
         audit::is_clean_by_us(self.case, replayed.clone()).during("after replay")?;
-        if judges == Judges::None {
+        if scrutiny == Scrutiny::Usual {
             return Ok(());
         }
         self.compare(state.clone(), window, true).during("read-only")?;
         outside::judge(self.case.setup.format, &*replayed).during("after replay")?;
+        self.cut_again(&*state, window)?;
+        self.write_on(state.clone(), window)?;
         let theirs = |replayed: Arc<Memory>| {
             outside::judge(self.case.setup.format, &*replayed)?;
             self.compare(replayed, window, true).map(drop)
@@ -114,10 +118,10 @@ impl<'a> History<'a> {
         &self,
         state: Arc<dyn Device>,
         window: &RangeInclusive<usize>,
-        judges: Judges,
+        scrutiny: Scrutiny,
     ) -> Verdict {
         let unclean = self.compare(state.clone(), window, false).during("before repair")?;
-        let repaired = Arc::new(Overlay::new(state));
+        let repaired = Arc::new(Overlay::new(state.clone()));
         let report = self.case.repair(repaired.clone()).during("repair")?;
         let ops = &self.ops[*window.start()..*window.end()];
         let moving = ops.iter().any(|op| matches!(op, Op::Rename { .. }));
@@ -131,10 +135,57 @@ impl<'a> History<'a> {
             let verdict = self.compare(repaired.clone(), window, true);
             verdict.during(format_args!("after the repair of{}\n", findings(&report)))?;
         }
-        match judges {
-            Judges::Outside => audit::is_clean(self.case, repaired).during("after repair"),
-            Judges::None => Ok(()),
+        if scrutiny == Scrutiny::Usual {
+            return Ok(());
         }
+        audit::is_clean(self.case, repaired).during("after repair")?;
+        self.cut_again(&*state, window)?;
+        if report.worst == Some(Severity::Unsafe) { Ok(()) } else { self.write_on(state, window) }
+    }
+
+    /// Replays the journal, or else repairs.
+    fn put_right(&self, device: Arc<dyn Device>) -> Verdict {
+        if self.case.setup.has_journal() {
+            return Ok(self.case.open(device)?.close()?);
+        }
+        let report = self.case.repair(device)?;
+        ensure!(report.is_clean() || report.mended, "not mended:{}", findings(&report));
+        Ok(())
+    }
+
+    /// A second power cut, while the first is being put right, does no harm either.
+    fn cut_again(&self, state: &dyn Device, window: &RangeInclusive<usize>) -> Verdict {
+        let mut bytes = vec![0; state.size() as usize];
+        state.read_at(0, &mut bytes).unwrap();
+        let disk = Arc::new(Memory::from_bytes(&bytes));
+        let recorder = Arc::new(Recorder::new(Arc::new(Overlay::new(disk.clone()))));
+        self.put_right(recorder.clone())?;
+        let verdict =
+            for_each_state(disk, &recorder.take_events(), 8, self.case.rng(), |state, _| {
+                self.put_right(state.clone())?;
+                audit::is_clean_by_us(self.case, state.clone())?;
+                self.compare(state, window, true).map(drop)
+            });
+        verdict.map(drop).during("while it is put right")
+    }
+
+    /// A volume that is mounted for writing without a repair can be filled without harm.
+    fn write_on(&self, state: Arc<dyn Device>, window: &RangeInclusive<usize>) -> Verdict {
+        let disk = Arc::new(Overlay::new(state));
+        let driver = self.case.open(disk.clone())?;
+        let fill = || {
+            let (root, new) = (driver.traits().root, |kind| NewNode::new(kind, 0o755));
+            let dir = driver.create(root, Some(b"FOUND.NEW"), &new(Kind::Directory))?.id;
+            (0..100).try_for_each(|n| {
+                let file = driver.create(dir, Some(format!("{n}").as_bytes()), &new(Kind::File))?;
+                driver.write(file.id, 0, &vec![POISON; n * 1000], Times::Touch)
+            })
+        };
+        let filled =
+            fill().or_else(|error| if error.is(Errno::NOSPC) { Ok(()) } else { Err(error) });
+        filled.and_then(|()| driver.close()).during("writing on")?;
+        self.put_right(disk.clone()).during("after writing on")?;
+        self.compare(disk, window, true).map(drop).during("after writing on")
     }
 
     /// Returns whether the volume says that it needs a check.

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::history::{History, Judges};
+use super::history::{History, Scrutiny};
 use super::session::Session;
 use super::setup::Family;
 use super::trial::{self, Context, Verdict};
@@ -54,8 +54,10 @@ fn run(history: &History<'_>, faults: Faults) -> Verdict {
             "closing fails though the fault has passed: {closed:?}"
         );
         let first = if closed.is_ok() { call } else { history.promised(call) };
-        return history.judge(disk, first..=call + 1, Judges::None).during(format_args!("{op:?}"));
+        return history
+            .judge(disk, first..=call + 1, Scrutiny::Usual)
+            .during(format_args!("{op:?}"));
     }
     ensure!(passing, "no call reported the fault");
-    history.judge(disk, CALLS..=CALLS, Judges::None)
+    history.judge(disk, CALLS..=CALLS, Scrutiny::Usual)
 }

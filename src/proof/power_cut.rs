@@ -1,6 +1,6 @@
 //! Whatever a power cut leaves, what was synced is there and nothing else is harmed.
 
-use super::history::{History, Judges};
+use super::history::{History, Scrutiny};
 use super::setup::{Case, Family};
 use super::tearing::for_each_state;
 use super::trial::{self, Verdict};
@@ -17,16 +17,16 @@ fn power_cuts(family: Family) {
     trial::run(family, STATES, |case| cut(&History::record(case, CALLS)?, case.setup.volume()?));
 }
 
-/// The outside judges see one state of each history.
+/// One state of each history gets close scrutiny.
 pub fn cut(history: &History<'_>, disk: Arc<Memory>) -> Verdict<u64> {
     let mut rng = history.case.rng();
     let mut sample_from = rng.usize(..=history.events.len() * 9 / 10);
     for_each_state(disk, &history.events, CUTS_PER_SEED, rng, |state, cut| {
-        let judges = if cut >= sample_from { Judges::Outside } else { Judges::None };
-        if judges == Judges::Outside {
+        let scrutiny = if cut >= sample_from { Scrutiny::Close } else { Scrutiny::Usual };
+        if scrutiny == Scrutiny::Close {
             sample_from = usize::MAX;
         }
-        history.judge(state, history.window(cut), judges)
+        history.judge(state, history.window(cut), scrutiny)
     })
 }
 
