@@ -152,7 +152,9 @@ impl<'a> Comparison<'a> {
         let mut seen = BTreeMap::new();
         for (name, _, kind) in &entries[2..] {
             let text = String::from_utf8_lossy(name);
-            if self.trail.len() == 1 && (text == "lost+found" || text.starts_with("FOUND.")) {
+            let is_salvage =
+                text == "lost+found" || text.starts_with("FOUND.") || text.ends_with(".CHK");
+            if self.trail.len() == 1 && is_salvage {
                 continue;
             }
             let folded = self.versions[0].fold(&text);

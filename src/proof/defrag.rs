@@ -44,5 +44,5 @@ fn defragment(case: &Case) -> Verdict<u64> {
     compare::equal(&driver, &session.model).during("after defrag")?;
     audit::census(&driver, std::iter::empty()).during("after defrag")?;
     audit::is_clean(case, recorder.clone()).during("after defrag")?;
-    cut(&History::of_stillness(case, session.model, recorder.take_events()), disk)
+    cut(&History::of_relocation(case, session.model, recorder.take_events()), disk)
 }

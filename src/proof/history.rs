@@ -19,10 +19,19 @@ use crate::error::Errno;
 use crate::vfs::{Kind, NewNode, RenameMode, Severity, Times};
 
 /// What a power cut may leave without a journal: leaked space and stale counters.
-const LEFTOVERS: &[&str] = &["leaked"];
+const LEFTOVERS: &[&str] = &[
+    "dirty",
+    "leaked",
+    "free-count",
+    // FAT: clusters past the end of a file, a mirror that lags, and slots of half-written names.
+    "chain-too-long",
+    "fats-differ",
+    "orphaned-long-name",
+    "entries-after-end",
+];
 
 /// What a name that stands in both places looks like to a check.
-const HALF_MOVED: &[&str] = &["cross-linked"];
+const HALF_MOVED: &[&str] = &["cross-linked", "duplicate-name", "dot-entries"];
 
 pub struct History<'a> {
     pub case: &'a Case,
@@ -57,10 +66,16 @@ impl<'a> History<'a> {
         Ok(Self { case, ops, versions, marks, events: recorder.take_events() })
     }
 
-    /// A history in which `events` change nothing that can be seen.
-    pub fn of_stillness(case: &'a Case, model: Model, events: Vec<Event>) -> Self {
+    /// A history in which `events` only move clusters.
+    pub fn of_relocation(case: &'a Case, model: Model, events: Vec<Event>) -> Self {
         let marks = vec![0, events.len()];
-        Self { case, ops: vec![Op::Drain], versions: vec![model.clone(), model], marks, events }
+        Self {
+            case,
+            ops: vec![Op::Relocate { node: Key::ROOT, choice: 0 }],
+            versions: vec![model.clone(), model],
+            marks,
+            events,
+        }
     }
 
     /// The last version that was promised to be on disk once `calls` calls had returned.
@@ -125,9 +140,11 @@ impl<'a> History<'a> {
         let report = self.case.repair(repaired.clone()).during("repair")?;
         let ops = &self.ops[*window.start()..*window.end()];
         let moving = ops.iter().any(|op| matches!(op, Op::Rename { .. }));
+        let relocating = ops.iter().any(|op| matches!(op, Op::Relocate { .. }));
         let permitted = report.findings.iter().all(|finding| {
             finding.severity == Severity::Harmless && LEFTOVERS.contains(&finding.kind)
                 || moving && unclean && HALF_MOVED.contains(&finding.kind)
+                || relocating && finding.kind == "dot-entries"
         });
         ensure!(permitted, "more is wrong than may be:{}", findings(&report));
         if !report.is_clean() {
