@@ -72,6 +72,7 @@ pub fn check(
         short_names: Vec::new(),
         long_names: Vec::new(),
     };
+    let mut folded = Vec::new();
     let hides_something = folder.scan(&cache, 0, |slot, at, entry| {
         if entry.name[0] == END {
             end.get_or_insert(slot);
@@ -79,7 +80,13 @@ pub fn check(
             return ControlFlow::Break(());
         } else if let Some((slots, long)) = assembler.feed(slot, entry) {
             if !long.is_empty() {
-                scan.long_names.push((hasher.hash_one(long), slot, slots.start));
+                // Drivers differ on which other letters have a case, so such twins can be healthy.
+                let fold = |unit: &u16| {
+                    u8::try_from(*unit).map_or(*unit, |c| c.to_ascii_lowercase().into())
+                };
+                folded.clear();
+                folded.extend(long.iter().map(fold));
+                scan.long_names.push((hasher.hash_one(&folded), slot, slots.start));
             }
             scan.node(slots, at, *entry);
         } else if entry.is_long() {
