@@ -22,6 +22,10 @@ pub struct Comparison<'a> {
     pub consistent: bool,
     /// Nodes that were trading names without a journal.
     pub exchanged: Vec<Key>,
+    /// Nodes that were taking another spelling of their name.
+    pub respelt: Vec<Key>,
+    /// Directories that were taking a name which was in use, without a journal.
+    pub usurpers: Vec<Key>,
     found: Vec<Key>,
     /// The directories that we are in, the root first.
     trail: Vec<(Key, NodeId)>,
@@ -46,8 +50,8 @@ pub fn entries(driver: &Driver, dir: NodeId) -> Result<Vec<(Vec<u8>, NodeId, Kin
 
 impl<'a> Comparison<'a> {
     pub fn new(driver: &'a Driver, versions: &'a [Model]) -> Self {
-        let (exchanged, found, trail) = Default::default();
-        Self { driver, versions, consistent: true, exchanged, found, trail }
+        let (exchanged, respelt, usurpers, found, trail) = Default::default();
+        Self { driver, versions, consistent: true, exchanged, respelt, usurpers, found, trail }
     }
 
     pub fn run(mut self) -> Verdict {
@@ -152,9 +156,11 @@ impl<'a> Comparison<'a> {
         let mut seen = BTreeMap::new();
         for (name, _, kind) in &entries[2..] {
             let text = String::from_utf8_lossy(name);
-            let is_salvage =
-                text == "lost+found" || text.starts_with("FOUND.") || text.ends_with(".CHK");
-            if self.trail.len() == 1 && is_salvage {
+            // On a full FAT volume, what a repair finds goes wherever a slot is free.
+            let is_salvage = text.ends_with(".CHK") && self.versions.len() > 1;
+            if is_salvage
+                || self.trail.len() == 1 && (text == "lost+found" || text.starts_with("FOUND."))
+            {
                 continue;
             }
             let folded = self.versions[0].fold(&text);
@@ -164,13 +170,19 @@ impl<'a> Comparison<'a> {
             if text.starts_with("SWAP") {
                 // A third name keeps one of the two within reach.
                 keys.extend(&self.exchanged);
+            } else if text.contains('~') {
+                // Of two spellings that both stand, a repair leaves one its short name.
+                keys.extend(&self.respelt);
             }
             self.entry(attr.id, name, *kind, keys).during(format_args!("/{text:.40}"))?;
             let twice = seen.insert(folded, ()).is_some();
             ensure!(!twice || !self.consistent, "{text} is listed twice");
         }
         for name in states[0].entries.keys().filter(|name| !seen.contains_key(&***name)) {
-            let excused = states.iter().any(|node| !node.entries.contains_key(name));
+            // A repair takes one name from a directory that stands in two places.
+            let traded = |key: &Key| self.consistent && self.usurpers.contains(key);
+            let excused =
+                states.iter().any(|node| node.entries.get(name).is_none_or(|(_, key)| traded(key)));
             ensure!(excused, "{name:.40} is missing");
         }
         Ok(())

@@ -215,23 +215,22 @@ impl<'a> History<'a> {
         let driver = self.case.open_read_only(device)?;
         let mut comparison = Comparison::new(&driver, &self.versions[window.clone()]);
         comparison.consistent = consistent;
-        if !self.case.setup.has_journal() {
-            comparison.exchanged = self.exchanged(window);
+        for call in (*window.start()..*window.end()).filter(|_| !self.case.setup.has_journal()) {
+            let (Op::Rename { from, to, mode }, before) = (&self.ops[call], &self.versions[call])
+            else {
+                continue;
+            };
+            let Some((moved, other)) = before.find(from).zip(before.find(to)) else { continue };
+            let movers =
+                if *mode == RenameMode::Exchange { vec![moved, other] } else { vec![moved] };
+            comparison.usurpers.extend(movers.iter().filter(|key| before.is_dir(**key)));
+            if *mode == RenameMode::Exchange {
+                comparison.exchanged.extend(movers);
+            } else if before.is_respelling(from, to) {
+                comparison.respelt.push(moved);
+            }
         }
         comparison.run()?;
         Ok(driver.view(|fs| Ok(fs.health().unclean))?)
-    }
-
-    /// Two entries in different sectors cannot change at once without a journal, so one of two
-    /// nodes that trade names may be left for the repair to find.
-    fn exchanged(&self, window: &RangeInclusive<usize>) -> Vec<Key> {
-        let calls = *window.start()..*window.end();
-        let pairs = calls.filter_map(|call| match &self.ops[call] {
-            Op::Rename { from, to, mode: RenameMode::Exchange } => {
-                Some([self.versions[call].find(from)?, self.versions[call].find(to)?])
-            }
-            _ => None,
-        });
-        pairs.flatten().collect()
     }
 }

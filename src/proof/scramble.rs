@@ -4,7 +4,7 @@ use std::process::Command;
 
 use proptest::prelude::*;
 use proptest::strategy::ValueTree;
-use proptest::test_runner::{Config, RngAlgorithm, TestCaseError, TestRng, TestRunner};
+use proptest::test_runner::{Config, RngAlgorithm, TestCaseError, TestError, TestRng, TestRunner};
 use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::outside;
@@ -23,7 +23,8 @@ for_each_family!(scrambled);
 #[derive(Debug, Default)]
 struct Tally {
     sound: u64,
-    beyond_repair: u64,
+    refused: u64,
+    unmended: u64,
     judged_outside: u64,
     disputed_outside: u64,
 }
@@ -39,7 +40,7 @@ fn scrambled(family: Family) {
         scramble(case, &mut tally).map(|()| 1)
     });
     println!("{tally:?}");
-    assert!(tally.beyond_repair <= tally.sound / 4 + 1, "too few volumes were repaired");
+    assert!(tally.refused + tally.unmended <= tally.sound / 4 + 1, "too few volumes were repaired");
 }
 
 /// Runs this test again in a process of its own, whose memory can be limited.
@@ -64,7 +65,7 @@ fn scramble(case: &Case, tally: &mut Tally) -> Verdict {
     });
     let most = if case.seed.is_multiple_of(4) { 40 } else { 5 };
     let rng = TestRng::from_seed(RngAlgorithm::ChaCha, &case.seed.to_le_bytes().repeat(4));
-    let config = Config { failure_persistence: None, max_shrink_iters: 60, ..Config::default() };
+    let config = Config { failure_persistence: None, max_shrink_iters: 100, ..Config::default() };
     let mut runner = TestRunner::new_with_rng(config, rng);
     let harms = prop::collection::vec(harm, 1..most).new_tree(&mut runner).unwrap();
 
@@ -72,8 +73,12 @@ fn scramble(case: &Case, tally: &mut Tally) -> Verdict {
     let strict = variable("PROOF_STRICT").is_some();
     let judged = strict || case.seed.is_multiple_of(9);
     let attempt = |harms: &[Harm], tally: &mut Tally| match specimen.torment(harms)? {
-        Fate::Lost(why) => {
-            tally.beyond_repair += 1;
+        Fate::Refused => {
+            tally.refused += 1;
+            Ok(())
+        }
+        Fate::Unmended(why) => {
+            tally.unmended += 1;
             if strict { Err(Failure(why)).keeping(&*specimen.harmed(harms)) } else { Ok(()) }
         }
         Fate::Sound(disk) => {
@@ -90,5 +95,8 @@ fn scramble(case: &Case, tally: &mut Tally) -> Verdict {
     let shrunk = runner.run_one(harms, |harms| {
         attempt(&harms, &mut Tally::default()).map_err(|Failure(why)| TestCaseError::fail(why))
     });
-    Err(Failure(shrunk.map_or_else(|error| error.to_string(), |_| "it failed only once".into())))
+    Err(Failure(match shrunk {
+        Err(TestError::Fail(why, harms)) => format!("{why}\n  shrunk to {harms:?}"),
+        other => format!("it failed only once: {other:?}"),
+    }))
 }

@@ -40,8 +40,10 @@ pub struct Specimen {
 pub enum Fate {
     /// There was nothing to find, or it was mended. This is the volume now.
     Sound(Arc<dyn Device>),
-    /// It said that it could not check the volume, or not mend it.
-    Lost(String),
+    /// It is no volume any more, or one with a feature that we do not write.
+    Refused,
+    /// It said that damage is left.
+    Unmended(String),
 }
 
 /// Notes which sectors are read, and must never be written.
@@ -178,10 +180,13 @@ impl Specimen {
         let checked = case.check(watch(harmed));
         let report = match case.repair(disk.clone()) {
             Ok(report) => report,
-            Err(error) => return Ok(Fate::Lost(format!("cannot check: {error}"))),
+            Err(error) if matches!(error.cause(), Error::Unsupported(_)) => {
+                return Ok(Fate::Refused);
+            }
+            Err(error) => return Ok(Fate::Unmended(format!("cannot check: {error}"))),
         };
         if !report.is_clean() && !report.mended {
-            return Ok(Fate::Lost(format!("not mended:{}", findings(&report))));
+            return Ok(Fate::Unmended(format!("not mended:{}", findings(&report))));
         }
         let agreed = checked.is_ok_and(|checked| checked.is_clean()) == report.is_clean();
         ensure!(agreed, "a check and a repair disagree on whether there is anything to find");
