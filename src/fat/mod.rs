@@ -23,6 +23,8 @@ mod pool;
 mod relocate;
 mod rename;
 mod table;
+#[cfg(test)]
+mod tests;
 mod time;
 mod volume;
 

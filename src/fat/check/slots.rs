@@ -230,5 +230,8 @@ impl Scan<'_> {
 
 fn is_legal_label(label: &Entry, codepage: Codepage) -> bool {
     let text = name::label_text(&label.name, codepage);
-    !text.is_empty() && !text.starts_with(' ') && text.chars().all(name::is_label_char)
+    is_sane(label)
+        && !text.is_empty()
+        && !text.starts_with(' ')
+        && text.chars().all(name::is_label_char)
 }

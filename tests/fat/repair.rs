@@ -1,0 +1,200 @@
+//! Each kind of damage is named, is mended to fsck.fat's satisfaction, and costs no data.
+
+use crate::common::noise;
+use crate::image::{FAT16, FAT32, FLOPPY, Files, IMAGE, Image, assert_same};
+
+const ONE: &str = "ONE     BIN";
+const TWO: &str = "TWO     BIN";
+const DIR: &str = "DIR        ";
+const FOUND: &str = "FOUND.000/FILE0000.CHK";
+
+/// Each file has four clusters of 512 bytes, in a row.
+fn sample(shape: (&str, u64)) -> Image {
+    let names = ["ONE.BIN", "TWO.BIN", "DIR/a long name.txt", "DIR/LAST"];
+    let files: Vec<_> = (0..).zip(names).map(|(seed, name)| (name, noise(seed, 2048))).collect();
+    Image::new(shape, &files)
+}
+
+/// The files after `ONE.BIN` has lost all but two clusters to `FOUND.000`.
+fn halved(image: &Image) -> Files {
+    let mut files = image.files.clone();
+    let rest = files.get_mut("ONE.BIN").unwrap().split_off(1024);
+    files.insert(FOUND.into(), rest);
+    files
+}
+
+fn renamed(image: &Image, changes: &[(&str, &str)]) -> Files {
+    let mut files = image.files.clone();
+    for (from, to) in changes {
+        let bytes = files.remove(*from).unwrap();
+        files.insert((*to).into(), bytes);
+    }
+    files
+}
+
+#[test]
+fn a_broken_chain_keeps_both_its_halves() {
+    for shape in [FAT16, FAT32] {
+        for kinds in
+            [&["leaked", "loop"], &["leaked", "out-of-range"], &["chain-too-short", "leaked"]]
+        {
+            let image = sample(shape);
+            let first = image.first(ONE);
+            let to = match kinds[1] {
+                "loop" => first,
+                "out-of-range" => 0x0fff_fff0,
+                _ => 0x0fff_ffff,
+            };
+            image.link(first + 1, to);
+            image.scratch.platterfs(&["cat", IMAGE, "/ONE.BIN"]).fails_with(&["damage", "cluster"]);
+            assert_same(&image.mend(kinds), &halved(&image));
+        }
+    }
+}
+
+#[test]
+fn clusters_past_the_size_are_saved() {
+    let image = sample(FAT16);
+    image.patch(image.entry(ONE) + 28, &1024u32.to_le_bytes());
+    assert_same(&image.mend(&["chain-too-long", "leaked"]), &halved(&image));
+}
+
+#[test]
+fn a_used_cluster_that_is_marked_free_is_kept() {
+    let image = sample(FAT32);
+    image.link(image.first(ONE) + 3, 0);
+    image.link(2, 0);
+    assert_same(&image.mend(&["free-count", "used-but-free"]), &image.files);
+}
+
+#[test]
+fn a_bad_cluster_is_neither_lost_nor_used() {
+    let image = sample(FAT16);
+    image.link(100, 0xfff7);
+    image.platterfs(&["fsck"]).exits(0);
+    image.link(image.first(ONE) + 3, 0xfff7);
+    assert_eq!(image.mend(&["bad-cluster"])["ONE.BIN"], image.files["ONE.BIN"][..1536]);
+}
+
+#[test]
+fn cross_linked_files_get_their_own_copies() {
+    let image = sample(FAT32);
+    image.link(image.first(TWO) + 1, image.first(ONE) + 2);
+    let mut expected = image.as_we_read();
+    expected.insert(FOUND.into(), image.files["TWO.BIN"][1024..].into());
+    assert_eq!(expected["TWO.BIN"][1024..], expected["ONE.BIN"][1024..]);
+    assert_same(&image.mend(&["cross-linked", "leaked"]), &expected);
+}
+
+#[test]
+fn a_directory_that_runs_into_a_file_does_not_harm_it() {
+    let image = sample(FAT16);
+    image.link(image.first(DIR), image.first(ONE));
+    assert_same(&image.mend(&["cross-linked"]), &image.files);
+    image.patch(image.entry(TWO) + 11, &[0x10]);
+    assert_same(&image.mend(&["leaked", "not-a-directory"]), &image.files);
+}
+
+#[test]
+fn a_directory_inside_itself_is_cut_loose() {
+    let image = sample(FAT16);
+    image.patch(image.entry("LAST       ") + 11, &[0x10]);
+    image.set_first("LAST       ", image.first(DIR));
+    assert_same(&image.mend(&["cross-linked", "leaked"]), &renamed(&image, &[("DIR/LAST", FOUND)]));
+}
+
+#[test]
+fn a_lost_directory_comes_back_with_its_names() {
+    let image = sample(FAT32);
+    image.patch(image.entry(DIR), &[0xe5]);
+    let home = |path: &String| path.replace("DIR/", "FOUND.000/DIR0000.CHK/");
+    let expected = image.files.iter().map(|(path, bytes)| (home(path), bytes.clone())).collect();
+    assert_same(&image.mend(&["leaked"]), &expected);
+}
+
+#[test]
+fn lost_data_is_kept_on_a_full_volume() {
+    let image = Image::new(FLOPPY, &[("ALL.BIN", noise(1, 2847 * 512))]);
+    image.patch(image.entry("ALL     BIN"), &[0xe5]);
+    assert_same(&image.mend(&["leaked"]), &renamed(&image, &[("ALL.BIN", "FILE0000.CHK")]));
+}
+
+#[test]
+fn files_behind_a_stray_end_mark_come_back() {
+    let image = sample(FAT16);
+    image.patch(image.entry(ONE), &[0]);
+    assert_same(
+        &image.mend(&["entries-after-end", "leaked"]),
+        &renamed(&image, &[("ONE.BIN", FOUND)]),
+    );
+}
+
+#[test]
+fn dot_entries_are_put_right() {
+    let image = sample(FAT16);
+    image.set_first("..         ", 77);
+    assert_same(&image.mend(&["dot-entries"]), &image.files);
+
+    let dot = image.entry(".          ");
+    let mut slots = image.bytes(dot, 6 * 32);
+    slots.rotate_left(2 * 32);
+    image.patch(dot, &slots);
+    assert_same(&image.mend(&["dot-entries"]), &image.files);
+}
+
+#[test]
+fn bad_and_duplicate_names_are_replaced() {
+    let image = sample(FAT16);
+    image.patch(image.entry(TWO), b"ONE");
+    image.patch(image.entry("LAST       "), b"L>ST");
+    let expected = renamed(&image, &[("TWO.BIN", "ONE~1.BIN"), ("DIR/LAST", "DIR/L_ST~1")]);
+    assert_same(&image.mend(&["bad-name", "duplicate-name"]), &expected);
+}
+
+#[test]
+fn an_orphaned_long_name_is_removed() {
+    let image = sample(FAT16);
+    image.patch(image.entry("ALONGN~1TXT"), b"NEW     TXT");
+    let expected = renamed(&image, &[("DIR/a long name.txt", "DIR/NEW.TXT")]);
+    assert_same(&image.mend(&["orphaned-long-name"]), &expected);
+}
+
+#[test]
+fn the_better_fat_wins() {
+    for (copy, from) in [(0, 0), (0, 12), (1, 12)] {
+        let image = sample(FAT32);
+        image.patch(image.table(copy) + from, &[0; 64]);
+        assert_same(&image.mend(&["fats-differ"]), &image.files);
+    }
+}
+
+#[test]
+fn the_better_boot_sector_wins() {
+    let image = sample(FAT32);
+    let good = image.bytes(0, 512);
+    image.patch(0, &[0; 512]);
+    assert_same(&image.as_we_read(), &image.files);
+    assert_same(&image.mend(&["boot-sector"]), &image.files);
+    for (sector, kind) in [(0, "boot-sector"), (6, "boot-backup")] {
+        image.patch(sector * 512 + 14, &[40]);
+        assert_same(&image.mend(&[kind]), &image.files);
+        assert_eq!([image.bytes(0, 512), image.bytes(6 * 512, 512)], [good.clone(), good.clone()]);
+    }
+}
+
+#[test]
+fn flags_counts_and_labels_are_corrected() {
+    let image = sample(FAT32);
+    let flags = [image.table(0) + 7, image.table(1) + 7];
+    let cases: [(&[u64], &[u8], &str); 5] = [
+        (&[65], &[1], "dirty"),
+        (&flags, &[0x07], "dirty"),
+        (&[512 + 488], &[9, 0, 0, 0], "free-count"),
+        (&[512], b"junk", "fsinfo"),
+        (&[71, 6 * 512 + 71], b"STALE", "label"),
+    ];
+    for (places, bytes, kind) in cases {
+        places.iter().for_each(|at| image.patch(*at, bytes));
+        assert_same(&image.mend(&[kind]), &image.files);
+    }
+}
