@@ -101,9 +101,11 @@ impl Walls {
     /// How many runs a node's data is in.
     pub fn fragments(&self, pieces: &[Piece]) -> u64 {
         let spans = |is_index: bool| {
-            pieces.iter().filter(move |p| p.is_index == is_index).map(|p| self.span(p.run))
+            let chosen = pieces.iter().filter(move |piece| piece.is_index == is_index);
+            // A piece that cannot move, like the start of a FAT32 root, is itself a wall.
+            chosen.map(|piece| self.span(piece.run)).filter(|span| !span.is_empty())
         };
-        let mut index: Vec<Range<Slot>> = spans(true).filter(|span| !span.is_empty()).collect();
+        let mut index: Vec<Range<Slot>> = spans(true).collect();
         index.sort_unstable_by_key(|span| span.start);
         let (mut count, mut next) = (0, None);
         for span in spans(false) {

@@ -6,6 +6,8 @@
 
 mod gaps;
 mod mover;
+#[cfg(test)]
+mod tests;
 
 use super::Job;
 use super::chart::{Chart, Fragmentation};

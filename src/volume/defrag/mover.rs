@@ -98,11 +98,32 @@ impl<'a> Mover<'a> {
         Ok(true)
     }
 
-    /// Makes the first of `moves`, as many as one step allows.
+    fn step_clusters(&self) -> u64 {
+        STEP_BYTES / u64::from(self.driver.traits().cluster_size)
+    }
+
+    /// Makes the first of `moves`, as many as one step allows. The format may need free clusters
+    /// of its own for that, so if it runs out, fewer are tried.
     fn step(&mut self, tenant: TenantId, moves: &[Move]) -> Result<()> {
         self.job.proceed()?;
+        let mut allowed =
+            moves.iter().map(|(from, _)| len(from)).sum::<u64>().min(self.step_clusters());
+        loop {
+            let before = self.chart.tenants[tenant].pieces.clone();
+            match self.relocate(tenant, moves, allowed) {
+                Err(error)
+                    if error.is(Errno::NOSPC) && self.chart.tenants[tenant].pieces != before =>
+                {
+                    return Ok(());
+                }
+                Err(error) if error.is(Errno::NOSPC) && allowed > 1 => allowed /= 2,
+                outcome => return outcome,
+            }
+        }
+    }
+
+    fn relocate(&mut self, tenant: TenantId, moves: &[Move], allowed: u64) -> Result<()> {
         let walls = &self.chart.walls;
-        let allowed = STEP_BYTES / u64::from(self.driver.traits().cluster_size);
         let (mut runs, mut count) = (Vec::new(), 0);
         for (from, to) in moves {
             let mut source = from.start;
@@ -211,11 +232,10 @@ impl<'a> Mover<'a> {
 
     /// Moves the tenant's clusters out of `wanted`. Returns false if the gaps ran out.
     fn evict(&mut self, tenant: TenantId, wanted: &[Span]) -> Result<bool> {
-        let allowed = STEP_BYTES / u64::from(self.driver.traits().cluster_size);
         loop {
             let mut parts = in_way(&self.spans(tenant, true), wanted);
             parts.sort_unstable_by_key(|part| part.start);
-            let (mut moves, mut budget) = (Vec::new(), allowed);
+            let (mut moves, mut budget) = (Vec::new(), self.step_clusters());
             for mut part in parts.iter().cloned() {
                 while len(&part).min(budget) > 0
                     && let Some(gap) = self.gaps.take_last(len(&part).min(budget))
