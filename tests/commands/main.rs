@@ -28,6 +28,7 @@ macro_rules! on_every_format {
 mod check;
 mod copy;
 mod defrag;
+mod desktop;
 mod hostile;
 mod library;
 mod mkfs;

@@ -46,7 +46,7 @@ fn a_mounted_volume_has_no_second_writer() {
     let peek = s.platterfs(&["cat", "disk.img", "fresh"]);
     assert!(peek.stderr.contains("in use by process"), "{}", peek.stderr);
     assert_eq!(peek.ok(), "unflushed");
-    s.sh("mkdir dir").ok();
+    s.sh("mkdir second").ok();
     let s = &s;
     std::thread::scope(|scope| {
         for command in [
@@ -54,11 +54,11 @@ fn a_mounted_volume_has_no_second_writer() {
             "defrag disk.img",
             "mkfs --type ext2 --force disk.img",
             "put disk.img src /",
-            "mount disk.img dir",
-            "mount -o ro disk.img dir",
+            "mount disk.img second",
+            "mount -o ro disk.img second",
         ] {
             scope.spawn(move || {
-                s.sh_mounting(&format!("$PLATTERFS {command}"))
+                s.sh(&format!("$PLATTERFS {command}"))
                     .fails_with(&["in use by process", "platterfs mount"])
             });
         }
@@ -112,8 +112,7 @@ fn block_devices_are_opened_exclusively() {
         $PLATTERFS rm $loop hello.txt 2>&1 && exit 1
         $PLATTERFS fsck --repair disk.img 2>&1 && exit 1
         umount dir; $PLATTERFS rm $loop hello.txt";
-    s.write("script", script);
-    let said = s.sh("unshare -m bash -eu script").ok();
+    let said = s.sh(script).ok();
     assert!(
         said.starts_with("hello\n") && said.matches("in use by the kernel").count() == 2,
         "{said}"

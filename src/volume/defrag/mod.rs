@@ -84,8 +84,10 @@ fn pack(mover: &mut Mover<'_>) -> Result<()> {
 
 /// What a check found that makes it unwise to move files. A stale counter, flag or label does not.
 pub fn obstacle(report: &Report) -> Option<String> {
+    const BOOKKEEPING: [&str; 6] =
+        ["label", "dirty", "free-count", "fsinfo", "boot-backup", "fats-differ"];
     let is_damage =
-        |found: &&Finding| found.severity == Severity::Unsafe || found.kind.contains("lost");
+        |found: &&Finding| found.severity == Severity::Unsafe || !BOOKKEEPING.contains(&found.kind);
     let first = report.findings.iter().find(is_damage).map(Finding::to_string);
     first.or_else(|| (report.omitted > 0).then(|| "in many places".into()))
 }
