@@ -1,0 +1,119 @@
+//! File content, and what happens when it does not fit.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::{FileExt, MetadataExt};
+
+use rustix::fs::{SeekFrom, seek, statvfs};
+
+use crate::common::mount::wait_until;
+use crate::common::noise;
+use crate::{FORMATS, IMAGE, errno, on_each, outside_read, scratch_with, session};
+
+#[test]
+fn what_is_written_is_read_by_other_tools_and_by_the_next_mount() {
+    for format in ["fat12", "fat16", "fat32", "ext2", "ext3", "ext4"] {
+        let scratch = scratch_with(format, if format == "fat12" { 8 } else { 40 });
+        let sizes = [0, 1, 4096, 5000, 65_536, 65_537, 3_000_001];
+        let files = sizes.map(|size| (format!("file-of-{size}.bin"), noise(size as u64, size)));
+        session(&scratch, "writeback", |mount| {
+            files.iter().for_each(|(name, bytes)| fs::write(mount.path(name), bytes).unwrap());
+        });
+        session(&scratch, "", |mount| {
+            for (name, bytes) in &files {
+                assert!(outside_read(&scratch, IMAGE, format, name) == *bytes, "{format} {name}");
+                assert!(fs::read(mount.path(name)).unwrap() == *bytes, "{format} {name}");
+            }
+        });
+    }
+}
+
+#[test]
+fn an_open_file_outlives_its_name_and_its_space_comes_back() {
+    on_each(&FORMATS, |mount| {
+        let free = || statvfs(&mount.dir).unwrap().f_bfree;
+        let (before, bytes) = (free(), noise(1, 1 << 20));
+        let mut file = File::create_new(mount.path("f")).unwrap();
+        fs::remove_file(mount.path("f")).unwrap();
+        file.write_all(&bytes).and_then(|()| file.sync_all()).unwrap();
+        rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed).unwrap();
+        let mut back = vec![0; bytes.len()];
+        file.read_exact_at(&mut back, 0).unwrap();
+        assert!(back == bytes && free() < before && file.metadata().unwrap().nlink() == 0);
+        drop(file);
+        wait_until("the space is free", || free() == before);
+    });
+}
+
+#[test]
+fn a_small_volume_keeps_every_byte_that_write_accepted() {
+    for format in ["fat16", "ext2", "ext4"] {
+        let (scratch, mut accepted) = (scratch_with(format, 16), 0);
+        session(&scratch, "", |mount| {
+            let (mut file, chunk) = (File::create(mount.path("f")).unwrap(), noise(2, 100_000));
+            while let Ok(count) = file.write(&chunk) {
+                accepted += count;
+            }
+            assert_eq!(errno(file.write(&chunk)), libc::ENOSPC);
+            assert!(statvfs(&mount.dir).unwrap().f_bavail < 4, "{format} has room left");
+        });
+        assert_eq!(outside_read(&scratch, IMAGE, format, "f").len(), accepted, "{format}");
+    }
+}
+
+#[test]
+fn an_endless_writer_is_stopped_even_behind_the_writeback_cache() {
+    for format in ["fat16", "ext2", "ext4"] {
+        let (scratch, mut shown) = (scratch_with(format, 16), 0);
+        session(&scratch, "writeback", |mount| {
+            mount.sh("dd if=/dev/zero of=f bs=64k").fails_with(&["error writing", "No space left"]);
+            wait_until("the size is the stored one", || {
+                shown = fs::metadata(mount.path("f")).unwrap().len();
+                shown < 16 << 20
+            });
+            mount.sh("cp f g").fails_with(&["No space left"]);
+            mount.sh("rm g; cat f >/dev/null").ok();
+        });
+        assert_eq!(outside_read(&scratch, IMAGE, format, "f").len() as u64, shown, "{format}");
+        session(&scratch, "writeback", |mount| {
+            mount.sh("rm f; head -c 10M /dev/zero >g; sync g").ok();
+        });
+    }
+}
+
+#[test]
+fn fat_refuses_a_file_of_4_gib() {
+    on_each(&["fat32"], |mount| {
+        let file = File::create(mount.path("f")).unwrap();
+        assert_eq!(errno(file.set_len(1 << 32)), libc::EFBIG);
+        let write = || file.write_all_at(b"x", (1 << 32) - 1).and_then(|()| file.sync_all());
+        assert_eq!(errno(write()), libc::EFBIG);
+        drop(file);
+        wait_until("the size is back", || fs::metadata(mount.path("f")).unwrap().len() == 0);
+    });
+}
+
+#[test]
+fn unwritten_pages_are_not_taken_for_holes() {
+    on_each(&["ext2", "ext4"], |mount| {
+        let file = File::create(mount.path("f")).unwrap();
+        file.set_len(8 << 20).and_then(|()| file.write_all_at(&[1; 4096], 1 << 20)).unwrap();
+        assert_eq!(seek(&file, SeekFrom::Data(0)), Ok(1 << 20));
+        assert_eq!(seek(&file, SeekFrom::Hole(1 << 20)), Ok((1 << 20) + 4096));
+    });
+}
+
+#[test]
+fn times_survive_writing_and_remounting() {
+    for format in FORMATS {
+        let scratch = scratch_with(format, 40);
+        session(&scratch, "writeback", |mount| {
+            mount.sh("echo a >old; touch -d @1000000000 old; cp -p old copy; cp -p old new").ok();
+            mount.sh("echo b >>new; test new -nt old").ok();
+        });
+        session(&scratch, "", |mount| {
+            let times = mount.sh("test new -nt old; stat -c %Y old copy").ok();
+            assert_eq!(times, "1000000000\n1000000000\n", "{format}");
+        });
+    }
+}

@@ -1,0 +1,135 @@
+//! What ext stores beyond content. The tests that change identity or flags run only for root, as
+//! only root may; for anyone else they assert the refusal.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::fd::AsRawFd;
+
+use rustix::fs::{AtFlags, CWD, Mode, OFlags, linkat};
+
+use crate::common::is_root;
+use crate::{IMAGE, on_each, scratch_with, session};
+
+const EXT: [&str; 2] = ["ext2", "ext4"];
+const PRELUDE: &str = r#"fails() { if "$@"; then echo "succeeded: $*" >&2; exit 1; fi; }
+    is() { test "$1" = "$2" || { echo "expected $2, not $1" >&2; exit 1; }; }
+    user() { setpriv --reuid 1000 --regid 1000 --clear-groups "$@"; }
+"#;
+
+/// Runs a script as root on a mount that other users can enter.
+fn shared(script: &str) {
+    for (format, options) in [("ext2", "allow_other,nowriteback"), ("ext4", "allow_other,writeback")] {
+        let scratch = scratch_with(format, 40);
+        if is_root() {
+            session(&scratch, options, |mount| _ = mount.sh(&format!("{PRELUDE}{script}")).ok());
+        } else {
+            session(&scratch, "", |mount| _ = mount.sh("chown 0 .").fails_with(&["not permitted"]));
+        }
+    }
+}
+
+#[test]
+fn links_and_special_files_survive_a_remount() {
+    for format in EXT {
+        let scratch = scratch_with(format, 40);
+        let list = "stat -c '%N %A %h %s %i %y' *; getfattr -d file";
+        let mut before = String::new();
+        session(&scratch, "writeback", |mount| {
+            let script = "echo x >file; ln file hard; ln -s file short; ln -s $(seq -s/ 99) long
+                mkfifo fifo; mkdir -m 1777 tmp; setfattr -n user.colour -v red file
+                touch -d '2100-01-01 00:00:00.123456789' file; ";
+            before = mount.sh(&format!("{script}{list}")).ok();
+        });
+        assert!(before.contains(".123456789") && before.contains("user.colour=\"red\""), "{before}");
+        session(&scratch, "", |mount| assert_eq!(mount.sh(list).ok(), before));
+    }
+}
+
+#[test]
+fn a_temporary_file_can_be_given_a_name() {
+    on_each(&EXT, |mount| {
+        let open = || rustix::fs::open(&mount.dir, OFlags::TMPFILE | OFlags::RDWR, Mode::RWXU);
+        let [mut kept, mut dropped] = [(); 2].map(|()| File::from(open().unwrap()));
+        kept.write_all(b"kept").and(dropped.write_all(b"dropped")).unwrap();
+        let path = format!("/proc/self/fd/{}", kept.as_raw_fd());
+        linkat(CWD, path, CWD, mount.path("named"), AtFlags::SYMLINK_FOLLOW).unwrap();
+        assert_eq!(fs::read(mount.path("named")).unwrap(), b"kept");
+    });
+}
+
+#[test]
+fn reading_follows_the_atime_option() {
+    for (options, first, second) in
+        [("noatime", false, false), ("relatime", true, false), ("strictatime", true, true)]
+    {
+        session(&scratch_with("ext4", 40), options, |mount| {
+            let atime = |script: &str| mount.sh(&format!("{script}; stat -c %x f")).ok();
+            let times = ["echo x >f; touch -ad @9 f; sleep .02", "cat f >&2", "sleep .02; cat f >&2"];
+            let [old, once, twice] = times.map(atime);
+            assert_eq!((once != old, twice != once), (first, second), "{options}");
+        });
+    }
+}
+
+#[test]
+fn an_acl_sets_the_mode_and_is_inherited() {
+    on_each(&EXT, |mount| {
+        let script = "umask 077; touch f; is $(stat -c %a f) 600
+            setfacl -m u:7:rw f; is $(stat -c %a f) 660
+            chmod 640 f; getfacl -n f | grep 'user:7:rw-.*effective:r--'
+            mkdir d; setfacl -dm u:7:rwx,o::r d; touch d/f; is $(stat -c %a d/f) 664";
+        mount.sh(&format!("{PRELUDE}{script}")).ok();
+    });
+}
+
+#[test]
+fn modes_and_acls_keep_other_users_out() {
+    shared(
+        "echo secret >f; chmod 600 f; fails user cat f; fails user touch g
+        setfacl -m u:1000:r f; user cat f; fails user sh -c 'echo >>f'
+        mkdir -m 1777 tmp; touch tmp/roots; fails user rm -f tmp/roots
+        user touch tmp/mine; is $(stat -c %u:%g tmp/mine) 1000:1000
+        setfattr -n trusted.t -v 1 tmp/mine; is \"$(user getfattr -m - tmp/mine)\" ''",
+    );
+}
+
+#[test]
+fn writing_and_chown_clear_setuid_as_the_kernel_does() {
+    shared(
+        "try() { echo x >f; chown 0:0 f; chmod $1 f; \"${@:3}\"; is $(stat -c %a f) $2; }
+        try 6777 777 user sh -c 'echo >>f'
+        try 6777 777 user truncate -s 1 f
+        try 6777 777 user fallocate -l 9000 f
+        try 2666 666 user sh -c 'echo >>f'
+        try 6777 6777 sh -c 'echo >>f'
+        try 6777 777 chown 5 f
+        try 2666 2666 chown 5 f
+        chown 1000:5 f; chmod 2770 f; user setfacl -m u:7:r f; is $(stat -c %a f) 770",
+    );
+}
+
+#[test]
+fn immutable_and_append_only_files_are_protected() {
+    shared(
+        "echo one >f; chattr +i f; lsattr f | grep '^....i'
+        fails sh -c ': >>f'; fails rm -f f; fails mv f g; fails chmod 600 f; cat f
+        chattr -i +a f; echo two | dd of=f oflag=append conv=notrunc,fsync
+        fails sh -c ': >f'; fails sh -c ': 1<>f'; fails rm -f f; is $(wc -l <f) 2
+        chown 1000 . ; user touch mine; fails user chattr +i mine; user chattr +d mine
+        chattr -a f; rm f",
+    );
+}
+
+#[test]
+fn a_damaged_file_is_eio_and_stops_writing_but_not_reading() {
+    let scratch = scratch_with("ext2", 40);
+    session(&scratch, "", |mount| _ = mount.sh("echo a >bad; echo b >good").ok());
+    scratch.tool("debugfs", &["-wR", "sif bad block[0] 99999999", IMAGE]).ok();
+    let mount = crate::Mount::new(&scratch.path(IMAGE), "");
+    mount.sh("cat bad").fails_with(&["Input/output error"]);
+    assert_eq!(mount.sh("ls; cat good").ok(), "bad\ngood\nlost+found\nb\n");
+    mount.sh("echo >>good").fails_with(&["Read-only"]);
+    assert!(mount.log().contains("damage in"), "{}", mount.log());
+    assert!(mount.try_unmount().exits(0).stderr.contains("fsck --repair"));
+    scratch.sh("dumpe2fs -h disk.img | grep 'state:.*errors'").ok();
+}

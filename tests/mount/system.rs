@@ -1,0 +1,55 @@
+//! mount(8), options and statistics.
+
+use crate::common::is_root;
+use crate::{IMAGE, outside_read, scratch_with, session};
+
+/// Root goes through mount(8) and umount(8), with helpers that only its own namespace sees. Anyone
+/// else calls the helpers as those would.
+#[test]
+fn mount_and_umount_use_the_helpers() {
+    let scratch = scratch_with("fat32", 40);
+    scratch.write(
+        "as_root",
+        r#"umount -alci -t fuse.platterfs
+        mount -t overlay -o "lowerdir=$HOME/helpers:/sbin/" helpers /sbin/
+        echo "$HOME/disk.img $HOME/m fuse.platterfs defaults,noauto,nofail,noexec,x-a.b,umask=077" >fstab
+        mount -T fstab m; findmnt -no OPTIONS m | grep noexec; test "$(stat -c %a m)" = 700
+        echo saved >m/f; umount m; gzip -k disk.img
+        mount -f -t fuse.platterfs disk.img m; test ! -e m/f
+        mount -t fuse.platterfs disk.img m -s -o ro,unheard_of; cat m/f; umount m
+        umount /sbin/; mount.fuse3 "$HOME/disk.img" "$HOME/m" -t fuse.platterfs; cat m/f; umount m"#,
+    );
+    let direct = "helpers/mount.fuse.platterfs disk.img m -n -o rw,nofail
+        echo saved >m/f; helpers/umount.fuse.platterfs m -t fuse.platterfs; gzip -k disk.img";
+    let through = if is_root() { "unshare -m bash -exo pipefail as_root" } else { direct };
+    let install = "mkdir m helpers; for h in mount umount; do ln -s $PLATTERFS helpers/$h.fuse.platterfs; done";
+    scratch.sh_mounting(&format!("{install}; {through}; gunzip -c disk.img.gz >copy.img")).ok();
+    scratch.assert_clean("copy.img");
+    assert_eq!(outside_read(&scratch, "copy.img", "fat32", "f"), b"saved\n");
+}
+
+#[test]
+fn fat_options_set_owners_modes_and_the_time_zone() {
+    let scratch = scratch_with("fat32", 40);
+    session(&scratch, "tz=UTC", |mount| _ = mount.sh("mkdir d; touch -d @1000000000 f").ok());
+    session(&scratch, "uid=7,gid=8,fmask=133,dmask=002,time_offset=60", |mount| {
+        let shown = mount.sh("stat -c '%u %g %a' d f; stat -c %Y f").ok();
+        assert_eq!(shown, "7 8 775\n7 8 644\n999996400\n");
+    });
+    let scratch = scratch_with("ext2", 8);
+    scratch.sh_mounting("mkdir m; platterfs mount -o uid=7 disk.img m").fails_with(&["for FAT"]);
+}
+
+#[test]
+fn stats_count_requests_the_cache_and_the_elevator() {
+    let scratch = scratch_with("fat32", 40);
+    session(&scratch, "cache=256K,alloc=freelist,nopoll", |mount| {
+        mount.sh("for n in {1..300}; do seq 900 >$n; done; sync .").ok();
+        let stats = mount.stats();
+        let count = |section: &str, key: &str| stats[section][key].as_u64().unwrap();
+        assert_eq!((count("requests", "create"), count("cache", "dirty_bytes")), (300, 0));
+        assert!(count("cache", "hits") > 0 && count("cache", "evictions") > 0, "{stats}");
+        assert!(count("elevator", "merged_writes") < count("elevator", "clusters_written"));
+        assert!(scratch.platterfs(&["stats", IMAGE]).ok().contains("arrival order travel"));
+    });
+}

@@ -1,0 +1,120 @@
+//! Mounting without root.
+
+use crate::common::Scratch;
+use crate::{FORMATS, IMAGE, outside_read, scratch_with};
+
+#[test]
+fn a_partitioned_image_with_a_source_tree_is_read_and_changed() {
+    let scratch = Scratch::new();
+    let tree = format!("cp -r '{}/src' tree; chmod -R a+rX tree", env!("CARGO_MANIFEST_DIR"));
+    scratch.sh(&tree).ok();
+    let script = "truncate -s 400M disk.img; echo ',,c' | sfdisk -q disk.img
+        mkfs.fat -F32 --offset 2048 disk.img; mcopy -s -i disk.img@@1M tree ::
+        mkdir m; platterfs mount disk.img m; diff -r tree m/tree
+        cp -a tree mine; for t in mine m/tree; do
+            rm -r $t/fuse; mv $t/cli $t/'The Commands'; seq 99999 >>$t/lib.rs
+        done
+        platterfs unmount m
+        mcopy -s -i disk.img@@1M ::tree back; diff -r mine back
+        dd if=disk.img of=part.img bs=1M skip=1 conv=sparse";
+    scratch.sh_as_user(script).ok();
+    scratch.assert_clean("part.img");
+}
+
+#[test]
+fn both_partitions_of_a_system_image_are_edited_at_once() {
+    let scratch = Scratch::new();
+    let script = "truncate -s 400M pi.img; printf ',64M,c\\n,,83\\n' | sfdisk -q pi.img
+        mkfs.fat -F32 -s1 -n bootfs --offset 2048 pi.img 65536
+        mke2fs -q -t ext4 -L rootfs -E root_owner=0:0 root.img 335M
+        echo old >hostname
+        printf 'mkdir etc\\nwrite hostname etc/hostname\\nsif etc/hostname uid 0\\n' | debugfs -w root.img
+        dd if=root.img of=pi.img bs=1M seek=65 conv=notrunc,sparse
+        mkdir boot root
+        fails platterfs mount pi.img boot 2>log; grep -- --partition log
+        platterfs mount --partition 1 pi.img boot
+        platterfs mount -o partition=2 pi.img root 2>log; grep fakeroot log
+        fails touch root/etc/new; platterfs unmount root
+        platterfs mount -o partition=2,fakeroot pi.img root
+        touch boot/ssh; sed -i s/old/new/ root/etc/hostname
+        install -Dm 600 -o 1000 -g 70000 hostname root/home/pi/key; ln -s pi root/home/link
+        cp hostname root/su; chmod 4755 root/su; fails test -x root/etc/hostname
+        platterfs unmount boot; platterfs unmount root
+        dd if=pi.img of=boot.img bs=1M skip=1 count=64 conv=sparse
+        dd if=pi.img of=root.img bs=1M skip=65 conv=sparse
+        mdir -i boot.img ::ssh
+        debugfs -R 'stat home/pi/key' root.img | grep 'User: *1000 *Group: *70000'
+        debugfs -R 'stat su' root.img | tr -d '\\n' | grep '04755.*User: *0 '";
+    scratch.sh_as_user(script).ok();
+    scratch.assert_clean("boot.img");
+    scratch.assert_clean("root.img");
+    assert_eq!(outside_read(&scratch, "root.img", "ext4", "etc/hostname"), b"new\n");
+}
+
+#[test]
+fn a_user_has_the_rights_of_a_user() {
+    let scratch = Scratch::new();
+    let script = "mke2fs -q -t ext2 -E root_owner disk.img 40M; mkdir m
+        platterfs mount -o writeback disk.img m 2>log; test ! -s log
+        (umask 333; echo kept >m/f); test $(stat -c %a:%u m/f) = 444:$(id -u)
+        fails sh -c 'echo >>m/f'; fails chown 0 m/f; cp m/f m/g; rm -f m/f
+        chmod 0 m; platterfs stats m; platterfs unmount m";
+    scratch.sh_as_user(script).ok();
+    scratch.assert_clean(IMAGE);
+    assert_eq!(outside_read(&scratch, IMAGE, "ext2", "g"), b"kept\n");
+}
+
+#[test]
+fn an_image_that_cannot_be_written_mounts_read_only() {
+    for format in FORMATS {
+        let script = "chmod 444 disk.img; mkdir m
+            platterfs mount disk.img m 2>log; grep read-only log
+            findmnt -no OPTIONS m | grep ^ro,; platterfs unmount m
+            platterfs mount -o ro disk.img m 2>log; test ! -s log; platterfs unmount m
+            platterfs mount -o snapshot,fakeroot disk.img m; touch m/new; platterfs unmount m";
+        scratch_with(format, 40).sh_as_user(script).ok();
+    }
+}
+
+#[test]
+fn a_newcomer_is_told_the_next_step() {
+    let script = r#"says() { fails "${@:2}" 2>log; grep -F -- "$1" log || { cat log >&2; exit 1; }; }
+        mkdir m n; touch file empty; cp disk.img other.img
+        says mkdir platterfs mount disk.img missing
+        says 'not a directory' platterfs mount disk.img file
+        says 'No such file' platterfs mount missing.img m
+        says empty platterfs mount empty m
+        says 'of your own' platterfs mount disk.img /usr
+        says '`noatime`' platterfs mount -o notime disk.img m
+        says 'install the fuse3' env PATH=/nowhere "$PLATTERFS" mount disk.img m
+        says 'not mounted' platterfs unmount m
+        says 'not of platterfs' platterfs unmount /proc
+        platterfs mount disk.img m
+        says busy platterfs mount other.img m
+        says 'in use by' platterfs mount disk.img n"#;
+    scratch_with("fat32", 40).sh_as_user(script).ok();
+}
+
+#[test]
+fn odd_paths_work_and_show_in_findmnt_and_df() {
+    let script = r#"image="$HOME/ảnh, đĩa\\1.img" dir="$HOME/-папка, 二"
+        mv disk.img "$image"; mkdir "$dir"; platterfs mount "$image" "$dir"; touch "$dir/f"
+        test "$(findmnt -no FSTYPE "$dir")" = fuse.platterfs
+        findmnt -no OPTIONS "$dir" | grep ^rw,nosuid,nodev,relatime
+        df -T "$dir" | grep -F "$image"
+        platterfs stats "$dir" | grep create; platterfs unmount "$image"; test ! -e "$dir/f""#;
+    scratch_with("fat32", 40).sh_as_user(script).ok();
+}
+
+#[test]
+fn without_a_folder_one_is_made_shown_and_removed() {
+    let script = r#"fatlabel disk.img 'MY DISK'; cp disk.img twin.img; mkdir bin
+        printf '#!/bin/sh\necho "$1" >>~/shown\n' >bin/xdg-open; chmod +x bin/*; PATH=~/bin:$PATH
+        dir=$(platterfs mount --open disk.img); test "${dir##*/}" = 'MY DISK'; mountpoint "$dir"
+        test "$(platterfs mount --open disk.img)" = "$dir"
+        twin=$(platterfs mount twin.img); test "$twin" = "$dir 2"
+        until test "$(grep -cxF "$dir" shown)" = 2; do sleep .01; done
+        platterfs unmount "$dir"; test ! -e "$dir"
+        fusermount3 -u "$twin"; while test -e "$twin"; do sleep .01; done"#;
+    scratch_with("fat32", 40).sh_as_user(script).ok();
+}
