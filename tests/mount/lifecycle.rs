@@ -63,7 +63,10 @@ fn a_copy_right_after_a_plain_unmount_is_whole() {
         for round in 1..=4 {
             let (copy, last) = (format!("copy{round}.img"), format!("{round}/50"));
             scratch.assert_clean(&copy);
-            assert_eq!(outside_read(&scratch, &copy, format, &last), format!("{round}\n").as_bytes());
+            assert_eq!(
+                outside_read(&scratch, &copy, format, &last),
+                format!("{round}\n").as_bytes()
+            );
         }
     }
 }

@@ -39,7 +39,9 @@ fn no_spelling_outlives_a_change_through_another() {
 #[test]
 fn moving_to_another_spelling_loses_nothing() {
     on_each(&["fat32"], |mount| {
-        mount.sh("mkdir DIR; echo kept >DIR/FILE; mv DIR dir || true; mv dir/FILE dir/file || true").ok();
+        mount
+            .sh("mkdir DIR; echo kept >DIR/FILE; mv DIR dir || true; mv dir/FILE dir/file || true")
+            .ok();
         fs::rename(mount.path("DIR"), mount.path("dir")).unwrap();
         fs::rename(mount.path("dir/FILE"), mount.path("DIR/file")).unwrap();
         assert_eq!(mount.sh("cat */*").ok(), "kept\n");

@@ -18,7 +18,9 @@ const PRELUDE: &str = r#"fails() { if "$@"; then echo "succeeded: $*" >&2; exit 
 
 /// Runs a script as root on a mount that other users can enter.
 fn shared(script: &str) {
-    for (format, options) in [("ext2", "allow_other,nowriteback"), ("ext4", "allow_other,writeback")] {
+    for (format, options) in
+        [("ext2", "allow_other,nowriteback"), ("ext4", "allow_other,writeback")]
+    {
         let scratch = scratch_with(format, 40);
         if is_root() {
             session(&scratch, options, |mount| _ = mount.sh(&format!("{PRELUDE}{script}")).ok());
@@ -40,7 +42,10 @@ fn links_and_special_files_survive_a_remount() {
                 touch -d '2100-01-01 00:00:00.123456789' file; ";
             before = mount.sh(&format!("{script}{list}")).ok();
         });
-        assert!(before.contains(".123456789") && before.contains("user.colour=\"red\""), "{before}");
+        assert!(
+            before.contains(".123456789") && before.contains("user.colour=\"red\""),
+            "{before}"
+        );
         session(&scratch, "", |mount| assert_eq!(mount.sh(list).ok(), before));
     }
 }
@@ -64,7 +69,8 @@ fn reading_follows_the_atime_option() {
     {
         session(&scratch_with("ext4", 40), options, |mount| {
             let atime = |script: &str| mount.sh(&format!("{script}; stat -c %x f")).ok();
-            let times = ["echo x >f; touch -ad @9 f; sleep .02", "cat f >&2", "sleep .02; cat f >&2"];
+            let times =
+                ["echo x >f; touch -ad @9 f; sleep .02", "cat f >&2", "sleep .02; cat f >&2"];
             let [old, once, twice] = times.map(atime);
             assert_eq!((once != old, twice != once), (first, second), "{options}");
         });
