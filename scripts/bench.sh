@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Times platterfs against its peers and prints Markdown tables. Try --help; the method is in
+# docs/performance.md. Set PLATTERFS to time a binary other than this checkout's release build.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+export PATH="$PATH:/usr/sbin:/sbin"
+
+missing=()
+for pair in python3:python3 fusermount3:fuse3 mkfs.fat:dosfstools mcopy:mtools mke2fs:e2fsprogs \
+    fuse2fs:fuse2fs fusefat:fusefat; do
+    command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")
+done
+if ((${#missing[@]})); then
+    if ((EUID)); then
+        echo "bench.sh: first run: sudo apt-get install ${missing[*]}" >&2
+        exit 1
+    fi
+    apt-get update -qq
+    DEBIAN_FRONTEND=noninteractive apt-get install -qqy "${missing[@]}" >&2
+fi
+
+if [[ -z ${PLATTERFS:-} ]]; then
+    cargo build --quiet --release --manifest-path "$root/Cargo.toml"
+    export PLATTERFS=${CARGO_TARGET_DIR:-$root/target}/release/platterfs
+fi
+exec python3 -B "$root/scripts/bench/main.py" "$@"

@@ -1,0 +1,143 @@
+"""Making, mounting and checking images, with each of the drivers that are compared."""
+
+import json
+import os
+import signal
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
+PLATTERFS = os.environ["PLATTERFS"]
+FORMATS = ["fat32", "ext2", "ext4"]
+
+
+class Failed(Exception):
+    """A run that gave no time. The text goes into its table cell."""
+
+
+def run(*command: object) -> str:
+    words = [str(word) for word in command]
+    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
+    if done.returncode:
+        raise Failed(f"{Path(words[0]).name} failed", done.stdout[-500:] + done.stderr[-500:])
+    return done.stdout
+
+
+def make_image(image: Path, fmt: str, size: int, tree: Path | None = None, *flags: str) -> Path:
+    """Uses mkfs.fat and mcopy, or mke2fs. Clusters are 4 KiB unless `flags` say otherwise."""
+    image.unlink(missing_ok=True)
+    with open(image, "wb") as file:
+        file.truncate(size)
+    if fmt == "fat32":
+        run("mkfs.fat", "-F32", "-s8", *flags, image)
+        if tree:
+            run("mcopy", "-sm", "-i", image, *sorted(tree.iterdir()), "::")
+    else:
+        source = ["-d", tree] if tree else []
+        run("mke2fs", "-qF", "-t", fmt, "-b4096", "-Eroot_owner", *source, *flags, image)
+    return image
+
+
+def checker(fmt: str) -> list[str]:
+    return ["fsck.fat", "-n"] if fmt == "fat32" else ["e2fsck", "-fn"]
+
+
+@dataclass(frozen=True)
+class Driver:
+    program: str
+    fmt: str
+    options: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.program}-{self.fmt}"
+
+    def command(self, image: Path, folder: Path) -> list[str | Path]:
+        options = ["-o", self.options] if self.options else []
+        commands: dict[str, list[str | Path]] = {
+            "platterfs": [PLATTERFS, "mount", "-f", *options, image, folder],
+            "fuse2fs": ["fuse2fs", image, folder, "-f"],
+            "fusefat": ["fusefat", "-f", "-o", "rw+", image, folder],
+            "kernel": ["mount", "-t", self.fmt, "-o", "loop", image, folder],
+        }
+        return commands[self.program]
+
+
+def is_mounted(folder: Path) -> bool:
+    return f" {folder} " in Path("/proc/self/mountinfo").read_text(errors="replace")
+
+
+@dataclass
+class Mount:
+    folder: Path
+    pid: int
+    # These two are known once the daemon has exited.
+    seconds: float = 0.0
+    cpu_seconds: float = 0.0
+    last_stats: dict[str, Any] = field(default_factory=dict)
+
+    def stats(self) -> dict[str, Any]:
+        self.last_stats = json.loads(run(PLATTERFS, "stats", "--json", self.folder))
+        return self.last_stats
+
+    def memory(self, key: str) -> float:
+        """A line of the daemon's /proc status, in MiB."""
+        lines = Path(f"/proc/{self.pid}/status").read_text().splitlines()
+        return next(int(line.split()[1]) / KIB for line in lines if line.startswith(key))
+
+
+@contextmanager
+def mounted(driver: Driver, image: Path) -> Iterator[Mount]:
+    """Times from before the mount until the daemon has exited."""
+    folder = image.with_suffix(".mnt")
+    folder.mkdir(exist_ok=True)
+    is_kernel, quiet = driver.program == "kernel", subprocess.DEVNULL
+    start = time.perf_counter()
+    daemon = subprocess.Popen(driver.command(image, folder), stdout=quiet, stderr=quiet)
+    try:
+        while not is_mounted(folder):
+            if daemon.poll() is not None and not is_mounted(folder):
+                raise Failed("cannot mount")
+            time.sleep(0.0005)
+        mount = Mount(folder, daemon.pid)
+        yield mount
+        if is_kernel:
+            run("umount", folder)
+        else:
+            run("fusermount3", "-u", folder)
+            _, daemon.returncode, usage = os.wait4(daemon.pid, 0)
+            mount.cpu_seconds = usage.ru_utime + usage.ru_stime
+        mount.seconds = time.perf_counter() - start
+    finally:
+        daemon.kill()
+        daemon.wait()
+        if is_mounted(folder):
+            run(*(["umount", "-l"] if is_kernel else ["fusermount3", "-uz"]), folder)
+
+
+def within(seconds: int, work: Callable[[], object]) -> None:
+    """Runs `work` in a child process, which is left to die if it takes too long."""
+    child = os.fork()
+    if child == 0:
+        os.setpgid(0, 0)
+        try:
+            work()
+            os._exit(0)
+        finally:
+            os._exit(1)
+
+    def give_up(_signal: int, _frame: object) -> None:
+        os.killpg(child, signal.SIGKILL)
+        raise Failed(f"over {seconds} s")
+
+    signal.signal(signal.SIGALRM, give_up)
+    signal.alarm(seconds)
+    try:
+        if os.waitpid(child, 0)[1]:
+            raise Failed("failed")
+    finally:
+        signal.alarm(0)
