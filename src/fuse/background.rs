@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
-use std::os::fd::OwnedFd;
+use std::os::fd::{OwnedFd, RawFd};
 use std::os::unix::net::UnixDatagram;
 
 use nix::sys::wait::{WaitStatus, waitpid};
@@ -10,16 +10,31 @@ use nix::unistd::{ForkResult, fork};
 use rustix::fs::FileType;
 
 /// Held by the child, until it has something to show.
-pub struct Parent(PipeWriter);
+pub struct Parent {
+    pipe: PipeWriter,
+    /// What the caller left open, such as a pipe whose end it waits for.
+    inherited: Vec<RawFd>,
+}
+
+fn open_descriptors() -> Vec<RawFd> {
+    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
+    let mut all: Vec<_> = entries.filter_map(|e| e.file_name().to_str()?.parse().ok()).collect();
+    // The listing had a descriptor too.
+    all.retain(|fd| *fd > 2 && std::fs::read_link(format!("/proc/self/fd/{fd}")).is_ok());
+    all
+}
 
 /// Returns only in the child. The parent exits: with 0 when released, else as the child does.
-/// Call it before any thread is started.
+/// Call it before any thread is started or any file opened.
 #[expect(unsafe_code, reason = "fork has no safe wrapper")]
 pub fn fork_daemon() -> io::Result<Parent> {
-    let (mut reader, writer) = io::pipe()?;
+    let inherited = open_descriptors();
+    let (mut reader, pipe) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
-    let ForkResult::Parent { child } = unsafe { fork() }? else { return Ok(Parent(writer)) };
-    drop(writer);
+    let ForkResult::Parent { child } = unsafe { fork() }? else {
+        return Ok(Parent { pipe, inherited });
+    };
+    drop(pipe);
     std::process::exit(match reader.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
         Ok(()) => 0,
         Err(Ok(WaitStatus::Exited(_, code))) => code,
@@ -46,6 +61,7 @@ impl Parent {
         if !FileType::from_raw_mode(rustix::fs::fstat(io::stderr())?.st_mode).is_file() {
             rustix::stdio::dup2_stderr(system_log().unwrap_or(null.into()))?;
         }
-        self.0.write_all(&[0])
+        self.inherited.into_iter().for_each(|fd| _ = nix::unistd::close(fd));
+        self.pipe.write_all(&[0])
     }
 }

@@ -65,14 +65,14 @@ impl Writers {
     }
 }
 
-/// Leaves this thread with none of the process's descriptors but the standard three. If the
-/// daemon is killed while the thread waits for a write, the connection must still close.
+/// Leaves this thread with none of the process's descriptors, so it must not log. If the daemon
+/// is killed while the thread waits for a write, the connection must still close.
 #[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
 fn leave_descriptors() -> io::Result<()> {
     // SAFETY: the descriptors close only in a new table, private to this thread, which owns none
     // of them and passes none of its own to another thread.
     let result =
-        unsafe { libc::syscall(libc::SYS_close_range, 3, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
@@ -88,9 +88,8 @@ pub fn spawn(writers: Arc<Writers>, dir: PathBuf) -> io::Result<()> {
         }
         loop {
             writers.wait_until_due();
-            if let Err(error) = File::open(&dir).and_then(|root| Ok(rustix::fs::syncfs(root)?)) {
-                log::debug!("cannot sync {}: {error}", dir.display());
-            }
+            // A failure is the writer's to hear of, at its next call.
+            let _ = File::open(&dir).map(rustix::fs::syncfs);
         }
     })?;
     started.recv().map_err(io::Error::other)?
