@@ -1,0 +1,93 @@
+#!/bin/bash
+# The xfstests part of conformance.sh: the named tests, or the generic quick group.
+# Each test gets fresh images, namespaces of its own and a time limit, and its images are checked.
+#
+#   XFSTESTS_LIMIT    seconds for one test [default: 300]
+#   XFSTESTS_RESULTS  where the logs go [default: results/platterfs-FORMAT in the checkout]
+set -euo pipefail
+# shellcheck source=scripts/conformance/common.sh
+. "$(dirname "$0")/common.sh"
+
+if [ ! -x "${XFSTESTS_DIR:-}/ltp/fsstress" ]; then
+    echo "set XFSTESTS_DIR to a checkout of xfstests in which you have run make" >&2
+    exit 2
+fi
+results=$(realpath -m "${XFSTESTS_RESULTS:-$XFSTESTS_DIR/results/platterfs-$FORMAT}")
+
+# Everything here is seen only in our mount namespace.
+prepare() {
+    local file user id=61000
+    mkdir -p "$results" "$WORK"/{bin,test,scratch,home,tmp}
+    cp -a /sbin/. "$WORK/sbin"
+    cp "$PLATTERFS" "$WORK/bin/platterfs"
+    for file in {,u}mount.fuse.platterfs; do ln -sf "$WORK/bin/platterfs" "$WORK/sbin/$file"; done
+    mount --bind "$WORK/sbin" /sbin
+    # xfstests expects df to call the type just `fuse`.
+    printf '#!/bin/sh\n%s "$@" | sed s/fuse.platterfs/fuse/\n' "$(command -v df)" >"$WORK/bin/df"
+    chmod +x "$WORK/bin/df"
+    cp /etc/passwd /etc/group "$WORK"
+    for user in fsgqa fsgqa2 123456-fsgqa; do
+        if ! id "$user" >/dev/null 2>&1; then
+            echo "$user:*:$((++id)):$id::$WORK/home:/bin/bash" >>"$WORK/passwd"
+            echo "$user:*:$id:" >>"$WORK/group"
+        fi
+    done
+    for file in passwd group; do mount --bind "$WORK/$file" "/etc/$file"; done
+    cat >"$WORK/config" <<END
+export FSTYP=fuse FUSE_SUBTYP=.platterfs
+export TEST_DEV=$WORK/test.img TEST_DIR=$WORK/test
+export SCRATCH_DEV=$WORK/scratch.img SCRATCH_MNT=$WORK/scratch
+export MOUNT_OPTIONS=-o$(mount_options) TEST_FS_MOUNT_OPTS=-o$(mount_options)
+export RESULT_BASE=$results
+END
+}
+
+# Runs inside a test's namespaces. The daemons die with them, so wait until they have flushed.
+run_confined() {
+    local dir status=0
+    cd "$XFSTESTS_DIR"
+    TMPDIR=$WORK/tmp PATH=$WORK/bin:$PATH HOST_OPTIONS=$WORK/config ./check "$1" || status=$?
+    for dir in test scratch; do "$PLATTERFS" unmount "$WORK/$dir" 2>/dev/null || true; done
+    while pgrep -r D,R,S plat >/dev/null; do sleep 0.05; done
+    return "$status"
+}
+
+# Prints `ok`, `FAILED` or `skipped`, and perhaps why.
+run_one() {
+    local status=0 log=$results/${1//\//-}.log
+    if grep -qE '(> */proc/sys/(vm/dirty|kernel|fs)|sysctl -q?w)' "$XFSTESTS_DIR/tests/$1"; then
+        echo "skipped it would change settings of the whole machine"
+        return
+    fi
+    make_image "$WORK/test.img"
+    make_image "$WORK/scratch.img"
+    timeout -s KILL "${XFSTESTS_LIMIT:-300}" "${CONFINED[@]}" "$0" --confined "$1" \
+        >"$log" 2>&1 </dev/null || status=$?
+    if [ "$status" = 137 ]; then
+        echo "FAILED out of time"
+    elif [ "$status" != 0 ]; then
+        echo "FAILED see $log"
+    elif grep -q '^Not run:' "$log"; then
+        echo "skipped $(sed -n 's/.*\[not run\] *//p' "$log" | head -n 1)"
+    elif ! { check_image "$WORK/test.img" && check_image "$WORK/scratch.img"; } >>"$log"; then
+        echo "FAILED the image is damaged, see $log"
+    else
+        echo ok
+    fi
+}
+
+if [ "${1:-}" = --confined ]; then
+    run_confined "$2"
+    exit
+fi
+tests=("$@")
+if [ $# = 0 ]; then
+    mapfile -t tests < <(awk '/^[0-9]+ (.* )?quick( |$)/ { print "generic/" $1 }' \
+        "$XFSTESTS_DIR/tests/generic/group.list")
+fi
+prepare
+for test in "${tests[@]}"; do
+    started=$SECONDS
+    echo "$test $(run_one "$test") ($((SECONDS - started)) s)"
+done | tee "$results/summary"
+tally xfstests "$results/summary"
