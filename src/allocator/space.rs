@@ -49,6 +49,7 @@ pub struct Space {
     windows: LruCache<Owner, Run>,
     /// Freed, but not yet free on disk: all of it as a set, and the same runs by batch.
     resting: FreeList,
+    resting_len: u64,
     unstamped: Vec<Run>,
     stamped: VecDeque<(Epoch, Vec<Run>)>,
 }
@@ -68,6 +69,7 @@ impl Space {
             unloaded: zones,
             windows: LruCache::new(MAX_WINDOWS),
             resting: FreeList::default(),
+            resting_len: 0,
             unstamped: Vec::new(),
             stamped: VecDeque::new(),
         }
@@ -194,6 +196,7 @@ impl Space {
             return Err(fault("a file uses them, but they are already free"));
         }
         self.resting.insert(run);
+        self.resting_len += run.len;
         run.append_to(&mut self.unstamped);
         Ok(())
     }
@@ -210,9 +213,14 @@ impl Space {
         while self.stamped.front().is_some_and(|(epoch, _)| *epoch < durable) {
             for run in self.stamped.pop_front().into_iter().flat_map(|(_, runs)| runs) {
                 self.resting.remove(run);
+                self.resting_len -= run.len;
                 self.index.insert(run);
             }
         }
+    }
+
+    pub fn resting_len(&self) -> u64 {
+        self.resting_len
     }
 
     /// Whether a flush would make more clusters available.

@@ -26,8 +26,8 @@ pub trait Journal: Send {
     /// Turns one batch into sweeps, each to be followed by a barrier.
     fn plan(&mut self, data: Vec<Request>, metadata: Vec<Request>) -> Vec<Vec<Request>>;
 
-    /// The write that tells other drivers that the log is empty, if it does not say so yet.
-    fn close(&mut self) -> Option<Request>;
+    /// The write that tells other drivers that the log is empty.
+    fn close(&mut self) -> Request;
 }
 
 pub(super) struct Batch {
@@ -155,7 +155,7 @@ impl Cache {
     pub fn write_through(&self, at: ByteOffset, bytes: &[u8]) -> Result<()> {
         self.flush()?;
         let writer = &mut *self.writer.lock();
-        if let Some(request) = writer.journal.as_mut().and_then(|journal| journal.close()) {
+        if let Some(request) = writer.journal.as_mut().map(|journal| journal.close()) {
             self.sweep(writer, &[request]).map_err(write_error)?;
         }
         for piece in self.pieces(at, bytes.len())? {

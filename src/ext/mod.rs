@@ -1,45 +1,70 @@
-//! The entry points of a format. This one is not written yet.
+//! ext2, ext3 and ext4: one driver, whose behaviour follows the volume's feature flags.
+//!
+//! [`Ext`] holds the state, and each module adds the methods of one job. With a journal, a batch
+//! of the cache is a transaction. Without one, the phases keep the volume safe, and whatever
+//! cannot change in a single sector (an extent tree, the shape of a directory) is copied and
+//! switched to by one write of its inode.
 
+mod attributes;
+mod blocks;
+mod check;
+mod commit;
+mod dir;
+mod disk;
+mod file;
+mod filesystem;
+mod groups;
+mod inline;
+mod inodes;
+mod journal;
+mod map;
+mod mkfs;
+mod namespace;
+mod open;
+mod orphans;
+mod relocate;
+mod rename;
+mod xattrs;
+
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use crate::device::Device;
-use crate::error::{Error, Result};
-use crate::vfs::{FileSystem, Options, Progress, Recipe, Report};
+use lru::LruCache;
 
-/// How sure we are that the device starts with a volume of this format.
-pub fn probe(_device: &dyn Device) -> Option<crate::vfs::Match> {
-    None
+pub use check::check;
+pub use mkfs::{mkfs, size_for, validate};
+pub use open::{open, probe};
+
+use crate::allocator::{Cluster, Space};
+use crate::cache::Cache;
+use crate::vfs::{Health, Options};
+use disk::geometry::Geometry;
+use disk::superblock::Superblock;
+use disk::{Ino, checksum::Crc};
+
+struct Ext {
+    cache: Arc<Cache>,
+    options: Options,
+    sb: Superblock,
+    /// Whether `sb` has changes that the next commit must write.
+    superblock_is_stale: bool,
+    geo: Geometry,
+    groups: groups::Groups,
+    space: Space,
+    health: Health,
+    safety: commit::Safety,
+    recent: commit::Recent,
+    /// The orphan list on disk runs through these in ascending order.
+    orphans: BTreeSet<Ino>,
+    /// Files whose extent trees may have grown sparse.
+    loose_trees: BTreeSet<Ino>,
+    linear: dir::LinearIndexes,
+    /// Attribute blocks that we wrote lately, by content, for other inodes to share.
+    shareable: LruCache<u32, Cluster>,
+    last_generation: u32,
 }
 
-/// Writes nothing, except to replay a journal when `options.writable`.
-pub fn open(_device: Arc<dyn Device>, _options: &Options) -> Result<Box<dyn FileSystem>> {
-    Err(unwritten())
-}
-
-/// Checks the volume, and repairs it if `options.writable`.
-pub fn check(
-    _device: Arc<dyn Device>,
-    _options: &Options,
-    _progress: &dyn Progress,
-) -> Result<Report> {
-    Err(unwritten())
-}
-
-/// Fails as `mkfs` would on a device of `size` bytes, without needing one.
-pub fn validate(_recipe: &Recipe, _size: u64) -> Result<()> {
-    Err(unwritten())
-}
-
-/// Makes a volume that fills the device, whatever it held before.
-pub fn mkfs(_device: Arc<dyn Device>, _recipe: &Recipe) -> Result<()> {
-    Err(unwritten())
-}
-
-/// A size in bytes at which the recipe's content fits with some room to spare.
-pub fn size_for(_recipe: &Recipe) -> Result<u64> {
-    Err(unwritten())
-}
-
-fn unwritten() -> Error {
-    Error::Unsupported("this format is not written yet".into())
+/// A quick hash for tables in memory.
+fn digest(bytes: &[u8]) -> u32 {
+    Crc::START.feed(bytes).0
 }

@@ -1,0 +1,204 @@
+//! A group descriptor.
+
+use std::mem::offset_of;
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
+
+use super::geometry::Geometry;
+use super::{Group, join, le16, put};
+use crate::allocator::{Cluster, Run};
+
+/// The two things that a group has a bitmap of.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pool {
+    Blocks,
+    Inodes,
+}
+
+impl Pool {
+    fn uninit_flag(self) -> u16 {
+        [2, 1][self as usize]
+    }
+
+    /// How many bits of the bitmap its checksum covers.
+    fn checked_bits(self, geo: &Geometry) -> u64 {
+        [geo.blocks_per_group / geo.blocks_per_bit, geo.inodes_per_group.into()][self as usize]
+    }
+
+    /// How many bits stand for something. The rest of the block is ones.
+    pub fn bits(self, geo: &Geometry, group: Group) -> u64 {
+        [geo.blocks_of(group).len.div_ceil(geo.blocks_per_bit), geo.inodes_per_group.into()]
+            [self as usize]
+    }
+}
+
+const FLAG_TABLE_ZEROED: u16 = 4;
+
+/// The 64-byte form. In the 32-byte form the high halves read as zero.
+#[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+pub struct Descriptor {
+    bitmap_low: [U32; 2],
+    table_low: U32,
+    free_low: [U16; 2],
+    directories_low: U16,
+    flags: U16,
+    _exclude_low: U32,
+    bitmap_checksum_low: [U16; 2],
+    unused_low: U16,
+    checksum: U16,
+    bitmap_high: [U32; 2],
+    table_high: U32,
+    free_high: [U16; 2],
+    directories_high: U16,
+    unused_high: U16,
+    _exclude_high: U32,
+    bitmap_checksum_high: [U16; 2],
+    _reserved: U32,
+}
+
+const CHECKSUM: usize = offset_of!(Descriptor, checksum);
+
+fn whole(low: U16, high: U16) -> u32 {
+    u32::from(high.get()) << 16 | u32::from(low.get())
+}
+
+fn halves(value: u32) -> (U16, U16) {
+    ((value as u16).into(), ((value >> 16) as u16).into())
+}
+
+impl Descriptor {
+    /// For a group whose inode table is all zeros.
+    pub fn new(geo: &Geometry, bitmaps: [Cluster; 2], table: Cluster) -> Self {
+        let mut new = Self::new_zeroed();
+        new.bitmap_low = bitmaps.map(|at| (at.0 as u32).into());
+        new.bitmap_high = bitmaps.map(|at| ((at.0 >> 32) as u32).into());
+        (new.table_low, new.table_high) =
+            ((table.0 as u32).into(), ((table.0 >> 32) as u32).into());
+        new.set_free(Pool::Inodes, geo.inodes_per_group);
+        if geo.has_group_checksums() {
+            new.flags
+                .set(FLAG_TABLE_ZEROED | Pool::Blocks.uninit_flag() | Pool::Inodes.uninit_flag());
+            new.set_inodes_ever_used(geo, 0);
+        }
+        new
+    }
+
+    pub fn decode(raw: &[u8]) -> Self {
+        let mut descriptor = Self::new_zeroed();
+        put(descriptor.as_mut_bytes(), 0, &raw[..raw.len().min(size_of::<Self>())]);
+        descriptor
+    }
+
+    /// Overwrites `raw`, which is one descriptor of the table, and sets its checksum.
+    pub fn encode(&self, geo: &Geometry, group: Group, raw: &mut [u8]) {
+        put(raw, 0, &self.as_bytes()[..raw.len().min(size_of::<Self>())]);
+        if let Some(checksum) = checksum(geo, group, raw) {
+            put(raw, CHECKSUM, &checksum.to_le_bytes());
+        }
+    }
+
+    pub fn checksum_is_right(geo: &Geometry, group: Group, raw: &[u8]) -> bool {
+        checksum(geo, group, raw).is_none_or(|right| right == le16(raw, CHECKSUM))
+    }
+
+    pub fn bitmap(&self, pool: Pool) -> Cluster {
+        Cluster(join(self.bitmap_low[pool as usize].get(), self.bitmap_high[pool as usize].get()))
+    }
+
+    pub fn table(&self) -> Cluster {
+        Cluster(join(self.table_low.get(), self.table_high.get()))
+    }
+
+    /// The two bitmaps and the inode table, unless one lies where it must not.
+    pub fn metadata(&self, geo: &Geometry, group: Group) -> Option<[Run; 3]> {
+        let flexible = geo.has(super::features::Features::FLEX_BG);
+        let home = if flexible { geo.all } else { geo.blocks_of(group) };
+        let [blocks, inodes] =
+            [Pool::Blocks, Pool::Inodes].map(|pool| Run::new(self.bitmap(pool), 1));
+        let runs = [blocks, inodes, Run::new(self.table(), geo.inode_table_blocks())];
+        let first = geo.overhead(Group(0)).end();
+        runs.iter()
+            .all(|run| home.contains(run.start) && run.start >= first && run.end() <= home.end())
+            .then_some(runs)
+    }
+
+    pub fn take_places_from(&mut self, other: &Self) {
+        (self.bitmap_low, self.bitmap_high) = (other.bitmap_low, other.bitmap_high);
+        (self.table_low, self.table_high) = (other.table_low, other.table_high);
+    }
+
+    pub fn free(&self, pool: Pool) -> u32 {
+        whole(self.free_low[pool as usize], self.free_high[pool as usize])
+    }
+
+    pub fn set_free(&mut self, pool: Pool, count: u32) {
+        (self.free_low[pool as usize], self.free_high[pool as usize]) = halves(count);
+    }
+
+    pub fn directories(&self) -> u32 {
+        whole(self.directories_low, self.directories_high)
+    }
+
+    pub fn set_directories(&mut self, count: u32) {
+        (self.directories_low, self.directories_high) = halves(count);
+    }
+
+    /// Whether the bitmap's block holds nothing yet.
+    pub fn is_uninit(&self, geo: &Geometry, pool: Pool) -> bool {
+        geo.has_group_checksums() && self.flags.get() & pool.uninit_flag() != 0
+    }
+
+    /// Whether everything here agrees that no inode of the group was ever used.
+    pub fn is_pristine(&self, geo: &Geometry) -> bool {
+        [self.free(Pool::Inodes), whole(self.unused_low, self.unused_high)]
+            == [geo.inodes_per_group; 2]
+    }
+
+    /// The table may hold garbage past this many inodes. `None` if the count is impossible.
+    pub fn inodes_ever_used(&self, geo: &Geometry) -> Option<u32> {
+        let unused =
+            if geo.has_group_checksums() { whole(self.unused_low, self.unused_high) } else { 0 };
+        let used = geo.inodes_per_group.checked_sub(unused)?;
+        Some(if self.is_uninit(geo, Pool::Inodes) { 0 } else { used })
+    }
+
+    pub fn set_inodes_ever_used(&mut self, geo: &Geometry, count: u32) {
+        if geo.has_group_checksums() {
+            (self.unused_low, self.unused_high) = halves(geo.inodes_per_group - count);
+        }
+    }
+
+    /// Records that the bitmap's block now holds `bitmap`.
+    pub fn vouch_for(&mut self, geo: &Geometry, pool: Pool, bitmap: &[u8]) {
+        self.flags.set(self.flags.get() & !pool.uninit_flag());
+        if let Some(seed) = geo.seed {
+            let (low, high) = halves(seed.feed(&bitmap[..(pool.checked_bits(geo) / 8) as usize]).0);
+            self.bitmap_checksum_low[pool as usize] = low;
+            if geo.descriptor_size >= size_of::<Self>() {
+                self.bitmap_checksum_high[pool as usize] = high;
+            }
+        }
+    }
+
+    /// Whether the bitmap's checksum, if there is one, fits `bitmap`.
+    pub fn vouches_for(&self, geo: &Geometry, pool: Pool, bitmap: &[u8]) -> bool {
+        let mut expected = *self;
+        expected.vouch_for(geo, pool, bitmap);
+        Self { flags: self.flags, ..expected } == *self
+    }
+}
+
+fn checksum(geo: &Geometry, group: Group, raw: &[u8]) -> Option<u16> {
+    static CRC16: crc::Crc<u16> = crc::Crc::<u16>::new(&crc::CRC_16_MODBUS);
+    let number = group.0.to_le_bytes();
+    match geo.seed {
+        Some(seed) => Some(seed.feed(&number).feed_around(raw, CHECKSUM, 2).0 as u16),
+        None => geo.has_group_checksums().then(|| {
+            CRC16.checksum(
+                &[&geo.uuid[..], &number, &raw[..CHECKSUM], &raw[CHECKSUM + 2..]].concat(),
+            )
+        }),
+    }
+}

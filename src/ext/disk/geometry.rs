@@ -1,0 +1,243 @@
+//! Where things are on a volume: a superblock's numbers, validated.
+
+use super::checksum::Crc;
+use super::features::Features;
+use super::superblock::{self, Superblock};
+use super::{FileBlock, Flaw, Group, Ino};
+use crate::allocator::{Cluster, Run};
+use crate::device::ByteOffset;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Geometry {
+    pub features: Features,
+    pub block_size: usize,
+    /// The blocks that belong to groups.
+    pub all: Run,
+    pub groups: u32,
+    pub blocks_per_group: u64,
+    /// More than one only with `bigalloc`.
+    pub blocks_per_bit: u64,
+    pub inodes_per_group: u32,
+    pub inode_size: usize,
+    pub first_inode: Ino,
+    pub descriptor_size: usize,
+    pub reserved_descriptor_blocks: u64,
+    /// Present with `metadata_csum`.
+    pub seed: Option<Crc>,
+    pub uuid: [u8; 16],
+    first_meta_group: u64,
+    backup_groups: [u32; 2],
+}
+
+fn require(holds: bool, flaw: Flaw) -> Result<(), Flaw> {
+    if holds { Ok(()) } else { Err(flaw) }
+}
+
+impl Geometry {
+    pub fn new(sb: &Superblock) -> Result<Self, Flaw> {
+        require(sb.magic.get() == superblock::MAGIC, "its magic number is wrong")?;
+        require(sb.revision.get() <= 1, "its revision is neither 0 nor 1")?;
+        require(sb.log_block_size.get() <= 6, "its block size is over 64 KiB")?;
+        let features = Features::of(sb);
+        let block_size = 1024usize << sb.log_block_size.get();
+        let bits = 8 * block_size as u64;
+
+        let shift = sb.log_cluster_size.get().wrapping_sub(sb.log_block_size.get());
+        require(
+            shift == 0 || features.contains(Features::BIGALLOC) && shift <= 20,
+            "its cluster size is wrong",
+        )?;
+        let blocks_per_group = u64::from(sb.blocks_per_group.get());
+        let clusters = u64::from(sb.clusters_per_group.get());
+        let fits = (8..=bits).contains(&clusters) && clusters.is_multiple_of(8);
+        require(
+            fits && clusters << shift == blocks_per_group,
+            "its count of blocks per group is wrong",
+        )?;
+
+        let first = u64::from(block_size == 1024 && shift == 0);
+        require(u64::from(sb.first_data_block.get()) == first, "its first data block is wrong")?;
+        require(sb.blocks() > 8 && sb.blocks() < 1 << 46, "its block count is impossible")?;
+        let all = Run::between(Cluster(first), Cluster(sb.blocks()));
+
+        let (first_inode, inode_size) = match sb.revision.get() {
+            0 => (superblock::OLD_FIRST_INODE, superblock::OLD_INODE_SIZE.into()),
+            _ => (sb.first_inode.get(), usize::from(sb.inode_size.get())),
+        };
+        require(
+            inode_size.is_power_of_two() && (128..=block_size).contains(&inode_size),
+            "its inode size is wrong",
+        )?;
+        let (groups, per_group) =
+            (all.len.div_ceil(blocks_per_group), u64::from(sb.inodes_per_group.get()));
+        let table_fits = per_group * inode_size as u64 <= blocks_per_group * block_size as u64;
+        require(
+            (1..=bits).contains(&per_group) && table_fits,
+            "its count of inodes per group is wrong",
+        )?;
+        require(
+            groups * per_group == u64::from(sb.inodes.get()),
+            "its inode and block counts disagree",
+        )?;
+        require(
+            (superblock::OLD_FIRST_INODE..=sb.inodes.get()).contains(&first_inode),
+            "its first inode is wrong",
+        )?;
+
+        let wide = features.contains(Features::_64BIT);
+        let descriptor_size = if wide { sb.descriptor_size.get().into() } else { 32usize };
+        let sized = descriptor_size.is_power_of_two() && (64..=1024).contains(&descriptor_size);
+        require(!wide || sized, "its descriptor size is wrong")?;
+
+        let seed = match features.contains(Features::METADATA_CSUM_SEED) {
+            true => Crc(sb.checksum_seed.get()),
+            false => Crc::START.feed(&sb.uuid),
+        };
+        let geometry = Self {
+            features,
+            block_size,
+            all,
+            groups: groups as u32,
+            blocks_per_group,
+            blocks_per_bit: 1 << shift,
+            inodes_per_group: per_group as u32,
+            inode_size,
+            first_inode: Ino(first_inode),
+            descriptor_size,
+            reserved_descriptor_blocks: sb.reserved_descriptor_blocks.get().into(),
+            seed: features.contains(Features::METADATA_CSUM).then_some(seed),
+            uuid: sb.uuid,
+            first_meta_group: sb.first_meta_group.get().into(),
+            backup_groups: sb.backup_groups.map(|group| group.get()),
+        };
+        let sound = geometry.reserved_descriptor_blocks <= block_size as u64 / 4
+            && geometry.table_blocks() <= geometry.descriptor_blocks()
+            && geometry.overhead(Group(0)).end() <= all.end();
+        require(sound, "its descriptor table does not fit")?;
+        Ok(geometry)
+    }
+
+    pub fn has(&self, features: Features) -> bool {
+        self.features.contains(features)
+    }
+
+    /// Whether descriptors have checksums, which is what lets groups be uninitialised.
+    pub fn has_group_checksums(&self) -> bool {
+        self.features.intersects(Features::UNINIT_BG | Features::METADATA_CSUM)
+    }
+
+    pub fn bytes(&self, blocks: u64) -> u64 {
+        blocks * self.block_size as u64
+    }
+
+    pub fn offset(&self, block: Cluster) -> ByteOffset {
+        self.bytes(block.0)
+    }
+
+    pub fn block_of(&self, offset: u64) -> FileBlock {
+        FileBlock(offset >> self.block_size.trailing_zeros())
+    }
+
+    /// The first block that a file of `size` bytes does not touch.
+    pub fn end_block(&self, size: u64) -> FileBlock {
+        FileBlock(size.div_ceil(self.block_size as u64))
+    }
+
+    pub fn inodes(&self) -> u32 {
+        self.groups * self.inodes_per_group
+    }
+
+    /// Whether a directory may name this inode.
+    pub fn is_nameable(&self, ino: Ino) -> bool {
+        ino == Ino::ROOT || (self.first_inode.0..=self.inodes()).contains(&ino.0)
+    }
+
+    pub fn each_group(&self) -> impl Iterator<Item = Group> + use<> {
+        (0..self.groups).map(Group)
+    }
+
+    pub fn blocks_of(&self, group: Group) -> Run {
+        self.all.split(u64::from(group.0) * self.blocks_per_group).1.split(self.blocks_per_group).0
+    }
+
+    pub fn group_of(&self, block: Cluster) -> Group {
+        Group(((block - self.all.start) / self.blocks_per_group) as u32)
+    }
+
+    /// An inode's group, and its index there.
+    pub fn place_of(&self, ino: Ino) -> (Group, u32) {
+        (Group((ino.0 - 1) / self.inodes_per_group), (ino.0 - 1) % self.inodes_per_group)
+    }
+
+    pub fn ino_at(&self, group: Group, index: u32) -> Ino {
+        Ino(group.0 * self.inodes_per_group + index + 1)
+    }
+
+    pub fn inode_table_blocks(&self) -> u64 {
+        (u64::from(self.inodes_per_group) * self.inode_size as u64).div_ceil(self.block_size as u64)
+    }
+
+    pub fn has_superblock(&self, Group(number): Group) -> bool {
+        let is_power_of = |base: u32| base.pow(number.ilog(base)) == number;
+        match number {
+            0 => true,
+            _ if self.has(Features::SPARSE_SUPER2) => self.backup_groups.contains(&number),
+            _ => !self.has(Features::SPARSE_SUPER) || [3, 5, 7].into_iter().any(is_power_of),
+        }
+    }
+
+    pub fn superblock_offset(&self, group: Group) -> ByteOffset {
+        if group.0 == 0 { superblock::LOCATION } else { self.offset(self.blocks_of(group).start) }
+    }
+
+    pub fn descriptors_per_block(&self) -> u64 {
+        (self.block_size / self.descriptor_size) as u64
+    }
+
+    pub fn descriptor_blocks(&self) -> u64 {
+        u64::from(self.groups).div_ceil(self.descriptors_per_block())
+    }
+
+    /// How many descriptor blocks follow the superblock. With `meta_bg` the rest are spread out.
+    fn table_blocks(&self) -> u64 {
+        if self.has(Features::META_BG) { self.first_meta_group } else { self.descriptor_blocks() }
+    }
+
+    fn after_superblock(&self, group: Group) -> Cluster {
+        match self.has_superblock(group) {
+            true => Cluster(self.superblock_offset(group) / self.block_size as u64 + 1),
+            false => self.blocks_of(group).start,
+        }
+    }
+
+    /// The superblock copy and descriptor blocks at the start of a group. It may be empty.
+    pub fn overhead(&self, group: Group) -> Run {
+        let (number, per_block) = (u64::from(group.0), self.descriptors_per_block());
+        let descriptors =
+            if self.has(Features::META_BG) && number / per_block >= self.first_meta_group {
+                u64::from([0, 1, per_block - 1].contains(&(number % per_block)))
+            } else if self.has_superblock(group) {
+                self.table_blocks() + self.reserved_descriptor_blocks
+            } else {
+                0
+            };
+        Run::between(self.blocks_of(group).start, self.after_superblock(group) + descriptors)
+    }
+
+    /// Every place that holds block `index` of the descriptor table, the primary first.
+    pub fn descriptor_copies(&self, index: u64) -> impl Iterator<Item = Cluster> + '_ {
+        let (spread, per_block) = (index >= self.table_blocks(), self.descriptors_per_block());
+        let first = index * per_block;
+        let groups = if spread {
+            first..(first + per_block).min(self.groups.into())
+        } else {
+            0..self.groups.into()
+        };
+        groups.map(|number| Group(number as u32)).filter_map(move |group| match spread {
+            true => {
+                Some(self.after_superblock(group)).filter(|at| self.overhead(group).contains(*at))
+            }
+            false => self.has_superblock(group).then(|| self.after_superblock(group) + index),
+        })
+    }
+}

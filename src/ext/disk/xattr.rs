@@ -1,0 +1,229 @@
+//! Extended attributes, after an inode's fields and in blocks of their own. Both hold a list of
+//! names that grows upward and values that grow downward.
+
+use super::checksum::Crc;
+use super::{Flaw, Ino, le16, le32, put};
+use crate::allocator::Cluster;
+
+const MAGIC: [u8; 4] = 0xea02_0000u32.to_le_bytes();
+const BLOCK_HEADER: usize = 32;
+const REFERENCES: usize = 4;
+const HASH: usize = 12;
+const CHECKSUM: usize = 16;
+const ENTRY_HEADER: usize = 16;
+const END_MARK: usize = 4;
+
+/// A name is stored as the number of its prefix, and the rest.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Key {
+    prefix: u8,
+    rest: Vec<u8>,
+}
+
+const PREFIXES: [(u8, &[u8]); 6] = [
+    (1, b"user."),
+    (2, b"system.posix_acl_access"),
+    (3, b"system.posix_acl_default"),
+    (4, b"trusted."),
+    (6, b"security."),
+    (10, b"gnu."),
+];
+
+impl Key {
+    pub const ACCESS_ACL: Self = Self { prefix: 2, rest: Vec::new() };
+    pub const DEFAULT_ACL: Self = Self { prefix: 3, rest: Vec::new() };
+
+    /// `system.data`: the part of an inline file that its map field has no room for.
+    pub fn inline_data() -> Self {
+        Self { prefix: 7, rest: b"data".to_vec() }
+    }
+
+    /// `None` for a namespace that users cannot reach.
+    pub fn from_name(name: &[u8]) -> Option<Self> {
+        let (prefix, rest) = PREFIXES
+            .iter()
+            .find_map(|(number, text)| Some((*number, name.strip_prefix(*text)?)))?;
+        Some(Self { prefix, rest: rest.to_vec() })
+            .filter(|key| key.is_acl() || !matches!(prefix, 2 | 3))
+    }
+
+    pub fn name(&self) -> Option<Vec<u8>> {
+        let (_, text) = PREFIXES.iter().find(|(number, _)| *number == self.prefix)?;
+        Some([text, &self.rest[..]].concat())
+    }
+
+    pub fn is_acl(&self) -> bool {
+        *self == Self::ACCESS_ACL || *self == Self::DEFAULT_ACL
+    }
+
+    pub fn rest_len(&self) -> usize {
+        self.rest.len()
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Xattr {
+    pub key: Key,
+    pub value: Vec<u8>,
+    /// With `ea_inode`, the inode whose content is the value.
+    pub held_by: Option<Ino>,
+}
+
+impl Xattr {
+    pub fn new(key: Key, value: Vec<u8>) -> Self {
+        Self { key, value, held_by: None }
+    }
+
+    fn entry_size(&self) -> usize {
+        (ENTRY_HEADER + self.key.rest.len()).next_multiple_of(4)
+    }
+
+    pub fn size(&self) -> usize {
+        self.entry_size() + self.value.len().next_multiple_of(4)
+    }
+
+    /// Old kernels took the name's bytes as signed.
+    fn hash(&self, signed: bool) -> u32 {
+        let widen = |byte: u8| if signed { byte as i8 as u32 } else { byte.into() };
+        let name = self.key.rest.iter().fold(0u32, |hash, byte| hash.rotate_left(5) ^ widen(*byte));
+        let word =
+            |bytes: &[u8]| bytes.iter().rev().fold(0, |word, byte| word << 8 | u32::from(*byte));
+        self.value.chunks(4).fold(name, |hash, bytes| hash.rotate_left(16) ^ word(bytes))
+    }
+}
+
+/// The attributes that could be read, and the first thing that was wrong.
+#[derive(Default)]
+pub struct Parsed {
+    pub xattrs: Vec<Xattr>,
+    pub flaw: Option<Flaw>,
+    /// A hash does not fit its entry. Readers do not mind, but a check does.
+    pub stale_hash: bool,
+}
+
+/// Value offsets count from the start of `area`, and the list starts at `at`.
+fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
+    let (in_block, mut room, mut lowest_value) = (at > 0, area.len(), area.len());
+    while area.get(at..at + END_MARK)? != [0; END_MARK] {
+        let header = area.get(at..at + ENTRY_HEADER)?;
+        let key = Key {
+            prefix: header[1],
+            rest: area.get(at + ENTRY_HEADER..)?.get(..header[0].into())?.to_vec(),
+        };
+        let held_by = Some(Ino(le32(header, 4))).filter(|ino| *ino != Ino::NONE);
+        let (offset, len) = (usize::from(le16(header, 2)), le32(header, 8) as usize);
+        let mut value = Vec::new();
+        if held_by.is_none() && len > 0 {
+            value = area.get(offset..)?.get(..len)?.to_vec();
+            lowest_value = lowest_value.min(offset);
+        }
+        let xattr = Xattr { key, value, held_by };
+        room = room.checked_sub(xattr.size())?;
+        at += xattr.entry_size();
+        if xattr.key.rest.contains(&0) || at + END_MARK > lowest_value {
+            return None;
+        }
+        let hash = le32(header, 12);
+        parsed.stale_hash |=
+            (in_block || hash != 0) && hash != xattr.hash(false) && hash != xattr.hash(true);
+        parsed.xattrs.push(xattr);
+    }
+    Some(())
+}
+
+fn parse_list(area: &[u8], at: usize) -> Parsed {
+    let mut parsed = Parsed::default();
+    if parse(area, at, &mut parsed).is_none() {
+        parsed.flaw = Some("its list of extended attributes is malformed");
+    }
+    parsed
+}
+
+fn pack(area: &mut [u8], mut at: usize, xattrs: &[&Xattr]) {
+    let mut values = area.len();
+    for xattr in xattrs {
+        values -= xattr.value.len().next_multiple_of(4);
+        put(area, values, &xattr.value);
+        put(area, at, &[xattr.key.rest.len() as u8, xattr.key.prefix]);
+        put(area, at + 2, &(if xattr.value.is_empty() { 0 } else { values as u16 }).to_le_bytes());
+        put(area, at + 8, &(xattr.value.len() as u32).to_le_bytes());
+        put(area, at + 12, &xattr.hash(false).to_le_bytes());
+        put(area, at + ENTRY_HEADER, &xattr.key.rest);
+        at += xattr.entry_size();
+    }
+}
+
+pub fn parse_in_inode(area: &[u8]) -> Parsed {
+    area.strip_prefix(&MAGIC)
+        .filter(|list| !list.is_empty())
+        .map(|list| parse_list(list, 0))
+        .unwrap_or_default()
+}
+
+pub fn room_in_inode(area: &[u8]) -> usize {
+    area.len().saturating_sub(MAGIC.len() + END_MARK)
+}
+
+pub fn pack_in_inode(area: &mut [u8], xattrs: &[&Xattr]) {
+    area.fill(0);
+    if !xattrs.is_empty() {
+        put(area, 0, &MAGIC);
+        pack(&mut area[MAGIC.len()..], 0, xattrs);
+    }
+}
+
+pub fn is_block(block: &[u8]) -> bool {
+    block.starts_with(&MAGIC) && le32(block, 8) == 1
+}
+
+pub fn parse_block(block: &[u8], at: Cluster, seed: Option<Crc>) -> Parsed {
+    if !is_block(block) {
+        return Parsed {
+            flaw: Some("its block of extended attributes is something else"),
+            ..Parsed::default()
+        };
+    }
+    let mut parsed = parse_list(block, BLOCK_HEADER);
+    if seed.is_some_and(|seed| checksum(block, at, seed) != le32(block, CHECKSUM)) {
+        parsed.flaw = Some("the checksum of its extended attributes is wrong");
+    }
+    parsed
+}
+
+pub fn room_in_block(block_size: usize) -> usize {
+    block_size - BLOCK_HEADER - END_MARK
+}
+
+/// A block that lacks only [`set_references`].
+pub fn pack_block(block_size: usize, xattrs: &mut [&Xattr]) -> Vec<u8> {
+    xattrs.sort_by_key(|xattr| (xattr.key.prefix, xattr.key.rest.len(), &xattr.key.rest));
+    let mut block = vec![0; block_size];
+    put(&mut block, 0, &MAGIC);
+    block[8] = 1;
+    let hash = xattrs.iter().fold(0u32, |hash, xattr| hash.rotate_left(16) ^ xattr.hash(false));
+    put(&mut block, HASH, &hash.to_le_bytes());
+    pack(&mut block, BLOCK_HEADER, xattrs);
+    block
+}
+
+/// What two blocks must have in common for one to stand in for the other.
+pub fn content(block: &[u8]) -> &[u8] {
+    &block[BLOCK_HEADER..]
+}
+
+/// How many inodes share the block.
+pub fn references(block: &[u8]) -> u32 {
+    le32(block, REFERENCES)
+}
+
+pub fn set_references(block: &mut [u8], count: u32, at: Cluster, seed: Option<Crc>) {
+    put(block, REFERENCES, &count.to_le_bytes());
+    if let Some(seed) = seed {
+        let checksum = checksum(block, at, seed);
+        put(block, CHECKSUM, &checksum.to_le_bytes());
+    }
+}
+
+fn checksum(block: &[u8], at: Cluster, seed: Crc) -> u32 {
+    seed.feed(&at.0.to_le_bytes()).feed_around(block, CHECKSUM, 4).0
+}

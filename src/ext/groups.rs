@@ -1,0 +1,277 @@
+//! The descriptor table, held in memory, and the bitmaps that it points to.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::disk::Group;
+use super::disk::descriptor::{Descriptor, Pool};
+use super::disk::geometry::Geometry;
+use crate::allocator::{Cluster, Record, Run, bits};
+use crate::cache::{Cache, Phase, Unit};
+use crate::device::ByteOffset;
+use crate::error::{Error, Result};
+
+pub(super) struct Groups {
+    cache: Arc<Cache>,
+    geo: Geometry,
+    table: Vec<u8>,
+    /// The sums of the descriptors' free counts, by [`Pool`].
+    free: [u64; 2],
+    /// Superblocks, descriptors, bitmaps and inode tables: in order, and joined where they touch.
+    fixed: Vec<Run>,
+    /// Groups whose descriptors cannot be trusted, in order.
+    faulty: Vec<Group>,
+    /// Whether two pieces of fixed metadata share a block.
+    overlapping: bool,
+}
+
+impl Groups {
+    pub fn read(cache: Arc<Cache>, geo: Geometry) -> Result<Self> {
+        let len = geo.bytes(geo.descriptor_blocks());
+        if len > cache.device().size() / 8 {
+            return Err(Error::damage(
+                "the superblock",
+                "it describes a volume far larger than the image",
+            ));
+        }
+        let mut table = vec![0; len as usize];
+        for (index, block) in (0..).zip(table.chunks_mut(geo.block_size)) {
+            // A block past the end of a truncated image stays zero, which marks its groups as faulty.
+            let at = geo.descriptor_copies(index).next().map(|at| geo.offset(at));
+            if let Some(at) = at.filter(|at| at + geo.bytes(1) <= cache.device().size()) {
+                cache.read_data(at, block)?;
+            }
+        }
+        let mut groups = Self {
+            cache,
+            geo,
+            table,
+            free: [0; 2],
+            fixed: vec![],
+            faulty: vec![],
+            overlapping: false,
+        };
+        groups.survey();
+        Ok(groups)
+    }
+
+    /// Works out everything that follows from the table.
+    pub fn survey(&mut self) {
+        let geo = self.geo;
+        let mut runs = Vec::new();
+        (self.free, self.faulty) = ([0; 2], Vec::new());
+        for group in geo.each_group() {
+            let descriptor = self.get(group);
+            runs.extend(geo.overhead(group).overlap(geo.all));
+            let metadata = descriptor.metadata(&geo, group);
+            runs.extend(metadata.into_iter().flatten());
+            if metadata.is_none() || !self.checksum_is_right(group) {
+                self.faulty.push(group);
+            }
+            for pool in [Pool::Blocks, Pool::Inodes] {
+                self.free[pool as usize] += u64::from(descriptor.free(pool));
+            }
+        }
+        (self.fixed, self.overlapping) = (Vec::new(), false);
+        self.add_fixed(runs);
+    }
+
+    /// Declares more blocks to be no file's.
+    pub fn add_fixed(&mut self, mut runs: Vec<Run>) {
+        runs.append(&mut self.fixed);
+        runs.sort_unstable();
+        for run in runs {
+            let end = self.fixed.last().map_or(Cluster(0), |last| last.end());
+            self.overlapping |= run.start < end;
+            Run::between(run.start.max(end), run.end()).append_to(&mut self.fixed);
+        }
+    }
+
+    pub fn first_fault(&self) -> Option<Error> {
+        let overlap = || Error::damage("the group descriptors", "two structures share a block");
+        self.faulty
+            .first()
+            .map(|group| bad_descriptor(*group))
+            .or_else(|| self.overlapping.then(overlap))
+    }
+
+    pub fn fixed(&self) -> &[Run] {
+        &self.fixed
+    }
+
+    fn fixed_within(&self, run: Run) -> impl Iterator<Item = Run> {
+        let first = self.fixed.partition_point(|fixed| fixed.end() <= run.start);
+        self.fixed[first..].iter().map_while(move |fixed| fixed.overlap(run))
+    }
+
+    /// Whether a file may own all of `run`.
+    pub fn is_ownable(&self, run: Run) -> bool {
+        run.overlap(self.geo.all) == Some(run) && self.fixed_within(run).next().is_none()
+    }
+
+    pub fn free(&self, pool: Pool) -> u64 {
+        self.free[pool as usize]
+    }
+
+    fn bytes_of(&self, group: Group) -> Range<usize> {
+        let start = group.0 as usize * self.geo.descriptor_size;
+        start..start + self.geo.descriptor_size
+    }
+
+    /// The descriptor as it stands, sound or not.
+    pub fn get(&self, group: Group) -> Descriptor {
+        Descriptor::decode(&self.table[self.bytes_of(group)])
+    }
+
+    pub fn checksum_is_right(&self, group: Group) -> bool {
+        Descriptor::checksum_is_right(&self.geo, group, &self.table[self.bytes_of(group)])
+    }
+
+    /// A descriptor whose places are within the volume. One with a wrong checksum still serves
+    /// for reading, as such a volume is not opened for writing.
+    pub fn placed(&self, group: Group) -> Result<Descriptor> {
+        let descriptor = self.get(group);
+        let lost = self.faulty.binary_search(&group).is_ok()
+            && descriptor.metadata(&self.geo, group).is_none();
+        if lost { Err(bad_descriptor(group)) } else { Ok(descriptor) }
+    }
+
+    /// The places that hold a group's descriptor, the primary first.
+    pub fn places(&self, group: Group) -> impl Iterator<Item = ByteOffset> {
+        let (start, size) = (self.bytes_of(group).start as u64, self.geo.bytes(1));
+        self.geo
+            .descriptor_copies(start / size)
+            .map(move |block| self.geo.offset(block) + start % size)
+    }
+
+    pub fn set(&mut self, group: Group, descriptor: &Descriptor) -> Result<()> {
+        let (old, range) = (self.get(group), self.bytes_of(group));
+        for pool in [Pool::Blocks, Pool::Inodes] {
+            self.free[pool as usize] += u64::from(descriptor.free(pool));
+            self.free[pool as usize] -= u64::from(old.free(pool));
+        }
+        descriptor.encode(&self.geo, group, &mut self.table[range.clone()]);
+        let at = self.places(group).next().ok_or_else(|| bad_descriptor(group))?;
+        self.cache.amend(at, &self.table[range], Phase::Allocate)
+    }
+
+    /// Writes the table to all its backup places.
+    pub fn write_backups(&self) -> Result<()> {
+        (0..).zip(self.table.chunks(self.geo.block_size)).try_for_each(|(index, block)| {
+            let mut copies = self.geo.descriptor_copies(index).skip(1);
+            copies.try_for_each(|at| self.cache.write(self.geo.offset(at), block, Phase::Prepare))
+        })
+    }
+
+    /// The bitmap of a group that nothing but fixed metadata uses.
+    pub fn blank_bitmap(&self, group: Group, pool: Pool) -> Vec<u8> {
+        let mut bitmap = vec![0; self.geo.block_size];
+        bits::fill(&mut bitmap, pool.bits(&self.geo, group)..8 * self.geo.bytes(1), true);
+        if pool == Pool::Blocks {
+            let (home, per_bit) = (self.geo.blocks_of(group), self.geo.blocks_per_bit);
+            for run in self.fixed_within(home) {
+                bits::fill(
+                    &mut bitmap,
+                    (run.start - home.start) / per_bit..(run.end() - home.start).div_ceil(per_bit),
+                    true,
+                );
+            }
+        }
+        bitmap
+    }
+
+    pub fn bitmap_unverified(&self, group: Group, pool: Pool) -> Result<Unit> {
+        let descriptor = self.placed(group)?;
+        match descriptor.is_uninit(&self.geo, pool) {
+            true => Ok(self.blank_bitmap(group, pool).into()),
+            false => self.cache.unit(self.geo.offset(descriptor.bitmap(pool))),
+        }
+    }
+
+    pub fn bitmap(&self, group: Group, pool: Pool) -> Result<Unit> {
+        let (descriptor, bitmap) = (self.get(group), self.bitmap_unverified(group, pool)?);
+        match descriptor.is_uninit(&self.geo, pool)
+            || descriptor.vouches_for(&self.geo, pool, &bitmap)
+        {
+            true => Ok(bitmap),
+            false => Err(Error::damage(group, "the checksum of a bitmap is wrong")),
+        }
+    }
+
+    /// Replaces a whole bitmap.
+    pub fn set_bitmap(&mut self, group: Group, pool: Pool, bitmap: &[u8]) -> Result<()> {
+        let mut descriptor = self.placed(group)?;
+        self.cache.write(self.geo.offset(descriptor.bitmap(pool)), bitmap, Phase::Prepare)?;
+        self.account(&mut descriptor, pool, group, bitmap);
+        self.set(group, &descriptor)
+    }
+
+    pub fn initialise(&mut self, group: Group, pool: Pool) -> Result<()> {
+        match self.get(group).is_uninit(&self.geo, pool) {
+            true => self.set_bitmap(group, pool, &self.blank_bitmap(group, pool)),
+            false => Ok(()),
+        }
+    }
+
+    /// Counting afresh means that a count left stale by a power cut mends itself.
+    fn account(&self, descriptor: &mut Descriptor, pool: Pool, group: Group, bitmap: &[u8]) {
+        descriptor
+            .set_free(pool, bits::count(bitmap, 0..pool.bits(&self.geo, group), false) as u32);
+        descriptor.vouch_for(&self.geo, pool, bitmap);
+    }
+
+    /// Sets or clears bits, and lets `adjust` make other changes to the descriptor.
+    pub fn mark(
+        &mut self,
+        (group, pool): (Group, Pool),
+        range: Range<u64>,
+        used: bool,
+        adjust: impl FnOnce(&mut Descriptor),
+    ) -> Result<()> {
+        self.initialise(group, pool)?;
+        let mut descriptor = self.placed(group)?;
+        let at = self.geo.offset(descriptor.bitmap(pool));
+        let phase = if used { Phase::Allocate } else { Phase::Free };
+        self.cache.update(at, self.geo.block_size, phase, |bitmap| {
+            bits::fill(bitmap, range.clone(), used)
+        })?;
+        self.account(&mut descriptor, pool, group, &self.cache.unit(at)?);
+        adjust(&mut descriptor);
+        self.set(group, &descriptor)
+    }
+
+    pub fn mark_blocks(&mut self, mut run: Run, used: bool) -> Result<()> {
+        while run.len > 0 {
+            let group = self.geo.group_of(run.start);
+            let home = self.geo.blocks_of(group);
+            let (part, rest) = run.split(home.end() - run.start);
+            self.mark(
+                (group, Pool::Blocks),
+                part.start - home.start..part.end() - home.start,
+                used,
+                |_| {},
+            )?;
+            run = rest;
+        }
+        Ok(())
+    }
+}
+
+fn bad_descriptor(group: Group) -> Error {
+    Error::damage(group, "its descriptor is wrong")
+}
+
+impl Record for Groups {
+    fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
+        let group = self.geo.group_of(zone.start);
+        let bitmap = self.bitmap(group, Pool::Blocks)?;
+        let block = |bit| zone.start + zone.len.min(bit * self.geo.blocks_per_bit);
+        let free = bits::stretches(&bitmap, 0..Pool::Blocks.bits(&self.geo, group), false);
+        let runs: Vec<_> =
+            free.map(|bits| Run::between(block(bits.start), block(bits.end))).collect();
+        match runs.iter().all(|run| self.is_ownable(*run)) {
+            true => Ok(runs),
+            false => Err(Error::damage(group, "its bitmap calls metadata free")),
+        }
+    }
+}

@@ -1,0 +1,176 @@
+//! Orphans: inodes that the next mount must free or finish truncating if we do not get to it.
+//!
+//! We keep them in the classic list, from the superblock through each inode's deletion time.
+//! Those that the kernel left in an orphan file are dealt with as well.
+
+use rustc_hash::FxHashSet;
+
+use super::Ext;
+use super::disk::checksum::Crc;
+use super::disk::descriptor::Pool;
+use super::disk::features::Features;
+use super::disk::inode::{Flags, Inode};
+use super::disk::{FileBlock, Ino, le32, put};
+use crate::allocator::{Cluster, Owner, bits};
+use crate::cache::Phase;
+use crate::error::Result;
+use crate::vfs::Kind;
+
+const FILE_MAGIC: u32 = 0x0b10_ca04;
+const FILE_TAIL: usize = 8;
+
+/// A block of the orphan file that lists nothing.
+pub(super) fn empty_file_block(block_size: usize, at: Cluster, seed: Option<Crc>) -> Vec<u8> {
+    let (mut block, end) = (vec![0; block_size], block_size - FILE_TAIL);
+    let checksum = seed.map_or(0, |seed| seed.feed(&at.0.to_le_bytes()).feed(&block[..end]).0);
+    put(&mut block, end, [FILE_MAGIC, checksum].map(u32::to_le_bytes).as_flattened());
+    block
+}
+
+impl Ext {
+    /// The caller stores the inode.
+    pub(super) fn add_orphan(&mut self, inode: &mut Inode) -> Result<()> {
+        inode.deletion.set(self.orphans.range(inode.ino..).next().map_or(0, |next| next.0));
+        self.orphans.insert(inode.ino);
+        self.point_list_at(inode.ino, inode.ino)
+    }
+
+    /// The caller stores the inode.
+    pub(super) fn remove_orphan(&mut self, inode: &mut Inode) -> Result<()> {
+        self.orphans.remove(&inode.ino);
+        let next = Ino(inode.deletion.get());
+        inode.deletion.set(0);
+        self.point_list_at(inode.ino, next)
+    }
+
+    /// Makes whatever comes before `place` in the list lead to `next`.
+    fn point_list_at(&mut self, place: Ino, next: Ino) -> Result<()> {
+        match self.orphans.range(..place).next_back() {
+            Some(previous) => {
+                let mut previous = self.load(*previous)?;
+                previous.deletion.set(next.0);
+                self.store(&mut previous)
+            }
+            None => {
+                self.sb.last_orphan.set(next.0);
+                self.superblock_is_stale = true;
+                Ok(())
+            }
+        }
+    }
+
+    /// Frees a listed orphan that has no links, with all that it owns.
+    pub(super) fn destroy(&mut self, inode: &mut Inode) -> Result<()> {
+        self.drop_content(inode)?;
+        self.remove_orphan(inode)?;
+        self.free_inode(inode)
+    }
+
+    pub(super) fn drop_content(&mut self, inode: &mut Inode) -> Result<()> {
+        self.space.close_window(Owner(inode.ino.0.into()));
+        self.linear.forget(inode.ino);
+        if inode.has_block_map() {
+            self.unmap(inode, FileBlock(0)..FileBlock::END + 1)?;
+        }
+        self.loose_trees.remove(&inode.ino);
+        inode.set_size(0);
+        self.drop_xattr_block(inode)
+    }
+
+    pub(super) fn has_old_orphans(&self) -> bool {
+        self.sb.last_orphan.get() != 0 || self.sb.has(Features::ORPHAN_PRESENT)
+    }
+
+    /// The inode, if it can be an orphan. Without a journal, a list may outlive its members.
+    fn plausible_orphan(&self, ino: Ino) -> Result<Option<Inode>> {
+        if !self.geo.is_nameable(ino) || ino == Ino::ROOT {
+            return Ok(None);
+        }
+        let ((group, index), inode) = (self.geo.place_of(ino), self.load_unchecked(ino)?);
+        let in_use = bits::get(&self.groups.bitmap_unverified(group, Pool::Inodes)?, index.into());
+        let listed = inode.deletion.get() <= self.geo.inodes();
+        Ok((in_use && listed && inode.validate(&self.geo).is_ok()).then_some(inode))
+    }
+
+    /// The blocks of the orphan file, if the volume has one.
+    pub(super) fn orphan_file(&self) -> Result<Option<(Inode, Vec<Cluster>)>> {
+        if !self.geo.has(Features::ORPHAN_FILE) {
+            return Ok(None);
+        }
+        let file = self.load(Ino(self.sb.orphan_file_inode.get()))?;
+        let blocks =
+            self.walk(&file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
+        Ok(Some((file, blocks)))
+    }
+
+    /// The orphans that the last user left, in no order.
+    pub(super) fn old_orphans(&self) -> Result<FxHashSet<Ino>> {
+        let mut found = FxHashSet::default();
+        let mut next = Ino(self.sb.last_orphan.get());
+        while let Some(inode) = self.plausible_orphan(next)?.filter(|inode| found.insert(inode.ino))
+        {
+            next = Ino(inode.deletion.get());
+        }
+        if self.sb.has(Features::ORPHAN_PRESENT)
+            && let Some((file, blocks)) = self.orphan_file()?
+        {
+            for block in blocks {
+                let bytes = self.block(&file, block)?;
+                for at in (0..bytes.len() - FILE_TAIL).step_by(4) {
+                    found.extend(
+                        self.plausible_orphan(Ino(le32(&bytes, at)))?.map(|inode| inode.ino),
+                    );
+                }
+            }
+        }
+        Ok(found)
+    }
+
+    /// Frees or truncates what [`Ext::old_orphans`] finds.
+    pub(super) fn clear_old_orphans(&mut self) -> Result<()> {
+        let mut old: Vec<_> = self.old_orphans()?.into_iter().collect();
+        old.sort_unstable();
+        // They join our own list first, so that a power cut halfway forgets none of the rest.
+        self.sb.last_orphan.set(0);
+        self.superblock_is_stale = true;
+        for ino in old.iter().rev() {
+            let mut inode = self.load(*ino)?;
+            self.add_orphan(&mut inode)?;
+            self.store(&mut inode)?;
+        }
+        self.empty_orphan_file()?;
+        for ino in old {
+            let mut inode = self.load(ino)?;
+            if inode.links.get() == 0 {
+                self.destroy(&mut inode)?;
+            } else {
+                if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE) {
+                    let end = self.geo.end_block(inode.size());
+                    self.unmap(&mut inode, end..FileBlock::END + 1)?;
+                }
+                self.remove_orphan(&mut inode)?;
+                self.store(&mut inode)?;
+            }
+            if self.wants_commit_midway() {
+                self.commit_midway()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns whether any block had to be written.
+    pub(super) fn empty_orphan_file(&mut self) -> Result<bool> {
+        let Some((file, blocks)) = self.orphan_file()? else { return Ok(false) };
+        let mut changed = false;
+        for block in blocks {
+            let empty = empty_file_block(self.geo.block_size, block, file.seed(&self.geo));
+            if *self.block(&file, block)? != *empty {
+                self.cache.write(self.geo.offset(block), &empty, Phase::Free)?;
+                changed = true;
+            }
+        }
+        self.superblock_is_stale |= self.sb.has(Features::ORPHAN_PRESENT);
+        self.sb.set_feature(Features::ORPHAN_PRESENT, false);
+        Ok(changed)
+    }
+}
