@@ -24,7 +24,7 @@ impl Ext {
     /// How many more blocks `inode` may have. Written-back data comes with no caller, so the
     /// file's owner decides about the reserve.
     pub(super) fn allowance(&mut self, inode: &Inode) -> u64 {
-        let (uid, gid) = (self.sb.reserve_uid.get().into(), self.sb.reserve_gid.get().into());
+        let [uid, gid] = [self.sb.reserve_uid, self.sb.reserve_gid].map(|id| u32::from(id.get()));
         let privileged = self.options.use_reserve
             || [0, uid].contains(&inode.uid())
             || gid != 0 && inode.gid() == gid;

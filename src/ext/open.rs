@@ -126,6 +126,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
             )));
         }
     }
+    fs.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
     if fs.groups.first_fault().is_some() {
         unclean = true;
         read_only = read_only.or(fs.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));

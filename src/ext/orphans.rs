@@ -30,7 +30,8 @@ pub(super) fn empty_file_block(block_size: usize, at: Cluster, seed: Option<Crc>
 impl Ext {
     /// The caller stores the inode.
     pub(super) fn add_orphan(&mut self, inode: &mut Inode) -> Result<()> {
-        inode.deletion.set(self.orphans.range(inode.ino..).next().map_or(0, |next| next.0));
+        let next = self.orphans.range(inode.ino..).next().map_or(0, |next| next.0);
+        inode.deletion.set(next);
         self.orphans.insert(inode.ino);
         self.point_list_at(inode.ino, inode.ino)
     }

@@ -10,12 +10,13 @@ use super::disk::features::Features;
 use super::disk::geometry::Geometry;
 use super::disk::{FileBlock, Ino, put};
 use super::map::Extent;
+use crate::allocator::Run;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::vfs::Kind;
 
 const MAGIC: u32 = 0xc03b_3998;
-pub(super) const MIN_BLOCKS: u64 = 1024;
+const MIN_BLOCKS: u64 = 1024;
 const SUPERBLOCK_SIZE: usize = 1024;
 const HEADER_SIZE: usize = 12;
 
@@ -75,6 +76,11 @@ impl Sequence {
     }
 }
 
+/// A thirty-second of the volume, as a power of two, up to 128 MiB.
+pub(super) fn default_blocks(geo: &Geometry) -> u64 {
+    (1 << (geo.all.end().0 / 32).max(1).ilog2()).min((128 << 20) / geo.bytes(1)).max(MIN_BLOCKS)
+}
+
 fn be32(bytes: &[u8], at: usize) -> u32 {
     super::disk::le32(bytes, at).swap_bytes()
 }
@@ -97,12 +103,11 @@ pub(super) struct Log {
 }
 
 impl Ext {
-    /// The journal, if the volume has one inside it. Its blocks become fixed metadata.
-    pub(super) fn read_log(&mut self) -> Result<Option<Log>> {
+    /// The journal, if the volume has one inside it.
+    pub(super) fn read_log(&self) -> Result<Option<Log>> {
         let Some(mut log) = self.locate_log()? else { return Ok(None) };
         self.cache.read_data(log.offset(FileBlock(0)), &mut log.superblock)?;
         log.validate()?;
-        self.groups.add_fixed(log.extents.iter().map(|extent| extent.run).collect());
         Ok(Some(log))
     }
 
@@ -206,6 +211,10 @@ impl Log {
     fn offset(&self, at: FileBlock) -> ByteOffset {
         let extent = self.extents[self.extents.partition_point(|extent| extent.first <= at) - 1];
         self.geo.offset(extent.run.start + (at - extent.first))
+    }
+
+    pub fn runs(&self) -> Vec<Run> {
+        self.extents.iter().map(|extent| extent.run).collect()
     }
 
     pub fn is_started(&self) -> bool {

@@ -19,7 +19,6 @@ static CRC32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);
 pub struct Pending {
     /// For each block, the place of its newest copy that is not revoked.
     blocks: BTreeMap<Cluster, (FileBlock, Tag)>,
-    pub transactions: u64,
     /// Why some of what was committed cannot be replayed.
     pub flaw: Option<Flaw>,
     next: Sequence,
@@ -46,7 +45,7 @@ impl Log {
         let (ring, start) = (self.ring(), u64::from(self.get(Field::Start)));
         let mut places = (start..ring.end.0).chain(ring.start.0..start).map(FileBlock);
         let next = Sequence(self.get(Field::Sequence));
-        let mut pending = Pending { blocks: BTreeMap::new(), transactions: 0, flaw: None, next };
+        let mut pending = Pending { blocks: BTreeMap::new(), flaw: None, next };
         let (mut open, mut digest, mut last_time) = (Open::default(), CRC32.digest(), 0);
         let (mut block, mut data) = (vec![0; self.geo.block_size], vec![0; self.geo.block_size]);
         let summed = self.get(Field::Compat) & CHECKSUM_V1 != 0;
@@ -162,7 +161,6 @@ impl Pending {
             self.blocks.remove(&block);
         }
         self.flaw = self.flaw.or(open.bad_data);
-        self.transactions += 1;
         self.next = self.next.next();
     }
 }

@@ -134,9 +134,10 @@ impl Ext {
         self.store(inode)
     }
 
-    fn make_journal(&mut self, len: u64) -> Result<()> {
+    pub(super) fn make_journal(&mut self, len: u64) -> Result<()> {
         let mut inode = self.new_inode(Ino::JOURNAL, Kind::File, 0o600)?;
         self.allocate_whole(&mut inode, len, |_, _| Ok(()))?;
+        self.sb.set_feature(Features::HAS_JOURNAL, true);
         self.sb.journal_inode.set(Ino::JOURNAL.0);
         let size = inode.size().rotate_left(32).to_le_bytes();
         put(&mut self.sb.journal_backup, 0, &[&inode.map[..], &size].concat());

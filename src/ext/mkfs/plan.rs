@@ -198,12 +198,8 @@ impl Plan {
             return None;
         }
         let descriptors = place_groups(&geo, 1 << sb.log_groups_per_flex)?;
-        let journal_blocks = match sb.has(Features::HAS_JOURNAL) {
-            true => (1 << (blocks / 32).max(1).ilog2())
-                .min(128 * MIB / block_size)
-                .max(journal::MIN_BLOCKS),
-            false => 0,
-        };
+        let journal_blocks =
+            if sb.has(Features::HAS_JOURNAL) { journal::default_blocks(&geo) } else { 0 };
         let metadata: u64 = geo
             .each_group()
             .map(|group| geo.overhead(group).len + 2 + geo.inode_table_blocks())
