@@ -59,11 +59,7 @@ impl<'a> Comparison<'a> {
         let found: BTreeSet<_> = self.found.iter().collect();
         let first = &self.versions[0];
         for &key in first.nodes.keys().filter(|key| !found.contains(key)) {
-            let excused = self.versions.iter().any(|model| {
-                !model.is_named(key)
-                    || model.traits.posix
-                        && self.exchanged.iter().any(|top| model.is_within(key, *top))
-            });
+            let excused = self.versions.iter().any(|model| !model.is_named(key));
             ensure!(excused, "{key:?}, once {}, has no name any more", first.path(key));
         }
         Ok(())
@@ -167,7 +163,7 @@ impl<'a> Comparison<'a> {
             let once = states.iter().filter_map(|node| node.entries.get(&*folded));
             let mut keys: BTreeSet<_> =
                 once.filter(|(spelt, _)| **spelt == *text).map(|(_, key)| *key).collect();
-            if text.starts_with("SWAP") {
+            if text.starts_with("SWAP") || text.starts_with(".exchange-") {
                 // A third name keeps one of the two within reach.
                 keys.extend(&self.exchanged);
             } else if text.contains('~') {

@@ -53,6 +53,7 @@ mod rules;
 mod session;
 mod setup;
 mod specimen;
+mod starter;
 mod tearing;
 mod trial;
 mod workload;

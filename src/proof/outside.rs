@@ -49,6 +49,7 @@ impl Image {
             .arg(self.0.path())
             .env("PATH", path)
             .env("LC_ALL", "C")
+            .env("E2FSPROGS_FAKE_TIME", NOW.secs.to_string())
             .output()
             .unwrap();
         (output.status.code(), String::from_utf8_lossy(&output.stdout).into_owned())
@@ -70,9 +71,7 @@ pub fn mkfs(format: Format, arguments: &str, device: &dyn Device) -> Verdict<Arc
     image.succeed(&match format.is_fat() {
         true => format!("mkfs.fat --invariant {arguments} \"$0\""),
         false => format!(
-            "E2FSPROGS_FAKE_TIME={} mke2fs -qF -t {format} -U {UUID} \
-             -E nodiscard,hash_seed={UUID} {arguments} \"$0\"",
-            NOW.secs
+            "mke2fs -qF -t {format} -U {UUID} -E nodiscard,hash_seed={UUID} {arguments} \"$0\""
         ),
     })?;
     Ok(image.load())

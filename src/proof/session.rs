@@ -9,6 +9,7 @@ use super::model::{DEVICE_NUMBER, Model, PERMISSIONS};
 use super::op::{Key, Op, Place, XattrMode};
 use super::rules::refusals;
 use super::setup::Case;
+use super::starter;
 use super::trial::{Context, Failure, Verdict, is_tracing};
 use crate::allocator::Run;
 use crate::device::Device;
@@ -38,10 +39,13 @@ pub struct Session<'a> {
 }
 
 impl<'a> Session<'a> {
-    /// The volume must be empty.
+    /// The volume must be as its setup made it.
     pub fn new(case: &'a Case, device: Arc<dyn Device>) -> Result<Self> {
         let driver = case.open(device.clone())?;
-        let (model, held) = (Model::new(driver.traits()), BTreeMap::new());
+        let (mut model, held) = (Model::new(driver.traits()), BTreeMap::new());
+        if case.setup.has_starter() {
+            starter::ops().iter().for_each(|op| model.apply(op));
+        }
         Ok(Self { case, device, driver, model, held, listing: None, refused_space: 0 })
     }
 

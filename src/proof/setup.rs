@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::outside;
 use super::trial::{Verdict, variable};
+use super::{outside, starter};
 use crate::allocator::Policy;
 use crate::device::Device;
 use crate::device::testing::Memory;
@@ -104,17 +104,21 @@ impl Setup {
         matches!(self.format, Format::Fat12 | Format::Fat16)
     }
 
+    pub fn has_starter(&self) -> bool {
+        matches!(self.maker, Maker::Theirs(flags) if flags.contains("inline_data"))
+    }
+
     pub fn has_journal(&self) -> bool {
         self.family() == Family::Ext4
             && !matches!(self.maker, Maker::Theirs(flags) if flags.contains("^has_journal"))
     }
 
-    /// An empty volume.
+    /// A new volume.
     pub fn volume(&self) -> Verdict<Arc<Memory>> {
         Ok(Arc::new(self.shared_volume()?.copy()))
     }
 
-    /// An empty volume that must not be written.
+    /// A new volume that must not be written.
     pub fn shared_volume(&self) -> Verdict<Arc<Memory>> {
         static MADE: Mutex<BTreeMap<&str, Arc<Memory>>> = Mutex::new(BTreeMap::new());
         let mut made = MADE.lock();
@@ -127,6 +131,9 @@ impl Setup {
     fn make(&self) -> Verdict<Arc<Memory>> {
         let device = Arc::new(Memory::from_bytes(&vec![POISON; self.kib as usize * 1024]));
         match self.maker {
+            Maker::Theirs(arguments) if self.has_starter() => {
+                starter::plant(&*outside::mkfs(self.format, arguments, &*device)?)
+            }
             Maker::Theirs(arguments) => outside::mkfs(self.format, arguments, &*device),
             Maker::Ours { cluster_size } => {
                 let recipe = Recipe {

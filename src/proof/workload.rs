@@ -7,6 +7,7 @@ use std::ops::Range;
 use super::content::Tag;
 use super::model::Model;
 use super::op::{Key, Op, Place, Value, XattrMode};
+use super::starter;
 use crate::vfs::{Fallocate, FileOffset, Kind, Removal, RenameMode, Times, Timestamp};
 
 #[derive(Clone, Copy)]
@@ -41,7 +42,15 @@ impl Workload {
     /// Keeps the tree small enough to be read thousands of times.
     pub fn light(rng: fastrand::Rng) -> Self {
         let planned = VecDeque::new();
-        Self { rng, patience: 40, gulp: 200 << 10, mood: Mood::Mixed, left: 30, serial: 0, planned }
+        Self {
+            rng,
+            patience: 40,
+            gulp: 200 << 10,
+            mood: Mood::Mixed,
+            left: 30,
+            serial: starter::LAST_KEY,
+            planned,
+        }
     }
 
     pub fn next(&mut self, model: &Model) -> Op {
