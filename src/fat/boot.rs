@@ -1,7 +1,7 @@
 //! The boot sector and the FSInfo sector, and the geometry that follows from them.
 
 use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
 use super::entry::SLOT;
 use super::table::Width;
@@ -13,7 +13,12 @@ use crate::vfs::Match;
 pub const FIRST_CLUSTER: Cluster = Cluster(2);
 /// Where FAT32 keeps the copy of its boot sector, by convention.
 pub const BACKUP_SECTOR: u16 = 6;
+pub const INFO_SECTOR: u16 = 1;
 pub const NO_LABEL: [u8; 11] = *b"NO NAME    ";
+/// The floppies of DOS 1, which have no parameters: media byte, sectors, sectors a cluster, root
+/// entries, sectors a FAT.
+const BARE_FLOPPIES: [(u8, u16, u8, u16, u16); 4] =
+    [(0xfe, 320, 1, 64, 1), (0xfc, 360, 1, 64, 2), (0xff, 640, 2, 112, 1), (0xfd, 720, 2, 112, 2)];
 const SECTOR_SIZES: [u64; 7] = [512, 1024, 2048, 4096, 8192, 16384, 32768];
 
 /// The BIOS parameter block, which starts every boot sector.
@@ -162,6 +167,31 @@ impl Geometry {
         if parent == self.root { Cluster(0) } else { parent }
     }
 
+    /// Such a floppy is known by its size, and by the media byte that starts its FAT.
+    fn of_bare_floppy(device: &dyn Device) -> Option<Self> {
+        let mut head = [0; 3];
+        device.read_at(SECTOR as u64, &mut head).ok()?;
+        let &(media, sectors, cluster_sectors, root_slots, table_sectors) =
+            BARE_FLOPPIES.iter().find(|floppy| {
+                head == [floppy.0, 0xff, 0xff]
+                    && device.size() == u64::from(floppy.1) * SECTOR as u64
+            })?;
+        let base = Parameters {
+            sector_size: (SECTOR as u16).into(),
+            cluster_sectors,
+            reserved_sectors: 1.into(),
+            copies: 2,
+            root_slots: root_slots.into(),
+            sectors_16: sectors.into(),
+            media,
+            table_sectors_16: table_sectors.into(),
+            ..Parameters::new_zeroed()
+        };
+        let mut sector = [0; SECTOR];
+        sector[..BASE].copy_from_slice(base.as_bytes());
+        Self::parse(&sector).ok()
+    }
+
     fn parse(sector: &[u8; SECTOR]) -> Result<Self, &'static str> {
         let (base, long): (Parameters, Parameters32) = (field(sector, 0), field(sector, BASE));
         let sector_size = u64::from(base.sector_size.get());
@@ -187,6 +217,8 @@ impl Geometry {
         let width = match base.table_sectors_16.get() {
             0 => Width::Fat32,
             _ if count <= Width::Fat12.max_clusters() => Width::Fat12,
+            // Windows draws the line two clusters later.
+            _ if count <= 4086 && table_size < count * 2 => Width::Fat12,
             _ => Width::Fat16,
         };
         let listed = (table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0);
@@ -218,11 +250,11 @@ impl Geometry {
             (1..reserved).contains(&sector).then_some(sector * sector_size)
         };
         let mirroring = long.mirroring.get();
-        geometry.active = (mirroring & 0x80 != 0).then_some(mirroring as u8 & 0x0f);
+        geometry.active = Some(mirroring as u8 & 0x0f)
+            .filter(|copy| mirroring & 0x80 != 0 && *copy < base.copies);
         geometry.root = Cluster(long.root.get().into());
         geometry.backup_at = place(long.backup_sector);
         geometry.info_at = place(long.info_sector).filter(|at| Some(*at) != geometry.backup_at);
-        require(geometry.active < Some(base.copies), "the active FAT does not exist")?;
         require(clusters.contains(geometry.root), "the root directory is outside the volume")?;
         Ok(geometry)
     }
@@ -278,7 +310,36 @@ impl Boot {
         }
         let mut sector = [0; SECTOR];
         device.read_at(at, &mut sector).map_err(|e| Error::io("cannot read the boot sector", e))?;
-        Ok(Self { geometry: Geometry::parse(&sector).map_err(damage)?, sector, source })
+        let guess = |fault| {
+            Geometry::of_bare_floppy(device).filter(|_| at == 0).ok_or_else(|| damage(fault))
+        };
+        Ok(Self { geometry: Geometry::parse(&sector).or_else(guess)?, sector, source })
+    }
+
+    /// This sector with its references to FSInfo and the backup put right, if one of them is lost
+    /// although the usual sector holds what it should.
+    pub fn with_references(&self, device: &dyn Device) -> Option<[u8; SECTOR]> {
+        let geometry = &self.geometry;
+        let usual = |number: u16| {
+            let (at, mut sector) = (u64::from(number) * geometry.sector_size, [0; SECTOR]);
+            let unclaimed = ![geometry.info_at, geometry.backup_at].contains(&Some(at));
+            let reserved = geometry.width == Width::Fat32 && at < geometry.table_start;
+            (unclaimed && reserved && device.read_at(at, &mut sector).is_ok()).then_some(sector)
+        };
+        let mut long: Parameters32 = field(&self.sector, BASE);
+        if geometry.info_at.is_none()
+            && usual(INFO_SECTOR).is_some_and(|sector| field::<FsInfo>(&sector, 0).is_valid())
+        {
+            long.info_sector.set(INFO_SECTOR);
+        }
+        if geometry.backup_at.is_none()
+            && usual(BACKUP_SECTOR).is_some_and(|sector| Geometry::parse(&sector).is_ok())
+        {
+            long.backup_sector.set(BACKUP_SECTOR);
+        }
+        let mut sector = self.sector;
+        sector[BASE..][..size_of::<Parameters32>()].copy_from_slice(long.as_bytes());
+        (sector != self.sector).then_some(sector)
     }
 
     pub fn identity_at(&self) -> usize {

@@ -40,7 +40,11 @@ impl Volume {
         if len == 0 {
             return Ok(Arc::default());
         }
-        match self.chains.get(first).filter(|chain| chain.len() == len) {
+        // On a damaged volume, files of different sizes may start at one cluster.
+        let suits = |chain: &Arc<Chain>| {
+            chain.len() == len || chain.len() < len && chain.ending != Ending::Overlong
+        };
+        match self.chains.get(first).filter(suits) {
             Some(chain) => Ok(chain),
             None => Ok(self.chains.put(first, Chain::load(&mut self.table.reader(), first, len)?)),
         }

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use zerocopy::IntoBytes;
 
 use super::boot::{
-    BACKUP_SECTOR, FIRST_CLUSTER, FsInfo, Identity, NO_LABEL, Parameters, Parameters32,
+    BACKUP_SECTOR, FIRST_CLUSTER, FsInfo, INFO_SECTOR, Identity, NO_LABEL, Parameters, Parameters32,
 };
 use super::entry::{Entry, MAX_SLOTS, SLOT, ShortName, slots_for};
 use super::name;
@@ -18,7 +18,6 @@ use crate::text::{human_size, printable};
 use crate::vfs::{Clock, Format, Recipe};
 
 const COPIES: u64 = 2;
-const INFO_SECTOR: u16 = 1;
 const MIB: u64 = 1 << 20;
 /// `int 0x18` asks the firmware to try the next disk. If that returns, halt.
 const BOOT_CODE: [u8; 5] = [0xcd, 0x18, 0xf4, 0xeb, 0xfd];

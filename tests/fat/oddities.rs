@@ -85,6 +85,13 @@ fn boot_code_in_place_of_the_serial_number_stays() {
 }
 
 #[test]
+fn a_floppy_from_dos_1_needs_no_parameters() {
+    let image = Image::new(("", 360), &[("A.TXT", noise(1, 3000))]);
+    image.patch(3, &[0; 509]);
+    assert_usable(&image);
+}
+
+#[test]
 fn bits_that_are_not_ours_are_ignored_and_kept() {
     let image = sample(FAT16);
     image.patch(image.entry("A       TXT") + 20, &[7]);

@@ -186,10 +186,11 @@ fn the_better_boot_sector_wins() {
 fn flags_counts_and_labels_are_corrected() {
     let image = sample(FAT32);
     let flags = [image.table(0) + 7, image.table(1) + 7];
-    let cases: [(&[u64], &[u8], &str); 5] = [
+    let cases: [(&[u64], &[u8], &str); 6] = [
         (&[65], &[1], "dirty"),
         (&flags, &[0x07], "dirty"),
         (&[512 + 488], &[9, 0, 0, 0], "free-count"),
+        (&[48], &[0, 0, 0xff, 0xff], "boot-fields"),
         (&[512], b"junk", "fsinfo"),
         (&[71, 6 * 512 + 71], b"STALE", "label"),
     ];

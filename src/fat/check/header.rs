@@ -95,6 +95,11 @@ impl Header {
                 report.add("boot-backup", Harmless, None, message);
             }
         }
+        if boot.with_references(&**volume.cache.device()).is_some() {
+            let message =
+                "the boot sector has lost track of FSInfo or its backup; repair corrects it";
+            report.add("boot-fields", Harmless, None, message);
+        }
         let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));
         let identity =
             boot.identity().filter(|identity| identity.signature == Identity::WITH_LABEL);
@@ -208,7 +213,7 @@ impl Header {
         if table.is_dirty()? {
             table.set_value(Cluster(1), width.mask(), Phase::Prepare)?;
         }
-        let mut sector = boot.sector;
+        let mut sector = boot.with_references(&**volume.cache.device()).unwrap_or(boot.sector);
         if let Some(label) = self.label {
             sector[boot.identity_at() + offset_of!(Identity, label)..][..label.len()]
                 .copy_from_slice(&label);
