@@ -39,7 +39,7 @@ fn an_image_is_opened_used_and_ejected_as_a_file_manager_would() {
     );
     assert_eq!(said.ok(), "application/x-ext-image\nHOLIDAY -> \nPost\nSent letter.txt\n2\n");
     s.assert_clean("after.img");
-    let kept = s.sh("mtype -i after.img '::Post/Sent letter.txt' '::.Trash-65534/files/draft'");
+    let kept = s.sh("mtype -i after.img '::Post/Sent letter.txt'; mtype -i after.img ::.Trash-65534/files/draft");
     assert_eq!(kept.ok(), "Dear allDear all");
 }
 

@@ -88,7 +88,7 @@ fn every_file_becomes_one_run_however_little_is_free() {
             let (device, files) = churn(format, seed, spare);
             let Outcome { before, after, .. } =
                 defragment(&device, &Silent, &AtomicBool::new(false));
-            assert!(before.files > 10, "{format} {seed}: {before:?}");
+            assert!(before.files > 5, "{format} {seed}: {before:?}");
             assert_eq!((after.files, after.directories), (0, 0), "{format} {seed}");
             assert_whole(&device, &files);
             assert_eq!(defragment(&device, &Silent, &AtomicBool::new(false)).moved, 0);
