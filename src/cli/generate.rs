@@ -26,7 +26,13 @@ pub fn run(args: Args) -> Result<ExitCode> {
 fn write(share: &Path) -> io::Result<()> {
     let manual = share.join("man/man1");
     fs::create_dir_all(&manual)?;
-    clap_mangen::generate_to(Cli::command(), manual)?;
+    // The synopsis that clap_mangen makes by itself leaves out the values of options.
+    let pages = Cli::command().mut_subcommands(|command| {
+        let usage = command.clone().render_usage().to_string();
+        let usage = usage.replacen("Usage:", "platterfs", 1);
+        command.override_usage(usage)
+    });
+    clap_mangen::generate_to(pages, manual)?;
     for (shell, dir, name) in [
         (Shell::Bash, "bash-completion/completions", "platterfs"),
         (Shell::Zsh, "zsh/vendor-completions", "_platterfs"),

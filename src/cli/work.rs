@@ -4,7 +4,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
 use super::output::{self, Bar};
@@ -21,9 +21,7 @@ pub fn supervise<T>(work: impl FnOnce(&Job<'_>) -> Result<T>) -> Result<(T, u64)
         flag::register_conditional_shutdown(SIGINT, INTERRUPTED.into(), stop.clone())?;
         // With a handler, the write that passes `ulimit -f` fails instead of killing us.
         flag::register(SIGXFSZ, Arc::default())?;
-        [SIGINT, SIGTERM, SIGHUP]
-            .into_iter()
-            .try_for_each(|s| flag::register(s, stop.clone()).map(drop))
+        [SIGINT, SIGTERM].into_iter().try_for_each(|s| flag::register(s, stop.clone()).map(drop))
     };
     listen().map_err(|error| Error::io("cannot handle signals", error))?;
     let bar = Bar::new();

@@ -40,7 +40,7 @@ pub fn locker(image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
 
 /// Where the kernel has mounted a part of `range`: of a block device directly, or of a file
 /// through a loop device. The kernel takes no lock that we could see.
-pub fn kernel_mount(image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
+pub fn kernel_mount(path: &Path, image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
     let number = |path: PathBuf| fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
     let mounts = fs::read("/proc/self/mountinfo").ok()?;
     String::from_utf8_lossy(&mounts).lines().find_map(|line| {
@@ -57,9 +57,8 @@ pub fn kernel_mount(image: &Metadata, range: &Range<ByteOffset>) -> Option<Strin
             device == ours || fs::read_to_string(disk.join("dev")).ok()?.trim() == ours
         } else {
             let backing = fs::read_to_string(disk.join("loop/backing_file")).ok()?;
-            let backing = fs::metadata(backing.trim_end_matches('\n')).ok()?;
             let start = number(disk.join("loop/offset"))? + first_sector.unwrap_or(0) * 512;
-            (backing.dev(), backing.ino()) == (image.dev(), image.ino())
+            Path::new(backing.trim_end_matches('\n')) == path.canonicalize().ok()?
                 && overlaps(&(start..start + number(mounted.join("size"))? * 512), range)
         };
         is_image

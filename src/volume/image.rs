@@ -94,7 +94,7 @@ impl Image {
                 Some(options.open(path)).filter(|r| !r.as_ref().is_err_and(is_busy))
             })
             .ok_or_else(|| {
-                let mount = holder::kernel_mount(&metadata, &EVERYTHING);
+                let mount = holder::kernel_mount(path, &metadata, &EVERYTHING);
                 busy(mount.or_else(|| holder::locker(&metadata, &EVERYTHING)))
             })
         };
@@ -170,7 +170,11 @@ impl Image {
             }
             Some(_) => {}
         }
-        match self.is_writable.then(|| holder::kernel_mount(&self.metadata, &range)).flatten() {
+        match self
+            .is_writable
+            .then(|| holder::kernel_mount(&self.path, &self.metadata, &range))
+            .flatten()
+        {
             Some(mount) => Err(busy(Some(mount))),
             None => Ok(()),
         }
