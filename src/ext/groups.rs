@@ -95,6 +95,10 @@ impl Groups {
             .or_else(|| self.overlapping.then(overlap))
     }
 
+    pub fn is_overlapping(&self) -> bool {
+        self.overlapping
+    }
+
     pub fn fixed(&self) -> &[Run] {
         &self.fixed
     }
@@ -198,6 +202,14 @@ impl Groups {
         }
     }
 
+    /// The runs that a group's block bitmap calls free.
+    pub fn free_in(&self, group: Group, bitmap: &[u8]) -> Vec<Run> {
+        let home = self.geo.blocks_of(group);
+        let block = |bit| home.start + home.len.min(bit * self.geo.blocks_per_bit);
+        let free = bits::stretches(bitmap, 0..Pool::Blocks.bits(&self.geo, group), false);
+        free.map(|bits| Run::between(block(bits.start), block(bits.end))).collect()
+    }
+
     /// Replaces a whole bitmap.
     pub fn set_bitmap(&mut self, group: Group, pool: Pool, bitmap: &[u8]) -> Result<()> {
         let mut descriptor = self.placed(group)?;
@@ -264,11 +276,7 @@ fn bad_descriptor(group: Group) -> Error {
 impl Record for Groups {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
         let group = self.geo.group_of(zone.start);
-        let bitmap = self.bitmap(group, Pool::Blocks)?;
-        let block = |bit| zone.start + zone.len.min(bit * self.geo.blocks_per_bit);
-        let free = bits::stretches(&bitmap, 0..Pool::Blocks.bits(&self.geo, group), false);
-        let runs: Vec<_> =
-            free.map(|bits| Run::between(block(bits.start), block(bits.end))).collect();
+        let runs = self.free_in(group, &self.bitmap(group, Pool::Blocks)?);
         match runs.iter().all(|run| self.is_ownable(*run)) {
             true => Ok(runs),
             false => Err(Error::damage(group, "its bitmap calls metadata free")),

@@ -9,10 +9,40 @@ use crate::allocator::bits;
 use crate::cache::Phase;
 use crate::device::ByteOffset;
 use crate::error::{Errno, Error, Result};
-use crate::vfs::{NodeId, Progress};
+use crate::vfs::NodeId;
 
 /// How many groups a new directory chooses among.
 const CANDIDATE_GROUPS: usize = 32;
+
+/// The inodes of one group that are not blank, in order and unvalidated. It reads in bulk and
+/// around the cache.
+pub(super) struct TableScan {
+    group: Group,
+    slots: std::ops::Range<u32>,
+    buf: Vec<u8>,
+    at: usize,
+}
+
+impl TableScan {
+    pub fn next(&mut self, fs: &Ext) -> Result<Option<Inode>> {
+        const STEP: usize = 256 << 10;
+        let size = fs.geo.inode_size;
+        while let Some(index) = self.slots.next() {
+            let ino = fs.geo.ino_at(self.group, index);
+            if self.at == self.buf.len() {
+                self.buf.resize(STEP.min((self.slots.len() + 1) * size), 0);
+                fs.cache.read_data(fs.inode_offset(ino)?, &mut self.buf)?;
+                self.at = 0;
+            }
+            let raw = &self.buf[self.at..][..size];
+            self.at += size;
+            if !Inode::is_blank(raw) {
+                return Ok(Some(Inode::decode(ino, raw)));
+            }
+        }
+        Ok(None)
+    }
+}
 
 impl Ext {
     pub(super) fn inode_offset(&self, ino: Ino) -> Result<ByteOffset> {
@@ -77,7 +107,7 @@ impl Ext {
 
     /// How many slots of a group's table may be in use: as many as its descriptor says, or its
     /// bitmap if that says more and can be trusted.
-    pub(super) fn slots_in_use(&self, group: Group) -> Result<u32> {
+    fn slots_in_use(&self, group: Group) -> Result<u32> {
         let (geo, descriptor) = (&self.geo, self.groups.placed(group)?);
         let claimed = descriptor.inodes_ever_used(geo).unwrap_or(geo.inodes_per_group);
         let uninit = descriptor.is_uninit(geo, Pool::Inodes);
@@ -94,29 +124,8 @@ impl Ext {
             .map_or(claimed, |bits| bits.end as u32))
     }
 
-    /// Offers every inode that is not blank, in order and unvalidated.
-    pub(super) fn scan_inodes(
-        &self,
-        progress: &dyn Progress,
-        mut visit: impl FnMut(Inode) -> Result<()>,
-    ) -> Result<()> {
-        const STEP: usize = 256 << 10;
-        let (size, mut buf) = (self.geo.inode_size, vec![0; STEP]);
-        for group in self.geo.each_group() {
-            let (count, table) =
-                (self.slots_in_use(group)?, self.geo.offset(self.groups.placed(group)?.table()));
-            for first in (0..count).step_by(STEP / size) {
-                let part = &mut buf[..STEP.min((count - first) as usize * size)];
-                self.cache.read_data(table + u64::from(first) * size as u64, part)?;
-                for (index, raw) in
-                    (first..).zip(part.chunks(size)).filter(|(_, raw)| !Inode::is_blank(raw))
-                {
-                    visit(Inode::decode(self.geo.ino_at(group, index), raw))?;
-                }
-            }
-            progress.advance(1);
-        }
-        Ok(())
+    pub(super) fn scan_table(&self, group: Group) -> Result<TableScan> {
+        Ok(TableScan { group, slots: 0..self.slots_in_use(group)?, buf: Vec::new(), at: 0 })
     }
 
     fn groups_from(&self, first: Group) -> impl Iterator<Item = Group> + use<> {

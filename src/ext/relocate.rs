@@ -64,13 +64,15 @@ impl Ext {
             runs.extend(Self::resize_block(&self.load_unchecked(Ino::RESIZE)?));
         }
         // Attribute blocks are no part of any layout, since several nodes may share one.
-        self.scan_inodes(&crate::vfs::Silent, |inode| {
-            let in_use = inode.links.get() > 0 || self.orphans.contains(&inode.ino);
-            runs.extend(
-                inode.xattr_block(&self.geo).filter(|_| in_use).map(|block| Run::new(block, 1)),
-            );
-            Ok(())
-        })?;
+        for group in self.geo.each_group() {
+            let mut scan = self.scan_table(group)?;
+            while let Some(inode) = scan.next(self)? {
+                let in_use = inode.links.get() > 0 || self.orphans.contains(&inode.ino);
+                runs.extend(
+                    inode.xattr_block(&self.geo).filter(|_| in_use).map(|block| Run::new(block, 1)),
+                );
+            }
+        }
         runs.sort_unstable();
         let mut fixed: Vec<Run> = Vec::new();
         for run in runs.into_iter().filter_map(|run| run.overlap(self.geo.all)) {

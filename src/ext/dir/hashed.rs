@@ -154,7 +154,7 @@ impl Ext {
         self.reshape(dir, rewrite)
     }
 
-    pub(super) fn max_index_levels(&self) -> u8 {
+    pub(in crate::ext) fn max_index_levels(&self) -> u8 {
         if self.geo.has(Features::LARGE_DIR) { 2 } else { 1 }
     }
 

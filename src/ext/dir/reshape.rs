@@ -83,7 +83,11 @@ impl Ext {
             rewrite.count.saturating_sub(old_count)
         };
         // A small directory's map fits in its inode.
-        let margin = if needed == 0 || rewrite.count <= 4 { 0 } else { MAP_MARGIN + needed / 32 };
+        let margin = if needed == 0 || rewrite.count <= 4 || self.safety == Safety::None {
+            0
+        } else {
+            MAP_MARGIN + needed / 32
+        };
         if needed + margin > self.allowance(dir) || self.geo.bytes(rewrite.count) >= MAX_SIZE {
             return Err(Errno::NOSPC.into());
         }
@@ -116,7 +120,8 @@ impl Ext {
                 false => error,
             }
         })?;
-        if rewrite.count < old_count {
+        if rewrite.indexed.is_some() {
+            // A new layout replaces every block.
             self.unmap(dir, FileBlock(rewrite.count)..FileBlock::END + 1)?;
         }
         dir.set_size(self.geo.bytes(rewrite.count));

@@ -68,7 +68,7 @@ pub struct Fields {
     pub generation: U32,
     xattr_low: U32,
     size_high: U32,
-    pub fragment: U32,
+    fragment: U32,
     sectors_high: U16,
     xattr_high: U16,
     uid_high: U16,
@@ -88,7 +88,7 @@ pub struct Fields {
 /// The `extra_size` that covers all of [`Fields`].
 pub const FULL_EXTRA_SIZE: u16 = (size_of::<Fields>() - OLD_SIZE) as u16;
 
-#[derive(Clone)]
+#[derive(Clone, PartialEq)]
 pub struct Inode {
     pub ino: Ino,
     /// Padded with zeros to hold all of [`Fields`].
@@ -275,8 +275,18 @@ impl Inode {
         )
     }
 
-    pub fn has_stray_size(&self) -> bool {
-        self.size() != join(self.size_low.get(), self.size_high.get())
+    /// Clears the words that mean nothing for this node or this volume, and says whether any was set.
+    pub fn clear_stray_words(&mut self, geo: &Geometry) -> bool {
+        let words =
+            |inode: &Self| (inode.fragment, inode.size_high, inode.sectors_high, inode.xattr_high);
+        let before = words(self);
+        self.fragment.set(0);
+        self.set_size(self.size());
+        self.set_xattr_block(self.xattr_block(geo));
+        if !geo.has(Features::HUGE_FILE) {
+            self.sectors_high.set(0);
+        }
+        words(self) != before
     }
 
     pub fn set_size(&mut self, size: u64) {
