@@ -55,3 +55,7 @@ if [ "$(id -u)" != 0 ]; then
     runner=(--config "target.'cfg(unix)'.runner = ['sudo', '-E', 'env', 'PATH=$PATH']")
 fi
 cargo test --locked --no-fail-fast "${runner[@]}"
+
+for format in fat32 ext2 ext4; do
+    XFSTESTS_DIR='' scripts/conformance.sh "$format"
+done

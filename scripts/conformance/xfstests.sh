@@ -14,6 +14,11 @@ if [ ! -x "${XFSTESTS_DIR:-}/ltp/fsstress" ]; then
 fi
 results=$(realpath -m "${XFSTESTS_RESULTS:-$XFSTESTS_DIR/results/platterfs-$FORMAT}")
 
+# Half the group needs what no mount of ours has. Starting a test to hear that takes a second.
+absent='(test|scratch)_(reflink|dedupe|shutdown|encryption|verity|swapfile|casefold)'
+absent+='|dm_target|log_writes|block_device|quota'
+absent+='|xfs_io_command "?(fiemap|exchangerange|fcollapse|finsert)'
+
 # Everything here is seen only in our mount namespace.
 prepare() {
     local file user id=61000
@@ -54,9 +59,13 @@ run_confined() {
 
 # Prints `ok`, `FAILED` or `skipped`, and perhaps why.
 run_one() {
-    local status=0 log=$results/${1//\//-}.log
+    local need status=0 log=$results/${1//\//-}.log
     if grep -qE '(> */proc/sys/(vm/dirty|kernel|fs)|sysctl -q?w)' "$XFSTESTS_DIR/tests/$1"; then
         echo "skipped it would change settings of the whole machine"
+        return
+    fi
+    if need=$(grep -m 1 -oE "^_require_($absent)" "$XFSTESTS_DIR/tests/$1"); then
+        echo "skipped it needs ${need#_require_}" | tr -d '"'
         return
     fi
     make_image "$WORK/test.img"
