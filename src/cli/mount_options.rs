@@ -16,7 +16,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   allow_other, allow_root  let other users in, or only root
   partition=N, offset=SIZE as the flags
   snapshot                 take changes, but never write the image
-  fakeroot                 ext: do what root may; new files are root's
+  fakeroot                 ext: do what root may
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower

@@ -13,7 +13,7 @@ use fuser::{
     ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, FOREVER, answer, errno};
+use super::convert::{self, FOREVER, answer, errno, new_node};
 use super::server::Server;
 use super::stats::Call;
 use crate::error::Errno;
@@ -89,7 +89,7 @@ impl Filesystem for Adapter {
         let (permissions, ctime) = (mode.map(convert::permissions), ctime.map(Into::into));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, flags: None };
         let changed = self.0.setattr(request, self.node(ino), change, kill_setid, handle.is_some());
-        answer!(reply, changed, |attr| reply.attr(&FOREVER, &self.file_attr(&attr)));
+        answer!(reply, changed, |attr| self.reply_changed(reply, &attr));
     }
 
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
@@ -111,7 +111,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.begin(Call::Mknod);
         let kind = Kind::from_mode(mode).unwrap_or(Kind::File);
-        self.make(reply, self.name(dir, name), &NewNode { rdev, ..self.new_node(kind, mode, umask, owner) });
+        self.make(reply, self.name(dir, name), &NewNode { rdev, ..new_node(kind, mode, umask, owner) });
     }
 
     #[rustfmt::skip]
@@ -120,7 +120,7 @@ impl Filesystem for Adapter {
         reply: ReplyEntry,
     ) {
         let _turn = self.begin(Call::Mkdir);
-        self.make(reply, self.name(dir, name), &self.new_node(Kind::Directory, mode, umask, owner));
+        self.make(reply, self.name(dir, name), &new_node(Kind::Directory, mode, umask, owner));
     }
 
     #[rustfmt::skip]
@@ -130,7 +130,7 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.begin(Call::Symlink);
         let target = target.as_os_str().as_bytes();
-        let node = NewNode { target, ..self.new_node(Kind::Symlink, 0o777, 0, owner) };
+        let node = NewNode { target, ..new_node(Kind::Symlink, 0o777, 0, owner) };
         self.make(reply, self.name(dir, name), &node);
     }
 
@@ -140,7 +140,7 @@ impl Filesystem for Adapter {
         owner: Owner, reply: ReplyCreate,
     ) {
         let _turn = self.begin(Call::Create);
-        let node = self.new_node(Kind::File, mode, umask, owner);
+        let node = new_node(Kind::File, mode, umask, owner);
         self.make_open(reply, self.node(dir), Some(name.as_bytes()), &node, OpenFlags(flags));
     }
 
@@ -153,7 +153,7 @@ impl Filesystem for Adapter {
         if !self.traits.posix {
             return reply.error(fuser::Errno::ENOSYS);
         }
-        let node = self.new_node(Kind::File, mode, umask, owner);
+        let node = new_node(Kind::File, mode, umask, owner);
         self.make_open(reply, self.node(dir), None, &node, OpenFlags(flags));
     }
 

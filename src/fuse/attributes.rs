@@ -2,8 +2,11 @@
 //!
 //! The kernel checks permissions. It leaves to us the clearing of setuid and setgid bits.
 
-use fuser::{AccessFlags, Request};
+use std::time::Duration;
 
+use fuser::{AccessFlags, FileAttr, ReplyAttr, Request};
+
+use super::convert::FOREVER;
 use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::vfs::{Attr, Kind, NodeFlags, NodeId, SetAttr, XattrChange};
@@ -80,6 +83,18 @@ impl Server {
                 self.driver.getattr(node)
             }
             changed => changed,
+        }
+    }
+
+    /// `cp -p`, `sed -i` and others set the owner, and then the mode by way of an ACL, which the
+    /// kernel takes only from the owner. So under `fakeroot` we tell it that the user still is the
+    /// owner, in a reply that has expired by the time that anyone calls `stat`.
+    pub fn reply_changed(&self, reply: ReplyAttr, attr: &Attr) {
+        match self.settings.fakeroot.then(|| rustix::process::getuid().as_raw()) {
+            Some(uid) if uid != attr.uid => {
+                reply.attr(&Duration::ZERO, &FileAttr { uid, ..self.file_attr(attr) });
+            }
+            _ => reply.attr(&FOREVER, &self.file_attr(attr)),
         }
     }
 

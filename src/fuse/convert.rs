@@ -2,10 +2,10 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{FileAttr, FileType, INodeNo, RenameFlags, ReplyXattr, TimeOrNow};
+use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrNow};
 
 use crate::error::{Errno, Error, Result};
-use crate::vfs::{Attr, Fallocate, Kind, RenameMode, Timestamp, XattrChange};
+use crate::vfs::{Attr, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
 
 /// Nothing changes behind the kernel's back without our telling it, so its caches never expire.
 pub const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
@@ -49,6 +49,10 @@ pub fn errno(error: &Error) -> fuser::Errno {
 
 pub fn permissions(mode: u32) -> u16 {
     (mode & 0o7777) as u16
+}
+
+pub fn new_node(kind: Kind, mode: u32, umask: u32, Owner { uid, gid }: Owner) -> NewNode<'static> {
+    NewNode { uid, gid, umask: permissions(umask), ..NewNode::new(kind, permissions(mode)) }
 }
 
 fn file_type(kind: Kind) -> FileType {

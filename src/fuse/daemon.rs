@@ -45,6 +45,7 @@ pub fn serve(
         let turns = Turns::new(connection.try_clone()?, settings.polls);
         let server = Arc::new(Server::new(driver.clone(), settings, turns));
         let session = open_session(&server, connection)?;
+        widen_read_ahead(&mounted);
         let control = Control::listen(&mounted, server.clone())
             .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"));
         let watcher = Watcher { server: server.clone(), mounted, lease };
@@ -76,6 +77,11 @@ fn abort_on_panic() {
         report(panic);
         std::process::abort();
     }));
+}
+
+/// The protocol can only lower the kernel's 128 KiB. Root can raise it to the size of a request.
+fn widen_read_ahead(mounted: &Mounted) {
+    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "1024");
 }
 
 fn open_session(

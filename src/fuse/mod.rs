@@ -11,6 +11,7 @@ mod daemon;
 mod files;
 mod known;
 mod lease;
+mod memory;
 mod names;
 mod nudge;
 mod server;

@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    FopenFlags, Generation, INodeNo, Notifier, OpenFlags, Owner, ReplyCreate, ReplyDirectoryPlus,
+    FopenFlags, Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus,
     ReplyEntry,
 };
 
@@ -73,12 +73,6 @@ impl Server {
             let (lifetime, generation) = self.introduce(name, &attr);
             reply.entry_with_ttls(&FOREVER, &lifetime, &self.file_attr(&attr), generation);
         });
-    }
-
-    pub fn new_node(&self, kind: Kind, mode: u32, umask: u32, owner: Owner) -> NewNode<'static> {
-        let (uid, gid) = if self.settings.fakeroot { (0, 0) } else { (owner.uid, owner.gid) };
-        let umask = convert::permissions(umask);
-        NewNode { uid, gid, umask, ..NewNode::new(kind, convert::permissions(mode)) }
     }
 
     pub fn make(&self, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {

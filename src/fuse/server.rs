@@ -7,6 +7,7 @@ use std::time::Duration;
 use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
 
 use super::known::KnownNodes;
+use super::memory::Trimmer;
 use super::nudge::Writers;
 use super::stats::{Call, Requests};
 use super::turns::{Turn, Turns};
@@ -26,6 +27,7 @@ pub struct Server {
     pub writers: Arc<Writers>,
     /// The first time that the host refused file data, which unmounting reports.
     pub refused_write: OnceLock<String>,
+    trimmer: Trimmer,
     offered: OnceLock<InitFlags>,
     kernel: OnceLock<Kernel>,
 }
@@ -47,6 +49,7 @@ impl Server {
             known: KnownNodes::default(),
             writers: Arc::default(),
             refused_write: OnceLock::new(),
+            trimmer: Trimmer::default(),
             offered: OnceLock::new(),
             kernel: OnceLock::new(),
         }
@@ -125,5 +128,6 @@ impl Server {
         // There is nobody to tell of a failure, and the driver has logged it.
         let _ = self.driver.forget(node, count);
         self.known.drop_unless(node, || self.driver.holds(node));
+        self.trimmer.nodes_fell_to(self.driver.held_nodes());
     }
 }

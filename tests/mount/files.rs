@@ -67,11 +67,9 @@ fn an_endless_writer_is_stopped_even_behind_the_writeback_cache() {
         let (scratch, mut shown) = (scratch_with(format, 16), 0);
         session(&scratch, "writeback", |mount| {
             mount.sh("dd if=/dev/zero of=f bs=64k").fails_with(&["error writing", "No space left"]);
-            wait_until("the size is the stored one", || {
-                shown = fs::metadata(mount.path("f")).unwrap().len();
-                shown < 16 << 20
-            });
-            mount.sh("cp f g").fails_with(&["No space left"]);
+            wait_until("the file is closed", || mount.stats()["requests"]["release"] == 1);
+            shown = fs::metadata(mount.path("f")).unwrap().len();
+            mount.sh("cp --sparse=never f g").fails_with(&["No space left"]);
             mount.sh("rm g; cat f >/dev/null").ok();
         });
         assert_eq!(outside_read(&scratch, IMAGE, format, "f").len() as u64, shown, "{format}");

@@ -36,9 +36,11 @@ fn both_partitions_of_a_system_image_are_edited_at_once() {
         platterfs mount -o partition=2 pi.img root 2>log; grep fakeroot log
         fails touch root/etc/new; platterfs unmount root
         platterfs mount -o partition=2,fakeroot pi.img root
-        touch boot/ssh; sed -i s/old/new/ root/etc/hostname
+        touch boot/ssh; sed -i s/old/new/ root/etc/hostname 2>log; test ! -s log
+        cp -a root/etc root/etc.old; test $(stat -c %u root/etc.old/hostname) = 0
         install -Dm 600 -o 1000 -g 70000 hostname root/home/pi/key; ln -s pi root/home/link
-        cp hostname root/su; chmod 4755 root/su; fails test -x root/etc/hostname
+        cp hostname root/su; chown 0:0 root/su; chmod 4755 root/su
+        fails test -x root/etc/hostname
         platterfs unmount boot; platterfs unmount root
         dd if=pi.img of=boot.img bs=1M skip=1 count=64 conv=sparse
         dd if=pi.img of=root.img bs=1M skip=65 conv=sparse
