@@ -89,7 +89,7 @@ fn unknown_features_are_named() {
     debugfs(&scratch, "a.img", "feature FEATURE_R29 FEATURE_C28");
     assert_holds_tree(&scratch, "a.img", "/");
     scratch.platterfs(&["rm", "a.img", "/small"]).fails_with(&["FEATURE_R29"]);
-    debugfs(&scratch, "a.img", "feature FEATURE_I30");
+    scratch.patch("a.img", 1024 + 0x63, &[0x40]);
     scratch.platterfs(&["ls", "a.img"]).fails_with(&["FEATURE_I30"]);
     scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(8);
 }

@@ -20,8 +20,14 @@ fn a_pending_journal_is_replayed_in_memory_or_in_place() {
         scratch.write("magic", &magic);
         make(&scratch, "a.img", &format!("{options} -b 1024"));
         let [a, b, c, d] = [0, 1, 2, 3].map(|index| block_of(&scratch, "a.img", "note", index));
+        // With version 1 checksums, e2fsck itself rejects a revoke record that debugfs wrote.
+        let revoke = if open == "jo -c" {
+            format!("jw -b {b} tree/note")
+        } else {
+            format!("jw -r {b} /dev/null")
+        };
         let transactions =
-            format!("jw -b {a},{b} new; jw -b {c} magic; jw -r {b} /dev/null; jw -b {d} -c new");
+            format!("jw -b {a},{b} new; jw -b {c} magic; {revoke}; jw -b {d} -c new");
         debugfs(&scratch, "a.img", &format!("{open}; {transactions}; jc"));
         scratch
             .sh("cp a.img before.img; cp a.img theirs.img; e2fsck -fy theirs.img || [ $? = 1 ]")
