@@ -3,7 +3,7 @@
 use super::Ext;
 use super::disk::inode::{Flags, Inode, Time};
 use crate::error::{Errno, Result};
-use crate::vfs::{Attr, Kind, NodeId, SetAttr};
+use crate::vfs::{Attr, Kind, NodeId, SetAttr, Timestamp};
 
 /// The flags that a node of this kind can have.
 pub(super) fn flags_for(inode: &Inode, flags: Flags) -> Flags {
@@ -14,22 +14,26 @@ pub(super) fn flags_for(inode: &Inode, flags: Flags) -> Flags {
     }
 }
 
-fn permits(inode: &Inode, change: &SetAttr) -> bool {
+fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
     let alters = change.permissions.is_some()
-        || change.uid.is_some()
-        || change.gid.is_some()
+        || change.uid.or(change.gid).is_some()
         || change.size.is_some();
-    // An append moves mtime, which the kernel's writeback cache then sends as a change of its own,
-    // along with ctime. The same goes for a write just before the file was frozen.
-    let sets_times = (change.atime.is_some() || change.mtime.is_some()) && change.ctime.is_none();
-    !(inode.has(Flags::IMMUTABLE | Flags::APPEND) && (alters || sets_times))
+    let mut times = change.atime.into_iter().chain(change.mtime);
+    if inode.has(Flags::IMMUTABLE) {
+        !alters && times.next().is_none()
+    } else {
+        // An append-only file may be touched. With its writeback cache, the kernel sends the
+        // time itself instead of "now".
+        !inode.has(Flags::APPEND) || !alters && times.all(|time| time.secs.abs_diff(now.secs) <= 1)
+    }
 }
 
 impl Ext {
     pub(super) fn set_attributes(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
         let mut inode =
             if change.size.is_some() { self.regular_file(id)? } else { self.node_by_id(id)? };
-        if !permits(&inode, change) {
+        let now = self.options.clock.now();
+        if !permits(&inode, change, now) {
             return Err(Errno::PERM.into());
         }
         let flags = change.flags.map(|flags| Flags::from_bits_retain(flags.bits()));
@@ -40,7 +44,6 @@ impl Ext {
                 return Err(Errno::OPNOTSUPP.into());
             }
         }
-        let now = self.options.clock.now();
         self.editing(&mut inode, |fs, inode| {
             if let Some(size) = change.size {
                 let changes = size != inode.size();
