@@ -54,5 +54,13 @@ pub fn stretches(
 }
 
 pub fn count(bytes: &[u8], bits: Range<u64>, value: bool) -> u64 {
-    stretches(bytes, bits, value).map(|stretch| stretch.end - stretch.start).sum()
+    let end = bits.end.min(bytes.len() as u64 * 8);
+    let start = bits.start.min(end);
+    let aligned = start.next_multiple_of(64).min(end);
+    let words = aligned..aligned.max(end / 64 * 64);
+    let whole = bytes[(words.start / 8) as usize..(words.end / 8) as usize].as_chunks().0;
+    let edges = (start..words.start).chain(words.end..end).filter(|bit| get(bytes, *bit)).count();
+    let ones = edges as u64
+        + whole.iter().map(|word| u64::from(u64::from_le_bytes(*word).count_ones())).sum::<u64>();
+    if value { ones } else { end - start - ones }
 }

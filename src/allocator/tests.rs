@@ -100,6 +100,7 @@ fn bit_scans_agree_with_single_bits() {
             bits::stretches(&bytes, range.clone(), value).flatten().collect::<Vec<_>>(),
             slow
         );
+        assert_eq!(bits::count(&bytes, range.clone(), value), slow.len() as u64);
         bits::fill(&mut bytes, range.clone(), value);
         assert_eq!(bits::count(&bytes, range.clone(), value), range.end - range.start);
     }
