@@ -3,7 +3,6 @@
 use std::collections::BTreeMap;
 use std::io::{self, IoSlice};
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -50,15 +49,6 @@ impl Memory {
         let mut bytes = vec![0; self.size as usize];
         self.read_at(0, &mut bytes).unwrap();
         bytes
-    }
-
-    /// Writes a sparse image file, for outside tools to judge.
-    pub fn save(&self, path: &Path) {
-        let file = std::fs::File::create(path).unwrap();
-        for (page, bytes) in self.pages.lock().iter() {
-            file.write_all_at(&bytes[..], page * PAGE as u64).unwrap();
-        }
-        file.set_len(self.size).unwrap();
     }
 
     pub fn copy(&self) -> Self {

@@ -3,6 +3,7 @@
 use super::Ext;
 use super::commit::Safety;
 use super::disk::descriptor::{Descriptor, Pool};
+use super::disk::features::Features;
 use super::disk::inode::{Flags, Inode};
 use super::disk::{Group, Ino};
 use crate::allocator::bits;
@@ -91,8 +92,7 @@ impl Ext {
     /// A node whose content we can make sense of.
     pub(super) fn readable(&self, id: NodeId) -> Result<Inode> {
         let inode = self.node_by_id(id)?;
-        let encrypted =
-            inode.has(Flags::ENCRYPTED) && self.geo.has(super::disk::features::Features::ENCRYPT);
+        let encrypted = inode.has(Flags::ENCRYPTED) && self.geo.has(Features::ENCRYPT);
         if encrypted { Err(Errno::NOKEY.into()) } else { Ok(inode) }
     }
 

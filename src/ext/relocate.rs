@@ -1,9 +1,10 @@
 //! Where a node's blocks are, and moving them, for `info` and `defrag`.
 
 use super::Ext;
-use super::disk::Ino;
+use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::inode::Inode;
+use super::disk::{Ino, le32};
 use super::map::Extent;
 use crate::allocator::{Cluster, Run};
 use crate::error::{Errno, Result};
@@ -51,8 +52,7 @@ impl Ext {
 
     /// The one block of the resize inode that is not among the reserved descriptor blocks.
     pub(super) fn resize_block(inode: &Inode) -> Option<Run> {
-        Some(Run::new(Cluster(super::disk::le32(&inode.map, 13 * 4).into()), 1))
-            .filter(|run| run.start.0 != 0)
+        Some(Run::new(Cluster(le32(&inode.map, 13 * 4).into()), 1)).filter(|run| run.start.0 != 0)
     }
 
     pub(super) fn immovable(&self) -> Result<Terrain> {
@@ -64,7 +64,9 @@ impl Ext {
             runs.extend(Self::resize_block(&self.load_unchecked(Ino::RESIZE)?));
         }
         // Attribute blocks are no part of any layout, since several nodes may share one.
-        for group in self.geo.each_group() {
+        let has_inodes =
+            |group: &_| self.groups.get(*group).free(Pool::Inodes) < self.geo.inodes_per_group;
+        for group in self.geo.each_group().filter(has_inodes) {
             let mut scan = self.scan_table(group)?;
             while let Some(inode) = scan.next(self)? {
                 let in_use = inode.links.get() > 0 || self.orphans.contains(&inode.ino);

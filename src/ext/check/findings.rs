@@ -5,6 +5,7 @@ use rustc_hash::FxHashMap;
 use super::Checker;
 use crate::ext::disk::Ino;
 use crate::ext::disk::descriptor::Pool;
+use crate::text::printable;
 use crate::vfs::{Report, Severity};
 
 /// A path with more components than this is shown by its end.
@@ -84,7 +85,7 @@ impl Checker<'_> {
             report.findings.iter_mut().zip(subjects).filter_map(|(f, ino)| Some((f, ino?)))
         {
             match self.path_of(ino, &mut listings) {
-                Some(path) => finding.path = Some(crate::text::printable(&path)),
+                Some(path) => finding.path = Some(printable(&path)),
                 None => finding.message = format!("{ino}: {}", finding.message),
             }
         }

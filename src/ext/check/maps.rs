@@ -8,7 +8,7 @@ use crate::allocator::Run;
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
 use crate::ext::disk::inode::Inode;
-use crate::ext::disk::{Ino, xattr};
+use crate::ext::disk::{FileBlock, Ino, xattr};
 use crate::ext::map::Extent;
 use crate::vfs::{Census, Severity};
 
@@ -70,9 +70,7 @@ impl Checker<'_> {
                 extents.push(extent);
                 continue;
             }
-            for (first, block) in
-                (extent.first.0..).map(crate::ext::disk::FileBlock).zip(extent.run.clusters())
-            {
+            for (first, block) in (extent.first.0..).map(FileBlock).zip(extent.run.clusters()) {
                 let mut run = Run::new(block, 1);
                 if !kept.add_use(run) {
                     if self.fs.blocks_at_hand() <= walk.index.len() as u64 + self.fs.tree_reserve()

@@ -6,6 +6,7 @@ use super::Checker;
 use super::inode::sift;
 use super::nodes::{Node, Nodes};
 use crate::allocator::{Cluster, Record, Run, Space, bits};
+use crate::cache::Phase;
 use crate::error::Result;
 use crate::ext::Ext;
 use crate::ext::disk::descriptor::Pool;
@@ -124,7 +125,7 @@ impl Checker<'_> {
             self.mend_sizes(&mut inode, &walk)?;
         }
         if inode != before || !before.checksum_is_right(&geo) {
-            self.fs.store_in(&mut inode, crate::cache::Phase::Inode)?;
+            self.fs.store_in(&mut inode, Phase::Inode)?;
         }
         if let Some(kind) =
             inode.kind().filter(|_| geo.is_nameable(inode.ino) && !system.contains(&inode.ino))

@@ -1,7 +1,7 @@
 //! The files that belong to the volume: the resize inode, the orphan file and the journal.
 
 use super::Checker;
-use crate::allocator::Run;
+use crate::allocator::{Cluster, Run};
 use crate::error::Result;
 use crate::ext::disk::features::Features;
 use crate::ext::disk::inode::{Inode, MAP_SIZE};
@@ -73,10 +73,8 @@ impl Checker<'_> {
         let backups: Vec<_> =
             geo.each_group().skip(1).filter(|group| geo.has_superblock(*group)).collect();
         let count = geo.reserved_descriptor_blocks;
-        let reserved = Run::new(
-            crate::allocator::Cluster(geo.overhead(Group(0)).end().0.saturating_sub(count)),
-            count,
-        );
+        let reserved =
+            Run::new(Cluster(geo.overhead(Group(0)).end().0.saturating_sub(count)), count);
         let mut wrong = false;
         let mut expect = |fs: &Ext, block, bytes: &[u8]| -> Result<()> {
             let differs = *fs.cache.unit(geo.offset(block))? != *bytes;

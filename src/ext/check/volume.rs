@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::Checker;
 use super::findings::Findings;
 use crate::allocator::Run;
+use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::ext::Ext;
@@ -228,7 +229,7 @@ impl<'a> Checker<'a> {
     /// Blanks a slot of the inode table.
     pub(super) fn clear_inode(&self, inode: &Inode) -> Result<()> {
         let at = self.fs.inode_offset(inode.ino)?;
-        self.fs.cache.amend(at, &vec![0; self.fs.geo.inode_size], crate::cache::Phase::Inode)
+        self.fs.cache.amend(at, &vec![0; self.fs.geo.inode_size], Phase::Inode)
     }
 
     pub(super) fn finish(&mut self) -> Result<()> {

@@ -7,7 +7,7 @@
 use super::hashed::key_between;
 use crate::allocator::Run;
 use crate::cache::Phase;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::ext::Ext;
 use crate::ext::commit::Safety;
 use crate::ext::disk::features::Features;
@@ -112,7 +112,7 @@ impl Ext {
             }
             Ok(())
         };
-        apply().map_err(|error: crate::error::Error| {
+        apply().map_err(|error: Error| {
             match error.is(Errno::NOSPC) && self.safety != Safety::None {
                 true => dir.damage(
                     "it could not grow, as the volume has fewer free blocks than it counts",

@@ -5,6 +5,7 @@ use std::mem::offset_of;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout};
 
+use super::features::Features;
 use super::geometry::Geometry;
 use super::{Group, join, le16, put};
 use crate::allocator::{Cluster, Run};
@@ -113,7 +114,7 @@ impl Descriptor {
 
     /// The two bitmaps and the inode table, unless one lies where it must not.
     pub fn metadata(&self, geo: &Geometry, group: Group) -> Option<[Run; 3]> {
-        let flexible = geo.has(super::features::Features::FLEX_BG);
+        let flexible = geo.has(Features::FLEX_BG);
         let home = if flexible { geo.all } else { geo.blocks_of(group) };
         let [blocks, inodes] =
             [Pool::Blocks, Pool::Inodes].map(|pool| Run::new(self.bitmap(pool), 1));

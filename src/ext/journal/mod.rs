@@ -8,7 +8,7 @@ use super::Ext;
 use super::disk::checksum::Crc;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
-use super::disk::{FileBlock, Ino, put};
+use super::disk::{FileBlock, Ino, le32, put};
 use super::map::Extent;
 use crate::allocator::Run;
 use crate::device::{ByteOffset, Device};
@@ -82,7 +82,7 @@ pub(super) fn default_blocks(geo: &Geometry) -> u64 {
 }
 
 fn be32(bytes: &[u8], at: usize) -> u32 {
-    super::disk::le32(bytes, at).swap_bytes()
+    le32(bytes, at).swap_bytes()
 }
 
 fn new_block(size: usize, kind: BlockType, sequence: Sequence) -> Vec<u8> {

@@ -9,7 +9,7 @@ use crate::error::{Errno, Result};
 use crate::ext::Ext;
 use crate::ext::commit::Safety;
 use crate::ext::disk::geometry::Geometry;
-use crate::ext::disk::inode::Inode;
+use crate::ext::disk::inode::{Flags, Inode};
 use crate::ext::disk::{FileBlock, le32, put};
 
 const DIRECT: u64 = 12;
@@ -233,7 +233,7 @@ impl Ext {
         inode: &mut Inode,
         extent: Extent,
     ) -> Result<Vec<Run>> {
-        if self.safety == Safety::Phases && !inode.has(crate::ext::disk::inode::Flags::EXTENTS) {
+        if self.safety == Safety::Phases && !inode.has(Flags::EXTENTS) {
             self.make_path_private(inode, extent.first)?;
         }
         self.remap(inode, extent)

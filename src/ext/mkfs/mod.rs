@@ -15,7 +15,8 @@ use super::disk::features::Features;
 use super::disk::inode::Inode;
 use super::disk::{FileBlock, Group, Ino, put};
 use super::map::Extent;
-use crate::allocator::Run;
+use crate::allocator::{Run, bits};
+use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::vfs::{Kind, Options, Recipe};
@@ -70,7 +71,7 @@ impl Ext {
         let geo = self.geo;
         for group in geo.each_group() {
             let bitmap = self.groups.blank_bitmap(group, Pool::Blocks);
-            let free = crate::allocator::bits::count(&bitmap, 0..geo.blocks_of(group).len, false);
+            let free = bits::count(&bitmap, 0..geo.blocks_of(group).len, false);
             // Other drivers take an uninitialised group to hold no other group's metadata.
             let bare = free + geo.overhead(group).len == geo.blocks_per_group;
             if geo.has_group_checksums() && bare && group.0 + 1 < geo.groups {
@@ -160,8 +161,7 @@ impl Ext {
                 self.sb.group.set(group.0.min(u16::MAX.into()) as u16);
             }
             self.sb.set_checksum();
-            let phase =
-                if group.0 == 0 { crate::cache::Phase::Free } else { crate::cache::Phase::Prepare };
+            let phase = if group.0 == 0 { Phase::Free } else { Phase::Prepare };
             self.cache.amend(geo.superblock_offset(group), self.sb.as_bytes(), phase)?;
         }
         self.cache.flush()

@@ -11,7 +11,7 @@ use crate::ext::disk::hash::Algorithm;
 use crate::ext::disk::inode::FULL_EXTRA_SIZE;
 use crate::ext::disk::superblock::{self, Superblock};
 use crate::ext::disk::{Group, leaf, put};
-use crate::ext::journal;
+use crate::ext::{digest, journal};
 use crate::text::human_size;
 use crate::vfs::{Format, Recipe};
 
@@ -97,8 +97,7 @@ fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
     // A version 4 UUID.
     sb.uuid = recipe.seed;
     (sb.uuid[6], sb.uuid[8]) = (sb.uuid[6] & 0x0f | 0x40, sb.uuid[8] & 0x3f | 0x80);
-    sb.hash_seed =
-        [0, 1, 2, 3].map(|i| crate::ext::digest(&[&recipe.seed[..], &[i]].concat()).into());
+    sb.hash_seed = [0, 1, 2, 3].map(|i| digest(&[&recipe.seed[..], &[i]].concat()).into());
     sb.hash_version = Algorithm::HalfMd4 as u8;
     sb.flags.set(superblock::FLAG_SIGNED_HASH);
     if recipe.format == Format::Ext4 {
