@@ -15,7 +15,8 @@ use crate::allocator::Run;
 use crate::device::Device;
 use crate::error::{Errno, Error, Result};
 use crate::vfs::{
-    Cookie, Driver, Fallocate, FileOffset, Kind, Name, NewNode, NodeId, SetAttr, XattrChange,
+    Cookie, Driver, Fallocate, FileOffset, Format, Kind, Name, NewNode, NodeId, SetAttr,
+    XattrChange,
 };
 
 /// A directory that is being listed a few entries at a time, while it changes.
@@ -89,7 +90,7 @@ impl<'a> Session<'a> {
         match mode {
             Fallocate::Allocate { keep_size: false } => false,
             Fallocate::PunchHole => !self.model.traits.posix,
-            _ => self.case.setup.format != crate::vfs::Format::Ext4,
+            _ => self.case.setup.format != Format::Ext4,
         }
     }
 
@@ -313,7 +314,10 @@ impl<'a> Session<'a> {
             Op::Resize { .. } | Op::Link { .. } | Op::Relocate { .. } => (0, false),
             _ => return Err(Failure("ENOSPC from a call that needs no space".into())),
         };
-        let needed = wanted / cluster + wanted / cluster / 64 + SLACK;
+        // Like the kernel's, our ext4 keeps a little back for the growth of extent trees.
+        let kept_back =
+            if self.case.setup.format == Format::Ext4 { usage.clusters / 50 } else { 0 };
+        let needed = wanted / cluster + wanted / cluster / 64 + SLACK + kept_back;
         ensure!(other_limit || usage.free < needed, "ENOSPC with {usage:?}");
         self.adopt_partial(op)
     }
