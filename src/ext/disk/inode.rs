@@ -374,7 +374,11 @@ impl Inode {
             _ => 0,
         };
         // With no sectors, tar would take an inline file for one hole.
-        let inline = if self.has(Flags::INLINE) { self.size().div_ceil(512) } else { 0 };
+        let inline = if self.has(Flags::INLINE) && self.kind() == Some(Kind::File) {
+            self.size().div_ceil(512)
+        } else {
+            0
+        };
         let born = self.covers(offset_of!(Fields, birth_extra) + 4);
         Attr {
             id: self.ino.into(),
