@@ -2,12 +2,40 @@
 
 use super::setup::{Family, SETUPS};
 use super::specimen::{Harm, Specimen};
+use crate::device::SECTOR;
 use crate::device::testing::Memory;
 use crate::volume;
 
-/// Reads `input` as the start of a disk.
+/// Reads `input` as a disk, as it is and with the checksums of a GPT put right.
 pub fn partition(input: &[u8]) {
-    let disk = Memory::from_bytes(input);
+    read_tables(input);
+    let mut bytes = input.to_vec();
+    if sign_gpt(&mut bytes).is_some() {
+        read_tables(&bytes);
+    }
+}
+
+fn sign_gpt(disk: &mut [u8]) -> Option<()> {
+    let [len, checksum, array, entries, entry_len, array_checksum] =
+        [12, 16, 72, 80, 84, 88].map(|field| SECTOR + field);
+    let get =
+        |disk: &[u8], at: usize| Some(u32::from_le_bytes(*disk.get(at..)?.first_chunk()?) as usize);
+    let sign = |disk: &mut [u8], at: usize, start: usize, len: usize| {
+        disk.get_mut(at..at + 4)?.fill(0);
+        let sum =
+            crc32fast::hash(disk.get(start..).and_then(|rest| rest.get(..len)).unwrap_or_default());
+        disk[at..at + 4].copy_from_slice(&sum.to_le_bytes());
+        Some(())
+    };
+    let (start, array_len) =
+        (get(disk, array)? * SECTOR, get(disk, entries)? * get(disk, entry_len)?);
+    sign(disk, array_checksum, start, array_len)?;
+    let header_len = get(disk, len)?;
+    sign(disk, checksum, SECTOR, header_len)
+}
+
+fn read_tables(bytes: &[u8]) {
+    let disk = Memory::from_bytes(bytes);
     volume::format::probe(&disk);
     for table in volume::partition::readings(&disk) {
         for partition in table.partitions {

@@ -118,11 +118,11 @@ impl<'a> History<'a> {
             return Ok(());
         }
         self.compare(state.clone(), window, true).during("read-only")?;
-        outside::judge(self.case.setup.format, &*replayed).during("after replay")?;
+        outside::judge_soundness(self.case.setup.format, &*replayed).during("after replay")?;
         self.cut_again(&*state, window)?;
         self.write_on(state.clone(), window)?;
         let theirs = |replayed: Arc<Memory>| {
-            outside::judge(self.case.setup.format, &*replayed)?;
+            outside::judge_soundness(self.case.setup.format, &*replayed)?;
             self.compare(replayed, window, true).map(drop)
         };
         theirs(outside::replay_by_e2fsck(&*state)?).during("after e2fsck's replay")?;
@@ -135,7 +135,13 @@ impl<'a> History<'a> {
         window: &RangeInclusive<usize>,
         scrutiny: Scrutiny,
     ) -> Verdict {
-        let unclean = self.compare(state.clone(), window, false).during("before repair")?;
+        // A checksum cannot be written at once with all that it covers. Where there are checksums
+        // but no journal, a torn block is unreadable until the repair.
+        let tears = self.case.setup.has_checksums();
+        let unclean = match self.compare(state.clone(), window, false) {
+            Err(failure) if tears && failure.0.contains("checksum") => true,
+            verdict => verdict.during("before repair")?,
+        };
         let repaired = Arc::new(Overlay::new(state.clone()));
         let report = self.case.repair(repaired.clone()).during("repair")?;
         let ops = &self.ops[*window.start()..*window.end()];
@@ -144,6 +150,7 @@ impl<'a> History<'a> {
         let permitted = report.findings.iter().all(|finding| {
             finding.severity == Severity::Harmless && LEFTOVERS.contains(&finding.kind)
                 || moving && unclean && HALF_MOVED.contains(&finding.kind)
+                || tears && unclean && finding.kind == "checksum"
                 || relocating && finding.kind == "dot-entries"
         });
         ensure!(permitted, "more is wrong than may be:{}", findings(&report));
@@ -155,7 +162,7 @@ impl<'a> History<'a> {
         if scrutiny == Scrutiny::Usual {
             return Ok(());
         }
-        audit::is_clean(self.case, repaired).during("after repair")?;
+        outside::judge_soundness(self.case.setup.format, &*repaired).during("after repair")?;
         self.cut_again(&*state, window)?;
         if report.worst == Some(Severity::Unsafe) { Ok(()) } else { self.write_on(state, window) }
     }

@@ -79,8 +79,23 @@ pub fn mkfs(format: Format, arguments: &str, device: &dyn Device) -> Verdict<Arc
 
 /// Fails unless `fsck.fat -n` or `e2fsck -fn` has nothing to say.
 pub fn judge(format: Format, device: &dyn Device) -> Verdict {
+    require_silence(
+        device,
+        if format.is_fat() { "fsck.fat -n \"$0\"" } else { "e2fsck -fn \"$0\"" },
+    )
+}
+
+/// As [`judge`], but e2fsck does not offer to pack extent trees tighter. We do that between calls,
+/// so a volume that was cut off inside one may have a tree that is sound but loose.
+pub fn judge_soundness(format: Format, device: &dyn Device) -> Verdict {
+    match format {
+        Format::Ext4 => require_silence(device, "e2fsck -fn -E no_optimize_extents \"$0\""),
+        _ => judge(format, device),
+    }
+}
+
+fn require_silence(device: &dyn Device, command: &str) -> Verdict {
     let image = Image::of(device);
-    let command = if format.is_fat() { "fsck.fat -n \"$0\"" } else { "e2fsck -fn \"$0\"" };
     let said = image.succeed(command)?;
     let name = image.0.path().to_string_lossy();
     let is_routine = |line: &str| {

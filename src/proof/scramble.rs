@@ -82,7 +82,8 @@ fn scramble(case: &Case, tally: &mut Tally) -> Verdict {
             if strict { Err(Failure(why)).keeping(&*specimen.harmed(harms)) } else { Ok(()) }
         }
         Fate::Sound(disk) => {
-            let opinion = if judged { outside::judge(case.setup.format, &*disk) } else { Ok(()) };
+            let opinion =
+                if judged { outside::judge_soundness(case.setup.format, &*disk) } else { Ok(()) };
             tally.sound += 1;
             tally.judged_outside += u64::from(judged);
             tally.disputed_outside += u64::from(opinion.is_err());

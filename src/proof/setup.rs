@@ -82,6 +82,12 @@ pub static SETUPS: &[Setup] = &[
         "-b 1024 -g 1024 -O ^metadata_csum,^64bit,uninit_bg",
     ),
     theirs("ext4-no-journal", Format::Ext4, 3072, "-b 1024 -g 1024 -N 768 -O ^has_journal"),
+    theirs(
+        "ext4-bare",
+        Format::Ext4,
+        3072,
+        "-b 2048 -N 768 -O ^has_journal,^metadata_csum,inline_data",
+    ),
 ];
 
 impl Setup {
@@ -106,6 +112,11 @@ impl Setup {
 
     pub fn has_starter(&self) -> bool {
         matches!(self.maker, Maker::Theirs(flags) if flags.contains("inline_data"))
+    }
+
+    pub fn has_checksums(&self) -> bool {
+        self.format == Format::Ext4
+            && !matches!(self.maker, Maker::Theirs(flags) if flags.contains("^metadata_csum"))
     }
 
     pub fn has_journal(&self) -> bool {
