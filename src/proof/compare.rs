@@ -20,6 +20,8 @@ pub struct Comparison<'a> {
     versions: &'a [Model],
     /// Whether link counts and `..` must be right, as they are unless a repair is due.
     pub consistent: bool,
+    /// Whether a file that was growing may reach to the end of its last block, as after e2fsck.
+    pub may_be_padded: bool,
     /// Nodes that were trading names without a journal.
     pub exchanged: Vec<Key>,
     /// Nodes that were taking another spelling of their name.
@@ -51,7 +53,17 @@ pub fn entries(driver: &Driver, dir: NodeId) -> Result<Vec<(Vec<u8>, NodeId, Kin
 impl<'a> Comparison<'a> {
     pub fn new(driver: &'a Driver, versions: &'a [Model]) -> Self {
         let (exchanged, respelt, usurpers, found, trail) = Default::default();
-        Self { driver, versions, consistent: true, exchanged, respelt, usurpers, found, trail }
+        Self {
+            driver,
+            versions,
+            consistent: true,
+            may_be_padded: false,
+            exchanged,
+            respelt,
+            usurpers,
+            found,
+            trail,
+        }
     }
 
     pub fn run(mut self) -> Verdict {
@@ -205,7 +217,11 @@ impl<'a> Comparison<'a> {
     fn file(&self, attr: &Attr, states: &[&Node]) -> Verdict {
         const STEP: u64 = 64 << 10;
         let sizes: BTreeSet<_> = states.iter().map(|node| node.content.size).collect();
-        let between = sizes.first() <= Some(&attr.size) && Some(&attr.size) <= sizes.last();
+        let most = sizes.last().map(|most| match self.may_be_padded && sizes.len() > 1 {
+            true => most.next_multiple_of(self.driver.traits().cluster_size.into()),
+            false => *most,
+        });
+        let between = sizes.first() <= Some(&attr.size) && Some(attr.size) <= most;
         ensure!(between, "the size is {}, but has been {sizes:?}", attr.size);
 
         // All else is a hole in the volume and zeros in the model.

@@ -28,10 +28,19 @@ const LEFTOVERS: &[&str] = &[
     "fats-differ",
     "orphaned-long-name",
     "entries-after-end",
+    // ext: counts, inodes that have no name yet or any more, and blocks past the end of a file.
+    "counter",
+    "link-count",
+    "block-count",
+    "inode-bitmap",
+    "detached",
+    "orphan-list",
+    "size",
 ];
 
 /// What a name that stands in both places looks like to a check.
-const HALF_MOVED: &[&str] = &["cross-linked", "duplicate-name", "dot-entries"];
+const HALF_MOVED: &[&str] =
+    &["cross-linked", "duplicate-name", "dot-entries", "link-count", "directory-link", "dot-entry"];
 
 pub struct History<'a> {
     pub case: &'a Case,
@@ -145,12 +154,18 @@ impl<'a> History<'a> {
         let repaired = Arc::new(Overlay::new(state.clone()));
         let report = self.case.repair(repaired.clone()).during("repair")?;
         let ops = &self.ops[*window.start()..*window.end()];
-        let moving = ops.iter().any(|op| matches!(op, Op::Rename { .. }));
+        let calls = || ops.iter().zip(&self.versions[*window.start()..]);
+        let moving = calls().any(|(op, before)| match op {
+            Op::Remove { at, .. } => {
+                before.find(at).is_some_and(|key| before.node(key).names.len() > 1)
+            }
+            op => matches!(op, Op::Rename { .. }),
+        });
         let relocating = ops.iter().any(|op| matches!(op, Op::Relocate { .. }));
         let permitted = report.findings.iter().all(|finding| {
             finding.severity == Severity::Harmless && LEFTOVERS.contains(&finding.kind)
                 || moving && unclean && HALF_MOVED.contains(&finding.kind)
-                || tears && unclean && finding.kind == "checksum"
+                || tears && unclean && finding.message.contains("checksum")
                 || relocating && finding.kind == "dot-entries"
         });
         ensure!(permitted, "more is wrong than may be:{}", findings(&report));
@@ -222,6 +237,8 @@ impl<'a> History<'a> {
         let driver = self.case.open_read_only(device)?;
         let mut comparison = Comparison::new(&driver, &self.versions[window.clone()]);
         comparison.consistent = consistent;
+        comparison.may_be_padded =
+            consistent && driver.traits().posix && !self.case.setup.has_journal();
         for call in (*window.start()..*window.end()).filter(|_| !self.case.setup.has_journal()) {
             let (Op::Rename { from, to, mode }, before) = (&self.ops[call], &self.versions[call])
             else {
