@@ -88,13 +88,15 @@ impl Filesystem for Adapter {
         let [atime, mtime] = convert::times([atime, mtime]);
         let (permissions, ctime) = (mode.map(convert::permissions), ctime.map(Into::into));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, flags: None };
-        let changed = self.0.setattr(request, self.node(ino), change, kill_setid, handle.is_some());
+        let handle = handle.map(Into::into);
+        let changed = self.0.setattr(request, self.node(ino), change, kill_setid, handle);
         answer!(reply, changed, |attr| self.reply_changed(reply, &attr));
     }
 
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         let _turn = self.begin(Call::Access);
-        answer!(reply, self.access_as_root(self.node(ino), mask));
+        let attr = self.driver.getattr(self.node(ino));
+        answer!(reply, attr.and_then(|attr| self.rights.permit(&attr, mask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -111,7 +113,8 @@ impl Filesystem for Adapter {
     ) {
         let _turn = self.begin(Call::Mknod);
         let kind = Kind::from_mode(mode).unwrap_or(Kind::File);
-        self.make(reply, self.name(dir, name), &NewNode { rdev, ..new_node(kind, mode, umask, owner) });
+        let node = NewNode { rdev, ..new_node(kind, mode, umask, owner) };
+        self.make(reply, self.name(dir, name), &node);
     }
 
     #[rustfmt::skip]
@@ -237,7 +240,20 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
     ) {
         let _turn = self.begin(Call::Lseek);
-        answer!(reply, self.seek(self.node(ino), offset, whence), |at| reply.offset(at as i64));
+        if !self.traits.posix {
+            // The kernel then takes every file to be free of holes.
+            return reply.error(fuser::Errno::ENOSYS);
+        }
+        let (server, node) = (self.0.clone(), self.node(ino));
+        let seek = move || {
+            answer!(reply, server.seek(node, offset, whence), |at| reply.offset(at as i64));
+        };
+        if self.may_have_dirty_pages(node) {
+            // It will wait for writes, which the threads that read requests must be free to serve.
+            let _ = std::thread::Builder::new().spawn(seek);
+        } else {
+            seek();
+        }
     }
 
     /// The kernel writes a file's pages and reports their errors at `close` without our help.

@@ -17,6 +17,7 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 
+use super::rights::Rights;
 use super::{Audience, Settings, table};
 use crate::error::{Errno, Error, Result};
 
@@ -24,8 +25,8 @@ const DEVICE: &str = "/dev/fuse";
 const WITHOUT_MOUNT: &str = "`platterfs ls`, `get` and `put` work without a mount";
 
 /// The options that the kernel's FUSE reads, as opposed to the flags of any mount.
-fn fuse_options(settings: &Settings) -> String {
-    let checked = if settings.is_checked() { ",default_permissions" } else { "" };
+fn fuse_options(settings: &Settings, rights: Rights) -> String {
+    let checked = if rights == Rights::Checked { ",default_permissions" } else { "" };
     let shared = if settings.audience == Audience::Owner { "" } else { ",allow_other" };
     format!("{checked}{shared}")
 }
@@ -41,21 +42,21 @@ fn open_device() -> Result<File> {
 }
 
 /// Mounts, and returns the connection.
-pub fn attach(settings: &Settings) -> Result<OwnedFd> {
+pub fn attach(settings: &Settings, rights: Rights) -> Result<OwnedFd> {
     let device = open_device()?;
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}");
-    let data = CString::new(data + &fuse_options(settings)).expect("options hold no NUL");
+    let data = CString::new(data + &fuse_options(settings, rights)).expect("options hold no NUL");
     let Settings { source, dir, flags, .. } = settings;
     match rustix::mount::mount(source, dir, table::TYPE, *flags, data.as_c_str()) {
         Ok(()) => Ok(device.into()),
-        Err(Errno::PERM | Errno::ACCESS) => attach_with_helper(settings),
+        Err(Errno::PERM | Errno::ACCESS) => attach_with_helper(settings, rights),
         Err(errno) => Err(Error::io(format_args!("cannot mount on {}", dir.display()), errno)),
     }
 }
 
-fn helper_options(settings: &Settings) -> OsString {
-    let mut options = format!("subtype=platterfs{}", fuse_options(settings));
+fn helper_options(settings: &Settings, rights: Rights) -> OsString {
+    let mut options = format!("subtype=platterfs{}", fuse_options(settings, rights));
     for (flag, set, unset) in [
         (MountFlags::RDONLY, ",ro", ""),
         (MountFlags::NOSUID, "", ",suid"),
@@ -98,13 +99,13 @@ fn run_helper(
     )))
 }
 
-fn attach_with_helper(settings: &Settings) -> Result<OwnedFd> {
+fn attach_with_helper(settings: &Settings, rights: Rights) -> Result<OwnedFd> {
     let failed = |error| Error::io("cannot talk to fusermount3", error);
     let (ours, theirs) = UnixStream::pair().map_err(failed)?;
     let complaint = run_helper(|command| {
         // As standard input, the socket reaches the helper and no other child.
         command.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs.try_clone()?)));
-        Ok(command.arg("-o").arg(helper_options(settings)).arg("--").arg(&settings.dir))
+        Ok(command.arg("-o").arg(helper_options(settings, rights)).arg("--").arg(&settings.dir))
     })?;
     if let Some(complaint) = complaint {
         let advice = match () {

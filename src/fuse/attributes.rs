@@ -1,12 +1,13 @@
 //! Requests about modes, owners, extended attributes and flags.
 //!
-//! The kernel checks permissions. It leaves to us the clearing of setuid and setgid bits.
+//! The kernel leaves to us the clearing of setuid and setgid bits.
 
 use std::time::Duration;
 
 use fuser::{AccessFlags, FileAttr, ReplyAttr, Request};
 
 use super::convert::FOREVER;
+use super::files::Handle;
 use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::vfs::{Attr, Kind, NodeFlags, NodeId, SetAttr, XattrChange};
@@ -63,9 +64,12 @@ impl Server {
         node: NodeId,
         mut change: SetAttr,
         kill_setid: bool,
-        has_handle: bool,
+        handle: Option<Handle>,
     ) -> Result<Attr> {
         if change.size.is_some() {
+            if !handle.is_some_and(|handle| handle.contains(Handle::WRITES)) {
+                self.rights.permit(&self.driver.getattr(node)?, AccessFlags::W_OK)?;
+            }
             let _priming = self.known.priming(node);
             self.known.update(node, |known| (known.is_warm, known.failure) = (true, None));
         }
@@ -79,7 +83,7 @@ impl Server {
         }
         match self.driver.setattr(node, &change) {
             // The kernel is writing back the times of an append-only file, which `write` has set.
-            Err(error) if error.is(Errno::PERM) && only_times && has_handle => {
+            Err(error) if error.is(Errno::PERM) && only_times && handle.is_some() => {
                 self.driver.getattr(node)
             }
             changed => changed,
@@ -95,19 +99,6 @@ impl Server {
                 reply.attr(&Duration::ZERO, &FileAttr { uid, ..self.file_attr(attr) });
             }
             _ => reply.attr(&FOREVER, &self.file_attr(attr)),
-        }
-    }
-
-    /// `access(2)`, which the kernel sends only where it does not check permissions.
-    pub fn access_as_root(&self, node: NodeId, mask: AccessFlags) -> Result<()> {
-        let attr = self.driver.getattr(node)?;
-        let runs = attr.kind == Kind::Directory || attr.permissions & 0o111 != 0;
-        if mask.contains(AccessFlags::X_OK) && !runs {
-            Err(Errno::ACCESS.into())
-        } else if mask.contains(AccessFlags::W_OK) && attr.flags.contains(NodeFlags::IMMUTABLE) {
-            Err(Errno::PERM.into())
-        } else {
-            Ok(())
         }
     }
 

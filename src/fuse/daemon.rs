@@ -12,6 +12,7 @@ use super::adapter::Adapter;
 use super::attach::{attach, detach};
 use super::control::Control;
 use super::lease::Lease;
+use super::rights::Rights;
 use super::server::Server;
 use super::table::{self, Mounted};
 use super::turns::Turns;
@@ -39,13 +40,18 @@ pub fn serve(
 
     let dir = settings.dir.clone();
     let own_dir = settings.owns_dir.then(|| OwnDir(dir.clone()));
-    let connection = attach(&settings)?;
+    let connection = attach(&settings, Rights::new(&settings, &driver))?;
     let start = || {
         let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
         let turns = Turns::new(connection.try_clone()?, settings.polls);
         let server = Arc::new(Server::new(driver.clone(), settings, turns));
         let session = open_session(&server, connection)?;
         widen_read_ahead(&mounted);
+        if driver.is_writable()
+            && let Err(error) = nudge::regularly(server.writers.clone(), mounted.clone())
+        {
+            log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
+        }
         let control = Control::listen(&mounted, server.clone())
             .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"));
         let watcher = Watcher { server: server.clone(), mounted, lease };
@@ -97,11 +103,6 @@ fn open_session(
     config.n_threads = Some(THREADS);
     let session = Session::from_fd(Adapter(server.clone()), connection, acl, config)?;
     server.connect(session.notifier());
-    if server.driver.is_writable()
-        && let Err(error) = nudge::spawn(server.writers.clone(), server.settings.dir.clone())
-    {
-        log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
-    }
     Ok(session)
 }
 
@@ -153,8 +154,8 @@ impl Watcher {
     /// A mount that is in use leaves its folder at once, and ends when its last user is done.
     fn unmount(&self) {
         let dir = &self.mounted.dir;
-        let is_ours = |top: Mounted| top.device == self.mounted.device;
-        if table::at(dir).is_ok_and(|top| top.is_some_and(is_ours))
+        nudge::once(self.mounted.clone());
+        if self.mounted.is_on_top()
             && let Err(error) = detach(dir, true)
         {
             log::error!("cannot unmount {}: {error}", dir.display());

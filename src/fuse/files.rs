@@ -7,7 +7,7 @@
 
 use std::cell::RefCell;
 
-use fuser::{FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
+use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
 
 use super::server::Server;
 use crate::error::{Errno, Error, Result};
@@ -70,15 +70,16 @@ impl Server {
         let _priming = self.known.priming(node);
         let attr = self.getattr(node, false)?;
         let handle = Handle::new(&attr, flags);
-        if handle.contains(Handle::WRITES) {
-            let overwrites = flags.0 & libc::O_APPEND == 0;
-            if !self.driver.is_writable() {
-                return Err(Errno::ROFS.into());
-            } else if attr.flags.contains(NodeFlags::IMMUTABLE)
-                || handle.contains(Handle::APPEND_ONLY) && overwrites
-            {
-                return Err(Errno::PERM.into());
-            }
+        let mut wanted = AccessFlags::empty();
+        wanted.set(AccessFlags::R_OK, flags.acc_mode() != OpenAccMode::O_WRONLY);
+        wanted.set(AccessFlags::W_OK, handle.contains(Handle::WRITES));
+        self.rights.permit(&attr, wanted)?;
+        if handle.contains(Handle::WRITES) && !self.driver.is_writable() {
+            return Err(Errno::ROFS.into());
+        } else if handle.contains(Handle::WRITES | Handle::APPEND_ONLY)
+            && flags.0 & libc::O_APPEND == 0
+        {
+            return Err(Errno::PERM.into());
         }
         let was_warm = self.add_handle(node, handle);
         if !handle.contains(Handle::WRITES) && attr.kind == Kind::File && attr.size > 0 {
@@ -110,6 +111,7 @@ impl Server {
         }
         self.known.update(node, |known| {
             known.handles += 1;
+            known.writers += u32::from(handle.contains(Handle::WRITES));
             std::mem::replace(&mut known.is_warm, true)
         })
     }
@@ -120,6 +122,7 @@ impl Server {
         }
         let is_stale = self.known.revise(node, |known| {
             known.handles = known.handles.saturating_sub(1);
+            known.writers = known.writers.saturating_sub(handle.contains(Handle::WRITES).into());
             known.is_stale()
         });
         if is_stale == Some(true) {
@@ -217,6 +220,10 @@ impl Server {
         if done > 0 { Ok(done) } else { Err(error) }
     }
 
+    pub fn may_have_dirty_pages(&self, node: NodeId) -> bool {
+        self.known.revise(node, |known| known.writers > 0) == Some(true)
+    }
+
     pub fn seek(&self, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
         let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
         let target = match whence {
@@ -224,9 +231,8 @@ impl Server {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return Err(Errno::INVAL.into()),
         };
-        if self.writers.any() && self.known.revise(node, |known| known.handles > 0) == Some(true) {
+        if self.may_have_dirty_pages(node) {
             // What looks like a hole to us may be a dirty page. Dropping the pages writes them.
-            self.turns.step_aside();
             self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
         }
         self.driver.view(|fs| fs.seek(node, offset, target))

@@ -15,6 +15,8 @@ pub struct Known {
     /// The kernel has met it under more than one.
     pub has_aliases: bool,
     pub handles: u32,
+    /// How many of the handles can write.
+    pub writers: u32,
     /// The kernel may hold pages of it.
     pub is_warm: bool,
     /// Why cached pages could not be written, until a `write(2)` has been told.

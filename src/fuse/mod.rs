@@ -14,6 +14,7 @@ mod lease;
 mod memory;
 mod names;
 mod nudge;
+mod rights;
 mod server;
 mod stats;
 pub mod table;
@@ -50,12 +51,4 @@ pub struct Settings {
     /// `write(2)` returns once the kernel has the data.
     pub writeback: bool,
     pub polls: bool,
-}
-
-impl Settings {
-    /// Whether the kernel checks permissions. That costs a request for every change to a
-    /// directory, and is pointless if only root can get in.
-    fn is_checked(&self) -> bool {
-        self.audience != Audience::Owner || !(self.fakeroot || rustix::process::getuid().is_root())
-    }
 }

@@ -3,11 +3,13 @@
 
 use std::fs::File;
 use std::io;
-use std::path::PathBuf;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+
+use super::table::Mounted;
 
 /// A page waits for at most two of these, and then for the flusher: under five seconds in all.
 const INTERVAL: Duration = Duration::from_millis(1200);
@@ -43,10 +45,6 @@ impl Writers {
         state.lulls += u64::from(state.open == 0);
     }
 
-    pub fn any(&self) -> bool {
-        self.state.lock().open > 0
-    }
-
     /// Returns when there have been writers throughout an interval. The mount is then busy
     /// anyway, so that our own use of it stands in nobody's way.
     fn wait_until_due(&self) {
@@ -76,21 +74,34 @@ fn leave_descriptors() -> io::Result<()> {
     if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
 }
 
-/// Starts the thread, or says why it cannot do its job.
-pub fn spawn(writers: Arc<Writers>, dir: PathBuf) -> io::Result<()> {
+/// Runs `work` in a thread that has left the descriptors, or says why it cannot.
+fn spawn_apart(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
     let (report, started) = std::sync::mpsc::channel();
-    std::thread::Builder::new().name("nudge".into()).spawn(move || {
+    let thread = std::thread::Builder::new().name("nudge".into()).spawn(move || {
         let left = leave_descriptors();
         let can_work = left.is_ok();
-        let _ = report.send(left);
-        if !can_work {
-            return;
-        }
-        loop {
-            writers.wait_until_due();
-            // A failure is the writer's to hear of, at its next call.
-            let _ = File::open(&dir).map(rustix::fs::syncfs);
+        if report.send(left).is_ok() && can_work {
+            work();
         }
     })?;
-    started.recv().map_err(io::Error::other)?
+    started.recv().map_err(io::Error::other)?.map(|()| thread)
+}
+
+/// A failure is the writer's to hear of, at its next call.
+fn nudge(mounted: &Mounted) {
+    if mounted.is_on_top() {
+        let _ = File::open(&mounted.dir).map(rustix::fs::syncfs);
+    }
+}
+
+pub fn regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
+    let work = move || loop {
+        writers.wait_until_due();
+        nudge(&mounted);
+    };
+    spawn_apart(work).map(drop)
+}
+
+pub fn once(mounted: Mounted) {
+    let _ = spawn_apart(move || nudge(&mounted)).map(JoinHandle::join);
 }

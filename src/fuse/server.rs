@@ -9,6 +9,7 @@ use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
 use super::known::KnownNodes;
 use super::memory::Trimmer;
 use super::nudge::Writers;
+use super::rights::Rights;
 use super::stats::{Call, Requests};
 use super::turns::{Turn, Turns};
 use super::{Settings, convert};
@@ -21,6 +22,7 @@ pub struct Server {
     pub driver: Arc<Driver>,
     pub traits: Traits,
     pub settings: Settings,
+    pub rights: Rights,
     pub turns: Turns,
     pub requests: Requests,
     pub known: KnownNodes,
@@ -42,6 +44,7 @@ impl Server {
     pub fn new(driver: Arc<Driver>, settings: Settings, turns: Turns) -> Self {
         Self {
             traits: driver.traits(),
+            rights: Rights::new(&settings, &driver),
             driver,
             settings,
             turns,
@@ -65,7 +68,7 @@ impl Server {
             // Without this the kernel asks for `security.capability` before every write.
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.settings.writeback);
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.traits.posix && self.settings.is_checked());
+        wanted.set(InitFlags::FUSE_POSIX_ACL, self.traits.posix && self.rights == Rights::Checked);
         let offered = *self.offered.get_or_init(|| config.capabilities());
         config
             .add_capabilities(wanted & offered)

@@ -20,6 +20,13 @@ pub struct Mounted {
     pub owner: Option<u32>,
 }
 
+impl Mounted {
+    /// Whether its folder still leads to it.
+    pub fn is_on_top(&self) -> bool {
+        at(&self.dir).is_ok_and(|top| top.is_some_and(|top| top.device == self.device))
+    }
+}
+
 /// Undoes the table's octal escapes, such as `\040`.
 fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();

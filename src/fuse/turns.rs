@@ -129,7 +129,7 @@ impl Turns {
         self.call.notify_all();
     }
 
-    /// Before work that will take long, or that needs other requests to be served meanwhile.
+    /// Before work that will take long.
     pub fn step_aside(&self) {
         if self.is_leader() {
             self.dismiss();

@@ -29,13 +29,15 @@ fn a_busy_mount_is_refused_but_a_signal_lets_its_users_finish() {
     let mount = Mount::new(&scratch.path(IMAGE), "writeback");
     let mut file = File::create(mount.path("f")).unwrap();
     mount.try_unmount().fails_with(&["busy", "--lazy"]);
+    file.write_all(b"early, ").unwrap();
     mount.signal(Signal::TERM);
     wait_until("the folder is free", || !mount.is_mounted());
+    wait_until("the start is saved", || outside_read(&scratch, IMAGE, "fat32", "f") == b"early, ");
     file.write_all(b"late").unwrap();
     drop(file);
     assert!(mount.wait().success());
     scratch.assert_clean(IMAGE);
-    assert_eq!(outside_read(&scratch, IMAGE, "fat32", "f"), b"late");
+    assert_eq!(outside_read(&scratch, IMAGE, "fat32", "f"), b"early, late");
 }
 
 #[test]

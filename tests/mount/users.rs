@@ -67,6 +67,17 @@ fn a_user_has_the_rights_of_a_user() {
 }
 
 #[test]
+fn on_fat_a_user_may_chown_but_not_write_a_read_only_file() {
+    let script = "mkdir m; platterfs mount disk.img m; echo kept >m/f; chown 5:5 m/f; chmod 444 m/f
+        fails test -w m/f; fails sh -c 'echo >>m/f'; fails perl -e 'truncate q(m/f), 0 or die'
+        chmod 644 m/f; echo more >>m/f; platterfs unmount m
+        platterfs mount -o uid=5 disk.img m; fails touch m/g; platterfs unmount m";
+    let scratch = scratch_with("fat32", 40);
+    scratch.sh_as_user(script).ok();
+    assert_eq!(outside_read(&scratch, IMAGE, "fat32", "f"), b"kept\nmore\n");
+}
+
+#[test]
 fn an_image_that_cannot_be_written_mounts_read_only() {
     for format in FORMATS {
         let script = "chmod 444 disk.img; mkdir m
