@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use super::args::Which;
 use super::mount_options::{self, MountOptions};
 use super::{mount_point, output};
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 use crate::fuse::{self, MountFlags, Settings};
 use crate::vfs::Driver;
 use crate::volume::{self, Access, Volume};
@@ -47,6 +47,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn mount(args: Args) -> Result<()> {
     let options = MountOptions::parse(&args.options, args.which, args.sloppy)?;
+    if options.remount {
+        return remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
+    }
     let is_double_click = args.open && args.dir.is_none() && args.options.is_empty();
     if is_double_click
         && options.which.selector() == volume::Selector::Only
@@ -94,6 +97,25 @@ fn mount(args: Args) -> Result<()> {
         }
         parent.map_or(Ok(()), |parent| parent.release())
     })
+}
+
+/// Changes what the kernel enforces. The daemon keeps its options, and its lock.
+fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
+    let mounted = fuse::table::find(dir)?;
+    let refuse = |why| {
+        let dir = mounted.dir.display();
+        Error::Invalid(format!("cannot remount {dir}: {why}; unmount it and mount it again"))
+    };
+    let daemon =
+        fuse::Client::connect(&mounted).ok_or_else(|| refuse("its daemon does not answer"))?;
+    if !flags.contains(MountFlags::RDONLY) && daemon.stats["writable"] == false {
+        return Err(refuse("the volume was opened read-only"));
+    }
+    match rustix::mount::mount_remount(&mounted.dir, flags, "") {
+        Ok(()) => daemon.wait_for_flush(),
+        Err(Errno::PERM) => Err(refuse("only root may")),
+        Err(errno) => Err(Error::from(errno).about(mounted.dir.display())),
+    }
 }
 
 fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {

@@ -7,6 +7,14 @@ use std::path::Path;
 /// Rewrites a helper's command line as one of ours, and leaves any other as it is. `None` means
 /// that there is nothing to do, as for `mount --fake`.
 pub fn translate(args: Vec<OsString>, is_command: impl Fn(&str) -> bool) -> Option<Vec<OsString>> {
+    translate_for(rustix::process::getuid().is_root(), args, is_command)
+}
+
+fn translate_for(
+    is_root: bool,
+    args: Vec<OsString>,
+    is_command: impl Fn(&str) -> bool,
+) -> Option<Vec<OsString>> {
     let program = args.first().and_then(|path| Path::new(path).file_name()).unwrap_or_default();
     // Without a helper of our own, mount.fuse runs `platterfs IMAGE DIR -o OPTIONS`.
     let is_from_fuse = matches!(&args[..], [_, image, _, flag, _]
@@ -17,6 +25,10 @@ pub fn translate(args: Vec<OsString>, is_command: impl Fn(&str) -> bool) -> Opti
         _ => return Some(args),
     };
     let mut ours = vec!["platterfs".into(), command.into()];
+    if command == "mount" && is_root {
+        // mount(8) passes `nodev` and `nosuid`, but never their opposites, which are its default.
+        ours.push("-odev,suid".into());
+    }
     let mut rest = args.into_iter().skip(1);
     while let Some(arg) = rest.next() {
         match (command, arg.as_bytes()) {
@@ -46,7 +58,8 @@ mod tests {
             ("platterfs mount a -o ro", "platterfs mount a -o ro"),
             ("mount.fuse.platterfs a b -f", ""),
         ] {
-            let args = translate(theirs.split(' ').map(Into::into).collect(), |w| w == "mount");
+            let args =
+                translate_for(false, theirs.split(' ').map(Into::into).collect(), |w| w == "mount");
             assert_eq!(args.unwrap_or_default().join(" ".as_ref()), *ours);
         }
     }

@@ -44,7 +44,7 @@ const FAT_ONLY: [&str; 8] =
     ["uid", "gid", "umask", "fmask", "dmask", "codepage", "tz", "time_offset"];
 const WITH_VALUE: [&str; 4] = ["partition", "offset", "cache", "alloc"];
 const SWITCHES: &str = "dirsync atime noatime relatime norelatime strictatime nostrictatime \
-    allow_other allow_root snapshot fakeroot poll nopoll writeback nowriteback";
+    allow_other allow_root snapshot fakeroot poll nopoll writeback nowriteback remount";
 
 #[derive(Debug)]
 pub struct MountOptions {
@@ -55,6 +55,7 @@ pub struct MountOptions {
     pub snapshot: bool,
     pub fakeroot: bool,
     pub polls: bool,
+    pub remount: bool,
     /// `None` leaves it to the volume's free space.
     pub writeback: Option<bool>,
     /// An option that was given and that only FAT takes.
@@ -94,7 +95,6 @@ fn unknown(key: &str) -> String {
     match distance {
         _ if nearest == key && takes_value => format!("it needs a value: write `{key}=VALUE`"),
         _ if nearest == key => "it takes no value".into(),
-        _ if key == "remount" => "a mount cannot be changed: unmount it and mount again".into(),
         _ if distance <= 1 + key.len() / 3 => {
             format!("unknown; did you mean `{nearest}{}`?", if takes_value { "=" } else { "" })
         }
@@ -115,6 +115,7 @@ impl MountOptions {
             snapshot: false,
             fakeroot: false,
             polls: true,
+            remount: false,
             writeback: None,
             for_fat: None,
         };
@@ -151,6 +152,7 @@ impl MountOptions {
             "strictatime" => self.volume.atime = Atime::Always,
             "allow_other" => self.audience = Audience::Everyone,
             "allow_root" => self.audience = Audience::OwnerAndRoot,
+            "remount" => self.remount = true,
             "snapshot" => self.snapshot = true,
             "fakeroot" => self.fakeroot = true,
             "poll" | "nopoll" => self.polls = word == "poll",
@@ -216,7 +218,7 @@ impl MountOptions {
 fn is_without_effect(option: &str) -> bool {
     option.is_empty()
         || WITHOUT_EFFECT.split(' ').any(|word| word == option)
-        || ["x-", "X-", "comment=", "user=", "helper=", "uhelper="]
+        || ["x-", "X-", "comment=", "user=", "user_id=", "group_id=", "helper=", "uhelper="]
             .iter()
             .any(|start| option.starts_with(start))
 }

@@ -7,6 +7,7 @@
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
 
@@ -15,7 +16,7 @@ use rustix::net::sockopt::socket_peercred;
 use serde_json::{Value, json};
 
 use super::server::Server;
-use super::table::Mounted;
+use super::table::{self, Mounted};
 use crate::error::{Error, Result};
 
 fn address(mounted: &Mounted) -> io::Result<SocketAddr> {
@@ -34,14 +35,17 @@ fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, 
     let _ = client.write_all(format!("{outcome}\n").as_bytes());
 }
 
-fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
+fn serve(mut client: &UnixStream, server: &Server, device: &str) -> io::Result<()> {
     client.write_all(format!("{}\n", server.stats()).as_bytes())?;
     client.read_exact(&mut [0])?;
     if server.turns.has_ended() {
         // The daemon's exit will answer. Keep the socket open until then.
         return client.read_exact(&mut [0]);
     }
-    // The volume is still mounted elsewhere, or still in use after a lazy unmount.
+    // The volume was remounted, is still mounted elsewhere, or is in use after a lazy unmount.
+    if let Some(mounted) = table::all().into_iter().flatten().find(|m| m.device == device) {
+        server.is_frozen.store(mounted.is_read_only, Ordering::Relaxed);
+    }
     send_outcome(client, server, &server.outcome(server.driver.settle()), false);
     Ok(())
 }
@@ -59,14 +63,17 @@ impl Control {
         }
         let control = Self { listener: Arc::new(bound?), clients: Arc::default() };
         let (listener, clients) = (control.listener.clone(), control.clients.clone());
+        let device = mounted.device.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || {
             let me = rustix::process::geteuid();
             for client in listener.incoming().map_while(io::Result::ok).map(Arc::new) {
                 if socket_peercred(&client).is_ok_and(|peer| peer.uid == me || peer.uid.is_root()) {
-                    let (mut clients, server) = (clients.lock(), server.clone());
+                    let (mut clients, server, device) =
+                        (clients.lock(), server.clone(), device.clone());
                     clients.retain(|client| client.strong_count() > 0);
                     clients.push(Arc::downgrade(&client));
-                    let _ = std::thread::Builder::new().spawn(move || serve(&client, &server));
+                    let _ =
+                        std::thread::Builder::new().spawn(move || serve(&client, &server, &device));
                 }
             }
         })?;
@@ -105,7 +112,7 @@ impl Client {
         Some(Self { stats: receive(&mut daemon)?, daemon })
     }
 
-    /// After unmounting, waits until everything is on disk.
+    /// After unmounting or remounting, waits until everything is on disk.
     pub fn wait_for_flush(mut self) -> Result<()> {
         // A daemon that has answered already may be gone.
         let _ = self.daemon.get_mut().write_all(b"\n");

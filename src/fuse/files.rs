@@ -158,7 +158,7 @@ impl Server {
         }
         // The kernel expires the access time by itself.
         if handle.contains(Handle::ACCESSES) {
-            self.driver.accessed(node);
+            self.touch(node);
         }
         self.with_data(node, offset, len, reply);
     }

@@ -133,7 +133,7 @@ impl Server {
         });
         if from == Cookie::default() {
             // The kernel expires the directory's access time by itself.
-            self.driver.accessed(dir);
+            self.touch(dir);
         }
         // The entries so far hold references, so they must go out. The next call meets the error.
         if any { Ok(()) } else { listed }

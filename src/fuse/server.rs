@@ -1,6 +1,7 @@
 //! The state that all requests share, and the terms agreed with the kernel.
 
 use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
@@ -29,6 +30,8 @@ pub struct Server {
     pub writers: Arc<Writers>,
     /// The first time that the host refused file data, which unmounting reports.
     pub refused_write: OnceLock<String>,
+    /// Remounted read-only, so that not even access times may change.
+    pub is_frozen: AtomicBool,
     trimmer: Trimmer,
     offered: OnceLock<InitFlags>,
     kernel: OnceLock<Kernel>,
@@ -52,6 +55,7 @@ impl Server {
             known: KnownNodes::default(),
             writers: Arc::default(),
             refused_write: OnceLock::new(),
+            is_frozen: AtomicBool::new(false),
             trimmer: Trimmer::default(),
             offered: OnceLock::new(),
             kernel: OnceLock::new(),
@@ -107,8 +111,14 @@ impl Server {
         self.notify(|kernel| kernel.inval_inode(ino, -1, 0));
     }
 
+    /// Notes a read, and returns whether the access time changed.
+    pub fn touch(&self, node: NodeId) -> bool {
+        !self.is_frozen.load(Ordering::Relaxed) && self.driver.accessed(node)
+    }
+
+    /// As `touch`, where the kernel does not expect a new time.
     pub fn accessed(&self, node: NodeId) {
-        if self.driver.accessed(node) {
+        if self.touch(node) {
             self.expire_attr(node);
         }
     }

@@ -16,6 +16,7 @@ pub struct Mounted {
     pub fs_type: String,
     /// `major:minor`, which no other live mount of another volume has.
     pub device: String,
+    pub is_read_only: bool,
     /// Who mounted it, if it is a FUSE mount.
     pub owner: Option<u32>,
 }
@@ -47,7 +48,14 @@ fn parse(line: &[u8]) -> Option<Mounted> {
     let text = |field| String::from_utf8_lossy(field).into_owned();
     let owner = text(options).split(',').find_map(|o| o.strip_prefix("user_id=")?.parse().ok());
     let (dir, source) = (unescape(dir), unescape(source));
-    Some(Mounted { dir, source, fs_type: text(fs_type), device: text(device), owner })
+    Some(Mounted {
+        dir,
+        source,
+        fs_type: text(fs_type),
+        device: text(device),
+        is_read_only: options.starts_with(b"ro,"),
+        owner,
+    })
 }
 
 /// All mounts, the newest last.
@@ -101,6 +109,7 @@ mod tests {
             source: r"/x\y,z".into(),
             fs_type: TYPE.into(),
             device: "0:51".into(),
+            is_read_only: false,
             owner: Some(7),
         };
         assert_eq!(parse(line), Some(expected));

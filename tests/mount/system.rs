@@ -15,8 +15,13 @@ fn mount_and_umount_use_the_helpers() {
         echo "$HOME/disk.img $HOME/m fuse.platterfs defaults,noauto,nofail,noexec,x-a.b,umask=077" >fstab
         mount -T fstab m; findmnt -no OPTIONS m | grep noexec; test "$(stat -c %a m)" = 700
         echo saved >m/f; umount m; gzip -k disk.img
+        mount -t fuse.platterfs disk.img m -o nosuid; findmnt -no OPTIONS m | grep nosuid,relatime
+        touch -ad 2001-01-01 m/f; mount -o remount,ro m; touch m/g && exit 1
+        before=$(cksum disk.img); cat m/f; test "$(cksum disk.img)" = "$before"
+        mount -o remount,rw m; touch m/g; umount m
         mount -f -t fuse.platterfs disk.img m; test ! -e m/f
-        mount -t fuse.platterfs disk.img m -s -o ro,unheard_of; cat m/f; umount m
+        mount -t fuse.platterfs disk.img m -s -o ro,unheard_of; cat m/f
+        mount -o remount,rw m && exit 1; umount m
         umount /sbin/; mount.fuse3 "$HOME/disk.img" "$HOME/m" -t fuse.platterfs; cat m/f; umount m"#,
     );
     let direct = "helpers/mount.fuse.platterfs disk.img m -n -o rw,nofail
