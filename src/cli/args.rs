@@ -6,7 +6,6 @@ use std::path::PathBuf;
 use super::output;
 use crate::error::Result;
 use crate::text::printable;
-use crate::vfs::Options;
 use crate::volume::{self, Access, Selector, Volume};
 
 // Which volume of an image. A doc comment here would replace each command's own.
@@ -43,7 +42,7 @@ impl Target {
 
     /// Opens the volume, and tells the user what there is to know about it.
     pub fn open(&self, access: Access) -> Result<Volume> {
-        let options = Options { use_reserve: true, ..Options::default() };
+        let options = volume::copy::options();
         let volume = volume::open(&self.image, self.which.selector(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)

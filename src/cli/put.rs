@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::work;
 use crate::error::Result;
+use crate::vfs::Flusher;
 use crate::volume::Access;
 use crate::volume::copy::{self, Scan, Source};
 
@@ -32,6 +33,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let scan = Scan { posix, epoch: None, image: Some(volume.file.file()) };
     work::on_files(&volume, |job| {
         let source = Source::scan(&args.source, scan, job)?;
+        let _flusher = Flusher::spawn(volume.driver.clone());
         copy::put(&volume.driver, &source, args.path.as_bytes(), job)
     })
 }

@@ -39,7 +39,7 @@ fn trees_keep_all_that_ext_can_hold() {
             s.assert_clean(image);
             let kernel = format!("{image}.kernel");
             s.sh(&format!(
-                "mkdir -p mnt; mount -o loop,ro {image} mnt; trap 'umount mnt' EXIT; cp -a mnt/{path} {kernel}"
+                "mkdir -p mnt; mount -t ext4 -o loop,ro {image} mnt; trap 'umount mnt' EXIT; cp -a mnt/{path} {kernel}"
             ))
             .ok();
             assert_eq!(describe(&s, &kernel), describe(&s, "src"), "{format} {image}");

@@ -1,7 +1,7 @@
 //! Makes a volume, empty or filled from a tree.
 //!
 //! All that can be checked is checked before the first write. With a fixed epoch the result
-//! depends on the request and the tree alone: one thread does the work, in the order of the names.
+//! depends on the request and the tree alone: one thread does all the writing, in the order of the names.
 
 mod site;
 
@@ -15,7 +15,7 @@ use super::{Job, Selector, format};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::text::{human_size, printable};
-use crate::vfs::{Clock, Description, Driver, Format, Options, Recipe, Timestamp};
+use crate::vfs::{Clock, Description, Driver, Flusher, Format, Options, Recipe, Timestamp};
 use site::Site;
 
 pub struct Request<'a> {
@@ -171,18 +171,18 @@ fn make(
 ) -> Result<Description> {
     let device = Arc::new(Unordered(device));
     format::mkfs(device.clone(), recipe)?;
-    let mut options = Options {
-        writable: source.is_some(),
-        clock: recipe.clock,
-        use_reserve: true,
-        ..Options::default()
-    };
-    if matches!(recipe.clock, Clock::Fixed(_)) {
+    let mut options =
+        Options { writable: source.is_some(), clock: recipe.clock, ..copy::options() };
+    let is_reproducible = matches!(recipe.clock, Clock::Fixed(_));
+    if is_reproducible {
         options.fat.time_offset = Some(0);
     }
-    let driver = Driver::new(format::open(device, &options)?, &options)?;
+    let driver = Arc::new(Driver::new(format::open(device, &options)?, &options)?);
     if let Some(source) = source {
+        // A flusher is faster, but when it commits is a matter of chance.
+        let flusher = (!is_reproducible).then(|| Flusher::spawn(driver.clone()));
         copy::fill(&driver, source, with, job)?;
+        drop(flusher);
         all_copied(job)?;
         driver.close()?;
     }

@@ -52,26 +52,29 @@ pub fn read_host(
             Some(errno) => errno.into(),
             None => Error::Invalid("the file is shorter than it was a moment ago".into()),
         })?;
-        match holes {
-            Holes::Zeros => without_zeros(chunk, |within, part| take(at + within as u64, part))?,
-            _ => take(at, chunk)?,
-        }
+        give(at, chunk, holes, &mut take)?;
         at += chunk.len() as u64;
     }
     Ok(())
 }
 
-fn without_zeros(chunk: &[u8], mut take: impl FnMut(usize, &[u8]) -> Result<()>) -> Result<()> {
+/// Gives `take` the bytes that lie at `at`, less their pages of zeros if those count as holes.
+pub fn give(
+    at: FileOffset,
+    bytes: &[u8],
+    holes: Holes,
+    mut take: impl FnMut(FileOffset, &[u8]) -> Result<()>,
+) -> Result<()> {
     let mut start = 0;
-    for (at, page) in (0..).step_by(PAGE).zip(chunk.chunks(PAGE)) {
-        if *page == [0; PAGE][..page.len()] {
-            if start < at {
-                take(start, &chunk[start..at])?;
+    for (within, page) in (0..).step_by(PAGE).zip(bytes.chunks(PAGE)) {
+        if holes == Holes::Zeros && *page == [0; PAGE][..page.len()] {
+            if start < within {
+                take(at + start as u64, &bytes[start..within])?;
             }
-            start = at + PAGE;
+            start = within + PAGE;
         }
     }
-    if start < chunk.len() { take(start, &chunk[start..]) } else { Ok(()) }
+    if start < bytes.len() { take(at + start as u64, &bytes[start..]) } else { Ok(()) }
 }
 
 /// Gives `take` the data of a file in the volume. `buffer` holds a [`CHUNK`].
@@ -83,11 +86,12 @@ pub fn read_volume(
     let seek = |at, target| file.driver().view(|fs| fs.seek(file.id, at, target));
     let mut at = 0;
     while at < file.size {
+        // If damage lies further on, a seek fails although there is something to read here.
         at = match seek(at, Seek::Data) {
             Err(error) if error.is(Errno::NXIO) => break,
-            data => data?.max(at),
+            data => data.unwrap_or(at).max(at),
         };
-        let end = seek(at, Seek::Hole)?.max(at + 1);
+        let end = seek(at, Seek::Hole).unwrap_or(at + CHUNK as u64).max(at + 1);
         while at < end {
             let len = (end - at).min(CHUNK as u64) as usize;
             let len = read_some(file, at, &mut buffer[..len])?;

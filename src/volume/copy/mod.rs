@@ -3,9 +3,11 @@
 //! Nothing here recurses, and the host is reached only through open directories, so neither
 //! depth nor a symlink can lead a copy astray.
 
+mod ahead;
 mod content;
 mod cursor;
 mod get;
+mod limits;
 mod put;
 mod source;
 
@@ -14,11 +16,19 @@ pub use get::get;
 pub use put::{Fill, fill, put};
 pub use source::{Scan, Source};
 
+use crate::vfs::Options;
+
 /// How much of a file is moved at a time.
 const CHUNK: usize = 1 << 20;
 
 /// What one node counts for in a progress bar, beside its bytes.
 const NODE_WORK: u64 = 4096;
+
+/// How to open a volume for copying. Little is read twice, and a small cache keeps reusing the
+/// same memory, which is faster than touching more.
+pub fn options() -> Options {
+    Options { use_reserve: true, cache_bytes: 16 << 20, ..Options::default() }
+}
 
 /// The name that `cp -r` gives a source inside a destination directory. There is none for `/`
 /// and for paths that end in `.` or `..`, whose entries go into the destination itself.

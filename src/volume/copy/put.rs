@@ -5,13 +5,15 @@
 
 use rustc_hash::FxHashMap;
 
-use super::content::{Holes, read_host};
+use super::ahead::ReadAhead;
+use super::content::{Holes, give, read_host};
 use super::cursor::Cursor;
+use super::limits::{check_fit, explain};
 use super::source::{Item, Source, open_file};
 use super::{CHUNK, NODE_WORK, own_name};
 use crate::cache::Cache;
 use crate::error::{Errno, Error, Result};
-use crate::text::{human_size, printable};
+use crate::text::printable;
 use crate::vfs::{
     Driver, Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Times,
     XattrChange,
@@ -36,12 +38,18 @@ pub enum Fill {
 pub fn put(driver: &Driver, source: &Source, path: &[u8], job: &Job<'_>) -> Result<()> {
     let top = &source.items[0];
     let (dir, name) = destination(driver, top, path).map_err(|e| e.about(printable(path)))?;
-    Putter::new(driver, source, Fill::Data, job).run(dir, &name, false)
+    std::thread::scope(|scope| {
+        let ahead = Some(ReadAhead::start(scope, &source.items));
+        Putter::new(driver, source, ahead, job).run(dir, &name, false)
+    })
 }
 
 /// Makes the root of a new volume a copy of `source`, which is a directory.
 pub fn fill(driver: &Driver, source: &Source, with: Fill, job: &Job<'_>) -> Result<()> {
-    Putter::new(driver, source, with, job).run(Node::root(driver)?, b".", true)
+    std::thread::scope(|scope| {
+        let ahead = (with == Fill::Data).then(|| ReadAhead::start(scope, &source.items));
+        Putter::new(driver, source, ahead, job).run(Node::root(driver)?, b".", true)
+    })
 }
 
 fn destination<'a>(driver: &'a Driver, top: &Item, path: &[u8]) -> Result<(Node<'a>, Vec<u8>)> {
@@ -83,11 +91,13 @@ struct Replacement {
 struct Putter<'a> {
     driver: &'a Driver,
     source: &'a Source,
-    fill: Fill,
+    /// `None` if files get room but no data.
+    ahead: Option<ReadAhead>,
     job: &'a Job<'a>,
     cursor: Cursor,
     frames: Vec<Frame<'a>>,
-    /// The host's path of the item in hand.
+    /// The item in hand, and its path on the host.
+    index: usize,
     path: Vec<u8>,
     linked: FxHashMap<usize, Node<'a>>,
     waiting: Vec<Replacement>,
@@ -96,11 +106,17 @@ struct Putter<'a> {
 }
 
 impl<'a> Putter<'a> {
-    fn new(driver: &'a Driver, source: &'a Source, fill: Fill, job: &'a Job<'a>) -> Self {
+    fn new(
+        driver: &'a Driver,
+        source: &'a Source,
+        ahead: Option<ReadAhead>,
+        job: &'a Job<'a>,
+    ) -> Self {
         Self {
             driver,
             source,
-            fill,
+            ahead,
+            index: 0,
             job,
             cursor: Cursor::default(),
             frames: Vec::new(),
@@ -131,6 +147,7 @@ impl<'a> Putter<'a> {
         let mut index = 0;
         while let Some(item) = self.source.items.get(index) {
             self.job.proceed()?;
+            self.index = index;
             if index > 0 {
                 let path_len = self.frame().path_len;
                 self.path.truncate(path_len);
@@ -184,12 +201,12 @@ impl<'a> Putter<'a> {
     }
 
     fn place(&mut self, item: &'a Item, name: &[u8]) -> Result<()> {
-        self.check_fit(item, name)?;
+        check_fit(self.driver.traits(), item, name)?;
         let frame = self.frame();
         let dir = frame.dir.id;
         let old = if frame.is_new { None } else { frame.dir.find(name)? };
         if old.as_ref().is_some_and(|old| frame.ours.contains_key(&old.id)) {
-            return Err(self.explain(Errno::EXIST.into()));
+            return Err(explain(self.driver.traits(), Errno::EXIST.into()));
         }
         match (item.kind == Kind::Directory, old) {
             (true, Some(old)) if !old.is_dir() => {
@@ -214,44 +231,14 @@ impl<'a> Putter<'a> {
         }
     }
 
-    fn check_fit(&self, item: &Item, name: &[u8]) -> Result<()> {
-        let traits = self.driver.traits();
-        let what = match item.kind {
-            _ if item.size > traits.max_file_size => {
-                let limit = human_size(traits.max_file_size + 1);
-                return Err(Error::Unsupported(format!(
-                    "too large: a file on this volume must be smaller than {limit}"
-                )));
-            }
-            _ if traits.posix => return Ok(()),
-            _ if name != b"." && name.ends_with(b".") => "a name that ends in a dot",
-            Kind::File | Kind::Directory => return Ok(()),
-            Kind::Symlink => "a symlink",
-            Kind::CharDevice | Kind::BlockDevice => "a device node",
-            Kind::Fifo => "a FIFO",
-            Kind::Socket => "a socket",
-        };
-        Err(Error::Unsupported(format!("FAT cannot hold {what}")))
-    }
-
-    /// Says why FAT refused a name.
-    fn explain(&self, error: Error) -> Error {
-        let why = match error.cause() {
-            _ if self.driver.traits().posix => return error,
-            Error::Posix(Errno::EXIST) => "two names that differ only in case",
-            Error::Posix(Errno::INVAL | Errno::ILSEQ) => {
-                r#"this name: it must be UTF-8, with no control character and none of " * : < > ? \ |"#
-            }
-            _ => return error,
-        };
-        Error::Unsupported(format!("FAT cannot hold {why}"))
-    }
-
     fn create(&self, dir: NodeId, name: &[u8], item: &Item) -> Result<Node<'a>> {
         let Item { uid, gid, rdev, .. } = *item;
         let node = NewNode::new(item.kind, item.permissions);
         let node = NewNode { uid, gid, rdev, target: &item.target, ..node };
-        let attr = self.driver.create(dir, Some(name), &node).map_err(|e| self.explain(e))?;
+        let attr = self
+            .driver
+            .create(dir, Some(name), &node)
+            .map_err(|e| explain(self.driver.traits(), e))?;
         Ok(Node::adopt(self.driver, attr))
     }
 
@@ -277,23 +264,27 @@ impl<'a> Putter<'a> {
         if item.kind != Kind::File || item.size == 0 {
             return Ok(());
         }
-        let file = open_file(&self.cursor, &item.name)?;
         let holes = match () {
             () if self.source.is_reproducible => Holes::Zeros,
             () if item.data < item.size => Holes::Reported,
             () => Holes::None,
         };
         let mut end = 0;
-        if self.fill == Fill::Data {
-            read_host(&file, item.size, holes, &mut self.buffer, |at, bytes| {
-                self.job.proceed()?;
-                self.job.progress.advance(bytes.len() as u64);
-                end = at + bytes.len() as u64;
-                self.driver.write(node.id, at, bytes, Times::Keep)
-            })?;
-        } else if item.data > 0 {
-            let mode = Fallocate::Allocate { keep_size: false };
-            self.driver.change(|fs| fs.fallocate(node.id, 0, item.data, mode))?;
+        let take = |at, bytes: &[u8]| {
+            self.job.proceed()?;
+            self.job.progress.advance(bytes.len() as u64);
+            end = at + bytes.len() as u64;
+            self.driver.write(node.id, at, bytes, Times::Keep)
+        };
+        let open = || open_file(&self.cursor, &item.name);
+        match self.ahead.as_mut().map(|ahead| ahead.content(self.index, item)) {
+            Some(Some(bytes)) => give(0, bytes, holes, take)?,
+            Some(None) => read_host(&open()?, item.size, holes, &mut self.buffer, take)?,
+            None if item.data == 0 => drop(open()?),
+            None => {
+                let mode = Fallocate::Allocate { keep_size: false };
+                open().and(self.driver.change(|fs| fs.fallocate(node.id, 0, item.data, mode)))?;
+            }
         }
         if end < item.size {
             self.driver
