@@ -229,10 +229,11 @@ impl Scanner<'_> {
         let is_short = self.path.len() < libc::PATH_MAX as usize;
         let path = if is_short { self.path.clone() } else { self.cursor.path_to(name) };
         let (list, value) = self.buffer[..2 * LIMIT].split_at_mut(LIMIT);
-        // Asking for the length alone spares the kernel a large buffer for most files.
-        let len = match llistxattr(&*path, &mut list[..0]) {
-            Ok(0) | Err(Errno::OPNOTSUPP) => return Ok(Vec::new()),
-            _ => llistxattr(&*path, &mut *list)?,
+        // The kernel allocates as much as it is offered, and most files have no attributes.
+        let len = match llistxattr(&*path, &mut list[..256]) {
+            Err(Errno::OPNOTSUPP) => 0,
+            Err(Errno::RANGE) => llistxattr(&*path, &mut *list)?,
+            listed => listed?,
         };
         let mut xattrs = Vec::new();
         for key in list[..len].split(|byte| *byte == 0).filter(|key| !key.is_empty()) {

@@ -84,8 +84,20 @@ fn pack(mover: &mut Mover<'_>) -> Result<()> {
 
 /// What a check found that makes it unwise to move files. A stale counter, flag or label does not.
 pub fn obstacle(report: &Report) -> Option<String> {
-    const BOOKKEEPING: [&str; 6] =
-        ["label", "dirty", "free-count", "fsinfo", "boot-backup", "fats-differ"];
+    const BOOKKEEPING: &[&str] = &[
+        "boot-backup",
+        "boot-fields",
+        "counter",
+        "dirty",
+        "entries-after-end",
+        "fat-header",
+        "fats-differ",
+        "free-count",
+        "fsinfo",
+        "label",
+        "orphaned-long-name",
+        "reserved-fields",
+    ];
     let is_damage =
         |found: &&Finding| found.severity == Severity::Unsafe || !BOOKKEEPING.contains(&found.kind);
     let first = report.findings.iter().find(is_damage).map(Finding::to_string);

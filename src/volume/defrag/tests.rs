@@ -32,8 +32,8 @@ fn churn(format: Format, seed: u64, spare: Option<u64>) -> (Arc<Memory>, Files) 
     };
     let dir = create(driver.traits().root, "dir", Kind::Directory);
     let mut files: Vec<(String, Vec<u8>, Node<'_>)> = Vec::new();
-    let free = || driver.view(|fs| fs.usage()).unwrap().free;
-    while free() > spare.unwrap_or(0) + 8 {
+    let free = || driver.view(|fs| fs.usage()).unwrap().available;
+    while free() > spare.unwrap_or(16) + 8 {
         if files.is_empty() || files.len() < 90 && free() > 100 && rng.u8(..4) == 0 {
             let name = format!("a file with a long name, number {}", files.len());
             let node = create(dir.id, &name, Kind::File);
@@ -41,7 +41,7 @@ fn churn(format: Format, seed: u64, spare: Option<u64>) -> (Arc<Memory>, Files) 
         }
         let which = rng.usize(..files.len()).min(rng.usize(..files.len()));
         let (_, content, node) = &mut files[which];
-        let most = (free() - spare.unwrap_or(0)).saturating_sub(8).clamp(1, 40);
+        let most = (free() - spare.unwrap_or(16)).saturating_sub(8).clamp(1, 40);
         let mut bytes = vec![0; rng.usize(1..=most as usize * 1024)];
         rng.fill(&mut bytes);
         driver.write(node.id, content.len() as u64, &bytes, Times::Keep).unwrap();
