@@ -32,7 +32,9 @@ fn churn(format: Format, seed: u64, spare: Option<u64>) -> (Arc<Memory>, Files) 
     };
     let dir = create(driver.traits().root, "dir", Kind::Directory);
     let mut files: Vec<(String, Vec<u8>, Node<'_>)> = Vec::new();
-    let free = || driver.view(|fs| fs.usage()).unwrap().available;
+    // ext4 keeps a hundredth of the volume for its extent trees.
+    let kept_back = if format == Format::Ext4 { size / 1024 / 100 } else { 0 };
+    let free = || driver.view(|fs| fs.usage()).unwrap().free.saturating_sub(kept_back);
     while free() > spare.unwrap_or(16) + 8 {
         if files.is_empty() || files.len() < 90 && free() > 100 && rng.u8(..4) == 0 {
             let name = format!("a file with a long name, number {}", files.len());
