@@ -87,6 +87,19 @@ fn cross_linked_files_get_their_own_copies() {
 }
 
 #[test]
+fn names_that_share_more_than_can_be_copied_give_way() {
+    let image = Image::new(FLOPPY, &[("BIG.BIN", noise(1, 700_000))]);
+    let at = image.entry("BIG     BIN");
+    for n in 1..200 {
+        image.patch(at + n * 32, &image.bytes(at, 32));
+        image.patch(at + n * 32, format!("{n:03}").as_bytes());
+    }
+    let mut expected = image.files.clone();
+    expected.insert("001.BIN".into(), image.files["BIG.BIN"].clone());
+    assert_same(&image.mend(&["cross-linked"]), &expected);
+}
+
+#[test]
 fn a_directory_that_runs_into_a_file_does_not_harm_it() {
     let image = sample(FAT16);
     image.link(image.first(DIR), image.first(ONE));

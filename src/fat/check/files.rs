@@ -8,6 +8,9 @@ use crate::fat::table::Reader;
 use crate::text::human_size;
 use crate::vfs::{Fault, Progress, Severity};
 
+/// Shared clusters that are followed in each file, however many the files before it share.
+const ALWAYS_FOLLOWED: u64 = 64;
+
 pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -> Result<()> {
     let table = survey.volume.table.clone();
     let mut reader = table.reader();
@@ -23,15 +26,17 @@ pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -
             if !survey.census.is_used(at) {
                 return Ok(true);
             }
-            own.get_or_insert(position - 1);
+            let shared = position - *own.get_or_insert(position - 1);
             patience = patience.saturating_sub(1);
-            Ok(patience > 0)
+            Ok(patience > 0 || shared <= ALWAYS_FOLLOWED)
         })?;
         if chain.ending == Ending::Bad {
             chain.split_off(chain.len() - 1);
         }
         survey.count(file.spot, &chain, progress);
-        check_length(survey, file, &chain);
+        if chain.ending != Ending::Refused {
+            check_length(survey, file, &chain);
+        }
         match own.filter(|own| *own < chain.len()) {
             Some(own) => {
                 let message = "it shares clusters with another file or directory; repair gives it \

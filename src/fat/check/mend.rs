@@ -10,7 +10,7 @@ use super::survey::{Dots, Sharer, Survey};
 use crate::allocator::{Cluster, Run, Wish};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
-use crate::fat::chain::Chain;
+use crate::fat::chain::{Chain, Ending};
 use crate::fat::entry::{Assembler, DELETED, DOT, DOT_DOT, Entry, Slot, checksum};
 use crate::fat::folder::read_entry;
 use crate::fat::name::{self, Key};
@@ -63,7 +63,7 @@ fn unshare(volume: &mut Volume, Sharer { file, chain, own }: &Sharer) -> Result<
     let (geometry, mut entry) = (volume.geometry, file.entry);
     let tail = own.checked_sub(1).and_then(|last| chain.get(last));
     let wish = Wish { goal: tail.unwrap_or_default(), len: chain.len() - own, growing: None };
-    let fits = wish.len <= volume.pool.free_count()?;
+    let fits = chain.ending != Ending::Refused && wish.len <= volume.pool.free_count()?;
     if fits {
         let runs = volume.pool.take(wish)?;
         volume.copy_clusters(chain, *own, &runs.iter().copied().collect::<Chain>())?;
