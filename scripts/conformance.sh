@@ -29,7 +29,7 @@ confine() {
             sed -n 's/.*"executable":"\([^"]*\)".*/\1/p')
     fi
     PLATTERFS=$(realpath "$PLATTERFS")
-    WORK=$(mktemp -d --tmpdir platterfs-conformance.XXXXXX)
+    WORK=$(mktemp -d --tmpdir platterfs-conformance-XXXXXX)
     trap 'rmdir "$WORK"' EXIT
     export PLATTERFS WORK CONFORMANCE_CONFINED=1
     [ "$(id -u)" = 0 ] || sudo=(sudo -E env "PATH=$PATH")

@@ -119,7 +119,9 @@ fn immutable_and_append_only_files_are_protected() {
     shared(
         "echo one >f; chattr +i f; lsattr f | grep '^....i'
         fails sh -c ': >>f'; fails rm -f f; fails mv f g; fails chmod 600 f; cat f
+        fails touch -c f
         chattr -i +a f; echo two | dd of=f oflag=append conv=notrunc,fsync
+        touch -c f; fails touch -c -d 2001-01-01 f
         fails sh -c ': >f'; fails sh -c ': 1<>f'; fails rm -f f; is $(wc -l <f) 2
         chown 1000 . ; user touch mine; fails user chattr +i mine; user chattr +d mine
         chattr -a f; rm f",
