@@ -72,7 +72,9 @@ impl Ext {
 
     /// An inode that a directory names, or that someone still holds.
     pub(super) fn node(&self, ino: Ino) -> Result<Inode> {
-        if !self.geo.is_nameable(ino) || ino.0 == self.sb.orphan_file_inode.get() {
+        let is_orphan_file =
+            self.geo.has(Features::ORPHAN_FILE) && ino.0 == self.sb.orphan_file_inode.get();
+        if !self.geo.is_nameable(ino) || is_orphan_file {
             return Err(Error::damage(
                 ino,
                 "a directory names it, but no file can have that number",

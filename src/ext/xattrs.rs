@@ -3,7 +3,6 @@
 
 use super::commit::Safety;
 use super::disk::acl::{Acl, Form};
-use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::inode::{Flags, Inode, Time};
 use super::disk::xattr::{self, Key, Xattr};
@@ -197,8 +196,8 @@ impl Ext {
             return Ok(());
         }
         let own = old.filter(|(_, held)| xattr::references(held) == 1);
-        // In place is atomic in a transaction, and the only way left on a full volume.
-        let in_place = self.safety != Safety::Phases || self.groups.free(Pool::Blocks) == 0;
+        // Only a transaction keeps a block that is rewritten in place from tearing.
+        let in_place = self.safety != Safety::Phases;
         let block = match own.filter(|_| in_place) {
             Some((block, held)) => {
                 self.shareable.pop(&digest(xattr::content(&held)));

@@ -130,7 +130,13 @@ impl Checker<'_> {
                 &parsed.xattrs.iter().collect::<Vec<_>>(),
             );
         }
-        if inode.ino != Ino::BAD_BLOCKS {
+        if inode.ino == Ino::BAD_BLOCKS {
+            let flagged = inode.has(Flags::INLINE | Flags::EXTENTS);
+            if flagged || inode.mode.get() != 0 || inode.links.get() != 0 {
+                self.flag(inode, "the list of bad blocks is garbled; repair empties it");
+                *inode = Inode::decode(inode.ino, &vec![0; geo.inode_size]);
+            }
+        } else {
             self.mend_kind_and_flags(
                 inode,
                 parsed.xattrs.iter().any(|xattr| xattr.key == Key::inline_data()),

@@ -13,8 +13,8 @@ use crate::ext::commit::Safety;
 use crate::ext::disk::descriptor::{Descriptor, Pool};
 use crate::ext::disk::features::Features;
 use crate::ext::disk::hash::Algorithm;
-use crate::ext::disk::inode::Inode;
-use crate::ext::disk::superblock::STATE_CLEAN;
+use crate::ext::disk::inode::{FULL_EXTRA_SIZE, Inode};
+use crate::ext::disk::superblock::{OLD_INODE_SIZE, STATE_CLEAN};
 use crate::ext::disk::{Group, Ino};
 use crate::ext::open::backups;
 use crate::vfs::{Options, Progress, Severity};
@@ -126,6 +126,22 @@ impl<'a> Checker<'a> {
             report("superblock", "the default directory hash is unknown; repair picks half_md4");
             sb.hash_version = Algorithm::HalfMd4 as u8;
         }
+        if sb.clear_stray_fields() {
+            report(
+                "superblock",
+                "it names a journal or quota files that the volume has not; repair clears that",
+            );
+        }
+        let room = geo.inode_size.saturating_sub(OLD_INODE_SIZE.into());
+        for size in [&mut sb.min_extra_inode_size, &mut sb.wanted_extra_inode_size] {
+            if room > 0 && (usize::from(size.get()) > room || !size.get().is_multiple_of(4)) {
+                report(
+                    "superblock",
+                    "the size that it wants for inodes' extra fields is wrong; repair resets it",
+                );
+                size.set(FULL_EXTRA_SIZE);
+            }
+        }
         if self.lost_journal {
             sb.set_feature(Features::HAS_JOURNAL, false);
             sb.journal_inode.set(0);
@@ -211,6 +227,8 @@ impl<'a> Checker<'a> {
                 ));
             } else if !checksum_right {
                 "has a wrong checksum; repair recomputes it"
+            } else if held.clear_stray_flags(&geo) {
+                "calls it uninitialised, which the volume's features do not allow; repair clears that"
             } else {
                 continue;
             };

@@ -149,7 +149,14 @@ impl Ext {
                 rewrite
             });
         self.linear.forget(dir.ino);
-        self.reshape(dir, rewrite)
+        // Where there is room, a repair too writes copies, so that a power cut garbles no name.
+        let (safety, ample) = (self.safety, 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN));
+        if safety == Safety::None && self.allowance(dir) >= ample {
+            self.safety = Safety::Phases;
+        }
+        let result = self.reshape(dir, rewrite);
+        self.safety = safety;
+        result
     }
 
     /// `None` if there are more names than an index can hold.

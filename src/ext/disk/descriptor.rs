@@ -146,6 +146,16 @@ impl Descriptor {
         (self.directories_low, self.directories_high) = halves(count);
     }
 
+    /// Only a checksum can vouch for an uninitialised group. Returns whether it claimed to be one.
+    pub fn clear_stray_flags(&mut self, geo: &Geometry) -> bool {
+        let before = *self;
+        if !geo.has_group_checksums() {
+            self.flags &= !(Pool::Blocks.uninit_flag() | Pool::Inodes.uninit_flag());
+            (self.unused_low, self.unused_high) = halves(0);
+        }
+        before != *self
+    }
+
     /// Whether the bitmap's block holds nothing yet.
     pub fn is_uninit(&self, geo: &Geometry, pool: Pool) -> bool {
         geo.has_group_checksums() && self.flags.get() & pool.uninit_flag() != 0

@@ -59,9 +59,9 @@ pub struct Superblock {
     slack: [u8; 4],
     _preallocation: [u8; 6],
     pub reserved_descriptor_blocks: U16,
-    _journal_uuid: [u8; 16],
+    journal_uuid: [u8; 16],
     pub journal_inode: U32,
-    _journal_device: U32,
+    journal_device: U32,
     pub last_orphan: U32,
     pub hash_seed: [U32; 4],
     pub hash_version: u8,
@@ -144,6 +144,18 @@ impl Superblock {
 
     pub fn set_free_blocks(&mut self, count: u64) {
         (self.free_blocks_low, self.free_blocks_high) = halves(count);
+    }
+
+    /// Zeroes the fields that belong to features which are off. Returns whether any was set.
+    pub fn clear_stray_fields(&mut self) -> bool {
+        let before = self.as_bytes().to_vec();
+        if !self.has(Features::HAS_JOURNAL) {
+            (self.journal_inode, self.journal_device, self.journal_uuid) = Default::default();
+        }
+        if !self.has(Features::QUOTA) {
+            (self.quota_inodes, self.project_quota_inode) = Default::default();
+        }
+        before != self.as_bytes()
     }
 
     pub fn is_clean(&self) -> bool {

@@ -120,7 +120,9 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
         let xattr = Xattr { key, value, held_by };
         room = room.checked_sub(xattr.size())?;
         at += xattr.entry_size();
-        if xattr.key.rest.contains(&0) || at + END_MARK > lowest_value {
+        // Only ACLs and the like have no name beyond their prefix.
+        let nameless = xattr.key.prefix == 0 && xattr.key.rest.is_empty();
+        if nameless || xattr.key.rest.contains(&0) || at + END_MARK > lowest_value {
             return None;
         }
         let hash = le32(header, 12);
