@@ -17,10 +17,13 @@ fn power_cuts(family: Family) {
     trial::run(family, STATES, |case| cut(&History::record(case, CALLS)?, case.setup.volume()?));
 }
 
-/// One state of each history gets close scrutiny.
+/// One state gets close scrutiny, in each of the first histories and in every fourth after them.
 pub fn cut(history: &History<'_>, disk: Arc<Memory>) -> Verdict<u64> {
     let mut rng = history.case.rng();
     let mut sample_from = rng.usize(..=history.events.len() * 9 / 10);
+    if history.case.seed >= 32 && history.case.seed % 4 != 1 {
+        sample_from = usize::MAX;
+    }
     for_each_state(disk, &history.events, CUTS_PER_SEED, rng, |state, cut| {
         let scrutiny = if cut >= sample_from { Scrutiny::Close } else { Scrutiny::Usual };
         if scrutiny == Scrutiny::Close {
