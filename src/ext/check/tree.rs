@@ -12,7 +12,7 @@ use crate::ext::Ext;
 use crate::ext::disk::features::Features;
 use crate::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::ext::disk::leaf::Entry;
-use crate::ext::disk::{FileBlock, Ino};
+use crate::ext::disk::{FileBlock, Ino, put};
 use crate::vfs::{Kind, Severity};
 
 const LOST_FOUND: &[u8] = b"lost+found";
@@ -259,7 +259,11 @@ impl Checker<'_> {
             self.fs.open_for_change(&mut dir)?;
             let (name, _) = self.spare_name(&dir, format!("#{}", ino.0).as_bytes(), |_| false)?;
             self.attach(&mut dir, &name, &inode)?;
-            if inode.is_dir() {
+            if inode.is_dir() && inode.has(Flags::INLINE) {
+                // Its parent's number comes first. A full volume has no block to move it to.
+                put(&mut inode.map, 0, &home.0.to_le_bytes());
+                self.fs.store(&mut inode)?;
+            } else if inode.is_dir() {
                 self.fs.open_for_change(&mut inode)?;
                 if let Some(found) = self.fs.find_name(&inode, b"..")? {
                     self.fs.retarget_name(&inode, &found, &dir)?;
