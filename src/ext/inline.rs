@@ -5,7 +5,10 @@ use super::Ext;
 use super::disk::inode::{Flags, Inode};
 use super::disk::leaf::{self, Entry};
 use super::disk::xattr::{self, Key};
-use super::disk::{Ino, le32};
+use super::disk::{FileBlock, Ino, le32};
+use super::map::Extent;
+use crate::allocator::Run;
+use crate::cache::Phase;
 use crate::error::Result;
 
 impl Ext {
@@ -38,12 +41,25 @@ impl Ext {
         }
         let mut moved = inode.clone();
         self.forget_inline(&mut moved);
-        if inode.is_dir() {
-            self.start_directory(&mut moved, &self.inline_directory(inode)?)?;
-        } else if inode.size() > 0 {
-            let mut content = self.inline_content(inode)?;
-            content.truncate(inode.size().min(self.geo.bytes(1)) as usize);
-            self.write_content(&mut moved, 0, &content)?;
+        if inode.is_dir() || inode.size() > 0 {
+            let mut content = if inode.is_dir() {
+                self.inline_directory(inode)?
+            } else {
+                self.inline_content(inode)?
+            };
+            if inode.is_dir() {
+                moved.set_size(self.geo.bytes(1));
+            }
+            content.truncate(moved.size().min(self.geo.bytes(1)) as usize);
+            content.resize(self.geo.block_size, 0);
+            // This may use the reserves, or nothing could be deleted from a full volume.
+            let run = Run::new(self.take_block(inode)?, 1);
+            match inode.is_dir() {
+                true => self.put_block(run.start, &content)?,
+                false => self.cache.write(self.geo.offset(run.start), &content, Phase::Data)?,
+            }
+            self.adopt(&mut moved, run)?;
+            self.remap(&mut moved, Extent::new(FileBlock(0), run))?;
         }
         *inode = moved;
         self.store(inode)

@@ -80,7 +80,10 @@ impl Ext {
                 "a directory names it, but no file can have that number",
             ));
         }
-        let inode = self.load(ino)?;
+        let mut inode = self.load(ino)?;
+        if self.visible_journal() == Some(ino) {
+            inode.set_flag(Flags::IMMUTABLE, true);
+        }
         match inode.links.get() > 0 || self.orphans.contains(&ino) {
             true => Ok(inode),
             false => Err(inode.damage("a directory names it, but it is deleted")),

@@ -32,42 +32,57 @@ fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
     Ok(sb)
 }
 
-/// Copies of the superblock where the usual group sizes put them, with their groups.
-pub(super) fn backups(device: &dyn Device) -> impl Iterator<Item = (Superblock, Geometry, Group)> {
-    let places =
-        (0..=6).flat_map(|log| [1, 3, 5, 7, 9].map(|group| (1024u64 << log, Group(group))));
-    places.filter_map(|(block_size, group)| {
-        let block =
-            u64::from(group.0) * (8 * block_size).min(65528) + u64::from(block_size == 1024);
-        let sb = read_at(device, block * block_size).ok().filter(Superblock::checksum_is_right)?;
+/// The copy of the superblock that is most likely this volume's, and its group. A reformatted card
+/// can still hold an earlier volume's, so one that resembles `primary` wins, and then the newest.
+pub(super) fn best_backup(
+    device: &dyn Device,
+    primary: &Superblock,
+) -> Option<(Superblock, Geometry, Group)> {
+    let groups = [1, 3, 5, 7, 9].map(Group);
+    let usual = (0..=6).map(|log| 1024u64 << log).flat_map(|size| {
+        groups.map(|group| {
+            (group, size * (u64::from(group.0) * (8 * size).min(65528) + u64::from(size == 1024)))
+        })
+    });
+    let own = Geometry::new(primary).ok();
+    let claimed =
+        own.into_iter().flat_map(|geo| groups.map(|group| (group, geo.superblock_offset(group))));
+    let found = claimed.chain(usual).filter_map(|(group, at)| {
+        let mut sb = read_at(device, at).ok().filter(Superblock::checksum_is_right)?;
         let geo = Geometry::new(&sb).ok()?;
-        let belongs = geo.superblock_offset(group) == block * block_size
-            && (sb.revision.get() == 0 || u32::from(sb.group.get()) == group.0);
-        belongs.then_some((sb, geo, group))
-    })
+        let numbered = sb.revision.get() == 0 || u32::from(sb.group.get()) == group.0;
+        sb.group.set(0);
+        (numbered && geo.superblock_offset(group) == at).then_some((sb, geo, group))
+    });
+    let rank = |sb: &Superblock| {
+        (sb.uuid == primary.uuid, sb.mkfs_time == primary.mkfs_time, sb.mkfs_time.get())
+    };
+    let best = found.min_by_key(|(sb, ..)| std::cmp::Reverse(rank(sb)))?;
+    let (same_uuid, same_time, _) = rank(&best.0);
+    (own.is_none() || same_uuid || same_time).then_some(best)
+}
+
+pub(super) fn read_primary(device: &dyn Device) -> Result<Superblock> {
+    read_at(device, superblock::LOCATION)
 }
 
 /// A usable superblock, and what was wrong with the primary one, if anything.
 pub(super) fn read_superblock(
     device: &dyn Device,
 ) -> Result<(Superblock, Geometry, Option<String>)> {
-    let primary = read_at(device, superblock::LOCATION)?;
+    let primary = read_primary(device)?;
     let geometry = Geometry::new(&primary);
     let flaw = match geometry {
         Ok(geo) if primary.checksum_is_right() => return Ok((primary, geo, None)),
         Ok(_) => "its checksum is wrong",
         Err(flaw) => flaw,
     };
-    match (backups(device).next(), geometry) {
-        (Some((mut sb, geo, group)), _) => {
-            // A backup does not say whether the journal holds anything; the journal does.
-            sb.group.set(0);
-            Ok((
-                sb,
-                geo,
-                Some(format!("the superblock is bad ({flaw}), but {group} has a good copy")),
-            ))
-        }
+    match (best_backup(device, &primary), geometry) {
+        (Some((sb, geo, group)), _) => Ok((
+            sb,
+            geo,
+            Some(format!("the superblock is bad ({flaw}), but {group} has a good copy")),
+        )),
         (None, Ok(geo)) => Ok((primary, geo, Some(format!("the superblock is bad ({flaw})")))),
         (None, Err(_)) => {
             Features::of(&primary).require_readable()?;
@@ -81,12 +96,12 @@ pub(super) fn read_superblock(
 
 /// How sure we are that the device starts with a volume of this format.
 pub fn probe(device: &dyn Device) -> Option<Match> {
-    let primary = read_at(device, superblock::LOCATION).ok()?;
+    let primary = read_primary(device).ok()?;
     let marked = primary.magic.get() == superblock::MAGIC;
     if marked && Geometry::new(&primary).is_ok() {
         Some(Match::Primary)
     } else {
-        (marked || backups(device).next().is_some()).then_some(Match::Backup)
+        (marked || best_backup(device, &primary).is_some()).then_some(Match::Backup)
     }
 }
 
@@ -106,6 +121,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
     };
     let flagged = fs.sb.has(Features::NEEDS_RECOVERY);
     if let Some(log) = log.as_mut().filter(|log| log.is_started()) {
+        // A backup does not say whether the journal holds anything.
         if flagged || flaw.is_some() {
             // A replay that is not whole must not touch the image, where `fsck` can still see why.
             let pending = log.scan(&*device)?;
@@ -126,7 +142,9 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
             )));
         }
     }
-    fs.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
+    if fs.visible_journal().is_none() {
+        fs.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
+    }
     if fs.groups.first_fault().is_some() {
         unclean = true;
         read_only = read_only.or(fs.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));
@@ -191,7 +209,7 @@ impl Ext {
     }
 
     pub(super) fn why_read_only(&self) -> Option<String> {
-        let external = self.geo.has(Features::HAS_JOURNAL) && self.sb.journal_inode.get() == 0;
+        let external = self.sb.has_external_journal();
         (self.geo.features.why_read_only())
             .or_else(|| self.truncation())
             .or_else(|| external.then(|| "the volume's journal is on another device".into()))

@@ -3,8 +3,6 @@
 //! We keep them in the classic list, from the superblock through each inode's deletion time.
 //! Those that the kernel left in an orphan file are dealt with as well.
 
-use rustc_hash::FxHashSet;
-
 use super::Ext;
 use super::disk::checksum::Crc;
 use super::disk::descriptor::Pool;
@@ -19,12 +17,11 @@ use crate::vfs::Kind;
 const FILE_MAGIC: u32 = 0x0b10_ca04;
 const FILE_TAIL: usize = 8;
 
-/// A block of the orphan file that lists nothing.
-pub(super) fn empty_file_block(block_size: usize, at: Cluster, seed: Option<Crc>) -> Vec<u8> {
-    let (mut block, end) = (vec![0; block_size], block_size - FILE_TAIL);
+/// Ends a block of the orphan file with its magic number and checksum.
+fn set_tail(block: &mut [u8], at: Cluster, seed: Option<Crc>) {
+    let end = block.len() - FILE_TAIL;
     let checksum = seed.map_or(0, |seed| seed.feed(&at.0.to_le_bytes()).feed(&block[..end]).0);
-    put(&mut block, end, [FILE_MAGIC, checksum].map(u32::to_le_bytes).as_flattened());
-    block
+    put(block, end, [FILE_MAGIC, checksum].map(u32::to_le_bytes).as_flattened());
 }
 
 impl Ext {
@@ -93,70 +90,72 @@ impl Ext {
         Ok((in_use && listed && inode.validate(&self.geo).is_ok()).then_some(inode))
     }
 
-    /// The blocks of the orphan file, if the volume has one.
+    /// The orphan file and its blocks, if the volume has one.
     pub(super) fn orphan_file(&self) -> Result<Option<(Inode, Vec<Cluster>)>> {
-        if !self.geo.has(Features::ORPHAN_FILE) {
+        if !self.sb.has(Features::ORPHAN_FILE) {
             return Ok(None);
         }
         let file = self.load(Ino(self.sb.orphan_file_inode.get()))?;
-        let blocks =
+        let blocks: Vec<_> =
             self.walk(&file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
-        Ok(Some((file, blocks)))
+        let marked = |block: &Cluster| {
+            self.block(&file, *block)
+                .is_ok_and(|bytes| le32(&bytes, bytes.len() - FILE_TAIL) == FILE_MAGIC)
+        };
+        match file.ino >= self.geo.first_inode
+            && file.kind() == Some(Kind::File)
+            && file.links.get() > 0
+            && blocks.iter().take(8).any(marked)
+        {
+            true => Ok(Some((file, blocks))),
+            false => Err(file.damage("it is not the orphan file that the superblock takes it for")),
+        }
     }
 
-    /// The orphans that the last user left, in no order.
-    pub(super) fn old_orphans(&self) -> Result<FxHashSet<Ino>> {
-        let mut found = FxHashSet::default();
-        let mut next = Ino(self.sb.last_orphan.get());
-        while let Some(inode) = self.plausible_orphan(next)?.filter(|inode| found.insert(inode.ino))
-        {
-            next = Ino(inode.deletion.get());
+    /// Frees or truncates the orphans that the last user left. Each leaves its list in the
+    /// transaction that finishes it, so a power cut halfway forgets none of the rest.
+    pub(super) fn clear_old_orphans(&mut self) -> Result<()> {
+        while let Some(inode) = self.plausible_orphan(Ino(self.sb.last_orphan.get()))? {
+            // As the head of the list, it is where one of our own would be.
+            self.orphans.insert(inode.ino);
+            self.finish_orphan(inode)?;
         }
+        self.point_list_at(Ino::NONE, Ino::NONE)?;
         if self.sb.has(Features::ORPHAN_PRESENT)
             && let Some((file, blocks)) = self.orphan_file()?
         {
             for block in blocks {
-                let bytes = self.block(&file, block)?;
+                let mut bytes = self.block(&file, block)?.to_vec();
                 for at in (0..bytes.len() - FILE_TAIL).step_by(4) {
-                    found.extend(
-                        self.plausible_orphan(Ino(le32(&bytes, at)))?.map(|inode| inode.ino),
-                    );
+                    let Some(mut inode) = self.plausible_orphan(Ino(le32(&bytes, at)))? else {
+                        continue;
+                    };
+                    put(&mut bytes, at, &[0; 4]);
+                    set_tail(&mut bytes, block, file.seed(&self.geo));
+                    self.cache.write(self.geo.offset(block), &bytes, Phase::Free)?;
+                    self.add_orphan(&mut inode)?;
+                    self.finish_orphan(inode)?;
                 }
             }
+            self.empty_orphan_file()?;
         }
-        Ok(found)
+        self.sb.set_feature(Features::ORPHAN_PRESENT, false);
+        self.superblock_is_stale = true;
+        Ok(())
     }
 
-    /// Frees or truncates what [`Ext::old_orphans`] finds.
-    pub(super) fn clear_old_orphans(&mut self) -> Result<()> {
-        let mut old: Vec<_> = self.old_orphans()?.into_iter().collect();
-        old.sort_unstable();
-        // They join our own list first, so that a power cut halfway forgets none of the rest.
-        self.sb.last_orphan.set(0);
-        self.superblock_is_stale = true;
-        for ino in old.iter().rev() {
-            let mut inode = self.load(*ino)?;
-            self.add_orphan(&mut inode)?;
+    fn finish_orphan(&mut self, mut inode: Inode) -> Result<()> {
+        if inode.links.get() == 0 {
+            self.destroy(&mut inode)?;
+        } else {
+            if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE) {
+                let end = self.geo.end_block(inode.size());
+                self.unmap(&mut inode, end..FileBlock::END + 1)?;
+            }
+            self.remove_orphan(&mut inode)?;
             self.store(&mut inode)?;
         }
-        self.empty_orphan_file()?;
-        for ino in old {
-            let mut inode = self.load(ino)?;
-            if inode.links.get() == 0 {
-                self.destroy(&mut inode)?;
-            } else {
-                if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE) {
-                    let end = self.geo.end_block(inode.size());
-                    self.unmap(&mut inode, end..FileBlock::END + 1)?;
-                }
-                self.remove_orphan(&mut inode)?;
-                self.store(&mut inode)?;
-            }
-            if self.wants_commit_midway() {
-                self.commit_midway()?;
-            }
-        }
-        Ok(())
+        if self.wants_commit_midway() { self.commit_midway() } else { Ok(()) }
     }
 
     /// Returns whether any block had to be written.
@@ -164,14 +163,13 @@ impl Ext {
         let Some((file, blocks)) = self.orphan_file()? else { return Ok(false) };
         let mut changed = false;
         for block in blocks {
-            let empty = empty_file_block(self.geo.block_size, block, file.seed(&self.geo));
+            let mut empty = vec![0; self.geo.block_size];
+            set_tail(&mut empty, block, file.seed(&self.geo));
             if *self.block(&file, block)? != *empty {
                 self.cache.write(self.geo.offset(block), &empty, Phase::Free)?;
                 changed = true;
             }
         }
-        self.superblock_is_stale |= self.sb.has(Features::ORPHAN_PRESENT);
-        self.sb.set_feature(Features::ORPHAN_PRESENT, false);
         Ok(changed)
     }
 }

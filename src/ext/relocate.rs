@@ -15,6 +15,9 @@ const STEP: u64 = 8192;
 
 impl Ext {
     pub(super) fn pieces(&self, inode: &Inode) -> Result<Vec<Piece>> {
+        if self.visible_journal() == Some(inode.ino) {
+            return Ok(Vec::new());
+        }
         let walk = self.walk(inode)?;
         let mut index = walk.index.iter().peekable();
         let index_piece =

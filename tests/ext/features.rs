@@ -112,3 +112,22 @@ fn mkfs_suits_e2fsck_at_awkward_sizes() {
         scratch.assert_clean("a.img");
     }
 }
+
+#[test]
+fn an_index_that_tune2fs_disowned_is_dropped_on_change() {
+    let scratch = with_tree();
+    make(&scratch, "a.img", "-t ext2");
+    scratch.sh("tune2fs -O ^dir_index a.img; $PLATTERFS put a.img tree/small /many").ok();
+    scratch.assert_clean("a.img");
+}
+
+#[test]
+fn a_full_volume_lets_go_of_names_in_inline_directories() {
+    let scratch = with_tree();
+    make(&scratch, "a.img", "-t ext4 -O inline_data -m 0");
+    let free =
+        scratch.platterfs(&["info", "--json", "a.img"]).json()["available_bytes"].as_u64().unwrap();
+    scratch.write("filler", noise(4, free as usize));
+    scratch.sh("$PLATTERFS put a.img filler /filler; $PLATTERFS rm -r a.img /dir").ok();
+    scratch.assert_clean("a.img");
+}

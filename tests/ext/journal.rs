@@ -37,6 +37,10 @@ fn a_pending_journal_is_replayed_in_memory_or_in_place() {
         assert_eq!([expected[0], expected[1024], expected[2052], expected[3072]], *b"nomo");
 
         scratch.sh("$PLATTERFS cat a.img /note | cmp - expected; $PLATTERFS fsck a.img; cmp a.img before.img").ok();
+        scratch.sh("cp a.img lost.img").ok();
+        debugfs(&scratch, "lost.img", "clri <8>");
+        scratch.platterfs(&["fsck", "--repair", "lost.img"]).exits(1);
+        scratch.sh("debugfs -R 'cat note' lost.img | cmp - expected").ok();
         scratch
             .sh("$PLATTERFS put a.img new /new; debugfs -R 'cat note' a.img | cmp - expected")
             .ok();
@@ -59,4 +63,38 @@ fn a_file_spread_over_more_groups_than_the_journal_holds_is_freed_in_steps() {
     let removal = scratch.platterfs(&["rm", "a.img", "/wide"]);
     assert_eq!(removal.exits(0).text(), "", "a transaction that outgrows the journal is logged");
     scratch.assert_clean("a.img");
+}
+
+#[test]
+fn more_orphans_than_a_transaction_holds_are_freed_in_steps() {
+    let scratch = Scratch::new();
+    scratch.sh("mkdir tree; (cd tree; seq 1400 | xargs touch); mke2fs -q -t ext4 -b 1024 -I 1024 -N 2000 -J size=1 -d tree a.img 16M").ok();
+    let orphan = |ino: u32| {
+        format!(
+            "sif <{ino}> links_count 0; sif <{ino}> dtime @{}; ",
+            if ino == 12 { 0 } else { ino - 1 }
+        )
+    };
+    let unlink: String = (1..=1400).map(|name| format!("unlink {name}; ")).collect();
+    debugfs(
+        &scratch,
+        "a.img",
+        &format!("{unlink}{}ssv last_orphan 1411", (12..1412).map(orphan).collect::<String>()),
+    );
+    assert_eq!(scratch.platterfs(&["put", "a.img", "tree/1", "/new"]).exits(0).text(), "");
+    scratch.assert_clean("a.img");
+}
+
+#[test]
+fn a_journal_that_is_an_ordinary_file_is_read_and_left_alone() {
+    let scratch = Scratch::new();
+    scratch.sh("mke2fs -q -t ext3 -b 1024 a.img 8M; debugfs -R 'dump <8> journal' a.img; mke2fs -qF -t ext2 -b 1024 a.img").ok();
+    debugfs(
+        &scratch,
+        "a.img",
+        "write journal .journal; fallocate .journal 0 1023; feature has_journal; ssv journal_inum 12",
+    );
+    scratch.sh("$PLATTERFS fsck a.img; $PLATTERFS cat a.img /.journal | cmp - journal; $PLATTERFS put a.img journal /copy").ok();
+    scratch.platterfs(&["rm", "a.img", "/.journal"]).fails_with(&["not permitted"]);
+    scratch.sh("$PLATTERFS defrag a.img; $PLATTERFS fsck a.img; e2fsck -fn a.img").ok();
 }

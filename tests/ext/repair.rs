@@ -44,7 +44,18 @@ const LOSSLESS: &[Case] = &[
     ("ssv last_orphan 12", "orphan-list", ""),
     ("ssv last_orphan 4000000", "orphan-list", ""),
     ("clri <7>", "resize-inode", ""),
-    ("rmdir lost+found", "recovery-directory", ""),
+    ("sif <7> size 0", "resize-inode", ""),
+    ("sif big mode 040644", "bad-inode", "/big"),
+    ("sif short flags 0x10", "bad-inode", "/short"),
+    ("sif <1> mode 0100644; sif <1> links_count 1; sif <1> block[0] 99999999", "bad-inode", ""),
+    ("ssv want_extra_isize 999", "superblock", ""),
+    ("ssv log_groups_per_flex 40", "superblock", ""),
+    ("feature -resize_inode", "superblock", ""),
+    ("feature meta_bg", "superblock", ""),
+    ("feature -sparse_super", "superblock", ""),
+    ("ssv journal_inum 12", "journal", ""),
+    ("set_bg 0 inode_table 7000", "descriptor", ""),
+    ("set_bg 0 block_bitmap BIG", "descriptor", ""),
 ];
 
 const LOSSLESS_EXT4: &[Case] = &[
@@ -54,6 +65,14 @@ const LOSSLESS_EXT4: &[Case] = &[
     ("sif big checksum 1", "checksum", "/big"),
     ("sif big flags 0", "bad-inode", "/big"),
     ("clri <8>", "journal", ""),
+    ("ssv journal_inum 0", "journal", ""),
+    ("feature -has_journal", "journal", ""),
+    ("feature -extent", "superblock", ""),
+    ("feature -flex_bg", "superblock", ""),
+    ("feature orphan_file; ssv orphan_file_inum 2", "superblock", ""),
+    ("ssv checksum_type 0", "superblock", ""),
+    ("sif big block[0] 0x1f30b", "bad-pointer", "/big"),
+    ("sif big block[1] 0x10004", "bad-pointer", "/big"),
     ("zap_block -f <8> 0", "journal", ""),
 ];
 
@@ -168,4 +187,36 @@ fn repair_keeps_what_is_readable() {
         scratch.read("out/other"),
         [&scratch.read("tree/big")[..1024], &scratch.read("tree/other")[1024..]].concat()
     );
+}
+
+#[test]
+fn a_bad_or_foreign_backup_never_overrules_the_volume() {
+    let scratch = with_tree();
+    make(&scratch, "a.img", "-t ext2 -b 1024");
+    // The high byte of group 0's inode table, in the descriptors' first backup.
+    scratch.patch("a.img", 8194 * 1024 + 9, &[0x10]);
+    scratch.platterfs(&["fsck", "--repair", "a.img"]).ok();
+    assert_holds_tree(&scratch, "a.img", "/");
+
+    let old = "E2FSPROGS_FAKE_TIME=1600000000 mke2fs -q -t ext2 -b 1024 good.img 200M";
+    scratch
+        .sh(&format!(
+            "{old}; mke2fs -qF -t ext4 -b 4096 -E nodiscard,lazy_itable_init=1 -d tree good.img"
+        ))
+        .ok();
+    for (at, bytes) in [(1144, &b"x"[..]), (1024, &[0; 1024])] {
+        scratch.sh("cp good.img a.img").ok();
+        scratch.patch("a.img", at, bytes);
+        scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(1);
+        assert_holds_tree(&scratch, "a.img", "/");
+    }
+}
+
+#[test]
+fn a_missing_lost_and_found_is_no_damage() {
+    let scratch = with_tree();
+    make(&scratch, "a.img", "-t ext2");
+    debugfs(&scratch, "a.img", "rmdir lost+found");
+    scratch.sh("$PLATTERFS fsck a.img; $PLATTERFS fsck --repair a.img").ok();
+    scratch.assert_clean("a.img");
 }

@@ -2,6 +2,7 @@
 
 use super::Checker;
 use crate::allocator::bits;
+use crate::cache::Unit;
 use crate::error::Result;
 use crate::ext::disk::acl::{Acl, Form};
 use crate::ext::disk::descriptor::Pool;
@@ -12,7 +13,7 @@ use crate::ext::disk::{FileBlock, Flaw, Ino, le16, leaf};
 use crate::ext::map::Walk;
 use crate::vfs::Kind;
 
-const EXTENT_MAGIC: u16 = 0xf30a;
+pub const EXTENT_MAGIC: u16 = 0xf30a;
 const BOOT_LOADER: Ino = Ino(5);
 
 /// Drops the attributes that cannot stand, and says what was wrong with the list.
@@ -86,10 +87,15 @@ impl Checker<'_> {
         Ok(false)
     }
 
+    fn first_block(&self, inode: &Inode) -> Option<Unit> {
+        let block =
+            self.fs.block_at(inode, FileBlock(0)).ok().filter(|_| !inode.has(Flags::INLINE))??;
+        self.fs.block(inode, block).ok()
+    }
+
     /// Whether the inode's first block starts as its own directory would.
     fn looks_like_directory(&self, inode: &Inode) -> bool {
-        let block = self.fs.block_at(inode, FileBlock(0)).ok().flatten();
-        block.and_then(|block| self.fs.block(inode, block).ok()).is_some_and(|bytes| {
+        self.first_block(inode).is_some_and(|bytes| {
             leaf::record_at(&bytes, 0)
                 .is_ok_and(|first| first.entry.ino == inode.ino && first.entry.name == b".")
         })
@@ -151,7 +157,32 @@ impl Checker<'_> {
         Ok(())
     }
 
+    /// Turns on a feature that an inode proves the volume to have had.
+    pub(super) fn restore_feature(&mut self, feature: Features, ino: Ino) {
+        if !self.fs.sb.has(feature) {
+            let message =
+                format!("it needs the feature {}; repair turns that on", feature.names().concat());
+            self.findings.unsafe_to_write("superblock", ino, message);
+            self.fs.sb.set_feature(feature, true);
+            self.fs.geo.features.insert(feature);
+        }
+    }
+
+    /// Whether a supposed directory has one link, and a first block that holds no records.
+    fn looks_like_file(&self, inode: &Inode) -> bool {
+        let block = self
+            .first_block(inode)
+            .filter(|_| inode.links.get() == 1 && !inode.has(Flags::INDEXED));
+        block.is_some_and(|bytes| leaf::records(&bytes).any(|record| record.is_err()))
+            && !self.looks_like_directory(inode)
+    }
+
     fn mend_kind_and_flags(&mut self, inode: &mut Inode, has_inline_data: bool) {
+        if inode.has(Flags::EXTENTS) && [0, 4].map(|at| le16(&inode.map, at)) == [EXTENT_MAGIC, 4] {
+            self.restore_feature(Features::EXTENT, inode.ino);
+        } else if inode.has(Flags::INLINE) && has_inline_data {
+            self.restore_feature(Features::INLINE_DATA, inode.ino);
+        }
         let geo = self.fs.geo;
         let (before, tree) =
             (inode.flags(), le16(&inode.map, 0) == EXTENT_MAGIC && geo.has(Features::EXTENT));
@@ -169,7 +200,11 @@ impl Checker<'_> {
         let doubtful = special
             && (inode.kind().is_none() || inode.sectors(&geo) > own_sectors && inode.size() > 0);
         // A file's content can look like anything, so only the root is doubted as a regular file.
-        if doubtful || inode.ino == Ino::ROOT && !inode.is_dir() {
+        let mistaken = match inode.ino {
+            Ino::ROOT => !inode.is_dir(),
+            _ => inode.is_dir() && self.looks_like_file(inode),
+        };
+        if doubtful || mistaken {
             let is_dir = inode.ino == Ino::ROOT || self.looks_like_directory(inode);
             self.flag(
                 inode,
@@ -189,8 +224,10 @@ impl Checker<'_> {
         }
         match inode.kind() {
             Some(Kind::File | Kind::Directory) => {}
-            Some(Kind::Symlink) if tree => {}
-            Some(Kind::Symlink) => inode.set_flag(Flags::EXTENTS, false),
+            Some(Kind::Symlink) => {
+                inode.set_flag(Flags::IMMUTABLE | Flags::APPEND, false);
+                inode.set_flag(Flags::EXTENTS, tree && inode.has(Flags::EXTENTS));
+            }
             _ => inode
                 .set_flag(Flags::IMMUTABLE | Flags::APPEND | Flags::INLINE | Flags::EXTENTS, false),
         }
@@ -260,7 +297,7 @@ impl Checker<'_> {
             // A directory that reaches further has holes, and will be rebuilt.
             Some(Kind::Directory) => end.min(1 << 31),
             Some(Kind::File)
-                if geo.end_block(inode.size()) < geo.block_of(end)
+                if inode.size() < end.saturating_sub(geo.bytes(1))
                     || inode.size() > most && !inode.has(Flags::INLINE) =>
             {
                 end
@@ -290,16 +327,8 @@ impl Checker<'_> {
             }
             inode.set_sectors(geo.bytes(blocks) / 512);
         }
-        if inode.size() > i32::MAX as u64
-            && !self.fs.sb.has(Features::LARGE_FILE)
-            && inode.ino != Ino::RESIZE
-        {
-            self.findings.harmless(
-                "superblock",
-                inode.ino,
-                "it needs the feature large_file; repair turns that on",
-            );
-            self.fs.sb.set_feature(Features::LARGE_FILE, true);
+        if inode.size() > i32::MAX as u64 {
+            self.restore_feature(Features::LARGE_FILE, inode.ino);
         }
         Ok(())
     }

@@ -4,6 +4,7 @@
 //! the volume sound enough for the next: the superblock, journal and descriptors; the inodes; the
 //! bitmaps; then, with an allocator that can be trusted, block maps, directories and the tree.
 
+mod descriptors;
 mod directory;
 mod findings;
 mod inode;
@@ -71,8 +72,8 @@ struct Checker<'a> {
     findings: Findings,
     nodes: Nodes,
     progress: &'a dyn Progress,
-    /// Whether a journal was replayed, which leaves the superblock's counters stale by design.
-    replayed: bool,
+    /// Whether something was done that mends no fault, such as replaying the journal.
+    did_chores: bool,
     /// Whether a damaged journal was dropped, to be made anew.
     lost_journal: bool,
 }
@@ -105,7 +106,7 @@ fn run(device: Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> R
         }
         Ok(()) => {}
     }
-    let needs_writing = checker.replayed || !checker.findings.is_empty();
+    let needs_writing = checker.did_chores || !checker.findings.is_empty();
     Ok(Outcome { report: checker.into_report(), needs_writing, read_only })
 }
 

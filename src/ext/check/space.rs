@@ -127,9 +127,10 @@ impl Checker<'_> {
         if inode != before || !before.checksum_is_right(&geo) {
             self.fs.store_in(&mut inode, Phase::Inode)?;
         }
-        if let Some(kind) =
-            inode.kind().filter(|_| geo.is_nameable(inode.ino) && !system.contains(&inode.ino))
-        {
+        if let Some(kind) = inode.kind().filter(|_| {
+            geo.is_nameable(inode.ino)
+                && (!system.contains(&inode.ino) || self.fs.visible_journal() == Some(inode.ino))
+        }) {
             self.nodes.insert(Node::new(inode.ino, kind, inode.links.get()));
         }
         Ok(())
@@ -150,14 +151,7 @@ impl Checker<'_> {
             inode.set_xattr_block(None);
             return Ok(());
         };
-        if !self.fs.sb.has(Features::EXT_ATTR) {
-            self.findings.harmless(
-                "superblock",
-                inode.ino,
-                "it needs the feature ext_attr; repair turns that on",
-            );
-            self.fs.sb.set_feature(Features::EXT_ATTR, true);
-        }
+        self.restore_feature(Features::EXT_ATTR, inode.ino);
         let (sharers, sound) = tally.xattr_blocks.entry(block).or_insert_with(|| {
             tally.census.add_use(Run::new(block, 1));
             (0, sift(&mut xattr::parse_block(&bytes, block, self.fs.geo.seed)).is_none())
@@ -244,6 +238,13 @@ impl Checker<'_> {
                 bits::fill(&mut blocks, run.start - home.start..run.end() - home.start, false);
             }
             self.mend_bitmap(group, Pool::Blocks, &blocks)?;
+            if group.0 + 1 == geo.groups && self.fs.groups.get(group).is_uninit(&geo, Pool::Blocks)
+            {
+                let message =
+                    "the last group has no block bitmap yet, which it must; repair writes it";
+                self.findings.add("descriptor", Severity::Harmless, None, message);
+                self.fs.groups.set_bitmap(group, Pool::Blocks, &blocks)?;
+            }
             let here =
                 rest.split_off(..rest.partition_point(|(ino, _)| geo.place_of(*ino).0 == group));
             self.mend_inode_bitmap(group, here.unwrap_or_default())?;

@@ -14,22 +14,13 @@ impl Checker<'_> {
         if self.fs.geo.has(Features::RESIZE_INODE) {
             self.mend_resize_inode()?;
         }
-        let orphan_file = Ino(self.fs.sb.orphan_file_inode.get());
-        match self.fs.empty_orphan_file() {
-            Ok(false) => {}
-            Ok(true) => self.findings.harmless(
+        if self.fs.empty_orphan_file()? {
+            let file = Ino(self.fs.sb.orphan_file_inode.get());
+            self.findings.harmless(
                 "orphan-list",
-                orphan_file,
+                file,
                 "the orphan file is not empty; repair empties it",
-            ),
-            Err(error) if error.is_damage() => {
-                let message =
-                    format!("the orphan file is unusable ({error}); repair turns the feature off");
-                self.findings.add("orphan-list", Severity::Unsafe, None, message);
-                self.fs.sb.set_feature(Features::ORPHAN_FILE, false);
-                self.fs.sb.orphan_file_inode.set(0);
-            }
-            Err(error) => return Err(error),
+            );
         }
         Ok(())
     }
@@ -48,6 +39,7 @@ impl Checker<'_> {
         let mut inode = held.clone();
         if held.validate(&geo) != Ok(Kind::File)
             || held.links.get() == 0
+            || held.size() == 0
             || !held.flags().is_empty()
         {
             inode = Inode::new(

@@ -9,6 +9,7 @@ use super::Checker;
 use super::nodes::Node;
 use crate::error::Result;
 use crate::ext::Ext;
+use crate::ext::disk::descriptor::Pool;
 use crate::ext::disk::features::Features;
 use crate::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::ext::disk::leaf::Entry;
@@ -203,12 +204,13 @@ impl Checker<'_> {
         if let Some(ino) = holder {
             return Ok(ino);
         }
-        self.findings.add(
-            "recovery-directory",
-            Severity::Harmless,
-            None,
-            "there is no /lost+found; repair makes one",
-        );
+        // A volume without one is sound, but e2fsck wants it. On a full one, the root must do.
+        if self.fs.groups.free(Pool::Inodes) == 0
+            || self.fs.blocks_at_hand() < self.fs.tree_reserve() + 4
+        {
+            return Ok(Ino::ROOT);
+        }
+        self.did_chores = true;
         self.fs.open_for_change(&mut root)?;
         let ino = self.fs.choose_inode(Ino::ROOT, false)?;
         let mut dir = self.fs.new_inode(ino, Kind::Directory, 0o700)?;

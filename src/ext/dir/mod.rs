@@ -161,8 +161,14 @@ impl Ext {
         }
         let Some(cluster) = self.block_at(dir, at)? else { return Ok(None) };
         let bytes = self.block(dir, cluster)?;
+        // Without a journal, a crash can leave a sound block with the checksum of another version.
+        // The check at mount then keeps the volume read-only, and the names are still good.
+        let forgiving =
+            self.health.unclean && !self.geo.has(Features::HAS_JOURNAL) && !self.options.writable;
         match self.classify(dir, at, &bytes) {
-            (role, end, true) => Ok(Some(Block { at, cluster: Some(cluster), bytes, role, end })),
+            (role, end, sound) if sound || forgiving => {
+                Ok(Some(Block { at, cluster: Some(cluster), bytes, role, end }))
+            }
             _ => Err(dir.damage(format_args!("the checksum of its block {} is wrong", at.0))),
         }
     }
@@ -215,7 +221,14 @@ impl Ext {
     pub(super) fn open_for_change(&mut self, dir: &mut Inode) -> Result<()> {
         self.leave_inline(dir)?;
         if dir.has(Flags::INDEXED) && !self.is_hashed(dir) {
-            return Err(dir.damage("it has a hash index that the volume's features do not allow"));
+            if self.geo.seed.is_some() {
+                return Err(
+                    dir.damage("it has a hash index that the volume's features do not allow")
+                );
+            }
+            // `tune2fs -O ^dir_index` leaves the flag. Without it, the index is free space.
+            dir.set_flag(Flags::INDEXED, false);
+            self.store(dir)?;
         }
         Ok(())
     }

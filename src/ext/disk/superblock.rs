@@ -158,6 +158,12 @@ impl Superblock {
         before != self.as_bytes()
     }
 
+    pub fn has_external_journal(&self) -> bool {
+        self.has(Features::HAS_JOURNAL)
+            && self.journal_inode.get() == 0
+            && self.journal_uuid != [0; 16]
+    }
+
     pub fn is_clean(&self) -> bool {
         self.state.get() & (STATE_CLEAN | STATE_ERRORS) == STATE_CLEAN
     }

@@ -111,10 +111,16 @@ impl Ext {
         Ok(Some(log))
     }
 
+    /// `tune2fs -j` on a mounted volume makes the journal an ordinary file, `/.journal`.
+    pub(super) fn visible_journal(&self) -> Option<Ino> {
+        Some(Ino(self.sb.journal_inode.get()))
+            .filter(|ino| self.geo.has(Features::HAS_JOURNAL) && *ino >= self.geo.first_inode)
+    }
+
     /// Where the journal is, with a new superblock that says it is empty.
     pub(super) fn locate_log(&self) -> Result<Option<Log>> {
         let ino = Ino(self.sb.journal_inode.get());
-        if !self.sb.has(Features::HAS_JOURNAL) || ino == Ino::NONE {
+        if !self.sb.has(Features::HAS_JOURNAL) || self.sb.has_external_journal() {
             return match self.sb.has(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY) {
                 true => Err(Error::Unsupported(
                     "the volume's external journal awaits replay; run e2fsck first".into(),

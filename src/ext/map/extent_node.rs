@@ -3,6 +3,7 @@
 use super::Extent;
 use crate::allocator::{Cluster, Run};
 use crate::ext::disk::checksum::Crc;
+use crate::ext::disk::inode::MAP_SIZE;
 use crate::ext::disk::{FileBlock, Flaw, le16, le32, put};
 
 const MAGIC: u16 = 0xf30a;
@@ -93,6 +94,14 @@ impl<'a> View<'a> {
         };
         if ordered { Ok(node) } else { Err("its extents overlap or are out of order") }
     }
+}
+
+/// A root with its header written afresh. An impossible count of entries becomes the most.
+pub fn with_root_header(mut root: [u8; MAP_SIZE], depth: u16) -> [u8; MAP_SIZE] {
+    let max = capacity(MAP_SIZE) as u16;
+    let header = [MAGIC, le16(&root, 2).min(max), max, depth];
+    put(&mut root, 0, header.map(u16::to_le_bytes).as_flattened());
+    root
 }
 
 /// Call this only for a block that [`View::parse`] accepts.

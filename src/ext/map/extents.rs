@@ -50,6 +50,20 @@ impl Ext {
             Ok(root) => self.walk_node(inode, root, walk)?,
             Err(flaw) => walk.note(flaw),
         }
+        if walk.flaw.is_some() && walk.extents.is_empty() {
+            // The header may be all that is wrong. The first entry tells how deep the tree is.
+            let child = View::parse(&extent_node::with_root_header(inode.map, 1), None)
+                .ok()
+                .map(|root| root.child(0).block);
+            let below = child.and_then(|block| self.block(inode, block).ok());
+            let depth = below
+                .and_then(|bytes| Some(View::parse(&bytes, None).ok()?.depth + 1))
+                .unwrap_or(0);
+            *walk = Walk { flaw: walk.flaw, ..Walk::default() };
+            if let Ok(root) = View::parse(&extent_node::with_root_header(inode.map, depth), None) {
+                self.walk_node(inode, root, walk)?;
+            }
+        }
         // The tree's blocks may lie anywhere, so they count as coming after the data.
         walk.index.iter_mut().for_each(|(_, before)| *before = walk.data_blocks);
         Ok(())

@@ -87,7 +87,7 @@ impl Walk {
     }
 
     fn add_data(&mut self, fs: &Ext, extent: Extent) {
-        if !fs.groups.is_ownable(extent.run) {
+        if extent.run.len == 0 || !fs.groups.is_ownable(extent.run) {
             self.note("it points outside the volume or into its metadata");
         } else if self.extents.last().is_some_and(|last| last.end() > extent.first) {
             self.note("its extents overlap or are out of order");
