@@ -9,7 +9,7 @@ use crate::ext::disk::descriptor::Pool;
 use crate::ext::disk::features::Features;
 use crate::ext::disk::inode::{FULL_EXTRA_SIZE, Flags, Inode, MAP_SIZE};
 use crate::ext::disk::xattr::{self, Key, Parsed};
-use crate::ext::disk::{FileBlock, Flaw, Ino, le16, leaf};
+use crate::ext::disk::{FileBlock, Flaw, Ino, le16, le32, leaf};
 use crate::ext::map::Walk;
 use crate::vfs::Kind;
 
@@ -138,7 +138,10 @@ impl Checker<'_> {
         }
         if inode.ino == Ino::BAD_BLOCKS {
             let flagged = inode.has(Flags::INLINE | Flags::EXTENTS);
-            if flagged || inode.mode.get() != 0 || inode.links.get() != 0 {
+            let astray = (0..MAP_SIZE)
+                .step_by(4)
+                .any(|at| u64::from(le32(&inode.map, at)) >= geo.all.end().0);
+            if flagged || astray || inode.mode.get() != 0 || inode.links.get() != 0 {
                 self.flag(inode, "the list of bad blocks is garbled; repair empties it");
                 *inode = Inode::decode(inode.ino, &vec![0; geo.inode_size]);
             }

@@ -132,6 +132,7 @@ impl Checker<'_> {
         if self.lost_journal {
             self.replace_journal()?;
         }
+        self.fs.repack_trees()?;
         self.finish()
     }
 
