@@ -239,7 +239,14 @@ impl<'a> Putter<'a> {
             .driver
             .create(dir, Some(name), &node)
             .map_err(|e| explain(self.driver.traits(), e))?;
-        Ok(Node::adopt(self.driver, attr))
+        let node = Node::adopt(self.driver, attr);
+        // The copy is to have the source's ACLs, not those of a directory that was there before.
+        if self.frames.last().is_some_and(|frame| !frame.is_new) {
+            for key in self.driver.view(|fs| fs.list_xattrs(node.id))? {
+                self.driver.change(|fs| fs.change_xattr(node.id, &key, XattrChange::Remove))?;
+            }
+        }
+        Ok(node)
     }
 
     /// Makes anything but a directory, wholly or not at all.

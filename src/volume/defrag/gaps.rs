@@ -11,6 +11,7 @@ pub type Span = Range<Slot>;
 pub struct Gaps {
     ends: BTreeMap<Slot, Slot>,
     by_len: BTreeSet<(u64, Slot)>,
+    total: u64,
 }
 
 pub fn len(span: &Span) -> u64 {
@@ -36,10 +37,15 @@ impl Gaps {
         gaps
     }
 
+    pub fn total(&self) -> u64 {
+        self.total
+    }
+
     fn add(&mut self, span: Span) {
         if !span.is_empty() {
             self.ends.insert(span.start, span.end);
             self.by_len.insert((len(&span), span.start));
+            self.total += len(&span);
         }
     }
 
@@ -60,6 +66,7 @@ impl Gaps {
     pub fn remove(&mut self, span: &Span) {
         for gap in self.touching(span.clone()).collect::<Vec<_>>() {
             self.ends.remove(&gap.start);
+            self.total -= len(&gap);
             self.by_len.remove(&(len(&gap), gap.start));
             self.add(gap.start..span.start);
             self.add(span.end..gap.end);

@@ -34,13 +34,31 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
     let before = chart.fragmentation();
     let mut mover = Mover::new(driver, chart, job)?;
     job.progress.begin("moving", mover.fragmented.iter().map(|(length, _)| length).sum());
-    let was_interrupted = match fit_all(&mut mover).and_then(|()| pack(&mut mover)) {
+    let was_interrupted = match untangle(&mut mover) {
         Err(error) if error.is(Errno::INTR) => true,
         Err(error) if !error.is(Errno::NOSPC) => return Err(error),
         _ => false,
     };
     mover.sync()?;
     Ok(Outcome { before, after: mover.chart.fragmentation(), moved: mover.moved, was_interrupted })
+}
+
+/// A pass can run out of room for the format's own blocks. By then it has freed some, so the next
+/// gets further.
+fn untangle(mover: &mut Mover<'_>) -> Result<()> {
+    const FRUITLESS_PASSES: u32 = 2;
+    let (mut least, mut fruitless) = (mover.fragmented.len(), 0);
+    loop {
+        match fit_all(mover).and_then(|()| pack(mover)) {
+            Err(error) if error.is(Errno::NOSPC) && fruitless < FRUITLESS_PASSES => {
+                log::debug!("a pass ended with {} nodes to go", mover.fragmented.len());
+            }
+            outcome => return outcome,
+        }
+        mover.sync()?;
+        let left = mover.fragmented.len();
+        (least, fruitless) = if left < least { (left, 0) } else { (least, fruitless + 1) };
+    }
 }
 
 fn fit_all(mover: &mut Mover<'_>) -> Result<()> {

@@ -31,6 +31,7 @@ pub struct Mover<'a> {
     pub fragmented: BTreeSet<(u64, TenantId)>,
     /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
     index_floats: bool,
+    touched: BTreeSet<TenantId>,
     is_unsynced: bool,
     /// How many clusters have been copied.
     pub moved: u64,
@@ -46,6 +47,7 @@ impl<'a> Mover<'a> {
             owners: BTreeMap::new(),
             fragmented: BTreeSet::new(),
             index_floats: driver.view(|fs| fs.describe())?.format == Format::Ext4,
+            touched: BTreeSet::new(),
             is_unsynced: false,
             moved: 0,
         };
@@ -68,8 +70,11 @@ impl<'a> Mover<'a> {
         self.body(tenant).iter().map(len).sum()
     }
 
+    /// A stray index block is no reason to move a file, but we leave none of our own making.
     pub fn is_fragmented(&self, tenant: TenantId) -> bool {
         self.chart.is_fragmented(&self.chart.tenants[tenant])
+            || self.touched.contains(&tenant)
+                && self.body(tenant).windows(2).any(|pair| pair[0].end != pair[1].start)
     }
 
     fn register(&mut self, tenant: TenantId) {
@@ -88,14 +93,13 @@ impl<'a> Mover<'a> {
         before_end.take_while(move |(end, _)| *end > span.start)
     }
 
-    /// Returns whether there was anything to write.
-    pub fn sync(&mut self) -> Result<bool> {
+    pub fn sync(&mut self) -> Result<()> {
         if !std::mem::take(&mut self.is_unsynced) {
-            return Ok(false);
+            return Ok(());
         }
         self.chart.free = self.driver.free_runs()?;
         self.gaps = Gaps::new(self.chart.free.iter().map(|run| self.chart.walls.span(*run)));
-        Ok(true)
+        Ok(())
     }
 
     fn step_clusters(&self) -> u64 {
@@ -137,6 +141,7 @@ impl<'a> Mover<'a> {
         }
         let id = self.chart.tenants[tenant].node.id;
         self.is_unsynced = true;
+        self.touched.insert(tenant);
         let outcome = self.driver.change(|fs| fs.relocate(id, &runs));
         let pieces = self.driver.view(|fs| fs.layout(id))?;
         self.fragmented.remove(&(self.length(tenant), tenant));
@@ -208,34 +213,38 @@ impl<'a> Mover<'a> {
             } else if idle > IDLE_ROUNDS {
                 return Err(Errno::NOSPC.into());
             }
-            // No wanted slot is free now, so every gap is out of the way.
-            let mut seen = BTreeSet::new();
-            let mut others = Vec::new();
-            for span in &wanted {
-                let here: Vec<_> = self.occupants(span.clone()).collect();
-                others
-                    .extend(here.iter().rev().map(|(_, other)| *other).filter(|o| seen.insert(*o)));
-            }
-            for other in others {
-                let can_go_whole =
-                    other != tenant && !in_way(&self.body(other), &wanted).is_empty();
-                if can_go_whole {
-                    self.fit(other)?;
-                }
-                if !self.evict(other, &wanted)? {
-                    break;
-                }
-            }
-            self.sync()?;
+            match self.clear(tenant, &wanted) {
+                Err(error) if !error.is(Errno::NOSPC) => return Err(error),
+                _ => self.sync()?,
+            };
         }
     }
 
-    /// Moves the tenant's clusters out of `wanted`. Returns false if the gaps ran out.
-    fn evict(&mut self, tenant: TenantId, wanted: &[Span]) -> Result<bool> {
+    /// Frees as much of `wanted` as the gaps allow. None of it is free, so all are out of the way.
+    fn clear(&mut self, tenant: TenantId, wanted: &[Span]) -> Result<()> {
+        // Cutting a file into many extents takes blocks for its tree.
+        let keep = if self.index_floats { self.gaps.total() / 4 } else { 0 };
+        let (mut seen, mut others) = (BTreeSet::new(), Vec::new());
+        for span in wanted {
+            let here: Vec<_> = self.occupants(span.clone()).map(|(_, other)| other).collect();
+            others.extend(here.into_iter().rev().filter(|other| seen.insert(*other)));
+        }
+        for other in others {
+            if other != tenant && !in_way(&self.body(other), wanted).is_empty() {
+                self.fit(other)?;
+            }
+            self.evict(other, wanted, keep)?;
+        }
+        Ok(())
+    }
+
+    /// Moves the tenant's clusters out of `wanted`. ENOSPC once only `keep` slots are free.
+    fn evict(&mut self, tenant: TenantId, wanted: &[Span], keep: u64) -> Result<()> {
         loop {
             let mut parts = in_way(&self.spans(tenant, true), wanted);
             parts.sort_unstable_by_key(|part| part.start);
-            let (mut moves, mut budget) = (Vec::new(), self.step_clusters());
+            let mut budget = self.step_clusters().min(self.gaps.total().saturating_sub(keep));
+            let mut moves = Vec::new();
             for mut part in parts.iter().cloned() {
                 while len(&part).min(budget) > 0
                     && let Some(gap) = self.gaps.take_last(len(&part).min(budget))
@@ -246,7 +255,7 @@ impl<'a> Mover<'a> {
                 }
             }
             if moves.is_empty() {
-                return Ok(parts.is_empty());
+                return if parts.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) };
             }
             self.step(tenant, &moves)?;
         }

@@ -98,6 +98,45 @@ fn every_file_becomes_one_run_however_little_is_free() {
     }
 }
 
+/// Large files poured into the gaps between small ones need trees of thousands of extents.
+#[test]
+fn shredded_files_on_a_full_volume_are_mended_with_their_index() {
+    for format in [Format::Ext2, Format::Ext4] {
+        let (mut rng, device) = (fastrand::Rng::with_seed(5), Arc::new(Memory::new(12 << 20)));
+        format::mkfs(device.clone(), &Recipe { cluster_size: Some(1024), ..Recipe::new(format) })
+            .unwrap();
+        let driver = open(&device);
+        let (root, mut files) = (driver.traits().root, Files::new());
+        let mut add = |name: String, len: usize, files: &mut Files| -> Result<()> {
+            let file =
+                driver.create(root, Some(name.as_bytes()), &NewNode::new(Kind::File, 0o644))?;
+            let (file, mut bytes) = (Node::adopt(&driver, file), vec![0; len]);
+            rng.fill(&mut bytes);
+            driver.write(file.id, 0, &bytes, Times::Keep).map(|()| files.push((name, bytes)))
+        };
+        for n in 0.. {
+            if add(format!("small {n}"), 1 + n * 7919 % 24_000, &mut files).is_err() {
+                break;
+            }
+        }
+        let mut is_kept = false;
+        files.retain(|(name, _)| {
+            is_kept = !is_kept;
+            is_kept || driver.remove(root, name.as_bytes(), Removal::Unlink).is_err()
+        });
+        driver.sync().unwrap();
+        let free = driver.view(|fs| fs.usage()).unwrap().free as usize;
+        (0..3).for_each(|n| add(format!("large {n}"), free * 310, &mut files).unwrap());
+        driver.close().unwrap();
+        assert_eq!(
+            defragment(&device, &Silent, &AtomicBool::new(false)).after.files,
+            0,
+            "{format}"
+        );
+        assert_whole(&device, &files);
+    }
+}
+
 /// Asks to stop at the first move.
 #[derive(Default)]
 struct Impatient {
