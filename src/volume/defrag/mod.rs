@@ -36,27 +36,27 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
     job.progress.begin("moving", mover.fragmented.iter().map(|(length, _)| length).sum());
     let was_interrupted = match untangle(&mut mover) {
         Err(error) if error.is(Errno::INTR) => true,
-        Err(error) if !error.is(Errno::NOSPC) => return Err(error),
-        _ => false,
+        outcome => outcome.map(|()| false)?,
     };
     mover.sync()?;
     Ok(Outcome { before, after: mover.chart.fragmentation(), moved: mover.moved, was_interrupted })
 }
 
-/// A pass can run out of room for the format's own blocks. By then it has freed some, so the next
-/// gets further.
+/// The format takes and frees index blocks as it sees fit, which can cut a pass short or leave a
+/// hole in a file that was whole. The next pass sees to that.
 fn untangle(mover: &mut Mover<'_>) -> Result<()> {
     const FRUITLESS_PASSES: u32 = 2;
     let (mut least, mut fruitless) = (mover.fragmented.len(), 0);
     loop {
         match fit_all(mover).and_then(|()| pack(mover)) {
-            Err(error) if error.is(Errno::NOSPC) && fruitless < FRUITLESS_PASSES => {
-                log::debug!("a pass ended with {} nodes to go", mover.fragmented.len());
-            }
-            outcome => return outcome,
+            Err(error) if !error.is(Errno::NOSPC) => return Err(error),
+            _ => mover.sync()?,
         }
-        mover.sync()?;
         let left = mover.fragmented.len();
+        log::debug!("a pass ended with {left} nodes to go");
+        if left == 0 || fruitless == FRUITLESS_PASSES {
+            return Ok(());
+        }
         (least, fruitless) = if left < least { (left, 0) } else { (least, fruitless + 1) };
     }
 }

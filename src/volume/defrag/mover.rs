@@ -32,7 +32,8 @@ pub struct Mover<'a> {
     /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
     index_floats: bool,
     touched: BTreeSet<TenantId>,
-    is_unsynced: bool,
+    /// Those moved since the last sync.
+    unsynced: BTreeSet<TenantId>,
     /// How many clusters have been copied.
     pub moved: u64,
 }
@@ -48,7 +49,7 @@ impl<'a> Mover<'a> {
             fragmented: BTreeSet::new(),
             index_floats: driver.view(|fs| fs.describe())?.format == Format::Ext4,
             touched: BTreeSet::new(),
-            is_unsynced: false,
+            unsynced: BTreeSet::new(),
             moved: 0,
         };
         (0..mover.chart.tenants.len()).for_each(|tenant| mover.register(tenant));
@@ -94,11 +95,26 @@ impl<'a> Mover<'a> {
     }
 
     pub fn sync(&mut self) -> Result<()> {
-        if !std::mem::take(&mut self.is_unsynced) {
+        if self.unsynced.is_empty() {
             return Ok(());
         }
         self.chart.free = self.driver.free_runs()?;
         self.gaps = Gaps::new(self.chart.free.iter().map(|run| self.chart.walls.span(*run)));
+        // A commit may rebuild the extent tree of a file that has moved.
+        std::mem::take(&mut self.unsynced).into_iter().try_for_each(|tenant| self.refresh(tenant))
+    }
+
+    /// Asks the format where the tenant is now.
+    fn refresh(&mut self, tenant: TenantId) -> Result<()> {
+        let pieces = self.driver.view(|fs| fs.layout(self.chart.tenants[tenant].node.id))?;
+        self.fragmented.remove(&(self.length(tenant), tenant));
+        for span in self.spans(tenant, true) {
+            if self.owners.get(&span.start).is_some_and(|(_, owner)| *owner == tenant) {
+                self.owners.remove(&span.start);
+            }
+        }
+        self.chart.tenants[tenant].pieces = pieces;
+        self.register(tenant);
         Ok(())
     }
 
@@ -140,16 +156,10 @@ impl<'a> Mover<'a> {
             }
         }
         let id = self.chart.tenants[tenant].node.id;
-        self.is_unsynced = true;
+        self.unsynced.insert(tenant);
         self.touched.insert(tenant);
         let outcome = self.driver.change(|fs| fs.relocate(id, &runs));
-        let pieces = self.driver.view(|fs| fs.layout(id))?;
-        self.fragmented.remove(&(self.length(tenant), tenant));
-        for span in self.spans(tenant, true) {
-            self.owners.remove(&span.start);
-        }
-        self.chart.tenants[tenant].pieces = pieces;
-        self.register(tenant);
+        self.refresh(tenant)?;
         outcome.map(|()| {
             self.moved += count;
             self.job.progress.advance(count);
@@ -165,8 +175,13 @@ impl<'a> Mover<'a> {
         self.body(tenant).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
     }
 
-    /// Moves what can go to its place now, and returns the slots that are still wanted.
-    fn fill(&mut self, tenant: TenantId, at: Slot) -> Result<Vec<Span>> {
+    /// The slots that the tenant lacks to be at `at`.
+    fn wanted(&self, tenant: TenantId, at: Slot) -> Vec<Span> {
+        self.misplaced(tenant, at).iter().map(|(from, to)| *to..to + len(from)).collect()
+    }
+
+    /// Moves what can go to its place now.
+    fn fill(&mut self, tenant: TenantId, at: Slot) -> Result<()> {
         loop {
             let wanted = self.misplaced(tenant, at);
             let mut ready = Vec::new();
@@ -177,7 +192,7 @@ impl<'a> Mover<'a> {
                 }
             }
             if ready.is_empty() {
-                return Ok(wanted.iter().map(|(from, to)| *to..to + len(from)).collect());
+                return Ok(());
             }
             self.step(tenant, &ready)?;
         }
@@ -192,8 +207,11 @@ impl<'a> Mover<'a> {
             self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| walls.clusters(gap));
         let unbroken = rooms.find(|room| room.len >= length).map(|room| walls.slot(room.start));
         drop(rooms);
-        match unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start)) {
-            Some(at) => self.fill(tenant, at).map(|_| true),
+        let at = unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start));
+        match at.map(|at| self.fill(tenant, at)) {
+            // The format has used the gap since it was listed.
+            Some(Err(error)) if error.is(Errno::NOSPC) => Ok(false),
+            Some(filled) => filled.map(|()| true),
             None => Ok(false),
         }
     }
@@ -205,7 +223,10 @@ impl<'a> Mover<'a> {
         const IDLE_ROUNDS: u32 = 8;
         let (mut least, mut idle) = (u64::MAX, 0);
         loop {
-            let wanted = self.fill(tenant, at)?;
+            let (wanted, is_blocked) = match self.fill(tenant, at) {
+                Err(error) if error.is(Errno::NOSPC) => (self.wanted(tenant, at), true),
+                filled => filled.map(|()| (self.wanted(tenant, at), false))?,
+            };
             let missing = wanted.iter().map(len).sum();
             (least, idle) = if missing < least { (missing, 0) } else { (least, idle + 1) };
             if missing == 0 {
@@ -213,7 +234,7 @@ impl<'a> Mover<'a> {
             } else if idle > IDLE_ROUNDS {
                 return Err(Errno::NOSPC.into());
             }
-            match self.clear(tenant, &wanted) {
+            match if is_blocked { Ok(()) } else { self.clear(tenant, &wanted) } {
                 Err(error) if !error.is(Errno::NOSPC) => return Err(error),
                 _ => self.sync()?,
             };
