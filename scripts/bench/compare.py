@@ -60,13 +60,14 @@ def show(title: str, head: Sequence[object], rows: Iterable[Sequence[object]]) -
 
 
 def table(bench: Bench, folder: Path | None = None, title: str = "Mounts") -> None:
-    """Drivers take turns. One that fails a workload is not given it again."""
+    """Drivers take turns. One that fails a workload is not given it again, and fusefat, which
+    takes minutes, gets a single round."""
     runs: dict[tuple[str, Driver], list[Mount]] = {}
     failures: dict[tuple[str, Driver], str] = {}
     for workload in bench.workloads:
         for driver in bench.drivers * bench.repeat:
             key, is_ours = (workload.name, driver), driver.program == "platterfs"
-            if key in failures:
+            if key in failures or key in runs and driver.program == "fusefat":
                 continue
             try:
                 mount = bench.once(driver, workload, folder or bench.work, is_ours and bench.show_requests)

@@ -13,14 +13,12 @@ use super::attach::{attach, detach};
 use super::control::Control;
 use super::lease::Lease;
 use super::rights::Rights;
-use super::server::Server;
+use super::server::{Server, THREADS};
 use super::table::{self, Mounted};
 use super::turns::Turns;
 use super::{Audience, Settings, nudge};
 use crate::error::{Error, Result};
 use crate::vfs::{DirtyHook, Driver, Flusher};
-
-const THREADS: usize = 4;
 
 /// Mounts, calls `ready`, and returns when the mount is gone and everything is on disk. `image`
 /// is the file to hold a lease on.

@@ -6,10 +6,11 @@
 //! up again, and a new generation makes it drop the size and pages that were never stored.
 
 use std::cell::RefCell;
+use std::time::{Duration, Instant};
 
 use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
 
-use super::server::Server;
+use super::server::{MAX_BACKGROUND, MAX_WRITE, Server};
 use crate::error::{Errno, Error, Result};
 use crate::vfs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
 
@@ -17,6 +18,8 @@ use crate::vfs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
 const PRIMED_SIZE: u64 = 64 << 10;
 /// A transfer of this size takes longer than waking another thread.
 const LONG_TRANSFER: usize = 64 << 10;
+/// The longest that a write waits for those that it overtook.
+const OVERTAKING: Duration = Duration::from_millis(10);
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -179,7 +182,12 @@ impl Server {
         let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         let kernel_sends_times = from_cache && !handle.contains(Handle::APPEND_ONLY);
         let times = if kernel_sends_times { Times::Keep } else { Times::Touch };
-        let Err(error) = self.driver.write(node, offset, bytes, times) else {
+        if from_cache && offset > 0 {
+            self.wait_for_earlier_writes(node, offset);
+        }
+        let written = self.driver.write(node, offset, bytes, times);
+        self.known.announce_write();
+        let Err(error) = written else {
             return Ok(bytes.len());
         };
         if matches!(error.cause(), Error::Io { .. }) {
@@ -194,6 +202,21 @@ impl Server {
             return Err(error);
         }
         self.write_prefix(node, offset, bytes, error)
+    }
+
+    /// The kernel sends a growing file in several full-sized writes at once, and our threads race
+    /// with them. Stored out of order they would fragment it, so a write that is a few such steps
+    /// past the end gives the others a moment.
+    fn wait_for_earlier_writes(&self, node: NodeId, offset: FileOffset) {
+        let step = u64::from(MAX_WRITE);
+        let is_early = || {
+            let gap = self.driver.getattr(node).map_or(0, |attr| offset.saturating_sub(attr.size));
+            gap > 0 && gap.is_multiple_of(step) && gap / step < MAX_BACKGROUND.into()
+        };
+        if is_early() {
+            self.turns.step_aside();
+            self.known.wait_for_writes(Instant::now() + OVERTAKING, is_early);
+        }
     }
 
     /// After `error`, writes as much as there is room for, as POSIX asks.

@@ -1,6 +1,8 @@
 //! What we remember about the kernel's copy of a node, for as long as it has one.
 
-use parking_lot::{Mutex, MutexGuard};
+use std::time::Instant;
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use crate::error::Errno;
@@ -38,6 +40,9 @@ impl Known {
 pub struct KnownNodes {
     nodes: Mutex<FxHashMap<NodeId, Known>>,
     priming: [Mutex<()>; STRIPES],
+    /// How many writes have finished.
+    writes: Mutex<u64>,
+    wrote: Condvar,
 }
 
 impl KnownNodes {
@@ -55,6 +60,22 @@ impl KnownNodes {
         if !is_held() && nodes.remove(&node).is_some() && nodes.capacity() > 1024 + nodes.len() * 8
         {
             nodes.shrink_to_fit();
+        }
+    }
+
+    pub fn announce_write(&self) {
+        *self.writes.lock() += 1;
+        self.wrote.notify_all();
+    }
+
+    /// Waits while `is_early`, which is asked again after every write.
+    pub fn wait_for_writes(&self, deadline: Instant, is_early: impl Fn() -> bool) {
+        loop {
+            let seen = *self.writes.lock();
+            if !is_early() || Instant::now() >= deadline {
+                return;
+            }
+            self.wrote.wait_while_until(&mut self.writes.lock(), |now| *now == seen, deadline);
         }
     }
 

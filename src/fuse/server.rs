@@ -16,8 +16,12 @@ use super::turns::{Turn, Turns};
 use super::{Settings, convert};
 use crate::vfs::{Attr, Driver, NodeId, Traits};
 
-const MAX_WRITE: u32 = 1 << 20;
-const MAX_BACKGROUND: u16 = 64;
+pub const MAX_WRITE: u32 = 1 << 20;
+pub const THREADS: usize = 8;
+/// Read-ahead and writeback never have all the threads, so they cannot hold up a listing.
+pub const MAX_BACKGROUND: u16 = THREADS as u16 - 2;
+/// With this many waiting, the kernel starts no more of them.
+const CONGESTION: u16 = 48;
 
 pub struct Server {
     pub driver: Arc<Driver>,
@@ -79,6 +83,7 @@ impl Server {
         // These fail only for values out of range.
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(MAX_BACKGROUND);
+        let _ = config.set_congestion_threshold(CONGESTION);
         if !self.traits.posix {
             let _ = config.set_time_granularity(Duration::from_secs(1));
         }

@@ -321,7 +321,8 @@ impl Driver {
             fs.setattr(node, &SetAttr { atime: Some(now), ctime, ..SetAttr::default() })
         };
         let is_due = stale && !frozen && age.saturating_abs() >= self.traits.atime_step;
-        is_due && self.change(touch).is_ok()
+        // A reader does not wait for a flush for the sake of an access time.
+        is_due && !self.cache.is_congested() && self.change(touch).is_ok()
     }
 
     pub fn create(&self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr> {
