@@ -7,6 +7,7 @@
 #   FORMAT        fat32, ext2, ext4, or another type that mkfs knows
 #   XFSTESTS_DIR  a checkout of xfstests that you have built
 #   PLATTERFS     the binary to test [default: a debug build]
+#   EXTRA_OPTIONS more mount options, such as nowriteback
 #   FSX_OPS       how many operations fsx makes [default: 20000]
 #
 # Needs root or sudo. All mounts and processes live in namespaces that end with the script.
@@ -17,7 +18,7 @@ export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 . "$here/conformance/common.sh"
 
 usage() {
-    sed -n '2,12s/^# \?//p' "$0" >&2
+    sed -n '2,13s/^# \?//p' "$0" >&2
     exit 2
 }
 

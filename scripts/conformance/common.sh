@@ -21,15 +21,18 @@ make_image() {
 
 # The suites act as several users, and make device nodes and setuid files.
 mount_options() {
-    if is_fat; then echo allow_other,dev,suid,umask=0; else echo allow_other,dev,suid; fi
+    local options=allow_other,dev,suid
+    if is_fat; then options+=,umask=0; fi
+    echo "$options${EXTRA_OPTIONS:+,$EXTRA_OPTIONS}"
 }
 
-# Succeeds if the outside checker has nothing to say.
+# check_image IMAGE [PATTERN]
+# Succeeds if the outside checker has nothing to say, other than lines that match PATTERN.
 check_image() {
     local said checker=(e2fsck -fn)
     if is_fat; then checker=(fsck.fat -n); fi
     if ! said=$("${checker[@]}" "$1" 2>&1) ||
-        grep -qvE '^(e2fsck |fsck\.fat |Pass [1-5])|: [0-9/]+ files' <<<"$said"; then
+        grep -qvE "^(e2fsck |fsck\.fat |Pass [1-5])|: [0-9/]+ files|${2:-^$}" <<<"$said"; then
         printf '%s finds fault with the image:\n%s\n' "${checker[0]}" "$(head -n 30 <<<"$said")"
         return 1
     fi

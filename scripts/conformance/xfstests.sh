@@ -57,6 +57,12 @@ run_confined() {
     return "$status"
 }
 
+# An extent tree that e2fsck offers to make smaller is not damaged.
+check_images() {
+    local offer='Optimize\? no|^$'
+    check_image "$WORK/test.img" "$offer" && check_image "$WORK/scratch.img" "$offer"
+}
+
 # Prints `ok`, `FAILED` or `skipped`, and perhaps why.
 run_one() {
     local need status=0 log=$results/${1//\//-}.log
@@ -78,7 +84,7 @@ run_one() {
         echo "FAILED see $log"
     elif grep -q '^Not run:' "$log"; then
         echo "skipped $(sed -n 's/.*\[not run\] *//p' "$log" | head -n 1)"
-    elif ! { check_image "$WORK/test.img" && check_image "$WORK/scratch.img"; } >>"$log"; then
+    elif ! check_images >>"$log"; then
         echo "FAILED the image is damaged, see $log"
     else
         echo ok
