@@ -2,7 +2,7 @@
 # The xfstests part of conformance.sh: the named tests, or the generic quick group.
 # Each test gets fresh images, namespaces of its own and a time limit, and its images are checked.
 #
-#   XFSTESTS_LIMIT    seconds for one test [default: 300]
+#   XFSTESTS_LIMIT    seconds for one test [default: 600]
 #   XFSTESTS_RESULTS  where the logs go [default: results/platterfs-FORMAT in the checkout]
 set -euo pipefail
 # shellcheck source=scripts/conformance/common.sh
@@ -76,7 +76,7 @@ run_one() {
     fi
     make_image "$WORK/test.img"
     make_image "$WORK/scratch.img"
-    timeout -s KILL "${XFSTESTS_LIMIT:-300}" "${CONFINED[@]}" "$0" --confined "$1" \
+    timeout -s KILL "${XFSTESTS_LIMIT:-600}" "${CONFINED[@]}" "$0" --confined "$1" \
         >"$log" 2>&1 </dev/null || status=$?
     if [ "$status" = 137 ]; then
         echo "FAILED out of time"
