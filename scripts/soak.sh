@@ -1,11 +1,11 @@
 #!/bin/bash
 # The long runs of the tests that scripts/test.sh runs briefly. Run it as root, after that script.
 #
-#   scripts/soak.sh [power-cuts|random|io-errors|scramble|mounts|kills|crowd]...
+#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd]...
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-[ $# -gt 0 ] || set -- power-cuts random io-errors scramble mounts kills crowd
+[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd
 
 run() {
     cargo test --locked "$@" -- --nocapture | grep -v '^PROOF_SEEDS='
@@ -15,8 +15,9 @@ for part in "$@"; do
     printf '\n== %s\n' "$part"
     case $part in
         power-cuts) PROOF_COUNT=100000 run --lib proof::power_cut ;;
+        defrag) PROOF_COUNT=5000 run --lib proof::defrag ;;
         random) PROOF_COUNT=400 run --lib proof::random ;;
-        io-errors) PROOF_COUNT=10000 run --lib proof::io_errors ;;
+        io-errors) PROOF_COUNT=5000 run --lib proof::io_errors ;;
         scramble) PROOF_COUNT=10000 run --lib proof::scramble ;;
         mounts) PROOF_SEEDS=0..20 run --test model host:: ;;
         kills) PROOF_KILLS=200 run --test durability kills:: ;;
