@@ -83,10 +83,11 @@ impl Writer {
             0 => fs::remove_dir_all(one),
             1 => fs::rename(one, other),
             2 => fs::rename(file, other.join("moved")),
-            _ => fs::create_dir_all(one).and_then(|()| fs::write(file, self.bytes())),
+            3 | 4 => fs::create_dir(one),
+            _ => fs::write(file, self.bytes()),
         };
         let is_ordinary = |error: &io::Error| {
-            matches!(error.kind(), io::ErrorKind::NotFound | io::ErrorKind::DirectoryNotEmpty)
+            matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTEMPTY | libc::EEXIST))
         };
         result.or_else(|error| if is_ordinary(&error) { Ok(()) } else { Err(error) })
     }
@@ -121,7 +122,7 @@ fn survive(format: &str) {
         for writer in &writers {
             writer.verify(&mount.dir, &format!("before kill {kill}"));
             let dir = mount.path(&writer.name);
-            fs::create_dir_all(&dir).unwrap();
+            fs::create_dir_all(dir.join("churn")).unwrap();
             // A rename that was cut short may have left this as a second name of a slot.
             let _ = fs::remove_file(dir.join("temporary file"));
         }
