@@ -73,6 +73,8 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
     let partitions = (1..).zip(bytes.chunks_exact(entry_len)).filter_map(|(number, raw)| {
         let (entry, _) = Entry::read_from_prefix(raw).ok()?;
         let sectors = entry.last.get().checked_sub(entry.first.get())?.checked_add(1)?;
+        // Its end must be an offset too.
+        entry.last.get().checked_add(1)?.checked_mul(sector_size)?;
         let name: Vec<u16> =
             entry.name.iter().map(|unit| unit.get()).take_while(|unit| *unit != 0).collect();
         (entry.kind != [0; 16]).then_some(Partition {
