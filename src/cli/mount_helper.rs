@@ -17,8 +17,11 @@ fn translate_for(
 ) -> Option<Vec<OsString>> {
     let program = args.first().and_then(|path| Path::new(path).file_name()).unwrap_or_default();
     // Without a helper of our own, mount.fuse runs `platterfs IMAGE DIR -o OPTIONS`.
-    let is_from_fuse = matches!(&args[..], [_, image, _, flag, _]
-        if flag == "-o" && !image.as_bytes().starts_with(b"-") && !image.to_str().is_some_and(is_command));
+    let is_image = |arg: &OsString| {
+        !arg.as_bytes().starts_with(b"-") && !arg.to_str().is_some_and(&is_command)
+    };
+    let is_from_fuse =
+        matches!(&args[..], [_, image, _, flag, _] if flag == "-o" && is_image(image));
     let command = match program.as_bytes() {
         name if name.starts_with(b"umount.") => "unmount",
         name if name.starts_with(b"mount.") || is_from_fuse => "mount",

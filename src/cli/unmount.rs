@@ -32,7 +32,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     outcome.map_err(|error| error.about(dir.display()))?;
     if is_dead {
         output::notice(format_args!(
-            "{}: the daemon had died, so the last changes may be lost; check {} with `platterfs fsck`",
+            "{}: the daemon had died, so the last changes may be lost; \
+             check {} with `platterfs fsck`",
             dir.display(),
             mounted.source.display()
         ));

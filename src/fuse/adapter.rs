@@ -237,7 +237,8 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn lseek(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32, reply: ReplyLseek,
+        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
+        reply: ReplyLseek,
     ) {
         let _turn = self.begin(Call::Lseek);
         if !self.traits.posix {
