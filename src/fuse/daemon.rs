@@ -16,7 +16,7 @@ use super::rights::Rights;
 use super::server::{Server, THREADS};
 use super::table::{self, Mounted};
 use super::turns::Turns;
-use super::{Audience, Settings, nudge};
+use super::{Audience, Settings, memory, nudge};
 use crate::error::{Error, Result};
 use crate::vfs::{DirtyHook, Driver, Flusher};
 
@@ -29,6 +29,7 @@ pub fn serve(
     ready: impl FnOnce() -> io::Result<()>,
 ) -> Result<()> {
     abort_on_panic();
+    memory::limit_slack();
     let failed = |error| Error::io("cannot start the daemon", error);
     let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGIO]).map_err(failed)?;
     // Past a limit on file size, a write to the image should fail and not kill us.

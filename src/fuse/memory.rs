@@ -22,6 +22,20 @@ impl Trimmer {
     }
 }
 
+/// Left alone, glibc raises these limits to the largest block ever freed, which is fuser's buffer,
+/// and then keeps that much in each thread's heap.
+#[cfg(target_env = "gnu")]
+#[expect(unsafe_code, reason = "mallopt has no safe wrapper")]
+pub fn limit_slack() {
+    for limit in [libc::M_MMAP_THRESHOLD, libc::M_TRIM_THRESHOLD] {
+        // SAFETY: it sets a number under the allocator's own lock.
+        unsafe { libc::mallopt(limit, 2 << 20) };
+    }
+}
+
+#[cfg(not(target_env = "gnu"))]
+pub fn limit_slack() {}
+
 #[cfg(target_env = "gnu")]
 #[expect(unsafe_code, reason = "malloc_trim has no safe wrapper")]
 fn trim() {
