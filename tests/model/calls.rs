@@ -111,7 +111,9 @@ impl Caller {
             }
             27 => ("fsync", done(file.sync_all())),
             28 => ("close", Ok(self.files[slot].take().map(|_| String::new()).unwrap())),
-            _ => ("fstat", file.metadata().map(|m| format!("{:?}", m.is_file().then(|| m.len())))),
+            _ => {
+                ("fstat", file.metadata().map(|m| format!("{:?}", m.is_file().then_some(m.len()))))
+            }
         };
         (format!("{what} {slot} at {at} for {len}"), result)
     }
