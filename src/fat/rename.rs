@@ -18,6 +18,12 @@ use crate::vfs::{Name, RenameMode, Renamed};
 /// How the third name of an exchange starts.
 pub const SPARE_PREFIX: &str = "SWAP";
 
+pub fn is_spare(entry: &Entry) -> bool {
+    let digits =
+        entry.name.strip_prefix(SPARE_PREFIX.as_bytes()).and_then(|rest| rest.strip_suffix(b"TMP"));
+    digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit))
+}
+
 impl Volume {
     pub fn move_name(&mut self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<Renamed> {
         let (from_dir, to_dir) = (self.dir(from.dir)?, self.dir(to.dir)?);
@@ -109,7 +115,15 @@ impl Volume {
 
     fn replace(&mut self, source: &Found, target: &Found) -> Result<()> {
         self.prepare_removal(&target.node, source.node.entry.is_dir())?;
-        self.overwrite(target, source.node.entry)?;
+        let mut entry = source.node.entry;
+        if !entry.is_dir() {
+            // If a power cut leaves both names and a repair has no room for a copy, it must keep the
+            // target. The archive bit, which a rename sets anyway on Windows, tells the two apart.
+            entry.attributes &= !Entry::ARCHIVE;
+            self.cache.amend(source.at, entry.as_bytes(), Phase::Inode)?;
+            entry.attributes |= Entry::ARCHIVE;
+        }
+        self.overwrite(target, entry)?;
         self.erase(source, Fate::Moves)?;
         self.ids.set(target.node.id, Place::Orphan(target.node.entry));
         self.arrive(source, target.dir, target.at)

@@ -17,6 +17,15 @@ fn power_cuts(family: Family) {
     trial::run(family, STATES, |case| cut(&History::record(case, CALLS)?, case.setup.volume()?));
 }
 
+/// Both cut a rename on a volume that is too full for the repair to copy a file.
+#[test]
+fn a_full_fat_volume_keeps_the_names_of_a_half_made_rename() {
+    for seed in [630, 796] {
+        let case = Case::new(Family::Fat, seed);
+        cut(&History::record(&case, CALLS).unwrap(), case.setup.volume().unwrap()).unwrap();
+    }
+}
+
 /// One state gets close scrutiny, in each of the first histories and in every fourth after them.
 pub fn cut(history: &History<'_>, disk: Arc<Memory>) -> Verdict<u64> {
     let mut rng = history.case.rng();

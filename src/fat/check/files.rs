@@ -4,6 +4,8 @@ use super::survey::{Sharer, Sighting, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::fat::chain::{Chain, Ending};
+use crate::fat::entry::Entry;
+use crate::fat::rename::is_spare;
 use crate::fat::table::Reader;
 use crate::text::human_size;
 use crate::vfs::{Fault, Progress, Severity};
@@ -17,6 +19,10 @@ pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -
     // Copies cannot outgrow the volume, so shared clusters are followed only so far in all.
     let mut patience = 2 * table.geometry.clusters.len;
     let mut keepers = Vec::new();
+    // The first to claim a cluster keeps it. Of the two names that a power cut leaves within a
+    // rename over a file, the one that must stay has the archive bit. An exchange's spare may go.
+    let mut files: Vec<_> = files.iter().collect();
+    files.sort_by_key(|file| (is_spare(&file.entry), file.entry.attributes & Entry::ARCHIVE == 0));
     for file in files {
         let mut own = None;
         let (first, needed) = extent(survey, file);
@@ -43,6 +49,10 @@ pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -
                                its own copy, if there is room";
                 survey.note(file.spot, Fault::CrossLinked.kind(), Severity::Unsafe, message);
                 survey.work.sharers.push(Sharer { file: *file, chain, own });
+            }
+            None if is_spare(&file.entry) => {
+                survey.work.spare = Some(*file);
+                keepers.push((file, chain.len()));
             }
             None => keepers.push((file, chain.len())),
         }

@@ -6,7 +6,7 @@ use zerocopy::IntoBytes;
 
 use super::lost::{self, is_lost};
 use super::slots::is_sane;
-use super::survey::{Dots, Sharer, Survey};
+use super::survey::{Dots, Sharer, Sighting, Survey};
 use crate::allocator::{Cluster, Run, Wish};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
@@ -32,7 +32,7 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
         work.claims.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Allocate))?;
     } else if !work.sharers.is_empty() {
         // This comes before any chain is cut or any slot is changed, which a sharer would feel.
-        work.sharers.iter().try_for_each(|sharer| unshare(volume, sharer))?;
+        work.sharers.iter().try_for_each(|sharer| unshare(volume, sharer, &mut work.spare))?;
     } else if !work.patches.is_empty() || !work.ends.is_empty() {
         for (at, entry) in &work.patches {
             volume.cache.write(*at, entry.as_bytes(), Phase::Inode)?;
@@ -59,7 +59,11 @@ pub fn relieve(volume: &Volume) -> Result<()> {
 
 /// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
 /// the other file still has, and loses its name if it has no others.
-fn unshare(volume: &mut Volume, Sharer { file, chain, own }: &Sharer) -> Result<()> {
+fn unshare(
+    volume: &mut Volume,
+    Sharer { file, chain, own }: &Sharer,
+    spare: &mut Option<Sighting>,
+) -> Result<()> {
     let (geometry, mut entry) = (volume.geometry, file.entry);
     let tail = own.checked_sub(1).and_then(|last| chain.get(last));
     let wish = Wish { goal: tail.unwrap_or_default(), len: chain.len() - own, growing: None };
@@ -73,6 +77,10 @@ fn unshare(volume: &mut Volume, Sharer { file, chain, own }: &Sharer) -> Result<
         }
     } else if tail.is_some() {
         entry.size.set((own * geometry.cluster_size) as u32);
+    } else if let Some(spare) = spare.take() {
+        // A power cut stopped an exchange halfway. The name goes to the file that is without one.
+        volume.cache.write(file.at, spare.entry.named_as(&entry).as_bytes(), Phase::Inode)?;
+        return volume.cache.write(spare.at, &[DELETED], Phase::Unlink);
     } else {
         entry.name[0] = DELETED;
     }

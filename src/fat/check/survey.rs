@@ -42,6 +42,8 @@ pub struct Work {
     /// In use, but free in the table.
     pub claims: Vec<Cluster>,
     pub sharers: Vec<Sharer>,
+    /// A file that has only the third name of an exchange.
+    pub spare: Option<Sighting>,
     /// To become the last of their chains.
     pub ends: Vec<Cluster>,
     pub patches: Vec<(ByteOffset, Entry)>,
