@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 import tempfile
 from collections.abc import Callable
@@ -40,6 +41,8 @@ def main() -> None:
     parser.add_argument("--disk", type=Path, default="/var/tmp", help="for the disk section [/var/tmp]")
     parser.add_argument("--requests", action="store_true", help="print the requests of each run")
     args = parser.parse_args()
+    # Unwinding unmounts and removes the images.
+    signal.signal(signal.SIGTERM, lambda _signal, _frame: sys.exit(1))
 
     def chosen(names: list[str], known: list[str]) -> list[str]:
         for name in names:
