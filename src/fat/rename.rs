@@ -16,7 +16,7 @@ use crate::error::{Errno, Result};
 use crate::vfs::{Name, RenameMode, Renamed};
 
 /// How the third name of an exchange starts.
-pub const SPARE_PREFIX: &str = "SWAP";
+const SPARE_PREFIX: &str = "SWAP";
 
 pub fn is_spare(entry: &Entry) -> bool {
     let digits =

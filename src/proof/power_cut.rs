@@ -17,13 +17,21 @@ fn power_cuts(family: Family) {
     trial::run(family, STATES, |case| cut(&History::record(case, CALLS)?, case.setup.volume()?));
 }
 
+fn replay(family: Family, seed: u64) {
+    let case = Case::new(family, seed);
+    cut(&History::record(&case, CALLS).unwrap(), case.setup.volume().unwrap()).unwrap();
+}
+
 /// Both cut a rename on a volume that is too full for the repair to copy a file.
 #[test]
 fn a_full_fat_volume_keeps_the_names_of_a_half_made_rename() {
-    for seed in [630, 796] {
-        let case = Case::new(Family::Fat, seed);
-        cut(&History::record(&case, CALLS).unwrap(), case.setup.volume().unwrap()).unwrap();
-    }
+    replay(Family::Fat, 630);
+    replay(Family::Fat, 796);
+}
+
+#[test]
+fn a_cut_during_a_fat_repair_uncovers_nothing_past_an_end_mark() {
+    replay(Family::Fat, 589);
 }
 
 /// One state gets close scrutiny, in each of the first histories and in every fourth after them.

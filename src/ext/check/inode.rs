@@ -7,13 +7,12 @@ use crate::error::Result;
 use crate::ext::disk::acl::{Acl, Form};
 use crate::ext::disk::descriptor::Pool;
 use crate::ext::disk::features::Features;
-use crate::ext::disk::inode::{FULL_EXTRA_SIZE, Flags, Inode, MAP_SIZE};
+use crate::ext::disk::inode::{EXTENT_MAGIC, FULL_EXTRA_SIZE, Flags, Inode, MAP_SIZE};
 use crate::ext::disk::xattr::{self, Key, Parsed};
 use crate::ext::disk::{FileBlock, Flaw, Ino, le16, le32, leaf};
 use crate::ext::map::Walk;
 use crate::vfs::Kind;
 
-pub const EXTENT_MAGIC: u16 = 0xf30a;
 const BOOT_LOADER: Ino = Ino(5);
 
 /// Drops the attributes that cannot stand, and says what was wrong with the list.

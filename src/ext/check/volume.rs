@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use super::Checker;
 use super::findings::Findings;
-use super::inode::EXTENT_MAGIC;
 use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
@@ -14,7 +13,7 @@ use crate::ext::disk::descriptor::Pool;
 use crate::ext::disk::features::Features;
 use crate::ext::disk::geometry::Geometry;
 use crate::ext::disk::hash::Algorithm;
-use crate::ext::disk::inode::{FULL_EXTRA_SIZE, Flags, Inode, MAP_SIZE};
+use crate::ext::disk::inode::{EXTENT_MAGIC, FULL_EXTRA_SIZE, Flags, Inode, MAP_SIZE};
 use crate::ext::disk::superblock::STATE_CLEAN;
 use crate::ext::disk::{Ino, le16, le32};
 use crate::ext::open::{best_backup, read_primary};

@@ -17,6 +17,8 @@ use crate::vfs::{Attr, Kind, NodeFlags, Timestamp};
 const OLD_SIZE: usize = 128;
 /// The bytes of the field that holds a block map, a short symlink or a device number.
 pub const MAP_SIZE: usize = 60;
+/// How a node of an extent tree starts, in that field or in a block.
+pub const EXTENT_MAGIC: u16 = 0xf30a;
 pub const MAX_LINKS: u16 = 65000;
 
 bitflags::bitflags! {

@@ -3,10 +3,9 @@
 use super::Extent;
 use crate::allocator::{Cluster, Run};
 use crate::ext::disk::checksum::Crc;
-use crate::ext::disk::inode::MAP_SIZE;
+use crate::ext::disk::inode::{EXTENT_MAGIC, MAP_SIZE};
 use crate::ext::disk::{FileBlock, Flaw, le16, le32, put};
 
-const MAGIC: u16 = 0xf30a;
 /// The size of the header, and of each entry.
 const ENTRY: usize = 12;
 const MAX_DEPTH: u16 = 5;
@@ -39,7 +38,7 @@ impl<'a> View<'a> {
     /// `depth` is what the parent expects; a root has none.
     pub fn parse(bytes: &'a [u8], depth: Option<u16>) -> Result<Self, Flaw> {
         let [magic, len, max, found] = [0, 2, 4, 6].map(|at| le16(bytes, at));
-        let sound = magic == MAGIC
+        let sound = magic == EXTENT_MAGIC
             && len <= max
             && (1..=capacity(bytes.len())).contains(&max.into())
             && depth.map_or(found <= MAX_DEPTH, |expected| found == expected)
@@ -99,7 +98,7 @@ impl<'a> View<'a> {
 /// A root with its header written afresh. An impossible count of entries becomes the most.
 pub fn with_root_header(mut root: [u8; MAP_SIZE], depth: u16) -> [u8; MAP_SIZE] {
     let max = capacity(MAP_SIZE) as u16;
-    let header = [MAGIC, le16(&root, 2).min(max), max, depth];
+    let header = [EXTENT_MAGIC, le16(&root, 2).min(max), max, depth];
     put(&mut root, 0, header.map(u16::to_le_bytes).as_flattened());
     root
 }
@@ -158,7 +157,7 @@ impl Node {
         put(
             bytes,
             0,
-            [MAGIC, self.len() as u16, max as u16, self.depth()]
+            [EXTENT_MAGIC, self.len() as u16, max as u16, self.depth()]
                 .map(u16::to_le_bytes)
                 .as_flattened(),
         );

@@ -105,7 +105,9 @@ fn sift_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<(
     let mut next = end;
     for slots in kept {
         for slot in next..slots.start {
-            volume.cache.write(folder.position(slot), &[DELETED], Phase::Link)?;
+            // The end mark goes last, since it hides the entries that are on their way out.
+            let phase = if slot == end { Phase::Link } else { Phase::Prepare };
+            volume.cache.write(folder.position(slot), &[DELETED], phase)?;
         }
         next = slots.end;
     }

@@ -13,7 +13,7 @@ use crate::fat::boot::Geometry;
 use crate::fat::chain::{Chain, Ending};
 use crate::fat::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
 use crate::fat::folder::Folder;
-use crate::fat::rename::SPARE_PREFIX;
+use crate::fat::rename::is_spare;
 use crate::fat::volume::Volume;
 use crate::vfs::{Progress, Severity};
 
@@ -83,7 +83,7 @@ fn is_doubtful(survey: &Survey, dir: &Sighting) -> Result<bool> {
     let (volume, first) = (&survey.volume, survey.volume.first(&dir.entry));
     let parent = volume.geometry.parent_link(survey.paths.holder(dir.spot));
     Ok(!volume.geometry.clusters.contains(first)
-        || dir.entry.name.starts_with(SPARE_PREFIX.as_bytes())
+        || is_spare(&dir.entry)
         || volume.first(&read_head(volume, first)?[1]) != parent)
 }
 
