@@ -2,6 +2,9 @@
 
 use std::ops::Range;
 
+/// How many bytes are counted at a time.
+const LINE: usize = 256;
+
 pub fn get(bytes: &[u8], bit: u64) -> bool {
     bytes.get((bit / 8) as usize).is_some_and(|byte| byte >> (bit % 8) & 1 == 1)
 }
@@ -58,9 +61,26 @@ pub fn count(bytes: &[u8], bits: Range<u64>, value: bool) -> u64 {
     let start = bits.start.min(end);
     let aligned = start.next_multiple_of(64).min(end);
     let words = aligned..aligned.max(end / 64 * 64);
-    let whole = bytes[(words.start / 8) as usize..(words.end / 8) as usize].as_chunks().0;
+    let whole = &bytes[(words.start / 8) as usize..(words.end / 8) as usize];
     let edges = (start..words.start).chain(words.end..end).filter(|bit| get(bytes, *bit)).count();
-    let ones = edges as u64
-        + whole.iter().map(|word| u64::from(u64::from_le_bytes(*word).count_ones())).sum::<u64>();
+    let (lines, rest) = whole.as_chunks();
+    let ones = edges as u64 + lines.iter().map(ones_in_line).sum::<u64>() + ones_in_words(rest);
     if value { ones } else { end - start - ones }
+}
+
+fn words(bytes: &[u8]) -> impl Iterator<Item = u64> {
+    bytes.as_chunks().0.iter().map(|word| u64::from_le_bytes(*word))
+}
+
+fn ones_in_words(bytes: &[u8]) -> u64 {
+    words(bytes).map(|word| u64::from(word.count_ones())).sum()
+}
+
+/// Most of a bitmap is all used or all free, which is quicker to see than to count.
+fn ones_in_line(line: &[u8; LINE]) -> u64 {
+    match words(line).fold((0, u64::MAX), |(any, all), word| (any | word, all & word)) {
+        (0, _) => 0,
+        (_, u64::MAX) => LINE as u64 * 8,
+        _ => ones_in_words(line),
+    }
 }

@@ -4,12 +4,14 @@
 use std::io;
 use std::ops::Range;
 
-use super::{Cache, Phase, read_error, write_error};
+use super::{Cache, MAX_UNIT, Phase, Piece, read_error, write_error};
 use crate::device::ByteOffset;
 use crate::error::Result;
 
 /// Runs of at least this many bytes are written at once.
 const DIRECT: usize = 64 << 10;
+
+static ZEROS: [u8; MAX_UNIT] = [0; MAX_UNIT];
 
 impl Cache {
     pub fn read_data(&self, at: ByteOffset, buf: &mut [u8]) -> Result<()> {
@@ -53,7 +55,13 @@ impl Cache {
                 at + done,
                 (len - done).min(STEP) as usize,
                 |from, range| self.device.zero(from, range.len() as u64),
-                |from, range| self.write(from, &vec![0; range.len()], Phase::Data),
+                |from, range| {
+                    self.pieces(from, range.len())?.try_for_each(
+                        |Piece { unit, in_unit, .. }| {
+                            self.write(unit + in_unit.start as u64, &ZEROS[in_unit], Phase::Data)
+                        },
+                    )
+                },
             )
         })
     }

@@ -30,10 +30,16 @@ pub trait Journal: Send {
     fn close(&mut self) -> Request;
 }
 
+/// A unit that stays in memory until its batch is on disk.
+pub(super) struct Pin {
+    pub at: ByteOffset,
+    pub is_data: bool,
+}
+
 pub(super) struct Batch {
     pub epoch: Epoch,
     pub phases: BTreeMap<Phase, Vec<Request>>,
-    pub pins: Vec<ByteOffset>,
+    pub pins: Vec<Pin>,
     pub copies: usize,
 }
 

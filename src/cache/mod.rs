@@ -39,6 +39,8 @@ use store::Store;
 /// The bytes of one cache unit: a cluster, or a part of a large one.
 pub type Unit = Arc<[u8]>;
 
+/// The largest block of ext.
+const MAX_UNIT: usize = 64 << 10;
 const MAX_READ_AHEAD: usize = 256 << 10;
 const WRITING: &str = "cannot write to the image";
 
@@ -86,8 +88,8 @@ impl Cache {
         matches!(error.cause(), Error::Io { doing, .. } if doing == WRITING)
     }
 
-    /// Units are `unit_size` bytes, a power of two, and one of them starts at `aligned_at`.
-    /// `capacity` is in bytes.
+    /// Units are `unit_size` bytes, a power of two up to 64 KiB, and one of them starts at
+    /// `aligned_at`. `capacity` is in bytes.
     pub fn new(
         device: Arc<dyn Device>,
         unit_size: usize,

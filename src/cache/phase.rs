@@ -46,6 +46,8 @@ pub(super) struct Dirty {
     /// Ascending by phase and never empty. The last is the present content.
     images: Vec<(Phase, Unit)>,
     pub stager: Option<Stager>,
+    /// It was written whole as file data, and has had no change in a later phase.
+    pub is_data: bool,
     /// How many units were dirty before this one.
     pub arrival: usize,
 }
@@ -53,7 +55,7 @@ pub(super) struct Dirty {
 impl Dirty {
     pub fn new(content: Unit, phase: Phase, keep_base: bool, arrival: usize) -> Self {
         let base = keep_base.then(|| content.clone());
-        Self { base, images: vec![(phase, content)], stager: None, arrival }
+        Self { base, images: vec![(phase, content)], stager: None, is_data: false, arrival }
     }
 
     pub fn current(&self) -> &Unit {
@@ -75,6 +77,7 @@ impl Dirty {
 
     /// Applies `change` to the image of `phase` and to every later one.
     pub fn apply(&mut self, phase: Phase, mut change: impl FnMut(&mut [u8])) {
+        self.is_data &= phase == Phase::Data;
         let at = self.images.partition_point(|(held, _)| *held < phase);
         if self.images.get(at).is_none_or(|(held, _)| *held != phase) {
             let before = if at == 0 { self.base.as_ref() } else { Some(&self.images[at - 1].1) };

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use lru::LruCache;
 use rustc_hash::{FxBuildHasher, FxHashMap};
 
-use super::flush::{Batch, Epoch};
+use super::flush::{Batch, Epoch, Pin};
 use super::phase::{Dirty, Phase};
 use super::{Request, Unit};
 use crate::device::ByteOffset;
@@ -21,6 +21,8 @@ pub(super) struct Store {
     /// The newest content of each unit in a sealed batch, and that batch.
     sealed: FxHashMap<ByteOffset, (Unit, Epoch)>,
     pub queue: VecDeque<Batch>,
+    /// Buffers whose file data is on disk. Filling one again is cheaper than a trip to the heap.
+    spare: Vec<Unit>,
     /// The number of the open batch.
     pub epoch: Epoch,
     /// Every batch before this one is on disk.
@@ -45,6 +47,7 @@ impl Store {
             open: FxHashMap::default(),
             sealed: FxHashMap::default(),
             queue: VecDeque::new(),
+            spare: Vec::new(),
             epoch: Epoch::default(),
             durable: Epoch::default(),
             journaled: false,
@@ -85,10 +88,9 @@ impl Store {
     /// Drops the oldest clean units until everything fits, and says how many.
     pub fn evict(&mut self) -> u64 {
         let pinned = self.open_copies + self.sealed_copies;
-        let excess = self
-            .clean
-            .len()
-            .saturating_sub(self.capacity.saturating_sub(pinned).max(MIN_UNITS / 2));
+        let room = self.capacity.saturating_sub(pinned).max(MIN_UNITS / 2);
+        self.spare.truncate(room.saturating_sub(self.clean.len()));
+        let excess = self.clean.len().saturating_sub(room);
         for _ in 0..excess {
             self.clean.pop_lru();
         }
@@ -118,19 +120,36 @@ impl Store {
 
     /// Adds a whole unit to the open batch, unless that already has it.
     pub fn insert_new(&mut self, unit: ByteOffset, bytes: &[u8], phase: Phase) -> bool {
-        let absent = !self.open.contains_key(&unit);
-        if absent {
-            self.make_dirty(unit, bytes.into(), self.step_of(phase), true);
+        if self.open.contains_key(&unit) {
+            return false;
         }
-        absent
+        let content = self.buffer_with(bytes);
+        self.make_dirty(unit, content, self.step_of(phase), true).is_data = phase == Phase::Data;
+        true
     }
 
-    pub fn make_dirty(&mut self, unit: ByteOffset, content: Unit, step: Phase, blind: bool) {
+    fn buffer_with(&mut self, bytes: &[u8]) -> Unit {
+        if let Some(mut buffer) = self.spare.pop()
+            && let Some(target) = Arc::get_mut(&mut buffer).filter(|it| it.len() == bytes.len())
+        {
+            target.copy_from_slice(bytes);
+            return buffer;
+        }
+        bytes.into()
+    }
+
+    pub fn make_dirty(
+        &mut self,
+        unit: ByteOffset,
+        content: Unit,
+        step: Phase,
+        blind: bool,
+    ) -> &mut Dirty {
         self.clean.pop(&unit);
         let dirty = Dirty::new(content, step, !blind && !self.journaled, self.open.len());
         self.open_copies += dirty.copies();
         self.open_metadata += usize::from(step != Phase::Data);
-        self.open.insert(unit, dirty);
+        self.open.entry(unit).insert_entry(dirty).into_mut()
     }
 
     pub fn apply(&mut self, unit: ByteOffset, step: Phase, change: impl FnMut(&mut [u8])) {
@@ -151,7 +170,8 @@ impl Store {
         if std::mem::take(&mut self.wrote_directly) {
             phases.insert(Phase::Data, Vec::new());
         }
-        let pins = units.iter().map(|(at, _)| *at).collect();
+        let pins =
+            units.iter().map(|(at, dirty)| Pin { at: *at, is_data: dirty.is_data }).collect();
         for (at, dirty) in units {
             self.sealed.insert(at, (Arc::clone(dirty.current()), epoch));
             for (phase, bytes) in dirty.into_images() {
@@ -165,14 +185,15 @@ impl Store {
         epoch
     }
 
-    /// Notes that the oldest batch is on disk, which makes its units clean.
+    /// Notes that the oldest batch is on disk, which makes its units clean. File data goes, so
+    /// that it does not push out metadata: the kernel has its own copy.
     pub fn retire(&mut self, batch: &Batch) {
-        for unit in &batch.pins {
-            if self.sealed.get(unit).is_some_and(|(_, newest)| *newest == batch.epoch)
-                && let Some((bytes, _)) = self.sealed.remove(unit)
-                && !self.open.contains_key(unit)
+        for Pin { at, is_data } in &batch.pins {
+            if self.sealed.get(at).is_some_and(|(_, newest)| *newest == batch.epoch)
+                && let Some((bytes, _)) = self.sealed.remove(at)
+                && !self.open.contains_key(at)
             {
-                self.clean.put(*unit, bytes);
+                if *is_data { self.spare.push(bytes) } else { self.keep_clean(*at, bytes) }
             }
         }
         self.sealed_copies -= batch.copies;
