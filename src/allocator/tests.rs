@@ -91,10 +91,10 @@ fn every_cluster_is_handed_out_exactly_once() {
 #[test]
 fn bit_scans_agree_with_single_bits() {
     let mut rng = fastrand::Rng::with_seed(3);
-    let mut bytes = [0; 37];
+    let mut bytes = [0; 837];
     for _ in 0..500 {
-        let (start, value) = (rng.u64(..296), rng.bool());
-        let range = start..rng.u64(start..=296);
+        let (start, value) = (rng.u64(..837 * 8), rng.bool());
+        let range = start..rng.u64(start..=837 * 8);
         let slow: Vec<_> = range.clone().filter(|bit| bits::get(&bytes, *bit) == value).collect();
         assert_eq!(
             bits::stretches(&bytes, range.clone(), value).flatten().collect::<Vec<_>>(),

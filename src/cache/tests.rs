@@ -91,6 +91,20 @@ fn sequential_misses_read_ahead_and_old_units_are_evicted() {
 }
 
 #[test]
+fn written_file_data_does_not_push_out_metadata() {
+    let (cache, device) = cache(32 * (UNIT as u64 + 128));
+    cache.write(0, &[1], Phase::Inode).unwrap();
+    for unit in 1..200 {
+        cache.write_data(unit * 512, &[unit as u8; UNIT]).unwrap();
+        cache.flush().unwrap();
+    }
+    let reads = device.record.lock().reads;
+    assert_eq!(cache.unit(0).unwrap()[0], 1);
+    assert_eq!(device.record.lock().reads, reads);
+    assert_eq!(*cache.unit(150 * 512).unwrap(), [150; UNIT]);
+}
+
+#[test]
 fn random_traffic_matches_a_plain_array() {
     const PHASES: [Phase; 5] =
         [Phase::Prepare, Phase::Allocate, Phase::Inode, Phase::Link, Phase::Free];

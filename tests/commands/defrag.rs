@@ -63,3 +63,15 @@ fn gaps_that_the_format_forces_are_not_fragmentation() {
     assert!(clusters(&s, "ext2", "big").windows(2).any(|pair| pair[1] != pair[0] + 1));
     assert!(s.platterfs(&["defrag", "disk.img"]).ok().ends_with("moved:  0 B\n"));
 }
+
+#[test]
+fn a_file_with_index_blocks_passes_over_gaps_that_are_too_small() {
+    let s = Scratch::new();
+    (0..20).for_each(|n| s.write(format!("src/{n:02}"), noise(n, 64 << 10)));
+    s.write("large", noise(1, 500 << 10));
+    s.sh("mke2fs -q -t ext2 -b 4096 -d src disk.img 32M
+          for n in $(seq -w 0 2 19); do $PLATTERFS rm disk.img /$n; done
+          $PLATTERFS put disk.img large /")
+        .ok();
+    assert_eq!(s.platterfs(&["info", "--json", "disk.img"]).json()["fragmented_files"], 0);
+}

@@ -122,6 +122,23 @@ fn an_index_that_tune2fs_disowned_is_dropped_on_change() {
 }
 
 #[test]
+fn a_directory_with_a_damaged_index_is_read_from_its_leaves() {
+    // The root's header, its count of slots, and the block of its third slot.
+    for (at, byte) in [(29, 99), (34, 0), (53, 9)] {
+        let scratch = with_tree();
+        make(&scratch, "a.img", "-t ext2 -b 1024");
+        scratch.patch("a.img", block_of(&scratch, "a.img", "/many", 0) * 1024 + at, &[byte]);
+        scratch.tool("e2fsck", &["-fn", "a.img"]).exits(4);
+        assert_holds_tree(&scratch, "a.img", "/");
+        let listing = scratch.platterfs(&["ls", "a.img", "/many"]).exits(0);
+        assert_eq!(listing.text().lines().count(), 300);
+        assert!(listing.stderr.contains("fsck --repair"), "{}", listing.stderr);
+        scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(1);
+        scratch.assert_clean("a.img");
+    }
+}
+
+#[test]
 fn a_full_volume_lets_go_of_names_in_inline_directories() {
     let scratch = with_tree();
     make(&scratch, "a.img", "-t ext4 -O inline_data -m 0");

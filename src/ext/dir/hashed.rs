@@ -35,6 +35,13 @@ impl Ext {
         Ok(self.slots(dir, block)?.get(*i))
     }
 
+    /// Whether the index uses another hash than the volume's.
+    pub(super) fn has_its_own_hash(&self, dir: &Inode) -> bool {
+        let root = self.required_block(dir, FileBlock(0)).ok();
+        let info = root.and_then(|root| RootInfo::parse(&root.bytes).ok());
+        info.is_some_and(|info| info.algorithm != Hasher::of(&self.sb).algorithm)
+    }
+
     /// The path to the first leaf that may hold the hash that `hash` computes.
     pub(super) fn probe_index(
         &self,
@@ -121,6 +128,8 @@ impl Ext {
     pub(super) fn add_hashed(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
         let (path, hash) = self.probe_index(dir, |hasher| hasher.hash(entry.name))?;
         let leaf = self.leaf(dir, &path)?;
+        // It has an index in memory if another branch of this one is damaged.
+        self.linear.forget(dir.ino);
         if self.insert_in_block(dir, &leaf, entry)?.is_some() {
             return Ok(());
         }

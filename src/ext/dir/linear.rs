@@ -63,6 +63,10 @@ impl Default for LinearIndexes {
 }
 
 impl LinearIndexes {
+    pub fn holds(&self, dir: Ino) -> bool {
+        self.0.lock().contains(&dir)
+    }
+
     pub fn forget(&self, dir: Ino) {
         self.0.lock().pop(&dir);
     }

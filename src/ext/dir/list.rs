@@ -45,7 +45,16 @@ impl Ext {
         }
         let from = Position(from.0).max(Position::FIRST_NAME);
         if self.is_hashed(dir) {
-            self.list_hashed(dir, from, visit)
+            // Positions must only rise, even in a damaged index, or a reader would never finish.
+            let mut reached = from;
+            self.list_hashed(dir, &mut reached, visit).or_else(|error| {
+                if self.has_its_own_hash(dir) {
+                    // Its positions would mean other names in an index in memory.
+                    return Err(error);
+                }
+                self.do_without_index(dir, error)?;
+                self.list_linear(dir, reached, visit)
+            })
         } else if self.block_count(dir) > 1 {
             self.list_linear(dir, from, visit)
         } else {
@@ -104,7 +113,7 @@ impl Ext {
         Ok(true)
     }
 
-    fn list_hashed(&self, dir: &Inode, mut from: Position, visit: Visit<'_>) -> Result<()> {
+    fn list_hashed(&self, dir: &Inode, from: &mut Position, visit: Visit<'_>) -> Result<()> {
         let (mut path, _) = self.probe_index(dir, |_| from.hash())?;
         loop {
             // Leaves that share a hash are sorted together.
@@ -112,10 +121,9 @@ impl Ext {
             while self.advance(dir, &mut path, |key| key.0 & 1 == 1)? {
                 blocks.push(self.leaf(dir, &path)?);
             }
-            // Positions must only rise, even in a damaged index, or a reader would never finish.
-            let start = from;
+            let start = *from;
             let mut onward = |entry: DirEntry<'_>| {
-                from = Position(entry.next.0);
+                *from = Position(entry.next.0);
                 visit(entry)
             };
             if !self.offer_sorted(dir, &blocks, &path.hasher, start, &mut onward)?

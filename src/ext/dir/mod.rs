@@ -21,7 +21,7 @@ use super::disk::{FileBlock, Ino, index, le32};
 use super::{Ext, digest};
 use crate::allocator::Cluster;
 use crate::cache::{Phase, Unit};
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::vfs::{Kind, NodeId};
 
 /// A block of a directory, with its checksum verified.
@@ -189,6 +189,20 @@ impl Ext {
             && !dir.has(Flags::INLINE | Flags::CASEFOLD)
     }
 
+    /// Where only the hash index is damaged, the names are still read from the leaves, as the
+    /// kernel does. Otherwise this returns `error`.
+    fn do_without_index(&self, dir: &Inode, error: Error) -> Result<()> {
+        if !matches!(error.cause(), Error::Damage { .. }) {
+            return Err(error);
+        } else if !self.linear.holds(dir.ino) {
+            if self.linear_index(dir).is_err() {
+                return Err(error);
+            }
+            log::warn!("{error}; reading it without: run `platterfs fsck --repair`");
+        }
+        Ok(())
+    }
+
     pub(super) fn find_name(&self, dir: &Inode, name: &[u8]) -> Result<Option<Found>> {
         if name.len() > leaf::MAX_NAME {
             Err(Errno::NAMETOOLONG.into())
@@ -197,7 +211,9 @@ impl Ext {
         } else if self.block_count(dir) <= 1 || matches!(name, b"." | b"..") {
             self.required_block(dir, FileBlock(0))?.find(dir, name)
         } else if self.is_hashed(dir) {
-            self.find_hashed(dir, name)
+            self.find_hashed(dir, name).or_else(|error| {
+                self.do_without_index(dir, error).and_then(|()| self.find_linear(dir, name))
+            })
         } else {
             self.find_linear(dir, name)
         }

@@ -157,7 +157,19 @@ impl Ext {
         }
     }
 
+    /// A hole goes on from table to table, so that whoever fills it asks for one run.
     pub(super) fn map_indirect(&self, inode: &Inode, range: Range<FileBlock>) -> Result<Mapping> {
+        let mut mapping = self.map_in_table(inode, range.clone())?;
+        while let Mapping::Hole(end) = mapping
+            && end < range.end.min(range.start + MAX_STEP)
+            && let longer @ Mapping::Hole(_) = self.map_in_table(inode, end..range.end)?
+        {
+            mapping = longer;
+        }
+        Ok(mapping)
+    }
+
+    fn map_in_table(&self, inode: &Inode, range: Range<FileBlock>) -> Result<Mapping> {
         let Some((table, slot)) = self.descend(inode, range.start)? else {
             return Ok(Mapping::Hole(range.end));
         };
