@@ -237,7 +237,7 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn lseek(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
+        &self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
         let _turn = self.begin(Call::Lseek);
@@ -245,9 +245,10 @@ impl Filesystem for Adapter {
             // The kernel then takes every file to be free of holes.
             return reply.error(fuser::Errno::ENOSYS);
         }
-        let (server, node) = (self.0.clone(), self.node(ino));
+        let (server, caller, node) = (self.0.clone(), request.pid(), self.node(ino));
         let seek = move || {
-            answer!(reply, server.seek(node, offset, whence), |at| reply.offset(at as i64));
+            let found = server.seek(caller, node, offset, whence);
+            answer!(reply, found, |at| reply.offset(at as i64));
         };
         if self.may_have_dirty_pages(node) {
             // It will wait for writes, which the threads that read requests must be free to serve.

@@ -43,7 +43,7 @@ pub fn serve(
     let start = || {
         let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
         let turns = Turns::new(connection.try_clone()?, settings.polls);
-        let server = Arc::new(Server::new(driver.clone(), settings, turns));
+        let server = Arc::new(Server::new(driver.clone(), settings, mounted.clone(), turns));
         let session = open_session(&server, connection)?;
         widen_read_ahead(&mounted);
         if driver.is_writable()
@@ -53,7 +53,7 @@ pub fn serve(
         }
         let control = Control::listen(&mounted, server.clone())
             .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"));
-        let watcher = Watcher { server: server.clone(), mounted, lease };
+        let watcher = Watcher { server: server.clone(), lease };
         std::thread::Builder::new().name("signals".into()).spawn(|| watcher.run(signals))?;
         std::env::set_current_dir("/")?;
         ready()?;
@@ -127,7 +127,6 @@ impl Drop for OwnDir {
 
 struct Watcher {
     server: Arc<Server>,
-    mounted: Mounted,
     lease: Option<Arc<Lease>>,
 }
 
@@ -152,9 +151,9 @@ impl Watcher {
 
     /// A mount that is in use leaves its folder at once, and ends when its last user is done.
     fn unmount(&self) {
-        let dir = &self.mounted.dir;
-        nudge::once(self.mounted.clone());
-        if self.mounted.is_on_top()
+        let mounted @ Mounted { dir, .. } = &self.server.mounted;
+        nudge::once(mounted.clone());
+        if mounted.is_on_top()
             && let Err(error) = detach(dir, true)
         {
             log::error!("cannot unmount {}: {error}", dir.display());

@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
 
+use super::apart;
 use super::server::{MAX_BACKGROUND, MAX_WRITE, Server};
 use crate::error::{Errno, Error, Result};
 use crate::vfs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
@@ -247,7 +248,7 @@ impl Server {
         self.known.revise(node, |known| known.writers > 0) == Some(true)
     }
 
-    pub fn seek(&self, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
+    pub fn seek(&self, caller: u32, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
         let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
         let target = match whence {
             libc::SEEK_DATA => Seek::Data,
@@ -255,9 +256,19 @@ impl Server {
             _ => return Err(Errno::INVAL.into()),
         };
         if self.may_have_dirty_pages(node) {
-            // What looks like a hole to us may be a dirty page. Dropping the pages writes them.
-            self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+            // What looks like a hole to us may be a dirty page.
+            self.fetch_pages(caller, node)?;
         }
         self.driver.view(|fs| fs.seek(node, offset, target))
+    }
+
+    fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
+        // Before Linux 6.16 a page counts as written once it is queued for us.
+        let fetched = self.has_epochs().then(|| apart::fetch_pages(&self.mounted, caller, node));
+        fetched.flatten().unwrap_or_else(|| {
+            // Dropping the pages writes them too, but a kill during the wait would hang the mount.
+            self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+            Ok(())
+        })
     }
 }

@@ -2,6 +2,7 @@
 //! knows a format only by its [`Traits`](crate::vfs::Traits).
 
 mod adapter;
+mod apart;
 mod attach;
 mod attributes;
 mod background;

@@ -8,7 +8,9 @@ use std::thread::JoinHandle;
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use rustix::fs::syncfs;
 
+use super::apart;
 use super::table::Mounted;
 
 /// A page waits for at most two of these, and then for the flusher: under five seconds in all.
@@ -28,6 +30,8 @@ struct State {
     lulls: u64,
     /// The thread waits for a writer, and not for its timer.
     asleep: bool,
+    /// The thread keeps a detached mount alive, and must let go as soon as the writers have.
+    holds_mount: bool,
 }
 
 impl Writers {
@@ -43,6 +47,18 @@ impl Writers {
         let mut state = self.state.lock();
         state.open = state.open.saturating_sub(1);
         state.lulls += u64::from(state.open == 0);
+        if state.open == 0 && state.holds_mount {
+            self.wake.notify_one();
+        }
+    }
+
+    /// Waits for an interval, and returns whether the last writer has left.
+    fn wait_for_lull(&self) -> bool {
+        let mut state = self.state.lock();
+        state.holds_mount = true;
+        self.wake.wait_while_for(&mut state, |state| state.open > 0, INTERVAL);
+        state.holds_mount = false;
+        state.open == 0
     }
 
     /// Returns when there have been writers throughout an interval. The mount is then busy
@@ -63,45 +79,39 @@ impl Writers {
     }
 }
 
-/// Leaves this thread with none of the process's descriptors, so it must not log. If the daemon
-/// is killed while the thread waits for a write, the connection must still close.
-#[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
-fn leave_descriptors() -> io::Result<()> {
-    // SAFETY: the descriptors close only in a new table, private to this thread, which owns none
-    // of them and passes none of its own to another thread.
-    let result =
-        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+/// A failure is the writer's to hear of, at its next call. Returns whether the folder still leads
+/// to the mount.
+fn nudge(mounted: &Mounted) -> bool {
+    let is_on_top = mounted.is_on_top();
+    if is_on_top {
+        let _ = File::open(&mounted.dir).map(syncfs);
+    }
+    is_on_top
 }
 
-/// Runs `work` in a thread that has left the descriptors, or says why it cannot.
-fn spawn_apart(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
-    let (report, started) = std::sync::mpsc::channel();
-    let thread = std::thread::Builder::new().name("nudge".into()).spawn(move || {
-        let left = leave_descriptors();
-        let can_work = left.is_ok();
-        if report.send(left).is_ok() && can_work {
-            work();
+/// For a mount that has left its folder. The file stays open for as long as any writer's does,
+/// since closing it would take from them the news of a failed write.
+fn nudge_detached(writers: &Writers, mounted: &Mounted) {
+    if let Some(file) = apart::any_open_file(mounted) {
+        loop {
+            let _ = syncfs(&file);
+            if writers.wait_for_lull() {
+                return;
+            }
         }
-    })?;
-    started.recv().map_err(io::Error::other)?.map(|()| thread)
-}
-
-/// A failure is the writer's to hear of, at its next call.
-fn nudge(mounted: &Mounted) {
-    if mounted.is_on_top() {
-        let _ = File::open(&mounted.dir).map(rustix::fs::syncfs);
     }
 }
 
 pub fn regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
     let work = move || loop {
         writers.wait_until_due();
-        nudge(&mounted);
+        if !nudge(&mounted) {
+            nudge_detached(&writers, &mounted);
+        }
     };
-    spawn_apart(work).map(drop)
+    apart::spawn(work).map(drop)
 }
 
 pub fn once(mounted: Mounted) {
-    let _ = spawn_apart(move || nudge(&mounted)).map(JoinHandle::join);
+    let _ = apart::spawn(move || _ = nudge(&mounted)).map(JoinHandle::join);
 }

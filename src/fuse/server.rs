@@ -12,6 +12,7 @@ use super::memory::Trimmer;
 use super::nudge::Writers;
 use super::rights::Rights;
 use super::stats::{Call, Requests};
+use super::table::Mounted;
 use super::turns::{Turn, Turns};
 use super::{Settings, convert};
 use crate::vfs::{Attr, Driver, NodeId, Traits};
@@ -27,6 +28,7 @@ pub struct Server {
     pub driver: Arc<Driver>,
     pub traits: Traits,
     pub settings: Settings,
+    pub mounted: Mounted,
     pub rights: Rights,
     pub turns: Turns,
     pub requests: Requests,
@@ -48,12 +50,13 @@ struct Kernel {
 }
 
 impl Server {
-    pub fn new(driver: Arc<Driver>, settings: Settings, turns: Turns) -> Self {
+    pub fn new(driver: Arc<Driver>, settings: Settings, mounted: Mounted, turns: Turns) -> Self {
         Self {
             traits: driver.traits(),
             rights: Rights::new(&settings, &driver),
             driver,
             settings,
+            mounted,
             turns,
             requests: Requests::default(),
             known: KnownNodes::default(),

@@ -63,6 +63,8 @@ mod defrag;
 #[cfg(test)]
 mod io_errors;
 #[cfg(test)]
+mod panic;
+#[cfg(test)]
 mod power_cut;
 #[cfg(test)]
 mod random;

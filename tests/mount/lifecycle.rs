@@ -2,8 +2,11 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::time::Duration;
 
+use rustix::fs::{SeekFrom, seek};
 use rustix::process::Signal;
 
 use crate::common::mount::{Mount, wait_until};
@@ -34,6 +37,7 @@ fn a_busy_mount_is_refused_but_a_signal_lets_its_users_finish() {
     wait_until("the folder is free", || !mount.is_mounted());
     wait_until("the start is saved", || outside_read(&scratch, IMAGE, "fat32", "f") == b"early, ");
     file.write_all(b"late").unwrap();
+    wait_until("the rest is saved", || outside_read(&scratch, IMAGE, "fat32", "f").len() == 11);
     drop(file);
     assert!(mount.wait().success());
     scratch.assert_clean(IMAGE);
@@ -75,13 +79,18 @@ fn a_copy_right_after_a_plain_unmount_is_whole() {
 
 #[test]
 fn changes_reach_the_image_in_five_seconds_though_the_file_stays_open() {
-    let volumes = FORMATS.map(|format| {
+    let cases = FORMATS.into_iter().flat_map(|format| [(format, false), (format, true)]);
+    let start = |(format, is_detached)| {
         let scratch = scratch_with(format, 40);
         let mount = Mount::new(&scratch.path(IMAGE), "writeback");
         let mut file = File::create(mount.path("log")).unwrap();
+        if is_detached {
+            mount.sh("fusermount3 -uz $PWD").ok();
+        }
         file.write_all(b"a line").unwrap();
         (file, mount, scratch, format)
-    });
+    };
+    let volumes: Vec<_> = cases.map(start).collect();
     std::thread::sleep(Duration::from_secs(5));
     for (_, mount, scratch, format) in &volumes {
         mount.kill();
@@ -121,6 +130,29 @@ fn a_dead_daemon_holds_nobody_up_and_is_cleared() {
     assert!(scratch.platterfs(&["unmount", &dir]).exits(0).stderr.contains("had died"));
     assert!(!mount.is_mounted());
     drop(file);
+}
+
+#[test]
+fn a_kill_during_a_search_for_holes_holds_nobody_up() {
+    for _ in 0..4 {
+        let scratch = scratch_with("ext4", 40);
+        let mount = Mount::new(&scratch.path(IMAGE), "writeback");
+        let file = File::create(mount.path("f")).unwrap();
+        let (report, rounds) = mpsc::channel();
+        std::thread::spawn(move || {
+            let bytes = vec![1; 16 << 20];
+            let write = || file.write_all_at(&bytes, 0).is_ok() && report.send(()).is_ok();
+            while write() && seek(&file, SeekFrom::Hole(0)).is_ok() {}
+        });
+        rounds.recv().unwrap();
+        std::thread::sleep(Duration::from_millis(2));
+        mount.signal(Signal::KILL);
+        let end = std::iter::repeat_with(|| rounds.recv_timeout(Duration::from_secs(20)));
+        if end.filter_map(Result::err).next() == Some(RecvTimeoutError::Timeout) {
+            scratch.tool("umount", &["-cfl", mount.dir.to_str().unwrap()]);
+            panic!("the caller hangs");
+        }
+    }
 }
 
 #[test]

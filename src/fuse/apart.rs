@@ -1,0 +1,89 @@
+//! Using our own mount, from threads that hold none of the daemon's descriptors.
+//!
+//! A thread that waits for the kernel to write pages cannot be killed. If it shared our
+//! descriptors, a killed daemon would never close the connection, and every caller would hang.
+
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::sync::mpsc;
+use std::thread::JoinHandle;
+
+use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, open, statx};
+
+use super::table::Mounted;
+use crate::error::{Errno, Result};
+use crate::vfs::{Kind, NodeId};
+
+/// Leaves this thread with none of the process's descriptors, so it must not log or reply.
+#[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
+fn leave_descriptors() -> io::Result<()> {
+    // SAFETY: the descriptors close only in a new table, private to this thread, which owns none
+    // of them and passes none of its own to another thread.
+    let result =
+        unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
+    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+}
+
+/// Runs `work` in a thread that has left the descriptors, or says why it cannot.
+pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
+    let (report, started) = mpsc::channel();
+    let thread = std::thread::Builder::new().name("apart".into()).spawn(move || {
+        let left = leave_descriptors();
+        let can_work = left.is_ok();
+        if report.send(left).is_ok() && can_work {
+            work();
+        }
+    })?;
+    started.recv().map_err(io::Error::other)?.map(|()| thread)
+}
+
+/// Opens anew a regular file of the mount that a process has open, wherever the mount now is.
+/// `process` is its folder in `/proc`.
+fn reopen(process: &Path, mounted: &Mounted, wanted: Option<NodeId>) -> Option<File> {
+    std::fs::read_dir(process.join("fd")).ok()?.flatten().find_map(|entry| {
+        // Neither of these calls reaches a driver, so another file system cannot hold us up.
+        let pinned = open(entry.path(), OFlags::PATH, Mode::empty()).ok()?;
+        let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
+        let stat = statx(&pinned, "", how, StatxFlags::TYPE | StatxFlags::INO).ok()?;
+        let fits = format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor) == mounted.device
+            && Kind::from_mode(stat.stx_mode.into()) == Some(Kind::File)
+            && wanted.is_none_or(|node| node.0 == stat.stx_ino);
+        let path = fits.then(|| format!("/proc/thread-self/fd/{}", pinned.as_raw_fd()))?;
+        let read = |extra| open(&path, OFlags::RDONLY | OFlags::NONBLOCK | extra, Mode::empty());
+        read(OFlags::NOATIME).or_else(|_| read(OFlags::empty())).ok().map(File::from)
+    })
+}
+
+/// Any file of the mount that some process has open. Call it from a thread of [`spawn`].
+pub fn any_open_file(mounted: &Mounted) -> Option<File> {
+    let mut processes = std::fs::read_dir("/proc").ok()?.flatten();
+    processes.find_map(|process| reopen(&process.path(), mounted, None))
+}
+
+#[expect(unsafe_code, reason = "no crate of ours wraps sync_file_range")]
+fn write_and_wait(file: &File) -> Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: the descriptor is open, and the call takes only integers.
+    match unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) } {
+        0 => Ok(()),
+        _ => Err(Errno::from_io_error(&io::Error::last_os_error()).unwrap_or(Errno::IO).into()),
+    }
+}
+
+/// Has the kernel send us the dirty pages of a file that `caller` has open, and waits for that.
+/// Unlike `fsync`, this needs no lock that the caller may hold. `None` says that its descriptors
+/// are closed to us.
+pub fn fetch_pages(mounted: &Mounted, caller: u32, node: NodeId) -> Option<Result<()>> {
+    let (mounted, (report, outcome)) = (mounted.clone(), mpsc::channel());
+    let work = move || {
+        let file = reopen(Path::new(&format!("/proc/{caller}")), &mounted, Some(node));
+        // Closing may wait for the caller's lock, so it comes after the report.
+        let _ = report.send(file.as_ref().map(write_and_wait));
+    };
+    spawn(work).ok()?;
+    outcome.recv().ok()?
+}

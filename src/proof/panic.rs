@@ -1,0 +1,90 @@
+//! A panic ends the daemon, so that no caller waits for a thread that is gone.
+
+use std::io::{self, IoSlice};
+use std::os::unix::process::ExitStatusExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+use super::setup::{Case, Family};
+use super::trial::{test_name, variable};
+use crate::device::testing::Memory;
+use crate::device::{ByteOffset, Device};
+use crate::fuse::{self, Audience, MountFlags, Settings};
+
+/// Names the folder that the test's second process mounts.
+const FOLDER: &str = "PROOF_PANIC_FOLDER";
+
+struct PanicsOnWrite(Arc<Memory>);
+
+impl Device for PanicsOnWrite {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(at, buf)
+    }
+
+    fn write_vectored_at(&self, _: ByteOffset, _: &mut [IoSlice<'_>]) -> io::Result<()> {
+        panic!("this panic is the test's own");
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+fn serve(dir: PathBuf) {
+    setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) }).unwrap();
+    let case = Case::new(Family::Fat, 0);
+    let driver = case.open(Arc::new(PanicsOnWrite(case.setup.volume().unwrap()))).unwrap();
+    let settings = Settings {
+        source: "memory".into(),
+        dir,
+        owns_dir: false,
+        flags: MountFlags::empty(),
+        audience: Audience::Owner,
+        fakeroot: false,
+        writeback: true,
+        polls: true,
+    };
+    fuse::serve(Arc::new(driver), None, settings, || Ok(())).unwrap();
+}
+
+/// Gives up waiting after half a minute.
+fn wait_until(mut ready: impl FnMut() -> bool) {
+    let deadline = Instant::now() + Duration::from_secs(30);
+    while !ready() && Instant::now() < deadline {
+        std::thread::sleep(Duration::from_millis(5));
+    }
+}
+
+fn make_two_folders(dir: &Path) -> [Option<i32>; 2] {
+    ["first", "second"].map(|name| std::fs::create_dir(dir.join(name)).err()?.raw_os_error())
+}
+
+#[test]
+fn the_call_that_panics_fails_and_so_does_the_next() {
+    if let Some(dir) = variable(FOLDER) {
+        return serve(dir.into());
+    }
+    let folder = tempfile::tempdir().unwrap();
+    let dir = folder.path().canonicalize().unwrap();
+    let mut daemon = Command::new(std::env::current_exe().unwrap());
+    let mut daemon = daemon.args(["--exact", &test_name()]).env(FOLDER, &dir).spawn().unwrap();
+    wait_until(|| fuse::table::find(&dir).is_ok_and(|it| fuse::Client::connect(&it).is_some()));
+    let errnos = std::thread::scope(|scope| {
+        let caller = scope.spawn(|| make_two_folders(&dir));
+        wait_until(|| caller.is_finished());
+        let _ = daemon.kill();
+        caller.join()
+    });
+    let (status, detached) = (daemon.wait().unwrap(), fuse::detach(&dir, true));
+    assert_eq!(status.signal(), Some(libc::SIGABRT));
+    assert_eq!(errnos.unwrap(), [Some(libc::ECONNABORTED), Some(libc::ENOTCONN)]);
+    detached.unwrap();
+}
