@@ -146,7 +146,7 @@ impl Cache {
                 }
                 sweeps.pop_front();
             }
-            self.store.lock().retire(&batch);
+            self.counters.evictions.add(self.store.lock().retire(&batch));
         }
         Ok(())
     }

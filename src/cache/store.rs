@@ -185,9 +185,10 @@ impl Store {
         epoch
     }
 
-    /// Notes that the oldest batch is on disk, which makes its units clean. File data goes, so
-    /// that it does not push out metadata: the kernel has its own copy.
-    pub fn retire(&mut self, batch: &Batch) {
+    /// Notes that the oldest batch is on disk, which makes its units clean. File data is evicted,
+    /// so that it does not push out metadata: the kernel has its own copy. Says how many units were.
+    pub fn retire(&mut self, batch: &Batch) -> u64 {
+        let spares = self.spare.len();
         for Pin { at, is_data } in &batch.pins {
             if self.sealed.get(at).is_some_and(|(_, newest)| *newest == batch.epoch)
                 && let Some((bytes, _)) = self.sealed.remove(at)
@@ -198,5 +199,6 @@ impl Store {
         }
         self.sealed_copies -= batch.copies;
         self.durable = batch.epoch.next();
+        (self.spare.len() - spares) as u64
     }
 }
