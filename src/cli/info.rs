@@ -164,6 +164,7 @@ impl Facts {
         row("label", printable(&volume.label));
         row("serial", volume.serial.clone());
         row("size", human_size(volume.size));
+        row("cluster size", human_size(self.cluster_size));
         for (key, value) in &volume.geometry {
             row(key, value.to_string());
         }

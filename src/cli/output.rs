@@ -51,9 +51,9 @@ impl Bar {
 
 impl Progress for Bar {
     fn begin(&self, step: &str, total: u64) {
+        self.0.set_message(step.to_owned());
         self.0.set_length(total);
         self.0.reset();
-        self.0.set_message(step.to_owned());
     }
 
     fn advance(&self, done: u64) {

@@ -279,7 +279,7 @@ pub fn size_for(recipe: &Recipe) -> Result<u64> {
         Plan::new(recipe, 64 * MIB)?;
     }
     Err(Error::Invalid(format!(
-        "the files do not fit in the largest {} volume: use a wider type or larger clusters",
+        "the files do not fit in the largest {} volume: use a wider type, or ext4",
         recipe.format
     )))
 }

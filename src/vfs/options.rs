@@ -145,4 +145,6 @@ pub struct Content {
     pub directories: Vec<Vec<usize>>,
     /// How many nodes have extended attributes.
     pub with_xattrs: u64,
+    /// The most bytes that must share one cluster: a symlink's target, or a node's attributes.
+    pub largest_indivisible: u64,
 }

@@ -147,7 +147,7 @@ fn a_closed_pipe_is_no_error(format: &str) {
 fn what_fat_cannot_hold_is_named_and_the_rest_is_copied() {
     let s = scene("fat32");
     s.sh("mkdir odd; cd odd; echo one >Name; echo two >name; ln -s Name link; mkfifo pipe
-          touch a:b dot. $'\\xff' ok; truncate -s 4G huge; ln ok hard; mkdir Dir dir; touch dir/x")
+          touch a:b dot. 'space '  $'\\xff' ok; truncate -s 4G huge; ln ok hard; mkdir Dir dir; touch dir/x")
         .ok();
     // The second round merges into what the first has made.
     for _ in 0..2 {
@@ -159,6 +159,7 @@ fn what_fat_cannot_hold_is_named_and_the_rest_is_copied() {
             "odd/a:b: FAT cannot hold this name",
             "odd/\\xff: FAT cannot hold this name",
             "odd/dot.: FAT cannot hold",
+            "odd/space : FAT cannot hold a name that ends in a space",
             "odd/huge: too large",
         ]);
         assert_eq!(s.platterfs(&["ls", "disk.img", "odd"]).ok(), "Dir\nName\nhard\nok\n");
@@ -175,4 +176,35 @@ fn a_name_that_looks_like_an_alias_does_not_meet_one() {
     s.platterfs(&["mkfs", "--type", "fat16", "--from", "src", "disk.img"]).ok();
     extract(&s, "fat16", "disk.img", "out");
     s.tool("diff", &["-r", "src", "out"]).ok();
+}
+
+#[test]
+fn a_name_that_is_the_alias_of_a_stored_file_does_not_replace_it() {
+    let s = Scratch::new();
+    s.write("Long file name.txt", "long");
+    s.write("longfi~1.txt", "short");
+    s.make_image("disk.img", "fat16", 16);
+    s.platterfs(&["put", "disk.img", "Long file name.txt", "/"]).ok();
+    s.platterfs(&["put", "disk.img", "longfi~1.txt", "/"])
+        .fails_with(&["short name of Long file name.txt"]);
+    assert_eq!(s.tool("mtype", &["-i", "disk.img", "::Long file name.txt"]).ok(), "long");
+    s.sh("for i in 1 2; do $PLATTERFS put disk.img longfi~1.txt /other~1.txt; done").ok();
+}
+
+#[test]
+fn a_file_that_hides_its_size_is_not_stored_empty() {
+    let s = scene("ext2");
+    s.platterfs(&["put", "disk.img", "/proc/version", "/"]).fails_with(&["its size was 0"]);
+    assert_eq!(s.platterfs(&["ls", "disk.img"]).ok(), "lost+found\n");
+}
+
+#[test]
+fn running_out_of_names_is_told_from_running_out_of_space() {
+    let s = Scratch::new();
+    (0..600).for_each(|n| s.write(format!("src/{n}"), ""));
+    s.make_image("fat.img", "fat16", 16);
+    s.platterfs(&["put", "fat.img", "src/.", "/"]).fails_with(&["more names in this directory"]);
+    s.sh("mke2fs -q -t ext4 -N 100 ext.img 16M").ok();
+    s.platterfs(&["put", "ext.img", "src/.", "/"]).fails_with(&["no inode left"]);
+    ["fat.img", "ext.img"].into_iter().for_each(|image| s.assert_clean(image));
 }

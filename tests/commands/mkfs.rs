@@ -99,6 +99,7 @@ fn info_agrees_with_blkid(format: &str) {
     assert_eq!([&info["label"], &info["serial"]], [&blkid("LABEL"), &blkid("UUID")]);
     assert_eq!([&info["cluster_size"], &info["fragmented_files"]], [2048, 0]);
     let text = s.platterfs(&["info", "--map", "d.img"]).ok();
+    assert!(text.contains("cluster size:        2 KiB"), "{text}");
     assert!(text.contains("MY DISK") && text.contains("\nm") && text.contains("......"), "{text}");
 }
 
@@ -108,6 +109,24 @@ fn vfat_is_the_widest_fat_that_suits() {
     for (size, expected) in [("1440K", "fat12"), ("16M", "fat16"), ("64M", "fat32")] {
         s.platterfs(&["mkfs", "--type", "vFAT", "--size", size, "--force", "d.img"]).ok();
         assert_eq!(s.platterfs(&["info", "--json", "d.img"]).json()["type"], expected);
+        s.assert_clean("d.img");
+    }
+    s.platterfs(&["mkfs", "--type", "vfat", "--size", "4K", "e.img"]).fails_with(&["for fat12"]);
+}
+
+#[test]
+fn a_small_ext_volume_gets_the_blocks_that_its_tree_needs() {
+    let trees = [
+        ("touch f", 1024),
+        ("ln -s $(printf 'z%.0s' {1..1024}) f", 4096),
+        ("touch f; setfattr -n user.x -v $(printf 'z%.0s' {1..3000}) f", 4096),
+        ("truncate -s 20G f", 4096),
+    ];
+    for (script, block_size) in trees {
+        let s = Scratch::new();
+        s.sh(&format!("mkdir src; cd src; {script}")).ok();
+        s.platterfs(&["mkfs", "--type", "ext2", "--from", "src", "d.img"]).ok();
+        assert_eq!(s.platterfs(&["info", "--json", "d.img"]).json()["cluster_size"], block_size);
         s.assert_clean("d.img");
     }
 }

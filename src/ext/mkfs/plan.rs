@@ -52,9 +52,15 @@ fn features(format: Format) -> Features {
     }
 }
 
+/// Whether blocks of 1 KiB can hold the content, and map its largest file.
+fn suits_small_blocks(Recipe { format, content, .. }: &Recipe) -> bool {
+    let most = if *format == Format::Ext4 { 1 << 40 } else { 16 << 30 };
+    content.largest_indivisible <= 1024 && content.files.iter().all(|(size, _)| *size <= most)
+}
+
 fn block_size(recipe: &Recipe, size: u64) -> Result<u64> {
     match recipe.cluster_size {
-        None => Ok(if size < 32 * MIB { 1024 } else { 4096 }),
+        None => Ok(if size < 32 * MIB && suits_small_blocks(recipe) { 1024 } else { 4096 }),
         Some(chosen) if chosen.is_power_of_two() && (1024..=65536).contains(&chosen) => Ok(chosen),
         Some(other) => Err(Error::Invalid(format!(
             "{} cannot have blocks of {}: choose a power of two from 1K to 64K",

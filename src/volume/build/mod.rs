@@ -125,8 +125,10 @@ fn plan(
         None => return Err(Error::Invalid("a new image needs a size, such as --size 64M".into())),
     };
     site.check_room(size)?;
-    let recipe =
-        recipes().find(|recipe| format::validate(recipe, size).is_ok()).unwrap_or(base.clone());
+    // If none suits, the complaint comes from the one that is nearest to doing so.
+    let nearest = if size < 1 << 30 { recipes().next_back() } else { recipes().next() };
+    let recipe = recipes().find(|recipe| format::validate(recipe, size).is_ok());
+    let recipe = recipe.or(nearest).unwrap_or(base.clone());
     format::validate(&recipe, size)?;
     Ok((Recipe { seed: seed(&recipe, size, source)?, ..recipe }, size, is_picked))
 }

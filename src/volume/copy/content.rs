@@ -58,6 +58,16 @@ pub fn read_host(
     Ok(())
 }
 
+/// Fails if a file whose size is 0 has content all the same, as those in /proc do.
+pub fn check_empty(file: File) -> Result<()> {
+    match file.read_at(&mut [0], 0) {
+        Ok(1) => Err(Error::Invalid(
+            "it has content, but its size was 0: make an ordinary file of it with `cat`".into(),
+        )),
+        _ => Ok(()),
+    }
+}
+
 /// Gives `take` the bytes that lie at `at`, less their pages of zeros if those count as holes.
 pub fn give(
     at: FileOffset,

@@ -6,9 +6,9 @@
 use rustc_hash::FxHashMap;
 
 use super::ahead::ReadAhead;
-use super::content::{Holes, give, read_host};
+use super::content::{Holes, check_empty, give, read_host};
 use super::cursor::Cursor;
-use super::limits::{check_fit, explain};
+use super::limits::{check_fit, check_not_alias, explain};
 use super::source::{Item, Source, open_file};
 use super::{CHUNK, NODE_WORK, own_name};
 use crate::cache::Cache;
@@ -206,12 +206,16 @@ impl<'a> Putter<'a> {
         let dir = frame.dir.id;
         let old = if frame.is_new { None } else { frame.dir.find(name)? };
         if old.as_ref().is_some_and(|old| frame.ours.contains_key(&old.id)) {
-            return Err(explain(self.driver.traits(), Errno::EXIST.into()));
+            return Err(explain(self.driver, Errno::EXIST.into()));
+        }
+        // Whoever types a short alias as the destination means the file that it stands for.
+        if let Some(old) = old.as_ref().filter(|_| item.name.ends_with(name)) {
+            check_not_alias(&self.frame().dir, name, old)?;
         }
         match (item.kind == Kind::Directory, old) {
-            (true, Some(old)) if !old.is_dir() => {
-                Err(Error::Invalid("a directory cannot replace the file of that name".into()))
-            }
+            (true, Some(old)) if !old.is_dir() => Err(Error::Invalid(
+                "a directory cannot replace the file or symlink of that name".into(),
+            )),
             (false, Some(old)) if old.is_dir() => {
                 Err(Error::Invalid("a file cannot replace the directory of that name".into()))
             }
@@ -235,10 +239,8 @@ impl<'a> Putter<'a> {
         let Item { uid, gid, rdev, .. } = *item;
         let node = NewNode::new(item.kind, item.permissions);
         let node = NewNode { uid, gid, rdev, target: &item.target, ..node };
-        let attr = self
-            .driver
-            .create(dir, Some(name), &node)
-            .map_err(|e| explain(self.driver.traits(), e))?;
+        let attr =
+            self.driver.create(dir, Some(name), &node).map_err(|e| explain(self.driver, e))?;
         let node = Node::adopt(self.driver, attr);
         // The copy is to have the source's ACLs, not those of a directory that was there before.
         if self.frames.last().is_some_and(|frame| !frame.is_new) {
@@ -268,8 +270,10 @@ impl<'a> Putter<'a> {
     }
 
     fn write(&mut self, node: &Node<'_>, item: &Item) -> Result<()> {
-        if item.kind != Kind::File || item.size == 0 {
+        if item.kind != Kind::File {
             return Ok(());
+        } else if item.size == 0 {
+            return open_file(&self.cursor, &item.name).map_or(Ok(()), check_empty);
         }
         let holes = match () {
             () if self.source.is_reproducible => Holes::Zeros,

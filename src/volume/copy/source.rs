@@ -48,6 +48,15 @@ pub struct Item {
     pub end: usize,
 }
 
+impl Item {
+    /// About how many bytes of it must share one cluster, headers included.
+    fn indivisible(&self) -> u64 {
+        const HEADER: usize = 24;
+        let xattrs = self.xattrs.iter().map(|(key, value)| HEADER + key.len() + value.len());
+        (2 * HEADER + xattrs.sum::<usize>()).max(self.target.len() + 1) as u64
+    }
+}
+
 pub struct Source {
     /// Each directory is followed by what it holds.
     pub(super) items: Vec<Item>,
@@ -124,6 +133,7 @@ impl Source {
                 continue;
             }
             content.with_xattrs += u64::from(!item.xattrs.is_empty());
+            content.largest_indivisible = content.largest_indivisible.max(item.indivisible());
             if item.kind == Kind::Directory {
                 let within = |at: usize| Some(at).filter(|at| *at < item.end);
                 let children =
