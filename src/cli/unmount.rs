@@ -5,9 +5,13 @@ use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::time::Duration;
 
+use rustix::process::geteuid;
+
 use super::output;
 use crate::error::{Errno, Error, Result};
-use crate::fuse::{self, Client, table};
+use crate::fuse::table::{self, Mounted};
+use crate::fuse::{self, Client};
+use crate::volume;
 
 /// Unmount a folder, and wait until everything is on disk
 #[derive(clap::Args)]
@@ -25,7 +29,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     // `unmount .` must not be what keeps the folder busy.
     let _ = std::env::set_current_dir("/");
     let daemon = Client::connect(&mounted);
-    let is_dead = daemon.is_none() && rustix::fs::statfs(dir).err() == Some(Errno::NOTCONN);
+    let is_dead = daemon.is_none() && has_died(&mounted);
     let synced = if !is_dead && (args.lazy || daemon.is_none()) { sync(dir) } else { Ok(()) };
     let outcome = detach(dir, args.lazy || is_dead)
         .and_then(|()| daemon.map_or(synced, Client::wait_for_flush));
@@ -39,6 +43,16 @@ pub fn run(args: Args) -> Result<ExitCode> {
         ));
     }
     Ok(ExitCode::SUCCESS)
+}
+
+fn has_died(mounted: &Mounted) -> bool {
+    match rustix::fs::statfs(&mounted.dir) {
+        Err(errno) => errno == Errno::NOTCONN,
+        // The kernel answers with zeros for a user who is not let in. Root still sees the locks.
+        Ok(facts) => {
+            facts.f_namelen == 0 && geteuid().is_root() && !volume::is_locked(&mounted.source)
+        }
+    }
 }
 
 /// Flushes through the mount: the kernel's pages, then the daemon's cache.

@@ -3,7 +3,9 @@
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom};
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
 use rustix::io::{Errno, pwritev};
 
@@ -15,13 +17,19 @@ const IOV_MAX: usize = 1024;
 pub struct FileDevice {
     file: File,
     size: u64,
+    companions: Mutex<Vec<Arc<Self>>>,
 }
 
 impl FileDevice {
     pub fn new(mut file: File) -> io::Result<Self> {
         // `stat` gives no size for a block device.
         let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size })
+        Ok(Self { file, size, companions: Mutex::default() })
+    }
+
+    /// Keeps `other`, and so its locks, for as long as this device.
+    pub fn keep_open(&self, other: Arc<Self>) {
+        self.companions.lock().push(other);
     }
 
     /// The descriptor, for locks and leases.

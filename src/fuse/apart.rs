@@ -6,7 +6,7 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::Path;
+use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
@@ -39,31 +39,36 @@ pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>>
     started.recv().map_err(io::Error::other)?.map(|()| thread)
 }
 
-/// Opens anew a regular file of the mount that a process has open, wherever the mount now is.
+fn entries(dir: PathBuf) -> impl Iterator<Item = PathBuf> {
+    std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
+}
+
+/// Opens anew the regular files of the mount that a process has open, wherever the mount now is.
 /// `process` is its folder in `/proc`.
-fn reopen(process: &Path, mounted: &Mounted, wanted: Option<NodeId>) -> Option<File> {
-    std::fs::read_dir(process.join("fd")).ok()?.flatten().find_map(|entry| {
+fn reopen(process: PathBuf, mounted: &Mounted, only: Option<NodeId>) -> impl Iterator<Item = File> {
+    entries(process.join("fd")).filter_map(move |descriptor| {
         // Neither of these calls reaches a driver, so another file system cannot hold us up.
-        let pinned = open(entry.path(), OFlags::PATH, Mode::empty()).ok()?;
+        let pinned = open(descriptor, OFlags::PATH, Mode::empty()).ok()?;
         let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let stat = statx(&pinned, "", how, StatxFlags::TYPE | StatxFlags::INO).ok()?;
         let fits = format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor) == mounted.device
             && Kind::from_mode(stat.stx_mode.into()) == Some(Kind::File)
-            && wanted.is_none_or(|node| node.0 == stat.stx_ino);
+            && only.is_none_or(|node| node.0 == stat.stx_ino);
         let path = fits.then(|| format!("/proc/thread-self/fd/{}", pinned.as_raw_fd()))?;
         let read = |extra| open(&path, OFlags::RDONLY | OFlags::NONBLOCK | extra, Mode::empty());
         read(OFlags::NOATIME).or_else(|_| read(OFlags::empty())).ok().map(File::from)
     })
 }
 
-/// Any file of the mount that some process has open. Call it from a thread of [`spawn`].
-pub fn any_open_file(mounted: &Mounted) -> Option<File> {
-    let mut processes = std::fs::read_dir("/proc").ok()?.flatten();
-    processes.find_map(|process| reopen(&process.path(), mounted, None))
+/// The files of the mount that any process has open. Call it from a thread of [`spawn`].
+pub fn open_files(mounted: &Mounted) -> impl Iterator<Item = File> {
+    entries("/proc".into()).flat_map(|process| reopen(process, mounted, None))
 }
 
+/// Has the kernel send us a file's dirty pages, and waits until they are answered. Unlike `fsync`,
+/// this needs no lock that a caller may hold.
 #[expect(unsafe_code, reason = "no crate of ours wraps sync_file_range")]
-fn write_and_wait(file: &File) -> Result<()> {
+pub fn write_and_wait(file: &File) -> Result<()> {
     let flags = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
@@ -74,13 +79,12 @@ fn write_and_wait(file: &File) -> Result<()> {
     }
 }
 
-/// Has the kernel send us the dirty pages of a file that `caller` has open, and waits for that.
-/// Unlike `fsync`, this needs no lock that the caller may hold. `None` says that its descriptors
-/// are closed to us.
+/// As [`write_and_wait`], for a file that the process `caller` has open. `None` says that its
+/// descriptors are closed to us.
 pub fn fetch_pages(mounted: &Mounted, caller: u32, node: NodeId) -> Option<Result<()>> {
     let (mounted, (report, outcome)) = (mounted.clone(), mpsc::channel());
     let work = move || {
-        let file = reopen(Path::new(&format!("/proc/{caller}")), &mounted, Some(node));
+        let file = reopen(format!("/proc/{caller}").into(), &mounted, Some(node)).next();
         // Closing may wait for the caller's lock, so it comes after the report.
         let _ = report.send(file.as_ref().map(write_and_wait));
     };

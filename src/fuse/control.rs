@@ -15,6 +15,7 @@ use parking_lot::Mutex;
 use rustix::net::sockopt::socket_peercred;
 use serde_json::{Value, json};
 
+use super::nudge;
 use super::server::Server;
 use super::table::{self, Mounted};
 use crate::error::{Error, Result};
@@ -35,7 +36,7 @@ fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, 
     let _ = client.write_all(format!("{outcome}\n").as_bytes());
 }
 
-fn serve(mut client: &UnixStream, server: &Server, device: &str) -> io::Result<()> {
+fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
     client.write_all(format!("{}\n", server.stats()).as_bytes())?;
     client.read_exact(&mut [0])?;
     if server.turns.has_ended() {
@@ -43,16 +44,18 @@ fn serve(mut client: &UnixStream, server: &Server, device: &str) -> io::Result<(
         return client.read_exact(&mut [0]);
     }
     // The volume was remounted, is still mounted elsewhere, or is in use after a lazy unmount.
-    if let Some(mounted) = table::all().into_iter().flatten().find(|m| m.device == device) {
+    let device = &server.mounted.device;
+    if let Some(mounted) = table::all().into_iter().flatten().find(|m| m.device == *device) {
         server.is_frozen.store(mounted.is_read_only, Ordering::Relaxed);
     }
-    send_outcome(client, server, &server.outcome(server.driver.settle()), false);
+    let fetched = nudge::now(&server.writers, &server.mounted);
+    send_outcome(client, server, &server.outcome(server.driver.settle().and(fetched)), false);
     Ok(())
 }
 
 impl Control {
-    pub fn listen(mounted: &Mounted, server: Arc<Server>) -> io::Result<Self> {
-        let address = address(mounted)?;
+    pub fn listen(server: Arc<Server>) -> io::Result<Self> {
+        let address = address(&server.mounted)?;
         // The last mount with this number may not have noticed its end yet.
         let mut bound = UnixListener::bind_addr(&address);
         for _ in 0..200 {
@@ -63,17 +66,14 @@ impl Control {
         }
         let control = Self { listener: Arc::new(bound?), clients: Arc::default() };
         let (listener, clients) = (control.listener.clone(), control.clients.clone());
-        let device = mounted.device.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || {
             let me = rustix::process::geteuid();
             for client in listener.incoming().map_while(io::Result::ok).map(Arc::new) {
                 if socket_peercred(&client).is_ok_and(|peer| peer.uid == me || peer.uid.is_root()) {
-                    let (mut clients, server, device) =
-                        (clients.lock(), server.clone(), device.clone());
+                    let (mut clients, server) = (clients.lock(), server.clone());
                     clients.retain(|client| client.strong_count() > 0);
                     clients.push(Arc::downgrade(&client));
-                    let _ =
-                        std::thread::Builder::new().spawn(move || serve(&client, &server, &device));
+                    let _ = std::thread::Builder::new().spawn(move || serve(&client, &server));
                 }
             }
         })?;

@@ -18,7 +18,7 @@ use super::table::{self, Mounted};
 use super::turns::Turns;
 use super::{Audience, Settings, memory, nudge};
 use crate::error::{Error, Result};
-use crate::vfs::{DirtyHook, Driver, Flusher};
+use crate::vfs::{Driver, Flusher};
 
 /// Mounts, calls `ready`, and returns when the mount is gone and everything is on disk. `image`
 /// is the file to hold a lease on.
@@ -34,7 +34,9 @@ pub fn serve(
     let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGIO]).map_err(failed)?;
     // Past a limit on file size, a write to the image should fail and not kill us.
     signal_hook::flag::register(libc::SIGXFSZ, Arc::default()).map_err(failed)?;
-    let lease = image.map(|image| Lease::install(&driver, image));
+    if let Some(image) = image {
+        Lease::install(&driver, image);
+    }
     let flusher = Flusher::spawn(driver.clone()).map_err(failed)?;
 
     let dir = settings.dir.clone();
@@ -51,9 +53,9 @@ pub fn serve(
         {
             log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
         }
-        let control = Control::listen(&mounted, server.clone())
+        let control = Control::listen(server.clone())
             .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"));
-        let watcher = Watcher { server: server.clone(), lease };
+        let watcher = Watcher { server: server.clone() };
         std::thread::Builder::new().name("signals".into()).spawn(|| watcher.run(signals))?;
         std::env::set_current_dir("/")?;
         ready()?;
@@ -127,7 +129,6 @@ impl Drop for OwnDir {
 
 struct Watcher {
     server: Arc<Server>,
-    lease: Option<Arc<Lease>>,
 }
 
 impl Watcher {
@@ -143,17 +144,20 @@ impl Watcher {
     }
 
     fn yield_lease(&self) {
-        if let Err(error) = self.server.driver.settle() {
+        if let Err(error) = self.server.driver.hand_over() {
             log::error!("{error}");
-            self.lease.as_deref().inspect(|lease| lease.settled());
         }
     }
 
     /// A mount that is in use leaves its folder at once, and ends when its last user is done.
     fn unmount(&self) {
-        let mounted @ Mounted { dir, .. } = &self.server.mounted;
-        nudge::once(mounted.clone());
-        if mounted.is_on_top()
+        let Server { mounted, writers, .. } = &*self.server;
+        if let Err(error) = nudge::now(writers, mounted) {
+            log::error!("not all changes were saved: {error}");
+        }
+        let moved = mounted.within_reach().into_iter().find(|mount| mount.id == mounted.id);
+        let dir = &moved.as_ref().unwrap_or(mounted).dir;
+        if moved.is_some()
             && let Err(error) = detach(dir, true)
         {
             log::error!("cannot unmount {}: {error}", dir.display());

@@ -17,10 +17,8 @@ pub struct Lease {
 impl Lease {
     /// `image` shares its open file with the driver's device, since any other would rule out a
     /// lease. SIGIO must have a handler.
-    pub fn install(driver: &Arc<Driver>, image: File) -> Arc<Self> {
-        let lease = Arc::new(Self { image, driver: Arc::downgrade(driver) });
-        driver.set_hook(lease.clone());
-        lease
+    pub fn install(driver: &Arc<Driver>, image: File) {
+        driver.set_hook(Arc::new(Self { image, driver: Arc::downgrade(driver) }));
     }
 
     #[expect(unsafe_code, reason = "no crate of ours wraps F_SETLEASE")]

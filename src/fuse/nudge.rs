@@ -3,8 +3,7 @@
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
-use std::thread::JoinHandle;
+use std::sync::{Arc, mpsc};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
@@ -12,6 +11,7 @@ use rustix::fs::syncfs;
 
 use super::apart;
 use super::table::Mounted;
+use crate::error::Result;
 
 /// A page waits for at most two of these, and then for the flusher: under five seconds in all.
 const INTERVAL: Duration = Duration::from_millis(1200);
@@ -30,7 +30,7 @@ struct State {
     lulls: u64,
     /// The thread waits for a writer, and not for its timer.
     asleep: bool,
-    /// The thread keeps a detached mount alive, and must let go as soon as the writers have.
+    /// The thread keeps the mount alive, and must let go as soon as the writers have.
     holds_mount: bool,
 }
 
@@ -79,20 +79,16 @@ impl Writers {
     }
 }
 
-/// A failure is the writer's to hear of, at its next call. Returns whether the folder still leads
-/// to the mount.
+/// Returns whether a folder led to the mount. A failure is the writer's to hear of, at its next call.
 fn nudge(mounted: &Mounted) -> bool {
-    let is_on_top = mounted.is_on_top();
-    if is_on_top {
-        let _ = File::open(&mounted.dir).map(syncfs);
-    }
-    is_on_top
+    let folder = mounted.within_reach().into_iter().find_map(|mount| File::open(mount.dir).ok());
+    folder.map(syncfs).is_some()
 }
 
-/// For a mount that has left its folder. The file stays open for as long as any writer's does,
-/// since closing it would take from them the news of a failed write.
-fn nudge_detached(writers: &Writers, mounted: &Mounted) {
-    if let Some(file) = apart::any_open_file(mounted) {
+/// For a mount that has left its folder, or whose root we may not read. The file stays open for as
+/// long as any writer's does, since closing it would take from them the news of a failed write.
+fn nudge_through_a_file(writers: &Writers, mounted: &Mounted) {
+    if let Some(file) = apart::open_files(mounted).next() {
         loop {
             let _ = syncfs(&file);
             if writers.wait_for_lull() {
@@ -106,12 +102,21 @@ pub fn regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
     let work = move || loop {
         writers.wait_until_due();
         if !nudge(&mounted) {
-            nudge_detached(&writers, &mounted);
+            nudge_through_a_file(&writers, &mounted);
         }
     };
     apart::spawn(work).map(drop)
 }
 
-pub fn once(mounted: Mounted) {
-    let _ = apart::spawn(move || _ = nudge(&mounted)).map(JoinHandle::join);
+/// Returns once the pages have come, as far as we may see who holds them.
+pub fn now(writers: &Writers, mounted: &Mounted) -> Result<()> {
+    if writers.state.lock().open == 0 {
+        return Ok(());
+    }
+    let (mounted, (report, outcomes)) = (mounted.clone(), mpsc::channel());
+    let _ = apart::spawn(move || {
+        nudge(&mounted);
+        apart::open_files(&mounted).for_each(|file| _ = report.send(apart::write_and_wait(&file)));
+    });
+    outcomes.iter().fold(Ok(()), Result::and)
 }

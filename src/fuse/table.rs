@@ -11,6 +11,8 @@ const TABLE: &str = "/proc/self/mountinfo";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Mounted {
+    /// The kernel's number for it, which stays when it or its folder moves.
+    pub id: String,
     pub dir: PathBuf,
     pub source: PathBuf,
     pub fs_type: String,
@@ -22,9 +24,12 @@ pub struct Mounted {
 }
 
 impl Mounted {
-    /// Whether its folder still leads to it.
-    pub fn is_on_top(&self) -> bool {
-        at(&self.dir).is_ok_and(|top| top.is_some_and(|top| top.device == self.device))
+    /// The mounts of this volume that a folder now leads to: itself, wherever it has moved, and
+    /// bind mounts.
+    pub fn within_reach(&self) -> Vec<Self> {
+        let all = all().unwrap_or_default();
+        let is_on_top = |it: &&Self| all.iter().rfind(|other| other.dir == it.dir) == Some(*it);
+        all.iter().filter(|it| it.device == self.device).filter(is_on_top).cloned().collect()
     }
 }
 
@@ -42,13 +47,14 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 
 fn parse(line: &[u8]) -> Option<Mounted> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-    let [_, _, device, _, dir, .., b"-", fs_type, source, options] = fields[..] else {
+    let [id, _, device, _, dir, .., b"-", fs_type, source, options] = fields[..] else {
         return None;
     };
     let text = |field| String::from_utf8_lossy(field).into_owned();
     let owner = text(options).split(',').find_map(|o| o.strip_prefix("user_id=")?.parse().ok());
     let (dir, source) = (unescape(dir), unescape(source));
     Some(Mounted {
+        id: text(id),
         dir,
         source,
         fs_type: text(fs_type),
@@ -105,6 +111,7 @@ mod tests {
     fn lines_with_escapes_and_optional_fields_parse() {
         let line = br"9 2 0:51 / /m/a\040b rw shared:1 - fuse.platterfs /x\134y,z rw,user_id=7";
         let expected = Mounted {
+            id: "9".into(),
             dir: "/m/a b".into(),
             source: r"/x\y,z".into(),
             fs_type: TYPE.into(),

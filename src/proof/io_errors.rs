@@ -1,14 +1,16 @@
 //! A write or a barrier that fails, each in turn, is reported and loses no synced file.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use super::history::{History, Scrutiny};
 use super::session::Session;
-use super::setup::Family;
+use super::setup::{Case, Family};
 use super::trial::{self, Context, Verdict};
 use crate::device::Overlay;
 use crate::device::testing::{Event, Faults, Recorder};
 use crate::error::Error;
+use crate::vfs::{DirtyHook, Kind, NewNode};
 
 const FAULTS: u64 = 800;
 const CALLS: usize = 60;
@@ -60,4 +62,34 @@ fn run(history: &History<'_>, faults: Faults) -> Verdict {
     }
     ensure!(passing, "no call reported the fault");
     history.judge(disk, CALLS..=CALLS, Scrutiny::Usual)
+}
+
+#[test]
+fn a_lease_that_was_given_up_in_a_failed_flush_is_taken_again() {
+    #[derive(Default)]
+    struct Lease(AtomicBool);
+
+    impl DirtyHook for Lease {
+        fn dirtying(&self) {
+            self.0.store(true, Relaxed);
+        }
+
+        fn settled(&self) {
+            self.0.store(false, Relaxed);
+        }
+    }
+
+    let case = Case::new(Family::Fat, 0);
+    let device = Arc::new(Recorder::new(case.setup.volume().unwrap()));
+    let (driver, lease) = (case.open(device.clone()).unwrap(), Arc::new(Lease::default()));
+    driver.set_hook(lease.clone());
+    let create = |name: &[u8]| {
+        driver.create(driver.traits().root, Some(name), &NewNode::new(Kind::File, 0o644)).unwrap()
+    };
+    create(b"first");
+    device.record.lock().faults.writes = 0..usize::MAX;
+    assert!(driver.hand_over().is_err() && !lease.0.load(Relaxed));
+    device.record.lock().faults.writes = 0..0;
+    create(b"second");
+    assert!(lease.0.load(Relaxed));
 }

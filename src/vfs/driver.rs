@@ -42,6 +42,8 @@ struct Inner {
     state: State,
     /// Whether anything may have been written since the last settling.
     dirty: bool,
+    /// Whether the hook was last told `dirtying`.
+    hooked: bool,
 }
 
 impl Driver {
@@ -51,7 +53,7 @@ impl Driver {
         let driver = Self {
             cache: fs.cache().clone(),
             traits: fs.traits(),
-            inner: RwLock::new(Inner { fs, state: State::Clean, dirty: false }),
+            inner: RwLock::new(Inner { fs, state: State::Clean, dirty: false, hooked: false }),
             references: Mutex::default(),
             stopped: OnceLock::new(),
             hook: OnceLock::new(),
@@ -138,9 +140,17 @@ impl Driver {
     }
 
     fn set_dirty(&self, inner: &mut Inner) {
-        if !std::mem::replace(&mut inner.dirty, true) {
+        if !std::mem::replace(&mut inner.hooked, true) {
             self.hook.get().inspect(|hook| hook.dirtying());
+        }
+        if !std::mem::replace(&mut inner.dirty, true) {
             self.activity.changed(false);
+        }
+    }
+
+    fn unhook(&self, inner: &mut Inner) {
+        if std::mem::take(&mut inner.hooked) {
+            self.hook.get().inspect(|hook| hook.settled());
         }
     }
 
@@ -187,7 +197,19 @@ impl Driver {
     pub fn settle(&self) -> Result<()> {
         // The bulk of the I/O happens here, where it holds up nobody.
         let _ = self.sync();
+        self.settle_locked(&mut self.inner.write())
+    }
+
+    /// Settles for someone who waits for the image, and tells the hook so whatever comes of it.
+    pub fn hand_over(&self) -> Result<()> {
+        let _ = self.sync();
         let inner = &mut *self.inner.write();
+        let settled = self.settle_locked(inner);
+        self.unhook(inner);
+        settled
+    }
+
+    fn settle_locked(&self, inner: &mut Inner) -> Result<()> {
         let damaged = self.stopped.get().is_some();
         if damaged && inner.state != State::NeedsCheck {
             self.set_dirty(inner);
@@ -209,7 +231,10 @@ impl Driver {
             inner.state = state;
         }
         inner.dirty = false;
-        self.hook.get().inspect(|hook| hook.settled());
+        // The freeing of an unlinked file is yet to come, and may race with an unmount.
+        if state != State::InUse {
+            self.unhook(inner);
+        }
         sealed
     }
 

@@ -14,7 +14,8 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::{Disk, holder};
+use super::Disk;
+use super::holder::{self, Backing};
 use crate::device::{ByteOffset, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::text::printable;
@@ -176,7 +177,27 @@ impl Image {
             .flatten()
         {
             Some(mount) => Err(busy(Some(mount))),
-            None => Ok(()),
+            None => self.lock_backing_file(range),
         }
+    }
+
+    /// A loop device and the file behind it are one image, so its lock is taken there too.
+    fn lock_backing_file(&mut self, range: Range<ByteOffset>) -> Result<()> {
+        let Some(Backing { path, range: shown }) = holder::backing(&self.metadata) else {
+            return Ok(());
+        };
+        let access = match self.access {
+            Access::WriteIfPossible if !self.is_writable => Access::Read,
+            access => access,
+        };
+        // It may be deleted, or another user's.
+        let Ok(mut backing) = Self::open(&path, access) else { return Ok(()) };
+        let [start, end] =
+            [range.start, range.end].map(|at| shown.start.saturating_add(at).min(shown.end));
+        backing.notices.clear();
+        backing.lock(start, end - start)?;
+        self.notices.append(&mut backing.notices);
+        self.file.keep_open(backing.file);
+        Ok(())
     }
 }

@@ -17,6 +17,7 @@ mod remove;
 mod resolve;
 mod walk;
 
+pub use holder::is_locked;
 pub use image::{Access, Image};
 pub use job::Job;
 pub use locate::{Contents, Disk, Place, Selector};

@@ -213,3 +213,28 @@ fn an_idle_mount_sleeps() {
         });
     });
 }
+
+#[test]
+fn a_signal_finds_a_mount_whose_folder_has_moved() {
+    let scratch = scratch_with("ext2", 40);
+    let script = "mkdir -p old/m; platterfs mount -f -o writeback disk.img old/m &
+        until platterfs stats old/m >/dev/null 2>&1; do sleep 0.01; done
+        mv old new; echo saved >new/m/f; kill $!; wait $!; fails mountpoint -q new/m";
+    scratch.sh_mounting(script).ok();
+    assert_eq!(outside_read(&scratch, IMAGE, "ext2", "f"), b"saved\n");
+}
+
+#[test]
+fn an_unlinked_file_keeps_the_lease_until_it_is_freed() {
+    let scratch = scratch_with("ext4", 40);
+    let mount = Mount::new(&scratch.path(IMAGE), "");
+    mount.sh("seq 9999 >f").ok();
+    let file = File::open(mount.path("f")).unwrap();
+    fs::remove_file(mount.path("f")).unwrap();
+    std::thread::sleep(Duration::from_millis(1500));
+    mount.signal(Signal::STOP);
+    drop(file);
+    let script = format!("(sleep 0.3; kill -CONT {}) & cp disk.img copy.img", mount.pid());
+    scratch.sh(&format!("fusermount3 -u {}; {script}", mount.dir.display())).ok();
+    scratch.assert_clean("copy.img");
+}

@@ -34,6 +34,34 @@ fn mount_and_umount_use_the_helpers() {
 }
 
 #[test]
+fn a_loop_device_and_its_file_keep_each_other_out() {
+    let scratch = scratch_with("fat32", 40);
+    let script = "mkdir m; loop=$(losetup -f --show disk.img); trap 'tidy; losetup -d $loop' EXIT
+        platterfs mount $loop m; fails platterfs mkfs --type fat16 --force disk.img
+        platterfs unmount m; platterfs mount disk.img m; fails platterfs fsck --repair $loop
+        platterfs unmount m; platterfs fsck --repair $loop";
+    let said = scratch.sh_mounting(script).exits(0).stderr;
+    assert_eq!(said.matches("in use by process").count(), 2, "{said}");
+}
+
+#[test]
+fn unmounting_saves_what_a_bind_mount_still_has_open() {
+    let scratch = scratch_with("ext4", 40);
+    let script = "mkdir m bound; platterfs mount -o writeback disk.img m; mount --bind m bound
+        mkfifo go; { echo saved; echo >&3; exec sleep 60; } >bound/f 3>go &
+        read -r <go; platterfs unmount m; debugfs -R 'cat f' disk.img; kill $!";
+    assert_eq!(scratch.sh_mounting(script).ok(), "saved\n");
+}
+
+#[test]
+fn root_is_told_that_the_daemon_of_a_user_has_died() {
+    let scratch = scratch_with("fat32", 40);
+    let script = "mkdir m; options=fd=3,rootmode=40000,user_id=65534,group_id=65534
+        mount -i -t fuse.platterfs -o $options $HOME/disk.img m 3<>/dev/fuse; platterfs unmount m";
+    assert!(scratch.sh_mounting(script).exits(0).stderr.contains("had died"));
+}
+
+#[test]
 fn fat_options_set_owners_modes_and_the_time_zone() {
     let scratch = scratch_with("fat32", 40);
     session(&scratch, "tz=UTC", |mount| _ = mount.sh("mkdir d; touch -d @1000000000 f").ok());
