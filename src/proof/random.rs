@@ -26,6 +26,12 @@ fn random_calls(family: Family) {
     println!("{refused_space} calls found the volume full");
 }
 
+#[test]
+fn a_leaf_that_splits_beside_a_half_empty_one_is_repacked() {
+    let case = Case::new(Family::Ext4, 59);
+    run(&case, case.setup.volume().unwrap()).unwrap();
+}
+
 /// Returns how many calls found the volume full.
 fn run(case: &Case, device: Arc<dyn Device>) -> Verdict<u64> {
     // Looking after every call finds the one that did the harm.

@@ -129,7 +129,8 @@ impl Ext {
         // A growing file fills each node. Any other split leaves room in both halves.
         let appending =
             node.len() <= most || plan.inserted_at.is_none_or(|at| at >= node.first_of(most));
-        plan.loosened |= !appending;
+        // Even a tidy split may leave more nodes than are needed, if its neighbours have room.
+        plan.loosened |= node.len() > most;
         let mut children = Vec::new();
         for part in node.chunks(if appending {
             most
