@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::Ext;
 use super::disk::FileBlock;
 use super::disk::features::Features;
-use super::disk::inode::{Flags, Inode, Time};
+use super::disk::inode::{Flags, Inode};
 use super::map::{Extent, Mapping};
 use crate::error::{Errno, Result};
 use crate::vfs::{Fallocate, FileOffset, Kind, NodeId, Seek, Times};
@@ -288,10 +288,7 @@ impl Ext {
                     fs.preallocate(inode, offset..end, keep_size, destructive)?;
                 }
             }
-            inode.set_time(Time::Change, now);
-            if destructive || inode.size() != size {
-                inode.touch(now);
-            }
+            inode.touch(now);
             Ok(())
         })
     }

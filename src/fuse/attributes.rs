@@ -10,7 +10,7 @@ use super::convert::FOREVER;
 use super::files::Handle;
 use super::server::Server;
 use crate::error::{Errno, Result};
-use crate::vfs::{Attr, Kind, NodeFlags, NodeId, SetAttr, XattrChange};
+use crate::vfs::{Attr, Clock, Kind, NodeFlags, NodeId, SetAttr, XattrChange};
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
@@ -69,6 +69,10 @@ impl Server {
         if change.size.is_some() {
             if !handle.is_some_and(|handle| handle.contains(Handle::WRITES)) {
                 self.rights.permit(&self.driver.getattr(node)?, AccessFlags::W_OK)?;
+            }
+            if !self.settings.writeback {
+                // The kernel leaves the time to us, and it moves even if the size stays.
+                change.mtime.get_or_insert_with(|| Clock::System.now());
             }
             let _priming = self.known.priming(node);
             self.known.update(node, |known| (known.is_warm, known.failure) = (true, None));

@@ -102,6 +102,16 @@ fn unwritten_pages_are_not_taken_for_holes() {
 }
 
 #[test]
+fn truncating_and_allocating_touch_a_file_whose_size_stays() {
+    on_each(&FORMATS, |mount| {
+        mount.sh("touch -d @1000000000 old stamp; : >stamp; test stamp -nt old").ok();
+    });
+    on_each(&["ext2", "ext4"], |mount| {
+        mount.sh("seq 99 >f; touch -d @1000000000 old f; fallocate -l 9 f; test f -nt old").ok();
+    });
+}
+
+#[test]
 fn times_survive_writing_and_remounting() {
     for format in FORMATS {
         let scratch = scratch_with(format, 40);
