@@ -3,6 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrNow};
+use rustix::time::{ClockId, clock_gettime};
 
 use crate::error::{Errno, Error, Result};
 use crate::vfs::{Attr, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
@@ -99,6 +100,12 @@ pub fn times(times: [Option<TimeOrNow>; 2]) -> [Option<Timestamp>; 2] {
         TimeOrNow::SpecificTime(time) => Some(time.into()),
         TimeOrNow::Now => Some((*now.get_or_insert_with(SystemTime::now)).into()),
     })
+}
+
+/// The time as the kernel puts it on files, up to a tick behind the clock.
+pub fn last_tick() -> Timestamp {
+    let now = clock_gettime(ClockId::RealtimeCoarse);
+    Timestamp { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {

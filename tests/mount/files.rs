@@ -112,6 +112,18 @@ fn truncating_and_allocating_touch_a_file_whose_size_stays() {
 }
 
 #[test]
+fn a_file_is_never_modified_before_it_is_made() {
+    on_each(&["ext2", "ext4"], |mount| {
+        for name in 0..20 {
+            let path = mount.path(name.to_string());
+            let times = fs::write(&path, "x").and_then(|()| fs::metadata(&path)).unwrap();
+            let modified = times.modified().unwrap();
+            assert!(times.created().unwrap() <= modified && times.accessed().unwrap() <= modified);
+        }
+    });
+}
+
+#[test]
 fn times_survive_writing_and_remounting() {
     for format in FORMATS {
         let scratch = scratch_with(format, 40);
