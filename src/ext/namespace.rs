@@ -76,12 +76,10 @@ impl Ext {
     }
 
     /// Claims `ino` and makes an empty node of it, in memory.
-    pub(super) fn new_inode(&mut self, ino: Ino, new: &NewNode<'_>) -> Result<Inode> {
-        let NewNode { kind, permissions, time, .. } = *new;
+    pub(super) fn new_inode(&mut self, ino: Ino, kind: Kind, permissions: u16) -> Result<Inode> {
         self.claim_inode(ino, kind == Kind::Directory)?;
         let mode = kind.mode_bits() | u32::from(permissions & 0o7777);
-        let mut inode =
-            Inode::new(&self.geo, ino, mode, time.unwrap_or_else(|| self.options.clock.now()));
+        let mut inode = Inode::new(&self.geo, ino, mode, self.options.clock.now());
         self.last_generation = self.last_generation.wrapping_add(1);
         inode.generation.set(self.last_generation);
         inode.links.set(if kind == Kind::Directory { 2 } else { 1 });
@@ -114,7 +112,7 @@ impl Ext {
             )?;
         }
         let ino = self.choose_inode(dir.ino, is_dir)?;
-        let mut inode = self.new_inode(ino, new)?;
+        let mut inode = self.new_inode(ino, new.kind, new.permissions)?;
         let made = self.furnish(&dir, &mut inode, new).and_then(|()| match name {
             Some(name) => {
                 self.store(&mut inode).and_then(|()| self.name_node(&mut dir, name, &inode))

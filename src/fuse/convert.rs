@@ -1,12 +1,11 @@
 //! Between the protocol's types and ours.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::{Duration, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrNow};
-use rustix::time::{ClockId, clock_gettime};
 
 use crate::error::{Errno, Error, Result};
-use crate::vfs::{Attr, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
+use crate::vfs::{Attr, Clock, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
 
 /// Nothing changes behind the kernel's back without our telling it, so its caches never expire.
 pub const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
@@ -98,14 +97,8 @@ pub fn times(times: [Option<TimeOrNow>; 2]) -> [Option<Timestamp>; 2] {
     let mut now = None;
     times.map(|time| match time? {
         TimeOrNow::SpecificTime(time) => Some(time.into()),
-        TimeOrNow::Now => Some((*now.get_or_insert_with(SystemTime::now)).into()),
+        TimeOrNow::Now => Some(*now.get_or_insert_with(|| Clock::System.now())),
     })
-}
-
-/// The time as the kernel puts it on files, up to a tick behind the clock.
-pub fn last_tick() -> Timestamp {
-    let now = clock_gettime(ClockId::RealtimeCoarse);
-    Timestamp { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {

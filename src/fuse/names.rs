@@ -87,9 +87,7 @@ impl Server {
         node: &NewNode<'_>,
         flags: OpenFlags,
     ) {
-        // The kernel will stamp its writes, which must not seem older than the file.
-        let node = NewNode { time: self.settings.writeback.then(convert::last_tick), ..*node };
-        answer!(reply, self.driver.create(dir, name, &node), |attr| {
+        answer!(reply, self.driver.create(dir, name, node), |attr| {
             let (lifetime, generation) = self.introduce(name.unwrap_or_default(), &attr);
             let (handle, keep) = (self.open_new(&attr, flags), FopenFlags::FOPEN_KEEP_CACHE);
             reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), keep);

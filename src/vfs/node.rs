@@ -139,14 +139,12 @@ pub struct NewNode<'a> {
     pub rdev: u32,
     /// Where a symlink points.
     pub target: &'a [u8],
-    /// When it was made, if the volume's clock is not to say so. FAT is too coarse to care.
-    pub time: Option<Timestamp>,
 }
 
 impl NewNode<'_> {
     /// Owned by root, with no umask.
     pub fn new(kind: Kind, permissions: u16) -> Self {
-        Self { kind, permissions, umask: 0, uid: 0, gid: 0, rdev: 0, target: b"", time: None }
+        Self { kind, permissions, umask: 0, uid: 0, gid: 0, rdev: 0, target: b"" }
     }
 }
 

@@ -1,7 +1,8 @@
 //! How to open a volume, and how to make one.
 
 use std::fmt;
-use std::time::SystemTime;
+
+use rustix::time::{ClockId, clock_gettime};
 
 use super::Timestamp;
 use crate::allocator::Policy;
@@ -31,6 +32,8 @@ impl fmt::Display for Format {
 
 #[derive(Clone, Copy, Debug, Default)]
 pub enum Clock {
+    /// The last tick, as the kernel puts it on the writes that it caches. Times from a finer clock
+    /// would make those seem older than what came before them.
     #[default]
     System,
     /// For images that must come out the same every time.
@@ -40,7 +43,10 @@ pub enum Clock {
 impl Clock {
     pub fn now(self) -> Timestamp {
         match self {
-            Self::System => SystemTime::now().into(),
+            Self::System => {
+                let now = clock_gettime(ClockId::RealtimeCoarse);
+                Timestamp { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
+            }
             Self::Fixed(time) => time,
         }
     }

@@ -124,6 +124,20 @@ fn a_file_is_never_modified_before_it_is_made() {
 }
 
 #[test]
+fn a_write_is_never_older_than_what_came_before_it() {
+    on_each(&["ext2", "ext4"], |mount| {
+        let modified = |name| fs::metadata(mount.path(name)).unwrap().modified().unwrap();
+        let mut file = File::create(mount.path("file")).unwrap();
+        for _ in 0..20 {
+            fs::create_dir(mount.path("folder")).unwrap();
+            file.write_all(b"x").unwrap();
+            assert!(modified("folder").max(modified(".")) <= modified("file"));
+            fs::remove_dir(mount.path("folder")).unwrap();
+        }
+    });
+}
+
+#[test]
 fn times_survive_writing_and_remounting() {
     for format in FORMATS {
         let scratch = scratch_with(format, 40);

@@ -14,7 +14,7 @@ use crate::ext::disk::features::Features;
 use crate::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::ext::disk::leaf::Entry;
 use crate::ext::disk::{FileBlock, Ino, put};
-use crate::vfs::{Kind, NewNode, Severity};
+use crate::vfs::{Kind, Severity};
 
 const LOST_FOUND: &[u8] = b"lost+found";
 
@@ -213,7 +213,7 @@ impl Checker<'_> {
         self.did_chores = true;
         self.fs.open_for_change(&mut root)?;
         let ino = self.fs.choose_inode(Ino::ROOT, false)?;
-        let mut dir = self.fs.new_inode(ino, &NewNode::new(Kind::Directory, 0o700))?;
+        let mut dir = self.fs.new_inode(ino, Kind::Directory, 0o700)?;
         dir.set_owner(root.uid(), root.gid());
         let block = self.fs.pack_leaf(&dir, &self.fs.dots(ino, Ino::ROOT));
         self.fs.start_directory(&mut dir, &block)?;

@@ -19,7 +19,7 @@ use crate::allocator::{Run, bits};
 use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::vfs::{Kind, NewNode, Options, Recipe};
+use crate::vfs::{Kind, Options, Recipe};
 use plan::{LOST_FOUND_BLOCKS, Plan};
 
 /// Other formats keep their signatures within this many bytes of either end.
@@ -96,7 +96,7 @@ impl Ext {
     }
 
     pub(super) fn make_root(&mut self, (uid, gid): (u32, u32)) -> Result<()> {
-        let mut root = self.new_inode(Ino::ROOT, &NewNode::new(Kind::Directory, 0o755))?;
+        let mut root = self.new_inode(Ino::ROOT, Kind::Directory, 0o755)?;
         root.set_owner(uid, gid);
         let block = self.pack_leaf(&root, &self.dots(Ino::ROOT, Ino::ROOT));
         self.start_directory(&mut root, &block)?;
@@ -105,8 +105,7 @@ impl Ext {
 
     fn make_lost_and_found(&mut self, (uid, gid): (u32, u32)) -> Result<()> {
         let mut root = self.load(Ino::ROOT)?;
-        let mut dir =
-            self.new_inode(self.geo.first_inode, &NewNode::new(Kind::Directory, 0o700))?;
+        let mut dir = self.new_inode(self.geo.first_inode, Kind::Directory, 0o700)?;
         dir.set_owner(uid, gid);
         let (first, empty) =
             (self.pack_leaf(&dir, &self.dots(dir.ino, Ino::ROOT)), self.pack_leaf(&dir, &[]));
@@ -137,7 +136,7 @@ impl Ext {
     }
 
     pub(super) fn make_journal(&mut self, len: u64) -> Result<()> {
-        let mut inode = self.new_inode(Ino::JOURNAL, &NewNode::new(Kind::File, 0o600))?;
+        let mut inode = self.new_inode(Ino::JOURNAL, Kind::File, 0o600)?;
         self.allocate_whole(&mut inode, len, |_, _| Ok(()))?;
         self.sb.set_feature(Features::HAS_JOURNAL, true);
         self.sb.journal_inode.set(Ino::JOURNAL.0);
