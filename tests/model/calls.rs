@@ -3,7 +3,7 @@
 
 use std::fs::{self, File};
 use std::io::{self, Write};
-use std::os::unix::fs::{FileExt, PermissionsExt, lchown, symlink};
+use std::os::unix::fs::{FileExt, FileTypeExt, PermissionsExt, lchown, symlink};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{
@@ -101,6 +101,10 @@ impl Caller {
         let (mut bytes, posix) = (noise(rng.u64(..), len as usize), self.detail != Detail::Bytes);
         let (what, result) = match rng.u8(..32) {
             0..10 => ("pwrite", done(file.write_all_at(&bytes, at))),
+            // No FUSE daemon hears of a write to a FIFO, so only the host's would get a new time.
+            10..14 if file.metadata().is_ok_and(|m| m.file_type().is_fifo()) => {
+                ("no write", Ok(String::new()))
+            }
             10..14 => ("write", done(file.write_all(&bytes))),
             14..20 => ("pread", file.read_at(&mut bytes, at).map(|n| digest(&bytes[..n]))),
             20..23 => ("ftruncate", done(file.set_len(at))),

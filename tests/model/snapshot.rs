@@ -5,7 +5,7 @@ use std::fs;
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{lgetxattr, llistxattr};
@@ -48,8 +48,7 @@ impl Entry {
         } else if meta.is_symlink() {
             entry.content = fs::read_link(path)?.display().to_string();
         }
-        // No FUSE daemon hears of a write to a FIFO, so its time stands while the host's moves.
-        if !PRESENT.contains(&meta.mtime()) && !meta.file_type().is_fifo() {
+        if !PRESENT.contains(&meta.mtime()) {
             entry.set_mtime = Some((meta.mtime(), meta.mtime_nsec()));
         }
         if detail >= Detail::Posix {
