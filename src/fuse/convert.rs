@@ -94,10 +94,10 @@ pub fn unreadable(kind: Kind) -> FileAttr {
 
 /// The times of one call, in which "now" is one instant.
 pub fn times(times: [Option<TimeOrNow>; 2]) -> [Option<Timestamp>; 2] {
-    let mut now = None;
+    let now = Clock::System.now();
     times.map(|time| match time? {
         TimeOrNow::SpecificTime(time) => Some(time.into()),
-        TimeOrNow::Now => Some(*now.get_or_insert_with(|| Clock::System.now())),
+        TimeOrNow::Now => Some(now),
     })
 }
 
