@@ -14,11 +14,11 @@ run() {
 for part in "$@"; do
     printf '\n== %s\n' "$part"
     case $part in
-        power-cuts) PROOF_COUNT=100000 run --lib proof::power_cut ;;
-        defrag) PROOF_COUNT=5000 run --lib proof::defrag ;;
-        random) PROOF_COUNT=400 run --lib proof::random ;;
-        io-errors) PROOF_COUNT=5000 run --lib proof::io_errors ;;
-        scramble) PROOF_COUNT=10000 run --lib proof::scramble ;;
+        power-cuts) PROOF_COUNT=100000 run --lib simulation::power_cut ;;
+        defrag) PROOF_COUNT=5000 run --lib simulation::defrag ;;
+        random) PROOF_COUNT=400 run --lib simulation::random ;;
+        io-errors) PROOF_COUNT=5000 run --lib simulation::io_errors ;;
+        scramble) PROOF_COUNT=10000 run --lib simulation::scramble ;;
         mounts) PROOF_SEEDS=0..20 run --test model host:: ;;
         kills) PROOF_KILLS=200 run --test durability kills:: ;;
         crowd) PROOF_SECONDS=300 run --test model crowd:: ;;

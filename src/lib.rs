@@ -15,15 +15,17 @@ mod api;
 mod cache;
 mod cli;
 mod device;
+mod driver;
 mod error;
-mod ext;
-mod fat;
+mod formats;
+mod fs;
 mod fuse;
+mod image;
+mod ops;
+mod partition;
 #[cfg(any(test, fuzzing))]
-mod proof;
+mod simulation;
 mod text;
-mod vfs;
-mod volume;
 
 pub use api::{File, Volume};
 /// The binary's entry point, which is no part of the library's interface.
@@ -31,4 +33,4 @@ pub use api::{File, Volume};
 pub use cli::run as run_command_line;
 
 #[cfg(fuzzing)]
-pub use proof::fuzzing;
+pub use simulation::fuzzing;

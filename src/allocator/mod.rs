@@ -13,7 +13,7 @@ mod tests;
 use std::fmt;
 use std::ops::{Add, Sub};
 
-pub use space::{Owner, Record, Space, Wish};
+pub use space::{AllocRequest, Owner, Record, Space};
 
 /// The number of a cluster on the volume. ext calls it a block.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]

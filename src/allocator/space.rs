@@ -33,7 +33,7 @@ pub trait Record {
 pub struct Owner(pub u64);
 
 #[derive(Clone, Copy, Debug)]
-pub struct Wish {
+pub struct AllocRequest {
     pub goal: Cluster,
     pub len: u64,
     /// For a file whose end is the goal: the file, and how many clusters it has.
@@ -109,7 +109,7 @@ impl Space {
 
     /// Takes between one cluster and `wish.len`, or fails with ENOSPC. The caller marks them in
     /// the record, or hands them to [`Space::give_back`].
-    pub fn allocate(&mut self, wish: Wish, record: &dyn Record) -> Result<Run> {
+    pub fn allocate(&mut self, wish: AllocRequest, record: &dyn Record) -> Result<Run> {
         let goal = if self.all.contains(wish.goal) { wish.goal } else { self.all.start };
         let mut spare = 0;
         let mut found = None;

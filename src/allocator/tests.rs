@@ -17,8 +17,8 @@ fn run(start: u64, len: u64) -> Run {
     Run::new(Cluster(start), len)
 }
 
-fn wish(goal: u64, len: u64) -> Wish {
-    Wish { goal: Cluster(goal), len, growing: None }
+fn wish(goal: u64, len: u64) -> AllocRequest {
+    AllocRequest { goal: Cluster(goal), len, growing: None }
 }
 
 #[test]
@@ -52,7 +52,7 @@ fn files_that_grow_side_by_side_do_not_interleave() {
         for has in 0..4096 {
             for (owner, file) in (0..).zip(&mut files) {
                 let goal = file.last().map_or(Cluster(0), |last| last.end());
-                let wish = Wish { goal, len: 1, growing: Some((Owner(owner), has)) };
+                let wish = AllocRequest { goal, len: 1, growing: Some((Owner(owner), has)) };
                 space.allocate(wish, &record).unwrap().append_to(file);
             }
         }
@@ -70,7 +70,7 @@ fn every_cluster_is_handed_out_exactly_once() {
         let mut epoch = Epoch::default();
         loop {
             let growing = rng.bool().then(|| (Owner(rng.u64(..100)), rng.u64(..500)));
-            let wish = Wish { growing, ..wish(rng.u64(..31_000), rng.u64(1..300)) };
+            let wish = AllocRequest { growing, ..wish(rng.u64(..31_000), rng.u64(1..300)) };
             let Ok(taken) = space.allocate(wish, &record) else { break };
             assert!((1..=wish.len).contains(&taken.len));
             held.push(taken);

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 
 use super::output;
 use crate::error::Result;
+use crate::image::{self, Access, Selector, Volume};
 use crate::text::printable;
-use crate::volume::{self, Access, Selector, Volume};
 
 // Which volume of an image. A doc comment here would replace each command's own.
 #[derive(clap::Args, Clone, Copy, Debug, Default)]
@@ -42,8 +42,8 @@ impl Target {
 
     /// Opens the volume, and tells the user what there is to know about it.
     pub fn open(&self, access: Access) -> Result<Volume> {
-        let options = volume::copy::options();
-        let volume = volume::open(&self.image, self.which.selector(), access, &options)?;
+        let options = crate::ops::copy::options();
+        let volume = image::open(&self.image, self.which.selector(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)
     }

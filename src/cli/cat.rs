@@ -7,8 +7,9 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::output;
 use crate::error::Result;
+use crate::image::Access;
+use crate::ops::{Follow, copy, resolve};
 use crate::text::printable;
-use crate::volume::{Access, Follow, copy, resolve};
 
 /// Write a file of an image to standard output
 #[derive(clap::Args)]

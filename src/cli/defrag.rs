@@ -6,10 +6,12 @@ use super::args::Target;
 use super::output::{self, Bar, count};
 use super::work;
 use crate::error::{Error, Result};
+use crate::formats;
+use crate::fs::Options;
+use crate::image::{self, Access};
+use crate::ops::defrag;
+use crate::ops::layout_map::{Fragmentation, LayoutMap};
 use crate::text::human_size;
-use crate::vfs::Options;
-use crate::volume::chart::{Chart, Fragmentation};
-use crate::volume::{self, Access, defrag, format};
 
 /// Make each file of a volume one run
 ///
@@ -26,9 +28,9 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let access = if args.dry_run { Access::Peek } else { Access::Write };
     let about = |error: Error| error.about(args.target.name());
-    let claim = volume::claim(&args.target.image, args.target.which.selector(), access)?;
+    let claim = image::claim(&args.target.image, args.target.which.selector(), access)?;
     let report =
-        format::check(claim.device.clone(), &Options::default(), &Bar::new()).map_err(about)?;
+        formats::check(claim.device.clone(), &Options::default(), &Bar::new()).map_err(about)?;
     if let Some(damage) = defrag::obstacle(&report) {
         let repair = claim.repair_command();
         return Err(about(Error::Invalid(format!(
@@ -38,9 +40,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
     volume.notices.iter().for_each(output::notice);
     let driver = &volume.driver;
-    let cluster_size = u64::from(driver.traits().cluster_size);
+    let cluster_size = u64::from(driver.capabilities().cluster_size);
     if args.dry_run {
-        return match work::supervise(|job| Chart::draw(driver, job)) {
+        return match work::supervise(|job| LayoutMap::draw(driver, job)) {
             Ok((chart, _)) => output::line(summary(&chart.fragmentation(), cluster_size))
                 .map(|()| ExitCode::SUCCESS),
             Err(error) => work::interrupted(about(error)),

@@ -7,8 +7,9 @@ use serde_json::json;
 use super::args::Target;
 use super::output::{self, Bar, count};
 use crate::error::Result;
-use crate::vfs::{Options, Report, Severity};
-use crate::volume::{self, Access, format};
+use crate::formats;
+use crate::fs::{Options, Report, Severity};
+use crate::image::{self, Access};
 
 const CLEAN: u8 = 0;
 const MENDED: u8 = 1;
@@ -47,10 +48,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn check(args: &Args) -> Result<u8> {
     let access = if args.repair { Access::Write } else { Access::Peek };
-    let claim = volume::claim(&args.target.image, args.target.which.selector(), access)?;
+    let claim = image::claim(&args.target.image, args.target.which.selector(), access)?;
     claim.notices().iter().for_each(output::notice);
     let options = Options { writable: args.repair, use_reserve: true, ..Options::default() };
-    let report = format::check(claim.device.clone(), &options, &Bar::new())
+    let report = formats::check(claim.device.clone(), &options, &Bar::new())
         .map_err(|error| error.about(args.target.name()))?;
     let (code, status) = match () {
         () if report.is_clean() => (CLEAN, "clean"),

@@ -7,11 +7,15 @@ use serde_json::{Value, json};
 
 use super::args::Target;
 use super::{defrag, info_map, output, work};
+use crate::driver::Driver;
 use crate::error::{Error, Result};
+use crate::formats;
+use crate::fs::{Description, Health, Options, Usage};
+use crate::image::{Access, Contents, Disk, Image, Place, Selector};
+use crate::ops::Job;
+use crate::ops::layout_map::{Fragmentation, LayoutMap};
+use crate::partition::Scheme;
 use crate::text::{human_size, printable};
-use crate::vfs::{Description, Driver, Health, Options, Usage};
-use crate::volume::chart::{Chart, Fragmentation};
-use crate::volume::{Access, Contents, Disk, Image, Job, Place, Scheme, Selector, format};
 
 /// Describe the partitions and volumes of an image
 #[derive(clap::Args)]
@@ -85,14 +89,14 @@ fn show(args: &Args) -> Result<ExitCode> {
 
 fn gather(disk: &Disk, place: &Place, with_map: bool, job: &Job<'_>) -> Result<Facts> {
     let options = Options::default();
-    let driver = Driver::new(format::open(disk.device(place), &options)?, &options)?;
+    let driver = Driver::new(formats::open(disk.device(place), &options)?, &options)?;
     let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
-    let cluster_size = driver.traits().cluster_size.into();
+    let cluster_size = driver.capabilities().cluster_size.into();
     let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
-    let (census, damage) = match Chart::draw(&driver, job) {
+    let (census, damage) = match LayoutMap::draw(&driver, job) {
         Ok(chart) => {
             let map = with_map.then(|| info_map::Map::of(&chart, cluster_size));
-            let Chart { files, directories, .. } = chart;
+            let LayoutMap { files, directories, .. } = chart;
             (
                 Some(Census { files, directories, fragmentation: chart.fragmentation(), map }),
                 chart.fault,

@@ -4,8 +4,8 @@ use std::fmt;
 use std::io::IsTerminal;
 
 use crate::allocator::Run;
+use crate::ops::layout_map::LayoutMap;
 use crate::text::human_size;
-use crate::volume::chart::Chart;
 
 const COLUMNS: usize = 64;
 const ROWS: u64 = 16;
@@ -48,7 +48,7 @@ pub struct Map {
 }
 
 impl Map {
-    pub fn of(chart: &Chart<'_>, cluster_size: u64) -> Self {
+    pub fn of(chart: &LayoutMap<'_>, cluster_size: u64) -> Self {
         let all = chart.walls.all;
         let per_cell = all.len.div_ceil(COLUMNS as u64 * ROWS).max(1);
         let mut counts = vec![[0; 4]; all.len.div_ceil(per_cell) as usize];

@@ -10,9 +10,10 @@ use jiff::tz::TimeZone;
 use super::args::Target;
 use super::output;
 use crate::error::Result;
+use crate::fs::{Attr, Kind};
+use crate::image::Access;
+use crate::ops::{Follow, Node, resolve};
 use crate::text::printable;
-use crate::vfs::{Attr, Kind};
-use crate::volume::{Access, Follow, Node, resolve};
 
 /// List a directory of an image
 #[derive(clap::Args)]

@@ -4,12 +4,15 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
+use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
+
 use super::args::{Target, parse_size};
 use super::{output, work};
 use crate::error::{Error, Result};
+use crate::formats;
+use crate::fs::{MkfsType, Timestamp};
+use crate::ops::mkfs::{Request, build};
 use crate::text::{human_size, printable};
-use crate::vfs::{Format, Timestamp};
-use crate::volume::build::{Request, build};
 
 /// Make a volume, empty or filled from a directory
 ///
@@ -17,8 +20,8 @@ use crate::volume::build::{Request, build};
 #[derive(clap::Args)]
 pub struct Args {
     /// The format; vfat is the widest FAT that suits the size
-    #[arg(short = 't', long = "type", value_name = "TYPE", ignore_case = true)]
-    kind: Type,
+    #[arg(short = 't', long = "type", value_name = "TYPE", ignore_case = true, value_parser = type_parser())]
+    kind: &'static MkfsType,
     /// Such as 64M or 1.5G [default: that of the image, or else enough for --from]
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
@@ -38,30 +41,10 @@ pub struct Args {
     target: Target,
 }
 
-#[derive(Clone, Copy, clap::ValueEnum)]
-enum Type {
-    Fat12,
-    Fat16,
-    Fat32,
-    #[value(alias = "fat")]
-    Vfat,
-    Ext2,
-    Ext3,
-    Ext4,
-}
-
-impl Type {
-    fn formats(self) -> &'static [Format] {
-        match self {
-            Self::Fat12 => &[Format::Fat12],
-            Self::Fat16 => &[Format::Fat16],
-            Self::Fat32 => &[Format::Fat32],
-            Self::Vfat => &[Format::Fat32, Format::Fat16, Format::Fat12],
-            Self::Ext2 => &[Format::Ext2],
-            Self::Ext3 => &[Format::Ext3],
-            Self::Ext4 => &[Format::Ext4],
-        }
-    }
+fn type_parser() -> impl TypedValueParser<Value = &'static MkfsType> {
+    let names =
+        formats::mkfs_types().map(|kind| PossibleValue::new(kind.name).aliases(kind.aliases));
+    PossibleValuesParser::new(names).try_map(|name| formats::mkfs_type(&name).ok_or("no such type"))
 }
 
 fn source_date_epoch() -> Result<Option<Timestamp>> {
@@ -82,7 +65,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let request = Request {
         image: &args.target.image,
         selector: args.target.which.selector(),
-        formats: args.kind.formats(),
+        formats: args.kind.formats,
         size: args.size,
         label: args.label.as_deref().unwrap_or_default(),
         cluster_size: args.cluster_size,

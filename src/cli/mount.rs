@@ -6,10 +6,11 @@ use std::process::ExitCode;
 use super::args::Which;
 use super::mount_options::{self, MountOptions};
 use super::{mount_point, output};
+use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
+use crate::fs::Stores;
 use crate::fuse::{self, MountFlags, Settings};
-use crate::vfs::Driver;
-use crate::volume::{self, Access, Volume};
+use crate::image::{self, Access, Volume};
 
 /// The kernel takes writes into its cache without asking whether they fit. With less room than
 /// this, an exact ENOSPC is worth more than the speed.
@@ -52,7 +53,7 @@ fn mount(args: Args) -> Result<()> {
     }
     let is_double_click = args.open && args.dir.is_none() && args.options.is_empty();
     if is_double_click
-        && options.which.selector() == volume::Selector::Only
+        && options.which.selector() == image::Selector::Only
         && let Ok(mounted) = fuse::table::find(&args.image)
         && fuse::Client::connect(&mounted).is_some()
     {
@@ -124,8 +125,10 @@ fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
         () if options.snapshot => Access::Snapshot,
         () => Access::WriteIfPossible,
     };
-    let volume = volume::open(image, options.which.selector(), access, &options.volume)?;
-    if let Some(option) = options.for_fat.as_ref().filter(|_| volume.driver.traits().posix) {
+    let volume = image::open(image, options.which.selector(), access, &options.volume)?;
+    if let Some(option) =
+        options.for_fat.as_ref().filter(|_| volume.driver.capabilities().has(Stores::OWNERS))
+    {
         return Err(Error::Invalid(format!(
             "mount option `{option}=` is for FAT, and this volume stores its own owners, modes and \
              times; `-o fakeroot` lets you change any file"
@@ -137,13 +140,13 @@ fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
 
 fn room(driver: &Driver) -> u64 {
     let available = driver.view(|fs| fs.usage()).map_or(0, |usage| usage.available);
-    available.saturating_mul(driver.traits().cluster_size.into())
+    available.saturating_mul(driver.capabilities().cluster_size.into())
 }
 
 fn advise_fakeroot(driver: &Driver) {
     use rustix::process::{Gid, getgid, getgroups, getuid};
-    let traits = driver.traits();
-    let Ok(root) = driver.getattr(traits.root) else { return };
+    let capabilities = driver.capabilities();
+    let Ok(root) = driver.getattr(capabilities.root) else { return };
     let group = Gid::from_raw_unchecked(root.gid);
     let write_bit = match () {
         () if root.uid == getuid().as_raw() => 0o200,
@@ -151,7 +154,7 @@ fn advise_fakeroot(driver: &Driver) {
         () => 0o002,
     };
     let is_shut_out = root.permissions & write_bit == 0 && !getuid().is_root();
-    if is_shut_out && traits.posix && driver.is_writable() {
+    if is_shut_out && capabilities.has(Stores::OWNERS) && driver.is_writable() {
         output::notice(format_args!(
             "you cannot write to this volume's root directory, which belongs to uid {}; \
              mount with `-o fakeroot` to do what root may",

@@ -5,8 +5,8 @@ use std::str::FromStr;
 use super::args::{Which, parse_size};
 use crate::allocator::Policy;
 use crate::error::{Error, Result};
+use crate::fs::{Atime, Options};
 use crate::fuse::{Audience, MountFlags};
-use crate::vfs::{Atime, Options};
 
 /// For `--help` and the man page.
 pub const HELP: &str = "\
@@ -106,7 +106,7 @@ impl MountOptions {
     /// `which` is what the flags say. With `sloppy`, unknown options are passed over.
     pub fn parse(lists: &[String], which: Which, sloppy: bool) -> Result<Self> {
         let mut volume = Options { atime: Atime::Relative, ..Options::default() };
-        (volume.fat.file_mask, volume.fat.dir_mask) = [process_umask(); 2].into();
+        (volume.fallbacks.file_mask, volume.fallbacks.dir_mask) = [process_umask(); 2].into();
         let mut options = Self {
             volume,
             which,
@@ -166,7 +166,7 @@ impl MountOptions {
     fn assign(&mut self, key: &str, value: &str) -> Result<bool, String> {
         use nix::unistd::{Group, User};
         const DAY: i32 = 24 * 60;
-        let fat = &mut self.volume.fat;
+        let fat = &mut self.volume.fallbacks;
         match (key, value) {
             ("partition", _) => self.which.partition = Some(number(value, "a partition's number")?),
             ("offset", _) => self.which.offset = Some(parse_size(value)?),
@@ -235,7 +235,10 @@ mod tests {
     fn the_later_option_wins() {
         let options = parse("ro,dev,umask=077,noatime,rw,fmask=133,relatime,cache=1.5M").unwrap();
         assert_eq!(options.flags, MountFlags::NOSUID);
-        assert_eq!((options.volume.fat.file_mask, options.volume.fat.dir_mask), (0o133, 0o077));
+        assert_eq!(
+            (options.volume.fallbacks.file_mask, options.volume.fallbacks.dir_mask),
+            (0o133, 0o077)
+        );
         assert_eq!((options.volume.atime, options.volume.cache_bytes), (Atime::Relative, 3 << 19));
     }
 

@@ -6,7 +6,7 @@ use std::io::{self, Write};
 use indicatif::{ProgressBar, ProgressStyle};
 
 use crate::error::{Error, Result};
-use crate::vfs::Progress;
+use crate::fs::Progress;
 
 /// Writes to standard output. Returns false if the reader has gone, which is no error.
 pub fn bytes(bytes: &[u8]) -> Result<bool> {

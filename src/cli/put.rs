@@ -7,10 +7,10 @@ use std::process::ExitCode;
 
 use super::args::Target;
 use super::work;
+use crate::driver::Flusher;
 use crate::error::Result;
-use crate::vfs::Flusher;
-use crate::volume::Access;
-use crate::volume::copy::{self, Scan, Source};
+use crate::image::Access;
+use crate::ops::copy::{self, Scan, Source};
 
 /// Copy a file or a tree into an image
 ///
@@ -29,8 +29,8 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let volume = args.target.open(Access::Write)?;
-    let posix = volume.driver.traits().posix;
-    let scan = Scan { posix, epoch: None, image: Some(volume.file.file()) };
+    let stores = volume.driver.capabilities().stores;
+    let scan = Scan { stores, epoch: None, image: Some(volume.file.file()) };
     work::on_files(&volume, |job| {
         let source = Source::scan(&args.source, scan, job)?;
         let _flusher = Flusher::spawn(volume.driver.clone());

@@ -7,7 +7,7 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::work;
 use crate::error::Result;
-use crate::volume::{self, Access};
+use crate::image::Access;
 
 /// Remove a file or a tree from an image
 #[derive(clap::Args)]
@@ -24,6 +24,6 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let volume = args.target.open(Access::Write)?;
     work::on_files(&volume, |job| {
-        volume::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
+        crate::ops::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
     })
 }

@@ -11,7 +11,7 @@ use super::output;
 use crate::error::{Errno, Error, Result};
 use crate::fuse::table::{self, Mounted};
 use crate::fuse::{self, Client};
-use crate::volume;
+use crate::image;
 
 /// Unmount a folder, and wait until everything is on disk
 #[derive(clap::Args)]
@@ -50,7 +50,7 @@ fn has_died(mounted: &Mounted) -> bool {
         Err(errno) => errno == Errno::NOTCONN,
         // The kernel answers with zeros for a user who is not let in. Root still sees the locks.
         Ok(facts) => {
-            facts.f_namelen == 0 && geteuid().is_root() && !volume::is_locked(&mounted.source)
+            facts.f_namelen == 0 && geteuid().is_root() && !image::is_locked(&mounted.source)
         }
     }
 }

@@ -17,7 +17,7 @@ use super::convert::{self, FOREVER, answer, errno, new_node};
 use super::server::Server;
 use super::stats::Call;
 use crate::error::Errno;
-use crate::vfs::{Cookie, Kind, Name, NewNode, Removal, SetAttr, XattrChange};
+use crate::fs::{Cookie, Kind, Name, NewNode, Removal, SetAttr, Stores, XattrChange};
 
 pub struct Adapter(pub Arc<Server>);
 
@@ -45,7 +45,7 @@ impl Filesystem for Adapter {
         let name = self.name(dir, name);
         match self.driver.lookup(name.dir, name.name) {
             // A cached miss would outlive the creation of another spelling.
-            Err(error) if error.is(Errno::NOENT) && !self.traits.ignores_case => {
+            Err(error) if error.is(Errno::NOENT) && !self.capabilities.names.ignores_case => {
                 reply.entry(&FOREVER, &convert::ABSENT, fuser::Generation(0));
             }
             found => self.reply_entry(reply, name.name, found),
@@ -153,7 +153,7 @@ impl Filesystem for Adapter {
         reply: ReplyCreate,
     ) {
         let _turn = self.begin(Call::Create);
-        if !self.traits.posix {
+        if !self.capabilities.has(Stores::HARD_LINKS) {
             return reply.error(fuser::Errno::ENOSYS);
         }
         let node = new_node(Kind::File, mode, umask, owner);
@@ -241,7 +241,7 @@ impl Filesystem for Adapter {
         reply: ReplyLseek,
     ) {
         let _turn = self.begin(Call::Lseek);
-        if !self.traits.posix {
+        if !self.capabilities.has(Stores::HOLES) {
             // The kernel then takes every file to be free of holes.
             return reply.error(fuser::Errno::ENOSYS);
         }
@@ -291,7 +291,7 @@ impl Filesystem for Adapter {
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
         let _turn = self.begin(Call::Statfs);
-        let unit = self.traits.cluster_size;
+        let unit = self.capabilities.cluster_size;
         answer!(reply, self.driver.view(|fs| fs.usage()), |u| {
             reply.statfs(
                 u.clusters,

@@ -14,7 +14,7 @@ use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, open, statx};
 
 use super::table::Mounted;
 use crate::error::{Errno, Result};
-use crate::vfs::{Kind, NodeId};
+use crate::fs::{Kind, NodeId};
 
 /// Leaves this thread with none of the process's descriptors, so it must not log or reply.
 #[expect(unsafe_code, reason = "no crate of ours wraps close_range")]

@@ -10,7 +10,7 @@ use super::convert::FOREVER;
 use super::files::Handle;
 use super::server::Server;
 use crate::error::{Errno, Result};
-use crate::vfs::{Attr, Clock, Kind, NodeFlags, NodeId, SetAttr, XattrChange};
+use crate::fs::{Attr, Clock, Kind, NodeFlags, NodeId, SetAttr, Stores, XattrChange};
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
@@ -82,7 +82,7 @@ impl Server {
         // An empty change comes before a write or fallocate, and for `chown(-1, -1)`.
         let empty = only_times && change.atime.or(change.mtime).is_none();
         let drops_setid = chown || (kill_setid || empty) && !self.settings.fakeroot;
-        if drops_setid && change.permissions.is_none() && self.traits.posix {
+        if drops_setid && change.permissions.is_none() && self.capabilities.has(Stores::OWNERS) {
             change.permissions = self.without_setid(caller, node)?;
         }
         match self.driver.setattr(node, &change) {
@@ -108,7 +108,7 @@ impl Server {
 
     /// ENOSYS stops the kernel from asking again, and reaches the caller as EOPNOTSUPP.
     fn require_xattrs(&self) -> Result<()> {
-        if self.traits.posix { Ok(()) } else { Err(Errno::NOSYS.into()) }
+        if self.capabilities.has(Stores::XATTRS) { Ok(()) } else { Err(Errno::NOSYS.into()) }
     }
 
     pub fn get_xattr(&self, node: NodeId, name: &[u8]) -> Result<Vec<u8>> {
@@ -156,7 +156,7 @@ impl Server {
         let flags = self.driver.getattr(node)?.flags.bits();
         let word = input.first_chunk().map(|word| u32::from_ne_bytes(*word));
         let wanted = match ((command as u16).to_be_bytes(), word) {
-            _ if !self.traits.posix => return Err(Errno::NOTTY.into()),
+            _ if !self.capabilities.has(Stores::FLAGS) => return Err(Errno::NOTTY.into()),
             (GETFLAGS, _) => return Ok(flags.to_ne_bytes().into()),
             (FSGETXATTR, _) => {
                 let set = XFLAGS.iter().filter(|(_, flag)| flags & flag != 0);

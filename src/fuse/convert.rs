@@ -5,7 +5,7 @@ use std::time::{Duration, UNIX_EPOCH};
 use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrNow};
 
 use crate::error::{Errno, Error, Result};
-use crate::vfs::{Attr, Clock, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
+use crate::fs::{Attr, Clock, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
 
 /// Nothing changes behind the kernel's back without our telling it, so its caches never expire.
 pub const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);

@@ -17,8 +17,8 @@ use super::server::{Server, THREADS};
 use super::table::{self, Mounted};
 use super::turns::Turns;
 use super::{Audience, Settings, memory, nudge};
+use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
-use crate::vfs::{Driver, Flusher};
 
 /// Mounts, calls `ready`, and returns when the mount is gone and everything is on disk. `image`
 /// is the file to hold a lease on.

@@ -13,7 +13,7 @@ use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, W
 use super::apart;
 use super::server::{MAX_BACKGROUND, MAX_WRITE, Server};
 use crate::error::{Errno, Error, Result};
-use crate::vfs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
+use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
 
 /// A file up to this size is handed to the kernel when it is first opened, which saves a request.
 const PRIMED_SIZE: u64 = 64 << 10;
@@ -230,8 +230,8 @@ impl Server {
     ) -> Result<usize> {
         let mut done = 0;
         if error.is(Errno::NOSPC) || error.is(Errno::FBIG) {
-            let step = u64::from(self.traits.cluster_size);
-            let end = (at + bytes.len() as u64).min(self.traits.max_file_size);
+            let step = u64::from(self.capabilities.cluster_size);
+            let end = (at + bytes.len() as u64).min(self.capabilities.max_file_size);
             while at + (done as u64) < end {
                 let here = at + done as u64;
                 let len = ((here + 1).next_multiple_of(step).min(end) - here) as usize;

@@ -6,7 +6,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use crate::error::Errno;
-use crate::vfs::NodeId;
+use crate::fs::NodeId;
 
 const STRIPES: usize = 32;
 

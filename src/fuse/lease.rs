@@ -7,7 +7,7 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Weak};
 
-use crate::vfs::{DirtyHook, Driver, Pace};
+use crate::driver::{DirtyHook, Driver, Pace};
 
 pub struct Lease {
     image: File,

@@ -1,5 +1,5 @@
-//! Serving a [`Driver`](crate::vfs::Driver) to the kernel. This layer alone uses `fuser`, and it
-//! knows a format only by its [`Traits`](crate::vfs::Traits).
+//! Serving a [`Driver`](crate::driver::Driver) to the kernel. This layer alone uses `fuser`, and it
+//! knows a format only by its [`Capabilities`](crate::fs::Capabilities).
 
 mod adapter;
 mod apart;

@@ -20,7 +20,7 @@ use super::convert::{self, FOREVER, answer, errno};
 use super::known::Known;
 use super::server::Server;
 use crate::error::Result;
-use crate::vfs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
+use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
 
 fn spelling(name: &[u8]) -> Option<NonZeroU64> {
     let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
@@ -38,7 +38,7 @@ impl Server {
             }
             known.renewals
         };
-        let may_have_aliases = self.traits.ignores_case && attr.kind != Kind::Directory;
+        let may_have_aliases = self.capabilities.names.ignores_case && attr.kind != Kind::Directory;
         let renewals = if may_have_aliases {
             let name = spelling(name);
             self.known.update(attr.id, |known| {
@@ -56,7 +56,7 @@ impl Server {
 
     /// Notes that a node lost its name, and perhaps has `new_name`.
     fn renamed(&self, node: NodeId, new_name: Option<&[u8]>) {
-        if !self.traits.ignores_case || !self.has_epochs() {
+        if !self.capabilities.names.ignores_case || !self.has_epochs() {
             return;
         }
         let had_aliases = self.known.revise(node, |known| {

@@ -6,8 +6,9 @@
 use fuser::AccessFlags;
 
 use super::{Audience, Settings};
+use crate::driver::Driver;
 use crate::error::{Errno, Result};
-use crate::vfs::{Attr, Driver, Kind, NodeFlags};
+use crate::fs::{Attr, Kind, NodeFlags, Stores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rights {
@@ -22,12 +23,14 @@ pub enum Rights {
 
 impl Rights {
     pub fn new(settings: &Settings, driver: &Driver) -> Self {
-        let (me, traits) = (rustix::process::getuid(), driver.traits());
+        let (me, capabilities) = (rustix::process::getuid(), driver.capabilities());
         let is_mine = |root: Attr| root.uid == me.as_raw() && root.permissions & 0o700 == 0o700;
         match () {
             () if settings.audience == Audience::Everyone => Self::Checked,
             () if settings.fakeroot || me.is_root() => Self::Root,
-            () if !traits.posix && driver.getattr(traits.root).is_ok_and(is_mine) => {
+            () if !capabilities.has(Stores::OWNERS)
+                && driver.getattr(capabilities.root).is_ok_and(is_mine) =>
+            {
                 if settings.audience == Audience::Owner { Self::Owner } else { Self::Checked }
             }
             () => Self::Checked,

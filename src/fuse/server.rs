@@ -15,7 +15,8 @@ use super::stats::{Call, Requests};
 use super::table::Mounted;
 use super::turns::{Turn, Turns};
 use super::{Settings, convert};
-use crate::vfs::{Attr, Driver, NodeId, Traits};
+use crate::driver::Driver;
+use crate::fs::{Attr, Capabilities, NodeId, Stores};
 
 pub const MAX_WRITE: u32 = 1 << 20;
 pub const THREADS: usize = 8;
@@ -26,7 +27,7 @@ const CONGESTION: u16 = 48;
 
 pub struct Server {
     pub driver: Arc<Driver>,
-    pub traits: Traits,
+    pub capabilities: Capabilities,
     pub settings: Settings,
     pub mounted: Mounted,
     pub rights: Rights,
@@ -52,7 +53,7 @@ struct Kernel {
 impl Server {
     pub fn new(driver: Arc<Driver>, settings: Settings, mounted: Mounted, turns: Turns) -> Self {
         Self {
-            traits: driver.traits(),
+            capabilities: driver.capabilities(),
             rights: Rights::new(&settings, &driver),
             driver,
             settings,
@@ -78,7 +79,10 @@ impl Server {
             // Without this the kernel asks for `security.capability` before every write.
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.settings.writeback);
-        wanted.set(InitFlags::FUSE_POSIX_ACL, self.traits.posix && self.rights == Rights::Checked);
+        wanted.set(
+            InitFlags::FUSE_POSIX_ACL,
+            self.capabilities.has(Stores::XATTRS) && self.rights == Rights::Checked,
+        );
         let offered = *self.offered.get_or_init(|| config.capabilities());
         config
             .add_capabilities(wanted & offered)
@@ -87,7 +91,7 @@ impl Server {
         let _ = config.set_max_write(MAX_WRITE);
         let _ = config.set_max_background(MAX_BACKGROUND);
         let _ = config.set_congestion_threshold(CONGESTION);
-        if !self.traits.posix {
+        if !self.capabilities.has(Stores::FINE_TIMES) {
             let _ = config.set_time_granularity(Duration::from_secs(1));
         }
         Ok(())
@@ -114,7 +118,7 @@ impl Server {
 
     /// Makes the kernel ask for a node's attributes again. This takes no lock that a caller holds.
     pub fn expire_attr(&self, node: NodeId) {
-        let ino = if node == self.traits.root { INodeNo::ROOT } else { INodeNo(node.0) };
+        let ino = if node == self.capabilities.root { INodeNo::ROOT } else { INodeNo(node.0) };
         self.notify(|kernel| kernel.inval_inode(ino, -1, 0));
     }
 
@@ -137,11 +141,11 @@ impl Server {
     }
 
     pub fn node(&self, ino: INodeNo) -> NodeId {
-        if ino == INodeNo::ROOT { self.traits.root } else { NodeId(ino.0) }
+        if ino == INodeNo::ROOT { self.capabilities.root } else { NodeId(ino.0) }
     }
 
     pub fn file_attr(&self, attr: &Attr) -> FileAttr {
-        convert::file_attr(attr, self.traits.cluster_size.max(4096))
+        convert::file_attr(attr, self.capabilities.cluster_size.max(4096))
     }
 
     pub fn forget(&self, node: NodeId, count: u64) {

@@ -1,0 +1,75 @@
+//! `setattr`: modes, owners, times, sizes and flags.
+
+use super::Ext;
+use super::disk::inode::{Flags, Inode, Time};
+use crate::error::{Errno, Result};
+use crate::fs::{Attr, Kind, NodeId, SetAttr, Timestamp};
+
+/// The flags that a node of this kind can have.
+pub(super) fn flags_for(inode: &Inode, flags: Flags) -> Flags {
+    match inode.kind() {
+        Some(Kind::Directory) => flags,
+        Some(Kind::File) => flags - Flags::DIRECTORIES_ONLY,
+        _ => flags & (Flags::NODUMP | Flags::NOATIME),
+    }
+}
+
+fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
+    let alters = change.permissions.is_some()
+        || change.uid.or(change.gid).is_some()
+        || change.size.is_some();
+    let mut times = change.atime.into_iter().chain(change.mtime);
+    if inode.has(Flags::IMMUTABLE) {
+        !alters && times.next().is_none()
+    } else {
+        // An append-only file may be touched. With its writeback cache, the kernel sends the
+        // time itself instead of "now".
+        !inode.has(Flags::APPEND) || !alters && times.all(|time| time.secs.abs_diff(now.secs) <= 1)
+    }
+}
+
+impl Ext {
+    pub(super) fn set_attributes(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
+        let mut inode =
+            if change.size.is_some() { self.regular_file(id)? } else { self.node_by_id(id)? };
+        let now = self.options.clock.now();
+        if !permits(&inode, change, now) {
+            return Err(Errno::PERM.into());
+        }
+        let flags = change.flags.map(|flags| Flags::from_bits_retain(flags.bits()));
+        if let Some(flags) = flags {
+            let (wanted, kept) =
+                (flags & Flags::SETTABLE, inode.flags() | Flags::SETTABLE | Flags::EXTENTS);
+            if flags_for(&inode, wanted) != wanted || !kept.contains(flags) {
+                return Err(Errno::OPNOTSUPP.into());
+            }
+        }
+        self.editing(&mut inode, |fs, inode| {
+            if let Some(size) = change.size {
+                let changes = size != inode.size();
+                fs.resize(inode, size)?;
+                if changes {
+                    inode.touch(now);
+                }
+            }
+            if let Some(permissions) = change.permissions {
+                fs.chmod_acl(inode, permissions)?;
+                inode.set_permissions(permissions);
+            }
+            if let Some(flags) = flags {
+                inode.set_flag(Flags::SETTABLE, false);
+                inode.set_flag(flags & Flags::SETTABLE, true);
+            }
+            inode.set_owner(change.uid.unwrap_or(inode.uid()), change.gid.unwrap_or(inode.gid()));
+            let times = [
+                (Time::Access, change.atime),
+                (Time::Modify, change.mtime),
+                (Time::Change, change.ctime.or(Some(now))),
+            ];
+            for (which, time) in times {
+                time.inspect(|time| inode.set_time(which, *time));
+            }
+            Ok(inode.attr(&fs.geo))
+        })
+    }
+}

@@ -1,0 +1,234 @@
+//! One directory at a time: the names that can be saved, and whether it needs rebuilding.
+
+use std::borrow::Cow;
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Checker;
+use crate::cache::Unit;
+use crate::error::Result;
+use crate::formats::ext::dir::Role;
+use crate::formats::ext::disk::hash::Hasher;
+use crate::formats::ext::disk::index::{RootInfo, Slots};
+use crate::formats::ext::disk::inode::{Flags, Inode};
+use crate::formats::ext::disk::leaf::{self, Entry, TypeCode};
+use crate::formats::ext::disk::{FileBlock, Flaw, Ino, le32};
+use crate::fs::Kind;
+use crate::text::printable;
+
+/// A directory's blocks, in order but without its holes.
+pub struct Content {
+    pub dir: Inode,
+    blocks: Vec<(FileBlock, Unit)>,
+    flaw: Option<Flaw>,
+}
+
+pub struct Child<'a> {
+    pub ino: Ino,
+    pub kind: Kind,
+    pub name: Cow<'a, [u8]>,
+}
+
+#[derive(Default)]
+pub struct Salvage<'a> {
+    /// Each has a legal name of its own, and an inode in use.
+    pub children: Vec<Child<'a>>,
+    /// What `..` says.
+    pub parent: Option<Ino>,
+    /// Kinds and messages.
+    pub problems: Vec<(&'static str, String)>,
+}
+
+/// The hashes that one block of an index may hold: from the first, and below the second.
+type Bounds = (u32, u64);
+
+impl Checker<'_> {
+    pub(super) fn read_directory(&self, ino: Ino) -> Result<Content> {
+        let dir = self.fs.load_unchecked(ino)?;
+        if dir.has(Flags::INLINE) {
+            let (mut block, flaw) = match self.fs.inline_directory(&dir) {
+                Ok(block) => (block, None),
+                // As a block it is malformed too, and is searched for names like any other.
+                Err(_) => (
+                    [&[0; 4], &self.fs.inline_content(&dir)?[..]].concat(),
+                    Some("its inline entries are malformed"),
+                ),
+            };
+            block.resize(self.fs.geo.block_size, 0);
+            return Ok(Content { dir, blocks: vec![(FileBlock(0), block.into())], flaw });
+        }
+        let (walk, mut blocks) = (self.fs.salvage_map(&dir)?, Vec::new());
+        for extent in walk.extents.iter().filter(|extent| !extent.unwritten) {
+            for (at, block) in (extent.first.0..).zip(extent.run.clusters()) {
+                blocks.push((FileBlock(at), self.fs.block(&dir, block)?));
+            }
+        }
+        let whole = blocks.last().is_some_and(|(last, _)| last.0 + 1 == blocks.len() as u64);
+        Ok(Content { dir, blocks, flaw: (!whole).then_some("some of its blocks are missing") })
+    }
+
+    /// What may be a record at `at` of a block whose chain is broken: all but its length must fit.
+    fn plausible_entry<'a>(&self, area: &'a [u8], at: usize) -> Option<Entry<'a>> {
+        let header = area.get(at..at + 8)?;
+        let name = area.get(at + 8..at + 8 + usize::from(header[6]))?;
+        let entry = Entry { ino: Ino(le32(header, 0)), code: TypeCode(header[7]), name };
+        let kind = self.nodes.get(entry.ino)?.kind;
+        (entry.has_legal_name() && entry.code == self.fs.type_code(Some(kind))).then_some(entry)
+    }
+
+    /// The live entries of a block. After a flaw, the rest is searched word by word.
+    fn entries<'a>(&self, area: &'a [u8], entries: &mut Vec<Entry<'a>>) -> Option<Flaw> {
+        // A wrong length may have swallowed records, so the search starts within the last good one.
+        let mut at = 0;
+        for record in leaf::records(area) {
+            match record {
+                Ok(record) => {
+                    entries.extend(record.is_live().then_some(record.entry));
+                    at = record.at + if record.is_live() { record.entry.size() } else { 4 };
+                }
+                Err(flaw) => {
+                    while at < area.len() {
+                        let entry = self.plausible_entry(area, at);
+                        at += entry.map_or(4, |entry| entry.size());
+                        entries.extend(entry);
+                    }
+                    return Some(flaw);
+                }
+            }
+        }
+        None
+    }
+
+    pub(super) fn salvage<'a>(&self, content: &'a Content) -> Salvage<'a> {
+        let (dir, mut salvage, mut entries) = (&content.dir, Salvage::default(), Vec::new());
+        let mut flaw = content.flaw;
+        for (at, bytes) in &content.blocks {
+            let (_, end, checksum_right) = self.fs.classify(dir, *at, bytes);
+            let broken = self.entries(&bytes[..end], &mut entries);
+            flaw = flaw
+                .or(broken)
+                .or((!checksum_right).then_some("the checksum of one of its blocks is wrong"));
+        }
+        if let Some(flaw) = flaw {
+            salvage.problems.push((
+                "bad-directory",
+                format!("{flaw}; repair keeps the names that can be read"),
+            ));
+        } else if let Err(flaw) = self.check_index(content) {
+            salvage.problems.push(("hash-index", format!("{flaw}; repair builds a new index")));
+        }
+        salvage.parent = entries.iter().find(|entry| entry.name == b"..").map(|entry| entry.ino);
+        let dots = self.fs.dots(dir.ino, salvage.parent.unwrap_or(Ino::NONE));
+        let first = content.blocks.first().map_or(&[][..], |(_, bytes)| bytes);
+        let is_at = |at: usize, dot: Entry<'_>| {
+            leaf::record_at(first, at).is_ok_and(|record| {
+                let Entry { ino, code, name } = record.entry;
+                (ino, name) == (dot.ino, dot.name)
+                    && [dot.code, TypeCode(0)].contains(&code)
+                    && first[at + 8 + name.len()] == 0
+            })
+        };
+        let second = leaf::record_at(first, 0).map_or(0, |dot| dot.len);
+        if !is_at(0, dots[0])
+            || !is_at(second, dots[1])
+            || entries.iter().filter(|entry| entry.is_dot()).count() != 2
+        {
+            salvage
+                .problems
+                .push(("dot-entry", "its `.` or `..` is wrong; repair writes them anew".into()));
+        }
+        let mut taken = FxHashMap::with_capacity_and_hasher(entries.len(), Default::default());
+        entries
+            .into_iter()
+            .filter(|entry| !entry.is_dot())
+            .for_each(|entry| self.admit(entry, &mut taken, &mut salvage));
+        salvage
+    }
+
+    /// Adds an entry to the children, under another name if it must.
+    fn admit<'a>(
+        &self,
+        entry: Entry<'a>,
+        taken: &mut FxHashMap<Cow<'a, [u8]>, Ino>,
+        salvage: &mut Salvage<'a>,
+    ) {
+        let mut report = |kind, what: &str| {
+            salvage.problems.push((kind, format!("`{}` {what}", printable(entry.name))))
+        };
+        let Some(node) = self.nodes.get(entry.ino) else {
+            return report(
+                "dangling-entry",
+                &format!("names {}, which is not in use; repair removes the name", entry.ino),
+            );
+        };
+        if ![self.fs.type_code(Some(node.kind)), TypeCode(0)].contains(&entry.code) {
+            report("file-type", "is listed with the wrong type; repair corrects it");
+        }
+        let mut name = Cow::Borrowed(entry.name);
+        if !entry.has_legal_name() {
+            report("bad-name", "is not a legal name; repair renames it");
+            let legal =
+                entry.name.iter().map(|byte| if matches!(byte, 0 | b'/') { b'_' } else { *byte });
+            name = if entry.name.is_empty() { b"_".to_vec() } else { legal.collect() }.into();
+        }
+        match taken.get(&name) {
+            Some(same) if *same == entry.ino => {
+                return report("duplicate-name", "is listed twice; repair lists it once");
+            }
+            Some(_) => report("duplicate-name", "names two files; repair renames one"),
+            None => {}
+        }
+        let stem = name.len().min(leaf::MAX_NAME - 24);
+        for attempt in salvage.children.len().. {
+            if !taken.contains_key(&name) {
+                break;
+            }
+            name = [&name[..stem], format!("~{attempt}").as_bytes()].concat().into();
+        }
+        taken.insert(name.clone(), entry.ino);
+        salvage.children.push(Child { ino: entry.ino, kind: node.kind, name });
+    }
+
+    /// Every block must be in the index once, and every name within its leaf's bounds.
+    fn check_index(&self, content: &Content) -> Result<(), Flaw> {
+        const ASTRAY: Flaw = "its hash index does not lead to all of its names";
+        if !content.dir.has(Flags::INDEXED) {
+            return Ok(());
+        }
+        let info = RootInfo::parse(&content.blocks[0].1)?;
+        let hasher = Hasher::of(&self.fs.sb).using(info.algorithm);
+        let mut seen = FxHashSet::default();
+        let mut pending: Vec<(FileBlock, u8, Bounds)> = vec![(FileBlock(0), 0, (0, 1 << 32))];
+        while let Some((at, level, (low, high))) = pending.pop() {
+            let (_, bytes) =
+                content.blocks.get(at.0 as usize).filter(|_| seen.insert(at.0)).ok_or(ASTRAY)?;
+            let (role, end, _) = self.fs.classify(&content.dir, at, bytes);
+            if level > info.levels {
+                let within =
+                    |name| (u64::from(low & !1)..high).contains(&hasher.hash(name).0.into());
+                let mut live =
+                    leaf::records(&bytes[..end]).flatten().filter(|record| record.is_live());
+                if role != Role::Leaf && self.fs.geo.seed.is_some()
+                    || !live.all(|record| within(record.entry.name))
+                {
+                    return Err(ASTRAY);
+                }
+                continue;
+            }
+            let mut slots = Slots::parse(bytes, level == 0, self.fs.geo.seed.is_some())?.to_vec();
+            slots[0].key.0 = low;
+            for (i, slot) in slots.iter().enumerate() {
+                let next = slots.get(i + 1).map_or(high, |next| next.key.0.into());
+                if u64::from(slot.key.0) > next {
+                    return Err("the keys of its hash index are out of order");
+                }
+                pending.push((slot.block, level + 1, (slot.key.0, next)));
+            }
+        }
+        if seen.len() == content.blocks.len() && info.levels <= self.fs.max_index_levels() {
+            Ok(())
+        } else {
+            Err(ASTRAY)
+        }
+    }
+}

@@ -1,0 +1,278 @@
+//! The tree: every directory has one name and hangs from the root, every file has a name, and
+//! link counts say so. What has none goes to `lost+found`.
+
+use std::collections::{BTreeSet, VecDeque};
+
+use rustc_hash::{FxHashMap, FxHashSet};
+
+use super::Checker;
+use super::nodes::Node;
+use crate::error::Result;
+use crate::formats::ext::Ext;
+use crate::formats::ext::disk::descriptor::Pool;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::inode::{Flags, Inode, MAX_LINKS};
+use crate::formats::ext::disk::leaf::Entry;
+use crate::formats::ext::disk::{FileBlock, Ino, put};
+use crate::fs::{Kind, Severity};
+
+const LOST_FOUND: &[u8] = b"lost+found";
+
+/// What the directories say about each other.
+#[derive(Default)]
+struct Graph {
+    subdirectories: FxHashMap<Ino, Vec<Ino>>,
+    dot_dots: FxHashMap<Ino, Ino>,
+    /// Directories to rebuild.
+    flawed: BTreeSet<Ino>,
+}
+
+impl Checker<'_> {
+    pub(super) fn mend_tree(&mut self) -> Result<()> {
+        if self.nodes.get(Ino::ROOT).is_none() {
+            self.findings.add(
+                "bad-inode",
+                Severity::Unsafe,
+                None,
+                "the root directory is gone; repair makes a new one",
+            );
+            self.fs.make_root((0, 0))?;
+            self.nodes.insert(Node::new(Ino::ROOT, Kind::Directory, 2));
+        }
+        let mut graph = self.read_graph()?;
+        self.choose_parents(&mut graph);
+        self.mend_link_counts()?;
+        for dir in graph.flawed {
+            self.rebuild(dir, graph.dot_dots.get(&dir).copied())?;
+            self.breathe()?;
+        }
+        self.adopt_detached()
+    }
+
+    fn read_graph(&mut self) -> Result<Graph> {
+        let (mut graph, directories) = (Graph::default(), self.nodes.directories());
+        self.progress.begin("directories", directories.len() as u64);
+        for dir in directories {
+            let content = self.read_directory(dir)?;
+            let salvage = self.salvage(&content);
+            for (kind, message) in salvage.problems {
+                self.findings.unsafe_to_write(kind, dir, message);
+                graph.flawed.insert(dir);
+            }
+            graph.dot_dots.extend(salvage.parent.map(|parent| (dir, parent)));
+            for child in salvage.children {
+                if child.kind == Kind::Directory {
+                    graph.subdirectories.entry(dir).or_default().push(child.ino);
+                } else if let Some(node) = self.nodes.get_mut(child.ino) {
+                    node.counted = node.counted.saturating_add(1);
+                    node.parent.get_or_insert(dir);
+                }
+            }
+            self.progress.advance(1);
+        }
+        Ok(graph)
+    }
+
+    /// Walks down from the root, then from whatever that missed. Of several names for a
+    /// directory, the one that its `..` agrees with wins.
+    fn choose_parents(&mut self, graph: &mut Graph) {
+        let named: FxHashSet<_> = graph.subdirectories.values().flatten().copied().collect();
+        let directories = self.nodes.directories();
+        let unnamed = directories.iter().filter(|dir| !named.contains(dir));
+        let mut reached = FxHashSet::default();
+        for top in [&Ino::ROOT].into_iter().chain(unnamed).chain(&directories) {
+            let mut names = VecDeque::from_iter((!reached.contains(top)).then_some((None, *top)));
+            while let Some((parent, dir)) = names.pop_front() {
+                let dot_dot = graph.dot_dots.get(&dir).copied();
+                if !reached.insert(dir) {
+                    let message = "it is a directory with a second name; repair removes that name";
+                    self.findings.unsafe_to_write("directory-link", dir, message);
+                    graph.flawed.extend(parent);
+                    continue;
+                }
+                let expected = if dir == Ino::ROOT { Some(dir) } else { parent };
+                if expected.is_some() && dot_dot.is_some() && dot_dot != expected {
+                    self.findings.unsafe_to_write(
+                        "dot-entry",
+                        dir,
+                        "its `..` is not its parent; repair corrects it",
+                    );
+                    graph.flawed.insert(dir);
+                }
+                self.nodes.get_mut(dir).into_iter().for_each(|node| node.parent = expected);
+                parent
+                    .and_then(|parent| self.nodes.get_mut(parent))
+                    .into_iter()
+                    .for_each(|node| node.counted += 1);
+                for child in graph.subdirectories.get(&dir).into_iter().flatten() {
+                    match graph.dot_dots.get(child) == Some(&dir) {
+                        true => names.push_front((Some(dir), *child)),
+                        false => names.push_back((Some(dir), *child)),
+                    }
+                }
+            }
+        }
+    }
+
+    /// A detached node is counted as if it had its name in `lost+found` already.
+    fn mend_link_counts(&mut self) -> Result<()> {
+        for at in 0..self.nodes.len() {
+            let node = self.nodes.all()[at];
+            let right = match node.kind {
+                Kind::Directory if node.counted + 2 > MAX_LINKS.into() => 1,
+                Kind::Directory => node.counted as u16 + 2,
+                _ => node.counted.clamp(1, u16::MAX.into()) as u16,
+            };
+            if right == node.links {
+                continue;
+            }
+            let mut inode = self.fs.load_unchecked(node.ino)?;
+            if node.links == 1 && inode.has(Flags::INDEXED) && self.fs.geo.has(Features::DIR_NLINK)
+            {
+                continue;
+            } else if node.parent.is_some() {
+                // With too low a count, removing one name would free a file that has another.
+                let low = node.links < right && (node.kind != Kind::Directory || node.links == 0);
+                let message = format!(
+                    "it counts {} links and has {right}; repair corrects the count",
+                    node.links
+                );
+                self.findings.add(
+                    "link-count",
+                    if low { Severity::Unsafe } else { Severity::Harmless },
+                    Some(node.ino),
+                    message,
+                );
+            }
+            inode.links.set(right);
+            self.fs.store(&mut inode)?;
+            self.breathe()?;
+        }
+        Ok(())
+    }
+
+    fn rebuild(&mut self, ino: Ino, dot_dot: Option<Ino>) -> Result<()> {
+        let content = self.read_directory(ino)?;
+        let (children, mut listed) = (self.salvage(&content).children, FxHashSet::default());
+        let is_parent = |child| {
+            child != Ino::ROOT && self.nodes.get(child).is_some_and(|node| node.parent == Some(ino))
+        };
+        let entries: Vec<_> = (children.iter())
+            .filter(|child| {
+                child.kind != Kind::Directory || is_parent(child.ino) && listed.insert(child.ino)
+            })
+            .map(|child| Entry {
+                ino: child.ino,
+                code: self.fs.type_code(Some(child.kind)),
+                name: &child.name,
+            })
+            .collect();
+        let parent =
+            self.nodes.get(ino).and_then(|node| node.parent).or(dot_dot).unwrap_or(Ino::ROOT);
+        let mut dir = content.dir.clone();
+        if dir.has(Flags::INLINE) {
+            self.fs.forget_inline(&mut dir);
+        }
+        if self.fs.salvage_map(&dir)?.extents.iter().any(|extent| extent.unwritten) {
+            self.fs.unmap(&mut dir, FileBlock(0)..FileBlock::END + 1)?;
+        }
+        self.fs.rebuild_directory(&mut dir, parent, &entries)
+    }
+
+    /// The first of `name`, `name.1` and so on that is free in `dir`, or that `usable` accepts.
+    fn spare_name(
+        &self,
+        dir: &Inode,
+        name: &[u8],
+        usable: impl Fn(Ino) -> bool,
+    ) -> Result<(Vec<u8>, Option<Ino>)> {
+        let mut candidate = name.to_vec();
+        let mut attempt = 0;
+        loop {
+            match self.fs.find_name(dir, &candidate)?.map(|found| found.ino) {
+                Some(ino) if !usable(ino) => attempt += 1,
+                holder => return Ok((candidate, holder)),
+            }
+            candidate = [name, format!(".{attempt}").as_bytes()].concat();
+        }
+    }
+
+    fn lost_and_found(&mut self) -> Result<Ino> {
+        let mut root = self.fs.load(Ino::ROOT)?;
+        let is_dir = |ino| self.nodes.get(ino).is_some_and(|node| node.kind == Kind::Directory);
+        let (name, holder) = self.spare_name(&root, LOST_FOUND, is_dir)?;
+        if let Some(ino) = holder {
+            return Ok(ino);
+        }
+        // A volume without one is sound, but e2fsck wants it. On a full one, the root must do.
+        if self.fs.groups.free(Pool::Inodes) == 0
+            || self.fs.blocks_at_hand() < self.fs.tree_reserve() + 4
+        {
+            return Ok(Ino::ROOT);
+        }
+        self.did_chores = true;
+        self.fs.open_for_change(&mut root)?;
+        let ino = self.fs.choose_inode(Ino::ROOT, false)?;
+        let mut dir = self.fs.new_inode(ino, Kind::Directory, 0o700)?;
+        dir.set_owner(root.uid(), root.gid());
+        let block = self.fs.pack_leaf(&dir, &self.fs.dots(ino, Ino::ROOT));
+        self.fs.start_directory(&mut dir, &block)?;
+        self.fs.store(&mut dir)?;
+        self.nodes.insert(Node::new(ino, Kind::Directory, 2));
+        self.attach(&mut root, &name, &dir).map(|()| ino)
+    }
+
+    fn attach(&mut self, dir: &mut Inode, name: &[u8], inode: &Inode) -> Result<()> {
+        self.fs.name_node(dir, name, inode)?;
+        if inode.is_dir() {
+            Ext::count_subdirectories(dir, 1);
+        }
+        self.nodes.get_mut(inode.ino).into_iter().for_each(|node| node.parent = Some(dir.ino));
+        self.fs.store(dir)
+    }
+
+    fn adopt_detached(&mut self) -> Result<()> {
+        let detached: Vec<_> = self
+            .nodes
+            .all()
+            .iter()
+            .filter(|node| node.parent.is_none())
+            .map(|node| node.ino)
+            .collect();
+        self.settle()?;
+        let home = self.lost_and_found()?;
+        for ino in detached {
+            let mut inode = self.fs.load(ino)?;
+            if inode.kind() == Some(Kind::File)
+                && inode.size() == 0
+                && inode.sectors(&self.fs.geo) == 0
+            {
+                self.findings.harmless(
+                    "detached",
+                    ino,
+                    "it is empty and has no name; repair frees it",
+                );
+                inode.links.set(0);
+                self.fs.free_inode(&mut inode)?;
+                continue;
+            }
+            self.findings.harmless("detached", ino, "it had no name; repair puts it in lost+found");
+            let mut dir = self.fs.load(home)?;
+            self.fs.open_for_change(&mut dir)?;
+            let (name, _) = self.spare_name(&dir, format!("#{}", ino.0).as_bytes(), |_| false)?;
+            self.attach(&mut dir, &name, &inode)?;
+            if inode.is_dir() && inode.has(Flags::INLINE) {
+                // Its parent's number comes first. A full volume has no block to move it to.
+                put(&mut inode.map, 0, &home.0.to_le_bytes());
+                self.fs.store(&mut inode)?;
+            } else if inode.is_dir() {
+                self.fs.open_for_change(&mut inode)?;
+                if let Some(found) = self.fs.find_name(&inode, b"..")? {
+                    self.fs.retarget_name(&inode, &found, &dir)?;
+                }
+            }
+            self.breathe()?;
+        }
+        Ok(())
+    }
+}

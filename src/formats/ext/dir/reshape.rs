@@ -1,0 +1,203 @@
+//! Changes to a directory that touch several blocks, or move names within one.
+//!
+//! In a transaction they are made in place. Without a journal, every block concerned is written
+//! to a new place, and one write of the directory's inode switches to them all. That write waits
+//! for the phase of new names, since the blocks hold some.
+
+use super::hashed::key_between;
+use crate::allocator::Run;
+use crate::cache::Phase;
+use crate::error::{Errno, Error, Result};
+use crate::formats::ext::Ext;
+use crate::formats::ext::commit::Safety;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::hash::{Hasher, NameHash};
+use crate::formats::ext::disk::index::{self, RootInfo, Slot};
+use crate::formats::ext::disk::inode::{Flags, Inode};
+use crate::formats::ext::disk::leaf::Entry;
+use crate::formats::ext::disk::{FileBlock, Ino};
+use crate::formats::ext::map::Extent;
+
+/// Blocks that the map of a directory may need besides, in one reshaping.
+const MAP_MARGIN: u64 = 8;
+/// The kernel treats a larger directory as damaged.
+const MAX_SIZE: u64 = 1 << 31;
+
+/// New contents for some blocks of a directory.
+pub(super) struct Rewrite {
+    blocks: Vec<(FileBlock, Vec<u8>)>,
+    /// How many blocks the directory is to have.
+    count: u64,
+    /// Whether it is to have a hash index, if that changes.
+    indexed: Option<bool>,
+}
+
+impl Rewrite {
+    pub fn new(count: u64) -> Self {
+        Self { blocks: Vec::new(), count, indexed: None }
+    }
+
+    pub fn replace(&mut self, at: FileBlock, bytes: Vec<u8>) {
+        self.blocks.push((at, bytes));
+    }
+
+    pub fn append(&mut self, bytes: Vec<u8>) -> FileBlock {
+        self.replace(FileBlock(self.count), bytes);
+        self.count += 1;
+        FileBlock(self.count - 1)
+    }
+}
+
+/// Cuts `items` into the longest stretches whose entries take at most `room` bytes.
+fn fill<'a, T>(
+    items: &'a [T],
+    room: usize,
+    size: impl Fn(&T) -> usize + 'a,
+) -> impl Iterator<Item = &'a [T]> {
+    let mut rest = items;
+    std::iter::from_fn(move || {
+        let mut used = 0;
+        let fitting = rest.iter().take_while(|item| {
+            used += size(item);
+            used <= room
+        });
+        rest.split_off(..fitting.count()).filter(|part| !part.is_empty())
+    })
+}
+
+impl Ext {
+    /// Gives a directory with an empty map its first block.
+    pub(in crate::formats::ext) fn start_directory(
+        &mut self,
+        dir: &mut Inode,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let put = |fs: &Self, extent: Extent| fs.put_block(extent.run.start, bytes);
+        self.fill_hole(dir, FileBlock(0)..FileBlock(1), false, &mut FileBlock(0), put)?;
+        dir.set_size(self.geo.bytes(1));
+        Ok(())
+    }
+
+    /// Applies all of `rewrite` and stores the inode, or fails for space having done nothing.
+    pub(super) fn reshape(&mut self, dir: &mut Inode, mut rewrite: Rewrite) -> Result<()> {
+        let (copying, old_count) = (self.safety == Safety::Phases, self.block_count(dir));
+        let needed = if copying {
+            rewrite.blocks.len() as u64
+        } else {
+            rewrite.count.saturating_sub(old_count)
+        };
+        // A small directory's map fits in its inode.
+        let margin = if needed == 0 || rewrite.count <= 4 || self.safety == Safety::None {
+            0
+        } else {
+            MAP_MARGIN + needed / 32
+        };
+        if needed + margin > self.allowance(dir) || self.geo.bytes(rewrite.count) >= MAX_SIZE {
+            return Err(Errno::NOSPC.into());
+        }
+        if !self.recent().moved_names.is_empty() {
+            // The copies lack names that have to stay on disk a while.
+            self.fence();
+        }
+        rewrite.blocks.sort_unstable_by_key(|(at, _)| *at);
+        let mut last = self.block_at(dir, FileBlock(old_count.saturating_sub(1)))?;
+        let mut apply = || {
+            for (at, bytes) in &rewrite.blocks {
+                if let Some(block) = self.block_at(dir, *at)?.filter(|_| !copying) {
+                    self.put_block(block, bytes)?;
+                    continue;
+                }
+                let run = self.take_blocks(dir, last, 1)?;
+                last = Some(run.start);
+                self.adopt(dir, run)?;
+                self.put_block(run.start, bytes)?;
+                let replaced = self.remap_privately(dir, Extent::new(*at, run))?;
+                replaced.into_iter().try_for_each(|old: Run| self.free_blocks(dir, old))?;
+            }
+            Ok(())
+        };
+        apply().map_err(|error: Error| {
+            match error.is(Errno::NOSPC) && self.safety != Safety::None {
+                true => dir.damage(
+                    "it could not grow, as the volume has fewer free blocks than it counts",
+                ),
+                false => error,
+            }
+        })?;
+        if rewrite.indexed.is_some() {
+            // A new layout replaces every block.
+            self.unmap(dir, FileBlock(rewrite.count)..FileBlock::END + 1)?;
+        }
+        dir.set_size(self.geo.bytes(rewrite.count));
+        rewrite.indexed.inspect(|indexed| dir.set_flag(Flags::INDEXED, *indexed));
+        self.store_in(dir, Phase::Link)
+    }
+
+    /// Lays a directory out afresh, with a hash index if it needs more than a block.
+    pub(in crate::formats::ext) fn rebuild_directory(
+        &mut self,
+        dir: &mut Inode,
+        parent: Ino,
+        entries: &[Entry<'_>],
+    ) -> Result<()> {
+        let all = [&self.dots(dir.ino, parent), entries].concat();
+        let small = all.iter().map(Entry::size).sum::<usize>() <= self.leaf_capacity();
+        let indexed = self.geo.has(Features::DIR_INDEX) && (!small || self.safety != Safety::None);
+        let rewrite = indexed
+            .then(|| self.indexed_layout(dir, parent, entries))
+            .flatten()
+            .unwrap_or_else(|| {
+                let mut rewrite = Rewrite { indexed: Some(false), ..Rewrite::new(0) };
+                fill(&all, self.leaf_capacity(), Entry::size)
+                    .for_each(|part| _ = rewrite.append(self.pack_leaf(dir, part)));
+                rewrite
+            });
+        self.linear.forget(dir.ino);
+        // Where there is room, a repair too writes copies, so that a power cut garbles no name.
+        let (safety, ample) = (self.safety, 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN));
+        if safety == Safety::None && self.allowance(dir) >= ample {
+            self.safety = Safety::Phases;
+        }
+        let result = self.reshape(dir, rewrite);
+        self.safety = safety;
+        result
+    }
+
+    /// `None` if there are more names than an index can hold.
+    fn indexed_layout(&self, dir: &Inode, parent: Ino, entries: &[Entry<'_>]) -> Option<Rewrite> {
+        let hasher = Hasher::of(&self.sb);
+        let mut hashed: Vec<_> =
+            entries.iter().map(|entry| (hasher.hash(entry.name), *entry)).collect();
+        hashed.sort_by_key(|(hash, _)| *hash);
+        // A growing directory gets room in each leaf, and never fewer blocks than it had. A
+        // repair may have no block to spare.
+        let total: usize = entries.iter().map(Entry::size).sum();
+        let room = match self.safety {
+            Safety::None => self.leaf_capacity(),
+            _ => (total / self.block_count(dir).max(1) as usize)
+                .clamp(272, self.leaf_capacity() * 3 / 4),
+        };
+        let mut rewrite = Rewrite { indexed: Some(true), ..Rewrite::new(1) };
+        let (mut slots, mut previous) = (Vec::new(), NameHash(1));
+        for part in fill(&hashed, room, |(_, entry)| entry.size()) {
+            let entries: Vec<_> = part.iter().map(|(_, entry)| *entry).collect();
+            slots.push(Slot {
+                key: key_between(previous, part[0].0),
+                block: rewrite.append(self.pack_leaf(dir, &entries)),
+            });
+            previous = part[part.len() - 1].0;
+        }
+        let pack = |root, slots: &[Slot]| {
+            index::pack(self.geo.block_size, dir.seed(&self.geo), root, slots)
+        };
+        let mut info = RootInfo { algorithm: hasher.algorithm, levels: 0 };
+        while slots.len() > self.index_capacity(true) {
+            let node =
+                |part: &[Slot]| Slot { key: part[0].key, block: rewrite.append(pack(None, part)) };
+            slots = slots.chunks(self.index_capacity(false)).map(node).collect();
+            info.levels += 1;
+        }
+        rewrite.replace(FileBlock(0), pack(Some((self.dots(dir.ino, parent), info)), &slots));
+        (info.levels <= self.max_index_levels()).then_some(rewrite)
+    }
+}

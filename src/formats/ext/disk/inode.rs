@@ -1,0 +1,403 @@
+//! An inode, with every byte that we do not understand kept as it was.
+
+use std::mem::offset_of;
+use std::ops::{Deref, DerefMut};
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::checksum::Crc;
+use super::features::Features;
+use super::geometry::Geometry;
+use super::{Flaw, Ino, join, le32, put};
+use crate::allocator::Cluster;
+use crate::error::Error;
+use crate::fs::{Attr, Kind, NodeFlags, Timestamp};
+
+const OLD_SIZE: usize = 128;
+/// The bytes of the field that holds a block map, a short symlink or a device number.
+pub const MAP_SIZE: usize = 60;
+/// How a node of an extent tree starts, in that field or in a block.
+pub const EXTENT_MAGIC: u16 = 0xf30a;
+pub const MAX_LINKS: u16 = 65000;
+
+bitflags::bitflags! {
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Flags: u32 {
+        const IMMUTABLE = 0x10;
+        const APPEND = 0x20;
+        const NODUMP = 0x40;
+        const NOATIME = 0x80;
+        const ENCRYPTED = 0x800;
+        const INDEXED = 0x1000;
+        const IMAGIC = 0x2000;
+        /// `dirsync`, `topdir` and `projinherit`.
+        const DIRECTORIES_ONLY = 0x2003_0000;
+        const HUGE = 0x4_0000;
+        const EXTENTS = 0x8_0000;
+        const INLINE = 0x1000_0000;
+        const CASEFOLD = 0x4000_0000;
+        /// What `chattr` may change.
+        const SETTABLE = 0x2003_c0ff;
+        /// What a new node takes from its directory.
+        const INHERITED = 0x2001_c0cf;
+        const _ = !0;
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Time {
+    Access,
+    Change,
+    Modify,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Fields {
+    pub mode: U16,
+    uid_low: U16,
+    size_low: U32,
+    times: [U32; 3],
+    /// When it was freed; for an orphan, the next orphan.
+    pub deletion: U32,
+    gid_low: U16,
+    pub links: U16,
+    sectors_low: U32,
+    flags: U32,
+    _version: U32,
+    pub map: [u8; MAP_SIZE],
+    pub generation: U32,
+    xattr_low: U32,
+    size_high: U32,
+    fragment: U32,
+    sectors_high: U16,
+    xattr_high: U16,
+    uid_high: U16,
+    gid_high: U16,
+    checksum_low: U16,
+    _reserved: U16,
+    /// How many of the bytes from here on are fields. Attributes follow them.
+    pub extra_size: U16,
+    checksum_high: U16,
+    /// Change, modify, access.
+    times_extra: [U32; 3],
+    birth: U32,
+    birth_extra: U32,
+    _version_and_project: [U32; 2],
+}
+
+/// The `extra_size` that covers all of [`Fields`].
+pub const FULL_EXTRA_SIZE: u16 = (size_of::<Fields>() - OLD_SIZE) as u16;
+
+#[derive(Clone, PartialEq)]
+pub struct Inode {
+    pub ino: Ino,
+    /// Padded with zeros to hold all of [`Fields`].
+    bytes: Vec<u8>,
+    stored_size: usize,
+}
+
+impl Deref for Inode {
+    type Target = Fields;
+    fn deref(&self) -> &Fields {
+        Fields::ref_from_prefix(&self.bytes).expect("padded when made").0
+    }
+}
+
+impl DerefMut for Inode {
+    fn deref_mut(&mut self) -> &mut Fields {
+        Fields::mut_from_prefix(&mut self.bytes).expect("padded when made").0
+    }
+}
+
+fn decode_time(base: U32, extra: u32) -> Timestamp {
+    Timestamp {
+        secs: i64::from(base.get() as i32) + (i64::from(extra & 3) << 32),
+        nanos: (extra >> 2).min(999_999_999),
+    }
+}
+
+/// Times outside the range are clamped to it, as the kernel does.
+fn encode_time(time: Timestamp, wide: bool) -> (U32, U32) {
+    let latest = i64::from(i32::MAX) + if wide { 3 << 32 } else { 0 };
+    let secs = time.secs.clamp(i32::MIN.into(), latest);
+    let nanos = if secs == time.secs { time.nanos } else { 0 };
+    ((secs as u32).into(), (nanos << 2 | ((secs - i64::from(secs as i32)) >> 32) as u32).into())
+}
+
+impl Inode {
+    pub fn decode(ino: Ino, raw: &[u8]) -> Self {
+        let mut bytes = raw.to_vec();
+        bytes.resize(raw.len().max(size_of::<Fields>()), 0);
+        Self { ino, bytes, stored_size: raw.len() }
+    }
+
+    /// A node with no links and no content, born at `now`.
+    pub fn new(geo: &Geometry, ino: Ino, mode: u32, now: Timestamp) -> Self {
+        let mut inode = Self::decode(ino, &vec![0; geo.inode_size]);
+        inode.mode.set(mode as u16);
+        if geo.inode_size > OLD_SIZE {
+            inode.extra_size.set(FULL_EXTRA_SIZE);
+            (inode.birth, inode.birth_extra) = encode_time(now, true);
+        }
+        inode.set_time(Time::Access, now);
+        inode.touch(now);
+        inode
+    }
+
+    /// Whether raw bytes are an inode that was never used.
+    pub fn is_blank(raw: &[u8]) -> bool {
+        raw[..OLD_SIZE] == [0; OLD_SIZE]
+    }
+
+    /// Sets the checksum, and returns the bytes for the inode table.
+    pub fn encode(&mut self, geo: &Geometry) -> &[u8] {
+        if let Some(checksum) = self.checksum(geo) {
+            self.checksum_low.set(checksum as u16);
+            if self.has_checksum_high() {
+                self.checksum_high.set((checksum >> 16) as u16);
+            }
+        }
+        &self.bytes[..self.stored_size]
+    }
+
+    fn covers(&self, field_end: usize) -> bool {
+        field_end <= self.stored_size.min(OLD_SIZE + usize::from(self.extra_size.get()))
+    }
+
+    fn has_checksum_high(&self) -> bool {
+        self.covers(offset_of!(Fields, times_extra))
+    }
+
+    /// The start of the checksums of this inode and of the blocks that it owns.
+    pub fn seed(&self, geo: &Geometry) -> Option<Crc> {
+        geo.seed.map(|seed| seed.feed(&self.ino.0.to_le_bytes()).feed(self.generation.as_bytes()))
+    }
+
+    fn checksum(&self, geo: &Geometry) -> Option<u32> {
+        let (old, extra) = self.bytes[..self.stored_size].split_at(OLD_SIZE);
+        let crc = self.seed(geo)?.feed_around(old, offset_of!(Fields, checksum_low), 2);
+        Some(if self.has_checksum_high() {
+            crc.feed_around(extra, 2, 2).0
+        } else {
+            crc.feed(extra).0 & 0xffff
+        })
+    }
+
+    pub fn checksum_is_right(&self, geo: &Geometry) -> bool {
+        let high = if self.has_checksum_high() { self.checksum_high.get() } else { 0 };
+        self.checksum(geo)
+            .is_none_or(|right| right == u32::from(high) << 16 | u32::from(self.checksum_low.get()))
+    }
+
+    pub fn extra_size_is_sound(&self) -> bool {
+        let extra = usize::from(self.extra_size.get());
+        extra.is_multiple_of(4) && OLD_SIZE + extra <= self.stored_size
+    }
+
+    pub fn validate(&self, geo: &Geometry) -> Result<Kind, Flaw> {
+        match self.kind() {
+            _ if !self.checksum_is_right(geo) => Err("its checksum is wrong"),
+            _ if !self.extra_size_is_sound() => Err("its extra fields overrun it"),
+            _ if self.size() > geo.bytes(1 << 32) => Err("its size is impossible"),
+            kind => kind.ok_or("it has no valid type"),
+        }
+    }
+
+    pub fn damage(&self, what: impl std::fmt::Display) -> Error {
+        Error::damage(self.ino, what)
+    }
+
+    /// The room after the fields, where attributes go.
+    pub fn attribute_area(&self) -> &[u8] {
+        &self.bytes[self.attribute_start()..self.stored_size]
+    }
+
+    pub fn attribute_area_mut(&mut self) -> &mut [u8] {
+        let start = self.attribute_start();
+        &mut self.bytes[start..self.stored_size]
+    }
+
+    fn attribute_start(&self) -> usize {
+        match usize::from(self.extra_size.get()) {
+            0 => self.stored_size,
+            extra => self.stored_size.min(OLD_SIZE + extra),
+        }
+    }
+
+    pub fn kind(&self) -> Option<Kind> {
+        Kind::from_mode(self.mode.get().into())
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind() == Some(Kind::Directory)
+    }
+
+    pub fn permissions(&self) -> u16 {
+        self.mode.get() & 0o7777
+    }
+
+    pub fn set_permissions(&mut self, permissions: u16) {
+        let mode = self.mode.get() & !0o7777 | permissions & 0o7777;
+        self.mode.set(mode);
+    }
+
+    pub fn flags(&self) -> Flags {
+        Flags::from_bits_retain(self.flags.get())
+    }
+
+    pub fn has(&self, any_of: Flags) -> bool {
+        self.flags().intersects(any_of)
+    }
+
+    pub fn set_flag(&mut self, flag: Flags, on: bool) {
+        let flags = if on { self.flags() | flag } else { self.flags() - flag };
+        self.flags.set(flags.bits());
+    }
+
+    pub fn uid(&self) -> u32 {
+        u32::from(self.uid_high.get()) << 16 | u32::from(self.uid_low.get())
+    }
+
+    pub fn gid(&self) -> u32 {
+        u32::from(self.gid_high.get()) << 16 | u32::from(self.gid_low.get())
+    }
+
+    pub fn set_owner(&mut self, uid: u32, gid: u32) {
+        (self.uid_low, self.uid_high) = ((uid as u16).into(), ((uid >> 16) as u16).into());
+        (self.gid_low, self.gid_high) = ((gid as u16).into(), ((gid >> 16) as u16).into());
+    }
+
+    /// Only a regular file's size has a high word. Our directories stay under 4 GiB.
+    pub fn size(&self) -> u64 {
+        join(
+            self.size_low.get(),
+            if self.kind() == Some(Kind::File) { self.size_high.get() } else { 0 },
+        )
+    }
+
+    /// Clears the words that mean nothing for this node or this volume, and says whether any was set.
+    pub fn clear_stray_words(&mut self, geo: &Geometry) -> bool {
+        let words =
+            |inode: &Self| (inode.fragment, inode.size_high, inode.sectors_high, inode.xattr_high);
+        let before = words(self);
+        self.fragment.set(0);
+        self.set_size(self.size());
+        self.set_xattr_block(self.xattr_block(geo));
+        if !geo.has(Features::HUGE_FILE) {
+            self.sectors_high.set(0);
+        }
+        words(self) != before
+    }
+
+    pub fn set_size(&mut self, size: u64) {
+        (self.size_low, self.size_high) = ((size as u32).into(), ((size >> 32) as u32).into());
+    }
+
+    pub fn sectors(&self, geo: &Geometry) -> u64 {
+        let huge = geo.has(Features::HUGE_FILE);
+        let count =
+            join(self.sectors_low.get(), if huge { self.sectors_high.get().into() } else { 0 });
+        if huge && self.has(Flags::HUGE) { count * (geo.block_size as u64 / 512) } else { count }
+    }
+
+    pub fn set_sectors(&mut self, sectors: u64) {
+        self.set_flag(Flags::HUGE, false);
+        (self.sectors_low, self.sectors_high) =
+            ((sectors as u32).into(), ((sectors >> 32) as u16).into());
+    }
+
+    /// Counts blocks that the inode gains or loses.
+    pub fn add_blocks(&mut self, geo: &Geometry, change: i64) {
+        self.set_sectors(
+            self.sectors(geo).saturating_add_signed(change * (geo.block_size as i64 / 512)),
+        );
+    }
+
+    pub fn xattr_block(&self, geo: &Geometry) -> Option<Cluster> {
+        let high = if geo.has(Features::_64BIT) { self.xattr_high.get() } else { 0 };
+        Some(Cluster(join(self.xattr_low.get(), high.into()))).filter(|block| block.0 != 0)
+    }
+
+    pub fn set_xattr_block(&mut self, block: Option<Cluster>) {
+        let number = block.map_or(0, |block| block.0);
+        (self.xattr_low, self.xattr_high) =
+            ((number as u32).into(), ((number >> 32) as u16).into());
+    }
+
+    /// Whether `map` holds pointers to blocks.
+    pub fn has_block_map(&self) -> bool {
+        match self.kind() {
+            _ if self.has(Flags::INLINE) => false,
+            Some(Kind::Symlink) => self.size() >= MAP_SIZE as u64,
+            Some(kind) => matches!(kind, Kind::File | Kind::Directory),
+            None => self.ino == Ino::BAD_BLOCKS,
+        }
+    }
+
+    fn extra_slot(&self, which: Time) -> Option<usize> {
+        let slot = (which as usize + 2) % 3;
+        self.covers(offset_of!(Fields, times_extra) + 4 * (slot + 1)).then_some(slot)
+    }
+
+    pub fn time(&self, which: Time) -> Timestamp {
+        decode_time(
+            self.times[which as usize],
+            self.extra_slot(which).map_or(0, |slot| self.times_extra[slot].get()),
+        )
+    }
+
+    pub fn set_time(&mut self, which: Time, time: Timestamp) {
+        let slot = self.extra_slot(which);
+        let (base, extra) = encode_time(time, slot.is_some());
+        self.times[which as usize] = base;
+        if let Some(slot) = slot {
+            self.times_extra[slot] = extra;
+        }
+    }
+
+    /// Notes a change of content.
+    pub fn touch(&mut self, now: Timestamp) {
+        self.set_time(Time::Modify, now);
+        self.set_time(Time::Change, now);
+    }
+
+    /// Numbers that fit 16 bits go in the first word, and others in the second.
+    pub fn set_device(&mut self, rdev: u32) {
+        put(&mut self.map, if rdev <= 0xffff { 0 } else { 4 }, &rdev.to_le_bytes());
+    }
+
+    pub fn attr(&self, geo: &Geometry) -> Attr {
+        let kind = self.kind().unwrap_or(Kind::File);
+        let rdev = match (kind, le32(&self.map, 0)) {
+            (Kind::CharDevice | Kind::BlockDevice, 0) => le32(&self.map, 4),
+            (Kind::CharDevice | Kind::BlockDevice, old) => old & 0xffff,
+            _ => 0,
+        };
+        // With no sectors, tar would take an inline file for one hole.
+        let inline = if self.has(Flags::INLINE) && self.kind() == Some(Kind::File) {
+            self.size().div_ceil(512)
+        } else {
+            0
+        };
+        let born = self.covers(offset_of!(Fields, birth_extra) + 4);
+        Attr {
+            id: self.ino.into(),
+            generation: self.generation.get(),
+            kind,
+            permissions: self.permissions(),
+            links: self.links.get().into(),
+            uid: self.uid(),
+            gid: self.gid(),
+            size: self.size(),
+            sectors: self.sectors(geo).saturating_add(inline),
+            rdev,
+            atime: self.time(Time::Access),
+            mtime: self.time(Time::Modify),
+            ctime: self.time(Time::Change),
+            birth: born.then(|| decode_time(self.birth, self.birth_extra.get())),
+            flags: NodeFlags::from_bits_retain((self.flags() - Flags::HUGE).bits()),
+        }
+    }
+}

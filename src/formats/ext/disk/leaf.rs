@@ -1,0 +1,297 @@
+//! A directory block: a chain of records, each saying how far away the next is.
+
+use std::ops::Range;
+
+use super::checksum::Crc;
+use super::{Flaw, Ino, le16, le32, put};
+use crate::cache::Unit;
+use crate::device::SECTOR;
+use crate::fs::Kind;
+
+const HEADER: usize = 8;
+/// With checksums, a last record that only looks like one holds the block's.
+const TAIL: usize = 12;
+const TAIL_MARK: [u8; 8] = [0, 0, 0, 0, 12, 0, 0, 0xde];
+pub const MAX_NAME: usize = 255;
+
+const KINDS: [Kind; 7] = [
+    Kind::File,
+    Kind::Directory,
+    Kind::CharDevice,
+    Kind::BlockDevice,
+    Kind::Fifo,
+    Kind::Socket,
+    Kind::Symlink,
+];
+
+/// A node's kind as a record stores it. Zero is unknown.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct TypeCode(pub u8);
+
+impl TypeCode {
+    pub fn of(kind: Kind) -> Self {
+        Self(KINDS.iter().position(|known| *known == kind).map_or(0, |at| at as u8 + 1))
+    }
+
+    pub fn kind(self) -> Option<Kind> {
+        KINDS.get(usize::from(self.0).checked_sub(1)?).copied()
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    pub ino: Ino,
+    pub code: TypeCode,
+    pub name: &'a [u8],
+}
+
+impl Entry<'_> {
+    pub fn size(&self) -> usize {
+        record_size(self.name.len())
+    }
+
+    pub fn is_dot(&self) -> bool {
+        matches!(self.name, b"." | b"..")
+    }
+
+    pub fn has_legal_name(&self) -> bool {
+        !self.name.is_empty() && !self.name.iter().any(|byte| matches!(byte, 0 | b'/'))
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Record<'a> {
+    pub at: usize,
+    pub len: usize,
+    pub entry: Entry<'a>,
+}
+
+impl Record<'_> {
+    pub fn is_live(&self) -> bool {
+        self.entry.ino != Ino::NONE
+    }
+}
+
+pub fn record_size(name_len: usize) -> usize {
+    (HEADER + name_len).next_multiple_of(4)
+}
+
+/// How many bytes of a block hold records.
+pub fn capacity(block_size: usize, checksummed: bool) -> usize {
+    block_size - if checksummed { TAIL } else { 0 }
+}
+
+pub fn has_tail(block: &[u8]) -> bool {
+    block[block.len() - TAIL..][..HEADER] == TAIL_MARK
+}
+
+pub fn checksum_is_right(block: &[u8], seed: Crc) -> bool {
+    seed.feed(&block[..block.len() - TAIL]).0 == le32(block, block.len() - 4)
+}
+
+pub fn set_checksum(block: &mut [u8], seed: Crc) {
+    let end = block.len() - TAIL;
+    let checksum = seed.feed(&block[..end]).0;
+    put(block, end, &TAIL_MARK);
+    put(block, end + HEADER, &checksum.to_le_bytes());
+}
+
+/// The record at `at` of `area`, which is a block without its tail.
+pub fn record_at(area: &[u8], at: usize) -> Result<Record<'_>, Flaw> {
+    let header = area.get(at..at + HEADER).ok_or("a record is cut off")?;
+    let len = match le16(header, 4) {
+        // A whole block of 64 KiB does not fit the field.
+        0 | 0xffff if area.len() == 1 << 16 => 1 << 16,
+        len => usize::from(len),
+    };
+    let name_len = usize::from(header[6]);
+    if !len.is_multiple_of(4) || len < record_size(name_len.max(1)) || at + len > area.len() {
+        return Err("a record has an impossible length");
+    }
+    let entry = Entry {
+        ino: Ino(le32(header, 0)),
+        code: TypeCode(header[7]),
+        name: &area[at + HEADER..][..name_len],
+    };
+    Ok(Record { at, len, entry })
+}
+
+/// Ends after the first flaw.
+pub fn records(area: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Flaw>> {
+    let mut at = 0;
+    std::iter::from_fn(move || {
+        let record = (at < area.len()).then(|| record_at(area, at))?;
+        at = record.map_or(area.len(), |record| at + record.len);
+        Some(record)
+    })
+}
+
+fn set_len(block: &mut [u8], at: usize, len: usize) {
+    put(block, at + 4, &(len.min(0xffff) as u16).to_le_bytes());
+}
+
+/// Changes what the record at `at` points to, and returns the bytes that this touched.
+pub fn retarget(block: &mut [u8], at: usize, ino: Ino, code: TypeCode) -> Range<usize> {
+    put(block, at, &ino.0.to_le_bytes());
+    block[at + 7] = code.0;
+    at..at + HEADER
+}
+
+pub fn write_record(block: &mut [u8], at: usize, len: usize, entry: Entry<'_>) {
+    block[at..at + entry.size()].fill(0);
+    retarget(block, at, entry.ino, entry.code);
+    set_len(block, at, len);
+    block[at + 6] = entry.name.len() as u8;
+    put(block, at + HEADER, entry.name);
+}
+
+/// A block that holds `entries`, which must fit.
+pub fn pack(block_size: usize, seed: Option<Crc>, entries: &[Entry<'_>]) -> Vec<u8> {
+    let (mut block, end) = (vec![0; block_size], capacity(block_size, seed.is_some()));
+    set_len(&mut block, 0, end);
+    let mut at = 0;
+    for (i, entry) in entries.iter().enumerate() {
+        write_record(
+            &mut block,
+            at,
+            if i + 1 == entries.len() { end - at } else { entry.size() },
+            *entry,
+        );
+        at += entry.size();
+    }
+    seed.inspect(|seed| set_checksum(&mut block, *seed));
+    block
+}
+
+/// Unused bytes: the slack of a live record and all dead ones after it.
+#[derive(Clone, Debug)]
+pub struct Gap {
+    /// The live record, unless the gap starts the block.
+    owner: Option<usize>,
+    pub bytes: Range<usize>,
+}
+
+pub fn gaps(area: &[u8]) -> Result<Vec<Gap>, Flaw> {
+    let mut gaps = Vec::new();
+    let mut open = Gap { owner: None, bytes: 0..0 };
+    for record in records(area) {
+        let record = record?;
+        if record.is_live() {
+            let start = record.at + record.entry.size();
+            let closed =
+                std::mem::replace(&mut open, Gap { owner: Some(record.at), bytes: start..start });
+            gaps.extend(Some(closed).filter(|gap| !gap.bytes.is_empty()));
+        }
+        open.bytes.end = record.at + record.len;
+    }
+    gaps.push(open);
+    Ok(gaps)
+}
+
+/// Puts `entry` in `gap`. Returns the bytes touched, which include every dead record absorbed.
+pub fn insert(block: &mut [u8], gap: &Gap, entry: Entry<'_>) -> Range<usize> {
+    write_record(block, gap.bytes.start, gap.bytes.len(), entry);
+    gap.owner.inspect(|owner| set_len(block, *owner, gap.bytes.start - owner));
+    gap.owner.unwrap_or(0)..gap.bytes.end
+}
+
+/// Kills the record that covers `record`, and hands its bytes to the one at `previous`, if given.
+pub fn remove(block: &mut [u8], record: Range<usize>, previous: Option<usize>) -> Range<usize> {
+    put(block, record.start, &[0; 4]);
+    previous.inspect(|previous| set_len(block, *previous, record.end - previous));
+    previous.unwrap_or(record.start)..record.start + 4
+}
+
+/// The two steps from `old` to `new` that make every torn write leave a sound chain. The first
+/// skips the records that go away. The second writes the new records into what is now slack.
+/// That leaves only lengths and inode numbers to change, none of which crosses a sector.
+pub fn stage(old: &[u8], new: &[u8]) -> Option<[Unit; 2]> {
+    let end = capacity(new.len(), has_tail(new) && has_tail(old));
+    let live =
+        |block| records(block).filter(|record| !record.is_ok_and(|record| !record.is_live()));
+    let after: Vec<_> = live(&new[..end]).collect::<Result<_, _>>().ok()?;
+    let mut kept = Vec::new();
+    let mut removed = false;
+    for record in live(&old[..end]) {
+        let record = record.ok()?;
+        let twin = after.binary_search_by_key(&record.at, |other| other.at);
+        match twin.is_ok_and(|i| after[i].entry.name == record.entry.name) {
+            true => kept.push(record.at),
+            false => removed = true,
+        }
+    }
+    let changed_sectors =
+        old.chunks(SECTOR).zip(new.chunks(SECTOR)).filter(|(a, b)| a != b).count();
+    if !removed && changed_sectors <= 1 {
+        return None;
+    }
+    let (mut first, mut second) = (old.to_vec(), new.to_vec());
+    if kept.first() != Some(&0) {
+        put(&mut first, 0, &[0; 4]);
+        kept.insert(0, 0);
+    }
+    for (at, next) in kept.iter().zip(kept.iter().skip(1).chain([&end])) {
+        set_len(&mut first, *at, next - at);
+        put(&mut second, *at, &first[*at..at + HEADER]);
+    }
+    Some([first.into(), second.into()])
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn names(block: &[u8]) -> Vec<(Ino, Vec<u8>)> {
+        let all = records(block).map(Result::unwrap);
+        all.filter(Record::is_live)
+            .map(|record| (record.entry.ino, record.entry.name.to_vec()))
+            .collect()
+    }
+
+    #[test]
+    fn every_tear_of_a_staged_block_keeps_the_names_that_stay() {
+        let mut rng = fastrand::Rng::with_seed(7);
+        let mut new = pack(2048, None, &[]);
+        for round in 0..400 {
+            let old = new.clone();
+            for step in 0..rng.u32(1..8) {
+                let name = vec![rng.u8(b'a'..=b'z'); rng.usize(1..200)];
+                let entry =
+                    Entry { ino: Ino(round * 8 + step + 1), code: TypeCode(1), name: &name };
+                if let Some(gap) =
+                    gaps(&new).unwrap().iter().find(|gap| gap.bytes.len() >= entry.size())
+                {
+                    insert(&mut new, gap, entry);
+                } else {
+                    let all: Vec<_> = records(&new)
+                        .flatten()
+                        .map(|record| record.at..record.at + record.len)
+                        .collect();
+                    let victim = rng.usize(..all.len());
+                    remove(
+                        &mut new,
+                        all[victim].clone(),
+                        victim.checked_sub(1).map(|i| all[i].start),
+                    );
+                }
+            }
+            let steps = stage(&old, &new).into_iter().flatten().map(|unit| unit.to_vec());
+            let images: Vec<_> =
+                [old.clone()].into_iter().chain(steps).chain([new.clone()]).collect();
+            let (before, after) = (names(&old), names(&new));
+            for (pair, mask) in
+                images.windows(2).flat_map(|pair| (0..16).map(move |mask| (pair, mask)))
+            {
+                let torn: Vec<_> = (0..2048).map(|i| pair[mask >> (i / SECTOR) & 1][i]).collect();
+                let seen = names(&torn);
+                assert!(
+                    before
+                        .iter()
+                        .filter(|name| after.contains(name))
+                        .all(|name| seen.contains(name))
+                );
+                assert!(seen.iter().all(|name| before.contains(name) || after.contains(name)));
+            }
+        }
+    }
+}

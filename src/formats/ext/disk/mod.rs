@@ -1,0 +1,94 @@
+//! The structures of ext2, ext3 and ext4 as they lie on disk. Nothing here does I/O.
+
+pub mod acl;
+pub mod checksum;
+pub mod descriptor;
+pub mod features;
+pub mod geometry;
+pub mod hash;
+pub mod index;
+pub mod inode;
+pub mod leaf;
+pub mod superblock;
+pub mod xattr;
+
+use std::fmt;
+use std::ops::{Add, Sub};
+
+use crate::fs::NodeId;
+
+/// An inode number.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Ino(pub u32);
+
+impl Ino {
+    pub const NONE: Self = Self(0);
+    pub const BAD_BLOCKS: Self = Self(1);
+    pub const ROOT: Self = Self(2);
+    pub const RESIZE: Self = Self(7);
+    pub const JOURNAL: Self = Self(8);
+}
+
+impl From<Ino> for NodeId {
+    fn from(ino: Ino) -> Self {
+        Self(ino.0.into())
+    }
+}
+
+impl fmt::Display for Ino {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "inode {}", self.0)
+    }
+}
+
+/// The number of a block group.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Group(pub u32);
+
+impl fmt::Display for Group {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "group {}", self.0)
+    }
+}
+
+/// The number of a block within a file. Blocks of the volume are `Cluster`s.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct FileBlock(pub u64);
+
+impl FileBlock {
+    /// No file has this block or a later one.
+    pub const END: Self = Self(u32::MAX as u64);
+}
+
+impl Add<u64> for FileBlock {
+    type Output = Self;
+    fn add(self, count: u64) -> Self {
+        Self(self.0 + count)
+    }
+}
+
+impl Sub for FileBlock {
+    type Output = u64;
+    fn sub(self, earlier: Self) -> u64 {
+        self.0 - earlier.0
+    }
+}
+
+/// What is wrong with a structure. The caller knows where it is.
+pub type Flaw = &'static str;
+
+pub fn le16(bytes: &[u8], at: usize) -> u16 {
+    u16::from_le_bytes([bytes[at], bytes[at + 1]])
+}
+
+pub fn le32(bytes: &[u8], at: usize) -> u32 {
+    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+pub fn put(bytes: &mut [u8], at: usize, value: &[u8]) {
+    bytes[at..at + value.len()].copy_from_slice(value);
+}
+
+fn join(low: u32, high: u32) -> u64 {
+    u64::from(high) << 32 | u64::from(low)
+}

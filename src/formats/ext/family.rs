@@ -1,0 +1,70 @@
+//! How the registry recognises, opens, checks and makes ext volumes.
+
+use std::sync::Arc;
+
+use super::{check, mkfs, open};
+use crate::device::Device;
+use crate::error::Result;
+use crate::fs::{
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+};
+
+impl Format {
+    pub const EXT2: Self = Self("ext2");
+    pub const EXT3: Self = Self("ext3");
+    pub const EXT4: Self = Self("ext4");
+}
+
+static TYPES: &[MkfsType] =
+    &[MkfsType::only(&Format::EXT2), MkfsType::only(&Format::EXT3), MkfsType::only(&Format::EXT4)];
+
+pub struct ExtFamily;
+
+impl Family for ExtFamily {
+    fn name(&self) -> &'static str {
+        "ext"
+    }
+
+    fn probe(&self, device: &dyn Device) -> Option<Match> {
+        open::probe(device)
+    }
+
+    fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+        open::open(device, options)
+    }
+
+    fn check(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        progress: &dyn Progress,
+    ) -> Result<Report> {
+        check::check(device, options, progress)
+    }
+
+    fn maker(&self) -> Option<&dyn Maker> {
+        Some(self)
+    }
+}
+
+impl Maker for ExtFamily {
+    fn types(&self) -> &'static [MkfsType] {
+        TYPES
+    }
+
+    fn stores(&self) -> Stores {
+        Stores::all()
+    }
+
+    fn size_for(&self, recipe: &Recipe) -> Result<u64> {
+        mkfs::size_for(recipe)
+    }
+
+    fn validate(&self, recipe: &Recipe, size: u64) -> Result<()> {
+        mkfs::validate(recipe, size)
+    }
+
+    fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
+        mkfs::mkfs(device, recipe)
+    }
+}

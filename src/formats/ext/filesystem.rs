@@ -1,0 +1,233 @@
+//! The [`FileSystem`] trait, in terms of the other modules.
+
+use std::sync::Arc;
+
+use super::Ext;
+use super::disk::descriptor::Pool;
+use super::disk::features::Features;
+use super::disk::{Ino, leaf};
+use crate::allocator::{Cluster, Owner, Run};
+use crate::cache::Cache;
+use crate::error::{Errno, Result};
+use crate::fs::*;
+
+static NAMES: NameRules = NameRules::posix("ext");
+
+fn uuid_text(uuid: &[u8; 16]) -> String {
+    let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
+    match *uuid == [0; 16] {
+        true => String::new(),
+        false => [0..4, 4..6, 6..8, 8..10, 10..16].map(|part| hex(&uuid[part])).join("-"),
+    }
+}
+
+impl FileSystem for Ext {
+    fn cache(&self) -> &Arc<Cache> {
+        &self.cache
+    }
+
+    fn capabilities(&self) -> Capabilities {
+        Capabilities {
+            root: Ino::ROOT.into(),
+            stores: Stores::all(),
+            names: &NAMES,
+            cluster_size: self.geo.block_size as u32,
+            max_file_size: self.max_file_size(self.geo.has(Features::EXTENT)),
+            atime_step: (self.geo.inode_size == 128).into(),
+        }
+    }
+
+    fn health(&self) -> Health {
+        self.health.clone()
+    }
+
+    fn describe(&self) -> Result<Description> {
+        let geo = &self.geo;
+        Ok(Description {
+            format: geo.features.format(),
+            label: self.sb.label.iter().copied().take_while(|byte| *byte != 0).collect(),
+            serial: uuid_text(&geo.uuid),
+            size: geo.offset(geo.all.end()),
+            geometry: vec![
+                ("groups", geo.groups.into()),
+                ("blocks_per_group", geo.blocks_per_group),
+                ("inodes_per_group", geo.inodes_per_group.into()),
+                ("inode_size", geo.inode_size as u64),
+                ("reserved_blocks", self.sb.reserved_blocks()),
+            ],
+            features: Features::of(&self.sb).names(),
+        })
+    }
+
+    fn usage(&self) -> Result<Usage> {
+        let clusters =
+            self.geo.all.len.saturating_sub(self.groups.fixed().iter().map(|run| run.len).sum());
+        let free =
+            self.groups.free(Pool::Blocks).saturating_mul(self.geo.blocks_per_bit).min(clusters);
+        let nodes = self.geo.inodes().into();
+        Ok(Usage {
+            clusters,
+            free,
+            available: free
+                .saturating_sub(self.sb.reserved_blocks().saturating_add(self.tree_reserve())),
+            nodes,
+            free_nodes: self.groups.free(Pool::Inodes).min(nodes),
+            name_max: leaf::MAX_NAME as u32,
+        })
+    }
+
+    fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {
+        let dir = self.directory(dir)?;
+        let ino = self.find_name(&dir, name)?.ok_or(Errno::NOENT)?.ino;
+        if [dir.ino, Ino::ROOT].contains(&ino) && !matches!(name, b"." | b"..") {
+            return Err(dir.damage("it contains itself or the root"));
+        }
+        Ok(self.node(ino)?.attr(&self.geo))
+    }
+
+    fn getattr(&self, node: NodeId) -> Result<Attr> {
+        Ok(self.node_by_id(node)?.attr(&self.geo))
+    }
+
+    fn read_dir(
+        &self,
+        dir: NodeId,
+        from: Cookie,
+        visit: &mut dyn FnMut(DirEntry<'_>) -> bool,
+    ) -> Result<()> {
+        self.list(&self.directory(dir)?, from, visit)
+    }
+
+    fn read(&self, file: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
+        self.read_content(&self.regular_file(file)?, offset, buf)
+    }
+
+    fn seek(&self, file: NodeId, offset: FileOffset, target: Seek) -> Result<FileOffset> {
+        self.seek_content(&self.regular_file(file)?, offset, target)
+    }
+
+    fn read_link(&self, link: NodeId) -> Result<Vec<u8>> {
+        self.read_symlink(&self.readable(link)?)
+    }
+
+    fn get_xattr(&self, node: NodeId, name: &[u8]) -> Result<Vec<u8>> {
+        self.read_xattr(node, name)
+    }
+
+    fn list_xattrs(&self, node: NodeId) -> Result<Vec<Vec<u8>>> {
+        self.xattr_names(node)
+    }
+
+    fn writable(&mut self) -> Option<&mut dyn Writable> {
+        Some(self)
+    }
+
+    fn relocatable(&self) -> Option<&dyn Relocatable> {
+        Some(self)
+    }
+}
+
+impl Writable for Ext {
+    fn create(&mut self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr> {
+        self.create_node(dir, name, node)
+    }
+
+    fn link(&mut self, node: NodeId, dir: NodeId, name: &[u8]) -> Result<Attr> {
+        self.link_node(node, dir, name)
+    }
+
+    fn remove(&mut self, dir: NodeId, name: &[u8], what: Removal) -> Result<NodeId> {
+        self.remove_node(dir, name, what)
+    }
+
+    fn rename(&mut self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<Renamed> {
+        self.rename_node(from, to, mode)
+    }
+
+    fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr> {
+        self.set_attributes(node, change)
+    }
+
+    fn write(
+        &mut self,
+        file: NodeId,
+        offset: FileOffset,
+        bytes: &[u8],
+        times: Times,
+    ) -> Result<()> {
+        self.write_file(file, offset, bytes, times)
+    }
+
+    fn fallocate(
+        &mut self,
+        file: NodeId,
+        offset: FileOffset,
+        len: u64,
+        mode: Fallocate,
+    ) -> Result<()> {
+        self.fallocate_file(file, offset, len, mode)
+    }
+
+    fn change_xattr(&mut self, node: NodeId, name: &[u8], change: XattrChange<'_>) -> Result<()> {
+        self.edit_xattr(node, name, change)
+    }
+
+    fn release(&mut self, node: NodeId) -> Result<()> {
+        self.space.close_window(Owner(node.0));
+        match u32::try_from(node.0).map(Ino).is_ok_and(|ino| self.orphans.contains(&ino)) {
+            true => self.destroy(&mut self.node_by_id(node)?),
+            false => Ok(()),
+        }
+    }
+
+    fn has_orphans(&self) -> bool {
+        !self.orphans.is_empty()
+    }
+
+    fn has_resting_space(&self) -> bool {
+        self.space.has_resting() || !self.recent.freed_inodes.is_empty()
+    }
+
+    fn needs_commit(&self) -> bool {
+        /// Bounds the memory of a batch that touches few blocks but many names.
+        const MAX_NEW_NAMES: usize = 100_000;
+        self.is_transaction_full() || self.recent.new_names.len() >= MAX_NEW_NAMES
+    }
+
+    fn prepare_commit(&mut self) -> Result<()> {
+        self.repack_trees()?;
+        self.recent = Default::default();
+        self.close_batch()
+    }
+
+    fn mark(&mut self, state: State) -> Result<()> {
+        self.mark_state(state)
+    }
+
+    fn recover(&mut self) -> Result<()> {
+        if self.has_old_orphans() { self.clear_old_orphans() } else { Ok(()) }
+    }
+
+    fn relocatable_mut(&mut self) -> Option<&mut dyn Relocatable> {
+        Some(self)
+    }
+}
+
+impl Relocatable for Ext {
+    fn layout(&self, node: NodeId) -> Result<Vec<Piece>> {
+        self.pieces(&self.node_by_id(node)?)
+    }
+
+    fn data_area(&self) -> Result<DataArea> {
+        self.immovable()
+    }
+
+    fn free_runs(&mut self) -> Result<Vec<Run>> {
+        self.space.reclaim(self.cache.durable());
+        self.space.listed(&self.groups)
+    }
+
+    fn relocate(&mut self, node: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {
+        self.move_blocks(node, moves)
+    }
+}

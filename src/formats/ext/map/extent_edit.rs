@@ -1,0 +1,291 @@
+//! Changing extent trees. One recursive splice inserts, converts, moves and removes extents. It
+//! first plans, taking the blocks that it needs, and so fails for space before it changes anything.
+
+use std::ops::Range;
+
+use rustc_hash::FxHashSet;
+
+use super::Extent;
+use super::extent_node::{Child, Node, capacity, max_len};
+use super::extents::view;
+use crate::allocator::{Cluster, Run};
+use crate::error::{Errno, Result};
+use crate::formats::ext::Ext;
+use crate::formats::ext::commit::Safety;
+use crate::formats::ext::disk::FileBlock;
+use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
+
+/// Larger trees are not repacked, which bounds the work of a commit.
+const MAX_REPACKED_BLOCKS: usize = 32;
+
+#[derive(Default)]
+struct Plan {
+    /// Where the splice puts its extent, if it has one.
+    inserted_at: Option<FileBlock>,
+    taken: Vec<Cluster>,
+    writes: Vec<(Cluster, Node)>,
+    dropped: Vec<Cluster>,
+    removed: Vec<Run>,
+    visited: FxHashSet<Cluster>,
+    /// Whether the tree may now have more nodes than it needs.
+    loosened: bool,
+}
+
+/// Appends `extent`, joined to the last one and cut to the longest that the format allows.
+fn append(extents: &mut Vec<Extent>, mut extent: Extent) {
+    if let Some(last) =
+        extents.pop_if(|last| last.leads_to(extent) && last.run.len < max_len(extent))
+    {
+        extent = Extent { run: Run::between(last.run.start, extent.run.end()), ..last };
+    }
+    while extent.run.len > 0 {
+        let (run, rest) = extent.run.split(max_len(extent));
+        extents.push(Extent { run, ..extent });
+        extent = Extent { first: extent.first + run.len, run: rest, ..extent };
+    }
+}
+
+fn splice_leaf(
+    old: &[Extent],
+    range: &Range<FileBlock>,
+    new: Option<Extent>,
+    plan: &mut Plan,
+) -> Node {
+    let (from, to) = (
+        old.partition_point(|e| e.end() < range.start),
+        old.partition_point(|e| e.first <= range.end),
+    );
+    let (mut extents, touched) = (old[..from].to_vec(), &old[from..to.max(from)]);
+    let before = touched.iter().filter_map(|extent| extent.clip(FileBlock(0)..range.start));
+    let after = touched.iter().filter_map(|extent| extent.clip(range.end..FileBlock::END + 1));
+    before.chain(new).chain(after).for_each(|extent| append(&mut extents, extent));
+    extents.extend(&old[to.max(from)..]);
+    plan.removed.extend(
+        touched.iter().filter_map(|extent| extent.clip(range.clone())).map(|extent| extent.run),
+    );
+    Node::Leaf(extents)
+}
+
+impl Ext {
+    fn read_node(&self, inode: &Inode, place: Option<(Cluster, u16)>) -> Result<Node> {
+        let block = place.map(|(block, depth)| self.tree_block(inode, block, depth)).transpose()?;
+        view(inode, block.as_deref().unwrap_or(&inode.map), None)?
+            .decode()
+            .map_err(|flaw| inode.damage(flaw))
+    }
+
+    /// Replaces whatever is mapped in `range` by `new`, and returns the runs that were there.
+    pub(super) fn edit_extents(
+        &mut self,
+        inode: &mut Inode,
+        range: Range<FileBlock>,
+        new: Option<Extent>,
+    ) -> Result<Vec<Run>> {
+        let root = self.read_node(inode, None)?;
+        let plan = Plan { inserted_at: new.map(|extent| extent.first), ..Plan::default() };
+        self.carry_out(inode, plan, |fs, inode, plan| fs.splice(inode, &root, &range, new, plan))
+    }
+
+    fn splice(
+        &mut self,
+        inode: &Inode,
+        node: &Node,
+        range: &Range<FileBlock>,
+        mut new: Option<Extent>,
+        plan: &mut Plan,
+    ) -> Result<Node> {
+        let (depth, old) = match node {
+            Node::Leaf(extents) => return Ok(splice_leaf(extents, range, new, plan)),
+            Node::Inner(depth, children) => (*depth, children),
+        };
+        let from = old.partition_point(|child| child.first <= range.start).saturating_sub(1);
+        let to = old.partition_point(|child| child.first < range.end).max(from + 1);
+        let mut children = old[..from].to_vec();
+        for child in &old[from..to] {
+            if !plan.visited.insert(child.block) {
+                return Err(inode.damage("its block map has a loop"));
+            }
+            let before = self.read_node(inode, Some((child.block, depth - 1)))?;
+            let after = self.splice(inode, &before, range, new.take(), plan)?;
+            plan.loosened |= after.len() < before.len();
+            match after == before {
+                true => children.push(*child),
+                false => children.extend(self.place(inode, &after, Some(child.block), plan)?),
+            }
+        }
+        children.extend(&old[to..]);
+        Ok(Node::Inner(depth, children))
+    }
+
+    /// Finds blocks for a node, which was in `old`: none if it is empty, several if it is too full.
+    fn place(
+        &mut self,
+        inode: &Inode,
+        node: &Node,
+        mut old: Option<Cluster>,
+        plan: &mut Plan,
+    ) -> Result<Vec<Child>> {
+        let most = capacity(self.geo.block_size);
+        // A growing file fills each node. Any other split leaves room in both halves.
+        let appending =
+            node.len() <= most || plan.inserted_at.is_none_or(|at| at >= node.first_of(most));
+        // Even a tidy split may leave more nodes than are needed, if its neighbours have room.
+        plan.loosened |= node.len() > most;
+        let mut children = Vec::new();
+        for part in node.chunks(if appending {
+            most
+        } else {
+            node.len().div_ceil(node.len().div_ceil(most))
+        }) {
+            // Without a journal, a node that the disk may point at is not safe to overwrite.
+            let reusable = |block: &mut Cluster| {
+                self.safety != Safety::Phases
+                    || self.cache.is_unsealed(self.geo.offset(*block), self.geo.block_size)
+            };
+            let block = match old.take_if(reusable) {
+                Some(block) => block,
+                None => match self.take_block(inode) {
+                    Ok(block) => {
+                        plan.taken.push(block);
+                        block
+                    }
+                    Err(error) if error.is(Errno::NOSPC) && !self.space.has_resting() => {
+                        old.take().ok_or(error)?
+                    }
+                    Err(error) => return Err(error),
+                },
+            };
+            children.push(Child { first: part.first_of(0), block });
+            plan.writes.push((block, part));
+        }
+        plan.dropped.extend(old);
+        Ok(children)
+    }
+
+    /// Runs `make_root`, adds levels until the root fits the inode, and only then changes things.
+    fn carry_out(
+        &mut self,
+        inode: &mut Inode,
+        mut plan: Plan,
+        make_root: impl FnOnce(&mut Self, &Inode, &mut Plan) -> Result<Node>,
+    ) -> Result<Vec<Run>> {
+        let root = make_root(self, inode, &mut plan).and_then(|mut root| {
+            while root.len() > capacity(MAP_SIZE) {
+                root = Node::Inner(root.depth() + 1, self.place(inode, &root, None, &mut plan)?);
+            }
+            Ok(if root.len() == 0 { Node::Leaf(Vec::new()) } else { root })
+        });
+        let root = root.inspect_err(|_| {
+            plan.taken.iter().for_each(|block| self.space.give_back(Run::new(*block, 1)))
+        })?;
+        plan.taken.into_iter().try_for_each(|block| self.adopt(inode, Run::new(block, 1)))?;
+        let mut bytes = vec![0; if plan.writes.is_empty() { 0 } else { self.geo.block_size }];
+        for (block, node) in plan.writes {
+            node.encode(&mut bytes, inode.seed(&self.geo));
+            self.put_block(block, &bytes)?;
+        }
+        root.encode(&mut inode.map, None);
+        if root.depth() > 0 && (plan.loosened || !plan.dropped.is_empty()) {
+            self.loose_trees.insert(inode.ino);
+        }
+        plan.dropped
+            .into_iter()
+            .try_for_each(|block| self.free_blocks(inode, Run::new(block, 1)))?;
+        Ok(plan.removed)
+    }
+
+    pub(super) fn build_extent_tree(
+        &mut self,
+        inode: &mut Inode,
+        extents: &[Extent],
+    ) -> Result<()> {
+        let mut leaf = Vec::new();
+        extents.iter().for_each(|extent| append(&mut leaf, *extent));
+        self.carry_out(inode, Plan::default(), |_, _, _| Ok(Node::Leaf(leaf))).map(drop)
+    }
+
+    /// Rebuilds small trees that have grown sparse, which e2fsck would offer to optimise.
+    pub(in crate::formats::ext) fn repack_trees(&mut self) -> Result<()> {
+        while let Some(ino) = self.loose_trees.pop_first() {
+            let mut inode = self.load(ino)?;
+            if self.is_transaction_full()
+                || !inode.has(Flags::EXTENTS)
+                || !self.is_small_tree(&inode)?
+            {
+                continue;
+            }
+            let walk = self.walk(&inode)?;
+            let mut leaf = Vec::new();
+            walk.extents.iter().for_each(|extent| append(&mut leaf, *extent));
+            let (mut entries, mut needed) = (leaf.len(), 0);
+            while entries > capacity(MAP_SIZE) {
+                entries = entries.div_ceil(capacity(self.geo.block_size));
+                needed += entries;
+            }
+            if needed < walk.index.len() && needed as u64 <= self.blocks_at_hand() {
+                let plan = Plan {
+                    dropped: walk.index.iter().map(|(block, _)| *block).collect(),
+                    ..Plan::default()
+                };
+                self.carry_out(&mut inode, plan, |_, _, _| Ok(Node::Leaf(leaf)))?;
+                self.loose_trees.remove(&ino);
+                self.store(&mut inode)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn is_small_tree(&self, inode: &Inode) -> Result<bool> {
+        Ok(match self.read_node(inode, None)? {
+            Node::Inner(1, _) => true,
+            Node::Inner(2, children) if children.len() == 1 => {
+                self.read_node(inode, Some((children[0].block, 1)))?.len() <= MAX_REPACKED_BLOCKS
+            }
+            _ => false,
+        })
+    }
+
+    /// Changes the pointer to the node in `from`, and returns whether there was one.
+    pub(super) fn repoint_extent_node(
+        &mut self,
+        inode: &mut Inode,
+        from: Cluster,
+        to: Cluster,
+    ) -> Result<bool> {
+        let root = self.read_node(inode, None)?;
+        let mut found = false;
+        self.carry_out(inode, Plan::default(), |fs, inode, plan| {
+            let changed = fs.repoint(inode, &root, (from, to), plan)?;
+            found = changed.is_some();
+            Ok(changed.unwrap_or(root))
+        })?;
+        Ok(found)
+    }
+
+    fn repoint(
+        &mut self,
+        inode: &Inode,
+        node: &Node,
+        (from, to): (Cluster, Cluster),
+        plan: &mut Plan,
+    ) -> Result<Option<Node>> {
+        let Node::Inner(depth, children) = node else { return Ok(None) };
+        for (i, child) in children.iter().enumerate() {
+            let replacement = if child.block == from {
+                vec![Child { block: to, ..*child }]
+            } else if *depth > 1
+                && let below = self.read_node(inode, Some((child.block, depth - 1)))?
+                && let Some(changed) = self.repoint(inode, &below, (from, to), plan)?
+            {
+                self.place(inode, &changed, Some(child.block), plan)?
+            } else {
+                continue;
+            };
+            return Ok(Some(Node::Inner(
+                *depth,
+                [&children[..i], &replacement, &children[i + 1..]].concat(),
+            )));
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,254 @@
+//! Choosing the shape of a new volume.
+
+use zerocopy::FromZeros;
+
+use crate::allocator::{Cluster, Run};
+use crate::error::{Error, Result};
+use crate::formats::ext::disk::descriptor::Descriptor;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::geometry::Geometry;
+use crate::formats::ext::disk::hash::Algorithm;
+use crate::formats::ext::disk::inode::FULL_EXTRA_SIZE;
+use crate::formats::ext::disk::superblock::{self, Superblock};
+use crate::formats::ext::disk::{Group, leaf, put};
+use crate::formats::ext::{digest, journal};
+use crate::fs::{Format, Recipe};
+use crate::text::human_size;
+
+const MIB: u64 = 1 << 20;
+const INODE_SIZE: u64 = 256;
+const LOG_GROUPS_PER_FLEX: u8 = 4;
+/// `lost+found` starts this large, so that e2fsck can fill it without allocating.
+pub const LOST_FOUND_BLOCKS: u64 = 4;
+/// The fewest free blocks that make a volume worth having.
+const MIN_FREE: u64 = 16;
+
+pub struct Plan {
+    pub sb: Superblock,
+    pub geo: Geometry,
+    pub descriptors: Vec<Descriptor>,
+    pub journal_blocks: u64,
+    /// Blocks left for files.
+    free: u64,
+}
+
+fn features(format: Format) -> Features {
+    let ext2 = Features::EXT_ATTR
+        | Features::DIR_INDEX
+        | Features::FILETYPE
+        | Features::SPARSE_SUPER
+        | Features::LARGE_FILE;
+    let ext4 = Features::EXTENT | Features::_64BIT | Features::FLEX_BG | Features::HUGE_FILE;
+    match format {
+        Format::EXT4 => {
+            ext2 | Features::HAS_JOURNAL
+                | ext4
+                | Features::DIR_NLINK
+                | Features::EXTRA_ISIZE
+                | Features::METADATA_CSUM
+        }
+        Format::EXT3 => ext2 | Features::HAS_JOURNAL,
+        _ => ext2,
+    }
+}
+
+/// Whether blocks of 1 KiB can hold the content, and map its largest file.
+fn suits_small_blocks(Recipe { format, content, .. }: &Recipe) -> bool {
+    let most = if *format == Format::EXT4 { 1 << 40 } else { 16 << 30 };
+    content.largest_indivisible <= 1024 && content.files.iter().all(|(size, _)| *size <= most)
+}
+
+fn block_size(recipe: &Recipe, size: u64) -> Result<u64> {
+    match recipe.cluster_size {
+        None => Ok(if size < 32 * MIB && suits_small_blocks(recipe) { 1024 } else { 4096 }),
+        Some(chosen) if chosen.is_power_of_two() && (1024..=65536).contains(&chosen) => Ok(chosen),
+        Some(other) => Err(Error::Invalid(format!(
+            "{} cannot have blocks of {}: choose a power of two from 1K to 64K",
+            recipe.format,
+            human_size(other)
+        ))),
+    }
+}
+
+fn nodes(recipe: &Recipe) -> u64 {
+    (recipe.content.files.len() + recipe.content.directories.len()) as u64
+}
+
+fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
+    let mut sb = Superblock::new_zeroed();
+    if recipe.label.len() > sb.label.len() || recipe.label.contains('\0') {
+        return Err(Error::Invalid(format!(
+            "an ext label holds at most 16 bytes, and this one has {}",
+            recipe.label.len()
+        )));
+    }
+    put(&mut sb.label, 0, recipe.label.as_bytes());
+    sb.magic.set(superblock::MAGIC);
+    sb.set_feature(features(recipe.format), true);
+    sb.inode_size.set(INODE_SIZE as u16);
+    sb.log_block_size.set(block_size.ilog2() - 10);
+    sb.log_cluster_size = sb.log_block_size;
+    sb.first_data_block.set((block_size == 1024).into());
+    sb.blocks_per_group.set((8 * block_size).min(65528) as u32);
+    sb.clusters_per_group = sb.blocks_per_group;
+    sb.mkfs_time.set(recipe.clock.now().secs as u32);
+    (sb.write_time, sb.check_time) = (sb.mkfs_time, sb.mkfs_time);
+    sb.max_mount_count.set(u16::MAX);
+    sb.state.set(superblock::STATE_CLEAN);
+    sb.on_error.set(1);
+    // user_xattr and acl.
+    sb.default_mount_options.set(0xc);
+    (sb.min_extra_inode_size, sb.wanted_extra_inode_size) =
+        (FULL_EXTRA_SIZE.into(), FULL_EXTRA_SIZE.into());
+    // A version 4 UUID.
+    sb.uuid = recipe.seed;
+    (sb.uuid[6], sb.uuid[8]) = (sb.uuid[6] & 0x0f | 0x40, sb.uuid[8] & 0x3f | 0x80);
+    sb.hash_seed = [0, 1, 2, 3].map(|i| digest(&[&recipe.seed[..], &[i]].concat()).into());
+    sb.hash_version = Algorithm::HalfMd4 as u8;
+    sb.flags.set(superblock::FLAG_SIGNED_HASH);
+    if recipe.format == Format::EXT4 {
+        sb.descriptor_size.set(64);
+        (sb.log_groups_per_flex, sb.checksum_type) = (LOG_GROUPS_PER_FLEX, 1);
+    }
+    Ok(sb)
+}
+
+/// Puts the bitmaps and inode tables of each flexible group side by side at its start.
+fn place_groups(geo: &Geometry, groups_per_flex: usize) -> Option<Vec<Descriptor>> {
+    let (groups, mut descriptors) = (geo.each_group().collect::<Vec<_>>(), Vec::new());
+    for flex in groups.chunks(groups_per_flex) {
+        let (mut next, end) =
+            (geo.overhead(flex[0]).end(), geo.blocks_of(flex[flex.len() - 1]).end());
+        let mut take = |len: u64| loop {
+            let run = Some(Run::new(next, len)).filter(|run| run.end() <= end)?;
+            let touched = geo.group_of(run.start).0..=geo.group_of(run.start + (len - 1)).0;
+            let obstacle = touched
+                .map(|group| geo.overhead(Group(group)))
+                .find(|taken| taken.overlap(run).is_some());
+            next = obstacle.unwrap_or(run).end();
+            if obstacle.is_none() {
+                return Some(run.start);
+            }
+        };
+        let mut places: Vec<Cluster> = Vec::new();
+        for len in [1, 1, geo.inode_table_blocks()] {
+            flex.iter().try_for_each(|_| take(len).map(|at| places.push(at)))?;
+        }
+        let n = flex.len();
+        descriptors.extend(
+            (0..n).map(|i| Descriptor::new(geo, [places[i], places[n + i]], places[2 * n + i])),
+        );
+    }
+    Some(descriptors)
+}
+
+impl Plan {
+    pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
+        let (format, block_size) = (recipe.format, block_size(recipe, size)?);
+        let sb = new_superblock(recipe, block_size)?;
+        let blocks = size / block_size;
+        let (first, per_group) =
+            (u64::from(sb.first_data_block.get()), u64::from(sb.blocks_per_group.get()));
+        let descriptor_bytes =
+            blocks.div_ceil(per_group) * if format == Format::EXT4 { 64 } else { 32 };
+        if format != Format::EXT4 && blocks > u32::MAX.into()
+            || descriptor_bytes / block_size > per_group / 2
+        {
+            return Err(Error::Invalid(format!(
+                "{} is too large for {format} with blocks of {}: use ext4, or a larger --cluster-size",
+                human_size(size),
+                human_size(block_size)
+            )));
+        }
+        // A last group that is too short for its own metadata is left out.
+        let whole_groups = blocks - blocks.saturating_sub(first) % per_group;
+        [blocks, whole_groups]
+            .into_iter()
+            .find_map(|blocks| Self::with_blocks(recipe, sb.clone(), blocks))
+            .ok_or_else(|| {
+                let advice = if sb.has(Features::HAS_JOURNAL) {
+                    ", or ext2, which needs no journal"
+                } else {
+                    ""
+                };
+                Error::Invalid(format!(
+                    "{} is too small for this {format} volume: choose a larger --size{advice}",
+                    human_size(size)
+                ))
+            })
+    }
+
+    fn with_blocks(recipe: &Recipe, mut sb: Superblock, blocks: u64) -> Option<Self> {
+        let block_size = 1024u64 << sb.log_block_size.get();
+        let per_group = u64::from(sb.blocks_per_group.get());
+        let groups =
+            Some(blocks.checked_sub(sb.first_data_block.get().into())?.div_ceil(per_group))
+                .filter(|n| *n > 0)?;
+        let bytes_per_inode =
+            if blocks * block_size < 512 * MIB { 4096 } else { 16384 }.max(block_size);
+        let needed = nodes(recipe) + u64::from(superblock::OLD_FIRST_INODE);
+        let wanted = (blocks * block_size / bytes_per_inode).max(needed + needed / 8 + 8);
+        let step = (block_size / INODE_SIZE).max(8);
+        let most = per_group.min(u64::from(u32::MAX) / groups) / step * step;
+        let inodes = wanted.div_ceil(groups).max(16).next_multiple_of(step).min(most);
+        sb.set_blocks(blocks);
+        sb.set_reserved_blocks(blocks / 20);
+        sb.inodes_per_group.set(inodes as u32);
+        sb.inodes.set((inodes * groups) as u32);
+        let geo = Geometry::new(&sb).ok().filter(|_| inodes * groups >= needed)?;
+        let last = Group(geo.groups - 1);
+        if geo.overhead(last).len + geo.inode_table_blocks() + 2 + MIN_FREE
+            > geo.blocks_of(last).len
+        {
+            return None;
+        }
+        let descriptors = place_groups(&geo, 1 << sb.log_groups_per_flex)?;
+        let journal_blocks =
+            if sb.has(Features::HAS_JOURNAL) { journal::default_blocks(&geo) } else { 0 };
+        let metadata: u64 = geo
+            .each_group()
+            .map(|group| geo.overhead(group).len + 2 + geo.inode_table_blocks())
+            .sum();
+        let used = metadata + journal_blocks + journal_blocks / 128 + 1 + LOST_FOUND_BLOCKS;
+        let free = geo.all.len.checked_sub(used).filter(|free| *free >= MIN_FREE)?;
+        Some(Self { sb, geo, descriptors, journal_blocks, free })
+    }
+}
+
+/// At least as many blocks as the recipe's content takes.
+fn blocks_needed(recipe: &Recipe, block_size: u64) -> u64 {
+    let file = |(size, data): &(u64, u64)| {
+        let blocks = data.div_ceil(block_size);
+        // Each stretch of a sparse file may need index blocks of its own.
+        let sparse = if data < size {
+            (size / block_size / (block_size / 4)).min(blocks * 2) + 3
+        } else {
+            0
+        };
+        blocks + sparse + if blocks > 12 { blocks / 128 + 1 } else { 0 }
+    };
+    let directory = |names: &Vec<usize>| {
+        let bytes = names.iter().map(|len| leaf::record_size(*len) as u64).sum::<u64>() + 36;
+        if bytes <= block_size { 1 } else { 3 * bytes / block_size + 4 }
+    };
+    let content = &recipe.content;
+    content.files.iter().map(file).chain(content.directories.iter().map(directory)).sum::<u64>()
+        + content.with_xattrs
+}
+
+/// A size in bytes at which the recipe's content fits with some room to spare.
+pub fn size_for(recipe: &Recipe) -> Result<u64> {
+    new_superblock(recipe, block_size(recipe, 0)?)?;
+    let mut size = MIB;
+    loop {
+        let needed = blocks_needed(recipe, block_size(recipe, size)?);
+        match Plan::new(recipe, size) {
+            // A tenth to spare, beyond the reserves.
+            Ok(plan) if plan.free >= needed + needed / 10 + plan.geo.all.len / 16 + 64 => {
+                return Ok(size);
+            }
+            Err(error) if size > 1 << 44 => return Err(error),
+            _ => size = (size + size / 16 + 1).next_multiple_of(MIB),
+        }
+    }
+}

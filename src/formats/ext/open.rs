@@ -1,0 +1,221 @@
+//! Opening a volume: the superblock, the journal, and whether it may be written.
+
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+
+use lru::LruCache;
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::Ext;
+use super::commit::Safety;
+use super::disk::Group;
+use super::disk::features::Features;
+use super::disk::geometry::Geometry;
+use super::disk::superblock::{self, Superblock};
+use super::groups::Groups;
+use super::journal::Log;
+use crate::allocator::Space;
+use crate::cache::Cache;
+use crate::device::{ByteOffset, Device, Overlay};
+use crate::error::{Error, Result};
+use crate::fs::{FileSystem, Health, Match, Options};
+use crate::text::human_size;
+
+const SHAREABLE_BLOCKS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
+const REPAIR: &str = "run `platterfs fsck --repair` on the image";
+
+fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
+    let mut sb = Superblock::new_zeroed();
+    device
+        .read_at(at, sb.as_mut_bytes())
+        .map_err(|error| Error::io("cannot read the superblock", error))?;
+    Ok(sb)
+}
+
+/// The copy of the superblock that is most likely this volume's, and its group. A reformatted card
+/// can still hold an earlier volume's, so one that resembles `primary` wins, and then the newest.
+pub(super) fn best_backup(
+    device: &dyn Device,
+    primary: &Superblock,
+) -> Option<(Superblock, Geometry, Group)> {
+    let groups = [1, 3, 5, 7, 9].map(Group);
+    let usual = (0..=6).map(|log| 1024u64 << log).flat_map(|size| {
+        groups.map(|group| {
+            (group, size * (u64::from(group.0) * (8 * size).min(65528) + u64::from(size == 1024)))
+        })
+    });
+    let own = Geometry::new(primary).ok();
+    let claimed =
+        own.into_iter().flat_map(|geo| groups.map(|group| (group, geo.superblock_offset(group))));
+    let found = claimed.chain(usual).filter_map(|(group, at)| {
+        let mut sb = read_at(device, at).ok().filter(Superblock::checksum_is_right)?;
+        let geo = Geometry::new(&sb).ok()?;
+        let numbered = sb.revision.get() == 0 || u32::from(sb.group.get()) == group.0;
+        sb.group.set(0);
+        (numbered && geo.superblock_offset(group) == at).then_some((sb, geo, group))
+    });
+    let rank = |sb: &Superblock| {
+        (sb.uuid == primary.uuid, sb.mkfs_time == primary.mkfs_time, sb.mkfs_time.get())
+    };
+    let best = found.min_by_key(|(sb, ..)| std::cmp::Reverse(rank(sb)))?;
+    let (same_uuid, same_time, _) = rank(&best.0);
+    (own.is_none() || same_uuid || same_time).then_some(best)
+}
+
+pub(super) fn read_primary(device: &dyn Device) -> Result<Superblock> {
+    read_at(device, superblock::LOCATION)
+}
+
+/// A usable superblock, and what was wrong with the primary one, if anything.
+pub(super) fn read_superblock(
+    device: &dyn Device,
+) -> Result<(Superblock, Geometry, Option<String>)> {
+    let primary = read_primary(device)?;
+    let geometry = Geometry::new(&primary);
+    let flaw = match geometry {
+        Ok(geo) if primary.checksum_is_right() => return Ok((primary, geo, None)),
+        Ok(_) => "its checksum is wrong",
+        Err(flaw) => flaw,
+    };
+    match (best_backup(device, &primary), geometry) {
+        (Some((sb, geo, group)), _) => Ok((
+            sb,
+            geo,
+            Some(format!("the superblock is bad ({flaw}), but {group} has a good copy")),
+        )),
+        (None, Ok(geo)) => Ok((primary, geo, Some(format!("the superblock is bad ({flaw})")))),
+        (None, Err(_)) => {
+            Features::of(&primary).require_readable()?;
+            Err(Error::damage(
+                "the superblock",
+                format_args!("{flaw}, and there is no good backup"),
+            ))
+        }
+    }
+}
+
+/// How sure we are that the device starts with a volume of this format.
+pub fn probe(device: &dyn Device) -> Option<Match> {
+    let primary = read_primary(device).ok()?;
+    let marked = primary.magic.get() == superblock::MAGIC;
+    if marked && Geometry::new(&primary).is_ok() {
+        Some(Match::Primary)
+    } else {
+        (marked || best_backup(device, &primary).is_some()).then_some(Match::Backup)
+    }
+}
+
+/// Writes nothing, except to replay a journal when `options.writable`.
+pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+    let (mut fs, flaw) = Ext::read(device.clone(), options)?;
+    let mut read_only =
+        fs.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
+    let mut unclean = flaw.is_some();
+    let mut log = match fs.read_log() {
+        Err(error) if error.is_damage() => {
+            unclean = true;
+            read_only = read_only.or(Some(format!("{error}; {REPAIR}")));
+            None
+        }
+        other => other?,
+    };
+    let flagged = fs.sb.has(Features::NEEDS_RECOVERY);
+    if let Some(log) = log.as_mut().filter(|log| log.is_started()) {
+        // A backup does not say whether the journal holds anything.
+        if flagged || flaw.is_some() {
+            // A replay that is not whole must not touch the image, where `fsck` can still see why.
+            let pending = log.scan(&*device)?;
+            if let Some(flaw) = pending.flaw {
+                unclean = true;
+                read_only =
+                    read_only.or(Some(format!("the journal is damaged ({flaw}); {REPAIR}")));
+            }
+            let in_place = options.writable && read_only.is_none();
+            let target = if in_place { device } else { Arc::new(Overlay::new(device)) };
+            log.replay(&*target, &pending)?;
+            fs = Ext::read(target, options)?.0;
+            read_only = read_only.or(fs.why_read_only());
+        } else {
+            unclean = true;
+            read_only = read_only.or(Some(format!(
+                "the journal holds changes that the superblock denies; {REPAIR}"
+            )));
+        }
+    }
+    if fs.visible_journal().is_none() {
+        fs.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
+    }
+    if fs.groups.first_fault().is_some() {
+        unclean = true;
+        read_only = read_only.or(fs.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));
+    }
+    unclean |= !fs.sb.is_clean() || log.as_ref().is_some_and(Log::records_an_error);
+    if let Some(log) = log.filter(|_| options.writable && read_only.is_none()) {
+        fs.safety = Safety::Journal { budget: log.capacity() / 4 };
+        fs.cache.set_journal(Box::new(log.into_writer(&fs.geo, options.clock)));
+    }
+    fs.health = Health { unclean, needs_recovery: flagged || fs.has_old_orphans(), read_only };
+    Ok(Box::new(fs))
+}
+
+impl Ext {
+    /// The volume as it lies, and what is wrong with its primary superblock.
+    pub(super) fn read(
+        device: Arc<dyn Device>,
+        options: &Options,
+    ) -> Result<(Self, Option<String>)> {
+        let (sb, geo, flaw) = read_superblock(&*device)?;
+        geo.features.require_readable()?;
+        Ok((Self::assemble(device, sb, geo, options)?, flaw))
+    }
+
+    pub(super) fn assemble(
+        device: Arc<dyn Device>,
+        sb: Superblock,
+        geo: Geometry,
+        options: &Options,
+    ) -> Result<Self> {
+        let cache = Arc::new(Cache::new(device, geo.block_size, 0, options.cache_bytes));
+        let now = options.clock.now();
+        Ok(Self {
+            groups: Groups::read(cache.clone(), geo)?,
+            space: Space::new(options.policy, geo.all, geo.blocks_per_group),
+            cache,
+            options: options.clone(),
+            sb,
+            superblock_is_stale: false,
+            geo,
+            health: Health::default(),
+            safety: Safety::Phases,
+            recent: Default::default(),
+            orphans: Default::default(),
+            loose_trees: Default::default(),
+            linear: Default::default(),
+            shareable: LruCache::new(SHAREABLE_BLOCKS),
+            last_generation: now.secs as u32 ^ now.nanos,
+        })
+    }
+
+    /// What is missing, if the image is shorter than its volume.
+    pub(super) fn truncation(&self) -> Option<String> {
+        let (has, needs) = (self.cache.device().size(), self.geo.offset(self.geo.all.end()));
+        (has < needs).then(|| {
+            format!(
+                "the image is cut short: it holds {} of a volume of {}",
+                human_size(has),
+                human_size(needs)
+            )
+        })
+    }
+
+    pub(super) fn why_read_only(&self) -> Option<String> {
+        let external = self.sb.has_external_journal();
+        (self.geo.features.why_read_only())
+            .or_else(|| self.truncation())
+            .or_else(|| external.then(|| "the volume's journal is on another device".into()))
+            .or_else(|| {
+                (self.sb.creator_os.get() == 1)
+                    .then(|| "the volume has the Hurd's inode layout".into())
+            })
+    }
+}

@@ -1,0 +1,177 @@
+//! Renaming. The new name always reaches the disk before the old one leaves it.
+
+use super::Ext;
+use super::commit::Safety;
+use super::dir::{Departure, Found};
+use super::disk::Ino;
+use super::disk::inode::Inode;
+use super::namespace::refuse_if;
+use crate::error::{Errno, Result};
+use crate::fs::{Name, NodeId, Removal, RenameMode, Renamed};
+
+impl Ext {
+    /// Fails if `dir` is `ancestor` or lies below it.
+    fn require_outside(&self, dir: &Inode, ancestor: &Inode, errno: Errno) -> Result<()> {
+        let (mut at, mut landmark) = (dir.ino, Ino::NONE);
+        for step in 1u64.. {
+            if !ancestor.is_dir() || at == Ino::ROOT {
+                break;
+            }
+            refuse_if(at == ancestor.ino, errno)?;
+            if at == landmark {
+                return Err(dir.damage("its parents form a loop"));
+            } else if step.is_power_of_two() {
+                landmark = at;
+            }
+            at = self.parent_of(&self.directory(at.into())?)?;
+        }
+        Ok(())
+    }
+
+    pub(super) fn rename_node(
+        &mut self,
+        from: Name<'_>,
+        to: Name<'_>,
+        mode: RenameMode,
+    ) -> Result<Renamed> {
+        let (source_dir, target_dir) =
+            (self.changing_directory(from.dir)?, self.changing_directory(to.dir)?);
+        let source = self.look_up(&source_dir, from.name)?.ok_or(Errno::NOENT)?;
+        let target = self.look_up(&target_dir, to.name)?;
+        refuse_if(target.is_some() && mode == RenameMode::NoReplace, Errno::EXIST)?;
+        refuse_if(target.is_none() && mode == RenameMode::Exchange, Errno::NOENT)?;
+        if target.as_ref().is_some_and(|target| target.ino == source.ino) {
+            return Ok(Renamed { moved: source.ino.into(), displaced: None });
+        }
+        let mut moved = self.removable(&source_dir, &source)?;
+        let mut displaced =
+            target.as_ref().map(|target| self.removable(&target_dir, target)).transpose()?;
+        let (crossing, exchange) = (from.dir != to.dir, mode == RenameMode::Exchange);
+        if crossing {
+            self.require_outside(&target_dir, &moved, Errno::INVAL)?;
+            if let Some(displaced) = &displaced {
+                self.require_outside(
+                    &source_dir,
+                    displaced,
+                    if exchange { Errno::INVAL } else { Errno::NOTEMPTY },
+                )?;
+            }
+        }
+        if let Some(victim) = displaced.as_ref().filter(|_| !exchange) {
+            self.require_removal(
+                victim,
+                if moved.is_dir() { Removal::Rmdir } else { Removal::Unlink },
+            )?;
+        }
+        let (leaving, returning) = (moved.is_dir(), displaced.as_ref().is_some_and(Inode::is_dir));
+        let reparenting = crossing && (leaving || exchange && returning);
+        if reparenting {
+            if leaving != returning {
+                self.require_room_for_subdirectory(if leaving {
+                    &target_dir
+                } else {
+                    &source_dir
+                })?;
+            }
+            for dir in
+                [Some(&mut moved), displaced.as_mut().filter(|_| exchange)].into_iter().flatten()
+            {
+                if dir.is_dir() {
+                    self.open_for_change(dir)?;
+                }
+            }
+        }
+        // Two moves of directories in one batch could leave a loop. A victim's other name may be
+        // so new that the one being replaced has to stand until it is on disk.
+        if reparenting
+            || displaced.as_ref().is_some_and(|victim| !victim.is_dir() && victim.links.get() > 1)
+        {
+            self.fence();
+        }
+        match &mut displaced {
+            Some(other) if exchange => self.swap_names(from, to, &moved, other)?,
+            Some(victim) => {
+                self.edit_directory(to.dir, |fs, dir| {
+                    fs.retarget_name(dir, &fs.existing(dir, to.name)?, &moved)?;
+                    fs.drop_link(dir, victim)
+                })?;
+                self.leave(from)?;
+            }
+            None => {
+                self.edit_directory(to.dir, |fs, dir| fs.name_node(dir, to.name, &moved))?;
+                self.leave(from)?;
+            }
+        }
+        self.arrive(&mut moved, from.dir, to.dir)?;
+        if let Some(other) = displaced.as_mut().filter(|_| exchange) {
+            self.arrive(other, to.dir, from.dir)?;
+        }
+        if reparenting {
+            self.fence();
+        }
+        Ok(Renamed { moved: moved.ino.into(), displaced: displaced.map(|inode| inode.ino.into()) })
+    }
+
+    /// Loads a directory afresh for each step, as both ends of a rename may be the same one.
+    fn edit_directory(
+        &mut self,
+        id: NodeId,
+        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<()>,
+    ) -> Result<()> {
+        let mut dir = self.directory(id)?;
+        edit(self, &mut dir)?;
+        self.touch_directory(&mut dir)
+    }
+
+    fn existing(&self, dir: &Inode, name: &[u8]) -> Result<Found> {
+        self.find_name(dir, name)?
+            .ok_or_else(|| dir.damage("a name that it must have cannot be found"))
+    }
+
+    fn leave(&mut self, from: Name<'_>) -> Result<()> {
+        self.edit_directory(from.dir, |fs, dir| {
+            fs.remove_name(dir, &fs.existing(dir, from.name)?, from.name, Departure::FileLivesOn)
+        })
+    }
+
+    fn point_name(&mut self, name: Name<'_>, at: &Inode) -> Result<()> {
+        self.edit_directory(name.dir, |fs, dir| {
+            fs.retarget_name(dir, &fs.existing(dir, name.name)?, at)
+        })
+    }
+
+    /// Without a journal two names cannot change at once, so one node has a third name meanwhile.
+    fn swap_names(
+        &mut self,
+        from: Name<'_>,
+        to: Name<'_>,
+        moved: &Inode,
+        other: &Inode,
+    ) -> Result<()> {
+        let spare = format!(".exchange-{}-{}", other.ino.0, other.generation);
+        let spare = Name { dir: to.dir, name: spare.as_bytes() };
+        let careful = self.safety == Safety::Phases
+            && self.find_name(&self.directory(to.dir)?, spare.name)?.is_none();
+        if careful {
+            self.edit_directory(to.dir, |fs, dir| fs.name_node(dir, spare.name, other))?;
+        }
+        self.fence();
+        self.point_name(to, moved)?;
+        self.fence();
+        self.point_name(from, other)?;
+        if careful { self.leave(spare) } else { Ok(()) }
+    }
+
+    /// Finishes the move of `inode` from one directory to another, or to the same.
+    fn arrive(&mut self, inode: &mut Inode, from: NodeId, to: NodeId) -> Result<()> {
+        if inode.is_dir() && from != to {
+            self.retarget_name(inode, &self.existing(inode, b"..")?, &self.directory(to)?)?;
+            for (dir, change) in [(from, -1), (to, 1)] {
+                let mut dir = self.directory(dir)?;
+                Self::count_subdirectories(&mut dir, change);
+                self.store(&mut dir)?;
+            }
+        }
+        self.touch_status(inode)
+    }
+}

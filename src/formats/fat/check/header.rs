@@ -1,0 +1,232 @@
+//! What lies before the files: the boot sector and its backup, FSInfo, the FAT's copies and flags.
+
+use std::mem::offset_of;
+
+use zerocopy::IntoBytes;
+
+use crate::allocator::{Cluster, Run};
+use crate::cache::Phase;
+use crate::device::{ByteOffset, SECTOR};
+use crate::error::{Error, Result};
+use crate::formats::fat::boot::{FIRST_CLUSTER, FsInfo, Identity, NO_LABEL};
+use crate::formats::fat::entry::ShortName;
+use crate::formats::fat::name;
+use crate::formats::fat::pool::read_info;
+use crate::formats::fat::volume::Volume;
+use crate::fs::Severity::{Harmless, Unsafe};
+use crate::fs::{Match, Progress, Report};
+use crate::text::printable;
+
+/// Bytes of the FAT compared at a time.
+const STEP: u64 = 256 << 10;
+
+#[derive(Default)]
+pub struct Header {
+    /// The copies of the FAT that differ from the one that is believed.
+    pub stale_copies: Vec<u8>,
+    /// The label that the boot sector should have, if it has another.
+    label: Option<ShortName>,
+    free: u64,
+}
+
+/// The offsets and lengths of the steps through the FAT.
+fn steps(volume: &Volume) -> impl Iterator<Item = (u64, usize)> {
+    let geometry = volume.geometry;
+    let len = geometry.width.bytes(Run::between(Cluster(0), geometry.clusters.end())).end;
+    (0..len).step_by(STEP as usize).map(move |at| (at, (len - at).min(STEP) as usize))
+}
+
+/// Whether `bytes` are at `at`, as far as can be read.
+fn holds(volume: &Volume, at: ByteOffset, bytes: &[u8], scratch: &mut Vec<u8>) -> bool {
+    scratch.resize(bytes.len(), 0);
+    volume.cache.read_data(at, scratch).is_ok() && scratch == bytes
+}
+
+impl Header {
+    pub fn check(
+        volume: &Volume,
+        free: u64,
+        report: &mut Report,
+        progress: &dyn Progress,
+    ) -> Result<Self> {
+        let mut header = Self { free, ..Self::default() };
+        header.check_boot(volume, report)?;
+        header.check_table(volume, report, progress)?;
+        if volume.boot.is_dirty() || volume.table.is_dirty()? {
+            report.add(
+                "dirty",
+                Harmless,
+                None,
+                "the volume was not unmounted cleanly; repair marks it clean",
+            );
+        }
+        match read_info(&volume.table, &volume.cache).map(|info| info.free.get()) {
+            None if volume.geometry.info_at.is_some() => {
+                report.add(
+                    "fsinfo",
+                    Harmless,
+                    None,
+                    "the FSInfo sector is damaged; repair writes it anew",
+                );
+            }
+            Some(stated) if stated != FsInfo::UNKNOWN && u64::from(stated) != free => {
+                let message = format!(
+                    "{free} clusters are free, but the count says {stated}; repair corrects it"
+                );
+                report.add("free-count", Harmless, None, message);
+            }
+            _ => {}
+        }
+        Ok(header)
+    }
+
+    fn check_boot(&mut self, volume: &Volume, report: &mut Report) -> Result<()> {
+        let boot = &volume.boot;
+        if boot.source == Match::Backup {
+            let message = "the boot sector is damaged; repair restores it from its backup";
+            report.add("boot-sector", Unsafe, None, message);
+        } else if let Some(at) = volume.geometry.backup_at {
+            let mut backup = [0; SECTOR];
+            let readable = volume.cache.read_data(at, &mut backup).is_ok();
+            backup[boot.state_at()] = boot.sector[boot.state_at()];
+            if !readable || backup != boot.sector {
+                let message =
+                    "the backup of the boot sector differs from it; repair renews the backup";
+                report.add("boot-backup", Harmless, None, message);
+            }
+        }
+        if boot.with_references(&**volume.cache.device()).is_some() {
+            let message =
+                "the boot sector has lost track of FSInfo or its backup; repair corrects it";
+            report.add("boot-fields", Harmless, None, message);
+        }
+        let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));
+        let identity =
+            boot.identity().filter(|identity| identity.signature == Identity::WITH_LABEL);
+        if let Some(in_boot) =
+            identity.map(|identity| identity.label).filter(|label| *label != in_root)
+        {
+            let [in_root_text, in_boot_text] = [in_root, in_boot].map(|label| match label {
+                NO_LABEL => "no label".into(),
+                _ => format!(
+                    "the label \"{}\"",
+                    printable(name::label_text(&label, volume.codepage).as_bytes())
+                ),
+            });
+            let message = format!(
+                "the root directory has {in_root_text}, but the boot sector has {in_boot_text}; \
+                 repair follows the root directory"
+            );
+            report.add("label", Harmless, None, message);
+            self.label = Some(in_root);
+        }
+        Ok(())
+    }
+
+    fn check_table(
+        &mut self,
+        volume: &Volume,
+        report: &mut Report,
+        progress: &dyn Progress,
+    ) -> Result<()> {
+        let (table, geometry) = (&volume.table, volume.geometry);
+        progress.begin("comparing the FATs", steps(volume).count() as u64);
+        let (mut believed, mut scratch) = (Vec::new(), Vec::new());
+        for (at, len) in steps(volume) {
+            believed.resize(len, 0);
+            let readable = volume
+                .cache
+                .read_data(geometry.copy_start(table.copies[0]) + at, &mut believed)
+                .is_ok();
+            if !readable {
+                table.read(at, &mut believed, false)?;
+            }
+            for copy in &table.copies[usize::from(readable)..] {
+                let same = holds(volume, geometry.copy_start(*copy) + at, &believed, &mut scratch);
+                if !same && !self.stale_copies.contains(copy) {
+                    self.stale_copies.push(*copy);
+                }
+            }
+            progress.advance(1);
+        }
+        for copy in &self.stale_copies {
+            let message = format!(
+                "copy {} of the FAT differs from the best one or cannot be read; repair overwrites it",
+                u32::from(*copy) + 1
+            );
+            report.add(
+                "fats-differ",
+                if table.uses_mirror() { Unsafe } else { Harmless },
+                None,
+                message,
+            );
+        }
+        if !has_head(volume)? {
+            report.add(
+                "fat-header",
+                Harmless,
+                None,
+                "the first entry of the FAT is wrong; repair sets it",
+            );
+        }
+        Ok(())
+    }
+
+    /// Makes the boot sector and the FATs on disk say what the survey believed, if they do not.
+    pub fn restore(&self, volume: &Volume) -> Result<bool> {
+        let device = volume.cache.device();
+        let failed = |error| Error::io("cannot write to the image", error);
+        let (mut believed, mut scratch) = (Vec::new(), Vec::new());
+        for copy in &self.stale_copies {
+            for (at, len) in steps(volume) {
+                believed.resize(len, 0);
+                volume.table.read(at, &mut believed, false)?;
+                let at = volume.geometry.copy_start(*copy) + at;
+                if !holds(volume, at, &believed, &mut scratch) {
+                    device.write_at(at, &believed).map_err(failed)?;
+                }
+            }
+        }
+        let from_backup = volume.boot.source == Match::Backup;
+        if from_backup {
+            device.write_at(0, &volume.boot.sector).map_err(failed)?;
+        }
+        device.barrier().map_err(failed)?;
+        Ok(from_backup || !self.stale_copies.is_empty())
+    }
+
+    pub fn write_free_count(&self, volume: &Volume) -> Result<()> {
+        let Some(at) = volume.geometry.info_at else { return Ok(()) };
+        let mut info = read_info(&volume.table, &volume.cache)
+            .unwrap_or(FsInfo::new(0, FIRST_CLUSTER.0 as u32));
+        info.free.set(self.free as u32);
+        volume.cache.write_through(at, info.as_bytes())
+    }
+
+    /// The last step of a repair: the counts, the label, the backup and the flags.
+    pub fn finish(&self, volume: &Volume) -> Result<()> {
+        let (table, boot, width) = (&volume.table, &volume.boot, volume.geometry.width);
+        self.write_free_count(volume)?;
+        if !has_head(volume)? {
+            table.set_value(Cluster(0), width.head(volume.geometry.media), Phase::Prepare)?;
+        }
+        if table.is_dirty()? {
+            table.set_value(Cluster(1), width.mask(), Phase::Prepare)?;
+        }
+        let mut sector = boot.with_references(&**volume.cache.device()).unwrap_or(boot.sector);
+        if let Some(label) = self.label {
+            sector[boot.identity_at() + offset_of!(Identity, label)..][..label.len()]
+                .copy_from_slice(&label);
+        }
+        if let Some(state) = boot.state() {
+            sector[boot.state_at()] = state & !Identity::DIRTY;
+        }
+        let mut places = volume.geometry.backup_at.into_iter().chain([0]);
+        places.try_for_each(|at| volume.cache.write_through(at, &sector))
+    }
+}
+
+/// Whether entry 0 holds a media byte, and ones above it.
+fn has_head(volume: &Volume) -> Result<bool> {
+    Ok(volume.table.reader().value(Cluster(0))? | 0x0f == volume.geometry.width.mask())
+}

@@ -1,0 +1,181 @@
+//! Doing the work that a survey lists, one kind at a time.
+
+use std::ops::{ControlFlow, Range};
+
+use zerocopy::IntoBytes;
+
+use super::lost::{self, is_lost};
+use super::slots::is_sane;
+use super::survey::{Dots, Sharer, Sighting, Survey};
+use crate::allocator::{AllocRequest, Cluster, Run};
+use crate::cache::Phase;
+use crate::error::{Errno, Result};
+use crate::formats::fat::chain::{Chain, Ending};
+use crate::formats::fat::entry::{Assembler, DELETED, DOT, DOT_DOT, Entry, Slot, checksum};
+use crate::formats::fat::folder::read_entry;
+use crate::formats::fat::name::{self, Key};
+use crate::formats::fat::table::Link;
+use crate::formats::fat::volume::Volume;
+use crate::fs::State;
+
+/// Does the most basic work that is outstanding. Returns false if nothing can be done.
+pub fn next_step(mut survey: Survey) -> Result<bool> {
+    let Survey { volume, work, header, .. } = &mut survey;
+    if volume.cache.device().size() < volume.geometry.end() {
+        return Ok(false);
+    }
+    if header.restore(volume)? {
+        return Ok(true);
+    }
+    volume.set_state(State::InUse)?;
+    if !work.claims.is_empty() {
+        work.claims.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Allocate))?;
+    } else if !work.sharers.is_empty() {
+        // This comes before any chain is cut or any slot is changed, which a sharer would feel.
+        work.sharers.iter().try_for_each(|sharer| unshare(volume, sharer, &mut work.spare))?;
+    } else if !work.patches.is_empty() || !work.ends.is_empty() {
+        for (at, entry) in &work.patches {
+            volume.cache.write(*at, entry.as_bytes(), Phase::Inode)?;
+        }
+        work.ends.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Unmap))?;
+    } else if !work.tails.is_empty() {
+        work.tails.iter().try_for_each(|(dir, end)| sift_tail(volume, *dir, *end, &work.lost))?;
+    } else if !work.renames.is_empty() {
+        work.renames.iter().try_for_each(|(dir, slots)| rename(volume, *dir, slots.clone()))?;
+    } else if !work.dots.is_empty() {
+        work.dots.iter().try_for_each(|dots| write_dots(volume, dots))?;
+    } else if !work.lost.is_empty() {
+        lost::save(&mut survey)?;
+    } else {
+        header.finish(volume)?;
+    }
+    survey.volume.cache.flush().map(|()| true)
+}
+
+/// Keeps the cache within its bound during long work.
+pub fn relieve(volume: &Volume) -> Result<()> {
+    if volume.cache.is_batch_full() { volume.cache.flush() } else { Ok(()) }
+}
+
+/// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
+/// the other file still has, and loses its name if it has no others.
+fn unshare(
+    volume: &mut Volume,
+    Sharer { file, chain, own }: &Sharer,
+    spare: &mut Option<Sighting>,
+) -> Result<()> {
+    let (geometry, mut entry) = (volume.geometry, file.entry);
+    let tail = own.checked_sub(1).and_then(|last| chain.get(last));
+    let wish =
+        AllocRequest { goal: tail.unwrap_or_default(), len: chain.len() - own, growing: None };
+    let fits = chain.ending != Ending::Refused && wish.len <= volume.pool.free_count()?;
+    if fits {
+        let runs = volume.pool.take(wish)?;
+        volume.copy_clusters(chain, *own, &runs.iter().copied().collect::<Chain>())?;
+        volume.pool.append(tail, &runs)?;
+        if tail.is_none() {
+            entry.set_first(geometry.width, runs[0].start);
+        }
+    } else if tail.is_some() {
+        entry.size.set((own * geometry.cluster_size) as u32);
+    } else if let Some(spare) = spare.take() {
+        // A power cut stopped an exchange halfway. The name goes to the file that is without one.
+        volume.cache.write(file.at, spare.entry.named_as(&entry).as_bytes(), Phase::Inode)?;
+        return volume.cache.write(spare.at, &[DELETED], Phase::Unlink);
+    } else {
+        entry.name[0] = DELETED;
+    }
+    if !fits {
+        log::warn!(
+            "there is no room to copy the shared clusters from {}",
+            chain.get(*own).unwrap_or_default()
+        );
+    }
+    volume.cache.write(file.at, entry.as_bytes(), Phase::Inode)?;
+    relieve(volume)
+}
+
+/// Of the entries after an end mark, brings back those that explain lost clusters.
+fn sift_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
+    let (folder, mut assembler, mut kept) = (volume.folder(dir)?, Assembler::default(), Vec::new());
+    folder.scan(&volume.cache, end, |slot, _, entry| {
+        let named = assembler.feed(slot, entry).map(|(slots, _)| slots);
+        kept.extend(named.filter(|_| is_sane(entry) && is_lost(lost, volume.first(entry))));
+        ControlFlow::Continue(())
+    })?;
+    let mut next = end;
+    for slots in kept {
+        for slot in next..slots.start {
+            // The end mark goes last, since it hides the entries that are on their way out.
+            let phase = if slot == end { Phase::Link } else { Phase::Prepare };
+            volume.cache.write(folder.position(slot), &[DELETED], phase)?;
+        }
+        next = slots.end;
+    }
+    volume.clear_tail(dir, next)?;
+    relieve(volume)
+}
+
+/// Gives an entry a legal short name of its own, like the name it has. A long name stays.
+fn rename(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
+    let (folder, index, codepage) = (volume.folder(dir)?, volume.index(dir)?, volume.codepage);
+    let named = folder.find(&volume.cache, slots.end - 1, |listed| {
+        Some((listed.at, *listed.entry, name::text(listed.entry, listed.long, codepage)))
+    });
+    let Some((at, mut entry, text)) = named? else { return Ok(()) };
+    entry.name =
+        name::alias(&text, codepage, |short| index.get(&Key::of_short(short, codepage)).is_some());
+    drop(index);
+    volume
+        .indexes
+        .edit(dir, |index| index.insert(vec![Key::of_short(&entry.name, codepage)], slots.clone()));
+    for at in (slots.start..slots.end - 1).map(|slot| folder.position(slot)) {
+        let mut part = read_entry(&volume.cache, at)?;
+        part.birth_centis = checksum(&entry.name);
+        volume.cache.write(at, part.as_bytes(), Phase::Link)?;
+    }
+    volume.cache.write(at, entry.as_bytes(), Phase::Link)?;
+    relieve(volume)
+}
+
+/// Writes `.` and `..`, after moving any names out of their slots.
+fn write_dots(volume: &mut Volume, &Dots { dir, parent, entry }: &Dots) -> Result<()> {
+    let mut in_the_way = Vec::new();
+    volume.folder(dir)?.list(&volume.cache, 0, |listed| {
+        if listed.slots.start >= 2 {
+            return ControlFlow::Break(());
+        }
+        in_the_way.push(listed.slots);
+        ControlFlow::Continue(())
+    })?;
+    for slots in in_the_way {
+        move_slots(volume, dir, slots)?;
+    }
+    let geometry = volume.geometry;
+    let dots = [(DOT, dir), (DOT_DOT, geometry.parent_link(parent))];
+    let dots: [Entry; 2] = dots.map(|(name, target)| entry.dot(name, geometry.width, target));
+    volume.cache.write(geometry.offset(dir), dots.as_bytes(), Phase::Unlink)?;
+    relieve(volume)
+}
+
+/// With no room elsewhere the name is dropped, and its clusters are found among the lost.
+fn move_slots(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
+    let room = volume.edit_index(dir, |index| {
+        index.occupy(0..2);
+        let room = index.find_room(slots.len() as Slot);
+        index.occupy(room.clone());
+        room
+    })?;
+    let room = match volume.grow(dir, room.end) {
+        Err(error) if error.is(Errno::NOSPC) => 0..0,
+        grown => grown.map(|()| room)?,
+    };
+    let folder = volume.folder(dir)?;
+    for (from, to) in slots.clone().zip(room) {
+        let entry = read_entry(&volume.cache, folder.position(from))?;
+        volume.cache.write(folder.position(to), entry.as_bytes(), Phase::Link)?;
+    }
+    slots
+        .into_iter()
+        .try_for_each(|slot| volume.cache.write(folder.position(slot), &[DELETED], Phase::Unlink))
+}

@@ -1,0 +1,73 @@
+//! Checking and repairing a volume.
+//!
+//! A survey only reads. It yields findings, and the work that would mend them. A repair does the
+//! most basic kind of work that is outstanding and surveys afresh, until nothing is found, so no
+//! step acts on what an earlier one has changed.
+
+mod files;
+mod header;
+mod lost;
+mod mend;
+mod paths;
+mod slots;
+mod survey;
+mod tree;
+
+use std::sync::Arc;
+
+use self::survey::Survey;
+use super::boot::Boot;
+use super::volume::Volume;
+use crate::device::Device;
+use crate::error::Result;
+use crate::fs::{Options, Progress, Report, Severity};
+
+/// Each kind of work takes a round, and directories that come back from the lost start them over.
+const MAX_ROUNDS: usize = 64;
+/// How many copies of the FAT are tried in search of the best.
+const MAX_COPIES_TRIED: usize = 4;
+
+/// Checks the volume, and repairs it if `options.writable`.
+pub fn check(
+    device: Arc<dyn Device>,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<Report> {
+    let mut survey = examine(&device, options, progress)?;
+    let report = survey.report.clone();
+    if !options.writable || report.is_clean() {
+        return Ok(report);
+    }
+    for _ in 0..MAX_ROUNDS {
+        if !mend::next_step(survey)? {
+            break;
+        }
+        survey = examine(&device, options, progress)?;
+        if survey.report.is_clean() {
+            survey.header.write_free_count(&survey.volume)?;
+            let Report { files, used_clusters, .. } = survey.report;
+            return Ok(Report { mended: true, files, used_clusters, ..report });
+        }
+    }
+    Ok(report)
+}
+
+/// Surveys the volume. Where boot sectors or FATs disagree, believes whichever leaves most files whole.
+fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> Result<Survey> {
+    let survey_as = |boot: &Boot, copy| {
+        Survey::run(Volume::open_as(boot.clone(), copy, device.clone(), options)?, progress)
+    };
+    let better = |old: Survey, new: Survey| if new.score() > old.score() { new } else { old };
+    let boot = Boot::read(&**device)?;
+    let mut best = survey_as(&boot, None)?;
+    if let Some(rival) = boot.rival(&**device) {
+        best = better(best, survey_as(&rival, None)?);
+    }
+    if best.report.worst == Some(Severity::Unsafe) {
+        let boot = best.volume.boot.clone();
+        for copy in best.header.stale_copies.clone().into_iter().take(MAX_COPIES_TRIED) {
+            best = better(best, survey_as(&boot, Some(copy))?);
+        }
+    }
+    Ok(best)
+}

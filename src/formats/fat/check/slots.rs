@@ -1,0 +1,237 @@
+//! The slots of one directory: short names, long names, labels and the end mark.
+
+use std::hash::{BuildHasher, RandomState};
+use std::ops::{ControlFlow, Range};
+
+use zerocopy::FromZeros;
+
+use super::paths::{DirNumber, Paths, Spot};
+use super::survey::{Sighting, Survey};
+use crate::allocator::Cluster;
+use crate::device::ByteOffset;
+use crate::error::Result;
+use crate::formats::fat::codepage::Codepage;
+use crate::formats::fat::entry::{Assembler, DELETED, END, Entry, ShortName, Slot};
+use crate::formats::fat::folder::Folder;
+use crate::formats::fat::name;
+use crate::fs::Severity::{Harmless, Unsafe};
+
+/// A bit of [`Entry::case`] with which some drivers say that only the long name counts.
+pub const NO_SHORT_NAME: u8 = 0x20;
+
+fn is_bad_name(name: &ShortName, codepage: Codepage) -> bool {
+    let bad = |c: char| name::is_forbidden(c) || matches!(c, '.' | '\x7f');
+    if name.iter().all(|byte| (b' '..0x80).contains(byte)) {
+        return name[0] == b' ' || name.iter().any(|byte| bad(char::from(*byte)));
+    }
+    // The second byte of a character may look like a forbidden one.
+    let mut text = String::new();
+    codepage.decode(&name::unescaped(*name), &mut text);
+    name[0] == b' ' || text.contains(bad)
+}
+
+/// Whether a slot in use looks like something that a driver wrote.
+pub fn is_sane(entry: &Entry) -> bool {
+    let legible = || name::unescaped(entry.name).iter().all(|byte| *byte >= b' ');
+    if entry.is_long() {
+        *entry == entry.tidied_long()
+    } else {
+        entry.attributes < 0x40 && legible()
+    }
+}
+
+struct Scan<'a> {
+    survey: &'a mut Survey,
+    number: DirNumber,
+    spot: Spot,
+    /// The long-name slots since the last slot of another kind.
+    parts: Vec<(ByteOffset, Entry)>,
+    has_label: bool,
+    nodes: Vec<Sighting>,
+    /// Names that are sound in themselves, each with its slots. A long one is known by its hash.
+    short_names: Vec<(ShortName, Slot, Slot)>,
+    long_names: Vec<(u64, Slot, Slot)>,
+}
+
+/// Returns the files and subdirectories.
+pub fn check(
+    survey: &mut Survey,
+    number: DirNumber,
+    spot: Spot,
+    folder: &Folder,
+) -> Result<Vec<Sighting>> {
+    let (cache, hasher) = (survey.volume.cache.clone(), RandomState::new());
+    let (mut assembler, mut end) = (Assembler::default(), None);
+    let mut scan = Scan {
+        survey,
+        number,
+        spot,
+        parts: Vec::new(),
+        has_label: false,
+        nodes: Vec::new(),
+        short_names: Vec::new(),
+        long_names: Vec::new(),
+    };
+    let mut folded = Vec::new();
+    let hides_something = folder.scan(&cache, 0, |slot, at, entry| {
+        if entry.name[0] == END {
+            end.get_or_insert(slot);
+        } else if end.is_some() {
+            return ControlFlow::Break(());
+        } else if let Some((slots, long)) = assembler.feed(slot, entry) {
+            if !long.is_empty() {
+                // Drivers differ on which other letters have a case, so such twins can be healthy.
+                let fold = |unit: &u16| {
+                    u8::try_from(*unit).map_or(*unit, |c| c.to_ascii_lowercase().into())
+                };
+                folded.clear();
+                folded.extend(long.iter().map(fold));
+                scan.long_names.push((hasher.hash_one(&folded), slot, slots.start));
+            }
+            scan.node(slots, at, *entry);
+        } else if entry.is_long() {
+            scan.parts.push((at, *entry));
+        } else {
+            scan.other(slot, at, *entry);
+        }
+        ControlFlow::Continue(())
+    })?;
+    scan.drop_orphans(0);
+    if let Some(end) = end.filter(|_| hides_something) {
+        let message = "there are entries after its end mark; repair keeps those that own clusters";
+        scan.survey.note(spot, "entries-after-end", Harmless, message);
+        scan.survey.work.tails.push((scan.dir(), end));
+    }
+    scan.find_duplicates(folder);
+    Ok(scan.nodes)
+}
+
+/// The slots of each name that an earlier entry has too.
+fn repeats<T: Ord>(mut names: Vec<(T, Slot, Slot)>) -> Vec<Range<Slot>> {
+    names.sort_unstable();
+    let pairs = names.windows(2).filter(|pair| pair[0].0 == pair[1].0);
+    let mut slots: Vec<_> = pairs.map(|pair| pair[1].2..pair[1].1 + 1).collect();
+    slots.sort_unstable_by_key(|slots| slots.start);
+    slots
+}
+
+impl Scan<'_> {
+    fn dir(&self) -> Cluster {
+        self.survey.paths.holder(Spot::In(self.number, 0))
+    }
+
+    fn delete(&mut self, at: ByteOffset, mut entry: Entry) {
+        entry.name[0] = DELETED;
+        self.survey.work.patches.push((at, entry));
+    }
+
+    /// All but the last `keep` of the long-name slots just seen belong to no entry.
+    fn drop_orphans(&mut self, keep: usize) {
+        if self.parts.len() > keep {
+            let message = "it holds part of a long name that belongs to no file; repair removes it";
+            self.survey.note(self.spot, "orphaned-long-name", Harmless, message);
+            let orphans: Vec<_> = self.parts.drain(..self.parts.len() - keep).collect();
+            orphans.into_iter().for_each(|(at, entry)| self.delete(at, entry));
+        }
+    }
+
+    fn node(&mut self, slots: Range<Slot>, at: ByteOffset, entry: Entry) {
+        let spot = Spot::In(self.number, slots.end - 1);
+        self.drop_orphans(slots.len() - 1);
+        let mut untidy: Vec<_> = self.parts.drain(..).filter(|(_, part)| !is_sane(part)).collect();
+        untidy.iter_mut().for_each(|(_, part)| *part = part.tidied_long());
+        let hidden = entry.case & NO_SHORT_NAME != 0;
+        if hidden && slots.len() == 1 {
+            let mut entry = entry;
+            entry.case &= !NO_SHORT_NAME;
+            untidy.push((at, entry));
+        }
+        if !untidy.is_empty() {
+            let message = "reserved fields of its name are not zero; repair clears them";
+            self.survey.note(spot, "reserved-fields", Harmless, message);
+            self.survey.work.patches.extend(untidy);
+        }
+        if !hidden && is_bad_name(&entry.name, self.survey.volume.codepage) {
+            self.survey.note(
+                spot,
+                "bad-name",
+                Harmless,
+                "its short name is not legal; repair gives it another",
+            );
+            self.survey.work.renames.push((self.dir(), slots));
+        } else if !hidden {
+            self.short_names.push((entry.name, slots.end - 1, slots.start));
+        }
+        self.nodes.push(Sighting { spot, at, entry });
+    }
+
+    /// A slot that is free, a dot entry or a label.
+    fn other(&mut self, slot: Slot, at: ByteOffset, mut entry: Entry) {
+        self.drop_orphans(0);
+        let in_root = self.number == Paths::ROOT;
+        if entry.is_free() || entry.is_dot() && !in_root && slot < 2 {
+            return;
+        }
+        if entry.is_dot() {
+            let message = "it has a `.` or `..` entry in the wrong place; repair removes it";
+            self.survey.note(self.spot, "dot-entries", Harmless, message);
+            return self.delete(at, entry);
+        }
+        let has_clusters = self.survey.volume.first(&entry) != Cluster(0);
+        if has_clusters || entry.len() > 0 {
+            let message =
+                "it has a file that is marked as a volume label; repair takes the mark off";
+            self.survey.note(self.spot, "label", Harmless, message);
+            if has_clusters {
+                entry.attributes &= !Entry::LABEL;
+            } else {
+                entry.size.set(0);
+            }
+            self.survey.work.patches.push((at, entry));
+        } else if !in_root
+            || entry.is_dir()
+            || !self.has_label && !is_legal_label(&entry, self.survey.volume.codepage)
+        {
+            let message =
+                "it has a volume label that is illegal or out of place; repair removes it";
+            self.survey.note(self.spot, "label", Harmless, message);
+            self.delete(at, entry);
+        } else {
+            self.has_label = true;
+        }
+    }
+
+    fn find_duplicates(&mut self, folder: &Folder) {
+        for slots in repeats(std::mem::take(&mut self.short_names)) {
+            let message = "another entry has the same short name; repair gives this one another";
+            self.survey.note(
+                Spot::In(self.number, slots.end - 1),
+                "duplicate-name",
+                Unsafe,
+                message,
+            );
+            self.survey.work.renames.push((self.dir(), slots));
+        }
+        for slots in repeats(std::mem::take(&mut self.long_names)) {
+            let message =
+                "another entry has the same long name; repair leaves this one its short name";
+            self.survey.note(
+                Spot::In(self.number, slots.end - 1),
+                "duplicate-name",
+                Unsafe,
+                message,
+            );
+            for slot in slots.start..slots.end - 1 {
+                self.delete(folder.position(slot), Entry::new_zeroed());
+            }
+        }
+    }
+}
+
+fn is_legal_label(label: &Entry, codepage: Codepage) -> bool {
+    let text = name::label_text(&label.name, codepage);
+    is_sane(label)
+        && !text.is_empty()
+        && !text.starts_with(' ')
+        && text.chars().all(name::is_label_char)
+}

@@ -1,0 +1,160 @@
+//! The walk over all directories. They claim their clusters before any file does.
+
+use std::collections::VecDeque;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::paths::{Paths, Spot};
+use super::slots::{self, is_sane};
+use super::survey::{Dots, Sighting, Survey, kind_of};
+use crate::allocator::Cluster;
+use crate::error::Result;
+use crate::formats::fat::boot::Geometry;
+use crate::formats::fat::chain::{Chain, Ending};
+use crate::formats::fat::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
+use crate::formats::fat::folder::Folder;
+use crate::formats::fat::rename::is_spare;
+use crate::formats::fat::volume::Volume;
+use crate::fs::{Progress, Severity};
+
+/// The slots of one sector, which is enough to tell a directory from file data.
+pub type Head = [Entry; 16];
+
+pub fn read_head(volume: &Volume, cluster: Cluster) -> Result<Head> {
+    let mut head = Head::new_zeroed();
+    volume.cache.read(volume.geometry.offset(cluster), head.as_mut_bytes()).map(|()| head)
+}
+
+/// Whether a cluster can be part of a directory. Mending file data as entries would destroy it.
+fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<bool> {
+    /// So many bad slots may be damage in a true directory.
+    const TOLERATED: usize = 3;
+    let head = read_head(volume, cluster)?;
+    if head[0].name == DOT || head[1].name == DOT_DOT {
+        return Ok(is_first || volume.first(&head[0]) != cluster);
+    }
+    let live = || head.iter().take_while(|entry| entry.name[0] != END).filter(|e| !e.is_free());
+    let insane = live().filter(|entry| !is_sane(entry)).count();
+    Ok(insane * 2 <= live().count() || !is_first && insane <= TOLERATED)
+}
+
+/// Checks every directory, and returns the files in them.
+pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<Sighting>> {
+    let (geometry, mut files) = (survey.volume.geometry, Vec::new());
+    let (mut queue, mut doubtful) = (VecDeque::new(), VecDeque::new());
+    let chain = match geometry.root {
+        Geometry::FIXED_ROOT => None,
+        root => Some(claim(survey, Spot::Root, root, progress)?),
+    };
+    let mut next = Some((Paths::ROOT, Spot::Root, Folder::new(geometry, chain)));
+    loop {
+        if let Some((number, spot, folder)) = next.take() {
+            for node in slots::check(survey, number, spot, &folder)? {
+                survey.report.files += 1;
+                if node.entry.is_dir() { queue.push_back(node) } else { files.push(node) }
+            }
+        }
+        // Of two entries for one directory, the one that its `..` agrees with goes first.
+        let dir = match queue.pop_front() {
+            Some(dir) if is_doubtful(survey, &dir)? => {
+                doubtful.push_back(dir);
+                continue;
+            }
+            Some(dir) => dir,
+            None => match doubtful.pop_front() {
+                Some(dir) => dir,
+                None => return Ok(files),
+            },
+        };
+        if admit(survey, &dir)? {
+            let first = survey.volume.first(&dir.entry);
+            let chain = claim(survey, dir.spot, first, progress)?;
+            check_dots(survey, &dir)?;
+            next = Some((
+                survey.paths.enter(dir.spot, first),
+                dir.spot,
+                Folder::new(geometry, Some(chain)),
+            ));
+        }
+    }
+}
+
+fn is_doubtful(survey: &Survey, dir: &Sighting) -> Result<bool> {
+    let (volume, first) = (&survey.volume, survey.volume.first(&dir.entry));
+    let parent = volume.geometry.parent_link(survey.paths.holder(dir.spot));
+    Ok(!volume.geometry.clusters.contains(first)
+        || is_spare(&dir.entry)
+        || volume.first(&read_head(volume, first)?[1]) != parent)
+}
+
+/// Whether an entry leads to a directory that has not been seen.
+fn admit(survey: &mut Survey, dir: &Sighting) -> Result<bool> {
+    let (volume, mut entry) = (&survey.volume, dir.entry);
+    let first = volume.first(&entry);
+    let (kind, fault) = if !volume.geometry.clusters.contains(first) {
+        ("out-of-range", format!("it starts at cluster {first}, which does not exist"))
+    } else if survey.census.is_used(first) {
+        ("cross-linked", "it is a second name of another directory".into())
+    } else if !is_plausible(volume, first, true)? {
+        ("not-a-directory", "it is marked as a directory, but holds other data".into())
+    } else {
+        if entry.len() != 0 {
+            let message = "a directory must have a size of 0; repair sets that";
+            survey.note(dir.spot, "directory-size", Severity::Harmless, message);
+            entry.size.set(0);
+            survey.work.patches.push((dir.at, entry));
+        }
+        return Ok(true);
+    };
+    let remedy = if entry.len() > 0 && kind == "not-a-directory" {
+        entry.attributes &= !Entry::DIRECTORY;
+        "makes it a file"
+    } else {
+        entry.name[0] = DELETED;
+        "removes this name"
+    };
+    survey.note(dir.spot, kind, Severity::Unsafe, format!("{fault}; repair {remedy}"));
+    survey.work.patches.push((dir.at, entry));
+    Ok(false)
+}
+
+/// Follows a directory's chain as far as it is the directory's own, which its first cluster is.
+fn claim(
+    survey: &mut Survey,
+    spot: Spot,
+    first: Cluster,
+    progress: &dyn Progress,
+) -> Result<Chain> {
+    let volume = &survey.volume;
+    let limit = volume.geometry.clusters_for(u64::from(MAX_READ_SLOTS) * SLOT);
+    let mut chain = Chain::load_while(&mut volume.table.reader(), first, limit, |at| {
+        Ok(at == first || !survey.census.is_used(at) && is_plausible(volume, at, false)?)
+    })?;
+    if chain.ending == Ending::Bad && chain.len() > 1 {
+        chain.split_off(chain.len() - 1);
+    }
+    survey.count(spot, &chain, progress);
+    if !matches!(chain.ending, Ending::Proper | Ending::Free) {
+        let message = format!("its chain of clusters {}; repair ends it there", chain.ending);
+        survey.note(spot, kind_of(chain.ending), Severity::Unsafe, message);
+        survey.work.ends.extend(chain.last());
+    }
+    Ok(chain)
+}
+
+fn check_dots(survey: &mut Survey, dir: &Sighting) -> Result<()> {
+    let volume = &survey.volume;
+    let (first, parent) = (volume.first(&dir.entry), survey.paths.holder(dir.spot));
+    let head = read_head(volume, first)?;
+    let expected = [(DOT, first), (DOT_DOT, volume.geometry.parent_link(parent))];
+    let sound = expected.iter().zip(head).all(|((name, target), entry)| {
+        let plain = entry.is_dir() && !entry.is_label() && entry.case & slots::NO_SHORT_NAME == 0;
+        entry.name == *name && plain && volume.first(&entry) == *target
+    });
+    if !sound {
+        let message = "its `.` or `..` entry is missing or wrong; repair writes both";
+        survey.note(dir.spot, "dot-entries", Severity::Harmless, message);
+        survey.work.dots.push(Dots { dir: first, parent, entry: dir.entry });
+    }
+    Ok(())
+}

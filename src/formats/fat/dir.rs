@@ -1,0 +1,246 @@
+//! Adding and removing names.
+//!
+//! A short entry lies in one sector, so it comes and goes at once. The parts of its long name in
+//! other sectors are written a phase before it and deleted a phase after it.
+
+use std::ops::{ControlFlow, Range};
+
+use zerocopy::IntoBytes;
+
+use super::entry::{self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot};
+use super::folder::read_entry;
+use super::ids::Place;
+use super::index;
+use super::lookup::Found;
+use super::name::{self, Key, Spelling};
+use super::volume::{Node, Volume};
+use crate::allocator::{Cluster, Run};
+use crate::cache::Phase;
+use crate::device::{ByteOffset, SECTOR};
+use crate::error::{Errno, Result};
+use crate::fs::{Kind, NewNode, NodeId, Removal};
+
+/// A name with slots to go to, which nothing else may take before [`Volume::insert`].
+pub struct Room {
+    dir: Cluster,
+    slots: Range<Slot>,
+    spelling: Spelling,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Dies,
+    /// The node lives on under a name that this batch writes.
+    Moves,
+}
+
+pub fn same_sector(a: ByteOffset, b: ByteOffset) -> bool {
+    a / SECTOR as u64 == b / SECTOR as u64
+}
+
+impl Volume {
+    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<Node> {
+        let dir = self.dir(parent)?;
+        if self.find(dir, name)?.is_some() {
+            return Err(Errno::EXIST.into());
+        }
+        let attributes = match new.kind {
+            Kind::Directory => Entry::DIRECTORY,
+            Kind::File if new.permissions & !new.umask & 0o200 == 0 => {
+                Entry::ARCHIVE | Entry::READ_ONLY
+            }
+            Kind::File => Entry::ARCHIVE,
+            _ => return Err(Errno::PERM.into()),
+        };
+        let room = self.make_room(dir, name::parse_new(name)?)?;
+        let mut entry = Entry::new(attributes, self.now());
+        if entry.is_dir() {
+            let first = self.start_directory(dir, entry)?;
+            entry.set_first(self.geometry.width, first);
+        }
+        let (at, entry) = self.insert(room, entry)?;
+        self.ids.assign(at);
+        self.touch(parent)?;
+        Ok(self.meet(dir, at, entry))
+    }
+
+    /// Adds an empty cluster to the chain that ends at `tail`, or starts a chain with it.
+    fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Run> {
+        let run = self.pool.take_untearable(goal)?;
+        let zeroed =
+            self.cache.zero_data(self.geometry.offset(run.start), self.geometry.cluster_size);
+        zeroed.inspect_err(|_| self.pool.give_back(&[run]))?;
+        self.pool.append(tail, &[run]).map(|()| run)
+    }
+
+    fn start_directory(&mut self, parent: Cluster, entry: Entry) -> Result<Cluster> {
+        let first = self.add_empty_cluster(parent, None)?.start;
+        let (width, up) = (self.geometry.width, self.geometry.parent_link(parent));
+        let dots = [entry.dot(DOT, width, first), entry.dot(DOT_DOT, width, up)];
+        self.cache.write(self.geometry.offset(first), dots.as_bytes(), Phase::Prepare)?;
+        Ok(first)
+    }
+
+    /// Chooses the short name and the slots of a new name, and grows the directory to hold them.
+    pub fn make_room(&mut self, dir: Cluster, name: &str) -> Result<Room> {
+        self.folder(dir)?.ensure_sound()?;
+        self.seal_if(|pending| pending.is_vacated(dir, &Key::new(name)));
+        let index = self.index(dir)?;
+        let spelling = name::spell(name, self.codepage, |short| {
+            let key = Key::of_short(short, self.codepage);
+            index.get(&key).is_some() || self.pending.is_vacated(dir, &key)
+        });
+        if let Some(end) = index.stale_tail {
+            self.clear_tail(dir, end)?;
+        }
+        drop(index);
+        loop {
+            let slots = self.edit_index(dir, |index| {
+                index.stale_tail = None;
+                index.find_room(entry::slots_for(spelling.long.len()))
+            })?;
+            match self.grow(dir, slots.end) {
+                Err(e) if e.is(Errno::NOSPC) && self.seal_if(|p| p.vacated.contains_key(&dir)) => {}
+                grown => return grown.map(|()| Room { dir, slots, spelling }),
+            }
+        }
+    }
+
+    /// Makes every slot from `end` on an end mark.
+    pub fn clear_tail(&self, dir: Cluster, end: Slot) -> Result<()> {
+        let mut stale = Vec::new();
+        self.folder(dir)?.scan(&self.cache, end, |_, at, entry| {
+            stale.extend((entry.name[0] != END).then_some(at));
+            ControlFlow::Continue(())
+        })?;
+        stale
+            .into_iter()
+            .try_for_each(|at| self.cache.write(at, &[0; SLOT as usize], Phase::Prepare))
+    }
+
+    pub fn grow(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
+        while self.folder(dir)?.slots() < slots {
+            let tail = self.folder(dir)?.chain.as_ref().and_then(|chain| chain.last());
+            let tail = tail.filter(|_| slots <= MAX_SLOTS).ok_or(Errno::NOSPC)?;
+            let run = self.add_empty_cluster(tail, Some(tail))?;
+            self.folders.edit(dir, |folder| folder.chain.as_mut().map(|chain| chain.push(run)));
+        }
+        Ok(())
+    }
+
+    /// Writes `entry` under a new name. Returns where it went, and what it became.
+    pub fn insert(&mut self, room: Room, entry: Entry) -> Result<(ByteOffset, Entry)> {
+        let Room { dir, slots, spelling } = room;
+        let (folder, entry) = (self.folder(dir)?, entry.named(spelling.short, spelling.case));
+        let short_at = folder.position(slots.end - 1);
+        // The new entry must not adopt a long name that lost its own.
+        if let Some(before) = slots.start.checked_sub(1).map(|slot| folder.position(slot))
+            && read_entry(&self.cache, before)?.is_long()
+        {
+            self.cache.amend(before, &[DELETED], Phase::Prepare)?;
+        }
+        for (slot, content) in slots.clone().zip(entry::encode(&spelling.long, entry)) {
+            let at = folder.position(slot);
+            let phase = if same_sector(at, short_at) { Phase::Link } else { Phase::Allocate };
+            // What this batch did to the slot before concerns a name that is gone, so it may be
+            // overwritten in every phase.
+            let copy = |target: &mut [u8]| target.copy_from_slice(content.as_bytes());
+            self.cache.update(at, SLOT as usize, phase, copy)?;
+        }
+        drop(folder);
+        let keys = index::keys(&entry, &spelling.long, self.codepage);
+        self.indexes.edit(dir, |index| index.insert(keys, slots));
+        self.count_subdirectory(dir, &entry, 1);
+        Ok((short_at, entry))
+    }
+
+    pub fn count_subdirectory(&mut self, dir: Cluster, entry: &Entry, change: i32) {
+        if entry.is_dir() {
+            self.folders.edit(dir, |folder| {
+                folder.subdirectories = folder.subdirectories.saturating_add_signed(change);
+            });
+        }
+    }
+
+    /// Deletes the slots of a name.
+    pub fn erase(&mut self, found: &Found, fate: Fate) -> Result<()> {
+        let Found { dir, slots, at: short_at, node } = found.clone();
+        let folder = self.folder(dir)?;
+        let keys = folder.find(&self.cache, slots.end - 1, |listed| {
+            Some(index::keys(listed.entry, listed.long, self.codepage))
+        });
+        let keys = keys?.unwrap_or_default();
+        // A name that the disk was never promised need not outlast anything.
+        let lingers = fate == Fate::Moves && !self.cache.is_unsealed(short_at, 1);
+        for at in slots.clone().rev().map(|slot| folder.position(slot)) {
+            let phase = match (lingers, same_sector(at, short_at)) {
+                (true, true) => Phase::Unlink,
+                (true, false) => Phase::Unmap,
+                (false, true) => Phase::Prepare,
+                (false, false) => Phase::Allocate,
+            };
+            self.cache.amend(at, &[DELETED], phase)?;
+        }
+        drop(folder);
+        let ambiguous = self.indexes.edit(dir, |index| {
+            index.remove(&keys);
+            if !lingers {
+                index.vacate(slots.clone());
+            }
+            index.ambiguous
+        });
+        if ambiguous == Some(true) {
+            self.indexes.remove(dir);
+        }
+        if lingers {
+            let vacated = self.pending().vacated.entry(dir).or_default();
+            vacated.keys.extend(keys);
+            vacated.slots.push(slots);
+        }
+        self.count_subdirectory(dir, &node.entry, -1);
+        Ok(())
+    }
+
+    /// Fails unless `node` may lose its name to a call that expects a directory, or expects none.
+    pub fn prepare_removal(&mut self, node: &Node, directory: bool) -> Result<()> {
+        if !directory {
+            return if node.entry.is_dir() { Err(Errno::ISDIR.into()) } else { Ok(()) };
+        }
+        let dir = self.dir_of(node)?;
+        if self.folder(dir)?.find(&self.cache, 0, |_| Some(()))?.is_some() {
+            return Err(Errno::NOTEMPTY.into());
+        }
+        // What was moved out of it must have its new name before the old one is out of reach.
+        self.seal_if(|pending| pending.vacated.contains_key(&dir));
+        Ok(())
+    }
+
+    pub fn unlink(&mut self, parent: NodeId, name: &[u8], what: Removal) -> Result<NodeId> {
+        let found = self.find(self.dir(parent)?, name)?.ok_or(Errno::NOENT)?;
+        self.prepare_removal(&found.node, what == Removal::Rmdir)?;
+        self.erase(&found, Fate::Dies)?;
+        self.ids.set(found.node.id, Place::Orphan(found.node.entry));
+        self.touch(parent).map(|()| found.node.id)
+    }
+
+    /// Frees the clusters of a node that has no name.
+    pub fn destroy(&mut self, entry: &Entry) -> Result<()> {
+        let first = self.first(entry);
+        if entry.is_dir() {
+            let folder = self.folder(first)?;
+            folder.ensure_sound()?;
+            self.forget_directory(first);
+            self.pool.free(folder.chain.iter().flat_map(|chain| chain.runs()))
+        } else {
+            let chain = self.whole_chain(entry)?;
+            self.chains.remove(first);
+            self.pool.free(chain.runs())
+        }
+    }
+
+    pub fn forget_directory(&mut self, dir: Cluster) {
+        self.folders.remove(dir);
+        self.indexes.remove(dir);
+        self.homes.remove(dir);
+    }
+}

@@ -1,0 +1,82 @@
+//! How the registry recognises, opens, checks and makes FAT volumes.
+
+use std::sync::Arc;
+
+use super::boot::Boot;
+use super::volume::Volume;
+use super::{check, mkfs};
+use crate::device::Device;
+use crate::error::{Error, Result};
+use crate::fs::{
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+};
+
+impl Format {
+    pub const FAT12: Self = Self("fat12");
+    pub const FAT16: Self = Self("fat16");
+    pub const FAT32: Self = Self("fat32");
+}
+
+static TYPES: &[MkfsType] = &[
+    MkfsType::only(&Format::FAT12),
+    MkfsType::only(&Format::FAT16),
+    MkfsType::only(&Format::FAT32),
+    MkfsType {
+        name: "vfat",
+        aliases: &["fat"],
+        formats: &[Format::FAT32, Format::FAT16, Format::FAT12],
+    },
+];
+
+pub struct FatFamily;
+
+impl Family for FatFamily {
+    fn name(&self) -> &'static str {
+        "FAT"
+    }
+
+    fn probe(&self, device: &dyn Device) -> Option<Match> {
+        Boot::read(device).ok().map(|boot| boot.source)
+    }
+
+    fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+        Ok(Box::new(Volume::open(device, options)?))
+    }
+
+    fn check(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        progress: &dyn Progress,
+    ) -> Result<Report> {
+        check::check(device, options, progress)
+    }
+
+    fn maker(&self) -> Option<&dyn Maker> {
+        Some(self)
+    }
+}
+
+impl Maker for FatFamily {
+    fn types(&self) -> &'static [MkfsType] {
+        TYPES
+    }
+
+    fn stores(&self) -> Stores {
+        Stores::empty()
+    }
+
+    fn size_for(&self, recipe: &Recipe) -> Result<u64> {
+        mkfs::size_for(recipe)
+    }
+
+    fn validate(&self, recipe: &Recipe, size: u64) -> Result<()> {
+        mkfs::Plan::new(recipe, size).map(drop)
+    }
+
+    fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
+        let plan = mkfs::Plan::new(recipe, device.size())?;
+        plan.write(&*device, recipe)
+            .map_err(|error| Error::io("cannot write the new volume", error))
+    }
+}

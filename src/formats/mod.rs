@@ -1,0 +1,91 @@
+//! The registry of formats. Nothing outside this folder names one.
+
+mod census;
+mod ext;
+mod fat;
+
+use std::sync::Arc;
+
+#[cfg(any(test, fuzzing))]
+pub use census::{Census, Fault};
+
+use crate::device::Device;
+use crate::error::{Error, Result};
+use crate::fs::{
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report,
+};
+
+/// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
+/// FAT overwrites the superblock.
+pub static FAMILIES: &[&dyn Family] = &[&fat::FatFamily, &ext::ExtFamily];
+
+/// The family that the device starts with.
+pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {
+    let found = FAMILIES.iter().filter_map(|family| Some((*family, family.probe(device)?)));
+    found.max_by_key(|(_, found)| *found)
+}
+
+/// The families in words, such as "FAT or ext".
+pub fn names() -> String {
+    let names: Vec<_> = FAMILIES.iter().map(|family| family.name()).collect();
+    match names.split_last() {
+        Some((last, rest @ [_, ..])) => format!("{} or {last}", rest.join(", ")),
+        _ => names.concat(),
+    }
+}
+
+pub fn family(device: &dyn Device) -> Result<&'static dyn Family> {
+    let found = probe(device).map(|(family, _)| family);
+    found.ok_or_else(|| Error::Unsupported(format!("this is not a {} volume", names())))
+}
+
+/// Writes nothing, except to replay a journal when `options.writable`.
+pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+    family(&*device)?.open(device, options)
+}
+
+/// Checks the volume, and repairs it if `options.writable`.
+pub fn check(
+    device: Arc<dyn Device>,
+    options: &Options,
+    progress: &dyn Progress,
+) -> Result<Report> {
+    family(&*device)?.check(device, options, progress)
+}
+
+fn makers() -> impl Iterator<Item = &'static dyn Maker> {
+    FAMILIES.iter().filter_map(|family| family.maker())
+}
+
+/// All that `mkfs --type` takes.
+pub fn mkfs_types() -> impl Iterator<Item = &'static MkfsType> {
+    makers().flat_map(|maker| maker.types())
+}
+
+/// The type with this name or alias, in any case.
+pub fn mkfs_type(name: &str) -> Option<&'static MkfsType> {
+    let is_named = |known: &&str| known.eq_ignore_ascii_case(name);
+    mkfs_types().find(|kind| is_named(&kind.name) || kind.aliases.iter().any(is_named))
+}
+
+pub fn maker(format: Format) -> Result<&'static dyn Maker> {
+    let mut makers = makers();
+    let found =
+        makers.find(|maker| maker.types().iter().any(|kind| kind.formats.contains(&format)));
+    found.ok_or_else(|| Error::Unsupported(format!("{format} volumes cannot be made")))
+}
+
+/// Fails as [`mkfs`] would on a device of `size` bytes.
+pub fn validate(recipe: &Recipe, size: u64) -> Result<()> {
+    maker(recipe.format)?.validate(recipe, size)
+}
+
+/// Makes a volume that fills the device.
+pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
+    maker(recipe.format)?.mkfs(device, recipe)
+}
+
+/// A size in bytes at which the recipe's content fits.
+pub fn size_for(recipe: &Recipe) -> Result<u64> {
+    maker(recipe.format)?.size_for(recipe)
+}

@@ -1,0 +1,53 @@
+//! A format as the registry holds it: how to recognise, open, check and make its volumes.
+
+use std::fmt;
+use std::sync::Arc;
+
+use super::{FileSystem, Maker, Options, Progress, Report};
+use crate::device::Device;
+use crate::error::{Error, Result};
+
+/// The variants of a format that one driver handles, such as the three widths of FAT.
+pub trait Family: Sync {
+    /// As a message names it, such as `FAT`.
+    fn name(&self) -> &'static str;
+
+    /// How sure we are that the device starts with a volume of this family.
+    fn probe(&self, device: &dyn Device) -> Option<Match>;
+
+    /// Writes nothing, except to replay a journal when `options.writable`.
+    fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>>;
+
+    /// Checks the volume, and repairs it if `options.writable`.
+    fn check(
+        &self,
+        _device: Arc<dyn Device>,
+        _options: &Options,
+        _progress: &dyn Progress,
+    ) -> Result<Report> {
+        Err(Error::Unsupported(format!("there is no check for {} volumes", self.name())))
+    }
+
+    /// `None` if we cannot make such volumes.
+    fn maker(&self) -> Option<&dyn Maker> {
+        None
+    }
+}
+
+/// One variant of a family, by the name that commands take and print.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Format(pub &'static str);
+
+impl fmt::Display for Format {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(self.0)
+    }
+}
+
+/// What [`Family::probe`] found.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Match {
+    /// The boot sector or superblock is bad, but a backup is good.
+    Backup,
+    Primary,
+}

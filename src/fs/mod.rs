@@ -1,0 +1,27 @@
+//! The contract between the formats and the rest. It holds no implementation.
+//!
+//! A [`Family`] recognises and opens volumes. An open volume is a [`FileSystem`], which is all that
+//! a read-only format implements. [`Writable`], [`Relocatable`] and [`Maker`] add the rest, and
+//! [`Capabilities`] says what a volume can hold, so that no caller needs to know its format.
+
+mod capabilities;
+mod family;
+mod node;
+mod options;
+mod read;
+mod recipe;
+mod relocate;
+mod report;
+mod volume;
+mod write;
+
+pub use capabilities::*;
+pub use family::*;
+pub use node::*;
+pub use options::*;
+pub use read::*;
+pub use recipe::*;
+pub use relocate::*;
+pub use report::*;
+pub use volume::*;
+pub use write::*;

@@ -1,0 +1,85 @@
+//! How to open a volume.
+
+use rustix::time::{ClockId, clock_gettime};
+
+use super::Timestamp;
+use crate::allocator::Policy;
+
+#[derive(Clone, Copy, Debug, Default)]
+pub enum Clock {
+    /// The last tick, as the kernel puts it on the writes that it caches. Times from a finer clock
+    /// would make those seem older than what came before them.
+    #[default]
+    System,
+    /// For images that must come out the same every time.
+    Fixed(Timestamp),
+}
+
+impl Clock {
+    pub fn now(self) -> Timestamp {
+        match self {
+            Self::System => {
+                let now = clock_gettime(ClockId::RealtimeCoarse);
+                Timestamp { secs: now.tv_sec, nanos: now.tv_nsec as u32 }
+            }
+            Self::Fixed(time) => time,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Atime {
+    #[default]
+    Never,
+    Relative,
+    Always,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    /// If false, the device is never written.
+    pub writable: bool,
+    /// Every change is on disk before its call returns.
+    pub sync: bool,
+    pub atime: Atime,
+    pub cache_bytes: u64,
+    pub policy: Policy,
+    pub clock: Clock,
+    /// Any file may use the reserved blocks, not only those of root and the reserve's owner.
+    pub use_reserve: bool,
+    pub fallbacks: Fallbacks,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            writable: false,
+            sync: false,
+            atime: Atime::default(),
+            cache_bytes: 64 << 20,
+            policy: Policy::default(),
+            clock: Clock::default(),
+            use_reserve: false,
+            fallbacks: Fallbacks::default(),
+        }
+    }
+}
+
+/// What some formats do not store, and so must be told.
+#[derive(Clone, Debug)]
+pub struct Fallbacks {
+    pub uid: u32,
+    pub gid: u32,
+    pub file_mask: u16,
+    pub dir_mask: u16,
+    pub codepage: u16,
+    /// How many minutes the volume's times are ahead of UTC. `None` is the local time zone.
+    pub time_offset: Option<i32>,
+}
+
+impl Default for Fallbacks {
+    fn default() -> Self {
+        let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
+        Self { uid, gid, file_mask: 0o022, dir_mask: 0o022, codepage: 437, time_offset: None }
+    }
+}

@@ -1,0 +1,77 @@
+//! Reading a volume, which every format can.
+
+use std::sync::Arc;
+
+use super::{
+    Attr, Capabilities, Cookie, Description, DirEntry, FileOffset, Health, NodeId, Relocatable,
+    Seek, Usage, Writable,
+};
+use crate::cache::Cache;
+use crate::error::{Errno, Result};
+
+/// One format's view of one volume.
+///
+/// The driver does the locking and the reference counting, and nothing here checks permissions.
+/// Names are single components, and neither `.` nor `..` except in `lookup`.
+pub trait FileSystem: Send + Sync {
+    fn cache(&self) -> &Arc<Cache>;
+
+    fn capabilities(&self) -> Capabilities;
+
+    /// The condition in which the volume was found.
+    fn health(&self) -> Health;
+
+    fn describe(&self) -> Result<Description>;
+
+    fn usage(&self) -> Result<Usage>;
+
+    fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr>;
+
+    /// Works for any id that `lookup`, `create` or `read_dir` gave, until it is released.
+    fn getattr(&self, node: NodeId) -> Result<Attr>;
+
+    /// Offers the entries from `from` on, `.` and `..` first, until `visit` returns false. An
+    /// entry that stays is offered exactly once, however the directory changes between calls.
+    fn read_dir(
+        &self,
+        dir: NodeId,
+        from: Cookie,
+        visit: &mut dyn FnMut(DirEntry<'_>) -> bool,
+    ) -> Result<()>;
+
+    /// Returns how much of `buf` was filled, which is less only at the end of the file.
+    fn read(&self, file: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize>;
+
+    /// ENXIO at or past the end of the file, and if no data follows.
+    fn seek(&self, file: NodeId, offset: FileOffset, target: Seek) -> Result<FileOffset> {
+        let size = self.getattr(file)?.size;
+        match target {
+            _ if offset >= size => Err(Errno::NXIO.into()),
+            Seek::Data => Ok(offset),
+            Seek::Hole => Ok(size),
+        }
+    }
+
+    fn read_link(&self, _link: NodeId) -> Result<Vec<u8>> {
+        Err(Errno::INVAL.into())
+    }
+
+    /// ACLs are attributes too, in the form that `getxattr(2)` gives them.
+    fn get_xattr(&self, _node: NodeId, _name: &[u8]) -> Result<Vec<u8>> {
+        Err(Errno::OPNOTSUPP.into())
+    }
+
+    fn list_xattrs(&self, _node: NodeId) -> Result<Vec<Vec<u8>>> {
+        Ok(Vec::new())
+    }
+
+    /// `None` if the format is read-only.
+    fn writable(&mut self) -> Option<&mut dyn Writable> {
+        None
+    }
+
+    /// `None` if the format cannot say where its files lie.
+    fn relocatable(&self) -> Option<&dyn Relocatable> {
+        None
+    }
+}

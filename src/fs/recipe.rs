@@ -1,0 +1,86 @@
+//! Making a volume.
+
+use std::sync::Arc;
+
+use super::{Clock, Format, Stores};
+use crate::device::{ByteOffset, Device};
+use crate::error::Result;
+
+pub trait Maker: Sync {
+    /// What `mkfs --type` takes for this family.
+    fn types(&self) -> &'static [MkfsType];
+
+    /// What a new volume can hold.
+    fn stores(&self) -> Stores;
+
+    /// A size in bytes at which the recipe's content fits.
+    fn size_for(&self, recipe: &Recipe) -> Result<u64>;
+
+    /// Fails as [`Maker::mkfs`] would on a device of `size` bytes, without needing one.
+    fn validate(&self, recipe: &Recipe, size: u64) -> Result<()>;
+
+    /// Makes a volume that fills the device, whatever it held before.
+    fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()>;
+}
+
+/// A name that users give for what is to be made.
+#[derive(Debug)]
+pub struct MkfsType {
+    pub name: &'static str,
+    pub aliases: &'static [&'static str],
+    /// The first that suits the size is used.
+    pub formats: &'static [Format],
+}
+
+impl MkfsType {
+    /// A type that stands for one format, and has its name.
+    pub const fn only(format: &'static Format) -> Self {
+        Self { name: format.0, aliases: &[], formats: std::slice::from_ref(format) }
+    }
+}
+
+/// What `mkfs` is to make. It fills its device.
+#[derive(Clone, Debug)]
+pub struct Recipe {
+    pub format: Format,
+    pub label: String,
+    /// In bytes. `None` picks one to suit the size.
+    pub cluster_size: Option<u64>,
+    /// The source of the serial number, UUID and hash seed.
+    pub seed: [u8; 16],
+    pub clock: Clock,
+    /// The root directory's uid and gid.
+    pub owner: (u32, u32),
+    /// Where the volume starts on its disk, which a FAT boot sector records.
+    pub start: ByteOffset,
+    /// What the volume must have room for, apart from space: inodes, root directory entries.
+    pub content: Content,
+}
+
+impl Recipe {
+    pub fn new(format: Format) -> Self {
+        Self {
+            format,
+            label: String::new(),
+            cluster_size: None,
+            seed: *b"platterfs volume",
+            clock: Clock::default(),
+            owner: (0, 0),
+            start: 0,
+            content: Content::default(),
+        }
+    }
+}
+
+/// The measure of a tree that is to go into a new volume.
+#[derive(Clone, Debug, Default)]
+pub struct Content {
+    /// For each node that is not a directory: its size, and how many bytes of that are not holes.
+    pub files: Vec<(u64, u64)>,
+    /// For each directory, the root first: the lengths of its names, in bytes.
+    pub directories: Vec<Vec<usize>>,
+    /// How many nodes have extended attributes.
+    pub with_xattrs: u64,
+    /// The most bytes that must share one cluster: a symlink's target, or a node's attributes.
+    pub largest_indivisible: u64,
+}

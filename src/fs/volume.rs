@@ -1,0 +1,47 @@
+//! What a format says about a whole volume.
+
+use super::Format;
+
+#[derive(Clone, Debug, Default)]
+pub struct Health {
+    /// Not cleanly unmounted, or marked for checking. Check it before writing.
+    pub unclean: bool,
+    /// There is work for [`super::Writable::recover`].
+    pub needs_recovery: bool,
+    /// Why it can be read but not written: a feature, a truncated image, a lost boot sector.
+    pub read_only: Option<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    InUse,
+    Clean,
+    NeedsCheck,
+}
+
+/// Counts of clusters and nodes, as `statfs` reports them.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Usage {
+    pub clusters: u64,
+    pub free: u64,
+    /// Free and not reserved.
+    pub available: u64,
+    pub nodes: u64,
+    pub free_nodes: u64,
+    /// The longest name, in bytes.
+    pub name_max: u32,
+}
+
+#[derive(Clone, Debug)]
+pub struct Description {
+    pub format: Format,
+    /// As text that is not yet escaped. Empty if there is none.
+    pub label: Vec<u8>,
+    /// The serial number or UUID, as `blkid` prints it. Empty if there is none.
+    pub serial: String,
+    /// In bytes.
+    pub size: u64,
+    /// Named by their JSON keys, such as `sector_size`.
+    pub geometry: Vec<(&'static str, u64)>,
+    pub features: Vec<String>,
+}

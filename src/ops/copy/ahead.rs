@@ -1,0 +1,78 @@
+//! Reads the small files of a tree on a second thread, ahead of the copy.
+//!
+//! Opening and reading them costs about as much as storing them. This changes only when they are
+//! read, and never what is written. A file that gives any trouble is left for the copy to meet.
+
+use std::io::Read;
+use std::ops::Range;
+use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
+use std::thread::{Builder, Scope};
+
+use super::cursor::Cursor;
+use super::source::{Item, open_file};
+use crate::fs::Kind;
+
+const SMALL: u64 = 128 << 10;
+const BATCH_BYTES: usize = 256 << 10;
+const BATCHES_AHEAD: usize = 8;
+
+#[derive(Default)]
+struct Batch {
+    bytes: Vec<u8>,
+    /// Indexes of items, in order, with their parts of `bytes`.
+    files: Vec<(usize, Range<usize>)>,
+}
+
+pub struct ReadAhead {
+    coming: Receiver<Batch>,
+    batch: Batch,
+}
+
+fn is_worth_it(item: &Item) -> bool {
+    item.kind == Kind::File && (1..=SMALL).contains(&item.size) && item.data == item.size
+}
+
+impl ReadAhead {
+    /// The thread ends when this is dropped. If it cannot start, nothing is read ahead.
+    pub fn start<'scope>(scope: &'scope Scope<'scope, '_>, items: &'scope [Item]) -> Self {
+        let (sender, coming) = sync_channel(BATCHES_AHEAD);
+        let _ = Builder::new().spawn_scoped(scope, move || read_all(items, &sender));
+        Self { coming, batch: Batch::default() }
+    }
+
+    /// The content of `item`, which is at `index`. Ask in order.
+    pub fn content(&mut self, index: usize, item: &Item) -> Option<&[u8]> {
+        while is_worth_it(item) && self.batch.files.last().is_none_or(|(last, _)| *last < index) {
+            self.batch = self.coming.recv().ok()?;
+        }
+        let found = self.batch.files.binary_search_by_key(&index, |(index, _)| *index).ok()?;
+        Some(&self.batch.bytes[self.batch.files[found].1.clone()])
+    }
+}
+
+fn read_all(items: &[Item], sender: &SyncSender<Batch>) -> Option<()> {
+    let (mut cursor, mut ends) = (Cursor::default(), Vec::new());
+    let (mut batch, mut index) = (Batch::default(), 0);
+    while let Some(item) = items.get(index) {
+        while ends.pop_if(|end| *end <= index).is_some() {
+            cursor.ascend().ok()?;
+        }
+        if item.kind == Kind::Directory {
+            cursor.descend(&item.name).ok()?;
+            ends.push(item.end);
+        } else if is_worth_it(item) {
+            let start = batch.bytes.len();
+            batch.bytes.reserve((BATCH_BYTES + SMALL as usize) - start);
+            batch.bytes.resize(start + item.size as usize, 0);
+            let file = open_file(&cursor, &item.name);
+            if file.is_ok_and(|mut file| file.read_exact(&mut batch.bytes[start..]).is_ok()) {
+                batch.files.push((index, start..batch.bytes.len()));
+            }
+            if batch.bytes.len() >= BATCH_BYTES {
+                sender.send(std::mem::take(&mut batch)).ok()?;
+            }
+        }
+        index += 1;
+    }
+    sender.send(batch).ok()
+}

@@ -1,0 +1,38 @@
+//! Copies trees between the host and a volume, with the destination rules of `cp -r`.
+//!
+//! Nothing here recurses, and the host is reached only through open directories, so neither
+//! depth nor a symlink can lead a copy astray.
+
+mod ahead;
+mod content;
+mod cursor;
+mod get;
+mod limits;
+mod put;
+mod source;
+
+pub use content::stream;
+pub use get::get;
+pub use put::{Fill, fill, put};
+pub use source::{Scan, Source};
+
+use crate::fs::Options;
+
+/// How much of a file is moved at a time.
+const CHUNK: usize = 1 << 20;
+
+/// What one node counts for in a progress bar, beside its bytes.
+const NODE_WORK: u64 = 4096;
+
+/// How to open a volume for copying. Little is read twice, and a small cache keeps reusing the
+/// same memory, which is faster than touching more.
+pub fn options() -> Options {
+    Options { use_reserve: true, cache_bytes: 16 << 20, ..Options::default() }
+}
+
+/// The name that `cp -r` gives a source inside a destination directory. There is none for `/`
+/// and for paths that end in `.` or `..`, whose entries go into the destination itself.
+fn own_name(path: &[u8]) -> Option<&[u8]> {
+    let last = path.rsplit(|byte| *byte == b'/').find(|name| !name.is_empty());
+    last.filter(|name| !matches!(*name, b"." | b".."))
+}

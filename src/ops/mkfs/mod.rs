@@ -1,0 +1,221 @@
+//! Makes a volume, empty or filled from a tree.
+//!
+//! All that can be checked is checked before the first write. With a fixed epoch the result
+//! depends on the request and the tree alone: one thread does all the writing, in the order of the names.
+
+mod site;
+
+use std::io::{self, IoSlice};
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::Job;
+use super::copy::{self, Fill, Scan, Source};
+use crate::device::{ByteOffset, Device, FileDevice};
+use crate::driver::{Driver, Flusher};
+use crate::error::{Errno, Error, Result};
+use crate::formats;
+use crate::fs::{Clock, Description, Format, Options, Recipe, Timestamp};
+use crate::image::Selector;
+use crate::text::{human_size, printable};
+use site::Site;
+
+pub struct Request<'a> {
+    pub image: &'a Path,
+    pub selector: Selector,
+    /// The first that suits the size is used. They are all of one family.
+    pub formats: &'a [Format],
+    pub size: Option<u64>,
+    pub label: &'a str,
+    pub cluster_size: Option<u64>,
+    pub from: Option<&'a Path>,
+    pub force: bool,
+    pub epoch: Option<Timestamp>,
+}
+
+/// On failure the image is as it was, or if that was found out too late, holds no volume.
+pub fn build(request: &Request<'_>, job: &Job<'_>) -> Result<Description> {
+    let name = printable(request.image.as_os_str().as_bytes());
+    let about = |error: Error| error.about(&name);
+    let mut site = Site::inspect(request.image, request.selector, request.size).map_err(about)?;
+    if let Some(what) = site.occupant.as_ref().filter(|_| !request.force) {
+        return Err(about(Error::Invalid(format!(
+            "it already holds {what}: --force overwrites it"
+        ))));
+    }
+    let source = request.from.map(|from| scan(from, request, &site, job)).transpose()?;
+    let source = source.as_ref();
+    let (recipe, mut size, is_picked) = plan(request, &site, source).map_err(about)?;
+    let mut was_cleared = false;
+    let mut attempt = |size: u64| {
+        if site.occupant.is_some() && source.is_some() && !was_cleared {
+            rehearse(&recipe, size, source, job)?;
+        }
+        let device = site.clear(size)?;
+        was_cleared = true;
+        let volume = make(device.clone(), &recipe, source, Fill::Data, job)?;
+        device.barrier().map(|()| volume).map_err(|e| Error::io("cannot write to the image", e))
+    };
+    let mut outcome = attempt(size);
+    // The estimate leaves out what is rare, such as long chains of index blocks.
+    for _ in 0..4 {
+        let larger = (size + size / 4).next_multiple_of(1 << 20);
+        let is_full = outcome.as_ref().is_err_and(|error| error.is(Errno::NOSPC));
+        if is_picked && is_full && job.failures() == 0 && formats::validate(&recipe, larger).is_ok()
+        {
+            size = larger;
+            outcome = attempt(size);
+        }
+    }
+    outcome.map_err(|error| {
+        site.abandon(size, was_cleared);
+        about(match error.is(Errno::NOSPC) {
+            true => Error::Invalid(format!(
+                "the tree does not fit in {} ({error}): give a larger --size",
+                human_size(size)
+            )),
+            false => error,
+        })
+    })
+}
+
+fn scan(from: &Path, request: &Request<'_>, site: &Site<'_>, job: &Job<'_>) -> Result<Source> {
+    let image = site.image.as_ref().map(|image| image.file.file());
+    let scan =
+        Scan { stores: formats::maker(request.formats[0])?.stores(), epoch: request.epoch, image };
+    // With a slash at its end, the path must lead to a directory.
+    let source = Source::scan(&from.join(""), scan, job)?;
+    all_copied(job).map(|()| source)
+}
+
+fn all_copied(job: &Job<'_>) -> Result<()> {
+    match job.failures() {
+        0 => Ok(()),
+        count => {
+            Err(Error::Invalid(format!("no volume was made, as {count} of the files cannot go in")))
+        }
+    }
+}
+
+/// The recipe, the size, and whether that is our own choice.
+fn plan(
+    request: &Request<'_>,
+    site: &Site<'_>,
+    source: Option<&Source>,
+) -> Result<(Recipe, u64, bool)> {
+    let caller = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let base = Recipe {
+        label: request.label.to_owned(),
+        cluster_size: request.cluster_size,
+        clock: request.epoch.map_or(Clock::System, Clock::Fixed),
+        owner: source.map_or(caller, Source::owner),
+        start: site.start,
+        content: source.map(Source::content).unwrap_or_default(),
+        ..Recipe::new(request.formats[0])
+    };
+    let recipes =
+        || request.formats.iter().map(|format| Recipe { format: *format, ..base.clone() });
+    // A file that held a volume may grow for the tree. One that was made blank keeps its size.
+    let is_open = site.room == 0 || site.is_whole_file && site.occupant.is_some();
+    let is_picked = request.size.is_none() && source.is_some() && is_open;
+    let size = match request.size {
+        Some(size) => size,
+        None if is_picked => {
+            let least = recipes().filter_map(|recipe| formats::size_for(&recipe).ok()).min();
+            least.map_or_else(|| formats::size_for(&base), Ok)?.max(site.room)
+        }
+        None if site.room > 0 => site.room,
+        None => return Err(Error::Invalid("a new image needs a size, such as --size 64M".into())),
+    };
+    site.check_room(size)?;
+    // If none suits, the complaint comes from the one that is nearest to doing so.
+    let nearest = if size < 1 << 30 { recipes().next_back() } else { recipes().next() };
+    let recipe = recipes().find(|recipe| formats::validate(recipe, size).is_ok());
+    let recipe = recipe.or(nearest).unwrap_or(base.clone());
+    formats::validate(&recipe, size)?;
+    Ok((Recipe { seed: seed(&recipe, size, source)?, ..recipe }, size, is_picked))
+}
+
+/// Random, or with a fixed clock a digest of the inputs (128-bit FNV-1a).
+fn seed(recipe: &Recipe, size: u64, source: Option<&Source>) -> Result<[u8; 16]> {
+    let Clock::Fixed(epoch) = recipe.clock else {
+        let mut seed = [0; 16];
+        rustix::rand::getrandom(&mut seed, rustix::rand::GetRandomFlags::empty())?;
+        return Ok(seed);
+    };
+    let mut state: u128 = 0x6c62272e_07bb0142_62b82175_6295c58d;
+    let mut digest = |bytes: &[u8]| {
+        for byte in bytes {
+            state = (state ^ u128::from(*byte)).wrapping_mul((1 << 88) + 0x13b);
+        }
+    };
+    let Recipe { format, label, start, .. } = recipe;
+    digest(format!("{format} {size} {start} {} {label}", epoch.secs).as_bytes());
+    source.inspect(|source| source.summarise(&mut digest));
+    Ok((state ^ (state >> 64)).to_le_bytes())
+}
+
+/// Builds the volume without its data in a temporary file, to meet any refusal before something
+/// of value is overwritten. Without room for such a file, we go ahead as we were told to.
+fn rehearse(recipe: &Recipe, size: u64, source: Option<&Source>, job: &Job<'_>) -> Result<()> {
+    let stage = tempfile::tempfile().and_then(|file| file.set_len(size).and(FileDevice::new(file)));
+    let Ok(stage) = stage else { return Ok(()) };
+    match make(Arc::new(stage), recipe, source, Fill::Space, job) {
+        Err(error) if matches!(error.cause(), Error::Io { .. }) => Ok(()),
+        outcome => outcome.map(drop),
+    }
+}
+
+/// `device` reads as zeros, or at least holds nothing of value.
+fn make(
+    device: Arc<dyn Device>,
+    recipe: &Recipe,
+    source: Option<&Source>,
+    with: Fill,
+    job: &Job<'_>,
+) -> Result<Description> {
+    let device = Arc::new(Unordered(device));
+    formats::mkfs(device.clone(), recipe)?;
+    let mut options =
+        Options { writable: source.is_some(), clock: recipe.clock, ..copy::options() };
+    let is_reproducible = matches!(recipe.clock, Clock::Fixed(_));
+    if is_reproducible {
+        options.fallbacks.time_offset = Some(0);
+    }
+    let driver = Arc::new(Driver::new(formats::open(device, &options)?, &options)?);
+    if let Some(source) = source {
+        // A flusher is faster, but when it commits is a matter of chance.
+        let flusher = (!is_reproducible).then(|| Flusher::spawn(driver.clone()));
+        copy::fill(&driver, source, with, job)?;
+        drop(flusher);
+        all_copied(job)?;
+        driver.close()?;
+    }
+    driver.view(|fs| fs.describe())
+}
+
+/// A device without barriers. Until a new volume is whole, a power cut has nothing to harm.
+struct Unordered(Arc<dyn Device>);
+
+impl Device for Unordered {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+        self.0.read_at(at, buf)
+    }
+
+    fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        self.0.write_vectored_at(at, parts)
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        self.0.zero(at, len)
+    }
+}

@@ -1,0 +1,14 @@
+//! Work on an open volume, whatever its format: paths, tree copies, making and defragmenting.
+
+pub mod copy;
+pub mod defrag;
+mod job;
+pub mod layout_map;
+pub mod mkfs;
+mod remove;
+mod resolve;
+mod walk;
+
+pub use job::Job;
+pub use remove::remove;
+pub use resolve::{Follow, Node, resolve};

@@ -1,0 +1,163 @@
+//! The pathname resolver: the walk that the kernel does for a mount, for those who have none.
+//!
+//! A path starts at the volume's root whether or not it begins with `/`. Neither `..` nor a
+//! symlink leads out of the volume.
+
+use std::ops::Deref;
+
+use crate::driver::Driver;
+use crate::error::{Errno, Error, Result};
+use crate::fs::{Attr, Cookie, Kind};
+
+const MAX_SYMLINKS: u32 = 40;
+
+/// A node with its attributes as they were found. Its id is good until this is dropped.
+pub struct Node<'a> {
+    driver: &'a Driver,
+    attr: Attr,
+    references: u64,
+}
+
+/// An entry of a directory. A damaged one has a name, but no node.
+pub type Child<'a> = (Vec<u8>, Result<Node<'a>>);
+
+impl<'a> Node<'a> {
+    pub fn root(driver: &'a Driver) -> Result<Self> {
+        Ok(Self { driver, attr: driver.getattr(driver.capabilities().root)?, references: 0 })
+    }
+
+    /// Takes over the reference that came with `attr`.
+    pub fn adopt(driver: &'a Driver, attr: Attr) -> Self {
+        Self { driver, attr, references: 1 }
+    }
+
+    pub fn driver(&self) -> &'a Driver {
+        self.driver
+    }
+
+    pub fn is_dir(&self) -> bool {
+        self.kind == Kind::Directory
+    }
+
+    pub fn lookup(&self, name: &[u8]) -> Result<Self> {
+        Ok(Self::adopt(self.driver, self.driver.lookup(self.id, name)?))
+    }
+
+    /// As `lookup`, where a missing name is no error.
+    pub fn find(&self, name: &[u8]) -> Result<Option<Self>> {
+        match self.lookup(name) {
+            Err(error) if error.is(Errno::NOENT) => Ok(None),
+            found => found.map(Some),
+        }
+    }
+
+    /// The entries other than `.` and `..`, by name. If the directory is damaged, they are those
+    /// that came before the error.
+    pub fn children(&self) -> (Vec<Child<'a>>, Result<()>) {
+        let mut found = Vec::new();
+        let listed = self.driver.read_dir_plus(self.id, Cookie::default(), |entry, attr| {
+            if !entry.is_dot() {
+                found.push((entry.name.to_vec(), entry.id, attr.copied()));
+            }
+            true
+        });
+        found.sort_by(|a, b| a.0.cmp(&b.0));
+        let child = |(name, id, attr): (Vec<u8>, _, Option<Attr>)| {
+            let node = attr
+                .map(|attr| Self::adopt(self.driver, attr))
+                .ok_or_else(|| self.driver.getattr(id).err().unwrap_or_else(|| Errno::IO.into()));
+            (name, node)
+        };
+        (found.into_iter().map(child).collect(), listed)
+    }
+
+    pub fn link_target(&self) -> Result<Vec<u8>> {
+        self.driver.view(|fs| fs.read_link(self.id))
+    }
+}
+
+impl Deref for Node<'_> {
+    type Target = Attr;
+
+    fn deref(&self) -> &Attr {
+        &self.attr
+    }
+}
+
+impl Drop for Node<'_> {
+    fn drop(&mut self) {
+        // A failure to free a node stops the driver, and so is reported when it closes.
+        if self.references > 0 {
+            let _ = self.driver.forget(self.attr.id, self.references);
+        }
+    }
+}
+
+/// Whether a symlink at the end of a path is followed. One before a `/` always is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Follow {
+    Yes,
+    No,
+}
+
+/// Where a path ends, whether or not anything is there.
+pub struct Spot<'a> {
+    pub dir: Node<'a>,
+    /// `.` if the path names a directory without naming an entry, as `/` and `a/..` do.
+    pub name: Vec<u8>,
+    pub node: Option<Node<'a>>,
+    /// The path ends in a slash.
+    pub wants_dir: bool,
+}
+
+pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Spot<'a>> {
+    if path.is_empty() {
+        return Err(Errno::NOENT.into());
+    } else if path.contains(&0) {
+        return Err(Errno::INVAL.into());
+    }
+    let reversed = |path: &[u8]| -> Vec<Vec<u8>> {
+        path.rsplit(|byte| *byte == b'/').filter(|name| !name.is_empty()).map(Vec::from).collect()
+    };
+    let root = driver.capabilities().root;
+    let (mut dir, mut ahead) = (Node::root(driver)?, reversed(path));
+    let (mut wants_dir, mut links) = (path.ends_with(b"/"), 0);
+    while let Some(name) = ahead.pop() {
+        if name == b"." || name == b".." {
+            if name == b".." && dir.id != root {
+                dir = dir.lookup(&name)?;
+            }
+            continue;
+        }
+        let is_last = ahead.is_empty();
+        match dir.find(&name)? {
+            Some(link)
+                if link.kind == Kind::Symlink
+                    && (!is_last || wants_dir || follow == Follow::Yes) =>
+            {
+                links += 1;
+                let target = link.link_target()?;
+                if links > MAX_SYMLINKS {
+                    return Err(Errno::LOOP.into());
+                } else if target.is_empty() {
+                    return Err(Errno::NOENT.into());
+                } else if target.starts_with(b"/") {
+                    dir = Node::root(driver)?;
+                }
+                wants_dir |= is_last && target.ends_with(b"/");
+                ahead.extend(reversed(&target));
+            }
+            Some(node) if !node.is_dir() && (!is_last || wants_dir) => {
+                return Err(Errno::NOTDIR.into());
+            }
+            node if is_last => return Ok(Spot { dir, name, node, wants_dir }),
+            node => dir = node.ok_or(Errno::NOENT)?,
+        }
+    }
+    let parent = Node { driver, attr: dir.attr, references: 0 };
+    Ok(Spot { dir: parent, name: b".".to_vec(), node: Some(dir), wants_dir: true })
+}
+
+pub fn resolve<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Node<'a>> {
+    locate(driver, path, follow)?.node.ok_or(Error::Posix(Errno::NOENT))
+}

@@ -1,0 +1,48 @@
+//! A power cut during defragmentation changes nothing that can be seen.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use super::history::History;
+use super::op::Op;
+use super::power_cut::cut;
+use super::session::Session;
+use super::setup::{Case, Family};
+use super::trial::{self, Context, Verdict};
+use super::workload::Workload;
+use super::{audit, compare};
+use crate::device::Device;
+use crate::device::testing::Recorder;
+use crate::fs::Silent;
+use crate::ops::{Job, defrag};
+
+const STATES: u64 = 400;
+
+for_each_family!(power_cuts);
+
+fn power_cuts(family: Family) {
+    trial::run(family, STATES, defragment);
+}
+
+fn defragment(case: &Case) -> Verdict<u64> {
+    let disk = case.setup.volume()?;
+    let mut session = Session::new(case, disk.clone())?;
+    // A heavy workload often leaves little room to move in.
+    let heavy = case.seed.is_multiple_of(3) && disk.size() < 8 << 20;
+    let mut workload =
+        if heavy { Workload::heavy(case.rng()) } else { Workload::light(case.rng()) };
+    for _ in 0..400 {
+        let op = workload.next(&session.model);
+        session.step(&op)?;
+    }
+    session.step(&Op::Reopen)?;
+
+    let recorder = Arc::new(Recorder::new(Arc::new(disk.copy())));
+    let driver = case.open(recorder.clone())?;
+    defrag::run(&driver, &Job::new(&Silent, &AtomicBool::new(false), &|_| {})).during("defrag")?;
+    driver.close()?;
+    compare::equal(&driver, &session.model).during("after defrag")?;
+    audit::census(&driver, std::iter::empty()).during("after defrag")?;
+    audit::is_clean(case, recorder.clone()).during("after defrag")?;
+    cut(&History::of_relocation(case, session.model, recorder.take_events()), disk)
+}
