@@ -11,7 +11,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 pub enum Error {
     /// The host failed us. The volume itself may be fine.
     #[error("{doing}: {source}")]
-    Io { doing: String, source: io::Error },
+    Io { doing: String, source: io::Error, is_image_write: bool },
     /// The volume contradicts its format.
     #[error("damage in {place}: {what}")]
     Damage { place: String, what: String },
@@ -31,7 +31,16 @@ pub enum Error {
 
 impl Error {
     pub fn io(doing: impl Display, source: impl Into<io::Error>) -> Self {
-        Self::Io { doing: doing.to_string(), source: source.into() }
+        Self::Io { doing: doing.to_string(), source: source.into(), is_image_write: false }
+    }
+
+    /// A write to the image, or a barrier, failed.
+    pub fn image_write(source: io::Error) -> Self {
+        Self::Io { doing: "cannot write to the image".into(), source, is_image_write: true }
+    }
+
+    pub fn is_image_write(&self) -> bool {
+        matches!(self.cause(), Self::Io { is_image_write: true, .. })
     }
 
     pub fn damage(place: impl Display, what: impl Display) -> Self {

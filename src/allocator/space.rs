@@ -3,7 +3,7 @@
 //! - The record is read a zone at a time, so mounting costs nothing.
 //! - A growing file gets a window after its end, so that neighbours do not interleave. Windows
 //!   exist in memory only, and give way when space runs out.
-//! - A freed cluster rests until its removal is on disk.
+//! - A freed cluster is not reused until its removal is on disk.
 
 use std::collections::VecDeque;
 use std::num::NonZeroUsize;
@@ -48,8 +48,8 @@ pub struct Space {
     unloaded: usize,
     windows: LruCache<Owner, Run>,
     /// Freed, but not yet free on disk: all of it as a set, and the same runs by batch.
-    resting: FreeList,
-    resting_len: u64,
+    pending: FreeList,
+    pending_len: u64,
     unstamped: Vec<Run>,
     stamped: VecDeque<(Epoch, Vec<Run>)>,
 }
@@ -68,8 +68,8 @@ impl Space {
             loaded: vec![false; zones],
             unloaded: zones,
             windows: LruCache::new(MAX_WINDOWS),
-            resting: FreeList::default(),
-            resting_len: 0,
+            pending: FreeList::default(),
+            pending_len: 0,
             unstamped: Vec::new(),
             stamped: VecDeque::new(),
         }
@@ -107,13 +107,13 @@ impl Space {
         next.map_or(Ok(false), |zone| self.load_zone(zone, record).map(|()| true))
     }
 
-    /// Takes between one cluster and `wish.len`, or fails with ENOSPC. The caller marks them in
+    /// Takes between one cluster and `request.len`, or fails with ENOSPC. The caller marks them in
     /// the record, or hands them to [`Space::give_back`].
-    pub fn allocate(&mut self, wish: AllocRequest, record: &dyn Record) -> Result<Run> {
-        let goal = if self.all.contains(wish.goal) { wish.goal } else { self.all.start };
+    pub fn allocate(&mut self, request: AllocRequest, record: &dyn Record) -> Result<Run> {
+        let goal = if self.all.contains(request.goal) { request.goal } else { self.all.start };
         let mut spare = 0;
         let mut found = None;
-        if let Some((owner, has)) = wish.growing {
+        if let Some((owner, has)) = request.growing {
             spare = has.clamp(WINDOW.0, WINDOW.1);
             found = self.windows.pop(&owner);
             if let Some(stale) = found.take_if(|window| window.start != goal) {
@@ -122,10 +122,10 @@ impl Space {
         }
         let found = match found {
             Some(window) => window,
-            None => self.search(goal, wish.len, spare, record)?,
+            None => self.search(goal, request.len, spare, record)?,
         };
-        let (taken, window) = found.split(wish.len);
-        if let Some((owner, _)) = wish.growing.filter(|_| window.len > 0)
+        let (taken, window) = found.split(request.len);
+        if let Some((owner, _)) = request.growing.filter(|_| window.len > 0)
             && let Some((_, oldest)) = self.windows.push(owner, window)
         {
             self.index.insert(oldest);
@@ -140,8 +140,9 @@ impl Space {
         let mut zones_read = 0;
         while found.is_none() {
             let best = self.index.choose(goal, len + spare);
-            let settle = best.is_some_and(|run| run.len >= len || zones_read >= EXTRA_ZONES);
-            if !settle && self.load_more(goal, record)? {
+            let is_good_enough =
+                best.is_some_and(|run| run.len >= len || zones_read >= EXTRA_ZONES);
+            if !is_good_enough && self.load_more(goal, record)? {
                 zones_read += 1;
             } else if best.is_none_or(|run| run.len < len) && !self.windows.is_empty() {
                 self.close_windows();
@@ -183,7 +184,7 @@ impl Space {
         self.index.insert(run);
     }
 
-    /// Lets `run` rest. Call this before the record calls it free.
+    /// Holds `run` back until its removal is on disk. Call this before the record calls it free.
     pub fn free(&mut self, run: Run, record: &dyn Record) -> Result<()> {
         let fault =
             |what| Error::damage(format_args!("{} clusters from {}", run.len, run.start), what);
@@ -192,11 +193,11 @@ impl Space {
         }
         self.load(run, record)?;
         let in_window = self.windows.iter().any(|(_, window)| window.overlap(run).is_some());
-        if in_window || self.index.holds_any(run) || self.resting.holds_any(run) {
+        if in_window || self.index.holds_any(run) || self.pending.holds_any(run) {
             return Err(fault("a file uses them, but they are already free"));
         }
-        self.resting.insert(run);
-        self.resting_len += run.len;
+        self.pending.insert(run);
+        self.pending_len += run.len;
         run.append_to(&mut self.unstamped);
         Ok(())
     }
@@ -208,23 +209,23 @@ impl Space {
         }
     }
 
-    /// Wakes the clusters that were freed in batches before `durable`.
+    /// Makes available the clusters that were freed in batches before `durable`.
     pub fn reclaim(&mut self, durable: Epoch) {
         while self.stamped.front().is_some_and(|(epoch, _)| *epoch < durable) {
             for run in self.stamped.pop_front().into_iter().flat_map(|(_, runs)| runs) {
-                self.resting.remove(run);
-                self.resting_len -= run.len;
+                self.pending.remove(run);
+                self.pending_len -= run.len;
                 self.index.insert(run);
             }
         }
     }
 
-    pub fn resting_len(&self) -> u64 {
-        self.resting_len
+    pub fn pending_len(&self) -> u64 {
+        self.pending_len
     }
 
     /// Whether a flush would make more clusters available.
-    pub fn has_resting(&self) -> bool {
+    pub fn has_pending_frees(&self) -> bool {
         !self.unstamped.is_empty() || !self.stamped.is_empty()
     }
 

@@ -17,7 +17,7 @@ fn run(start: u64, len: u64) -> Run {
     Run::new(Cluster(start), len)
 }
 
-fn wish(goal: u64, len: u64) -> AllocRequest {
+fn request(goal: u64, len: u64) -> AllocRequest {
     AllocRequest { goal: Cluster(goal), len, growing: None }
 }
 
@@ -25,7 +25,7 @@ fn wish(goal: u64, len: u64) -> AllocRequest {
 fn the_bitmap_takes_the_next_fit_and_the_free_list_the_best() {
     let record = Free(vec![run(10, 2), run(20, 50), run(100, 4)]);
     let first =
-        |policy| Space::new(policy, run(2, 200), 1000).allocate(wish(5, 4), &record).unwrap();
+        |policy| Space::new(policy, run(2, 200), 1000).allocate(request(5, 4), &record).unwrap();
     assert_eq!(POLICIES.map(first), [run(20, 4), run(100, 4)]);
 }
 
@@ -37,9 +37,9 @@ fn a_freed_cluster_returns_only_after_its_batch_is_on_disk() {
         assert!(space.free(run(6, 1), &record).unwrap_err().is_damage());
         space.stamp(Epoch::default());
         space.reclaim(Epoch::default());
-        assert!(space.allocate(wish(2, 1), &record).unwrap_err().is(Errno::NOSPC));
+        assert!(space.allocate(request(2, 1), &record).unwrap_err().is(Errno::NOSPC));
         space.reclaim(Epoch::default().next());
-        assert_eq!(space.allocate(wish(2, 5), &record).unwrap(), run(5, 2));
+        assert_eq!(space.allocate(request(2, 5), &record).unwrap(), run(5, 2));
     }
 }
 
@@ -52,8 +52,8 @@ fn files_that_grow_side_by_side_do_not_interleave() {
         for has in 0..4096 {
             for (owner, file) in (0..).zip(&mut files) {
                 let goal = file.last().map_or(Cluster(0), |last| last.end());
-                let wish = AllocRequest { goal, len: 1, growing: Some((Owner(owner), has)) };
-                space.allocate(wish, &record).unwrap().append_to(file);
+                let request = AllocRequest { goal, len: 1, growing: Some((Owner(owner), has)) };
+                space.allocate(request, &record).unwrap().append_to(file);
             }
         }
         assert!(files.iter().all(|file| file.len() <= 10), "{files:?}");
@@ -70,9 +70,9 @@ fn every_cluster_is_handed_out_exactly_once() {
         let mut epoch = Epoch::default();
         loop {
             let growing = rng.bool().then(|| (Owner(rng.u64(..100)), rng.u64(..500)));
-            let wish = AllocRequest { growing, ..wish(rng.u64(..31_000), rng.u64(1..300)) };
-            let Ok(taken) = space.allocate(wish, &record) else { break };
-            assert!((1..=wish.len).contains(&taken.len));
+            let request = AllocRequest { growing, ..request(rng.u64(..31_000), rng.u64(1..300)) };
+            let Ok(taken) = space.allocate(request, &record) else { break };
+            assert!((1..=request.len).contains(&taken.len));
             held.push(taken);
             if rng.u8(..3) == 0 {
                 space.free(held.swap_remove(rng.usize(..held.len())), &record).unwrap();

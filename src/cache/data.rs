@@ -4,9 +4,9 @@
 use std::io;
 use std::ops::Range;
 
-use super::{Cache, MAX_UNIT, Phase, Piece, read_error, write_error};
+use super::{Cache, MAX_UNIT, Phase, Piece, read_error};
 use crate::device::ByteOffset;
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 /// Runs of at least this many bytes are written at once.
 const DIRECT: usize = 64 << 10;
@@ -122,7 +122,7 @@ impl Cache {
             self.store.lock().wrote_directly = true;
             self.counters.direct_bytes_written.add(run.len() as u64);
             done = run.end;
-            direct(at + run.start as u64, run).map_err(write_error)?;
+            direct(at + run.start as u64, run).map_err(Error::image_write)?;
         }
         cached(at + done as u64, done..len)
     }

@@ -7,9 +7,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 
 use super::elevator::Elevator;
-use super::{Cache, Phase, Request, write_error};
+use super::{Cache, Phase, Request};
 use crate::device::ByteOffset;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 
 /// The number of a batch. They are sealed and written in this order.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -127,7 +127,7 @@ impl Cache {
     pub fn drain_before(&self, epoch: Epoch) -> Result<()> {
         let writer = &mut *self.writer.lock();
         if let Some(errno) = writer.failed_barrier {
-            return Err(write_error(errno.into()));
+            return Err(Error::image_write(errno.into()));
         }
         while self.durable() < epoch {
             let (batch, mut sweeps) = match writer.current.take() {
@@ -142,7 +142,7 @@ impl Cache {
             while let Some(sweep) = sweeps.front() {
                 if let Err(error) = self.sweep(writer, sweep) {
                     writer.current = Some((batch, sweeps));
-                    return Err(write_error(error));
+                    return Err(Error::image_write(error));
                 }
                 sweeps.pop_front();
             }
@@ -162,12 +162,12 @@ impl Cache {
         self.flush()?;
         let writer = &mut *self.writer.lock();
         if let Some(request) = writer.journal.as_mut().map(|journal| journal.close()) {
-            self.sweep(writer, &[request]).map_err(write_error)?;
+            self.sweep(writer, &[request]).map_err(Error::image_write)?;
         }
         for piece in self.pieces(at, bytes.len())? {
             self.store.lock().forget_clean(piece.unit);
         }
-        self.sweep(writer, &[Request { at, bytes: bytes.into() }]).map_err(write_error)
+        self.sweep(writer, &[Request { at, bytes: bytes.into() }]).map_err(Error::image_write)
     }
 
     fn sweep(&self, writer: &mut Writer, requests: &[Request]) -> io::Result<()> {

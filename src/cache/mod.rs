@@ -42,7 +42,6 @@ pub type Unit = Arc<[u8]>;
 /// The largest block of ext.
 const MAX_UNIT: usize = 64 << 10;
 const MAX_READ_AHEAD: usize = 256 << 10;
-const WRITING: &str = "cannot write to the image";
 
 pub struct Cache {
     device: Arc<dyn Device>,
@@ -78,16 +77,7 @@ fn read_error(at: ByteOffset, error: io::Error) -> Error {
     }
 }
 
-fn write_error(error: io::Error) -> Error {
-    Error::io(WRITING, error)
-}
-
 impl Cache {
-    /// Whether `error` came from a write or a barrier, as opposed to a read.
-    pub fn is_write_error(error: &Error) -> bool {
-        matches!(error.cause(), Error::Io { doing, .. } if doing == WRITING)
-    }
-
     /// Units are `unit_size` bytes, a power of two up to 64 KiB, and one of them starts at
     /// `aligned_at`. `capacity` is in bytes.
     pub fn new(
@@ -198,7 +188,7 @@ impl Cache {
     }
 
     /// Writes `bytes` in `phase`. If a later phase of the open batch changed any of them, that
-    /// change must not be hurried, so the batch is sealed first.
+    /// change must not reach the disk early, so the batch is sealed first.
     pub fn write(&self, at: ByteOffset, bytes: &[u8], phase: Phase) -> Result<()> {
         self.copy_in(at, bytes, phase, OnConflict::Seal)
     }

@@ -120,7 +120,7 @@ impl Driver {
         self.begin(&mut inner)?;
         let fs = inner.writable()?;
         let mut result = edit(fs);
-        if result.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) && fs.has_resting_space() {
+        if result.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) && fs.has_pending_frees() {
             self.seal(fs)?;
             self.drain()?;
             result = edit(fs);
@@ -169,7 +169,7 @@ impl Driver {
     fn note(&self, error: &Error, changing: bool) {
         let fatal = match error.cause() {
             Error::Damage { .. } => true,
-            Error::Io { .. } => changing && !Cache::is_write_error(error),
+            Error::Io { .. } => changing && !error.is_image_write(),
             _ => return,
         };
         log::error!(target: "platterfs::volume", "{error}");

@@ -57,7 +57,7 @@ pub trait Writable: FileSystem {
     fn has_orphans(&self) -> bool;
 
     /// Whether a flush would make more space or inodes available.
-    fn has_resting_space(&self) -> bool;
+    fn has_pending_frees(&self) -> bool;
 
     /// Whether the open batch must be committed before the next call, to fit a journal, say.
     fn needs_commit(&self) -> bool;

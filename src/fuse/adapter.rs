@@ -41,7 +41,7 @@ impl Filesystem for Adapter {
     }
 
     fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.begin(Call::Lookup);
+        let _request = self.begin(Call::Lookup);
         let name = self.name(dir, name);
         match self.driver.lookup(name.dir, name.name) {
             // A cached miss would outlive the creation of another spelling.
@@ -55,11 +55,11 @@ impl Filesystem for Adapter {
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
         self.requests.count(Call::Forget);
         self.0.forget(self.node(ino), count);
-        self.turns.after_forget(request.unique().0);
+        self.dispatcher.after_forget(request.unique().0);
     }
 
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
-        let _turn = self.begin(Call::Getattr);
+        let _request = self.begin(Call::Getattr);
         let found = self.0.getattr(self.node(ino), handle.is_some());
         answer!(reply, found, |attr| reply.attr(&FOREVER, &self.file_attr(&attr)));
     }
@@ -69,7 +69,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
         reply: ReplyStatx,
     ) {
-        let _turn = self.begin(Call::Getattr);
+        let _request = self.begin(Call::Getattr);
         answer!(reply, self.0.getattr(self.node(ino), false), |attr| {
             let btime = attr.birth.map(Into::into);
             reply.statx(&FOREVER, &StatxAttr { btime, ..self.file_attr(&attr).into() });
@@ -84,7 +84,7 @@ impl Filesystem for Adapter {
         _: Option<SystemTime>, _: Option<SystemTime>, _: Option<BsdFileFlags>, kill_setid: bool,
         reply: ReplyAttr,
     ) {
-        let _turn = self.begin(Call::Setattr);
+        let _request = self.begin(Call::Setattr);
         let [atime, mtime] = convert::times([atime, mtime]);
         let (permissions, ctime) = (mode.map(convert::permissions), ctime.map(Into::into));
         let change = SetAttr { permissions, uid, gid, size, atime, mtime, ctime, flags: None };
@@ -94,13 +94,13 @@ impl Filesystem for Adapter {
     }
 
     fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
-        let _turn = self.begin(Call::Access);
+        let _request = self.begin(Call::Access);
         let attr = self.driver.getattr(self.node(ino));
         answer!(reply, attr.and_then(|attr| self.rights.permit(&attr, mask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
-        let _turn = self.begin(Call::Readlink);
+        let _request = self.begin(Call::Readlink);
         let target = self.driver.view(|fs| fs.read_link(self.node(ino)));
         self.accessed(self.node(ino));
         answer!(reply, target, |target| reply.data(&target));
@@ -111,7 +111,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let _turn = self.begin(Call::Mknod);
+        let _request = self.begin(Call::Mknod);
         let kind = Kind::from_mode(mode).unwrap_or(Kind::File);
         let node = NewNode { rdev, ..new_node(kind, mode, umask, owner) };
         self.make(reply, self.name(dir, name), &node);
@@ -122,7 +122,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.begin(Call::Mkdir);
+        let _request = self.begin(Call::Mkdir);
         self.make(reply, self.name(dir, name), &new_node(Kind::Directory, mode, umask, owner));
     }
 
@@ -131,7 +131,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
-        let _turn = self.begin(Call::Symlink);
+        let _request = self.begin(Call::Symlink);
         let target = target.as_os_str().as_bytes();
         let node = NewNode { target, ..new_node(Kind::Symlink, 0o777, 0, owner) };
         self.make(reply, self.name(dir, name), &node);
@@ -142,7 +142,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let _turn = self.begin(Call::Create);
+        let _request = self.begin(Call::Create);
         let node = new_node(Kind::File, mode, umask, owner);
         self.make_open(reply, self.node(dir), Some(name.as_bytes()), &node, OpenFlags(flags));
     }
@@ -152,7 +152,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
         reply: ReplyCreate,
     ) {
-        let _turn = self.begin(Call::Create);
+        let _request = self.begin(Call::Create);
         if !self.capabilities.has(Stores::HARD_LINKS) {
             return reply.error(fuser::Errno::ENOSYS);
         }
@@ -161,18 +161,18 @@ impl Filesystem for Adapter {
     }
 
     fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
-        let _turn = self.begin(Call::Link);
+        let _request = self.begin(Call::Link);
         let Name { dir, name } = self.name(dir, name);
         self.reply_entry(reply, name, self.driver.link(self.node(ino), dir, name));
     }
 
     fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.begin(Call::Unlink);
+        let _request = self.begin(Call::Unlink);
         answer!(reply, self.remove(self.name(dir, name), Removal::Unlink));
     }
 
     fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.begin(Call::Rmdir);
+        let _request = self.begin(Call::Rmdir);
         answer!(reply, self.remove(self.name(dir, name), Removal::Rmdir));
     }
 
@@ -181,13 +181,13 @@ impl Filesystem for Adapter {
         &self, _: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let _turn = self.begin(Call::Rename);
+        let _request = self.begin(Call::Rename);
         let (from, to) = (self.name(dir, name), self.name(new_dir, new_name));
         answer!(reply, convert::rename_mode(flags).and_then(|mode| self.0.rename(from, to, mode)));
     }
 
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
-        let _turn = self.begin(Call::Open);
+        let _request = self.begin(Call::Open);
         let opened = self.0.open(self.node(ino), flags);
         answer!(reply, opened, |handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
     }
@@ -197,7 +197,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
-        let _turn = self.begin(Call::Release);
+        let _request = self.begin(Call::Release);
         self.0.release(self.node(ino), handle.into());
         reply.ok();
     }
@@ -207,7 +207,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, size: u32, _: OpenFlags,
         _: Option<LockOwner>, reply: ReplyData,
     ) {
-        let _turn = self.begin(Call::Read);
+        let _request = self.begin(Call::Read);
         self.0.read(self.node(ino), handle.into(), offset, size as usize, |read| {
             answer!(reply, read, |bytes| reply.data(bytes));
         });
@@ -218,7 +218,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, bytes: &[u8],
         flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let _turn = self.begin(Call::Write);
+        let _request = self.begin(Call::Write);
         let written = self.0.write(request, self.node(ino), handle.into(), offset, bytes, flags);
         answer!(reply, written, |count| reply.written(count as u32));
     }
@@ -228,8 +228,8 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.begin(Call::Fallocate);
-        self.turns.step_aside();
+        let _request = self.begin(Call::Fallocate);
+        self.dispatcher.release_lead();
         answer!(reply, convert::fallocate_mode(mode).and_then(|mode| {
             self.driver.change(|fs| fs.fallocate(self.node(ino), offset, len, mode))
         }));
@@ -240,7 +240,7 @@ impl Filesystem for Adapter {
         &self, request: &Request, ino: INodeNo, _: FileHandle, offset: i64, whence: i32,
         reply: ReplyLseek,
     ) {
-        let _turn = self.begin(Call::Lseek);
+        let _request = self.begin(Call::Lseek);
         if !self.capabilities.has(Stores::HOLES) {
             // The kernel then takes every file to be free of holes.
             return reply.error(fuser::Errno::ENOSYS);
@@ -264,7 +264,7 @@ impl Filesystem for Adapter {
     }
 
     fn fsync(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        let _turn = self.begin(Call::Fsync);
+        let _request = self.begin(Call::Fsync);
         answer!(reply, self.driver.sync());
     }
 
@@ -285,12 +285,12 @@ impl Filesystem for Adapter {
     fn readdirplus(
         &self, _: &Request, ino: INodeNo, _: FileHandle, from: u64, mut reply: ReplyDirectoryPlus,
     ) {
-        let _turn = self.begin(Call::Readdir);
+        let _request = self.begin(Call::Readdir);
         answer!(reply, self.list(self.node(ino), Cookie(from), &mut reply));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
-        let _turn = self.begin(Call::Statfs);
+        let _request = self.begin(Call::Statfs);
         let unit = self.capabilities.cluster_size;
         answer!(reply, self.driver.view(|fs| fs.usage()), |u| {
             reply.statfs(
@@ -307,12 +307,12 @@ impl Filesystem for Adapter {
     }
 
     fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
-        let _turn = self.begin(Call::Getxattr);
+        let _request = self.begin(Call::Getxattr);
         convert::reply_xattr(reply, room, self.get_xattr(self.node(ino), name.as_bytes()));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
-        let _turn = self.begin(Call::Listxattr);
+        let _request = self.begin(Call::Listxattr);
         convert::reply_xattr(reply, room, self.list_xattrs(request, self.node(ino)));
     }
 
@@ -321,13 +321,13 @@ impl Filesystem for Adapter {
         &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
-        let _turn = self.begin(Call::Setxattr);
+        let _request = self.begin(Call::Setxattr);
         let change = convert::xattr_change(value, flags);
         answer!(reply, self.change_xattr(request, self.node(ino), name.as_bytes(), change));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let _turn = self.begin(Call::Removexattr);
+        let _request = self.begin(Call::Removexattr);
         let change = XattrChange::Remove;
         answer!(reply, self.change_xattr(request, self.node(ino), name.as_bytes(), change));
     }
@@ -337,7 +337,7 @@ impl Filesystem for Adapter {
         &self, _: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
         room: u32, reply: ReplyIoctl,
     ) {
-        let _turn = self.begin(Call::Ioctl);
+        let _request = self.begin(Call::Ioctl);
         answer!(reply, self.0.ioctl(self.node(ino), command, input), |mut output| {
             output.resize(room as usize, 0);
             reply.ioctl(0, &output);

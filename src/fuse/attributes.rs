@@ -74,8 +74,8 @@ impl Server {
                 // The kernel leaves the time to us, and it moves even if the size stays.
                 change.mtime.get_or_insert_with(|| Clock::System.now());
             }
-            let _priming = self.known.priming(node);
-            self.known.update(node, |known| (known.is_warm, known.failure) = (true, None));
+            let _prefill = self.nodes.prefill_lock(node);
+            self.nodes.update(node, |state| (state.may_have_pages, state.failure) = (true, None));
         }
         let chown = change.uid.or(change.gid).is_some();
         let only_times = !chown && change.permissions.is_none() && change.size.is_none();

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use rustix::net::sockopt::socket_peercred;
 use serde_json::{Value, json};
 
-use super::nudge;
+use super::force_writeback;
 use super::server::Server;
 use super::table::{self, Mounted};
 use crate::error::{Error, Result};
@@ -39,16 +39,16 @@ fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, 
 fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
     client.write_all(format!("{}\n", server.stats()).as_bytes())?;
     client.read_exact(&mut [0])?;
-    if server.turns.has_ended() {
+    if server.dispatcher.has_ended() {
         // The daemon's exit will answer. Keep the socket open until then.
         return client.read_exact(&mut [0]);
     }
     // The volume was remounted, is still mounted elsewhere, or is in use after a lazy unmount.
     let device = &server.mounted.device;
     if let Some(mounted) = table::all().into_iter().flatten().find(|m| m.device == *device) {
-        server.is_frozen.store(mounted.is_read_only, Ordering::Relaxed);
+        server.is_remounted_read_only.store(mounted.is_read_only, Ordering::Relaxed);
     }
-    let fetched = nudge::now(&server.writers, &server.mounted);
+    let fetched = force_writeback::now(&server.writers, &server.mounted);
     send_outcome(client, server, &server.outcome(server.driver.settle().and(fetched)), false);
     Ok(())
 }

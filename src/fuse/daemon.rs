@@ -11,12 +11,12 @@ use signal_hook::iterator::Signals;
 use super::adapter::Adapter;
 use super::attach::{attach, detach};
 use super::control::Control;
+use super::dispatch::Dispatcher;
 use super::lease::Lease;
 use super::rights::Rights;
 use super::server::{Server, THREADS};
 use super::table::{self, Mounted};
-use super::turns::Turns;
-use super::{Audience, Settings, memory, nudge};
+use super::{Audience, Settings, force_writeback, memory};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
 
@@ -44,12 +44,12 @@ pub fn serve(
     let connection = attach(&settings, Rights::new(&settings, &driver))?;
     let start = || {
         let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
-        let turns = Turns::new(connection.try_clone()?, settings.polls);
-        let server = Arc::new(Server::new(driver.clone(), settings, mounted.clone(), turns));
+        let dispatcher = Dispatcher::new(connection.try_clone()?, settings.polls);
+        let server = Arc::new(Server::new(driver.clone(), settings, mounted.clone(), dispatcher));
         let session = open_session(&server, connection)?;
         widen_read_ahead(&mounted);
         if driver.is_writable()
-            && let Err(error) = nudge::regularly(server.writers.clone(), mounted.clone())
+            && let Err(error) = force_writeback::regularly(server.writers.clone(), mounted.clone())
         {
             log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
         }
@@ -136,7 +136,7 @@ impl Watcher {
         for signal in &mut signals {
             match signal {
                 // The main thread is on its way to the last flush, which frees unlinked files too.
-                _ if self.server.turns.has_ended() => {}
+                _ if self.server.dispatcher.has_ended() => {}
                 SIGIO => self.yield_lease(),
                 _ => self.unmount(),
             }
@@ -152,7 +152,7 @@ impl Watcher {
     /// A mount that is in use leaves its folder at once, and ends when its last user is done.
     fn unmount(&self) {
         let Server { mounted, writers, .. } = &*self.server;
-        if let Err(error) = nudge::now(writers, mounted) {
+        if let Err(error) = force_writeback::now(writers, mounted) {
             log::error!("not all changes were saved: {error}");
         }
         let moved = mounted.within_reach().into_iter().find(|mount| mount.id == mounted.id);
@@ -162,7 +162,7 @@ impl Watcher {
         {
             log::error!("cannot unmount {}: {error}", dir.display());
         }
-        if !self.server.turns.has_ended() {
+        if !self.server.dispatcher.has_ended() {
             log::warn!("{} is still in use; flushing, and waiting for its users", dir.display());
             self.yield_lease();
         }

@@ -10,17 +10,17 @@ use std::time::{Duration, Instant};
 
 use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
 
-use super::apart;
+use super::isolated;
 use super::server::{MAX_BACKGROUND, MAX_WRITE, Server};
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
 
 /// A file up to this size is handed to the kernel when it is first opened, which saves a request.
-const PRIMED_SIZE: u64 = 64 << 10;
+const PREFILL_SIZE: u64 = 64 << 10;
 /// A transfer of this size takes longer than waking another thread.
 const LONG_TRANSFER: usize = 64 << 10;
 /// The longest that a write waits for those that it overtook.
-const OVERTAKING: Duration = Duration::from_millis(10);
+const REORDER_WAIT: Duration = Duration::from_millis(10);
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
@@ -62,16 +62,16 @@ impl Handle {
 
 impl Server {
     pub fn getattr(&self, node: NodeId, before_write: bool) -> Result<Attr> {
-        let failure = self.known.revise(node, |known| match () {
-            () if known.is_stale() => Some(Errno::STALE),
-            () if before_write => known.failure.take(),
+        let failure = self.nodes.update_existing(node, |state| match () {
+            () if state.is_stale() => Some(Errno::STALE),
+            () if before_write => state.failure.take(),
             () => None,
         });
         failure.flatten().map_or_else(|| self.driver.getattr(node), |errno| Err(errno.into()))
     }
 
     pub fn open(&self, node: NodeId, flags: OpenFlags) -> Result<Handle> {
-        let _priming = self.known.priming(node);
+        let _prefill = self.nodes.prefill_lock(node);
         let attr = self.getattr(node, false)?;
         let handle = Handle::new(&attr, flags);
         let mut wanted = AccessFlags::empty();
@@ -85,9 +85,9 @@ impl Server {
         {
             return Err(Errno::PERM.into());
         }
-        let was_warm = self.add_handle(node, handle);
+        let had_pages = self.add_handle(node, handle);
         if !handle.contains(Handle::WRITES) && attr.kind == Kind::File && attr.size > 0 {
-            if !was_warm && attr.size <= PRIMED_SIZE && flags.0 & libc::O_DIRECT == 0 {
+            if !had_pages && attr.size <= PREFILL_SIZE && flags.0 & libc::O_DIRECT == 0 {
                 self.with_data(node, 0, attr.size as usize, |read| {
                     if let Ok(bytes) = read {
                         self.notify(|kernel| kernel.store(INodeNo(node.0), 0, bytes));
@@ -113,10 +113,10 @@ impl Server {
         if handle.contains(Handle::WRITES) {
             self.writers.opened();
         }
-        self.known.update(node, |known| {
-            known.handles += 1;
-            known.writers += u32::from(handle.contains(Handle::WRITES));
-            std::mem::replace(&mut known.is_warm, true)
+        self.nodes.update(node, |state| {
+            state.handles += 1;
+            state.writers += u32::from(handle.contains(Handle::WRITES));
+            std::mem::replace(&mut state.may_have_pages, true)
         })
     }
 
@@ -124,10 +124,10 @@ impl Server {
         if handle.contains(Handle::WRITES) {
             self.writers.closed();
         }
-        let is_stale = self.known.revise(node, |known| {
-            known.handles = known.handles.saturating_sub(1);
-            known.writers = known.writers.saturating_sub(handle.contains(Handle::WRITES).into());
-            known.is_stale()
+        let is_stale = self.nodes.update_existing(node, |state| {
+            state.handles = state.handles.saturating_sub(1);
+            state.writers = state.writers.saturating_sub(handle.contains(Handle::WRITES).into());
+            state.is_stale()
         });
         if is_stale == Some(true) {
             self.expire_attr(node);
@@ -158,7 +158,7 @@ impl Server {
         reply: impl FnOnce(Result<&[u8]>),
     ) {
         if len >= LONG_TRANSFER {
-            self.turns.share();
+            self.dispatcher.share();
         }
         // The kernel expires the access time by itself.
         if handle.contains(Handle::ACCESSES) {
@@ -187,7 +187,7 @@ impl Server {
             self.wait_for_earlier_writes(node, offset);
         }
         let written = self.driver.write(node, offset, bytes, times);
-        self.known.announce_write();
+        self.nodes.announce_write();
         let Err(error) = written else {
             return Ok(bytes.len());
         };
@@ -196,8 +196,8 @@ impl Server {
         }
         if from_cache {
             // A short count would pass for success here.
-            self.known.update(node, |known| {
-                (known.failure, known.is_ahead) = (Some(error.errno()), true);
+            self.nodes.update(node, |state| {
+                (state.failure, state.has_unstored_data) = (Some(error.errno()), true);
             });
             self.expire_attr(node);
             return Err(error);
@@ -215,8 +215,8 @@ impl Server {
             gap > 0 && gap.is_multiple_of(step) && gap / step < MAX_BACKGROUND.into()
         };
         if is_early() {
-            self.turns.step_aside();
-            self.known.wait_for_writes(Instant::now() + OVERTAKING, is_early);
+            self.dispatcher.release_lead();
+            self.nodes.wait_for_writes(Instant::now() + REORDER_WAIT, is_early);
         }
     }
 
@@ -245,7 +245,7 @@ impl Server {
     }
 
     pub fn may_have_dirty_pages(&self, node: NodeId) -> bool {
-        self.known.revise(node, |known| known.writers > 0) == Some(true)
+        self.nodes.update_existing(node, |state| state.writers > 0) == Some(true)
     }
 
     pub fn seek(&self, caller: u32, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
@@ -264,7 +264,7 @@ impl Server {
 
     fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
         // Before Linux 6.16 a page counts as written once it is queued for us.
-        let fetched = self.has_epochs().then(|| apart::fetch_pages(&self.mounted, caller, node));
+        let fetched = self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node));
         fetched.flatten().unwrap_or_else(|| {
             // Dropping the pages writes them too, but a kill during the wait would hang the mount.
             self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));

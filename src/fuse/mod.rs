@@ -2,24 +2,24 @@
 //! knows a format only by its [`Capabilities`](crate::fs::Capabilities).
 
 mod adapter;
-mod apart;
 mod attach;
 mod attributes;
 mod background;
 mod control;
 mod convert;
 mod daemon;
+mod dispatch;
 mod files;
-mod known;
+mod force_writeback;
+mod isolated;
 mod lease;
 mod memory;
 mod names;
-mod nudge;
+mod node_table;
 mod rights;
 mod server;
 mod stats;
 pub mod table;
-mod turns;
 
 use std::path::PathBuf;
 
@@ -28,6 +28,9 @@ pub use background::fork_daemon;
 pub use control::Client;
 pub use daemon::serve;
 pub use rustix::mount::MountFlags;
+
+/// What a daemon logs by default. fuser warns of every call that a file system leaves out.
+pub const LOG_FILTER: &str = "warn,fuser=error";
 
 /// Who may use a mount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

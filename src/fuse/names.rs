@@ -17,7 +17,7 @@ use fuser::{
 };
 
 use super::convert::{self, FOREVER, answer, errno};
-use super::known::Known;
+use super::node_table::NodeState;
 use super::server::Server;
 use crate::error::Result;
 use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
@@ -29,25 +29,30 @@ fn spelling(name: &[u8]) -> Option<NonZeroU64> {
 
 impl Server {
     /// Notes that the kernel is about to learn a name, and says for how long it may keep it.
-    fn introduce(&self, name: &[u8], attr: &Attr) -> (Duration, Generation) {
-        let renew = |known: &mut Known| {
-            if known.is_stale() {
-                let renewals = known.renewals.wrapping_add(1);
-                *known =
-                    Known { renewals, is_warm: true, is_ahead: false, failure: None, ..*known };
+    fn note_entry(&self, name: &[u8], attr: &Attr) -> (Duration, Generation) {
+        let renew = |state: &mut NodeState| {
+            if state.is_stale() {
+                let renewals = state.renewals.wrapping_add(1);
+                *state = NodeState {
+                    renewals,
+                    may_have_pages: true,
+                    has_unstored_data: false,
+                    failure: None,
+                    ..*state
+                };
             }
-            known.renewals
+            state.renewals
         };
         let may_have_aliases = self.capabilities.names.ignores_case && attr.kind != Kind::Directory;
         let renewals = if may_have_aliases {
             let name = spelling(name);
-            self.known.update(attr.id, |known| {
-                known.has_aliases |= known.spelling.is_some() && known.spelling != name;
-                known.spelling = name;
-                renew(known)
+            self.nodes.update(attr.id, |state| {
+                state.has_aliases |= state.spelling.is_some() && state.spelling != name;
+                state.spelling = name;
+                renew(state)
             })
         } else {
-            self.known.revise(attr.id, renew).unwrap_or(0)
+            self.nodes.update_existing(attr.id, renew).unwrap_or(0)
         };
         let lifetime =
             if may_have_aliases && !self.has_epochs() { Duration::ZERO } else { FOREVER };
@@ -59,9 +64,9 @@ impl Server {
         if !self.capabilities.names.ignores_case || !self.has_epochs() {
             return;
         }
-        let had_aliases = self.known.revise(node, |known| {
-            known.spelling = new_name.and_then(spelling);
-            known.has_aliases
+        let had_aliases = self.nodes.update_existing(node, |state| {
+            state.spelling = new_name.and_then(spelling);
+            state.has_aliases
         });
         if had_aliases == Some(true) {
             self.notify(Notifier::inc_epoch);
@@ -70,7 +75,7 @@ impl Server {
 
     pub fn reply_entry(&self, reply: ReplyEntry, name: &[u8], found: Result<Attr>) {
         answer!(reply, found, |attr| {
-            let (lifetime, generation) = self.introduce(name, &attr);
+            let (lifetime, generation) = self.note_entry(name, &attr);
             reply.entry_with_ttls(&FOREVER, &lifetime, &self.file_attr(&attr), generation);
         });
     }
@@ -88,7 +93,7 @@ impl Server {
         flags: OpenFlags,
     ) {
         answer!(reply, self.driver.create(dir, name, node), |attr| {
-            let (lifetime, generation) = self.introduce(name.unwrap_or_default(), &attr);
+            let (lifetime, generation) = self.note_entry(name.unwrap_or_default(), &attr);
             let (handle, keep) = (self.open_new(&attr, flags), FopenFlags::FOPEN_KEEP_CACHE);
             reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), keep);
         });
@@ -123,7 +128,7 @@ impl Server {
                 return false;
             }
             let (lifetime, generation) = match attr {
-                Some(attr) if !entry.is_dot() => self.introduce(entry.name, attr),
+                Some(attr) if !entry.is_dot() => self.note_entry(entry.name, attr),
                 _ => (Duration::ZERO, Generation(0)),
             };
             let attr = attr.map_or(convert::unreadable(entry.kind), |attr| self.file_attr(attr));

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
 
-use super::known::KnownNodes;
+use super::dispatch::{Dispatcher, InFlight};
+use super::force_writeback::Writers;
 use super::memory::Trimmer;
-use super::nudge::Writers;
+use super::node_table::NodeTable;
 use super::rights::Rights;
 use super::stats::{Call, Requests};
 use super::table::Mounted;
-use super::turns::{Turn, Turns};
 use super::{Settings, convert};
 use crate::driver::Driver;
 use crate::fs::{Attr, Capabilities, NodeId, Stores};
@@ -31,14 +31,14 @@ pub struct Server {
     pub settings: Settings,
     pub mounted: Mounted,
     pub rights: Rights,
-    pub turns: Turns,
+    pub dispatcher: Dispatcher,
     pub requests: Requests,
-    pub known: KnownNodes,
+    pub nodes: NodeTable,
     pub writers: Arc<Writers>,
     /// The first time that the host refused file data, which unmounting reports.
     pub refused_write: OnceLock<String>,
     /// Remounted read-only, so that not even access times may change.
-    pub is_frozen: AtomicBool,
+    pub is_remounted_read_only: AtomicBool,
     trimmer: Trimmer,
     offered: OnceLock<InitFlags>,
     kernel: OnceLock<Kernel>,
@@ -51,19 +51,24 @@ struct Kernel {
 }
 
 impl Server {
-    pub fn new(driver: Arc<Driver>, settings: Settings, mounted: Mounted, turns: Turns) -> Self {
+    pub fn new(
+        driver: Arc<Driver>,
+        settings: Settings,
+        mounted: Mounted,
+        dispatcher: Dispatcher,
+    ) -> Self {
         Self {
             capabilities: driver.capabilities(),
             rights: Rights::new(&settings, &driver),
             driver,
             settings,
             mounted,
-            turns,
+            dispatcher,
             requests: Requests::default(),
-            known: KnownNodes::default(),
+            nodes: NodeTable::default(),
             writers: Arc::default(),
             refused_write: OnceLock::new(),
-            is_frozen: AtomicBool::new(false),
+            is_remounted_read_only: AtomicBool::new(false),
             trimmer: Trimmer::default(),
             offered: OnceLock::new(),
             kernel: OnceLock::new(),
@@ -124,7 +129,7 @@ impl Server {
 
     /// Notes a read, and returns whether the access time changed.
     pub fn touch(&self, node: NodeId) -> bool {
-        !self.is_frozen.load(Ordering::Relaxed) && self.driver.accessed(node)
+        !self.is_remounted_read_only.load(Ordering::Relaxed) && self.driver.accessed(node)
     }
 
     /// As `touch`, where the kernel does not expect a new time.
@@ -135,9 +140,9 @@ impl Server {
     }
 
     /// Starts a request. Drop the result after the reply.
-    pub fn begin(&self, call: Call) -> Turn<'_> {
+    pub fn begin(&self, call: Call) -> InFlight<'_> {
         self.requests.count(call);
-        self.turns.begin()
+        self.dispatcher.begin()
     }
 
     pub fn node(&self, ino: INodeNo) -> NodeId {
@@ -151,7 +156,7 @@ impl Server {
     pub fn forget(&self, node: NodeId, count: u64) {
         // There is nobody to tell of a failure, and the driver has logged it.
         let _ = self.driver.forget(node, count);
-        self.known.drop_unless(node, || self.driver.holds(node));
+        self.nodes.drop_unless(node, || self.driver.holds(node));
         self.trimmer.nodes_fell_to(self.driver.held_nodes());
     }
 }

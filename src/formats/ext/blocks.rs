@@ -18,7 +18,7 @@ impl Ext {
     /// Free blocks that the allocator can hand out before the next flush.
     pub(super) fn blocks_at_hand(&mut self) -> u64 {
         self.space.reclaim(self.cache.durable());
-        self.groups.free(Pool::Blocks).saturating_sub(self.space.resting_len())
+        self.groups.free(Pool::Blocks).saturating_sub(self.space.pending_len())
     }
 
     /// How many more blocks `inode` may have. Written-back data comes with no caller, so the

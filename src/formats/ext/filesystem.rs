@@ -184,8 +184,8 @@ impl Writable for Ext {
         !self.orphans.is_empty()
     }
 
-    fn has_resting_space(&self) -> bool {
-        self.space.has_resting() || !self.recent.freed_inodes.is_empty()
+    fn has_pending_frees(&self) -> bool {
+        self.space.has_pending_frees() || !self.recent.freed_inodes.is_empty()
     }
 
     fn needs_commit(&self) -> bool {

@@ -132,8 +132,8 @@ impl Writable for Volume {
         self.ids.has_orphans()
     }
 
-    fn has_resting_space(&self) -> bool {
-        self.pool.has_resting()
+    fn has_pending_frees(&self) -> bool {
+        self.pool.has_pending_frees()
     }
 
     fn needs_commit(&self) -> bool {

@@ -136,8 +136,8 @@ impl Pool {
         self.space.close_window(owner);
     }
 
-    pub fn has_resting(&self) -> bool {
-        self.space.has_resting()
+    pub fn has_pending_frees(&self) -> bool {
+        self.space.has_pending_frees()
     }
 
     pub fn listed(&mut self) -> Result<Vec<Run>> {

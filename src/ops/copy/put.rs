@@ -11,7 +11,6 @@ use super::cursor::Cursor;
 use super::limits::{check_fit, check_not_alias, explain};
 use super::source::{Item, Source, open_file};
 use super::{CHUNK, NODE_WORK, own_name};
-use crate::cache::Cache;
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
@@ -175,7 +174,7 @@ impl<'a> Putter<'a> {
 
     fn report(&self, outcome: Result<()>) -> Result<()> {
         let Err(error) = outcome else { return Ok(()) };
-        let is_fatal = !self.driver.is_writable() || Cache::is_write_error(&error);
+        let is_fatal = !self.driver.is_writable() || error.is_image_write();
         let error = error.about(printable(&self.path));
         if is_fatal { Err(error) } else { self.job.fail(error) }
     }

@@ -149,7 +149,7 @@ impl Ext {
                         plan.taken.push(block);
                         block
                     }
-                    Err(error) if error.is(Errno::NOSPC) && !self.space.has_resting() => {
+                    Err(error) if error.is(Errno::NOSPC) && !self.space.has_pending_frees() => {
                         old.take().ok_or(error)?
                     }
                     Err(error) => return Err(error),

@@ -13,7 +13,7 @@ use parking_lot::{Condvar, Mutex};
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 /// How long the leader polls before it sleeps.
-const PATIENCE: Duration = Duration::from_micros(200);
+const POLL_TIME: Duration = Duration::from_micros(200);
 /// How long one request may hold up the others.
 const WATCH: Duration = Duration::from_millis(2);
 const NOBODY: u64 = 0;
@@ -25,7 +25,7 @@ thread_local! {
     static LAST_FORGET: Cell<u64> = const { Cell::new(0) };
 }
 
-pub struct Turns {
+pub struct Dispatcher {
     connection: OwnedFd,
     polls: bool,
     leader: AtomicU64,
@@ -37,23 +37,23 @@ pub struct Turns {
 }
 
 /// One request in hand. Dropping it waits until this thread should read the next.
-pub struct Turn<'a>(&'a Turns);
+pub struct InFlight<'a>(&'a Dispatcher);
 
-impl Drop for Turn<'_> {
+impl Drop for InFlight<'_> {
     fn drop(&mut self) {
-        let turns = self.0;
-        if !turns.polls {
+        let dispatcher = self.0;
+        if !dispatcher.polls {
             return;
         }
         let me = THREAD.with(|me| *me);
-        match turns.leader.compare_exchange(NOBODY, me, Relaxed, Relaxed) {
-            Err(leader) if leader != me => turns.follow(),
-            _ => turns.lead(),
+        match dispatcher.leader.compare_exchange(NOBODY, me, Relaxed, Relaxed) {
+            Err(leader) if leader != me => dispatcher.follow(),
+            _ => dispatcher.lead(),
         }
     }
 }
 
-impl Turns {
+impl Dispatcher {
     pub fn new(connection: OwnedFd, polls: bool) -> Self {
         let has_spare_cpu = std::thread::available_parallelism().is_ok_and(|cpus| cpus.get() > 1);
         Self {
@@ -66,8 +66,8 @@ impl Turns {
         }
     }
 
-    pub fn begin(&self) -> Turn<'_> {
-        Turn(self)
+    pub fn begin(&self) -> InFlight<'_> {
+        InFlight(self)
     }
 
     fn events(&self) -> PollFlags {
@@ -91,7 +91,7 @@ impl Turns {
         loop {
             match self.events() {
                 PollFlags::IN => return,
-                events if !events.is_empty() || start.elapsed() > PATIENCE => {
+                events if !events.is_empty() || start.elapsed() > POLL_TIME => {
                     return self.dismiss();
                 }
                 // The caller may be waiting for this very CPU.
@@ -130,7 +130,7 @@ impl Turns {
     }
 
     /// Before work that will take long.
-    pub fn step_aside(&self) {
+    pub fn release_lead(&self) {
         if self.is_leader() {
             self.dismiss();
         }

@@ -9,7 +9,7 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 use rustix::fs::syncfs;
 
-use super::apart;
+use super::isolated;
 use super::table::Mounted;
 use crate::error::Result;
 
@@ -27,7 +27,7 @@ pub struct Writers {
 struct State {
     open: u64,
     /// How often the count has fallen to zero, at which point the kernel had no dirty page.
-    lulls: u64,
+    times_idle: u64,
     /// The thread waits for a writer, and not for its timer.
     asleep: bool,
     /// The thread keeps the mount alive, and must let go as soon as the writers have.
@@ -46,14 +46,14 @@ impl Writers {
     pub fn closed(&self) {
         let mut state = self.state.lock();
         state.open = state.open.saturating_sub(1);
-        state.lulls += u64::from(state.open == 0);
+        state.times_idle += u64::from(state.open == 0);
         if state.open == 0 && state.holds_mount {
             self.wake.notify_one();
         }
     }
 
     /// Waits for an interval, and returns whether the last writer has left.
-    fn wait_for_lull(&self) -> bool {
+    fn wait_for_last_close(&self) -> bool {
         let mut state = self.state.lock();
         state.holds_mount = true;
         self.wake.wait_while_for(&mut state, |state| state.open > 0, INTERVAL);
@@ -70,9 +70,9 @@ impl Writers {
                 state.asleep = true;
                 self.wake.wait(&mut state);
             }
-            let lulls = state.lulls;
+            let times_idle = state.times_idle;
             self.wake.wait_for(&mut state, INTERVAL);
-            if state.lulls == lulls {
+            if state.times_idle == times_idle {
                 return;
             }
         }
@@ -80,18 +80,18 @@ impl Writers {
 }
 
 /// Returns whether a folder led to the mount. A failure is the writer's to hear of, at its next call.
-fn nudge(mounted: &Mounted) -> bool {
+fn sync_through_folder(mounted: &Mounted) -> bool {
     let folder = mounted.within_reach().into_iter().find_map(|mount| File::open(mount.dir).ok());
     folder.map(syncfs).is_some()
 }
 
 /// For a mount that has left its folder, or whose root we may not read. The file stays open for as
 /// long as any writer's does, since closing it would take from them the news of a failed write.
-fn nudge_through_a_file(writers: &Writers, mounted: &Mounted) {
-    if let Some(file) = apart::open_files(mounted).next() {
+fn sync_through_a_file(writers: &Writers, mounted: &Mounted) {
+    if let Some(file) = isolated::open_files(mounted).next() {
         loop {
             let _ = syncfs(&file);
-            if writers.wait_for_lull() {
+            if writers.wait_for_last_close() {
                 return;
             }
         }
@@ -101,11 +101,11 @@ fn nudge_through_a_file(writers: &Writers, mounted: &Mounted) {
 pub fn regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
     let work = move || loop {
         writers.wait_until_due();
-        if !nudge(&mounted) {
-            nudge_through_a_file(&writers, &mounted);
+        if !sync_through_folder(&mounted) {
+            sync_through_a_file(&writers, &mounted);
         }
     };
-    apart::spawn(work).map(drop)
+    isolated::spawn(work).map(drop)
 }
 
 /// Returns once the pages have come, as far as we may see who holds them.
@@ -114,9 +114,10 @@ pub fn now(writers: &Writers, mounted: &Mounted) -> Result<()> {
         return Ok(());
     }
     let (mounted, (report, outcomes)) = (mounted.clone(), mpsc::channel());
-    let _ = apart::spawn(move || {
-        nudge(&mounted);
-        apart::open_files(&mounted).for_each(|file| _ = report.send(apart::write_and_wait(&file)));
+    let _ = isolated::spawn(move || {
+        sync_through_folder(&mounted);
+        isolated::open_files(&mounted)
+            .for_each(|file| _ = report.send(isolated::write_and_wait(&file)));
     });
     outcomes.iter().fold(Ok(()), Result::and)
 }

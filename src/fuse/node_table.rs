@@ -11,7 +11,7 @@ use crate::fs::NodeId;
 const STRIPES: usize = 32;
 
 #[derive(Clone, Copy, Default)]
-pub struct Known {
+pub struct NodeState {
     /// A hash of the name under which the kernel last met it, where case is ignored.
     pub spelling: Option<std::num::NonZeroU64>,
     /// The kernel has met it under more than one.
@@ -20,38 +20,42 @@ pub struct Known {
     /// How many of the handles can write.
     pub writers: u32,
     /// The kernel may hold pages of it.
-    pub is_warm: bool,
+    pub may_have_pages: bool,
     /// Why cached pages could not be written, until a `write(2)` has been told.
     pub failure: Option<Errno>,
     /// The kernel's size and pages include data that was never stored.
-    pub is_ahead: bool,
+    pub has_unstored_data: bool,
     /// Added to the generation, to make the kernel start a new inode.
     pub renewals: u16,
 }
 
-impl Known {
+impl NodeState {
     /// Whether the kernel's inode is wrong, and nobody would miss it.
     pub fn is_stale(&self) -> bool {
-        self.is_ahead && self.handles == 0
+        self.has_unstored_data && self.handles == 0
     }
 }
 
 #[derive(Default)]
-pub struct KnownNodes {
-    nodes: Mutex<FxHashMap<NodeId, Known>>,
-    priming: [Mutex<()>; STRIPES],
+pub struct NodeTable {
+    nodes: Mutex<FxHashMap<NodeId, NodeState>>,
+    prefill_lock: [Mutex<()>; STRIPES],
     /// How many writes have finished.
     writes: Mutex<u64>,
     wrote: Condvar,
 }
 
-impl KnownNodes {
-    pub fn update<T>(&self, node: NodeId, edit: impl FnOnce(&mut Known) -> T) -> T {
+impl NodeTable {
+    pub fn update<T>(&self, node: NodeId, edit: impl FnOnce(&mut NodeState) -> T) -> T {
         edit(self.nodes.lock().entry(node).or_default())
     }
 
     /// As `update`, but only if something is known already.
-    pub fn revise<T>(&self, node: NodeId, edit: impl FnOnce(&mut Known) -> T) -> Option<T> {
+    pub fn update_existing<T>(
+        &self,
+        node: NodeId,
+        edit: impl FnOnce(&mut NodeState) -> T,
+    ) -> Option<T> {
         self.nodes.lock().get_mut(&node).map(edit)
     }
 
@@ -81,7 +85,7 @@ impl KnownNodes {
 
     /// Held while we put pages into the kernel's cache, and passed by every open and truncate, so
     /// that nobody reads or changes those pages meanwhile. Take it before any other lock.
-    pub fn priming(&self, node: NodeId) -> MutexGuard<'_, ()> {
-        self.priming[node.0 as usize % STRIPES].lock()
+    pub fn prefill_lock(&self, node: NodeId) -> MutexGuard<'_, ()> {
+        self.prefill_lock[node.0 as usize % STRIPES].lock()
     }
 }

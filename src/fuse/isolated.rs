@@ -29,7 +29,7 @@ fn leave_descriptors() -> io::Result<()> {
 /// Runs `work` in a thread that has left the descriptors, or says why it cannot.
 pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
     let (report, started) = mpsc::channel();
-    let thread = std::thread::Builder::new().name("apart".into()).spawn(move || {
+    let thread = std::thread::Builder::new().name("isolated".into()).spawn(move || {
         let left = leave_descriptors();
         let can_work = left.is_ok();
         if report.send(left).is_ok() && can_work {
