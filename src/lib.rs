@@ -27,7 +27,7 @@ mod partition;
 mod simulation;
 mod text;
 
-pub use api::{File, Volume};
+pub use api::{File, FileMut, MemoryImage, Metadata, MkfsOptions, OpenOptions, Volume};
 /// The binary's entry point, which is no part of the library's interface.
 #[doc(hidden)]
 pub use cli::run as run_command_line;

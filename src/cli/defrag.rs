@@ -42,8 +42,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let driver = &volume.driver;
     let cluster_size = u64::from(driver.capabilities().cluster_size);
     if args.dry_run {
-        return match work::supervise(|job| LayoutMap::draw(driver, job)) {
-            Ok((chart, _)) => output::line(summary(&chart.fragmentation(), cluster_size))
+        return match work::supervise(|job| LayoutMap::read(driver, job)) {
+            Ok((layout, _)) => output::line(summary(&layout.fragmentation(), cluster_size))
                 .map(|()| ExitCode::SUCCESS),
             Err(error) => work::interrupted(about(error)),
         };

@@ -93,13 +93,13 @@ fn gather(disk: &Disk, place: &Place, with_map: bool, job: &Job<'_>) -> Result<F
     let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
     let cluster_size = driver.capabilities().cluster_size.into();
     let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
-    let (census, damage) = match LayoutMap::draw(&driver, job) {
-        Ok(chart) => {
-            let map = with_map.then(|| info_map::Map::of(&chart, cluster_size));
-            let LayoutMap { files, directories, .. } = chart;
+    let (census, damage) = match LayoutMap::read(&driver, job) {
+        Ok(layout) => {
+            let map = with_map.then(|| info_map::Map::of(&layout, cluster_size));
+            let LayoutMap { files, directories, .. } = layout;
             (
-                Some(Census { files, directories, fragmentation: chart.fragmentation(), map }),
-                chart.fault,
+                Some(Census { files, directories, fragmentation: layout.fragmentation(), map }),
+                layout.fault,
             )
         }
         Err(error) if error.is_damage() => (None, Some(error)),

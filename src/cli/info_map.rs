@@ -48,8 +48,8 @@ pub struct Map {
 }
 
 impl Map {
-    pub fn of(chart: &LayoutMap<'_>, cluster_size: u64) -> Self {
-        let all = chart.walls.all;
+    pub fn of(layout: &LayoutMap<'_>, cluster_size: u64) -> Self {
+        let all = layout.slots.all;
         let per_cell = all.len.div_ceil(COLUMNS as u64 * ROWS).max(1);
         let mut counts = vec![[0; 4]; all.len.div_ceil(per_cell) as usize];
         let mut paint = |run: Run, kind: Cell| {
@@ -61,14 +61,14 @@ impl Map {
                 rest = tail;
             }
         };
-        chart.walls.runs().into_iter().for_each(|wall| paint(wall, Cell::Metadata));
-        for tenant in &chart.tenants {
+        layout.slots.fixed().into_iter().for_each(|run| paint(run, Cell::Metadata));
+        for file in &layout.owners {
             let kind = match () {
-                () if chart.is_fragmented(tenant) => Cell::Fragmented,
-                () if tenant.node.is_dir() => Cell::Metadata,
+                () if layout.is_fragmented(file) => Cell::Fragmented,
+                () if file.node.is_dir() => Cell::Metadata,
                 () => Cell::Used,
             };
-            for piece in &tenant.pieces {
+            for piece in &file.pieces {
                 paint(piece.run, if piece.is_index { Cell::Metadata } else { kind });
             }
         }

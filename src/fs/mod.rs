@@ -1,7 +1,7 @@
 //! The contract between the formats and the rest. It holds no implementation.
 //!
 //! A [`Family`] recognises and opens volumes. An open volume is a [`FileSystem`], which is all that
-//! a read-only format implements. [`Writable`], [`Relocatable`] and [`Maker`] add the rest, and
+//! a read-only format implements. [`Writable`], [`Relocatable`], [`Resizer`] and [`Maker`] add the rest, and
 //! [`Capabilities`] says what a volume can hold, so that no caller needs to know its format.
 
 mod capabilities;
@@ -12,6 +12,8 @@ mod read;
 mod recipe;
 mod relocate;
 mod report;
+#[expect(dead_code, reason = "no command resizes yet")]
+mod resize;
 mod volume;
 mod write;
 
@@ -23,5 +25,7 @@ pub use read::*;
 pub use recipe::*;
 pub use relocate::*;
 pub use report::*;
+#[allow(unused_imports)]
+pub use resize::*;
 pub use volume::*;
 pub use write::*;

@@ -1,7 +1,7 @@
 //! Where everything lies on a volume, and how fragmented that is.
 //!
-//! A *wall* is a cluster that is not free and that no file owns: group metadata, the journal, a
-//! bad cluster. A file that only steps over walls, or over its own index, is not fragmented.
+//! A cluster is *fixed* if it is not free and no file owns it: group metadata, the journal, a bad
+//! cluster. A file that only steps over fixed clusters, or over its own index, is not fragmented.
 
 use std::ops::Range;
 
@@ -14,19 +14,19 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::fs::Piece;
 
-/// The number of a cluster when walls are not counted.
+/// The number of a cluster when fixed ones are not counted.
 pub type Slot = u64;
 
 /// A node that owns clusters.
-pub struct Tenant<'a> {
+pub struct MappedFile<'a> {
     pub node: Node<'a>,
     pub pieces: Vec<Piece>,
 }
 
 pub struct LayoutMap<'a> {
-    pub walls: Walls,
+    pub slots: Slots,
     pub free: Vec<Run>,
-    pub tenants: Vec<Tenant<'a>>,
+    pub owners: Vec<MappedFile<'a>>,
     /// Not directories, and each counted once however many names it has.
     pub files: u64,
     pub directories: u64,
@@ -46,10 +46,10 @@ pub struct Fragmentation {
 }
 
 /// Converts between clusters and slots.
-pub struct Walls {
+pub struct Slots {
     pub all: Run,
-    /// What lies between the walls, each with its first slot.
-    rooms: Vec<(Slot, Run)>,
+    /// The runs between the fixed clusters, each with its first slot.
+    usable: Vec<(Slot, Run)>,
 }
 
 /// The parts of `all` that none of `runs` covers.
@@ -64,24 +64,24 @@ fn complement(all: Run, mut runs: Vec<Run>) -> Vec<Run> {
     gaps
 }
 
-impl Walls {
-    pub fn new(all: Run, walls: Vec<Run>) -> Self {
-        let mut slots = 0;
+impl Slots {
+    pub fn new(all: Run, fixed: Vec<Run>) -> Self {
+        let mut count = 0;
         let numbered = |room: Run| {
-            slots += room.len;
-            (slots - room.len, room)
+            count += room.len;
+            (count - room.len, room)
         };
-        Self { all, rooms: complement(all, walls).into_iter().map(numbered).collect() }
+        Self { all, usable: complement(all, fixed).into_iter().map(numbered).collect() }
     }
 
-    pub fn runs(&self) -> Vec<Run> {
-        complement(self.all, self.rooms.iter().map(|(_, room)| *room).collect())
+    pub fn fixed(&self) -> Vec<Run> {
+        complement(self.all, self.usable.iter().map(|(_, room)| *room).collect())
     }
 
-    /// A cluster in a wall gets the slot that follows the wall.
+    /// A fixed cluster gets the next slot.
     pub fn slot(&self, cluster: Cluster) -> Slot {
-        let after = self.rooms.partition_point(|(_, room)| room.start <= cluster);
-        self.rooms[..after]
+        let after = self.usable.partition_point(|(_, room)| room.start <= cluster);
+        self.usable[..after]
             .last()
             .map_or(0, |(first, room)| first + (cluster - room.start).min(room.len))
     }
@@ -90,10 +90,10 @@ impl Walls {
         self.slot(run.start)..self.slot(run.end())
     }
 
-    /// The clusters of a span, which the walls cut into runs.
+    /// The clusters of a span, which fixed clusters cut into runs.
     pub fn clusters(&self, span: Range<Slot>) -> impl Iterator<Item = Run> {
-        let from = self.rooms.partition_point(|(first, room)| first + room.len <= span.start);
-        self.rooms[from..].iter().map_while(move |(first, room)| {
+        let from = self.usable.partition_point(|(first, room)| first + room.len <= span.start);
+        self.usable[from..].iter().map_while(move |(first, room)| {
             let (start, end) = (span.start.max(*first), span.end.min(first + room.len));
             (start < end).then(|| Run::new(room.start + (start - first), end - start))
         })
@@ -103,7 +103,7 @@ impl Walls {
     pub fn fragments(&self, pieces: &[Piece]) -> u64 {
         let spans = |is_index: bool| {
             let chosen = pieces.iter().filter(move |piece| piece.is_index == is_index);
-            // A piece that cannot move, like the start of a FAT32 root, is itself a wall.
+            // A piece that cannot move, like the start of a FAT32 root, is fixed.
             chosen.map(|piece| self.span(piece.run)).filter(|span| !span.is_empty())
         };
         let mut index: Vec<Range<Slot>> = spans(true).collect();
@@ -123,12 +123,12 @@ impl Walls {
 }
 
 impl<'a> LayoutMap<'a> {
-    pub fn draw(driver: &'a Driver, job: &Job<'_>) -> Result<Self> {
+    pub fn read(driver: &'a Driver, job: &Job<'_>) -> Result<Self> {
         let (data_area, usage) = (driver.data_area()?, driver.view(|fs| fs.usage())?);
-        let mut chart = Self {
-            walls: Walls::new(data_area.all, Vec::new()),
+        let mut layout = Self {
+            slots: Slots::new(data_area.all, Vec::new()),
             free: driver.free_runs()?,
-            tenants: Vec::new(),
+            owners: Vec::new(),
             files: 0,
             directories: 0,
             fault: None,
@@ -143,26 +143,26 @@ impl<'a> LayoutMap<'a> {
                     walk.admit(&node).map(|()| walk.enter(name, node)).map(|()| 0)
                 }
                 Step::Entry { node, .. } if node.links > 1 && !linked.insert(node.id) => Ok(0),
-                Step::Entry { node, .. } | Step::Leave { dir: node, .. } => chart.add(node),
+                Step::Entry { node, .. } | Step::Leave { dir: node, .. } => layout.add(node),
             });
             match noted {
                 Ok(clusters) => {
                     job.progress.advance(clusters);
                     owned = owned.saturating_add(clusters);
                 }
-                Err(error) => _ = chart.fault.get_or_insert_with(|| error.about(walk.path())),
+                Err(error) => _ = layout.fault.get_or_insert_with(|| error.about(walk.path())),
             }
             // Files that share clusters could otherwise fill any amount of memory.
             if owned > data_area.all.len.saturating_mul(2) {
-                chart.fault = Some(Error::damage("the volume", "files share clusters"));
+                layout.fault = Some(Error::damage("the volume", "files share clusters"));
                 break;
             }
         }
-        let pieces = chart.tenants.iter().flat_map(|tenant| &tenant.pieces);
-        let known = pieces.map(|piece| piece.run).chain(chart.free.iter().copied()).collect();
-        chart.walls =
-            Walls::new(data_area.all, [data_area.fixed, complement(data_area.all, known)].concat());
-        Ok(chart)
+        let pieces = layout.owners.iter().flat_map(|file| &file.pieces);
+        let known = pieces.map(|piece| piece.run).chain(layout.free.iter().copied()).collect();
+        layout.slots =
+            Slots::new(data_area.all, [data_area.fixed, complement(data_area.all, known)].concat());
+        Ok(layout)
     }
 
     /// Returns how many clusters the node has.
@@ -171,20 +171,20 @@ impl<'a> LayoutMap<'a> {
         let pieces = node.driver().layout(node.id)?;
         let clusters = pieces.iter().map(|piece| piece.run.len).sum();
         if clusters > 0 {
-            self.tenants.push(Tenant { node, pieces });
+            self.owners.push(MappedFile { node, pieces });
         }
         Ok(clusters)
     }
 
-    pub fn is_fragmented(&self, tenant: &Tenant<'_>) -> bool {
-        self.walls.fragments(&tenant.pieces) > 1
+    pub fn is_fragmented(&self, file: &MappedFile<'_>) -> bool {
+        self.slots.fragments(&file.pieces) > 1
     }
 
     pub fn fragmentation(&self) -> Fragmentation {
         let mut total = Fragmentation::default();
-        for tenant in self.tenants.iter().filter(|tenant| self.is_fragmented(tenant)) {
-            *if tenant.node.is_dir() { &mut total.directories } else { &mut total.files } += 1;
-            total.fragments += self.walls.fragments(&tenant.pieces);
+        for file in self.owners.iter().filter(|file| self.is_fragmented(file)) {
+            *if file.node.is_dir() { &mut total.directories } else { &mut total.files } += 1;
+            total.fragments += self.slots.fragments(&file.pieces);
         }
         total.free_runs = self.free.len() as u64;
         total.largest_free_run = self.free.iter().map(|run| run.len).max().unwrap_or(0);
@@ -201,17 +201,17 @@ mod tests {
     }
 
     #[test]
-    fn walls_and_a_files_own_index_are_not_gaps() {
-        let walls = Walls::new(run(2, 98), vec![run(10, 5), run(50, 1)]);
+    fn fixed_clusters_and_a_files_own_index_are_not_gaps() {
+        let slots = Slots::new(run(2, 98), vec![run(10, 5), run(50, 1)]);
         let data = |start, len| Piece { run: run(start, len), is_index: false };
         let index = |start| Piece { run: run(start, 1), is_index: true };
-        assert_eq!(walls.fragments(&[data(5, 5), data(15, 3)]), 1);
-        assert_eq!(walls.fragments(&[data(5, 4), data(15, 3)]), 2);
-        assert_eq!(walls.fragments(&[data(15, 3), data(5, 5)]), 2);
-        assert_eq!(walls.fragments(&[data(45, 4), index(49), index(51), data(52, 3)]), 1);
-        assert_eq!(walls.fragments(&[data(20, 4), index(90), data(24, 3)]), 1);
-        assert_eq!(walls.fragments(&[data(20, 4), index(90), data(25, 3)]), 2);
-        let across: Vec<Run> = walls.clusters(walls.span(run(8, 50))).collect();
+        assert_eq!(slots.fragments(&[data(5, 5), data(15, 3)]), 1);
+        assert_eq!(slots.fragments(&[data(5, 4), data(15, 3)]), 2);
+        assert_eq!(slots.fragments(&[data(15, 3), data(5, 5)]), 2);
+        assert_eq!(slots.fragments(&[data(45, 4), index(49), index(51), data(52, 3)]), 1);
+        assert_eq!(slots.fragments(&[data(20, 4), index(90), data(24, 3)]), 1);
+        assert_eq!(slots.fragments(&[data(20, 4), index(90), data(25, 3)]), 2);
+        let across: Vec<Run> = slots.clusters(slots.span(run(8, 50))).collect();
         assert_eq!(across, [run(8, 2), run(15, 35), run(51, 7)]);
     }
 }

@@ -2,6 +2,7 @@
 
 pub mod copy;
 pub mod defrag;
+pub mod edit;
 mod job;
 pub mod layout_map;
 pub mod mkfs;

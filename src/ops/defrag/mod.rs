@@ -28,24 +28,24 @@ pub struct Outcome {
 /// The volume must be sound: check it first. Fragmented files remain only if the job is stopped,
 /// or if there is too little free space to move anything.
 pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
-    let mut chart = LayoutMap::draw(driver, job)?;
-    if let Some(fault) = chart.fault.take() {
+    let mut layout = LayoutMap::read(driver, job)?;
+    if let Some(fault) = layout.fault.take() {
         return Err(fault);
     }
-    let before = chart.fragmentation();
-    let mut mover = Mover::new(driver, chart, job)?;
+    let before = layout.fragmentation();
+    let mut mover = Mover::new(driver, layout, job)?;
     job.progress.begin("moving", mover.fragmented.iter().map(|(length, _)| length).sum());
-    let was_interrupted = match untangle(&mut mover) {
+    let was_interrupted = match run_passes(&mut mover) {
         Err(error) if error.is(Errno::INTR) => true,
         outcome => outcome.map(|()| false)?,
     };
     mover.sync()?;
-    Ok(Outcome { before, after: mover.chart.fragmentation(), moved: mover.moved, was_interrupted })
+    Ok(Outcome { before, after: mover.layout.fragmentation(), moved: mover.moved, was_interrupted })
 }
 
 /// The format takes and frees index blocks as it sees fit, which can cut a pass short or leave a
 /// hole in a file that was whole. The next pass sees to that.
-fn untangle(mover: &mut Mover<'_>) -> Result<()> {
+fn run_passes(mover: &mut Mover<'_>) -> Result<()> {
     const FRUITLESS_PASSES: u32 = 2;
     let (mut least, mut fruitless) = (mover.fragmented.len(), 0);
     loop {
@@ -67,8 +67,8 @@ fn fit_all(mover: &mut Mover<'_>) -> Result<()> {
     let mut left = usize::MAX;
     while mover.fragmented.len() < left {
         left = mover.fragmented.len();
-        for (_, tenant) in mover.fragmented.clone().into_iter().rev() {
-            mover.fit(tenant)?;
+        for (_, file) in mover.fragmented.clone().into_iter().rev() {
+            mover.fit(file)?;
         }
         mover.sync()?;
     }
@@ -76,25 +76,25 @@ fn fit_all(mover: &mut Mover<'_>) -> Result<()> {
 }
 
 fn pack(mover: &mut Mover<'_>) -> Result<()> {
-    let end = mover.chart.walls.slot(mover.chart.walls.all.end());
+    let end = mover.layout.slots.slot(mover.layout.slots.all.end());
     let mut at = 0;
     while let Some(&(_, longest)) = mover.fragmented.last() {
         let here = mover.occupants(at..at + 1).next();
-        let tenant = match here {
-            Some((next, tenant)) if !mover.is_fragmented(tenant) => {
+        let file = match here {
+            Some((next, file)) if !mover.is_fragmented(file) => {
                 at = next;
                 continue;
             }
-            Some((_, tenant)) => tenant,
+            Some((_, file)) => file,
             None => longest,
         };
-        let length = mover.length(tenant);
+        let length = mover.length(file);
         if at + length > end {
             return Err(Errno::NOSPC.into());
         }
         // A file that is here already may well be partly in place.
-        if here.is_some() || !mover.fit(tenant)? || mover.is_fragmented(tenant) {
-            mover.place(tenant, at)?;
+        if here.is_some() || !mover.fit(file)? || mover.is_fragmented(file) {
+            mover.place(file, at)?;
             at += length;
         }
     }

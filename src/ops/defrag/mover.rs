@@ -8,15 +8,14 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::gaps::{Gaps, Span, len, overlap};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
-
 use crate::ops::Job;
 use crate::ops::layout_map::{LayoutMap, Slot};
 
 /// One call copies no more than this, so that a request to stop is soon heard.
 const STEP_BYTES: u64 = 16 << 20;
 
-/// An index into the chart's tenants.
-pub type TenantId = usize;
+/// An index into the layout's owners.
+pub type FileIndex = usize;
 
 /// Slots to move, and where to.
 type Move = (Span, Slot);
@@ -24,28 +23,28 @@ type Move = (Span, Slot);
 pub struct Mover<'a> {
     driver: &'a Driver,
     job: &'a Job<'a>,
-    pub chart: LayoutMap<'a>,
+    pub layout: LayoutMap<'a>,
     pub gaps: Gaps,
     /// By first slot: the end, and whose they are.
-    owners: BTreeMap<Slot, (Slot, TenantId)>,
+    owners: BTreeMap<Slot, (Slot, FileIndex)>,
     /// Those in more than one run, with their lengths.
-    pub fragmented: BTreeSet<(u64, TenantId)>,
+    pub fragmented: BTreeSet<(u64, FileIndex)>,
     /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
     index_floats: bool,
-    touched: BTreeSet<TenantId>,
+    touched: BTreeSet<FileIndex>,
     /// Those moved since the last sync.
-    unsynced: BTreeSet<TenantId>,
+    unsynced: BTreeSet<FileIndex>,
     /// How many clusters have been copied.
     pub moved: u64,
 }
 
 impl<'a> Mover<'a> {
-    pub fn new(driver: &'a Driver, chart: LayoutMap<'a>, job: &'a Job<'a>) -> Result<Self> {
+    pub fn new(driver: &'a Driver, layout: LayoutMap<'a>, job: &'a Job<'a>) -> Result<Self> {
         let mut mover = Self {
             driver,
             job,
-            gaps: Gaps::new(chart.free.iter().map(|run| chart.walls.span(*run))),
-            chart,
+            gaps: Gaps::new(layout.free.iter().map(|run| layout.slots.span(*run))),
+            layout,
             owners: BTreeMap::new(),
             fragmented: BTreeSet::new(),
             index_floats: driver.data_area()?.index_floats,
@@ -53,44 +52,44 @@ impl<'a> Mover<'a> {
             unsynced: BTreeSet::new(),
             moved: 0,
         };
-        (0..mover.chart.tenants.len()).for_each(|tenant| mover.register(tenant));
+        (0..mover.layout.owners.len()).for_each(|file| mover.register(file));
         Ok(mover)
     }
 
-    fn spans(&self, tenant: TenantId, with_index: bool) -> Vec<Span> {
-        let pieces = self.chart.tenants[tenant].pieces.iter();
+    fn spans(&self, file: FileIndex, with_index: bool) -> Vec<Span> {
+        let pieces = self.layout.owners[file].pieces.iter();
         let pieces = pieces.filter(|piece| with_index || !piece.is_index);
-        pieces.map(|piece| self.chart.walls.span(piece.run)).filter(|s| !s.is_empty()).collect()
+        pieces.map(|piece| self.layout.slots.span(piece.run)).filter(|s| !s.is_empty()).collect()
     }
 
     /// What is to lie in one run, in order.
-    fn body(&self, tenant: TenantId) -> Vec<Span> {
-        self.spans(tenant, !self.index_floats)
+    fn body(&self, file: FileIndex) -> Vec<Span> {
+        self.spans(file, !self.index_floats)
     }
 
-    pub fn length(&self, tenant: TenantId) -> u64 {
-        self.body(tenant).iter().map(len).sum()
+    pub fn length(&self, file: FileIndex) -> u64 {
+        self.body(file).iter().map(len).sum()
     }
 
     /// A stray index block is no reason to move a file, but we leave none of our own making.
-    pub fn is_fragmented(&self, tenant: TenantId) -> bool {
-        self.chart.is_fragmented(&self.chart.tenants[tenant])
-            || self.touched.contains(&tenant)
-                && self.body(tenant).windows(2).any(|pair| pair[0].end != pair[1].start)
+    pub fn is_fragmented(&self, file: FileIndex) -> bool {
+        self.layout.is_fragmented(&self.layout.owners[file])
+            || self.touched.contains(&file)
+                && self.body(file).windows(2).any(|pair| pair[0].end != pair[1].start)
     }
 
-    fn register(&mut self, tenant: TenantId) {
-        for span in self.spans(tenant, true) {
+    fn register(&mut self, file: FileIndex) {
+        for span in self.spans(file, true) {
             self.gaps.remove(&span);
-            self.owners.insert(span.start, (span.end, tenant));
+            self.owners.insert(span.start, (span.end, file));
         }
-        if self.is_fragmented(tenant) {
-            self.fragmented.insert((self.length(tenant), tenant));
+        if self.is_fragmented(file) {
+            self.fragmented.insert((self.length(file), file));
         }
     }
 
     /// Who has slots within `span`, from the last to the first, and where each piece ends.
-    pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Slot, TenantId)> {
+    pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Slot, FileIndex)> {
         let before_end = self.owners.range(..span.end).rev().map(|(_, owner)| *owner);
         before_end.take_while(move |(end, _)| *end > span.start)
     }
@@ -99,23 +98,23 @@ impl<'a> Mover<'a> {
         if self.unsynced.is_empty() {
             return Ok(());
         }
-        self.chart.free = self.driver.free_runs()?;
-        self.gaps = Gaps::new(self.chart.free.iter().map(|run| self.chart.walls.span(*run)));
+        self.layout.free = self.driver.free_runs()?;
+        self.gaps = Gaps::new(self.layout.free.iter().map(|run| self.layout.slots.span(*run)));
         // A commit may rebuild the extent tree of a file that has moved.
-        std::mem::take(&mut self.unsynced).into_iter().try_for_each(|tenant| self.refresh(tenant))
+        std::mem::take(&mut self.unsynced).into_iter().try_for_each(|file| self.refresh(file))
     }
 
-    /// Asks the format where the tenant is now.
-    fn refresh(&mut self, tenant: TenantId) -> Result<()> {
-        let pieces = self.driver.layout(self.chart.tenants[tenant].node.id)?;
-        self.fragmented.remove(&(self.length(tenant), tenant));
-        for span in self.spans(tenant, true) {
-            if self.owners.get(&span.start).is_some_and(|(_, owner)| *owner == tenant) {
+    /// Asks the format where the file is now.
+    fn refresh(&mut self, file: FileIndex) -> Result<()> {
+        let pieces = self.driver.layout(self.layout.owners[file].node.id)?;
+        self.fragmented.remove(&(self.length(file), file));
+        for span in self.spans(file, true) {
+            if self.owners.get(&span.start).is_some_and(|(_, owner)| *owner == file) {
                 self.owners.remove(&span.start);
             }
         }
-        self.chart.tenants[tenant].pieces = pieces;
-        self.register(tenant);
+        self.layout.owners[file].pieces = pieces;
+        self.register(file);
         Ok(())
     }
 
@@ -125,15 +124,15 @@ impl<'a> Mover<'a> {
 
     /// Makes the first of `moves`, as many as one step allows. The format may need free clusters
     /// of its own for that, so if it runs out, fewer are tried.
-    fn step(&mut self, tenant: TenantId, moves: &[Move]) -> Result<()> {
+    fn step(&mut self, file: FileIndex, moves: &[Move]) -> Result<()> {
         self.job.proceed()?;
         let mut allowed =
             moves.iter().map(|(from, _)| len(from)).sum::<u64>().min(self.step_clusters());
         loop {
-            let before = self.chart.tenants[tenant].pieces.clone();
-            match self.relocate(tenant, moves, allowed) {
+            let before = self.layout.owners[file].pieces.clone();
+            match self.relocate(file, moves, allowed) {
                 Err(error)
-                    if error.is(Errno::NOSPC) && self.chart.tenants[tenant].pieces != before =>
+                    if error.is(Errno::NOSPC) && self.layout.owners[file].pieces != before =>
                 {
                     return Ok(());
                 }
@@ -143,48 +142,48 @@ impl<'a> Mover<'a> {
         }
     }
 
-    fn relocate(&mut self, tenant: TenantId, moves: &[Move], allowed: u64) -> Result<()> {
-        let walls = &self.chart.walls;
+    fn relocate(&mut self, file: FileIndex, moves: &[Move], allowed: u64) -> Result<()> {
+        let slots = &self.layout.slots;
         let (mut runs, mut count) = (Vec::new(), 0);
         for (from, to) in moves {
             let mut source = from.start;
-            for target in walls.clusters(*to..to + len(from).min(allowed - count)) {
+            for target in slots.clusters(*to..to + len(from).min(allowed - count)) {
                 runs.extend(
-                    walls.clusters(source..source + target.len).map(|run| (run, target.start)),
+                    slots.clusters(source..source + target.len).map(|run| (run, target.start)),
                 );
                 source += target.len;
                 count += target.len;
             }
         }
-        let id = self.chart.tenants[tenant].node.id;
-        self.unsynced.insert(tenant);
-        self.touched.insert(tenant);
+        let id = self.layout.owners[file].node.id;
+        self.unsynced.insert(file);
+        self.touched.insert(file);
         let outcome = self.driver.relocate(id, &runs);
-        self.refresh(tenant)?;
+        self.refresh(file)?;
         outcome.map(|()| {
             self.moved += count;
             self.job.progress.advance(count);
         })
     }
 
-    /// The moves that would put the tenant at `at`.
-    fn misplaced(&self, tenant: TenantId, mut at: Slot) -> Vec<Move> {
+    /// The moves that would put the file at `at`.
+    fn misplaced(&self, file: FileIndex, mut at: Slot) -> Vec<Move> {
         let aim = |span: Span| {
             at += len(&span);
             (span.clone(), at - len(&span))
         };
-        self.body(tenant).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
+        self.body(file).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
     }
 
-    /// The slots that the tenant lacks to be at `at`.
-    fn wanted(&self, tenant: TenantId, at: Slot) -> Vec<Span> {
-        self.misplaced(tenant, at).iter().map(|(from, to)| *to..to + len(from)).collect()
+    /// The slots that the file lacks to be at `at`.
+    fn wanted(&self, file: FileIndex, at: Slot) -> Vec<Span> {
+        self.misplaced(file, at).iter().map(|(from, to)| *to..to + len(from)).collect()
     }
 
     /// Moves what can go to its place now.
-    fn fill(&mut self, tenant: TenantId, at: Slot) -> Result<()> {
+    fn fill(&mut self, file: FileIndex, at: Slot) -> Result<()> {
         loop {
-            let wanted = self.misplaced(tenant, at);
+            let wanted = self.misplaced(file, at);
             let mut ready = Vec::new();
             for (from, to) in &wanted {
                 for gap in self.gaps.within(&(*to..to + len(from))) {
@@ -195,21 +194,21 @@ impl<'a> Mover<'a> {
             if ready.is_empty() {
                 return Ok(());
             }
-            self.step(tenant, &ready)?;
+            self.step(file, &ready)?;
         }
     }
 
-    /// Moves the tenant to the smallest gap that takes all of it, if there is one. A gap with no
-    /// wall in the way is preferred.
-    pub fn fit(&mut self, tenant: TenantId) -> Result<bool> {
+    /// Moves the file to the smallest gap that takes all of it, if there is one. A gap with no
+    /// fixed cluster in it is preferred.
+    pub fn fit(&mut self, file: FileIndex) -> Result<bool> {
         const CANDIDATES: usize = 64;
-        let (length, walls) = (self.length(tenant), &self.chart.walls);
-        let mut rooms =
-            self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| walls.clusters(gap));
-        let unbroken = rooms.find(|room| room.len >= length).map(|room| walls.slot(room.start));
-        drop(rooms);
+        let (length, slots) = (self.length(file), &self.layout.slots);
+        let mut usable =
+            self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| slots.clusters(gap));
+        let unbroken = usable.find(|room| room.len >= length).map(|room| slots.slot(room.start));
+        drop(usable);
         let at = unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start));
-        match at.map(|at| self.fill(tenant, at)) {
+        match at.map(|at| self.fill(file, at)) {
             // The format has used the gap since it was listed.
             Some(Err(error)) if error.is(Errno::NOSPC) => Ok(false),
             Some(filled) => filled.map(|()| true),
@@ -217,16 +216,16 @@ impl<'a> Mover<'a> {
         }
     }
 
-    /// Puts the tenant at `at`, whatever is in the way. One free cluster is enough to do so, but
+    /// Puts the file at `at`, whatever is in the way. One free cluster is enough to do so, but
     /// each round moves only as much as is free. ENOSPC if it gets nowhere.
-    pub fn place(&mut self, tenant: TenantId, at: Slot) -> Result<()> {
+    pub fn place(&mut self, file: FileIndex, at: Slot) -> Result<()> {
         // Index blocks that the format adds can take a wanted slot, which wastes a round.
         const IDLE_ROUNDS: u32 = 8;
         let (mut least, mut idle) = (u64::MAX, 0);
         loop {
-            let (wanted, is_blocked) = match self.fill(tenant, at) {
-                Err(error) if error.is(Errno::NOSPC) => (self.wanted(tenant, at), true),
-                filled => filled.map(|()| (self.wanted(tenant, at), false))?,
+            let (wanted, is_blocked) = match self.fill(file, at) {
+                Err(error) if error.is(Errno::NOSPC) => (self.wanted(file, at), true),
+                filled => filled.map(|()| (self.wanted(file, at), false))?,
             };
             let missing = wanted.iter().map(len).sum();
             (least, idle) = if missing < least { (missing, 0) } else { (least, idle + 1) };
@@ -235,7 +234,7 @@ impl<'a> Mover<'a> {
             } else if idle > IDLE_ROUNDS {
                 return Err(Errno::NOSPC.into());
             }
-            match if is_blocked { Ok(()) } else { self.clear(tenant, &wanted) } {
+            match if is_blocked { Ok(()) } else { self.clear(file, &wanted) } {
                 Err(error) if !error.is(Errno::NOSPC) => return Err(error),
                 _ => self.sync()?,
             };
@@ -243,7 +242,7 @@ impl<'a> Mover<'a> {
     }
 
     /// Frees as much of `wanted` as the gaps allow. None of it is free, so all are out of the way.
-    fn clear(&mut self, tenant: TenantId, wanted: &[Span]) -> Result<()> {
+    fn clear(&mut self, file: FileIndex, wanted: &[Span]) -> Result<()> {
         // Cutting a file into many extents takes blocks for its tree.
         let keep = if self.index_floats { self.gaps.total() / 4 } else { 0 };
         let (mut seen, mut others) = (BTreeSet::new(), Vec::new());
@@ -252,7 +251,7 @@ impl<'a> Mover<'a> {
             others.extend(here.into_iter().rev().filter(|other| seen.insert(*other)));
         }
         for other in others {
-            if other != tenant && !in_way(&self.body(other), wanted).is_empty() {
+            if other != file && !in_way(&self.body(other), wanted).is_empty() {
                 self.fit(other)?;
             }
             self.evict(other, wanted, keep)?;
@@ -260,10 +259,10 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Moves the tenant's clusters out of `wanted`. ENOSPC once only `keep` slots are free.
-    fn evict(&mut self, tenant: TenantId, wanted: &[Span], keep: u64) -> Result<()> {
+    /// Moves the file's clusters out of `wanted`. ENOSPC once only `keep` slots are free.
+    fn evict(&mut self, file: FileIndex, wanted: &[Span], keep: u64) -> Result<()> {
         loop {
-            let mut parts = in_way(&self.spans(tenant, true), wanted);
+            let mut parts = in_way(&self.spans(file, true), wanted);
             parts.sort_unstable_by_key(|part| part.start);
             let mut budget = self.step_clusters().min(self.gaps.total().saturating_sub(keep));
             let mut moves = Vec::new();
@@ -279,7 +278,7 @@ impl<'a> Mover<'a> {
             if moves.is_empty() {
                 return if parts.is_empty() { Ok(()) } else { Err(Errno::NOSPC.into()) };
             }
-            self.step(tenant, &moves)?;
+            self.step(file, &moves)?;
         }
     }
 }

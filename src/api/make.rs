@@ -1,0 +1,106 @@
+//! How to make a volume.
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::AtomicBool;
+use std::time::SystemTime;
+
+use super::{OpenOptions, Volume};
+use crate::error::Error;
+use crate::formats;
+use crate::fs::{Clock, MkfsType, Silent};
+use crate::ops::Job;
+use crate::ops::mkfs::{Request, build};
+
+/// What volume to make, and where in the image. It does what `platterfs mkfs` does.
+#[derive(Clone, Debug)]
+pub struct MkfsOptions {
+    format: String,
+    size: Option<u64>,
+    label: String,
+    cluster_size: Option<u64>,
+    force: bool,
+    opening: OpenOptions,
+}
+
+impl MkfsOptions {
+    /// `format` is what `mkfs --type` takes, such as `fat32` or `ext4`.
+    pub fn new(format: &str) -> Self {
+        let mut opening = OpenOptions::new();
+        opening.write(true);
+        let (format, label) = (format.to_owned(), String::new());
+        Self { format, size: None, label, cluster_size: None, force: false, opening }
+    }
+
+    /// In bytes. A new file needs it; otherwise the volume fills its image or partition.
+    pub fn size(&mut self, bytes: u64) -> &mut Self {
+        self.size = Some(bytes);
+        self
+    }
+
+    /// The volume's name.
+    pub fn label(&mut self, label: &str) -> &mut Self {
+        self.label = label.to_owned();
+        self
+    }
+
+    /// The size of a cluster or block. By default it suits the volume.
+    pub fn cluster_size(&mut self, bytes: u64) -> &mut Self {
+        self.cluster_size = Some(bytes);
+        self
+    }
+
+    /// Whether to overwrite a volume, or other content that can be recognised.
+    pub fn force(&mut self, force: bool) -> &mut Self {
+        self.force = force;
+        self
+    }
+
+    /// As [`OpenOptions::partition`]. The partition must exist.
+    pub fn partition(&mut self, number: u32) -> &mut Self {
+        self.opening.partition(number);
+        self
+    }
+
+    /// As [`OpenOptions::offset`].
+    pub fn offset(&mut self, bytes: u64) -> &mut Self {
+        self.opening.offset(bytes);
+        self
+    }
+
+    /// As [`OpenOptions::fixed_time`]. The serial number or UUID then depends only on these options.
+    pub fn fixed_time(&mut self, time: SystemTime) -> &mut Self {
+        self.opening.fixed_time(time);
+        self
+    }
+
+    /// Makes the volume in a file, which need not exist, or on a block device, and opens it for
+    /// writing.
+    pub fn create(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
+        let request = Request {
+            image: image.as_ref(),
+            selector: self.opening.selector,
+            formats: self.kind()?.formats,
+            size: self.size,
+            label: &self.label,
+            cluster_size: self.cluster_size,
+            from: None,
+            force: self.force,
+            epoch: match self.opening.clock {
+                Clock::Fixed(time) => Some(time),
+                Clock::System => None,
+            },
+        };
+        let (stop, warn) = (AtomicBool::new(false), |notice: &str| log::warn!("{notice}"));
+        build(&request, &Job::new(&Silent, &stop, &warn))?;
+        self.opening.open(image)
+    }
+
+    fn kind(&self) -> Result<&'static MkfsType, Error> {
+        formats::mkfs_type(&self.format).ok_or_else(|| {
+            let known: Vec<_> = formats::mkfs_types().map(|kind| kind.name).collect();
+            let (format, known) = (self.format.escape_debug(), known.join(", "));
+            Error::Invalid(format!("`{format}` is not a format that can be made: use {known}"))
+        })
+    }
+}

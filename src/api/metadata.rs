@@ -1,0 +1,56 @@
+//! The attributes of a file.
+
+use std::time::SystemTime;
+
+use crate::fs::{Attr, Kind};
+
+/// The attributes of a file, directory or other node, at the time that they were asked for.
+#[derive(Clone, Debug)]
+pub struct Metadata(pub(super) Attr);
+
+impl Metadata {
+    /// Whether it is a regular file.
+    pub fn is_file(&self) -> bool {
+        self.0.kind == Kind::File
+    }
+
+    /// Whether it is a directory.
+    pub fn is_dir(&self) -> bool {
+        self.0.kind == Kind::Directory
+    }
+
+    /// Whether it is a symlink.
+    pub fn is_symlink(&self) -> bool {
+        self.0.kind == Kind::Symlink
+    }
+
+    /// The size in bytes.
+    pub fn len(&self) -> u64 {
+        self.0.size
+    }
+
+    /// Whether the size is 0.
+    pub fn is_empty(&self) -> bool {
+        self.0.size == 0
+    }
+
+    /// `st_mode`: the type and the permission bits.
+    pub fn mode(&self) -> u32 {
+        self.0.kind.mode_bits() | u32::from(self.0.permissions)
+    }
+
+    /// The owner. Where the format stores none, that is whoever runs the program.
+    pub fn uid(&self) -> u32 {
+        self.0.uid
+    }
+
+    /// The group, likewise.
+    pub fn gid(&self) -> u32 {
+        self.0.gid
+    }
+
+    /// When the contents last changed.
+    pub fn modified(&self) -> SystemTime {
+        self.0.mtime.into()
+    }
+}
