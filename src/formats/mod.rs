@@ -3,6 +3,7 @@
 mod census;
 mod ext;
 mod fat;
+mod fat_shared;
 
 use std::sync::Arc;
 

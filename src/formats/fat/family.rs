@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::boot::Boot;
+use super::disk::boot::Boot;
 use super::volume::Volume;
 use super::{check, mkfs};
 use crate::device::Device;

@@ -7,14 +7,13 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::chain::{Chain, Ending};
-use super::entry::Entry;
-use super::ids::Place;
-use super::table::Link;
-use super::volume::{Node, Volume};
+use super::disk::entry::Entry;
+use super::volume::{NodeEntry, Volume};
 use crate::allocator::{AllocRequest, Cluster, Owner, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::{Chain, Ending, Link};
+use crate::formats::fat_shared::ids::Place;
 use crate::fs::{Fallocate, FileOffset, NodeId, Times};
 
 pub const MAX_FILE_SIZE: u64 = u32::MAX as u64;
@@ -29,7 +28,7 @@ fn within(part: Range<FileOffset>, offset: FileOffset) -> Range<usize> {
 }
 
 impl Volume {
-    fn file(&self, id: NodeId) -> Result<Node> {
+    fn file(&self, id: NodeId) -> Result<NodeEntry> {
         let node = self.node(id)?;
         if node.entry.is_dir() { Err(Errno::ISDIR.into()) } else { Ok(node) }
     }
@@ -90,7 +89,7 @@ impl Volume {
     /// Writes `bytes`, which may be none, and zeros between the old end and `offset`.
     fn put(
         &mut self,
-        mut node: Node,
+        mut node: NodeEntry,
         offset: FileOffset,
         bytes: &[u8],
         times: Times,
@@ -116,7 +115,12 @@ impl Volume {
         self.store_modified(&mut node, entry, times)
     }
 
-    fn store_modified(&mut self, node: &mut Node, mut entry: Entry, times: Times) -> Result<()> {
+    fn store_modified(
+        &mut self,
+        node: &mut NodeEntry,
+        mut entry: Entry,
+        times: Times,
+    ) -> Result<()> {
         entry.attributes |= Entry::ARCHIVE;
         if times == Times::Touch {
             entry.modified = self.now().0;
@@ -161,7 +165,7 @@ impl Volume {
 
     /// Sets aside the clusters that a file lacks to hold `size` bytes, and returns how many it
     /// lacks, counting those that were set aside before.
-    fn reserve(&mut self, node: &Node, chain: &Chain, size: u64) -> Result<u64> {
+    fn reserve(&mut self, node: &NodeEntry, chain: &Chain, size: u64) -> Result<u64> {
         let lacking = self.geometry.clusters_for(size).saturating_sub(chain.len());
         let len = lacking.saturating_sub(self.reserved_for(node.id));
         if len > 0 {
@@ -179,7 +183,7 @@ impl Volume {
         Ok(lacking)
     }
 
-    fn take_for(&mut self, node: &Node, chain: &Chain, size: u64) -> Result<Vec<Run>> {
+    fn take_for(&mut self, node: &NodeEntry, chain: &Chain, size: u64) -> Result<Vec<Run>> {
         let lacking = self.reserve(node, chain, size)?;
         if lacking == 0 {
             return Ok(Vec::new());

@@ -2,14 +2,14 @@
 
 use std::sync::Arc;
 
+use super::disk::name::MAX_NAME;
 use super::file::MAX_FILE_SIZE;
-use super::ids::ROOT;
-use super::name::MAX_NAME;
-use super::time::DAY;
 use super::volume::Volume;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::ids::ROOT;
+use crate::formats::fat_shared::time::DAY;
 use crate::fs::*;
 
 static NAMES: NameRules = NameRules {

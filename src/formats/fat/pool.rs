@@ -4,11 +4,13 @@ use std::sync::{Arc, OnceLock};
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::boot::{FIRST_CLUSTER, FsInfo};
-use super::table::{LONG_WINDOW, Link, Table};
+use super::disk::geometry::FIRST_CLUSTER;
+use super::disk::parameters::FsInfo;
+use super::table::{LONG_WINDOW, Table};
 use crate::allocator::{AllocRequest, Cluster, Owner, Policy, Run, Space};
 use crate::cache::{Cache, Phase};
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::Link;
 
 /// Up to this many clusters the table is quick to read, so FSInfo's hints are not relied on.
 const SMALL: u64 = 1 << 20;
@@ -67,24 +69,24 @@ impl Pool {
     }
 
     /// Takes `len` clusters or none. Hand them to [`Pool::record`] or [`Pool::give_back`].
-    pub fn take(&mut self, mut wish: AllocRequest) -> Result<Vec<Run>> {
+    pub fn take(&mut self, mut request: AllocRequest) -> Result<Vec<Run>> {
         self.space.reclaim(self.cache.durable());
-        if wish.growing.is_none() {
-            wish.goal = wish.goal.max(self.floor);
+        if request.growing.is_none() {
+            request.goal = request.goal.max(self.floor);
         }
         let mut runs = Vec::new();
-        while wish.len > 0 {
-            let run = self.space.allocate(wish, &*self.table);
+        while request.len > 0 {
+            let run = self.space.allocate(request, &*self.table);
             let run = run.inspect_err(|_| self.give_back(&runs))?;
             run.append_to(&mut runs);
-            wish = AllocRequest { goal: run.end(), len: wish.len - run.len, ..wish };
+            request = AllocRequest { goal: run.end(), len: request.len - run.len, ..request };
         }
         Ok(runs)
     }
 
     /// Takes a cluster whose link no power cut can tear, if there is one. A directory needs that,
     /// as it has no size to say where it ends.
-    pub fn take_untearable(&mut self, goal: Cluster) -> Result<Run> {
+    pub fn take_within_sector(&mut self, goal: Cluster) -> Result<Run> {
         let mut passed = Vec::new();
         let found = loop {
             match self.take(AllocRequest { goal, len: 1, growing: None }) {

@@ -7,15 +7,14 @@ use std::ops::ControlFlow;
 
 use zerocopy::IntoBytes;
 
-use super::chain::Chain;
-use super::entry::DOT;
-use super::folder::{Folder, Listed, read_entry};
-use super::ids::Place;
-use super::table::Link;
-use super::volume::{Node, Volume};
+use super::dir::slots::{Directory, Listed, read_entry};
+use super::disk::entry::DOT;
+use super::volume::{NodeEntry, Volume};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::{Chain, Link, Links};
+use crate::formats::fat_shared::ids::Place;
 use crate::fs::{DataArea, NodeId};
 
 /// Neighbouring positions in a chain, from `start` on, and where their clusters are to go.
@@ -63,12 +62,12 @@ fn link_to(chain: &Chain, index: u64) -> Link {
 }
 
 impl Volume {
-    pub fn clusters_of(&self, node: &Node) -> Result<Chain> {
+    pub fn clusters_of(&self, node: &NodeEntry) -> Result<Chain> {
         if !node.entry.is_dir() {
             return Ok(Chain::clone(&*self.whole_chain(&node.entry)?));
         }
-        let folder = self.folder(self.dir_of(node)?)?;
-        folder.ensure_sound().map(|()| folder.chain.clone().unwrap_or_default())
+        let directory = self.directory(self.dir_of(node)?)?;
+        directory.ensure_sound().map(|()| directory.chain.clone().unwrap_or_default())
     }
 
     /// Bad clusters cannot be used, and the boot sector ties the root to its first cluster.
@@ -145,7 +144,7 @@ impl Volume {
             let tears = |index: &u64| old.get(*index).is_some_and(|at| width.straddles(at));
             let mut detour = Stretch { start: stretch.start, to: Chain::default() };
             for index in (previous_end..stretch.start).rev().take_while(tears) {
-                let spare = self.pool.take_untearable(Cluster(0))?;
+                let spare = self.pool.take_within_sector(Cluster(0))?;
                 taken.push(spare);
                 detour.start = index;
                 detour.to.push(spare);
@@ -172,7 +171,13 @@ impl Volume {
     }
 
     /// Makes position `index` of `chain` lead where `link` says.
-    fn switch(&mut self, node: &mut Node, chain: &Chain, index: u64, link: Link) -> Result<()> {
+    fn switch(
+        &mut self,
+        node: &mut NodeEntry,
+        chain: &Chain,
+        index: u64,
+        link: Link,
+    ) -> Result<()> {
         match (index.checked_sub(1).and_then(|before| chain.get(before)), link) {
             (Some(before), _) => self.table.set(before, link, Phase::Map),
             (None, Link::Next(first)) => {
@@ -185,7 +190,12 @@ impl Volume {
     }
 
     /// A FAT12 link that straddles two sectors is changed while the chain goes around it.
-    fn switch_by_detour(&mut self, node: &mut Node, new: &Chain, detour: &Stretch) -> Result<()> {
+    fn switch_by_detour(
+        &mut self,
+        node: &mut NodeEntry,
+        new: &Chain,
+        detour: &Stretch,
+    ) -> Result<()> {
         let (spare, onward) = (detour.to.runs().collect::<Vec<_>>(), link_to(new, detour.end()));
         self.pool.record(&spare, onward)?;
         self.seal();
@@ -200,17 +210,18 @@ impl Volume {
     /// Brings along what knew where a directory was: node ids, `.`, and `..` in its children.
     fn follow_directory(&mut self, old: &Chain, new: &Chain) -> Result<()> {
         let (Some(was), Some(dir)) = (old.first(), new.first()) else { return Ok(()) };
-        let (before, home) = (Folder::new(self.geometry, Some(old.clone())), self.homes.get(was));
+        let (before, location) =
+            (Directory::new(self.geometry, Some(old.clone())), self.locations.get(was));
         self.forget_directory(was);
-        home.map(|home| self.homes.put(dir, home));
+        location.map(|location| self.locations.put(dir, location));
         let mut children = Vec::new();
-        self.folder(dir)?.list(&self.cache, 0, |Listed { slots, at, entry, .. }| {
+        self.directory(dir)?.list(&self.cache, 0, |Listed { slots, at, entry, .. }| {
             children.push((self.ids.at(before.position(slots.end - 1)), at, *entry));
             ControlFlow::Continue(())
         })?;
         for (id, at, entry) in children {
             self.ids.set(id, Place::At(at));
-            let child = self.meet(dir, at, entry);
+            let child = self.node_at(dir, at, entry);
             if entry.is_dir() && dir != was {
                 self.set_parent(self.dir_of(&child)?, dir)?;
             }

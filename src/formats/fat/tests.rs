@@ -2,15 +2,15 @@
 
 use std::sync::Arc;
 
-use super::boot::Boot;
-use super::ids::ROOT;
-use super::time::{Stamp, Zone};
+use super::disk::boot::Boot;
 use crate::allocator::{Cluster, Run};
 use crate::device::Device;
 use crate::device::testing::{Event, Memory, Recorder};
 use crate::driver::Driver;
 use crate::error::Errno;
 use crate::formats;
+use crate::formats::fat_shared::ids::ROOT;
+use crate::formats::fat_shared::time::{Stamp, Zone};
 use crate::fs::*;
 
 const MIB: u64 = 1 << 20;

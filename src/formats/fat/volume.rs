@@ -6,24 +6,25 @@ use std::sync::Arc;
 use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
-use super::boot::{Boot, Geometry, Identity};
-use super::chain::Chain;
-use super::codepage::Codepage;
-use super::entry::{END, Entry, SLOT};
-use super::folder::{Folder, read_entry};
-use super::ids::{Ids, Place, ROOT};
-use super::index::Index;
-use super::lookup::Home;
-use super::memo::Memo;
-use super::name;
-use super::pending::Pending;
+use super::dir::index::Index;
+use super::dir::pending::Pending;
+use super::dir::slots::{DirLocation, Directory, read_entry};
+use super::disk::boot::Boot;
+use super::disk::codepage::Codepage;
+use super::disk::entry::{END, Entry, SLOT};
+use super::disk::geometry::Geometry;
+use super::disk::name;
+use super::disk::parameters::Identity;
 use super::pool::Pool;
 use super::table::Table;
-use super::time::{Stamp, Zone};
 use crate::allocator::{Cluster, Run};
 use crate::cache::{Cache, Phase};
 use crate::device::Device;
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::ids::{Ids, Place, ROOT};
+use crate::formats::fat_shared::memo::Memo;
+use crate::formats::fat_shared::time::{Stamp, Zone};
 use crate::fs::{
     Attr, Description, Health, Kind, Match, NodeFlags, NodeId, Options, SetAttr, State, Timestamp,
 };
@@ -35,14 +36,14 @@ pub struct Volume {
     pub geometry: Geometry,
     pub table: Arc<Table>,
     pub pool: Pool,
-    pub ids: Ids,
+    pub ids: Ids<Entry>,
     pub pending: Pending,
     /// Clusters set aside past the end of a file. Only memory knows of them.
     pub reserved: FxHashMap<NodeId, Vec<Run>>,
     pub chains: Memo<Chain>,
-    pub folders: Memo<Folder>,
+    pub directories: Memo<Directory>,
     pub indexes: Memo<Index>,
-    pub homes: Memo<Home>,
+    pub locations: Memo<DirLocation>,
     pub codepage: Codepage,
     pub health: Health,
     pub options: Options,
@@ -51,13 +52,13 @@ pub struct Volume {
 
 /// A copy of a node's entry. [`Volume::store`] writes it back.
 #[derive(Clone, Copy)]
-pub struct Node {
+pub struct NodeEntry {
     pub id: NodeId,
-    pub place: Place,
+    pub place: Place<Entry>,
     pub entry: Entry,
 }
 
-impl Node {
+impl NodeEntry {
     pub fn kind(&self) -> Kind {
         if self.entry.is_dir() { Kind::Directory } else { Kind::File }
     }
@@ -80,7 +81,7 @@ impl Volume {
         options: &Options,
     ) -> Result<Self> {
         let codepage = Codepage::new(options.fallbacks.codepage)?;
-        let disputed = boot.rival(&*device).is_some();
+        let disputed = boot.conflicting_backup(&*device).is_some();
         let (geometry, present) = (boot.geometry, device.size());
         let unit = geometry.unit_size() as usize;
         let cache = Arc::new(Cache::new(device, unit, geometry.data_start, options.cache_bytes));
@@ -102,9 +103,9 @@ impl Volume {
             pending: Pending::default(),
             reserved: FxHashMap::default(),
             chains: Memo::new(12 << 20),
-            folders: Memo::new(4 << 20),
+            directories: Memo::new(4 << 20),
             indexes: Memo::new(16 << 20),
-            homes: Memo::new(4 << 20),
+            locations: Memo::new(4 << 20),
             health: Health { unclean, needs_recovery: false, read_only },
             options: options.clone(),
             cache,
@@ -124,7 +125,7 @@ impl Volume {
         entry.first(self.geometry.width)
     }
 
-    pub fn node(&self, id: NodeId) -> Result<Node> {
+    pub fn node(&self, id: NodeId) -> Result<NodeEntry> {
         let place = self.ids.place(id).ok_or(Errno::STALE)?;
         let entry = match place {
             Place::Root(entry) | Place::Orphan(entry) => entry,
@@ -132,11 +133,11 @@ impl Volume {
                 Some(read_entry(&self.cache, at)?).filter(Entry::is_node).ok_or(Errno::STALE)?
             }
         };
-        Ok(Node { id, place, entry })
+        Ok(NodeEntry { id, place, entry })
     }
 
     /// Writes a node's entry back, if `entry` differs from it.
-    pub fn store(&mut self, node: &mut Node, entry: Entry) -> Result<()> {
+    pub fn store(&mut self, node: &mut NodeEntry, entry: Entry) -> Result<()> {
         if std::mem::replace(&mut node.entry, entry) == entry {
             return Ok(());
         }
@@ -156,11 +157,11 @@ impl Volume {
         self.store(&mut node, entry)
     }
 
-    pub fn attr(&self, node: &Node) -> Result<Attr> {
+    pub fn attr(&self, node: &NodeEntry) -> Result<Attr> {
         let (entry, options) = (&node.entry, &self.options.fallbacks);
         let (size, links, mask) = if entry.is_dir() {
-            let folder = self.folder(self.dir_of(node)?)?;
-            (u64::from(folder.slots()) * SLOT, 2 + folder.subdirectories, options.dir_mask)
+            let directory = self.directory(self.dir_of(node)?)?;
+            (u64::from(directory.slots()) * SLOT, 2 + directory.subdirectories, options.dir_mask)
         } else {
             let read_only = entry.attributes & Entry::READ_ONLY != 0;
             (entry.len(), 1, options.file_mask | if read_only { 0o222 } else { 0 })
@@ -215,7 +216,7 @@ impl Volume {
     /// The label entry of the root directory. Windows leaves the one in the boot sector stale.
     pub fn label(&self) -> Result<Option<Entry>> {
         let mut label = None;
-        Folder::load(&mut self.table.reader(), self.geometry.root)?.scan(
+        Directory::load(&mut self.table.reader(), self.geometry.root)?.scan(
             &self.cache,
             0,
             |_, _, entry| {
@@ -288,5 +289,38 @@ impl Volume {
         }
         self.cache.flush()?;
         if in_use { Ok(()) } else { mark_boot() }
+    }
+
+    /// Keeps the cache within its bound during long work.
+    pub fn flush_if_full(&self) -> Result<()> {
+        if self.cache.is_batch_full() { self.cache.flush() } else { Ok(()) }
+    }
+
+    /// What is pending now. The slots that an earlier batch vacated become free here.
+    pub fn pending(&mut self) -> &mut Pending {
+        let epoch = self.cache.epoch();
+        if self.pending.epoch != epoch {
+            let past =
+                std::mem::replace(&mut self.pending, Pending { epoch, ..Pending::default() });
+            for (dir, vacated) in past.vacated {
+                self.indexes
+                    .edit(dir, |index| vacated.slots.into_iter().for_each(|s| index.vacate(s)));
+            }
+        }
+        &mut self.pending
+    }
+
+    /// Puts everything so far before everything that follows.
+    pub fn seal(&mut self) {
+        self.cache.seal();
+        self.pending();
+    }
+
+    pub fn seal_if(&mut self, test: impl FnOnce(&Pending) -> bool) -> bool {
+        let needed = test(self.pending());
+        if needed {
+            self.seal();
+        }
+        needed
     }
 }

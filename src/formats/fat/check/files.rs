@@ -1,25 +1,25 @@
 //! The chains of files, held against their sizes and against each other.
 
-use super::survey::{Sharer, Sighting, Survey, kind_of};
+use super::survey::{CrossLink, EntryAt, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::census::Fault;
-use crate::formats::fat::chain::{Chain, Ending};
-use crate::formats::fat::entry::Entry;
-use crate::formats::fat::rename::is_spare;
+use crate::formats::fat::dir::rename::is_spare;
+use crate::formats::fat::disk::entry::Entry;
 use crate::formats::fat::table::Reader;
+use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::fs::{Progress, Severity};
 use crate::text::human_size;
 
 /// Shared clusters that are followed in each file, however many the files before it share.
 const ALWAYS_FOLLOWED: u64 = 64;
 
-pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -> Result<()> {
+pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) -> Result<()> {
     let table = survey.volume.table.clone();
     let mut reader = table.reader();
     // Copies cannot outgrow the volume, so shared clusters are followed only so far in all.
-    let mut patience = 2 * table.geometry.clusters.len;
-    let mut keepers = Vec::new();
+    let mut budget = 2 * table.geometry.clusters.len;
+    let mut owners = Vec::new();
     // The first to claim a cluster keeps it. Of the two names that a power cut leaves within a
     // rename over a file, the one that must stay has the archive bit. An exchange's spare may go.
     let mut files: Vec<_> = files.iter().collect();
@@ -34,13 +34,13 @@ pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -
                 return Ok(true);
             }
             let shared = position - *own.get_or_insert(position - 1);
-            patience = patience.saturating_sub(1);
-            Ok(patience > 0 || shared <= ALWAYS_FOLLOWED)
+            budget = budget.saturating_sub(1);
+            Ok(budget > 0 || shared <= ALWAYS_FOLLOWED)
         })?;
         if chain.ending == Ending::Bad {
             chain.split_off(chain.len() - 1);
         }
-        survey.count(file.spot, &chain, progress);
+        survey.count(file.path, &chain, progress);
         if chain.ending != Ending::Refused {
             check_length(survey, file, &chain);
         }
@@ -48,29 +48,29 @@ pub fn check(survey: &mut Survey, files: &[Sighting], progress: &dyn Progress) -
             Some(own) => {
                 let message = "it shares clusters with another file or directory; repair gives it \
                                its own copy, if there is room";
-                survey.note(file.spot, Fault::CrossLinked.kind(), Severity::Unsafe, message);
-                survey.work.sharers.push(Sharer { file: *file, chain, own });
+                survey.note(file.path, Fault::CrossLinked.kind(), Severity::Unsafe, message);
+                survey.work.cross_links.push(CrossLink { file: *file, chain, own });
             }
             None if is_spare(&file.entry) => {
                 survey.work.spare = Some(*file);
-                keepers.push((file, chain.len()));
+                owners.push((file, chain.len()));
             }
-            None => keepers.push((file, chain.len())),
+            None => owners.push((file, chain.len())),
         }
     }
-    if survey.work.sharers.is_empty() {
+    if survey.work.cross_links.is_empty() {
         Ok(())
     } else {
-        name_keepers(survey, &mut reader, &keepers)
+        report_owners(survey, &mut reader, &owners)
     }
 }
 
 /// A file's first cluster, and how many its size calls for.
-fn extent(survey: &Survey, file: &Sighting) -> (Cluster, u64) {
+fn extent(survey: &Survey, file: &EntryAt) -> (Cluster, u64) {
     (survey.volume.first(&file.entry), survey.volume.geometry.clusters_for(file.entry.len()))
 }
 
-fn check_length(survey: &mut Survey, file: &Sighting, chain: &Chain) {
+fn check_length(survey: &mut Survey, file: &EntryAt, chain: &Chain) {
     let ((first, needed), geometry) = (extent(survey, file), survey.volume.geometry);
     let mut entry = file.entry;
     entry.set_first(geometry.width, chain.first().unwrap_or_default());
@@ -82,11 +82,11 @@ fn check_length(survey: &mut Survey, file: &Sighting, chain: &Chain) {
             "its size is {size} bytes, but its chain of clusters {ending}; repair keeps the first {}",
             human_size(kept)
         );
-        survey.note(file.spot, kind_of(ending), Severity::Unsafe, message);
+        survey.note(file.path, kind_of(ending), Severity::Unsafe, message);
         entry.size.set(kept as u32);
     } else if chain.ending == Ending::Overlong || entry != file.entry {
         let message = "its chain of clusters goes on past its size; repair ends it there";
-        survey.note(file.spot, kind_of(Ending::Overlong), Severity::Harmless, message);
+        survey.note(file.path, kind_of(Ending::Overlong), Severity::Harmless, message);
     }
     if entry != file.entry {
         survey.work.patches.push((file.at, entry));
@@ -97,16 +97,16 @@ fn check_length(survey: &mut Survey, file: &Sighting, chain: &Chain) {
 }
 
 /// Reports the other side of each cross-link, since either file may be the one that is wrong.
-fn name_keepers(
+fn report_owners(
     survey: &mut Survey,
     reader: &mut Reader<'_>,
-    files: &[(&Sighting, u64)],
+    files: &[(&EntryAt, u64)],
 ) -> Result<()> {
     for (file, len) in files {
         let chain = Chain::load(reader, survey.volume.first(&file.entry), *len)?;
         if chain.runs().any(|run| survey.census.any_shared(run)) {
             let message = "another file shares its clusters; this one keeps them";
-            survey.note(file.spot, Fault::CrossLinked.kind(), Severity::Unsafe, message);
+            survey.note(file.path, Fault::CrossLinked.kind(), Severity::Unsafe, message);
         }
     }
     Ok(())

@@ -4,20 +4,18 @@ use std::ops::ControlFlow;
 
 use rustc_hash::FxHashSet;
 
-use super::mend::relieve;
 use super::survey::Survey;
 use super::tree::read_head;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
 use crate::formats::census::{Census, Fault};
-use crate::formats::fat::chain::{Chain, Ending};
-use crate::formats::fat::entry::{DOT, DOT_DOT, Entry};
+use crate::formats::fat::dir::slots::Directory;
+use crate::formats::fat::disk::entry::{DOT, DOT_DOT, Entry};
 use crate::formats::fat::file::MAX_FILE_SIZE;
-use crate::formats::fat::folder::Folder;
-use crate::formats::fat::ids::ROOT;
-use crate::formats::fat::table::Link;
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::chain::{Chain, Ending, Link, Links};
+use crate::formats::fat_shared::ids::ROOT;
 use crate::fs::{Kind, NewNode};
 use crate::text::human_size;
 
@@ -77,7 +75,7 @@ fn as_directory(survey: &Survey, chain: &Chain) -> Result<Option<Vec<Cluster>>> 
     }
     let (mut chain, mut children) = (chain.clone(), Vec::new());
     chain.ending = Ending::Proper;
-    Folder::new(volume.geometry, Some(chain)).list(&volume.cache, 0, |listed| {
+    Directory::new(volume.geometry, Some(chain)).list(&volume.cache, 0, |listed| {
         children.push(volume.first(listed.entry));
         ControlFlow::Continue(())
     })?;
@@ -103,21 +101,21 @@ pub fn save(survey: &mut Survey) -> Result<()> {
     }
     // If space must be made for the names, the smallest pays.
     chains.sort_by_key(Chain::len);
-    let mut shelter = Shelter { volume: &mut survey.volume, folder: 0, next: 0 };
+    let mut found = LostAndFound { volume: &mut survey.volume, directory: 0, next: 0 };
     chains.iter().try_for_each(|chain| {
-        shelter.take_in(chain, attributes).and_then(|()| relieve(shelter.volume))
+        found.add_chain(chain, attributes).and_then(|()| found.volume.flush_if_full())
     })
 }
 
-struct Shelter<'a> {
+struct LostAndFound<'a> {
     volume: &'a mut Volume,
     /// The numbers in the names of the directory in use, and of the next file.
-    folder: u32,
+    directory: u32,
     next: u32,
 }
 
-impl Shelter<'_> {
-    fn take_in(&mut self, chain: &Chain, attributes: u8) -> Result<()> {
+impl LostAndFound<'_> {
+    fn add_chain(&mut self, chain: &Chain, attributes: u8) -> Result<()> {
         let (Some(first), Some(last)) = (chain.first(), chain.last()) else { return Ok(()) };
         let geometry = self.volume.geometry;
         let mut entry = Entry::new(attributes, self.volume.now());
@@ -129,13 +127,10 @@ impl Shelter<'_> {
             self.volume.table.set(last, Link::End, Phase::Map)?;
         }
         // With no room for `FOUND.000` or in it, any directory near the top will do.
-        let hosts: [fn(&mut Self) -> Result<Cluster>; 3] = [
-            Self::found_directory,
-            |shelter| Ok(shelter.volume.geometry.root),
-            Self::any_directory,
-        ];
-        for host in hosts {
-            match host(self).and_then(|dir| self.add(dir, entry)) {
+        let places: [fn(&mut Self) -> Result<Cluster>; 3] =
+            [Self::found_directory, |found| Ok(found.volume.geometry.root), Self::any_directory];
+        for place in places {
+            match place(self).and_then(|dir| self.add(dir, entry)) {
                 Err(error) if error.is(Errno::NOSPC) => {}
                 done => return done,
             }
@@ -148,10 +143,10 @@ impl Shelter<'_> {
 
     fn found_directory(&mut self) -> Result<Cluster> {
         if self.next >= PER_DIRECTORY {
-            (self.folder, self.next) = (self.folder + 1, 0);
+            (self.directory, self.next) = (self.directory + 1, 0);
         }
         loop {
-            let name = format!("FOUND.{:03}", self.folder);
+            let name = format!("FOUND.{:03}", self.directory);
             let node = match self.volume.find(self.volume.geometry.root, name.as_bytes())? {
                 Some(found) => found.node,
                 None => self.volume.make(
@@ -163,13 +158,13 @@ impl Shelter<'_> {
             if node.entry.is_dir() {
                 return self.volume.dir_of(&node);
             }
-            self.folder += 1;
+            self.directory += 1;
         }
     }
 
     fn any_directory(&mut self) -> Result<Cluster> {
         let volume = &*self.volume;
-        let found = volume.folder(volume.geometry.root)?.find(&volume.cache, 0, |listed| {
+        let found = volume.directory(volume.geometry.root)?.find(&volume.cache, 0, |listed| {
             listed.entry.is_dir().then(|| volume.first(listed.entry))
         });
         Ok(found?.ok_or(Errno::NOSPC)?)

@@ -5,17 +5,16 @@ use std::ops::{ControlFlow, Range};
 use zerocopy::IntoBytes;
 
 use super::lost::{self, is_lost};
-use super::slots::is_sane;
-use super::survey::{Dots, Sharer, Sighting, Survey};
+use super::slots::is_well_formed;
+use super::survey::{CrossLink, Dots, EntryAt, Survey};
 use crate::allocator::{AllocRequest, Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
-use crate::formats::fat::chain::{Chain, Ending};
-use crate::formats::fat::entry::{Assembler, DELETED, DOT, DOT_DOT, Entry, Slot, checksum};
-use crate::formats::fat::folder::read_entry;
-use crate::formats::fat::name::{self, Key};
-use crate::formats::fat::table::Link;
+use crate::formats::fat::dir::slots::read_entry;
+use crate::formats::fat::disk::entry::{Assembler, DELETED, DOT, DOT_DOT, Entry, Slot, checksum};
+use crate::formats::fat::disk::name::{self, Key};
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::chain::{Chain, Ending, Link};
 use crate::fs::State;
 
 /// Does the most basic work that is outstanding. Returns false if nothing can be done.
@@ -30,16 +29,20 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     volume.set_state(State::InUse)?;
     if !work.claims.is_empty() {
         work.claims.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Allocate))?;
-    } else if !work.sharers.is_empty() {
+    } else if !work.cross_links.is_empty() {
         // This comes before any chain is cut or any slot is changed, which a sharer would feel.
-        work.sharers.iter().try_for_each(|sharer| unshare(volume, sharer, &mut work.spare))?;
+        work.cross_links
+            .iter()
+            .try_for_each(|cross_link| unshare(volume, cross_link, &mut work.spare))?;
     } else if !work.patches.is_empty() || !work.ends.is_empty() {
         for (at, entry) in &work.patches {
             volume.cache.write(*at, entry.as_bytes(), Phase::Inode)?;
         }
         work.ends.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Unmap))?;
     } else if !work.tails.is_empty() {
-        work.tails.iter().try_for_each(|(dir, end)| sift_tail(volume, *dir, *end, &work.lost))?;
+        work.tails
+            .iter()
+            .try_for_each(|(dir, end)| recover_tail(volume, *dir, *end, &work.lost))?;
     } else if !work.renames.is_empty() {
         work.renames.iter().try_for_each(|(dir, slots)| rename(volume, *dir, slots.clone()))?;
     } else if !work.dots.is_empty() {
@@ -52,25 +55,20 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     survey.volume.cache.flush().map(|()| true)
 }
 
-/// Keeps the cache within its bound during long work.
-pub fn relieve(volume: &Volume) -> Result<()> {
-    if volume.cache.is_batch_full() { volume.cache.flush() } else { Ok(()) }
-}
-
 /// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
 /// the other file still has, and loses its name if it has no others.
 fn unshare(
     volume: &mut Volume,
-    Sharer { file, chain, own }: &Sharer,
-    spare: &mut Option<Sighting>,
+    CrossLink { file, chain, own }: &CrossLink,
+    spare: &mut Option<EntryAt>,
 ) -> Result<()> {
     let (geometry, mut entry) = (volume.geometry, file.entry);
     let tail = own.checked_sub(1).and_then(|last| chain.get(last));
-    let wish =
+    let request =
         AllocRequest { goal: tail.unwrap_or_default(), len: chain.len() - own, growing: None };
-    let fits = chain.ending != Ending::Refused && wish.len <= volume.pool.free_count()?;
+    let fits = chain.ending != Ending::Refused && request.len <= volume.pool.free_count()?;
     if fits {
-        let runs = volume.pool.take(wish)?;
+        let runs = volume.pool.take(request)?;
         volume.copy_clusters(chain, *own, &runs.iter().copied().collect::<Chain>())?;
         volume.pool.append(tail, &runs)?;
         if tail.is_none() {
@@ -92,15 +90,16 @@ fn unshare(
         );
     }
     volume.cache.write(file.at, entry.as_bytes(), Phase::Inode)?;
-    relieve(volume)
+    volume.flush_if_full()
 }
 
 /// Of the entries after an end mark, brings back those that explain lost clusters.
-fn sift_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
-    let (folder, mut assembler, mut kept) = (volume.folder(dir)?, Assembler::default(), Vec::new());
-    folder.scan(&volume.cache, end, |slot, _, entry| {
+fn recover_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
+    let (directory, mut assembler, mut kept) =
+        (volume.directory(dir)?, Assembler::default(), Vec::new());
+    directory.scan(&volume.cache, end, |slot, _, entry| {
         let named = assembler.feed(slot, entry).map(|(slots, _)| slots);
-        kept.extend(named.filter(|_| is_sane(entry) && is_lost(lost, volume.first(entry))));
+        kept.extend(named.filter(|_| is_well_formed(entry) && is_lost(lost, volume.first(entry))));
         ControlFlow::Continue(())
     })?;
     let mut next = end;
@@ -108,18 +107,19 @@ fn sift_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<(
         for slot in next..slots.start {
             // The end mark goes last, since it hides the entries that are on their way out.
             let phase = if slot == end { Phase::Link } else { Phase::Prepare };
-            volume.cache.write(folder.position(slot), &[DELETED], phase)?;
+            volume.cache.write(directory.position(slot), &[DELETED], phase)?;
         }
         next = slots.end;
     }
     volume.clear_tail(dir, next)?;
-    relieve(volume)
+    volume.flush_if_full()
 }
 
 /// Gives an entry a legal short name of its own, like the name it has. A long name stays.
 fn rename(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
-    let (folder, index, codepage) = (volume.folder(dir)?, volume.index(dir)?, volume.codepage);
-    let named = folder.find(&volume.cache, slots.end - 1, |listed| {
+    let (directory, index, codepage) =
+        (volume.directory(dir)?, volume.index(dir)?, volume.codepage);
+    let named = directory.find(&volume.cache, slots.end - 1, |listed| {
         Some((listed.at, *listed.entry, name::text(listed.entry, listed.long, codepage)))
     });
     let Some((at, mut entry, text)) = named? else { return Ok(()) };
@@ -129,19 +129,19 @@ fn rename(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
     volume
         .indexes
         .edit(dir, |index| index.insert(vec![Key::of_short(&entry.name, codepage)], slots.clone()));
-    for at in (slots.start..slots.end - 1).map(|slot| folder.position(slot)) {
+    for at in (slots.start..slots.end - 1).map(|slot| directory.position(slot)) {
         let mut part = read_entry(&volume.cache, at)?;
         part.birth_centis = checksum(&entry.name);
         volume.cache.write(at, part.as_bytes(), Phase::Link)?;
     }
     volume.cache.write(at, entry.as_bytes(), Phase::Link)?;
-    relieve(volume)
+    volume.flush_if_full()
 }
 
 /// Writes `.` and `..`, after moving any names out of their slots.
 fn write_dots(volume: &mut Volume, &Dots { dir, parent, entry }: &Dots) -> Result<()> {
     let mut in_the_way = Vec::new();
-    volume.folder(dir)?.list(&volume.cache, 0, |listed| {
+    volume.directory(dir)?.list(&volume.cache, 0, |listed| {
         if listed.slots.start >= 2 {
             return ControlFlow::Break(());
         }
@@ -155,7 +155,7 @@ fn write_dots(volume: &mut Volume, &Dots { dir, parent, entry }: &Dots) -> Resul
     let dots = [(DOT, dir), (DOT_DOT, geometry.parent_link(parent))];
     let dots: [Entry; 2] = dots.map(|(name, target)| entry.dot(name, geometry.width, target));
     volume.cache.write(geometry.offset(dir), dots.as_bytes(), Phase::Unlink)?;
-    relieve(volume)
+    volume.flush_if_full()
 }
 
 /// With no room elsewhere the name is dropped, and its clusters are found among the lost.
@@ -170,12 +170,12 @@ fn move_slots(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<(
         Err(error) if error.is(Errno::NOSPC) => 0..0,
         grown => grown.map(|()| room)?,
     };
-    let folder = volume.folder(dir)?;
+    let directory = volume.directory(dir)?;
     for (from, to) in slots.clone().zip(room) {
-        let entry = read_entry(&volume.cache, folder.position(from))?;
-        volume.cache.write(folder.position(to), entry.as_bytes(), Phase::Link)?;
+        let entry = read_entry(&volume.cache, directory.position(from))?;
+        volume.cache.write(directory.position(to), entry.as_bytes(), Phase::Link)?;
     }
-    slots
-        .into_iter()
-        .try_for_each(|slot| volume.cache.write(folder.position(slot), &[DELETED], Phase::Unlink))
+    slots.into_iter().try_for_each(|slot| {
+        volume.cache.write(directory.position(slot), &[DELETED], Phase::Unlink)
+    })
 }

@@ -15,12 +15,15 @@ mod tree;
 
 use std::sync::Arc;
 
+use self::header::Header;
 use self::survey::Survey;
-use super::boot::Boot;
+use super::disk::boot::Boot;
 use super::volume::Volume;
 use crate::device::Device;
 use crate::error::Result;
+use crate::formats::census::Fault;
 use crate::fs::{Options, Progress, Report, Severity};
+use crate::text::human_size;
 
 /// Each kind of work takes a round, and directories that come back from the lost start them over.
 const MAX_ROUNDS: usize = 64;
@@ -55,13 +58,13 @@ pub fn check(
 /// Surveys the volume. Where boot sectors or FATs disagree, believes whichever leaves most files whole.
 fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> Result<Survey> {
     let survey_as = |boot: &Boot, copy| {
-        Survey::run(Volume::open_as(boot.clone(), copy, device.clone(), options)?, progress)
+        survey(Volume::open_as(boot.clone(), copy, device.clone(), options)?, progress)
     };
     let better = |old: Survey, new: Survey| if new.score() > old.score() { new } else { old };
     let boot = Boot::read(&**device)?;
     let mut best = survey_as(&boot, None)?;
-    if let Some(rival) = boot.rival(&**device) {
-        best = better(best, survey_as(&rival, None)?);
+    if let Some(conflicting_backup) = boot.conflicting_backup(&**device) {
+        best = better(best, survey_as(&conflicting_backup, None)?);
     }
     if best.report.worst == Some(Severity::Unsafe) {
         let boot = best.volume.boot.clone();
@@ -70,4 +73,34 @@ fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress)
         }
     }
     Ok(best)
+}
+
+fn survey(volume: Volume, progress: &dyn Progress) -> Result<Survey> {
+    let (geometry, present) = (volume.geometry, volume.cache.device().size());
+    let mut survey = Survey::new(volume);
+    if present < geometry.end() {
+        let message = format!(
+            "the image holds only {} of the volume's {} bytes; copy it again, or extend it with \
+                 `truncate` and repair it to keep what is there",
+            human_size(present),
+            geometry.size
+        );
+        survey.report.add("truncated", Severity::Unsafe, None, message);
+        return Ok(survey);
+    }
+    let free = survey.volume.pool.listed()?;
+    free.iter().for_each(|run| survey.census.add_free(*run));
+    let free = free.iter().map(|run| run.len).sum();
+
+    progress.begin("checking files", geometry.clusters.len - free);
+    let found = tree::walk(&mut survey, progress)?;
+    files::check(&mut survey, &found, progress)?;
+    lost::find(&mut survey)?;
+    for run in survey.census.find(Fault::FreeTwice) {
+        let message = format!("{} clusters from {} are listed as free twice", run.len, run.start);
+        survey.report.add(Fault::FreeTwice.kind(), Fault::FreeTwice.severity(), None, message);
+    }
+    survey.report.used_clusters = survey.census.used_count();
+    survey.header = Header::check(&survey.volume, free, &mut survey.report, progress)?;
+    Ok(survey)
 }

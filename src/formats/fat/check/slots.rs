@@ -5,22 +5,23 @@ use std::ops::{ControlFlow, Range};
 
 use zerocopy::FromZeros;
 
-use super::paths::{DirNumber, Paths, Spot};
-use super::survey::{Sighting, Survey};
+use super::paths::{DirNumber, EntryPath, Paths};
+use super::survey::{EntryAt, Survey};
 use crate::allocator::Cluster;
 use crate::device::ByteOffset;
 use crate::error::Result;
-use crate::formats::fat::codepage::Codepage;
-use crate::formats::fat::entry::{Assembler, DELETED, END, Entry, ShortName, Slot};
-use crate::formats::fat::folder::Folder;
-use crate::formats::fat::name;
+use crate::formats::fat::dir::slots::Directory;
+use crate::formats::fat::disk::codepage::Codepage;
+use crate::formats::fat::disk::entry::{Assembler, DELETED, END, Entry, ShortName, Slot};
+use crate::formats::fat::disk::name;
+use crate::formats::fat_shared::name::is_forbidden;
 use crate::fs::Severity::{Harmless, Unsafe};
 
 /// A bit of [`Entry::case`] with which some drivers say that only the long name counts.
 pub const NO_SHORT_NAME: u8 = 0x20;
 
 fn is_bad_name(name: &ShortName, codepage: Codepage) -> bool {
-    let bad = |c: char| name::is_forbidden(c) || matches!(c, '.' | '\x7f');
+    let bad = |c: char| is_forbidden(c) || matches!(c, '.' | '\x7f');
     if name.iter().all(|byte| (b' '..0x80).contains(byte)) {
         return name[0] == b' ' || name.iter().any(|byte| bad(char::from(*byte)));
     }
@@ -31,7 +32,7 @@ fn is_bad_name(name: &ShortName, codepage: Codepage) -> bool {
 }
 
 /// Whether a slot in use looks like something that a driver wrote.
-pub fn is_sane(entry: &Entry) -> bool {
+pub fn is_well_formed(entry: &Entry) -> bool {
     let legible = || name::unescaped(entry.name).iter().all(|byte| *byte >= b' ');
     if entry.is_long() {
         *entry == entry.tidied_long()
@@ -43,11 +44,11 @@ pub fn is_sane(entry: &Entry) -> bool {
 struct Scan<'a> {
     survey: &'a mut Survey,
     number: DirNumber,
-    spot: Spot,
+    path: EntryPath,
     /// The long-name slots since the last slot of another kind.
     parts: Vec<(ByteOffset, Entry)>,
     has_label: bool,
-    nodes: Vec<Sighting>,
+    nodes: Vec<EntryAt>,
     /// Names that are sound in themselves, each with its slots. A long one is known by its hash.
     short_names: Vec<(ShortName, Slot, Slot)>,
     long_names: Vec<(u64, Slot, Slot)>,
@@ -57,15 +58,15 @@ struct Scan<'a> {
 pub fn check(
     survey: &mut Survey,
     number: DirNumber,
-    spot: Spot,
-    folder: &Folder,
-) -> Result<Vec<Sighting>> {
+    path: EntryPath,
+    directory: &Directory,
+) -> Result<Vec<EntryAt>> {
     let (cache, hasher) = (survey.volume.cache.clone(), RandomState::new());
     let (mut assembler, mut end) = (Assembler::default(), None);
     let mut scan = Scan {
         survey,
         number,
-        spot,
+        path,
         parts: Vec::new(),
         has_label: false,
         nodes: Vec::new(),
@@ -73,7 +74,7 @@ pub fn check(
         long_names: Vec::new(),
     };
     let mut folded = Vec::new();
-    let hides_something = folder.scan(&cache, 0, |slot, at, entry| {
+    let hides_something = directory.scan(&cache, 0, |slot, at, entry| {
         if entry.name[0] == END {
             end.get_or_insert(slot);
         } else if end.is_some() {
@@ -99,10 +100,10 @@ pub fn check(
     scan.drop_orphans(0);
     if let Some(end) = end.filter(|_| hides_something) {
         let message = "there are entries after its end mark; repair keeps those that own clusters";
-        scan.survey.note(spot, "entries-after-end", Harmless, message);
+        scan.survey.note(path, "entries-after-end", Harmless, message);
         scan.survey.work.tails.push((scan.dir(), end));
     }
-    scan.find_duplicates(folder);
+    scan.find_duplicates(directory);
     Ok(scan.nodes)
 }
 
@@ -117,7 +118,7 @@ fn repeats<T: Ord>(mut names: Vec<(T, Slot, Slot)>) -> Vec<Range<Slot>> {
 
 impl Scan<'_> {
     fn dir(&self) -> Cluster {
-        self.survey.paths.holder(Spot::In(self.number, 0))
+        self.survey.paths.holder(EntryPath::In(self.number, 0))
     }
 
     fn delete(&mut self, at: ByteOffset, mut entry: Entry) {
@@ -129,16 +130,17 @@ impl Scan<'_> {
     fn drop_orphans(&mut self, keep: usize) {
         if self.parts.len() > keep {
             let message = "it holds part of a long name that belongs to no file; repair removes it";
-            self.survey.note(self.spot, "orphaned-long-name", Harmless, message);
+            self.survey.note(self.path, "orphaned-long-name", Harmless, message);
             let orphans: Vec<_> = self.parts.drain(..self.parts.len() - keep).collect();
             orphans.into_iter().for_each(|(at, entry)| self.delete(at, entry));
         }
     }
 
     fn node(&mut self, slots: Range<Slot>, at: ByteOffset, entry: Entry) {
-        let spot = Spot::In(self.number, slots.end - 1);
+        let path = EntryPath::In(self.number, slots.end - 1);
         self.drop_orphans(slots.len() - 1);
-        let mut untidy: Vec<_> = self.parts.drain(..).filter(|(_, part)| !is_sane(part)).collect();
+        let mut untidy: Vec<_> =
+            self.parts.drain(..).filter(|(_, part)| !is_well_formed(part)).collect();
         untidy.iter_mut().for_each(|(_, part)| *part = part.tidied_long());
         let hidden = entry.case & NO_SHORT_NAME != 0;
         if hidden && slots.len() == 1 {
@@ -148,12 +150,12 @@ impl Scan<'_> {
         }
         if !untidy.is_empty() {
             let message = "reserved fields of its name are not zero; repair clears them";
-            self.survey.note(spot, "reserved-fields", Harmless, message);
+            self.survey.note(path, "reserved-fields", Harmless, message);
             self.survey.work.patches.extend(untidy);
         }
         if !hidden && is_bad_name(&entry.name, self.survey.volume.codepage) {
             self.survey.note(
-                spot,
+                path,
                 "bad-name",
                 Harmless,
                 "its short name is not legal; repair gives it another",
@@ -162,7 +164,7 @@ impl Scan<'_> {
         } else if !hidden {
             self.short_names.push((entry.name, slots.end - 1, slots.start));
         }
-        self.nodes.push(Sighting { spot, at, entry });
+        self.nodes.push(EntryAt { path, at, entry });
     }
 
     /// A slot that is free, a dot entry or a label.
@@ -174,14 +176,14 @@ impl Scan<'_> {
         }
         if entry.is_dot() {
             let message = "it has a `.` or `..` entry in the wrong place; repair removes it";
-            self.survey.note(self.spot, "dot-entries", Harmless, message);
+            self.survey.note(self.path, "dot-entries", Harmless, message);
             return self.delete(at, entry);
         }
         let has_clusters = self.survey.volume.first(&entry) != Cluster(0);
         if has_clusters || entry.len() > 0 {
             let message =
                 "it has a file that is marked as a volume label; repair takes the mark off";
-            self.survey.note(self.spot, "label", Harmless, message);
+            self.survey.note(self.path, "label", Harmless, message);
             if has_clusters {
                 entry.attributes &= !Entry::LABEL;
             } else {
@@ -194,18 +196,18 @@ impl Scan<'_> {
         {
             let message =
                 "it has a volume label that is illegal or out of place; repair removes it";
-            self.survey.note(self.spot, "label", Harmless, message);
+            self.survey.note(self.path, "label", Harmless, message);
             self.delete(at, entry);
         } else {
             self.has_label = true;
         }
     }
 
-    fn find_duplicates(&mut self, folder: &Folder) {
+    fn find_duplicates(&mut self, directory: &Directory) {
         for slots in repeats(std::mem::take(&mut self.short_names)) {
             let message = "another entry has the same short name; repair gives this one another";
             self.survey.note(
-                Spot::In(self.number, slots.end - 1),
+                EntryPath::In(self.number, slots.end - 1),
                 "duplicate-name",
                 Unsafe,
                 message,
@@ -216,13 +218,13 @@ impl Scan<'_> {
             let message =
                 "another entry has the same long name; repair leaves this one its short name";
             self.survey.note(
-                Spot::In(self.number, slots.end - 1),
+                EntryPath::In(self.number, slots.end - 1),
                 "duplicate-name",
                 Unsafe,
                 message,
             );
             for slot in slots.start..slots.end - 1 {
-                self.delete(folder.position(slot), Entry::new_zeroed());
+                self.delete(directory.position(slot), Entry::new_zeroed());
             }
         }
     }
@@ -230,7 +232,7 @@ impl Scan<'_> {
 
 fn is_legal_label(label: &Entry, codepage: Codepage) -> bool {
     let text = name::label_text(&label.name, codepage);
-    is_sane(label)
+    is_well_formed(label)
         && !text.is_empty()
         && !text.starts_with(' ')
         && text.chars().all(name::is_label_char)

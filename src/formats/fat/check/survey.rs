@@ -3,29 +3,26 @@
 use std::ops::Range;
 
 use super::header::Header;
-use super::paths::{Paths, Spot};
-use super::{files, lost, tree};
+use super::paths::{EntryPath, Paths};
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
-use crate::error::Result;
 use crate::formats::census::{Census, Fault};
-use crate::formats::fat::chain::{Chain, Ending};
-use crate::formats::fat::entry::{Entry, Slot};
+use crate::formats::fat::disk::entry::{Entry, Slot};
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::fs::{Progress, Report, Severity};
-use crate::text::human_size;
 
 /// A short entry, and where it is.
 #[derive(Clone, Copy)]
-pub struct Sighting {
-    pub spot: Spot,
+pub struct EntryAt {
+    pub path: EntryPath,
     pub at: ByteOffset,
     pub entry: Entry,
 }
 
 /// A file that shares the clusters from position `own` of its chain on.
-pub struct Sharer {
-    pub file: Sighting,
+pub struct CrossLink {
+    pub file: EntryAt,
     pub chain: Chain,
     pub own: u64,
 }
@@ -42,9 +39,9 @@ pub struct Dots {
 pub struct Work {
     /// In use, but free in the table.
     pub claims: Vec<Cluster>,
-    pub sharers: Vec<Sharer>,
+    pub cross_links: Vec<CrossLink>,
     /// A file that has only the third name of an exchange.
-    pub spare: Option<Sighting>,
+    pub spare: Option<EntryAt>,
     /// To become the last of their chains.
     pub ends: Vec<Cluster>,
     pub patches: Vec<(ByteOffset, Entry)>,
@@ -64,69 +61,43 @@ pub struct Survey {
     pub work: Work,
     pub paths: Paths,
     /// How many findings about files and directories are unsafe.
-    harm: u64,
+    unsafe_count: u64,
 }
 
 impl Survey {
-    pub fn run(volume: Volume, progress: &dyn Progress) -> Result<Self> {
+    pub fn new(volume: Volume) -> Self {
         let (geometry, present) = (volume.geometry, volume.cache.device().size());
         let truncated = present < geometry.end();
-        let mut survey = Self {
+        Self {
             report: Report { clusters: geometry.clusters.len, ..Report::default() },
             census: Census::new(if truncated { Run::default() } else { geometry.clusters }),
             header: Header::default(),
             work: Work::default(),
             paths: Paths::new(geometry.root),
-            harm: 0,
+            unsafe_count: 0,
             volume,
-        };
-        if truncated {
-            let message = format!(
-                "the image holds only {} of the volume's {} bytes; copy it again, or extend it with \
-                 `truncate` and repair it to keep what is there",
-                human_size(present),
-                geometry.size
-            );
-            survey.report.add("truncated", Severity::Unsafe, None, message);
-            return Ok(survey);
         }
-        let free = survey.volume.pool.listed()?;
-        free.iter().for_each(|run| survey.census.add_free(*run));
-        let free = free.iter().map(|run| run.len).sum();
-
-        progress.begin("checking files", geometry.clusters.len - free);
-        let found = tree::walk(&mut survey, progress)?;
-        files::check(&mut survey, &found, progress)?;
-        lost::find(&mut survey)?;
-        for run in survey.census.find(Fault::FreeTwice) {
-            let message =
-                format!("{} clusters from {} are listed as free twice", run.len, run.start);
-            survey.report.add(Fault::FreeTwice.kind(), Fault::FreeTwice.severity(), None, message);
-        }
-        survey.report.used_clusters = survey.census.used_count();
-        survey.header = Header::check(&survey.volume, free, &mut survey.report, progress)?;
-        Ok(survey)
     }
 
     /// Higher for a reading of the volume that leaves more files whole.
     pub fn score(&self) -> i64 {
-        self.report.files as i64 - self.harm as i64
+        self.report.files as i64 - self.unsafe_count as i64
     }
 
     pub fn note(
         &mut self,
-        spot: Spot,
+        path: EntryPath,
         kind: &'static str,
         severity: Severity,
         message: impl Into<String>,
     ) {
-        self.harm += u64::from(severity == Severity::Unsafe);
-        let path = (!self.report.is_full()).then(|| self.paths.of(spot, &self.volume));
-        self.report.add(kind, severity, path.as_ref().map(String::as_bytes), message);
+        self.unsafe_count += u64::from(severity == Severity::Unsafe);
+        let text = (!self.report.is_full()).then(|| self.paths.of(path, &self.volume));
+        self.report.add(kind, severity, text.as_ref().map(String::as_bytes), message);
     }
 
     /// Counts the uses of a chain's clusters, and claims any that the table calls free.
-    pub fn count(&mut self, spot: Spot, chain: &Chain, progress: &dyn Progress) {
+    pub fn count(&mut self, path: EntryPath, chain: &Chain, progress: &dyn Progress) {
         chain.runs().for_each(|run| _ = self.census.add_use(run));
         progress.advance(chain.len());
         // A free entry ends its chain, so only the last cluster can be one.
@@ -135,7 +106,7 @@ impl Survey {
                 Fault::UsedButFree,
                 format!("its cluster {last} is marked as free; repair marks it as used"),
             );
-            self.note(spot, fault.kind(), fault.severity(), message);
+            self.note(path, fault.kind(), fault.severity(), message);
             self.work.claims.push(last);
         }
     }

@@ -4,17 +4,17 @@ use std::collections::VecDeque;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::paths::{Paths, Spot};
-use super::slots::{self, is_sane};
-use super::survey::{Dots, Sighting, Survey, kind_of};
+use super::paths::{EntryPath, Paths};
+use super::slots::{self, is_well_formed};
+use super::survey::{Dots, EntryAt, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
-use crate::formats::fat::boot::Geometry;
-use crate::formats::fat::chain::{Chain, Ending};
-use crate::formats::fat::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
-use crate::formats::fat::folder::Folder;
-use crate::formats::fat::rename::is_spare;
+use crate::formats::fat::dir::rename::is_spare;
+use crate::formats::fat::dir::slots::Directory;
+use crate::formats::fat::disk::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
+use crate::formats::fat::disk::geometry::Geometry;
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::fs::{Progress, Severity};
 
 /// The slots of one sector, which is enough to tell a directory from file data.
@@ -34,22 +34,22 @@ fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<boo
         return Ok(is_first || volume.first(&head[0]) != cluster);
     }
     let live = || head.iter().take_while(|entry| entry.name[0] != END).filter(|e| !e.is_free());
-    let insane = live().filter(|entry| !is_sane(entry)).count();
-    Ok(insane * 2 <= live().count() || !is_first && insane <= TOLERATED)
+    let malformed = live().filter(|entry| !is_well_formed(entry)).count();
+    Ok(malformed * 2 <= live().count() || !is_first && malformed <= TOLERATED)
 }
 
 /// Checks every directory, and returns the files in them.
-pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<Sighting>> {
+pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<EntryAt>> {
     let (geometry, mut files) = (survey.volume.geometry, Vec::new());
     let (mut queue, mut doubtful) = (VecDeque::new(), VecDeque::new());
     let chain = match geometry.root {
         Geometry::FIXED_ROOT => None,
-        root => Some(claim(survey, Spot::Root, root, progress)?),
+        root => Some(claim(survey, EntryPath::Root, root, progress)?),
     };
-    let mut next = Some((Paths::ROOT, Spot::Root, Folder::new(geometry, chain)));
+    let mut next = Some((Paths::ROOT, EntryPath::Root, Directory::new(geometry, chain)));
     loop {
-        if let Some((number, spot, folder)) = next.take() {
-            for node in slots::check(survey, number, spot, &folder)? {
+        if let Some((number, path, directory)) = next.take() {
+            for node in slots::check(survey, number, path, &directory)? {
                 survey.report.files += 1;
                 if node.entry.is_dir() { queue.push_back(node) } else { files.push(node) }
             }
@@ -68,27 +68,27 @@ pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<Sighting
         };
         if admit(survey, &dir)? {
             let first = survey.volume.first(&dir.entry);
-            let chain = claim(survey, dir.spot, first, progress)?;
+            let chain = claim(survey, dir.path, first, progress)?;
             check_dots(survey, &dir)?;
             next = Some((
-                survey.paths.enter(dir.spot, first),
-                dir.spot,
-                Folder::new(geometry, Some(chain)),
+                survey.paths.enter(dir.path, first),
+                dir.path,
+                Directory::new(geometry, Some(chain)),
             ));
         }
     }
 }
 
-fn is_doubtful(survey: &Survey, dir: &Sighting) -> Result<bool> {
+fn is_doubtful(survey: &Survey, dir: &EntryAt) -> Result<bool> {
     let (volume, first) = (&survey.volume, survey.volume.first(&dir.entry));
-    let parent = volume.geometry.parent_link(survey.paths.holder(dir.spot));
+    let parent = volume.geometry.parent_link(survey.paths.holder(dir.path));
     Ok(!volume.geometry.clusters.contains(first)
         || is_spare(&dir.entry)
         || volume.first(&read_head(volume, first)?[1]) != parent)
 }
 
 /// Whether an entry leads to a directory that has not been seen.
-fn admit(survey: &mut Survey, dir: &Sighting) -> Result<bool> {
+fn admit(survey: &mut Survey, dir: &EntryAt) -> Result<bool> {
     let (volume, mut entry) = (&survey.volume, dir.entry);
     let first = volume.first(&entry);
     let (kind, fault) = if !volume.geometry.clusters.contains(first) {
@@ -100,7 +100,7 @@ fn admit(survey: &mut Survey, dir: &Sighting) -> Result<bool> {
     } else {
         if entry.len() != 0 {
             let message = "a directory must have a size of 0; repair sets that";
-            survey.note(dir.spot, "directory-size", Severity::Harmless, message);
+            survey.note(dir.path, "directory-size", Severity::Harmless, message);
             entry.size.set(0);
             survey.work.patches.push((dir.at, entry));
         }
@@ -113,7 +113,7 @@ fn admit(survey: &mut Survey, dir: &Sighting) -> Result<bool> {
         entry.name[0] = DELETED;
         "removes this name"
     };
-    survey.note(dir.spot, kind, Severity::Unsafe, format!("{fault}; repair {remedy}"));
+    survey.note(dir.path, kind, Severity::Unsafe, format!("{fault}; repair {remedy}"));
     survey.work.patches.push((dir.at, entry));
     Ok(false)
 }
@@ -121,7 +121,7 @@ fn admit(survey: &mut Survey, dir: &Sighting) -> Result<bool> {
 /// Follows a directory's chain as far as it is the directory's own, which its first cluster is.
 fn claim(
     survey: &mut Survey,
-    spot: Spot,
+    path: EntryPath,
     first: Cluster,
     progress: &dyn Progress,
 ) -> Result<Chain> {
@@ -133,18 +133,18 @@ fn claim(
     if chain.ending == Ending::Bad && chain.len() > 1 {
         chain.split_off(chain.len() - 1);
     }
-    survey.count(spot, &chain, progress);
+    survey.count(path, &chain, progress);
     if !matches!(chain.ending, Ending::Proper | Ending::Free) {
         let message = format!("its chain of clusters {}; repair ends it there", chain.ending);
-        survey.note(spot, kind_of(chain.ending), Severity::Unsafe, message);
+        survey.note(path, kind_of(chain.ending), Severity::Unsafe, message);
         survey.work.ends.extend(chain.last());
     }
     Ok(chain)
 }
 
-fn check_dots(survey: &mut Survey, dir: &Sighting) -> Result<()> {
+fn check_dots(survey: &mut Survey, dir: &EntryAt) -> Result<()> {
     let volume = &survey.volume;
-    let (first, parent) = (volume.first(&dir.entry), survey.paths.holder(dir.spot));
+    let (first, parent) = (volume.first(&dir.entry), survey.paths.holder(dir.path));
     let head = read_head(volume, first)?;
     let expected = [(DOT, first), (DOT_DOT, volume.geometry.parent_link(parent))];
     let sound = expected.iter().zip(head).all(|((name, target), entry)| {
@@ -153,7 +153,7 @@ fn check_dots(survey: &mut Survey, dir: &Sighting) -> Result<()> {
     });
     if !sound {
         let message = "its `.` or `..` entry is missing or wrong; repair writes both";
-        survey.note(dir.spot, "dot-entries", Severity::Harmless, message);
+        survey.note(dir.path, "dot-entries", Severity::Harmless, message);
         survey.work.dots.push(Dots { dir: first, parent, entry: dir.entry });
     }
     Ok(())

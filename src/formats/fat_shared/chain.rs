@@ -4,13 +4,38 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
-use super::boot::Geometry;
 use super::memo::Weigh;
-use super::table::{Link, Reader};
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
 use crate::error::{Error, Result};
 use crate::fs::FileOffset;
+
+/// What the table says of one cluster.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Link {
+    Free,
+    Next(Cluster),
+    End,
+    Bad,
+    /// A number that is no cluster of this volume.
+    Invalid(u32),
+}
+
+/// A table to follow chains in.
+pub trait Links {
+    /// The clusters of the volume.
+    fn clusters(&self) -> Run;
+
+    fn link(&mut self, cluster: Cluster) -> Result<Link>;
+}
+
+/// Where the clusters of a volume lie.
+pub trait Heap {
+    /// In bytes.
+    fn cluster_size(&self) -> u64;
+
+    fn offset(&self, cluster: Cluster) -> ByteOffset;
+}
 
 /// Why a chain goes no further.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -52,13 +77,13 @@ pub struct Chain {
 
 impl Chain {
     /// Follows a chain for at most `limit` clusters, or as far as it is sound.
-    pub fn load(table: &mut Reader<'_>, first: Cluster, limit: u64) -> Result<Self> {
+    pub fn load(table: &mut impl Links, first: Cluster, limit: u64) -> Result<Self> {
         Self::load_while(table, first, limit, |_| Ok(true))
     }
 
     /// Also stops before the first cluster that `admit` turns down.
     pub fn load_while(
-        table: &mut Reader<'_>,
+        table: &mut impl Links,
         first: Cluster,
         limit: u64,
         mut admit: impl FnMut(Cluster) -> Result<bool>,
@@ -67,7 +92,7 @@ impl Chain {
         if limit == 0 {
             return Ok(chain);
         }
-        if !table.geometry().clusters.contains(first) {
+        if !table.clusters().contains(first) {
             return Ok(Self { ending: Ending::OutOfRange(first.0), ..chain });
         }
         // Brent's cycle search: `landmark` moves up each time the length doubles.
@@ -148,15 +173,15 @@ impl Chain {
     /// Where the bytes `range` of the chain lie, and which bytes each part holds.
     pub fn extents(
         &self,
-        geometry: &Geometry,
+        heap: &impl Heap,
         range: Range<FileOffset>,
     ) -> impl Iterator<Item = (ByteOffset, Range<FileOffset>)> {
-        let (size, mut at) = (geometry.cluster_size, range.start);
+        let (size, mut at) = (heap.cluster_size(), range.start);
         let end = if range.is_empty() { 0 } else { range.end.div_ceil(size) };
         self.slice(at / size..end).map(move |run| {
             let (start, skip) = (at, at % size);
             at = range.end.min(at - skip + run.len * size);
-            (geometry.offset(run.start) + skip, start..at)
+            (heap.offset(run.start) + skip, start..at)
         })
     }
 

@@ -5,33 +5,19 @@
 use std::ops::{ControlFlow, Range};
 use std::sync::Arc;
 
-use super::entry::{DOT_DOT, END, Entry, Slot};
-use super::folder::{Folder, Listed, read_entry};
-use super::ids::{Place, ROOT};
 use super::index::Index;
-use super::memo::Weigh;
-use super::name::{self, Key};
-use super::volume::{Node, Volume};
+use super::slots::{DirLocation, Directory, Listed, read_entry};
 use crate::allocator::Cluster;
 use crate::device::ByteOffset;
 use crate::error::{Errno, Error, Result};
+use crate::formats::fat::disk::entry::{DOT_DOT, END, Entry, Slot};
+use crate::formats::fat::disk::name::{self, Key};
+use crate::formats::fat::volume::{NodeEntry, Volume};
+use crate::formats::fat_shared::ids::{Place, ROOT};
 use crate::fs::{Cookie, DirEntry, Kind, NodeId};
 
 /// The cookies of `.` and `..` come before those of the slots.
 const DOTS: u64 = 2;
-
-/// Where a directory's own entry was last seen.
-#[derive(Clone, Copy)]
-pub struct Home {
-    pub parent: Cluster,
-    pub at: ByteOffset,
-}
-
-impl Weigh for Home {
-    fn weight(&self) -> usize {
-        0
-    }
-}
 
 /// A name that was found.
 #[derive(Clone)]
@@ -40,12 +26,12 @@ pub struct Found {
     pub slots: Range<Slot>,
     /// Where the short entry lies.
     pub at: ByteOffset,
-    pub node: Node,
+    pub node: NodeEntry,
 }
 
 impl Volume {
     /// The first cluster of a node that must be a directory.
-    pub fn dir_of(&self, node: &Node) -> Result<Cluster> {
+    pub fn dir_of(&self, node: &NodeEntry) -> Result<Cluster> {
         let first = self.first(&node.entry);
         let valid = self.geometry.clusters.contains(first) && first != self.geometry.root;
         match node.place {
@@ -65,10 +51,10 @@ impl Volume {
         if node.is_orphan() { Err(Errno::NOENT.into()) } else { Ok(dir) }
     }
 
-    pub fn folder(&self, dir: Cluster) -> Result<Arc<Folder>> {
-        self.folders.get_or(dir, || {
-            let (mut folder, mut count) = (Folder::load(&mut self.table.reader(), dir)?, 0);
-            let counted = folder.scan(&self.cache, 0, |_, _, entry| {
+    pub fn directory(&self, dir: Cluster) -> Result<Arc<Directory>> {
+        self.directories.get_or(dir, || {
+            let (mut directory, mut count) = (Directory::load(&mut self.table.reader(), dir)?, 0);
+            let counted = directory.scan(&self.cache, 0, |_, _, entry| {
                 count += u32::from(entry.is_node() && entry.is_dir());
                 if entry.name[0] == END {
                     ControlFlow::Break(())
@@ -76,18 +62,18 @@ impl Volume {
                     ControlFlow::Continue(())
                 }
             });
-            folder.subdirectories = count;
+            directory.subdirectories = count;
             // The part of a directory that a truncated image still holds stays readable.
             counted
                 .map(drop)
                 .or_else(|error| if error.is_damage() { Ok(()) } else { Err(error) })?;
-            Ok(folder)
+            Ok(directory)
         })
     }
 
     pub fn index(&self, dir: Cluster) -> Result<Arc<Index>> {
         self.indexes.get_or(dir, || {
-            let mut index = Index::build(&*self.folder(dir)?, &self.cache, self.codepage)?;
+            let mut index = Index::build(&*self.directory(dir)?, &self.cache, self.codepage)?;
             let vacated = self.pending.vacated.get(&dir).into_iter().flat_map(|v| &v.slots);
             vacated.for_each(|slots| index.occupy(slots.clone()));
             Ok(index)
@@ -105,9 +91,9 @@ impl Volume {
 
     pub fn find(&self, dir: Cluster, name: &[u8]) -> Result<Option<Found>> {
         let Some(name) = name::parse(name)? else { return Ok(None) };
-        let (folder, key) = (self.folder(dir)?, Key::new(name));
+        let (directory, key) = (self.directory(dir)?, Key::new(name));
         let search = |test: &dyn Fn(&str) -> bool| {
-            folder.find(&self.cache, 0, |Listed { slots, entry, long, .. }| {
+            directory.find(&self.cache, 0, |Listed { slots, entry, long, .. }| {
                 test(name::text(entry, long, self.codepage).trim_end_matches('.')).then_some(slots)
             })
         };
@@ -118,21 +104,21 @@ impl Volume {
             Err(error) if error.is_damage() => search(&|text| Key::new(text) == key)?,
             Err(error) => return Err(error),
         };
-        let Some(slots) = slots else { return folder.ensure_sound().map(|()| None) };
-        let at = folder.position(slots.end - 1);
-        let node = self.meet(dir, at, read_entry(&self.cache, at)?);
+        let Some(slots) = slots else { return directory.ensure_sound().map(|()| None) };
+        let at = directory.position(slots.end - 1);
+        let node = self.node_at(dir, at, read_entry(&self.cache, at)?);
         Ok(Some(Found { dir, slots, at, node }))
     }
 
     /// The node whose entry was seen in `dir`.
-    pub fn meet(&self, dir: Cluster, at: ByteOffset, entry: Entry) -> Node {
+    pub fn node_at(&self, dir: Cluster, at: ByteOffset, entry: Entry) -> NodeEntry {
         if entry.is_dir() {
-            self.homes.put(self.first(&entry), Home { parent: dir, at });
+            self.locations.put(self.first(&entry), DirLocation { parent: dir, at });
         }
-        Node { id: self.ids.at(at), place: Place::At(at), entry }
+        NodeEntry { id: self.ids.at(at), place: Place::At(at), entry }
     }
 
-    pub fn look_up(&self, id: NodeId, name: &[u8]) -> Result<Node> {
+    pub fn look_up(&self, id: NodeId, name: &[u8]) -> Result<NodeEntry> {
         let dir = self.dir(id)?;
         match name {
             b"." => self.node(id),
@@ -143,7 +129,7 @@ impl Volume {
 
     /// The position and content of a directory's `..` entry, if it is where it belongs.
     pub fn dot_dot(&self, dir: Cluster) -> Result<Option<(ByteOffset, Entry)>> {
-        let at = self.folder(dir)?.position(1);
+        let at = self.directory(dir)?.position(1);
         Ok(Some((at, read_entry(&self.cache, at)?)).filter(|(_, entry)| entry.name == DOT_DOT))
     }
 
@@ -151,8 +137,8 @@ impl Volume {
         if dir == self.geometry.root {
             return Ok(dir);
         }
-        if let Some(home) = self.homes.get(dir) {
-            return Ok(home.parent);
+        if let Some(location) = self.locations.get(dir) {
+            return Ok(location.parent);
         }
         match self.dot_dot(dir)?.map(|(_, entry)| self.first(&entry)) {
             Some(Cluster(0)) => Ok(self.geometry.root),
@@ -165,14 +151,16 @@ impl Volume {
         if dir == self.geometry.root {
             return Ok(ROOT);
         }
-        let home = self.homes.get_or(dir, || {
+        let location = self.locations.get_or(dir, || {
             let parent = self.parent(dir)?;
-            let home = self.folder(parent)?.find(&self.cache, 0, |Listed { at, entry, .. }| {
-                (entry.is_dir() && self.first(entry) == dir).then_some(Home { parent, at })
-            });
-            home?.ok_or_else(|| no_parent(dir))
+            let location =
+                self.directory(parent)?.find(&self.cache, 0, |Listed { at, entry, .. }| {
+                    (entry.is_dir() && self.first(entry) == dir)
+                        .then_some(DirLocation { parent, at })
+                });
+            location?.ok_or_else(|| no_parent(dir))
         })?;
-        Ok(self.ids.at(home.at))
+        Ok(self.ids.at(location.at))
     }
 
     pub fn list(
@@ -192,8 +180,9 @@ impl Volume {
             return Ok(());
         }
         let from = Slot::try_from(from.0.saturating_sub(DOTS)).unwrap_or(Slot::MAX);
-        self.folder(dir)?.list(&self.cache, from, |Listed { slots, at, entry, long }| {
-            let (node, name) = (self.meet(dir, at, *entry), name::text(entry, long, self.codepage));
+        self.directory(dir)?.list(&self.cache, from, |Listed { slots, at, entry, long }| {
+            let (node, name) =
+                (self.node_at(dir, at, *entry), name::text(entry, long, self.codepage));
             let next = Cookie(DOTS + u64::from(slots.end));
             match visit(DirEntry { name: name.as_bytes(), id: node.id, kind: node.kind(), next }) {
                 true => ControlFlow::Continue(()),

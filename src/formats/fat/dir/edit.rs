@@ -7,31 +7,33 @@ use std::ops::{ControlFlow, Range};
 
 use zerocopy::IntoBytes;
 
-use super::entry::{self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot};
-use super::folder::read_entry;
-use super::ids::Place;
 use super::index;
 use super::lookup::Found;
-use super::name::{self, Key, Spelling};
-use super::volume::{Node, Volume};
+use super::slots::read_entry;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::device::{ByteOffset, SECTOR};
 use crate::error::{Errno, Result};
+use crate::formats::fat::disk::entry::{
+    self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot,
+};
+use crate::formats::fat::disk::name::{self, Key, Spelling};
+use crate::formats::fat::volume::{NodeEntry, Volume};
+use crate::formats::fat_shared::ids::Place;
 use crate::fs::{Kind, NewNode, NodeId, Removal};
 
 /// A name with slots to go to, which nothing else may take before [`Volume::insert`].
-pub struct Room {
+pub struct NewName {
     dir: Cluster,
     slots: Range<Slot>,
     spelling: Spelling,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
-    Dies,
+pub enum AfterErase {
+    Freed,
     /// The node lives on under a name that this batch writes.
-    Moves,
+    Renamed,
 }
 
 pub fn same_sector(a: ByteOffset, b: ByteOffset) -> bool {
@@ -39,7 +41,7 @@ pub fn same_sector(a: ByteOffset, b: ByteOffset) -> bool {
 }
 
 impl Volume {
-    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<Node> {
+    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<NodeEntry> {
         let dir = self.dir(parent)?;
         if self.find(dir, name)?.is_some() {
             return Err(Errno::EXIST.into());
@@ -61,12 +63,12 @@ impl Volume {
         let (at, entry) = self.insert(room, entry)?;
         self.ids.assign(at);
         self.touch(parent)?;
-        Ok(self.meet(dir, at, entry))
+        Ok(self.node_at(dir, at, entry))
     }
 
     /// Adds an empty cluster to the chain that ends at `tail`, or starts a chain with it.
     fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Run> {
-        let run = self.pool.take_untearable(goal)?;
+        let run = self.pool.take_within_sector(goal)?;
         let zeroed =
             self.cache.zero_data(self.geometry.offset(run.start), self.geometry.cluster_size);
         zeroed.inspect_err(|_| self.pool.give_back(&[run]))?;
@@ -82,8 +84,8 @@ impl Volume {
     }
 
     /// Chooses the short name and the slots of a new name, and grows the directory to hold them.
-    pub fn make_room(&mut self, dir: Cluster, name: &str) -> Result<Room> {
-        self.folder(dir)?.ensure_sound()?;
+    pub fn make_room(&mut self, dir: Cluster, name: &str) -> Result<NewName> {
+        self.directory(dir)?.ensure_sound()?;
         self.seal_if(|pending| pending.is_vacated(dir, &Key::new(name)));
         let index = self.index(dir)?;
         let spelling = name::spell(name, self.codepage, |short| {
@@ -101,7 +103,7 @@ impl Volume {
             })?;
             match self.grow(dir, slots.end) {
                 Err(e) if e.is(Errno::NOSPC) && self.seal_if(|p| p.vacated.contains_key(&dir)) => {}
-                grown => return grown.map(|()| Room { dir, slots, spelling }),
+                grown => return grown.map(|()| NewName { dir, slots, spelling }),
             }
         }
     }
@@ -109,7 +111,7 @@ impl Volume {
     /// Makes every slot from `end` on an end mark.
     pub fn clear_tail(&self, dir: Cluster, end: Slot) -> Result<()> {
         let mut stale = Vec::new();
-        self.folder(dir)?.scan(&self.cache, end, |_, at, entry| {
+        self.directory(dir)?.scan(&self.cache, end, |_, at, entry| {
             stale.extend((entry.name[0] != END).then_some(at));
             ControlFlow::Continue(())
         })?;
@@ -119,35 +121,36 @@ impl Volume {
     }
 
     pub fn grow(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
-        while self.folder(dir)?.slots() < slots {
-            let tail = self.folder(dir)?.chain.as_ref().and_then(|chain| chain.last());
+        while self.directory(dir)?.slots() < slots {
+            let tail = self.directory(dir)?.chain.as_ref().and_then(|chain| chain.last());
             let tail = tail.filter(|_| slots <= MAX_SLOTS).ok_or(Errno::NOSPC)?;
             let run = self.add_empty_cluster(tail, Some(tail))?;
-            self.folders.edit(dir, |folder| folder.chain.as_mut().map(|chain| chain.push(run)));
+            self.directories
+                .edit(dir, |directory| directory.chain.as_mut().map(|chain| chain.push(run)));
         }
         Ok(())
     }
 
     /// Writes `entry` under a new name. Returns where it went, and what it became.
-    pub fn insert(&mut self, room: Room, entry: Entry) -> Result<(ByteOffset, Entry)> {
-        let Room { dir, slots, spelling } = room;
-        let (folder, entry) = (self.folder(dir)?, entry.named(spelling.short, spelling.case));
-        let short_at = folder.position(slots.end - 1);
+    pub fn insert(&mut self, room: NewName, entry: Entry) -> Result<(ByteOffset, Entry)> {
+        let NewName { dir, slots, spelling } = room;
+        let (directory, entry) = (self.directory(dir)?, entry.named(spelling.short, spelling.case));
+        let short_at = directory.position(slots.end - 1);
         // The new entry must not adopt a long name that lost its own.
-        if let Some(before) = slots.start.checked_sub(1).map(|slot| folder.position(slot))
+        if let Some(before) = slots.start.checked_sub(1).map(|slot| directory.position(slot))
             && read_entry(&self.cache, before)?.is_long()
         {
             self.cache.amend(before, &[DELETED], Phase::Prepare)?;
         }
         for (slot, content) in slots.clone().zip(entry::encode(&spelling.long, entry)) {
-            let at = folder.position(slot);
+            let at = directory.position(slot);
             let phase = if same_sector(at, short_at) { Phase::Link } else { Phase::Allocate };
             // What this batch did to the slot before concerns a name that is gone, so it may be
             // overwritten in every phase.
             let copy = |target: &mut [u8]| target.copy_from_slice(content.as_bytes());
             self.cache.update(at, SLOT as usize, phase, copy)?;
         }
-        drop(folder);
+        drop(directory);
         let keys = index::keys(&entry, &spelling.long, self.codepage);
         self.indexes.edit(dir, |index| index.insert(keys, slots));
         self.count_subdirectory(dir, &entry, 1);
@@ -156,23 +159,23 @@ impl Volume {
 
     pub fn count_subdirectory(&mut self, dir: Cluster, entry: &Entry, change: i32) {
         if entry.is_dir() {
-            self.folders.edit(dir, |folder| {
-                folder.subdirectories = folder.subdirectories.saturating_add_signed(change);
+            self.directories.edit(dir, |directory| {
+                directory.subdirectories = directory.subdirectories.saturating_add_signed(change);
             });
         }
     }
 
     /// Deletes the slots of a name.
-    pub fn erase(&mut self, found: &Found, fate: Fate) -> Result<()> {
+    pub fn erase(&mut self, found: &Found, after: AfterErase) -> Result<()> {
         let Found { dir, slots, at: short_at, node } = found.clone();
-        let folder = self.folder(dir)?;
-        let keys = folder.find(&self.cache, slots.end - 1, |listed| {
+        let directory = self.directory(dir)?;
+        let keys = directory.find(&self.cache, slots.end - 1, |listed| {
             Some(index::keys(listed.entry, listed.long, self.codepage))
         });
         let keys = keys?.unwrap_or_default();
         // A name that the disk was never promised need not outlast anything.
-        let lingers = fate == Fate::Moves && !self.cache.is_unsealed(short_at, 1);
-        for at in slots.clone().rev().map(|slot| folder.position(slot)) {
+        let lingers = after == AfterErase::Renamed && !self.cache.is_unsealed(short_at, 1);
+        for at in slots.clone().rev().map(|slot| directory.position(slot)) {
             let phase = match (lingers, same_sector(at, short_at)) {
                 (true, true) => Phase::Unlink,
                 (true, false) => Phase::Unmap,
@@ -181,7 +184,7 @@ impl Volume {
             };
             self.cache.amend(at, &[DELETED], phase)?;
         }
-        drop(folder);
+        drop(directory);
         let ambiguous = self.indexes.edit(dir, |index| {
             index.remove(&keys);
             if !lingers {
@@ -202,12 +205,12 @@ impl Volume {
     }
 
     /// Fails unless `node` may lose its name to a call that expects a directory, or expects none.
-    pub fn prepare_removal(&mut self, node: &Node, directory: bool) -> Result<()> {
+    pub fn prepare_removal(&mut self, node: &NodeEntry, directory: bool) -> Result<()> {
         if !directory {
             return if node.entry.is_dir() { Err(Errno::ISDIR.into()) } else { Ok(()) };
         }
         let dir = self.dir_of(node)?;
-        if self.folder(dir)?.find(&self.cache, 0, |_| Some(()))?.is_some() {
+        if self.directory(dir)?.find(&self.cache, 0, |_| Some(()))?.is_some() {
             return Err(Errno::NOTEMPTY.into());
         }
         // What was moved out of it must have its new name before the old one is out of reach.
@@ -218,7 +221,7 @@ impl Volume {
     pub fn unlink(&mut self, parent: NodeId, name: &[u8], what: Removal) -> Result<NodeId> {
         let found = self.find(self.dir(parent)?, name)?.ok_or(Errno::NOENT)?;
         self.prepare_removal(&found.node, what == Removal::Rmdir)?;
-        self.erase(&found, Fate::Dies)?;
+        self.erase(&found, AfterErase::Freed)?;
         self.ids.set(found.node.id, Place::Orphan(found.node.entry));
         self.touch(parent).map(|()| found.node.id)
     }
@@ -227,10 +230,10 @@ impl Volume {
     pub fn destroy(&mut self, entry: &Entry) -> Result<()> {
         let first = self.first(entry);
         if entry.is_dir() {
-            let folder = self.folder(first)?;
-            folder.ensure_sound()?;
+            let directory = self.directory(first)?;
+            directory.ensure_sound()?;
             self.forget_directory(first);
-            self.pool.free(folder.chain.iter().flat_map(|chain| chain.runs()))
+            self.pool.free(directory.chain.iter().flat_map(|chain| chain.runs()))
         } else {
             let chain = self.whole_chain(entry)?;
             self.chains.remove(first);
@@ -239,8 +242,8 @@ impl Volume {
     }
 
     pub fn forget_directory(&mut self, dir: Cluster) {
-        self.folders.remove(dir);
+        self.directories.remove(dir);
         self.indexes.remove(dir);
-        self.homes.remove(dir);
+        self.locations.remove(dir);
     }
 }

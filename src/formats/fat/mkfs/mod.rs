@@ -4,16 +4,17 @@ use std::ops::RangeInclusive;
 
 use zerocopy::IntoBytes;
 
-use super::boot::{
-    BACKUP_SECTOR, FIRST_CLUSTER, FsInfo, INFO_SECTOR, Identity, NO_LABEL, Parameters, Parameters32,
+use super::disk::entry::{Entry, MAX_SLOTS, SLOT, ShortName, slots_for};
+use super::disk::geometry::FIRST_CLUSTER;
+use super::disk::name;
+use super::disk::parameters::{
+    BACKUP_SECTOR, FsInfo, INFO_SECTOR, Identity, NO_LABEL, Parameters, Parameters32,
 };
-use super::entry::{Entry, MAX_SLOTS, SLOT, ShortName, slots_for};
-use super::name;
-use super::table::Width;
-use super::time::Zone;
+use super::disk::width::Width;
 use crate::allocator::Cluster;
 use crate::device::{Device, SECTOR};
 use crate::error::{Error, Result};
+use crate::formats::fat_shared::time::Zone;
 use crate::fs::{Clock, Format, Recipe};
 use crate::text::{human_size, printable};
 

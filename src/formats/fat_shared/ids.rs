@@ -1,12 +1,12 @@
 //! Node ids for a format that has none.
 //!
-//! A node's id is the position of its short entry, so most nodes cost no memory. The exceptions
+//! A node's id is the position of its entry, so most nodes cost no memory. The exceptions
 //! are kept here until they are released: a node that moved or lost its name keeps its id, and a
 //! new node whose position's id is still held gets one past the end of the volume.
 
 use rustc_hash::FxHashMap;
 
-use super::entry::{Entry, SLOT};
+use super::SLOT;
 use crate::device::ByteOffset;
 use crate::fs::NodeId;
 
@@ -14,17 +14,17 @@ use crate::fs::NodeId;
 pub const ROOT: NodeId = NodeId(1);
 
 #[derive(Clone, Copy, Debug)]
-pub enum Place {
-    /// The short entry is here on the volume.
+pub enum Place<E> {
+    /// The entry is here on the volume.
     At(ByteOffset),
     /// The root directory, whose entry is ours alone.
-    Root(Entry),
+    Root(E),
     /// It has no name any more, and this was its entry.
-    Orphan(Entry),
+    Orphan(E),
 }
 
-pub struct Ids {
-    places: FxHashMap<NodeId, Place>,
+pub struct Ids<E> {
+    places: FxHashMap<NodeId, Place<E>>,
     by_position: FxHashMap<ByteOffset, NodeId>,
     first_spare: u64,
     next_spare: u64,
@@ -35,8 +35,8 @@ fn natural(at: ByteOffset) -> NodeId {
     NodeId(at / SLOT)
 }
 
-impl Ids {
-    pub fn new(root: Entry, volume_end: ByteOffset) -> Self {
+impl<E: Copy> Ids<E> {
+    pub fn new(root: E, volume_end: ByteOffset) -> Self {
         let first_spare = natural(volume_end).0;
         Self {
             places: [(ROOT, Place::Root(root))].into_iter().collect(),
@@ -52,7 +52,7 @@ impl Ids {
         self.by_position.get(&at).copied().unwrap_or(natural(at))
     }
 
-    pub fn place(&self, id: NodeId) -> Option<Place> {
+    pub fn place(&self, id: NodeId) -> Option<Place<E>> {
         let unmoved = || (id.0 < self.first_spare).then(|| Place::At(id.0 * SLOT));
         self.places.get(&id).copied().or_else(unmoved)
     }
@@ -66,7 +66,7 @@ impl Ids {
         self.at(at)
     }
 
-    pub fn set(&mut self, id: NodeId, place: Place) {
+    pub fn set(&mut self, id: NodeId, place: Place<E>) {
         self.forget(id);
         match place {
             Place::At(at) if natural(at) == id => return,
@@ -86,7 +86,7 @@ impl Ids {
     }
 
     /// Lets a node go back to the id of its position, if that is free. Returns an orphan's entry.
-    pub fn release(&mut self, id: NodeId) -> Option<Entry> {
+    pub fn release(&mut self, id: NodeId) -> Option<E> {
         let orphan = match *self.places.get(&id)? {
             Place::Orphan(entry) => Some(entry),
             Place::At(at) if !self.places.contains_key(&natural(at)) => None,

@@ -5,12 +5,11 @@ use std::ops::Range;
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
 
-use super::table::Width;
-use super::time::Stamp;
+use super::width::Width;
 use crate::allocator::Cluster;
+pub use crate::formats::fat_shared::SLOT;
+use crate::formats::fat_shared::time::Stamp;
 
-/// The size of a slot in bytes.
-pub const SLOT: u64 = 32;
 /// The most slots that we give a directory, which is the format's limit.
 pub const MAX_SLOTS: Slot = 65536;
 /// The most slots that we read in a directory that another driver let grow too far.

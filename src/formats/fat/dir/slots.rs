@@ -4,21 +4,23 @@ use std::ops::{ControlFlow, Range};
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::boot::Geometry;
-use super::chain::{Chain, Ending};
-use super::entry::{Assembler, END, Entry, MAX_LONG_SLOTS, MAX_READ_SLOTS, SLOT, Slot};
-use super::memo::Weigh;
-use super::table::Reader;
 use crate::allocator::Cluster;
 use crate::cache::Cache;
 use crate::device::ByteOffset;
 use crate::error::Result;
+use crate::formats::fat::disk::entry::{
+    Assembler, END, Entry, MAX_LONG_SLOTS, MAX_READ_SLOTS, SLOT, Slot,
+};
+use crate::formats::fat::disk::geometry::Geometry;
+use crate::formats::fat::table::Reader;
+use crate::formats::fat_shared::chain::{Chain, Ending};
+use crate::formats::fat_shared::memo::Weigh;
 
 /// Slots read at a time.
 const BATCH: Slot = 128;
 
 #[derive(Clone)]
-pub struct Folder {
+pub struct Directory {
     geometry: Geometry,
     /// `None` for the fixed root directory.
     pub chain: Option<Chain>,
@@ -35,7 +37,20 @@ pub struct Listed<'a> {
     pub long: &'a [u16],
 }
 
-impl Folder {
+/// Where a directory's own entry was last seen.
+#[derive(Clone, Copy)]
+pub struct DirLocation {
+    pub parent: Cluster,
+    pub at: ByteOffset,
+}
+
+impl Weigh for DirLocation {
+    fn weight(&self) -> usize {
+        0
+    }
+}
+
+impl Directory {
     pub fn new(geometry: Geometry, chain: Option<Chain>) -> Self {
         Self { geometry, chain, subdirectories: 0 }
     }
@@ -53,7 +68,7 @@ impl Folder {
         self.chain.as_ref().map_or(self.geometry.root_slots, in_chain)
     }
 
-    /// `slot` is less than [`Folder::slots`].
+    /// `slot` is less than [`Directory::slots`].
     pub fn position(&self, slot: Slot) -> ByteOffset {
         let (offset, size) = (u64::from(slot) * SLOT, self.geometry.cluster_size);
         match self.chain.as_ref().map(|chain| chain.get(offset / size)) {
@@ -131,7 +146,7 @@ impl Folder {
     }
 }
 
-impl Weigh for Folder {
+impl Weigh for Directory {
     fn weight(&self) -> usize {
         size_of::<Self>() + self.chain.as_ref().map_or(0, Chain::weight)
     }

@@ -3,16 +3,16 @@
 use rustc_hash::FxHashSet;
 use zerocopy::IntoBytes;
 
-use super::dir::{Fate, same_sector};
-use super::entry::Entry;
-use super::ids::Place;
+use super::edit::{AfterErase, same_sector};
 use super::lookup::{Found, no_parent};
-use super::name;
-use super::volume::{Node, Volume};
 use crate::allocator::Cluster;
 use crate::cache::Phase;
 use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
+use crate::formats::fat::disk::entry::Entry;
+use crate::formats::fat::disk::name;
+use crate::formats::fat::volume::{NodeEntry, Volume};
+use crate::formats::fat_shared::ids::Place;
 use crate::fs::{Name, RenameMode, Renamed};
 
 /// How the third name of an exchange starts.
@@ -65,8 +65,8 @@ impl Volume {
             None => {
                 let room = self.make_room(to_dir, name::parse_new(to.name)?)?;
                 let (at, _) = self.insert(room, source.node.entry)?;
-                self.erase(&source, Fate::Moves)?;
-                self.arrive(&source, to_dir, at)?;
+                self.erase(&source, AfterErase::Renamed)?;
+                self.record_move(&source, to_dir, at)?;
             }
         }
         if alone {
@@ -78,7 +78,7 @@ impl Volume {
     }
 
     /// Whether `node` is the directory `dir`, or one above it.
-    fn contains(&self, node: &Node, mut dir: Cluster) -> Result<bool> {
+    fn contains(&self, node: &NodeEntry, mut dir: Cluster) -> Result<bool> {
         if !node.entry.is_dir() {
             return Ok(false);
         }
@@ -93,9 +93,9 @@ impl Volume {
     }
 
     /// Notes that the node of `found` now has its entry at `at` in `dir`.
-    fn arrive(&mut self, found: &Found, dir: Cluster, at: ByteOffset) -> Result<()> {
+    fn record_move(&mut self, found: &Found, dir: Cluster, at: ByteOffset) -> Result<()> {
         self.ids.set(found.node.id, Place::At(at));
-        self.meet(dir, at, found.node.entry);
+        self.node_at(dir, at, found.node.entry);
         if found.node.entry.is_dir() && found.dir != dir {
             self.set_parent(self.first(&found.node.entry), dir)?;
         }
@@ -124,9 +124,9 @@ impl Volume {
             entry.attributes |= Entry::ARCHIVE;
         }
         self.overwrite(target, entry)?;
-        self.erase(source, Fate::Moves)?;
+        self.erase(source, AfterErase::Renamed)?;
         self.ids.set(target.node.id, Place::Orphan(target.node.entry));
-        self.arrive(source, target.dir, target.at)
+        self.record_move(source, target.dir, target.at)
     }
 
     /// Gives a node another spelling of its own name, or its short alias as its name.
@@ -138,9 +138,9 @@ impl Volume {
         }
         let room = self.make_room(source.dir, name)?;
         let (at, _) = self.insert(room, entry)?;
-        self.erase(source, Fate::Moves)?;
+        self.erase(source, AfterErase::Renamed)?;
         self.indexes.remove(source.dir);
-        self.arrive(source, source.dir, at)
+        self.record_move(source, source.dir, at)
     }
 
     /// Swaps two entries. Unless one sector holds both, a third name keeps the first node
@@ -159,12 +159,12 @@ impl Volume {
             self.overwrite(a, b.node.entry)?;
             self.seal();
             self.overwrite(b, a.node.entry)?;
-            self.erase(&spare, Fate::Moves)?;
+            self.erase(&spare, AfterErase::Renamed)?;
         }
         for (leaver, other) in [(a, b), (b, a)] {
             self.count_subdirectory(leaver.dir, &leaver.node.entry, -1);
             self.count_subdirectory(other.dir, &leaver.node.entry, 1);
-            self.arrive(leaver, other.dir, other.at)?;
+            self.record_move(leaver, other.dir, other.at)?;
         }
         self.seal();
         Ok(())

@@ -4,14 +4,14 @@ use std::collections::HashMap;
 use std::collections::hash_map::Entry as MapEntry;
 use std::ops::{ControlFlow, Range};
 
-use super::codepage::Codepage;
-use super::entry::{Assembler, END, Entry, MAX_LONG_SLOTS, Slot};
-use super::folder::Folder;
-use super::memo::Weigh;
-use super::name::{self, Key};
+use super::slots::Directory;
 use crate::allocator::bits;
 use crate::cache::Cache;
 use crate::error::Result;
+use crate::formats::fat::disk::codepage::Codepage;
+use crate::formats::fat::disk::entry::{Assembler, END, Entry, MAX_LONG_SLOTS, Slot};
+use crate::formats::fat::disk::name::{self, Key};
+use crate::formats::fat_shared::memo::Weigh;
 
 /// Bytes that a name costs beyond its text.
 const NAME_OVERHEAD: usize = 64;
@@ -41,9 +41,9 @@ pub fn keys(entry: &Entry, long: &[u16], codepage: Codepage) -> Vec<Key> {
 }
 
 impl Index {
-    pub fn build(folder: &Folder, cache: &Cache, codepage: Codepage) -> Result<Self> {
+    pub fn build(directory: &Directory, cache: &Cache, codepage: Codepage) -> Result<Self> {
         let (mut index, mut assembler, mut end) = (Self::default(), Assembler::default(), None);
-        folder.scan(cache, 0, |slot, _, entry| {
+        directory.scan(cache, 0, |slot, _, entry| {
             if entry.name[0] == END {
                 end.get_or_insert(slot);
             } else if end.is_some() {

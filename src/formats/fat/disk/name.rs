@@ -3,20 +3,16 @@
 use super::codepage::Codepage;
 use super::entry::{DELETED, Entry, ShortName};
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::name::{is_forbidden, one_component};
 
 /// In UTF-16 units.
 pub const MAX_NAME: usize = 255;
-const FORBIDDEN: &str = "\"*/:<>?\\|";
 /// Allowed in long names, but not in short ones.
 const LONG_ONLY: &str = "+,;=[]\x7f";
 /// Stands for a first byte of 0xe5, which would mean "deleted".
 const ESCAPED_E5: u8 = 0x05;
 /// Aliases count from `~1` to this, and then go by a hash, so that no search is long.
 const PLAIN_TAILS: u32 = 4;
-
-pub fn is_forbidden(c: char) -> bool {
-    c < ' ' || FORBIDDEN.contains(c)
-}
 
 /// Whether `c` may stand in a label.
 pub fn is_label_char(c: char) -> bool {
@@ -110,10 +106,6 @@ fn short_text(name: &ShortName, case: u8, codepage: Codepage) -> String {
 
 fn is_only_dots(text: &str) -> bool {
     text.bytes().all(|byte| byte == b'.')
-}
-
-fn one_component(text: String) -> String {
-    if text.contains(['/', '\0']) { text.replace(['/', '\0'], "_") } else { text }
 }
 
 /// The name to show for an entry. Whatever the image holds, it is one harmless path component.

@@ -1,0 +1,182 @@
+//! Where the parts of a volume lie, as its boot sector says.
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromZeros, IntoBytes};
+
+use super::entry::SLOT;
+use super::parameters::{BASE, Parameters, Parameters32, field};
+use super::width::Width;
+use crate::allocator::{Cluster, Run};
+use crate::device::{ByteOffset, Device, SECTOR};
+use crate::formats::fat_shared::chain::Heap;
+
+pub const FIRST_CLUSTER: Cluster = Cluster(2);
+/// The floppies of DOS 1, which have no parameters: media byte, sectors, sectors a cluster, root
+/// entries, sectors a FAT.
+const BARE_FLOPPIES: [(u8, u16, u8, u16, u16); 4] =
+    [(0xfe, 320, 1, 64, 1), (0xfc, 360, 1, 64, 2), (0xff, 640, 2, 112, 1), (0xfd, 720, 2, 112, 2)];
+pub const SECTOR_SIZES: [u64; 7] = [512, 1024, 2048, 4096, 8192, 16384, 32768];
+
+/// Where everything is. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    pub width: Width,
+    pub sector_size: u64,
+    pub cluster_size: u64,
+    pub size: u64,
+    pub media: u8,
+    pub table_start: ByteOffset,
+    pub table_size: u64,
+    pub copies: u8,
+    /// The one copy of the FAT that is in use, if they are not mirrored.
+    pub active: Option<u8>,
+    /// The root directory's first cluster, or [`Geometry::FIXED_ROOT`].
+    pub root: Cluster,
+    pub root_slots: u32,
+    pub data_start: ByteOffset,
+    pub clusters: Run,
+    pub info_at: Option<ByteOffset>,
+    pub backup_at: Option<ByteOffset>,
+}
+
+impl Geometry {
+    /// Stands for the root directory of FAT12 and FAT16, which lies before the clusters.
+    pub const FIXED_ROOT: Cluster = Cluster(0);
+
+    pub fn offset(&self, cluster: Cluster) -> ByteOffset {
+        self.data_start + (cluster - FIRST_CLUSTER) * self.cluster_size
+    }
+
+    /// The cluster that holds `at`, or the first if `at` lies before it.
+    pub fn cluster_at(&self, at: ByteOffset) -> Cluster {
+        FIRST_CLUSTER + at.saturating_sub(self.data_start) / self.cluster_size
+    }
+
+    pub fn clusters_for(&self, bytes: u64) -> u64 {
+        bytes.div_ceil(self.cluster_size)
+    }
+
+    pub fn copy_start(&self, copy: u8) -> ByteOffset {
+        self.table_start + u64::from(copy) * self.table_size
+    }
+
+    pub fn root_start(&self) -> ByteOffset {
+        self.copy_start(self.copies)
+    }
+
+    /// Where the last cluster ends.
+    pub fn end(&self) -> ByteOffset {
+        self.offset(self.clusters.end())
+    }
+
+    pub fn unit_size(&self) -> u64 {
+        self.cluster_size.min(4096)
+    }
+
+    /// What a `..` entry holds for `parent`.
+    pub fn parent_link(&self, parent: Cluster) -> Cluster {
+        if parent == self.root { Cluster(0) } else { parent }
+    }
+
+    /// Such a floppy is known by its size, and by the media byte that starts its FAT.
+    pub fn of_bare_floppy(device: &dyn Device) -> Option<Self> {
+        let mut head = [0; 3];
+        device.read_at(SECTOR as u64, &mut head).ok()?;
+        let &(media, sectors, cluster_sectors, root_slots, table_sectors) =
+            BARE_FLOPPIES.iter().find(|floppy| {
+                head == [floppy.0, 0xff, 0xff]
+                    && device.size() == u64::from(floppy.1) * SECTOR as u64
+            })?;
+        let base = Parameters {
+            sector_size: (SECTOR as u16).into(),
+            cluster_sectors,
+            reserved_sectors: 1.into(),
+            copies: 2,
+            root_slots: root_slots.into(),
+            sectors_16: sectors.into(),
+            media,
+            table_sectors_16: table_sectors.into(),
+            ..Parameters::new_zeroed()
+        };
+        let mut sector = [0; SECTOR];
+        sector[..BASE].copy_from_slice(base.as_bytes());
+        Self::parse(&sector).ok()
+    }
+
+    pub fn parse(sector: &[u8; SECTOR]) -> Result<Self, &'static str> {
+        let (base, long): (Parameters, Parameters32) = (field(sector, 0), field(sector, BASE));
+        let sector_size = u64::from(base.sector_size.get());
+        let reserved = u64::from(base.reserved_sectors.get());
+        let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
+        require(SECTOR_SIZES.contains(&sector_size), "the sector size is impossible")?;
+        require(base.cluster_sectors.is_power_of_two(), "the cluster size is impossible")?;
+        require(reserved > 0 && base.copies > 0, "it leaves no room for itself or a FAT")?;
+        let bootable = matches!(base.jump[0], 0xeb | 0xe9) && sector.ends_with(&[0x55, 0xaa]);
+        require(matches!(base.media, 0xf0 | 0xf8..) || bootable, "the media byte is unknown")?;
+
+        let either = |short: U16, long: U32| match short.get() {
+            0 => u64::from(long.get()) * sector_size,
+            sectors => u64::from(sectors) * sector_size,
+        };
+        let size = either(base.sectors_16, base.sectors_32);
+        let table_size = either(base.table_sectors_16, long.table_sectors);
+        let cluster_size = u64::from(base.cluster_sectors) * sector_size;
+        let root_size = (u64::from(base.root_slots.get()) * SLOT).next_multiple_of(sector_size);
+        let data_start = reserved * sector_size + u64::from(base.copies) * table_size + root_size;
+        let count = size.saturating_sub(data_start) / cluster_size;
+        // As in Linux, the layout of the boot sector makes a volume FAT32, whatever its size.
+        let width = match base.table_sectors_16.get() {
+            0 => Width::Fat32,
+            _ if count <= Width::Fat12.max_clusters() => Width::Fat12,
+            // Windows draws the line two clusters later.
+            _ if count <= 4086 && table_size < count * 2 => Width::Fat12,
+            _ => Width::Fat16,
+        };
+        let listed = (table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0);
+        let clusters = Run::new(FIRST_CLUSTER, count.min(listed).min(width.max_clusters()));
+        require(clusters.len > 0, "it leaves no room for clusters")?;
+
+        let mut geometry = Self {
+            width,
+            sector_size,
+            cluster_size,
+            size,
+            media: base.media,
+            table_start: reserved * sector_size,
+            table_size,
+            copies: base.copies,
+            active: None,
+            root: Self::FIXED_ROOT,
+            root_slots: base.root_slots.get().into(),
+            data_start,
+            clusters,
+            info_at: None,
+            backup_at: None,
+        };
+        if width != Width::Fat32 {
+            return require(root_size > 0, "it has no root directory").map(|()| geometry);
+        }
+        let place = |sector: U16| {
+            let sector = u64::from(sector.get());
+            (1..reserved).contains(&sector).then_some(sector * sector_size)
+        };
+        let mirroring = long.mirroring.get();
+        geometry.active = Some(mirroring as u8 & 0x0f)
+            .filter(|copy| mirroring & 0x80 != 0 && *copy < base.copies);
+        geometry.root = Cluster(long.root.get().into());
+        geometry.backup_at = place(long.backup_sector);
+        geometry.info_at = place(long.info_sector).filter(|at| Some(*at) != geometry.backup_at);
+        require(clusters.contains(geometry.root), "the root directory is outside the volume")?;
+        Ok(geometry)
+    }
+}
+
+impl Heap for Geometry {
+    fn cluster_size(&self) -> u64 {
+        self.cluster_size
+    }
+
+    fn offset(&self, cluster: Cluster) -> ByteOffset {
+        self.offset(cluster)
+    }
+}

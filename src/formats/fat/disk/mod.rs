@@ -1,0 +1,9 @@
+//! The structures on disk, and how their fields read. Nothing here changes a volume.
+
+pub mod boot;
+pub mod codepage;
+pub mod entry;
+pub mod geometry;
+pub mod name;
+pub mod parameters;
+pub mod width;

@@ -1,0 +1,105 @@
+//! The fields of the boot sector and of the FSInfo sector.
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use crate::device::SECTOR;
+
+/// Where FAT32 keeps the copy of its boot sector, by convention.
+pub const BACKUP_SECTOR: u16 = 6;
+pub const INFO_SECTOR: u16 = 1;
+pub const NO_LABEL: [u8; 11] = *b"NO NAME    ";
+
+/// The BIOS parameter block, which starts every boot sector.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Parameters {
+    pub jump: [u8; 3],
+    pub oem: [u8; 8],
+    pub sector_size: U16,
+    pub cluster_sectors: u8,
+    pub reserved_sectors: U16,
+    pub copies: u8,
+    pub root_slots: U16,
+    pub sectors_16: U16,
+    pub media: u8,
+    pub table_sectors_16: U16,
+    pub track_sectors: U16,
+    pub heads: U16,
+    pub hidden_sectors: U32,
+    pub sectors_32: U32,
+}
+
+/// What follows the parameters on FAT32.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Parameters32 {
+    pub table_sectors: U32,
+    pub mirroring: U16,
+    pub version: U16,
+    pub root: U32,
+    pub info_sector: U16,
+    pub backup_sector: U16,
+    pub reserved: [u8; 12],
+}
+
+/// What follows all parameters, if `signature` says so.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct Identity {
+    pub drive: u8,
+    pub state: u8,
+    pub signature: u8,
+    pub serial: U32,
+    pub label: [u8; 11],
+    pub type_name: [u8; 8],
+}
+
+impl Identity {
+    /// The bit of `state` that says that the volume is in use.
+    pub const DIRTY: u8 = 1;
+    pub const WITH_SERIAL: u8 = 0x28;
+    pub const WITH_LABEL: u8 = 0x29;
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct FsInfo {
+    lead: [u8; 4],
+    unused: [u8; 480],
+    middle: [u8; 4],
+    pub free: U32,
+    pub next_free: U32,
+    reserved: [u8; 12],
+    trail: [u8; 4],
+}
+
+impl FsInfo {
+    pub const UNKNOWN: u32 = u32::MAX;
+
+    pub fn new(free: u32, next_free: u32) -> Self {
+        Self {
+            lead: *b"RRaA",
+            unused: [0; 480],
+            middle: *b"rrAa",
+            free: free.into(),
+            next_free: next_free.into(),
+            reserved: [0; 12],
+            trail: [0, 0, 0x55, 0xaa],
+        }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        let good = Self::new(0, 0);
+        (self.lead, self.middle, self.trail) == (good.lead, good.middle, good.trail)
+    }
+}
+
+/// Where the parameters of all widths end.
+pub const BASE: usize = size_of::<Parameters>();
+
+pub fn field<T: FromBytes + IntoBytes>(sector: &[u8; SECTOR], at: usize) -> T {
+    let mut value = T::new_zeroed();
+    value.as_mut_bytes().copy_from_slice(&sector[at..][..size_of::<T>()]);
+    value
+}

@@ -1,0 +1,10 @@
+//! What FAT and exFAT have in common. It knows the insides of neither.
+
+pub mod chain;
+pub mod ids;
+pub mod memo;
+pub mod name;
+pub mod time;
+
+/// The size of a directory slot in bytes.
+pub const SLOT: u64 = 32;
