@@ -46,6 +46,8 @@ pub struct Recipe {
     pub label: String,
     /// In bytes. `None` picks one to suit the size.
     pub cluster_size: Option<u64>,
+    /// The disk's sector size in bytes, if known. A volume's sectors or blocks are no smaller.
+    pub sector_size: Option<u64>,
     /// The source of the serial number, UUID and hash seed.
     pub seed: [u8; 16],
     pub clock: Clock,
@@ -63,6 +65,7 @@ impl Recipe {
             format,
             label: String::new(),
             cluster_size: None,
+            sector_size: None,
             seed: *b"platterfs volume",
             clock: Clock::default(),
             owner: (0, 0),

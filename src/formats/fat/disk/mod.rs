@@ -3,6 +3,7 @@
 pub mod boot;
 pub mod codepage;
 pub mod entry;
+pub mod floppy;
 pub mod geometry;
 pub mod name;
 pub mod parameters;

@@ -5,7 +5,8 @@ use std::ops::RangeInclusive;
 use zerocopy::IntoBytes;
 
 use super::disk::entry::{Entry, MAX_SLOTS, SLOT, ShortName, slots_for};
-use super::disk::geometry::FIRST_CLUSTER;
+use super::disk::floppy::Floppy;
+use super::disk::geometry::{FIRST_CLUSTER, SECTOR_SIZES};
 use super::disk::name;
 use super::disk::parameters::{
     BACKUP_SECTOR, FsInfo, INFO_SECTOR, Identity, NO_LABEL, Parameters, Parameters32,
@@ -22,14 +23,6 @@ const COPIES: u64 = 2;
 const MIB: u64 = 1 << 20;
 /// `int 0x18` asks the firmware to try the next disk. If that returns, halt.
 const BOOT_CODE: [u8; 5] = [0xcd, 0x18, 0xf4, 0xeb, 0xfd];
-/// Standard floppies: KiB, cluster size, root entries, media byte, sectors a track.
-const FLOPPIES: [(u64, u64, u64, u8, u16); 5] = [
-    (360, 1024, 112, 0xfd, 9),
-    (720, 1024, 112, 0xf9, 9),
-    (1200, 512, 224, 0xf9, 15),
-    (1440, 512, 224, 0xf0, 18),
-    (2880, 1024, 224, 0xf0, 36),
-];
 
 /// Counts are in sectors, unless they are called a size.
 pub struct Plan {
@@ -41,8 +34,7 @@ pub struct Plan {
     table: u64,
     root: u64,
     clusters: u64,
-    /// The media byte and the sectors a track, for a floppy.
-    floppy: Option<(u8, u16)>,
+    floppy: Option<&'static Floppy>,
     label: Option<ShortName>,
 }
 
@@ -83,11 +75,22 @@ impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
         let (width, label) = (width_of(recipe.format), parse_label(&recipe.label)?);
         let legal = legal_counts(width);
-        let sector_size = size.div_ceil(1 << 32).next_power_of_two().max(SECTOR as u64);
+        let is_floppy = |floppy: &&Floppy| {
+            let suits = recipe.sector_size.is_none_or(|size| size == u64::from(floppy.sector_size));
+            let whole = recipe.cluster_size.is_none_or(|size| size >= floppy.sector_size.into());
+            width == Width::Fat12 && recipe.start == 0 && suits && whole
+        };
+        let floppy = Floppy::of_size(size).filter(is_floppy);
+        let least = floppy.map_or(SECTOR as u64, |floppy| floppy.sector_size.into());
+        let least = recipe.sector_size.unwrap_or(least);
+        if !SECTOR_SIZES[..4].contains(&least) {
+            let text = format!("FAT takes sectors of 512, 1024, 2048 or 4096 bytes, not {least}");
+            return Err(Error::Invalid(text));
+        }
+        let sector_size = size.div_ceil(1 << 32).next_power_of_two().max(least);
         let possible = sector_size..=(sector_size * 128).min(256 << 10);
-        let floppy = FLOPPIES.iter().find(|f| width == Width::Fat12 && f.0 << 10 == size);
         let preferred = match width {
-            Width::Fat12 => floppy.map_or(512, |floppy| floppy.1),
+            Width::Fat12 => floppy.map_or(512, Floppy::cluster_size),
             Width::Fat16 => 2048,
             Width::Fat32 => (size.div_ceil(2 * MIB).next_power_of_two()).clamp(4096, 32768),
         };
@@ -104,7 +107,8 @@ impl Plan {
         }
         sizes.sort_by_key(|size| size.ilog2().abs_diff(preferred.ilog2()));
 
-        let usual_slots = floppy.map_or(if size < MIB { 112 } else { 512 }, |floppy| floppy.2);
+        let usual_slots =
+            floppy.map_or(if size < MIB { 112 } else { 512 }, |floppy| floppy.root_slots.into());
         let needed = recipe.content.directories.first().map_or(0, |names| slots_needed(names));
         let root_slots = usual_slots.max(needed + needed / 4).min(u64::from(MAX_SLOTS) - 128);
         let mut too_small = false;
@@ -122,7 +126,7 @@ impl Plan {
                     (root_slots * SLOT).div_ceil(sector_size)
                 },
                 clusters: 0,
-                floppy: floppy.map(|floppy| (floppy.3, floppy.4)),
+                floppy,
                 label,
             };
             plan.divide();
@@ -152,7 +156,7 @@ impl Plan {
     }
 
     fn media(&self) -> u8 {
-        self.floppy.map_or(0xf8, |(media, _)| media)
+        self.floppy.map_or(0xf8, |floppy| floppy.media)
     }
 
     fn boot_sector(&self, recipe: &Recipe) -> Vec<u8> {
@@ -172,8 +176,13 @@ impl Plan {
             sectors_16: short_total.unwrap_or(0).into(),
             media: self.media(),
             table_sectors_16: if is_32 { 0 } else { self.table as u16 }.into(),
-            track_sectors: self.floppy.map(|(_, track)| track).or(track).unwrap_or(1).into(),
-            heads: if self.floppy.is_some() { 2 } else { 64 }.into(),
+            track_sectors: self
+                .floppy
+                .map(|floppy| floppy.track_sectors)
+                .or(track)
+                .unwrap_or(1)
+                .into(),
+            heads: self.floppy.map_or(64, |floppy| floppy.heads).into(),
             hidden_sectors: u32::try_from(recipe.start / self.sector_size).unwrap_or(0).into(),
             sectors_32: if short_total.is_some() { 0 } else { self.total as u32 }.into(),
         };
@@ -252,6 +261,9 @@ fn misfit(recipe: &Recipe, size: u64, too_small: bool) -> Error {
     let advice = match (too_small, width, recipe.cluster_size) {
         (true, Width::Fat12, _) => "give a larger --size",
         (true, _, Some(_)) => "give a larger --size or a smaller --cluster-size",
+        (true, _, None) if recipe.sector_size.is_some_and(|size| size > SECTOR as u64) => {
+            "with sectors this large, give a larger --size or use a narrower FAT"
+        }
         (true, Width::Fat16, None) => "give a --size of at least 3M, or use fat12",
         (true, Width::Fat32, None) => "give a --size of at least 33M, or use fat16 or fat12",
         (false, _, Some(_)) => "give a smaller --size or a larger --cluster-size",
