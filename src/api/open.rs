@@ -59,14 +59,15 @@ impl OpenOptions {
 
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
-        let volume = image::open(image.as_ref(), self.selector, self.access(), &self.options())?;
+        let volume =
+            image::open(image.as_ref(), &self.selector.into(), self.access(), &self.options())?;
         volume.notices.iter().for_each(|notice| log::warn!("{notice}"));
         Ok(Volume::new(volume.driver, volume.place.start))
     }
 
     /// Opens an image in memory.
     pub fn open_memory(&self, image: &MemoryImage) -> io::Result<Volume> {
-        let disk = Disk::survey(image.lock()?);
+        let disk = Disk::survey(image.lock()?, &self.selector.into(), None);
         let place = disk.volume(self.selector)?;
         let options = self.options();
         let driver = Driver::new(formats::open(disk.device(&place), &options)?, &options)?;

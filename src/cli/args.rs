@@ -2,27 +2,52 @@
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
+use std::sync::Arc;
 
-use super::output;
+use super::{advice, output};
 use crate::error::Result;
-use crate::image::{self, Access, Selector, Volume};
+use crate::image::{self, Access, Selector, Settings, Volume};
 use crate::text::printable;
 
-// Which volume of an image. A doc comment here would replace each command's own.
-#[derive(clap::Args, Clone, Copy, Debug, Default)]
+// Which volume of an image, and how to read it. A doc comment here would replace each command's own.
+#[derive(clap::Args, Clone, Debug, Default)]
 pub struct Which {
-    /// Use this partition, numbered as Linux does [default: the only FAT or ext volume]
+    /// Use this partition, numbered as Linux does [default: the only volume]
     #[arg(long, value_name = "N", conflicts_with = "offset")]
     pub partition: Option<u32>,
     /// Use the volume that starts this far into the image
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub offset: Option<u64>,
+    /// The size of the disk's sectors, which settles how a partition table is read
+    #[arg(long, value_name = "N", value_parser = parse_sector_size)]
+    pub sector_size: Option<u64>,
+    /// The code page of short names, such as 850 or 932 [default: 437]
+    #[arg(long, value_name = "N", value_parser = parse_codepage)]
+    pub codepage: Option<u16>,
+    /// Follow backing files and extents outside the image's own folder
+    #[arg(long)]
+    pub allow_backing: bool,
+    /// The geometry of a disk that does not record it, named as cpmtools does
+    #[arg(long, value_name = "NAME")]
+    pub diskdef: Option<String>,
 }
 
 impl Which {
-    pub fn selector(self) -> Selector {
+    pub fn selector(&self) -> Selector {
         let partition = self.partition.map(Selector::Partition);
         partition.or(self.offset.map(Selector::Offset)).unwrap_or_default()
+    }
+
+    pub fn settings(&self) -> Settings {
+        Settings {
+            selector: self.selector(),
+            codepage: self.codepage,
+            sector_size: self.sector_size,
+            allow_backing: self.allow_backing,
+            diskdef: self.diskdef.clone(),
+            advise: advice::words,
+            progress: || Arc::new(output::Bar::new()),
+        }
     }
 }
 
@@ -43,10 +68,19 @@ impl Target {
     /// Opens the volume, and tells the user what there is to know about it.
     pub fn open(&self, access: Access) -> Result<Volume> {
         let options = crate::ops::copy::options();
-        let volume = image::open(&self.image, self.which.selector(), access, &options)?;
+        let volume = image::open(&self.image, &self.which.settings(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)
     }
+}
+
+pub fn parse_sector_size(text: &str) -> Result<u64, String> {
+    let size = parse_size(text).ok().filter(|size| [512, 1024, 2048, 4096].contains(size));
+    size.ok_or_else(|| "expected 512, 1024, 2048 or 4096".into())
+}
+
+fn parse_codepage(text: &str) -> Result<u16, String> {
+    text.trim_start_matches("cp").parse().map_err(|_| "expected a number, such as 850".into())
 }
 
 /// A size as people type it: `4096`, `64M`, `64MiB`, `64mb`, `1.5G`. Units are powers of 1024,

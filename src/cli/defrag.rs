@@ -28,13 +28,13 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let access = if args.dry_run { Access::Peek } else { Access::Write };
     let about = |error: Error| error.about(args.target.name());
-    let claim = image::claim(&args.target.image, args.target.which.selector(), access)?;
-    let report =
-        formats::check(claim.device.clone(), &Options::default(), &Bar::new()).map_err(about)?;
+    let claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
+    let options = claim.image.settings.apply(&Options::default());
+    let report = formats::check(claim.device.clone(), &options, &Bar::new()).map_err(about)?;
     if let Some(damage) = defrag::obstacle(&report) {
-        let repair = claim.repair_command();
+        let repair = claim.repair_advice();
         return Err(about(Error::Invalid(format!(
-            "the volume is damaged ({damage}): run `{repair}` first"
+            "the volume is damaged ({damage}): {repair} first"
         ))));
     }
     let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;

@@ -48,9 +48,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn check(args: &Args) -> Result<u8> {
     let access = if args.repair { Access::Write } else { Access::Peek };
-    let claim = image::claim(&args.target.image, args.target.which.selector(), access)?;
+    let claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
     claim.notices().iter().for_each(output::notice);
     let options = Options { writable: args.repair, use_reserve: true, ..Options::default() };
+    let options = claim.image.settings.apply(&options);
     let report = formats::check(claim.device.clone(), &options, &Bar::new())
         .map_err(|error| error.about(args.target.name()))?;
     let (code, status) = match () {
@@ -75,7 +76,7 @@ fn check(args: &Args) -> Result<u8> {
         _ if args.repair => {
             format!("{found}, and damage is left: `platterfs get` copies what is readable")
         }
-        _ => format!("{found}: run `{}`", claim.repair_command()),
+        _ => format!("{found}: {}", claim.repair_advice()),
     };
     let Report { files, used_clusters, clusters, .. } = report;
     let (name, files) = (args.target.name(), count(files, "file", "files"));

@@ -52,12 +52,10 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn show(args: &Args) -> Result<ExitCode> {
-    let mut image = Image::open(&args.target.image, Access::Peek)?;
+    let mut image = Image::open(&args.target.image, Access::Peek, &args.target.which.settings())?;
     let (disk, selector) = (image.survey(), args.target.which.selector());
     let places = match selector {
-        Selector::Only if disk.table.is_some() => {
-            disk.places.iter().filter(|place| place.is_volume()).cloned().collect()
-        }
+        Selector::Only if disk.table.is_some() => disk.volumes().into_iter().cloned().collect(),
         _ => vec![disk.volume(selector)?],
     };
     places.iter().try_for_each(|place| image.lock(place.start, place.size))?;
@@ -65,7 +63,7 @@ fn show(args: &Args) -> Result<ExitCode> {
     let (volumes, failures) = work::supervise(|job| {
         let mut volumes = Vec::new();
         for place in &places {
-            match (gather(&disk, place, args.map, job), place.number()) {
+            match (gather(&disk, place, args, job), place.number()) {
                 (Ok(facts), _) => volumes.push((place, facts)),
                 (Err(error), Some(n)) => job.fail(error.about(format_args!("partition {n}")))?,
                 (Err(error), None) => return Err(error),
@@ -87,15 +85,15 @@ fn show(args: &Args) -> Result<ExitCode> {
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn gather(disk: &Disk, place: &Place, with_map: bool, job: &Job<'_>) -> Result<Facts> {
-    let options = Options::default();
+fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Facts> {
+    let options = args.target.which.settings().apply(&Options::default());
     let driver = Driver::new(formats::open(disk.device(place), &options)?, &options)?;
     let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
     let cluster_size = driver.capabilities().cluster_size.into();
     let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
     let (census, damage) = match LayoutMap::read(&driver, job) {
         Ok(layout) => {
-            let map = with_map.then(|| info_map::Map::of(&layout, cluster_size));
+            let map = args.map.then(|| info_map::Map::of(&layout, cluster_size));
             let LayoutMap { files, directories, .. } = layout;
             (
                 Some(Census { files, directories, fragmentation: layout.fragmentation(), map }),

@@ -64,7 +64,7 @@ fn source_date_epoch() -> Result<Option<Timestamp>> {
 pub fn run(args: Args) -> Result<ExitCode> {
     let request = Request {
         image: &args.target.image,
-        selector: args.target.which.selector(),
+        settings: &args.target.which.settings(),
         formats: args.kind.formats,
         size: args.size,
         label: args.label.as_deref().unwrap_or_default(),

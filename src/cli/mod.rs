@@ -1,5 +1,6 @@
 //! The command line. Each subcommand has a file with its `Args` and a `run`: parse, call, print.
 
+mod advice;
 mod args;
 mod cat;
 mod defrag;

@@ -47,7 +47,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn mount(args: Args) -> Result<()> {
-    let options = MountOptions::parse(&args.options, args.which, args.sloppy)?;
+    let options = MountOptions::parse(&args.options, args.which.clone(), args.sloppy)?;
     if options.remount {
         return remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
     }
@@ -125,7 +125,7 @@ fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
         () if options.snapshot => Access::Snapshot,
         () => Access::WriteIfPossible,
     };
-    let volume = image::open(image, options.which.selector(), access, &options.volume)?;
+    let volume = image::open(image, &options.which.settings(), access, &options.volume)?;
     if let Some(option) =
         options.for_fat.as_ref().filter(|_| volume.driver.capabilities().has(Stores::OWNERS))
     {

@@ -2,8 +2,10 @@
 
 use std::fs::File;
 use std::io::{self, IoSlice, Seek, SeekFrom};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
 use rustix::fs::{FallocateFlags, fallocate};
@@ -16,7 +18,8 @@ const IOV_MAX: usize = 1024;
 
 pub struct FileDevice {
     file: File,
-    size: u64,
+    size: AtomicU64,
+    is_regular: bool,
     companions: Mutex<Vec<Arc<Self>>>,
 }
 
@@ -24,7 +27,8 @@ impl FileDevice {
     pub fn new(mut file: File) -> io::Result<Self> {
         // `stat` gives no size for a block device.
         let size = file.seek(SeekFrom::End(0))?;
-        Ok(Self { file, size, companions: Mutex::default() })
+        let is_regular = file.metadata()?.is_file();
+        Ok(Self { file, size: size.into(), is_regular, companions: Mutex::default() })
     }
 
     /// Keeps `other`, and so its locks, for as long as this device.
@@ -36,11 +40,21 @@ impl FileDevice {
     pub fn file(&self) -> &File {
         &self.file
     }
+
+    /// The logical sector size of a block device. A file has none.
+    pub fn sector_size(&self) -> Option<u64> {
+        let size = (!self.is_regular).then(|| rustix::fs::ioctl_blksszget(&self.file).ok());
+        size.flatten().map(u64::from)
+    }
+
+    fn punch(&self, at: ByteOffset, len: u64) -> Result<(), Errno> {
+        fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, at, len)
+    }
 }
 
 impl Device for FileDevice {
     fn size(&self) -> u64 {
-        self.size
+        self.size.load(Ordering::Relaxed)
     }
 
     fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
@@ -76,7 +90,36 @@ impl Device for FileDevice {
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         check_bounds(self, at, len)?;
         // A hole keeps the image sparse, but not every host can make one.
-        let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
-        fallocate(&self.file, punch, at, len).or_else(|_| write_zeros(self, at, len))
+        self.punch(at, len).or_else(|_| write_zeros(self, at, len))
+    }
+
+    fn discard(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        match self.punch(at, len) {
+            Ok(()) | Err(Errno::OPNOTSUPP | Errno::INVAL | Errno::NOSYS | Errno::NODEV) => Ok(()),
+            Err(errno) => Err(errno.into()),
+        }
+    }
+
+    fn is_resizable(&self) -> bool {
+        self.is_regular
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)?;
+        self.size.store(size, Ordering::Relaxed);
+        Ok(())
+    }
+
+    fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
+        use rustix::fs::{SeekFrom, seek};
+        let size = self.size();
+        let range = match seek(&self.file, SeekFrom::Data(at)) {
+            Ok(start) => start..seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size),
+            Err(Errno::NXIO) => return Ok(None),
+            // The host does not know where its holes are.
+            Err(_) => at..size,
+        };
+        Ok(Some(range).filter(|range| !range.is_empty()))
     }
 }

@@ -10,6 +10,7 @@ pub mod testing;
 mod window;
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 
 pub use file::FileDevice;
 pub use overlay::Overlay;
@@ -27,7 +28,7 @@ pub trait Device: Send + Sync {
     /// Fills all of `buf`. Past the end of the device the error is `UnexpectedEof`.
     fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()>;
 
-    /// Writes all of `parts`, one after the other. A device never grows.
+    /// Writes all of `parts`, one after the other. No write makes a device grow.
     fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()>;
 
     /// Returns once every earlier write would survive a power cut.
@@ -37,13 +38,39 @@ pub trait Device: Send + Sync {
         self.write_vectored_at(at, &mut [IoSlice::new(bytes)])
     }
 
-    /// Makes a range read as zeros. It is ordered like a write.
+    /// Makes a range read as zeros, and gives its space back to the host where that can be done.
+    /// It is ordered like a write.
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         write_zeros(self, at, len)
     }
+
+    /// Gives the space of a range back to the host, as far as that is cheap. Afterwards each byte
+    /// reads as before or as zero. It is ordered like a write.
+    #[allow(dead_code)]
+    fn discard(&self, _at: ByteOffset, _len: u64) -> io::Result<()> {
+        Ok(())
+    }
+
+    /// Whether [`Device::set_size`] is possible at all.
+    #[allow(dead_code)]
+    fn is_resizable(&self) -> bool {
+        false
+    }
+
+    /// Cuts the device short, or adds zeros at its end. It is ordered like a write.
+    #[allow(dead_code)]
+    fn set_size(&self, _size: u64) -> io::Result<()> {
+        Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
+    }
+
+    /// The next range, not empty and not before `at`, that may hold anything but zeros.
+    #[allow(dead_code)]
+    fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
+        Ok((at < self.size()).then(|| at..self.size()))
+    }
 }
 
-fn write_zeros(device: &(impl Device + ?Sized), at: ByteOffset, len: u64) -> io::Result<()> {
+pub fn write_zeros(device: &(impl Device + ?Sized), at: ByteOffset, len: u64) -> io::Result<()> {
     const STEP: usize = 1 << 20;
     let zeros = vec![0; len.min(STEP as u64) as usize];
     (0..len).step_by(STEP).try_for_each(|done| {
@@ -51,13 +78,13 @@ fn write_zeros(device: &(impl Device + ?Sized), at: ByteOffset, len: u64) -> io:
     })
 }
 
-fn check_bounds(device: &impl Device, at: ByteOffset, len: u64) -> io::Result<()> {
+pub fn check_bounds(device: &impl Device, at: ByteOffset, len: u64) -> io::Result<()> {
     match at.checked_add(len) {
         Some(end) if end <= device.size() => Ok(()),
         _ => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "past the end of the image")),
     }
 }
 
-fn total_len(parts: &[IoSlice<'_>]) -> u64 {
+pub fn total_len(parts: &[IoSlice<'_>]) -> u64 {
     parts.iter().map(|part| part.len() as u64).sum()
 }

@@ -1,6 +1,7 @@
 //! A partition: a byte range of another device, which no access can leave.
 
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{ByteOffset, Device, check_bounds, total_len};
@@ -41,5 +42,17 @@ impl Device for Window {
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         check_bounds(self, at, len)?;
         self.inner.zero(self.start + at, len)
+    }
+
+    fn discard(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        self.inner.discard(self.start + at, len)
+    }
+
+    fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
+        let found = self.inner.next_data(self.start.saturating_add(at))?;
+        let within =
+            found.map(|data| data.start - self.start..self.size.min(data.end - self.start));
+        Ok(within.filter(|data| !data.is_empty()))
     }
 }

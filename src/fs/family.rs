@@ -12,6 +12,10 @@ pub trait Family: Sync {
     /// As a message names it, such as `FAT`.
     fn name(&self) -> &'static str;
 
+    fn rank(&self) -> Rank {
+        Rank::Ordinary
+    }
+
     /// How sure we are that the device starts with a volume of this family.
     fn probe(&self, device: &dyn Device) -> Option<Match>;
 
@@ -42,6 +46,13 @@ impl fmt::Display for Format {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.pad(self.0)
     }
+}
+
+/// Of an image's volumes, only those of the highest rank compete to be opened by default.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rank {
+    Ordinary,
+    Preferred,
 }
 
 /// What [`Family::probe`] found.

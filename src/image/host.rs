@@ -14,9 +14,9 @@ use std::time::{Duration, Instant};
 
 use nix::fcntl::{FcntlArg, fcntl};
 
-use super::Disk;
 use super::holder::{self, Backing};
-use crate::device::{ByteOffset, FileDevice};
+use super::{Disk, Settings};
+use crate::device::{ByteOffset, Device, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::text::printable;
 
@@ -42,14 +42,20 @@ impl Access {
     }
 }
 
+/// Clones share the open file, and so its locks.
+#[derive(Clone)]
 pub struct Image {
+    /// The host's file: for its identity, locks and leases. The disk's bytes are in `device`.
     pub file: Arc<FileDevice>,
+    /// The disk, with any containers taken off.
+    pub device: Arc<dyn Device>,
+    pub settings: Settings,
     pub is_writable: bool,
     /// What the user should be told, without the image's name.
     pub notices: Vec<String>,
     path: PathBuf,
     metadata: Metadata,
-    access: Access,
+    pub(super) access: Access,
 }
 
 /// Tries until `attempt` gives something other than `None`, or patience runs out.
@@ -76,7 +82,7 @@ fn cannot_open(error: io::Error) -> Error {
 }
 
 impl Image {
-    pub fn open(path: &Path, access: Access) -> Result<Self> {
+    pub fn open(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
         // Opening a FIFO would wait for ever.
         let metadata = fs::metadata(path).map_err(cannot_open)?;
         let is_device = metadata.file_type().is_block_device();
@@ -126,7 +132,17 @@ impl Image {
             None => open(false)?.map_err(cannot_open)?,
         };
         let file = Arc::new(FileDevice::new(file).map_err(cannot_open)?);
-        Ok(Self { file, is_writable, notices, path: path.to_owned(), metadata, access })
+        let (device, settings) = (file.clone(), settings.clone());
+        Ok(Self {
+            file,
+            device,
+            settings,
+            is_writable,
+            notices,
+            path: path.to_owned(),
+            metadata,
+            access,
+        })
     }
 
     pub fn is_device(&self) -> bool {
@@ -139,7 +155,7 @@ impl Image {
     }
 
     pub fn survey(&self) -> Disk {
-        Disk::survey(self.file.clone())
+        Disk::survey(self.device.clone(), &self.settings, self.file.sector_size())
     }
 
     /// Takes `size` bytes from `start`: alone if the image is writable, else with other readers.
@@ -191,7 +207,7 @@ impl Image {
             access => access,
         };
         // It may be deleted, or another user's.
-        let Ok(mut backing) = Self::open(&path, access) else { return Ok(()) };
+        let Ok(mut backing) = Self::open(&path, access, &self.settings) else { return Ok(()) };
         let [start, end] =
             [range.start, range.end].map(|at| shown.start.saturating_add(at).min(shown.end));
         backing.notices.clear();

@@ -4,17 +4,19 @@ use std::fmt::Write;
 use std::sync::Arc;
 
 use super::foreign::{self, Foreign};
+use super::survey::{self, Doubt};
+use super::{Remedy, Settings};
 use crate::device::{ByteOffset, Device, Window};
 use crate::error::{Error, Result};
 use crate::formats;
-use crate::fs::{Description, Match, Options};
+use crate::fs::{Description, Match, Options, Rank};
 use crate::partition::{self, Partition, Table};
 use crate::text::{human_size, printable};
 
 /// Which volume of an image to use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Selector {
-    /// The only one of a format that we know.
+    /// The only one of the highest [`Rank`].
     #[default]
     Only,
     Partition(u32),
@@ -36,34 +38,27 @@ pub struct Place {
     pub size: u64,
     pub partition: Option<Partition>,
     pub contents: Contents,
+    pub(super) rank: Rank,
 }
 
 pub struct Disk {
-    device: Arc<dyn Device>,
+    pub(super) device: Arc<dyn Device>,
+    pub(super) settings: Settings,
     pub table: Option<Table>,
     /// The partitions, or else the whole disk.
     pub places: Vec<Place>,
+    /// What starts at byte 0, whether or not there is a table.
+    whole: Place,
+    doubt: Option<Doubt>,
 }
 
 impl Place {
-    fn examine(disk: &Arc<dyn Device>, start: ByteOffset, size: u64) -> Self {
-        let device = Window::new(disk.clone(), start, size);
-        // A backup superblock may be a leftover under something newer.
-        let contents = match formats::probe(&device) {
-            Some((_, Match::Primary)) => Contents::Volume(Match::Primary),
-            backup => foreign::recognise(&device)
-                .map(Contents::Foreign)
-                .or(backup.map(|(_, found)| Contents::Volume(found)))
-                .unwrap_or(Contents::Unknown),
-        };
-        Self { start, size, partition: None, contents }
+    fn blank(start: ByteOffset, size: u64) -> Self {
+        Self { start, size, partition: None, contents: Contents::Unknown, rank: Rank::Ordinary }
     }
 
-    fn of(disk: &Arc<dyn Device>, partition: &Partition) -> Self {
-        let size = if partition.is_container { 0 } else { partition.size };
-        let contents = Self::examine(disk, partition.start, size).contents;
-        let (start, size) = (partition.start, partition.size);
-        Self { start, size, partition: Some(partition.clone()), contents }
+    pub fn end(&self) -> ByteOffset {
+        self.start.saturating_add(self.size)
     }
 
     pub fn is_volume(&self) -> bool {
@@ -80,29 +75,99 @@ impl Place {
 }
 
 impl Disk {
-    /// Sector 0 can be a boot sector and a partition table at once, and either may be stale. The
-    /// table wins if it leads to anything that we recognise.
-    pub fn survey(device: Arc<dyn Device>) -> Self {
-        let whole = Place::examine(&device, 0, device.size());
-        let stands_alone =
-            matches!(whole.contents, Contents::Volume(Match::Primary) | Contents::Foreign(_));
-        let mut fallback = None;
-        for table in partition::readings(&*device) {
-            let places: Vec<Place> =
-                table.partitions.iter().map(|partition| Place::of(&device, partition)).collect();
-            let is_borne_out =
-                places.iter().any(|place| place.start > 0 && place.contents != Contents::Unknown);
-            // Formatting a whole disk leaves the backup of its GPT behind.
-            let is_leftover = stands_alone && table.from_backup && !table.is_convincing;
-            if is_borne_out && !is_leftover {
-                return Self { device, table: Some(table), places };
+    /// `native` is the sector size of a block device.
+    pub fn survey(device: Arc<dyn Device>, settings: &Settings, native: Option<u64>) -> Self {
+        let (settings, whole) = (settings.clone(), Place::blank(0, device.size()));
+        let mut disk =
+            Self { device, settings, table: None, places: Vec::new(), whole, doubt: None };
+        disk.whole = disk.examine(0, disk.device.size());
+        match survey::table(&disk, &disk.whole, native) {
+            Some(found) => {
+                (disk.table, disk.places, disk.doubt) =
+                    (Some(found.table), found.places, found.doubt);
             }
-            if table.is_convincing && !stands_alone && fallback.is_none() {
-                fallback = Some((Some(table), places));
-            }
+            None => disk.places.push(disk.whole.clone()),
         }
-        let (table, places) = fallback.unwrap_or((None, vec![whole]));
-        Self { device, table, places }
+        disk
+    }
+
+    fn examine(&self, start: ByteOffset, size: u64) -> Place {
+        let device = Window::new(self.device.clone(), start, size);
+        let found = formats::probe(&device);
+        // A backup superblock may be a leftover under something newer.
+        let contents = match found {
+            Some((_, Match::Primary)) => Contents::Volume(Match::Primary),
+            backup => foreign::recognise(&device)
+                .map(Contents::Foreign)
+                .or(backup.map(|(_, found)| Contents::Volume(found)))
+                .unwrap_or(Contents::Unknown),
+        };
+        let rank = found.map_or(Rank::Ordinary, |(family, _)| family.rank());
+        Place { contents, rank, ..Place::blank(start, size) }
+    }
+
+    pub(super) fn examine_partition(&self, partition: &Partition) -> Place {
+        let size = if partition.is_container { 0 } else { partition.size };
+        let place = self.examine(partition.start, size);
+        Place { size: partition.size, partition: Some(partition.clone()), ..place }
+    }
+
+    fn advise(&self, remedy: Remedy<'_>) -> String {
+        (self.settings.advise)(remedy)
+    }
+
+    /// The volumes in the partitions, or else the one at byte 0.
+    pub fn volumes(&self) -> Vec<&Place> {
+        let mut volumes: Vec<&Place> =
+            self.places.iter().filter(|place| place.is_volume()).collect();
+        let is_blank = |place: &Place| place.contents == Contents::Unknown;
+        if self.whole.contents == Contents::Volume(Match::Primary)
+            && self.places.iter().all(is_blank)
+        {
+            volumes.push(&self.whole);
+        }
+        volumes
+    }
+
+    /// Why the volume at `place`, which `selector` led to, must not be written: finding it took a
+    /// guess.
+    pub fn guess_behind(&self, place: &Place, selector: Selector) -> Option<String> {
+        match (self.doubt?, selector) {
+            (_, Selector::Offset(_)) => None,
+            (_, Selector::Only) if place.partition.is_none() => Some(format!(
+                "a partition table lies over this volume, and either may be a leftover: {}",
+                self.advise(Remedy::ChooseVolumeOrPartition)
+            )),
+            (Doubt::SectorSize, _) => self.guess_in_table(),
+            (Doubt::SectorSizeFromVolumes | Doubt::Liveness, _) => None,
+        }
+    }
+
+    /// Why no partition must be formatted or moved: where they lie is a guess.
+    pub fn guess_in_table(&self) -> Option<String> {
+        matches!(self.doubt?, Doubt::SectorSize | Doubt::SectorSizeFromVolumes).then(|| {
+            format!(
+                "the partition table may count in sectors of 512 or of 4096 bytes: {}",
+                self.advise(Remedy::StateSectorSize)
+            )
+        })
+    }
+
+    /// Names the volumes that were passed over when `chosen` was opened by default.
+    pub fn others(&self, chosen: &Place) -> Option<String> {
+        let mut others = self.volumes();
+        let starts_at_zero = others.iter().any(|place| place.start == 0);
+        if self.whole.is_volume() && self.whole.rank < chosen.rank && !starts_at_zero {
+            others.push(&self.whole);
+        }
+        others.retain(|place| place.start != chosen.start);
+        let name = |place: &Place| match place.number() {
+            Some(number) => format!("partition {number} ({})", self.summary(place)),
+            None => format!("offset {} ({})", place.start, self.summary(place)),
+        };
+        let names: Vec<String> = others.into_iter().map(name).collect();
+        (!names.is_empty())
+            .then(|| format!("using {}; there is also {}", name(chosen), names.join(", ")))
     }
 
     /// The bytes of a place.
@@ -111,7 +176,7 @@ impl Disk {
     }
 
     pub fn describe(&self, place: &Place) -> Result<Description> {
-        formats::open(self.device(place), &Options::default())?.describe()
+        formats::open(self.device(place), &self.settings.apply(&Options::default()))?.describe()
     }
 
     /// The place that `selector` names, whatever it holds. If it is left to us and there is no
@@ -121,13 +186,16 @@ impl Disk {
             Selector::Partition(number) => self.partition(number),
             Selector::Offset(start) => self.at(start),
             Selector::Only => {
-                let mut volumes = self.places.iter().filter(|place| place.is_volume());
-                match (volumes.next(), volumes.next()) {
-                    (Some(only), None) => Ok(only.clone()),
-                    (None, _) => Ok(Place::examine(&self.device, 0, self.device.size())),
-                    _ => Err(self.listing(
-                        "there are several volumes: choose one with --partition N (in fstab, partition=N)",
-                    )),
+                let mut volumes = self.volumes();
+                let best = volumes.iter().map(|place| place.rank).max();
+                volumes.retain(|place| Some(place.rank) == best);
+                match volumes[..] {
+                    [only] => Ok(only.clone()),
+                    [] => Ok(self.whole.clone()),
+                    _ => Err(self.listing(&format!(
+                        "there are several volumes: {}",
+                        self.advise(Remedy::ChoosePartition)
+                    ))),
                 }
             }
         }
@@ -154,7 +222,8 @@ impl Disk {
                 self.at(0)
             }
             None => Err(Error::Invalid(format!(
-                "there is no partition table, and so no partition {number}: leave out --partition"
+                "there is no partition table, and so no partition {number}: {}",
+                self.advise(Remedy::OmitPartition)
             ))),
         }
     }
@@ -169,7 +238,7 @@ impl Disk {
         let usable = || self.places.iter().filter(|place| !place.is_container());
         Ok(match usable().find(|place| place.start == start) {
             Some(place) => place.clone(),
-            None => Place::examine(&self.device, start, size - start),
+            None => self.examine(start, size - start),
         })
     }
 
@@ -177,7 +246,7 @@ impl Disk {
     pub fn volume(&self, selector: Selector) -> Result<Place> {
         let mut place = self.place(selector)?;
         let subject = match selector {
-            Selector::Only if self.table.is_some() && place.partition.is_none() => {
+            Selector::Only if self.table.is_some() && self.volumes().is_empty() => {
                 return Err(
                     self.listing(&format!("no partition holds a {} volume", formats::names()))
                 );
@@ -199,13 +268,14 @@ impl Disk {
                 "{subject} is {}, which platterfs does not open: {}",
                 thing.what, thing.next_step
             ))),
-            Contents::Unknown if self.device.size() == 0 => Err(Error::Unsupported(
-                "the file is empty: make a volume in it with `platterfs mkfs --type TYPE --size SIZE`"
-                    .into(),
-            )),
+            Contents::Unknown if self.device.size() == 0 => Err(Error::Unsupported(format!(
+                "the file is empty: {}",
+                self.advise(Remedy::MakeVolume)
+            ))),
             Contents::Unknown => Err(Error::Unsupported(format!(
-                "{subject} is not a {} volume: `file -s` may tell what it is, \
-                 --offset BYTES finds one further in, and `platterfs mkfs` makes one", formats::names()
+                "{subject} is not a {} volume: {}",
+                formats::names(),
+                self.advise(Remedy::Identify)
             ))),
         }
     }

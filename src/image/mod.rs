@@ -5,8 +5,12 @@ mod holder;
 mod host;
 mod locate;
 mod open;
+mod settings;
+mod survey;
 
 pub use holder::is_locked;
 pub use host::{Access, Image};
 pub use locate::{Contents, Disk, Place, Selector};
-pub use open::{Volume, claim, open};
+#[allow(unused_imports)]
+pub use open::{Claim, Volume, claim, claim_all, open, open_device};
+pub use settings::{Remedy, Settings};

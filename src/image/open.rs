@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Access, Image, Place, Selector};
+use super::{Access, Disk, Image, Place, Remedy, Selector, Settings};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
@@ -30,37 +30,68 @@ pub struct Volume {
     pub notices: Vec<String>,
 }
 
-pub fn claim(path: &Path, selector: Selector, access: Access) -> Result<Claim> {
+fn about(path: &Path) -> impl Fn(Error) -> Error {
+    move |error| error.about(printable(path.as_os_str().as_bytes()))
+}
+
+/// Finds and locks the volume that `settings` select.
+pub fn claim(path: &Path, settings: &Settings, access: Access) -> Result<Claim> {
     let attempt = || {
-        let mut image = Image::open(path, access)?;
+        let mut image = Image::open(path, access, settings)?;
         let disk = image.survey();
-        let place = disk.volume(selector)?;
+        let place = disk.volume(settings.selector)?;
+        if settings.selector == Selector::Only {
+            image.notices.extend(disk.others(&place));
+        }
+        Claim::new(image, &disk, place)
+    };
+    attempt().map_err(about(path))
+}
+
+/// Finds and locks every volume. They share one open file, and so one lease.
+#[allow(dead_code)]
+pub fn claim_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<Claim>> {
+    let attempt = || {
+        let image = Image::open(path, access, settings)?;
+        let disk = image.survey();
+        let mut places: Vec<Place> = disk.volumes().into_iter().cloned().collect();
+        if places.is_empty() || settings.selector != Selector::Only {
+            places = vec![disk.volume(settings.selector)?];
+        }
+        // Locks through one open file do not keep each other out.
+        for (index, place) in places.iter().enumerate() {
+            let overlaps = |other: &Place| other.start < place.end() && place.start < other.end();
+            if image.is_writable
+                && places[..index].iter().any(|other| overlaps(other) && other.rank == place.rank)
+            {
+                return Err(disk.listing("partitions overlap, and cannot be written together"));
+            }
+        }
+        places.into_iter().map(|place| Claim::new(image.clone(), &disk, place)).collect()
+    };
+    attempt().map_err(about(path))
+}
+
+/// `access` decides `options.writable`.
+pub fn open(path: &Path, settings: &Settings, access: Access, options: &Options) -> Result<Volume> {
+    claim(path, settings, access)?.open(access, options)
+}
+
+impl Claim {
+    fn new(mut image: Image, disk: &Disk, place: Place) -> Result<Self> {
+        if let Some(guess) = disk.guess_behind(&place, image.settings.selector) {
+            heed_guess(guess, image.access, &mut image.is_writable, &mut image.notices)?;
+        }
         image.lock(place.start, place.size)?;
         if disk.table.as_ref().is_some_and(|table| table.from_backup) {
             image.notices.push("the primary GPT is damaged: using its backup".into());
         }
-        Ok(Claim { image, device: disk.device(&place), place })
-    };
-    attempt().map_err(|error: Error| error.about(printable(path.as_os_str().as_bytes())))
-}
+        Ok(Self { image, device: disk.device(&place), place })
+    }
 
-/// `access` decides `options.writable`.
-pub fn open(path: &Path, selector: Selector, access: Access, options: &Options) -> Result<Volume> {
-    claim(path, selector, access)?.open(access, options)
-}
-
-impl Claim {
-    /// The command that mends this volume, ready to paste into a shell.
-    pub fn repair_command(&self) -> String {
-        let which = match self.place.number() {
-            Some(number) => format!(" --partition {number}"),
-            None if self.place.start > 0 => format!(" --offset {}", self.place.start),
-            None => String::new(),
-        };
-        let name = self.image.name();
-        let is_plain = name.chars().all(|c| c.is_alphanumeric() || "/._-+,:@".contains(c));
-        let name = if is_plain { name } else { format!("'{}'", name.replace('\'', r"'\''")) };
-        format!("platterfs fsck --repair{which} {name}")
+    /// How to mend this volume, such as "run `...`".
+    pub fn repair_advice(&self) -> String {
+        repair_advice(&self.image.name(), &self.place, &self.image.settings)
     }
 
     pub fn notices(&self) -> Vec<String> {
@@ -69,51 +100,95 @@ impl Claim {
     }
 
     pub fn open(mut self, access: Access, options: &Options) -> Result<Volume> {
-        let driver = self.start(access, options).map_err(|error| {
-            let error = match error {
-                Error::Damage { place, what } => {
-                    Error::damage(place, format!("{what}; run `{}`", self.repair_command()))
-                }
-                other => other,
-            };
-            error.about(self.image.name())
-        })?;
+        let options = self.image.settings.apply(options);
+        let options = Options { writable: self.image.is_writable, ..options };
+        let repair = self.repair_advice();
+        let driver = start(self.device.clone(), access, &options, &repair, &mut self.image.notices)
+            .map_err(|error| error.about(self.image.name()))?;
         let notices = self.notices();
         Ok(Volume { driver: Arc::new(driver), file: self.image.file, place: self.place, notices })
     }
+}
 
-    fn start(&mut self, access: Access, options: &Options) -> Result<Driver> {
-        let device: Arc<dyn Device> = match access {
-            Access::Snapshot => Arc::new(Overlay::new(self.device.clone())),
-            _ => self.device.clone(),
-        };
-        let reading = Options { writable: false, ..options.clone() };
-        let writable = self.image.is_writable || access == Access::Snapshot;
-        let options = Options { writable, ..options.clone() };
-        let fs = formats::open(device.clone(), &options)?;
-        let health = fs.health();
-        let mut obstacle = health.read_only.filter(|_| writable);
-        if health.unclean && obstacle.is_none() && access != Access::Peek {
-            let repair = self.repair_command();
-            match unsafe_to_write(device.clone(), &reading) {
-                None => self.image.notices.push(format!(
-                    "the volume was not cleanly unmounted, but is safe to use; `{repair}` tidies it"
-                )),
-                Some(fault) => {
-                    obstacle = Some(format!(
-                        "the volume was not cleanly unmounted and is damaged ({fault}); run `{repair}`"
-                    ));
-                }
+/// As [`open`], for a disk that is no host file and so has no locks. Also returns the notices.
+#[allow(dead_code)]
+pub fn open_device(
+    device: Arc<dyn Device>,
+    settings: &Settings,
+    access: Access,
+    options: &Options,
+) -> Result<(Driver, Vec<String>)> {
+    let disk = Disk::survey(device, settings, None);
+    let place = disk.volume(settings.selector)?;
+    let mut notices = Vec::new();
+    let mut writable = matches!(access, Access::Write | Access::WriteIfPossible);
+    if let Some(guess) = disk.guess_behind(&place, settings.selector) {
+        heed_guess(guess, access, &mut writable, &mut notices)?;
+    }
+    let options = Options { writable, ..settings.apply(options) };
+    let repair = repair_advice("", &place, settings);
+    Ok((start(disk.device(&place), access, &options, &repair, &mut notices)?, notices))
+}
+
+fn heed_guess(
+    guess: String,
+    access: Access,
+    writable: &mut bool,
+    notices: &mut Vec<String>,
+) -> Result<()> {
+    if access == Access::Write {
+        return Err(Error::Invalid(format!("cannot write: {guess}")));
+    }
+    notices.push(if std::mem::take(writable) { format!("read-only: {guess}") } else { guess });
+    Ok(())
+}
+
+fn repair_advice(image: &str, place: &Place, settings: &Settings) -> String {
+    let volume = place.number().map_or(settings.selector, Selector::Partition);
+    (settings.advise)(Remedy::Repair { image, volume })
+}
+
+/// Opens the volume that fills `device`, which may be written if `options.writable`.
+fn start(
+    device: Arc<dyn Device>,
+    access: Access,
+    options: &Options,
+    repair: &str,
+    notices: &mut Vec<String>,
+) -> Result<Driver> {
+    let advised = |error| match error {
+        Error::Damage { place, what } => Error::damage(place, format!("{what}; {repair}")),
+        other => other,
+    };
+    let device: Arc<dyn Device> = match access {
+        Access::Snapshot => Arc::new(Overlay::new(device)),
+        _ => device,
+    };
+    let reading = Options { writable: false, ..options.clone() };
+    let writable = options.writable || access == Access::Snapshot;
+    let options = Options { writable, ..options.clone() };
+    let fs = formats::open(device.clone(), &options).map_err(advised)?;
+    let health = fs.health();
+    let mut obstacle = health.read_only.filter(|_| writable);
+    if health.unclean && obstacle.is_none() && access != Access::Peek {
+        match unsafe_to_write(device.clone(), &reading) {
+            None => notices.push(format!(
+                "the volume was not cleanly unmounted, but is safe to use; to tidy it, {repair}"
+            )),
+            Some(fault) => {
+                obstacle = Some(format!(
+                    "the volume was not cleanly unmounted and is damaged ({fault}); {repair}"
+                ));
             }
         }
-        let Some(why) = obstacle else { return Driver::new(fs, &options) };
-        if access == Access::Write {
-            return Err(Error::Unsupported(format!("cannot write: {why}")));
-        }
-        self.image.notices.push(format!("read-only: {why}"));
-        drop(fs);
-        Driver::new(formats::open(device, &reading)?, &reading)
     }
+    let Some(why) = obstacle else { return Driver::new(fs, &options).map_err(advised) };
+    if access == Access::Write {
+        return Err(Error::Unsupported(format!("cannot write: {why}")));
+    }
+    notices.push(format!("read-only: {why}"));
+    drop(fs);
+    formats::open(device, &reading).and_then(|fs| Driver::new(fs, &reading)).map_err(advised)
 }
 
 /// The first fault that writing could make worse.

@@ -42,11 +42,17 @@ pub struct Table {
 /// Every way to read a table off the device, the likeliest first. An image does not say how large
 /// its disk's sectors were, so an MBR has two readings.
 pub fn readings(device: &dyn Device) -> Vec<Table> {
+    readings_with(device, None)
+}
+
+/// As [`readings`], with one more sector size to try.
+pub fn readings_with(device: &dyn Device, sector_size: Option<u64>) -> Vec<Table> {
+    let unusual = sector_size.filter(|size| ![512, 4096].contains(size));
     let protected = mbr::protected_sectors(device);
     let gpt =
         [512, 4096, 2048, 1024].into_iter().find_map(|size| gpt::read(device, size, protected));
     let mut tables: Vec<Table> =
-        [512, 4096].into_iter().filter_map(|size| mbr::read(device, size)).collect();
+        [512, 4096].into_iter().chain(unusual).filter_map(|size| mbr::read(device, size)).collect();
     if let Some(gpt) = gpt {
         match protected {
             Some(_) => return vec![gpt],

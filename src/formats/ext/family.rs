@@ -6,7 +6,8 @@ use super::{check, mkfs, open};
 use crate::device::Device;
 use crate::error::Result;
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
+    Stores,
 };
 
 impl Format {
@@ -23,6 +24,10 @@ pub struct ExtFamily;
 impl Family for ExtFamily {
     fn name(&self) -> &'static str {
         "ext"
+    }
+
+    fn rank(&self) -> Rank {
+        Rank::Preferred
     }
 
     fn probe(&self, device: &dyn Device) -> Option<Match> {

@@ -8,7 +8,8 @@ use super::{check, mkfs};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
+    Stores,
 };
 
 impl Format {
@@ -33,6 +34,10 @@ pub struct FatFamily;
 impl Family for FatFamily {
     fn name(&self) -> &'static str {
         "FAT"
+    }
+
+    fn rank(&self) -> Rank {
+        Rank::Preferred
     }
 
     fn probe(&self, device: &dyn Device) -> Option<Match> {

@@ -17,13 +17,13 @@ use crate::driver::{Driver, Flusher};
 use crate::error::{Errno, Error, Result};
 use crate::formats;
 use crate::fs::{Clock, Description, Format, Options, Recipe, Timestamp};
-use crate::image::Selector;
+use crate::image::Settings;
 use crate::text::{human_size, printable};
 use site::Site;
 
 pub struct Request<'a> {
     pub image: &'a Path,
-    pub selector: Selector,
+    pub settings: &'a Settings,
     /// The first that suits the size is used. They are all of one family.
     pub formats: &'a [Format],
     pub size: Option<u64>,
@@ -38,7 +38,7 @@ pub struct Request<'a> {
 pub fn build(request: &Request<'_>, job: &Job<'_>) -> Result<Description> {
     let name = printable(request.image.as_os_str().as_bytes());
     let about = |error: Error| error.about(&name);
-    let mut site = Site::inspect(request.image, request.selector, request.size).map_err(about)?;
+    let mut site = Site::inspect(request.image, request.settings, request.size).map_err(about)?;
     if let Some(what) = site.occupant.as_ref().filter(|_| !request.force) {
         return Err(about(Error::Invalid(format!(
             "it already holds {what}: --force overwrites it"

@@ -7,11 +7,12 @@ use std::sync::Arc;
 
 use crate::device::{ByteOffset, Device, FileDevice, Window};
 use crate::error::{Error, Result};
-use crate::image::{Access, Contents, Disk, Image, Place, Selector};
+use crate::image::{Access, Contents, Disk, Image, Place, Selector, Settings};
 use crate::text::human_size;
 
 pub struct Site<'a> {
     path: &'a Path,
+    settings: &'a Settings,
     /// `None` until the file exists.
     pub image: Option<Image>,
     pub start: ByteOffset,
@@ -27,10 +28,12 @@ pub struct Site<'a> {
 
 impl<'a> Site<'a> {
     /// Looks and locks, but writes nothing.
-    pub fn inspect(path: &'a Path, selector: Selector, size: Option<u64>) -> Result<Self> {
+    pub fn inspect(path: &'a Path, settings: &'a Settings, size: Option<u64>) -> Result<Self> {
+        let selector = settings.selector;
         let start = if let Selector::Offset(start) = selector { start } else { 0 };
         let mut site = Self {
             path,
+            settings,
             image: None,
             start,
             room: 0,
@@ -44,12 +47,15 @@ impl<'a> Site<'a> {
         if is_missing && !matches!(selector, Selector::Partition(_)) {
             return Ok(site);
         }
-        let mut image = Image::open(path, Access::Write)?;
+        let mut image = Image::open(path, Access::Write, settings)?;
         let disk = image.survey();
         // A volume may be added at the end of a file, or beyond it.
         let is_beyond = start > 0 && start >= image.file.size();
         let place = if is_beyond { None } else { Some(disk.place(selector)?) };
         let is_partition = place.as_ref().is_some_and(|place| place.partition.is_some());
+        if let Some(guess) = disk.guess_in_table().filter(|_| is_partition) {
+            return Err(Error::Invalid(guess));
+        }
         site.can_grow = !is_partition && !image.is_device();
         site.is_whole_file &= site.can_grow;
         if let Some(place) = &place {
@@ -85,7 +91,7 @@ impl<'a> Site<'a> {
             None => {
                 File::create_new(self.path).map_err(|e| Error::io("cannot create the image", e))?;
                 self.is_created = true;
-                let mut image = Image::open(self.path, Access::Write)?;
+                let mut image = Image::open(self.path, Access::Write, self.settings)?;
                 image.lock(0, u64::MAX)?;
                 self.image.insert(image)
             }

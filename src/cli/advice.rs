@@ -1,0 +1,36 @@
+//! The commands and flags that lead out of trouble with an image.
+
+use crate::image::{Remedy, Selector};
+
+pub fn words(remedy: Remedy<'_>) -> String {
+    match remedy {
+        Remedy::Repair { image, volume } => {
+            let which = match volume {
+                Selector::Partition(number) => format!(" --partition {number}"),
+                Selector::Offset(start) => format!(" --offset {start}"),
+                Selector::Only => String::new(),
+            };
+            return format!("run `platterfs fsck --repair{which} {}`", quoted(image));
+        }
+        Remedy::ChoosePartition => "choose one with --partition N (in fstab, partition=N)",
+        Remedy::OmitPartition => "leave out --partition",
+        Remedy::ChooseVolumeOrPartition => {
+            "say which is meant, with --offset 0 for the volume or --partition N"
+        }
+        Remedy::StateSectorSize => {
+            "say which with --sector-size 512 or --sector-size 4096 (in fstab, sector_size=N)"
+        }
+        Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
+        Remedy::Identify => {
+            "`file -s` may tell what it is, --offset BYTES finds one further in, and \
+             `platterfs mkfs` makes one"
+        }
+    }
+    .into()
+}
+
+/// A name, ready to paste into a shell.
+fn quoted(name: &str) -> String {
+    let is_plain = name.chars().all(|c| c.is_alphanumeric() || "/._-+,:@".contains(c));
+    if is_plain { name.into() } else { format!("'{}'", name.replace('\'', r"'\''")) }
+}
