@@ -13,7 +13,8 @@ use fuser::{
     ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
 };
 
-use super::convert::{self, FOREVER, answer, errno, new_node};
+use super::Audience;
+use super::convert::{self, answer, errno, new_node};
 use super::server::Server;
 use super::stats::Call;
 use crate::error::Errno;
@@ -46,7 +47,7 @@ impl Filesystem for Adapter {
         match self.driver.lookup(name.dir, name.name) {
             // A cached miss would outlive the creation of another spelling.
             Err(error) if error.is(Errno::NOENT) && !self.capabilities.names.ignores_case => {
-                reply.entry(&FOREVER, &convert::ABSENT, fuser::Generation(0));
+                reply.entry(&self.entry_lifetime(), &convert::ABSENT, fuser::Generation(0));
             }
             found => self.reply_entry(reply, name.name, found),
         }
@@ -61,7 +62,9 @@ impl Filesystem for Adapter {
     fn getattr(&self, _: &Request, ino: INodeNo, handle: Option<FileHandle>, reply: ReplyAttr) {
         let _request = self.begin(Call::Getattr);
         let found = self.0.getattr(self.node(ino), handle.is_some());
-        answer!(reply, found, |attr| reply.attr(&FOREVER, &self.file_attr(&attr)));
+        answer!(reply, found, |attr| {
+            reply.attr(&self.attr_lifetime(attr.id), &self.file_attr(&attr));
+        });
     }
 
     #[rustfmt::skip]
@@ -72,7 +75,8 @@ impl Filesystem for Adapter {
         let _request = self.begin(Call::Getattr);
         answer!(reply, self.0.getattr(self.node(ino), false), |attr| {
             let btime = attr.birth.map(Into::into);
-            reply.statx(&FOREVER, &StatxAttr { btime, ..self.file_attr(&attr).into() });
+            let statx = StatxAttr { btime, ..self.file_attr(&attr).into() };
+            reply.statx(&self.attr_lifetime(attr.id), &statx);
         });
     }
 
@@ -189,7 +193,7 @@ impl Filesystem for Adapter {
     fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _request = self.begin(Call::Open);
         let opened = self.0.open(self.node(ino), flags);
-        answer!(reply, opened, |handle| reply.opened(handle.into(), FopenFlags::FOPEN_KEEP_CACHE));
+        answer!(reply, opened, |handle| reply.opened(handle.into(), handle.open_flags()));
     }
 
     #[rustfmt::skip]
@@ -225,13 +229,13 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn fallocate(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
+        &self, request: &Request, ino: INodeNo, _: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
         let _request = self.begin(Call::Fallocate);
         self.dispatcher.release_lead();
         answer!(reply, convert::fallocate_mode(mode).and_then(|mode| {
-            self.driver.change(|fs| fs.fallocate(self.node(ino), offset, len, mode))
+            self.0.fallocate(request, self.node(ino), offset, len, mode)
         }));
     }
 
@@ -250,7 +254,7 @@ impl Filesystem for Adapter {
             let found = server.seek(caller, node, offset, whence);
             answer!(reply, found, |at| reply.offset(at as i64));
         };
-        if self.may_have_dirty_pages(node) {
+        if self.has_writers(node) {
             // It will wait for writes, which the threads that read requests must be free to serve.
             let _ = std::thread::Builder::new().spawn(seek);
         } else {
@@ -274,7 +278,10 @@ impl Filesystem for Adapter {
 
     /// Listings need no handle, and without one the kernel caches them.
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
-        if self.offers(fuser::InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
+        if self.settings.audience == Audience::OwnerAndRoot {
+            // fuser turns other users away from this request, but not from a listing.
+            reply.opened(FileHandle(0), FopenFlags::FOPEN_CACHE_DIR | FopenFlags::FOPEN_KEEP_CACHE);
+        } else if self.offers(fuser::InitFlags::FUSE_NO_OPENDIR_SUPPORT) {
             reply.error(fuser::Errno::ENOSYS);
         } else {
             reply.opened(FileHandle(0), FopenFlags::empty());
@@ -334,11 +341,12 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn ioctl(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32, input: &[u8],
-        room: u32, reply: ReplyIoctl,
+        &self, request: &Request, ino: INodeNo, _: FileHandle, flags: IoctlFlags, command: u32,
+        input: &[u8], room: u32, reply: ReplyIoctl,
     ) {
         let _request = self.begin(Call::Ioctl);
-        answer!(reply, self.0.ioctl(self.node(ino), command, input), |mut output| {
+        answer!(reply, self.0.ioctl(request, self.node(ino), command, flags, input), |word| {
+            let mut output = word.to_ne_bytes().to_vec();
             output.resize(room as usize, 0);
             reply.ioctl(0, &output);
         });

@@ -1,4 +1,4 @@
-//! Requests about modes, owners, extended attributes and flags.
+//! Requests about modes, owners and extended attributes.
 //!
 //! The kernel leaves to us the clearing of setuid and setgid bits.
 
@@ -6,38 +6,18 @@ use std::time::Duration;
 
 use fuser::{AccessFlags, FileAttr, ReplyAttr, Request};
 
-use super::convert::FOREVER;
 use super::files::Handle;
 use super::server::Server;
 use crate::error::{Errno, Result};
-use crate::fs::{Attr, Clock, Kind, NodeFlags, NodeId, SetAttr, Stores, XattrChange};
+use crate::fs::{Attr, Clock, Kind, NodeId, SetAttr, Stores, XattrChange};
 
 const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
+const CAPABILITIES: &[u8] = b"security.capability";
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
-/// The flags that `struct fsxattr` has too: its bit, and that of `FS_IOC_GETFLAGS`.
-const XFLAGS: [(u32, u32); 5] =
-    [(0x8, 0x10), (0x10, 0x20), (0x20, 0x8), (0x40, 0x80), (0x80, 0x40)];
-
-fn supplementary_groups(pid: u32) -> Vec<u32> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap_or_default();
-    let groups = status.lines().find_map(|line| line.strip_prefix("Groups:")).unwrap_or_default();
-    groups.split_whitespace().filter_map(|group| group.parse().ok()).collect()
-}
-
 impl Server {
-    fn is_root(&self, caller: &Request) -> bool {
-        self.settings.fakeroot || caller.uid() == Some(0)
-    }
-
-    fn may_keep_setgid(&self, caller: &Request, attr: &Attr) -> bool {
-        self.is_root(caller)
-            || caller.gid() == Some(attr.gid)
-            || supplementary_groups(caller.pid()).contains(&attr.gid)
-    }
-
     /// The permissions that a node has after `caller` changed its content or owner, if others.
     fn without_setid(&self, caller: &Request, node: NodeId) -> Result<Option<u16>> {
         let attr = self.driver.getattr(node)?;
@@ -56,6 +36,15 @@ impl Server {
             self.expire_attr(node);
         }
         Ok(())
+    }
+
+    /// A write takes away a program's capabilities. The kernel sees to that, except where the
+    /// write bypasses its cache.
+    pub fn drop_file_capabilities(&self, node: NodeId) -> Result<()> {
+        if self.get_xattr(node, CAPABILITIES).is_err() {
+            return Ok(());
+        }
+        self.driver.change(|fs| fs.change_xattr(node, CAPABILITIES, XattrChange::Remove))
     }
 
     pub fn setattr(
@@ -84,13 +73,20 @@ impl Server {
         let drops_setid = chown || (kill_setid || empty) && !self.settings.fakeroot;
         if drops_setid && change.permissions.is_none() && self.capabilities.has(Stores::OWNERS) {
             change.permissions = self.without_setid(caller, node)?;
+            if empty && change.permissions.is_some() {
+                let attr = self.driver.getattr(node)?;
+                if !self.is_owner_or_root(caller, &attr) {
+                    // The kernel has checked nothing. If a write follows, that clears the bits.
+                    return if self.has_writers(node) { Ok(attr) } else { Err(Errno::PERM.into()) };
+                }
+            }
         }
         match self.driver.setattr(node, &change) {
             // The kernel is writing back the times of an append-only file, which `write` has set.
             Err(error) if error.is(Errno::PERM) && only_times && handle.is_some() => {
                 self.driver.getattr(node)
             }
-            changed => changed,
+            changed => changed.inspect(|_| self.losses.clear_if(node, || change.size == Some(0))),
         }
     }
 
@@ -102,7 +98,7 @@ impl Server {
             Some(uid) if uid != attr.uid => {
                 reply.attr(&Duration::ZERO, &FileAttr { uid, ..self.file_attr(attr) });
             }
-            _ => reply.attr(&FOREVER, &self.file_attr(attr)),
+            _ => reply.attr(&self.attr_lifetime(attr.id), &self.file_attr(attr)),
         }
     }
 
@@ -145,37 +141,5 @@ impl Server {
         // An ACL changes the mode, and any attribute may take a block.
         self.expire_attr(node);
         Ok(())
-    }
-
-    /// `chattr` and `lsattr`. Each argument starts with a word of flags.
-    pub fn ioctl(&self, node: NodeId, command: u32, input: &[u8]) -> Result<Vec<u8>> {
-        const GETFLAGS: [u8; 2] = [b'f', 1];
-        const SETFLAGS: [u8; 2] = [b'f', 2];
-        const FSGETXATTR: [u8; 2] = [b'X', 31];
-        const FSSETXATTR: [u8; 2] = [b'X', 32];
-        let flags = self.driver.getattr(node)?.flags.bits();
-        let word = input.first_chunk().map(|word| u32::from_ne_bytes(*word));
-        let wanted = match ((command as u16).to_be_bytes(), word) {
-            _ if !self.capabilities.has(Stores::FLAGS) => return Err(Errno::NOTTY.into()),
-            (GETFLAGS, _) => return Ok(flags.to_ne_bytes().into()),
-            (FSGETXATTR, _) => {
-                let set = XFLAGS.iter().filter(|(_, flag)| flags & flag != 0);
-                return Ok(set.map(|(xflag, _)| xflag).sum::<u32>().to_ne_bytes().into());
-            }
-            (SETFLAGS, Some(wanted)) => wanted,
-            (FSSETXATTR, Some(xflags)) => {
-                if xflags & !XFLAGS.iter().map(|(xflag, _)| xflag).sum::<u32>() != 0 {
-                    return Err(Errno::OPNOTSUPP.into());
-                }
-                XFLAGS.iter().fold(flags, |flags, (xflag, flag)| {
-                    if xflags & xflag == 0 { flags & !flag } else { flags | flag }
-                })
-            }
-            _ => return Err(Errno::NOTTY.into()),
-        };
-        let flags = Some(NodeFlags::from_bits_retain(wanted));
-        self.driver.setattr(node, &SetAttr { flags, ..SetAttr::default() })?;
-        self.expire_attr(node);
-        Ok(Vec::new())
     }
 }

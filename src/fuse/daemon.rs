@@ -110,7 +110,7 @@ fn open_session(
 impl Server {
     /// What to report of a flush, given that data may have been lost before it.
     pub(super) fn outcome(&self, flushed: Result<()>) -> Result<()> {
-        let earlier = self.refused_write.get().cloned();
+        let earlier = self.refused_write.get().cloned().or_else(|| self.losses.describe());
         match flushed.err().map(|error| error.to_string()).or(earlier) {
             Some(error) => Err(Error::Invalid(format!("not all changes were saved: {error}"))),
             None => Ok(()),

@@ -8,12 +8,15 @@
 use std::cell::RefCell;
 use std::time::{Duration, Instant};
 
-use fuser::{AccessFlags, FileHandle, INodeNo, OpenAccMode, OpenFlags, Request, WriteFlags};
+use fuser::{
+    AccessFlags, FileHandle, FopenFlags, INodeNo, InitFlags, OpenAccMode, OpenFlags, Request,
+    WriteFlags,
+};
 
 use super::isolated;
 use super::server::{MAX_BACKGROUND, MAX_WRITE, Server};
 use crate::error::{Errno, Error, Result};
-use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
+use crate::fs::{Attr, Fallocate, FileOffset, Kind, NodeFlags, NodeId, Seek, Times};
 
 /// A file up to this size is handed to the kernel when it is first opened, which saves a request.
 const PREFILL_SIZE: u64 = 64 << 10;
@@ -33,7 +36,9 @@ bitflags::bitflags! {
         const WRITES = 1;
         /// A read through it counts as an access.
         const ACCESSES = 2;
+        /// It writes to a file that was append-only when it was opened.
         const APPEND_ONLY = 4;
+        const READS = 8;
     }
 }
 
@@ -55,8 +60,18 @@ impl Handle {
         let mut handle = Self::empty();
         handle.set(Self::WRITES, flags.acc_mode() != OpenAccMode::O_RDONLY);
         handle.set(Self::ACCESSES, reads && flags.0 & libc::O_NOATIME == 0);
-        handle.set(Self::APPEND_ONLY, attr.flags.contains(NodeFlags::APPEND));
+        handle.set(Self::READS, reads);
+        let appends = handle.contains(Self::WRITES) && attr.flags.contains(NodeFlags::APPEND);
+        handle.set(Self::APPEND_ONLY, appends);
         handle
+    }
+
+    /// The kernel does not know that a file is append-only. Without its cache, each write comes
+    /// to us to be checked, and there is no shared mapping.
+    pub fn open_flags(self) -> FopenFlags {
+        let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.contains(Self::APPEND_ONLY));
+        flags
     }
 }
 
@@ -80,9 +95,7 @@ impl Server {
         self.rights.permit(&attr, wanted)?;
         if handle.contains(Handle::WRITES) && !self.driver.is_writable() {
             return Err(Errno::ROFS.into());
-        } else if handle.contains(Handle::WRITES | Handle::APPEND_ONLY)
-            && flags.0 & libc::O_APPEND == 0
-        {
+        } else if handle.contains(Handle::APPEND_ONLY) && flags.0 & libc::O_APPEND == 0 {
             return Err(Errno::PERM.into());
         }
         let had_pages = self.add_handle(node, handle);
@@ -114,6 +127,8 @@ impl Server {
             self.writers.opened();
         }
         self.nodes.update(node, |state| {
+            state.may_be_mapped &= state.handles > 0;
+            state.may_be_mapped |= handle.contains(Handle::READS | Handle::WRITES);
             state.handles += 1;
             state.writers += u32::from(handle.contains(Handle::WRITES));
             std::mem::replace(&mut state.may_have_pages, true)
@@ -181,13 +196,18 @@ impl Server {
             self.drop_setid(caller, node)?;
         }
         let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
-        let kernel_sends_times = from_cache && !handle.contains(Handle::APPEND_ONLY);
-        let times = if kernel_sends_times { Times::Keep } else { Times::Touch };
+        if !from_cache && handle.contains(Handle::APPEND_ONLY) {
+            self.prepare_append(node, offset)?;
+        }
+        let times = if from_cache { Times::Keep } else { Times::Touch };
         if from_cache && offset > 0 {
             self.wait_for_earlier_writes(node, offset);
         }
         let written = self.driver.write(node, offset, bytes, times);
         self.nodes.announce_write();
+        if !from_cache && handle.contains(Handle::APPEND_ONLY) {
+            self.finish_append(node, offset);
+        }
         let Err(error) = written else {
             return Ok(bytes.len());
         };
@@ -196,13 +216,51 @@ impl Server {
         }
         if from_cache {
             // A short count would pass for success here.
-            self.nodes.update(node, |state| {
-                (state.failure, state.has_unstored_data) = (Some(error.errno()), true);
+            let may_be_mapped = self.nodes.update(node, |state| {
+                (state.failure, state.is_outdated) = (Some(error.errno()), true);
+                state.may_be_mapped
             });
+            if may_be_mapped && self.driver.getattr(node).is_ok_and(|attr| attr.links > 0) {
+                self.losses.record(node, &error);
+            }
             self.expire_attr(node);
             return Err(error);
         }
         self.write_prefix(node, offset, bytes, error)
+    }
+
+    /// Before a write that bypasses the kernel's cache, and with it the kernel's own steps.
+    fn prepare_append(&self, node: NodeId, offset: FileOffset) -> Result<()> {
+        let attr = self.driver.getattr(node)?;
+        if attr.flags.contains(NodeFlags::APPEND) && offset < attr.size {
+            return Err(Errno::PERM.into());
+        }
+        self.drop_file_capabilities(node)
+    }
+
+    fn finish_append(&self, node: NodeId, offset: FileOffset) {
+        if self.settings.writeback {
+            // The kernel keeps the times itself, and has not moved them.
+            self.nodes.update(node, |state| state.is_outdated = true);
+        }
+        if !self.offers(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
+            // Before Linux 6.6, readers would keep the old last page.
+            self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), offset as i64, 0));
+        }
+    }
+
+    pub fn fallocate(
+        &self,
+        caller: &Request,
+        node: NodeId,
+        offset: FileOffset,
+        len: u64,
+        mode: Fallocate,
+    ) -> Result<()> {
+        if !self.is_root(caller) {
+            self.drop_setid(caller, node)?;
+        }
+        self.driver.change(|fs| fs.fallocate(node, offset, len, mode))
     }
 
     /// The kernel sends a growing file in several full-sized writes at once, and our threads race
@@ -244,7 +302,7 @@ impl Server {
         if done > 0 { Ok(done) } else { Err(error) }
     }
 
-    pub fn may_have_dirty_pages(&self, node: NodeId) -> bool {
+    pub fn has_writers(&self, node: NodeId) -> bool {
         self.nodes.update_existing(node, |state| state.writers > 0) == Some(true)
     }
 
@@ -255,7 +313,7 @@ impl Server {
             libc::SEEK_HOLE => Seek::Hole,
             _ => return Err(Errno::INVAL.into()),
         };
-        if self.may_have_dirty_pages(node) {
+        if self.has_writers(node) {
             // What looks like a hole to us may be a dirty page.
             self.fetch_pages(caller, node)?;
         }

@@ -5,7 +5,7 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::AsRawFd;
+use std::os::fd::{AsRawFd, RawFd};
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
@@ -23,7 +23,18 @@ fn leave_descriptors() -> io::Result<()> {
     // of them and passes none of its own to another thread.
     let result =
         unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
-    if result == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    if result == 0 { Ok(()) } else { leave_descriptors_one_by_one() }
+}
+
+/// For Linux before 5.9, and for sandboxes that filter `close_range`.
+fn leave_descriptors_one_by_one() -> io::Result<()> {
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES)?;
+    let open = std::fs::read_dir("/proc/thread-self/fd")?.collect::<io::Result<Vec<_>>>()?;
+    let numbers: Vec<RawFd> =
+        open.into_iter().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
+    // One of them was the listing's own, and is closed already.
+    numbers.into_iter().for_each(|number| _ = nix::unistd::close(number));
+    Ok(())
 }
 
 /// Runs `work` in a thread that has left the descriptors, or says why it cannot.

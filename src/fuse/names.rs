@@ -12,11 +12,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    FopenFlags, Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus,
-    ReplyEntry,
+    Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
 };
 
-use super::convert::{self, FOREVER, answer, errno};
+use super::convert::{self, answer, errno};
 use super::node_table::NodeState;
 use super::server::Server;
 use crate::error::Result;
@@ -36,7 +35,7 @@ impl Server {
                 *state = NodeState {
                     renewals,
                     may_have_pages: true,
-                    has_unstored_data: false,
+                    is_outdated: false,
                     failure: None,
                     ..*state
                 };
@@ -54,13 +53,15 @@ impl Server {
         } else {
             self.nodes.update_existing(attr.id, renew).unwrap_or(0)
         };
-        let lifetime =
-            if may_have_aliases && !self.has_epochs() { Duration::ZERO } else { FOREVER };
+        let may_be_cached = !may_have_aliases || self.has_epochs();
+        let lifetime = if may_be_cached { self.entry_lifetime() } else { Duration::ZERO };
         (lifetime, Generation(attr.generation.wrapping_add(renewals.into()).into()))
     }
 
     /// Notes that a node lost its name, and perhaps has `new_name`.
     fn renamed(&self, node: NodeId, new_name: Option<&[u8]>) {
+        let has_name = || self.driver.getattr(node).is_ok_and(|attr| attr.links > 0);
+        self.losses.clear_if(node, || !has_name());
         if !self.capabilities.names.ignores_case || !self.has_epochs() {
             return;
         }
@@ -76,7 +77,12 @@ impl Server {
     pub fn reply_entry(&self, reply: ReplyEntry, name: &[u8], found: Result<Attr>) {
         answer!(reply, found, |attr| {
             let (lifetime, generation) = self.note_entry(name, &attr);
-            reply.entry_with_ttls(&FOREVER, &lifetime, &self.file_attr(&attr), generation);
+            reply.entry_with_ttls(
+                &self.attr_lifetime(attr.id),
+                &lifetime,
+                &self.file_attr(&attr),
+                generation,
+            );
         });
     }
 
@@ -94,8 +100,9 @@ impl Server {
     ) {
         answer!(reply, self.driver.create(dir, name, node), |attr| {
             let (lifetime, generation) = self.note_entry(name.unwrap_or_default(), &attr);
-            let (handle, keep) = (self.open_new(&attr, flags), FopenFlags::FOPEN_KEEP_CACHE);
-            reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), keep);
+            let handle = self.open_new(&attr, flags);
+            let flags = handle.open_flags();
+            reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), flags);
         });
     }
 

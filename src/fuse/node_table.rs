@@ -19,12 +19,14 @@ pub struct NodeState {
     pub handles: u32,
     /// How many of the handles can write.
     pub writers: u32,
+    /// Since it last had no handle, it has had one that allows a shared, writable mapping.
+    pub may_be_mapped: bool,
     /// The kernel may hold pages of it.
     pub may_have_pages: bool,
     /// Why cached pages could not be written, until a `write(2)` has been told.
     pub failure: Option<Errno>,
-    /// The kernel's size and pages include data that was never stored.
-    pub has_unstored_data: bool,
+    /// The kernel's size, pages or times are wrong, and it will not take ours.
+    pub is_outdated: bool,
     /// Added to the generation, to make the kernel start a new inode.
     pub renewals: u16,
 }
@@ -32,7 +34,7 @@ pub struct NodeState {
 impl NodeState {
     /// Whether the kernel's inode is wrong, and nobody would miss it.
     pub fn is_stale(&self) -> bool {
-        self.has_unstored_data && self.handles == 0
+        self.is_outdated && self.handles == 0
     }
 }
 

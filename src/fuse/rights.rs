@@ -27,11 +27,13 @@ impl Rights {
         let is_mine = |root: Attr| root.uid == me.as_raw() && root.permissions & 0o700 == 0o700;
         match () {
             () if settings.audience == Audience::Everyone => Self::Checked,
-            () if settings.fakeroot || me.is_root() => Self::Root,
+            () if settings.fakeroot => Self::Root,
+            () if settings.audience == Audience::OwnerAndRoot => Self::Checked,
+            () if me.is_root() => Self::Root,
             () if !capabilities.has(Stores::OWNERS)
                 && driver.getattr(capabilities.root).is_ok_and(is_mine) =>
             {
-                if settings.audience == Audience::Owner { Self::Owner } else { Self::Checked }
+                Self::Owner
             }
             () => Self::Checked,
         }

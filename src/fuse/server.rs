@@ -7,14 +7,16 @@ use std::time::Duration;
 
 use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
 
+use super::convert::{self, FOREVER};
 use super::dispatch::{Dispatcher, InFlight};
 use super::force_writeback::Writers;
+use super::losses::Losses;
 use super::memory::Trimmer;
 use super::node_table::NodeTable;
 use super::rights::Rights;
 use super::stats::{Call, Requests};
 use super::table::Mounted;
-use super::{Settings, convert};
+use super::{Audience, Settings, isolated};
 use crate::driver::Driver;
 use crate::fs::{Attr, Capabilities, NodeId, Stores};
 
@@ -37,6 +39,7 @@ pub struct Server {
     pub writers: Arc<Writers>,
     /// The first time that the host refused file data, which unmounting reports.
     pub refused_write: OnceLock<String>,
+    pub losses: Losses,
     /// Remounted read-only, so that not even access times may change.
     pub is_remounted_read_only: AtomicBool,
     trimmer: Trimmer,
@@ -57,6 +60,9 @@ impl Server {
         mounted: Mounted,
         dispatcher: Dispatcher,
     ) -> Self {
+        // Only an isolated thread can fetch the kernel's dirty pages in time.
+        let writeback = settings.writeback && isolated::spawn(|| ()).is_ok();
+        let settings = Settings { writeback, ..settings };
         Self {
             capabilities: driver.capabilities(),
             rights: Rights::new(&settings, &driver),
@@ -68,6 +74,7 @@ impl Server {
             nodes: NodeTable::default(),
             writers: Arc::default(),
             refused_write: OnceLock::new(),
+            losses: Losses::default(),
             is_remounted_read_only: AtomicBool::new(false),
             trimmer: Trimmer::default(),
             offered: OnceLock::new(),
@@ -119,6 +126,22 @@ impl Server {
         if let Some(Err(error)) = self.kernel.get().map(|kernel| send(&kernel.notifier)) {
             log::debug!("a notification was refused: {error}");
         }
+    }
+
+    /// How long the kernel may keep a node's attributes.
+    ///
+    /// The kernel knows no `allow_root`, and would answer any user from its caches. So every walk
+    /// must send a request for fuser to refuse: the one for the permissions of the root.
+    pub fn attr_lifetime(&self, node: NodeId) -> Duration {
+        let is_filtered = self.settings.audience == Audience::OwnerAndRoot;
+        if is_filtered && node == self.capabilities.root { Duration::ZERO } else { FOREVER }
+    }
+
+    /// How long the kernel may keep a name. Where it checks no permissions, the lookup is the
+    /// only request that `allow_root` can refuse.
+    pub fn entry_lifetime(&self) -> Duration {
+        let is_filtered = self.settings.audience == Audience::OwnerAndRoot;
+        if is_filtered && self.rights != Rights::Checked { Duration::ZERO } else { FOREVER }
     }
 
     /// Makes the kernel ask for a node's attributes again. This takes no lock that a caller holds.

@@ -6,7 +6,7 @@ use std::os::unix::fs::{FileExt, MetadataExt};
 
 use rustix::fs::{SeekFrom, seek, statvfs};
 
-use crate::common::mount::wait_until;
+use crate::common::mount::{Mount, wait_until};
 use crate::common::noise;
 use crate::{FORMATS, IMAGE, errno, on_each, outside_read, scratch_with, session};
 
@@ -149,5 +149,41 @@ fn times_survive_writing_and_remounting() {
             let times = mount.sh("test new -nt old; stat -c %Y old copy").ok();
             assert_eq!(times, "1000000000\n1000000000\n", "{format}");
         });
+    }
+}
+
+#[test]
+fn mapped_writes_that_did_not_fit_fail_the_unmount_unless_the_file_has_gone() {
+    let fill = "python3 -c \"
+import ctypes, os
+f, size, libc = os.open('f', os.O_RDWR | os.O_CREAT), 20 << 20, ctypes.CDLL(None)
+os.ftruncate(f, size)
+libc.mmap.restype = ctypes.c_void_p
+at = libc.mmap(None, ctypes.c_size_t(size), 3, 1, f, ctypes.c_long(0))
+os.close(f)
+ctypes.memset(at, 1, size)\"";
+    for options in ["writeback", "nowriteback"] {
+        let scratch = scratch_with("ext4", 16);
+        session(&scratch, options, |mount| _ = mount.sh(&format!("{fill}; rm f")).ok());
+        let mount = Mount::new(&scratch.path(IMAGE), options);
+        mount.sh(fill).ok();
+        mount.try_unmount().fails_with(&["not all changes were saved", "No space left"]);
+        assert!(!mount.wait().success());
+        scratch.assert_clean(IMAGE);
+    }
+}
+
+#[test]
+fn an_open_file_reaches_the_image_on_a_kernel_without_close_range() {
+    for missing in ["close_range", "close_range,unshare"] {
+        let script = format!(
+            "mkdir m; strace -f --seccomp-bpf -o /dev/null -e trace={missing} \\
+                -e inject={missing}:error=ENOSYS platterfs mount -f -o writeback disk.img m &
+            until platterfs stats m; do sleep .05; done
+            perl -e 'open F, q(>m/f); syswrite F, q(hello); sleep 20' & writer=$!
+            timeout 8 sh -c 'until mtype -i disk.img ::f | grep hello; do sleep .2; done'
+            kill $writer; wait $writer || true; platterfs unmount m; wait"
+        );
+        scratch_with("fat16", 16).sh_mounting(&script).ok();
     }
 }

@@ -141,3 +141,57 @@ fn a_damaged_file_is_eio_and_stops_writing_but_not_reading() {
     assert!(mount.try_unmount().exits(0).stderr.contains("fsck --repair"));
     scratch.sh("dumpe2fs -h disk.img | grep 'state:.*errors'").ok();
 }
+
+#[test]
+fn an_append_only_file_keeps_its_bytes_whatever_its_writer_does() {
+    shared(
+        r#"echo original >f; chmod 666 f; touch -d @9 f; chattr +a f; cat f
+        try() { user /usr/bin/python3 -c "import fcntl, mmap, os; f = os.open('f', os.O_RDWR | os.O_APPEND); $1"; }
+        fails try 'fcntl.fcntl(f, fcntl.F_SETFL, 0); os.pwrite(f, b"REPLACED", 0)'
+        fails try 'mmap.mmap(f, 8)[:] = b"REPLACED"'
+        fails try 'os.ftruncate(f, 0)'
+        try 'os.pwrite(f, b"more", 0)'; is "$(cat f | xargs)" 'original more'
+        timeout 20 sh -c 'while test $(stat -c %Y f) = 9; do sleep .01; done'"#,
+    );
+}
+
+#[test]
+fn only_the_owner_clears_setuid_with_an_empty_chown() {
+    shared(
+        "echo x >f; chmod 6755 f; fails user chown : f; is $(stat -c %a f) 6755
+        { user chown : f || true; } 3>>f; is $(stat -c %a f) 6755
+        chmod 755 f; user chown : f
+        chown 1000 f; chmod 4755 f; user chown : f; is $(stat -c %a f) 755",
+    );
+}
+
+#[test]
+fn no_spelling_of_an_ioctl_lets_a_reader_set_flags() {
+    shared(
+        r#"touch f; chattr +i f; before=$(lsattr f)
+        for number in 0x40046602 0x40086602 0x40106602 0xc0086602 0x40045820 0x401c5820; do
+            fails user /usr/bin/python3 -c "import fcntl; fcntl.ioctl(open('f'), $number, bytes(28))"
+        done
+        is "$(lsattr f)" "$before"; chattr -i f"#,
+    );
+}
+
+#[test]
+fn allow_root_shows_a_third_user_nothing_that_the_kernel_has_cached() {
+    for options in ["allow_root", "allow_root,fakeroot"] {
+        if !is_root() {
+            let script = format!("mkdir m; platterfs mount -o {options} disk.img m; ls m");
+            let outcome = scratch_with("ext4", 40).sh_mounting(&script);
+            assert!(outcome.code == Some(0) || outcome.stderr.contains("user_allow_other"));
+            continue;
+        }
+        session(&scratch_with("ext4", 40), options, |mount| {
+            let script =
+                "mkdir d; echo x >d/f; ln -s f d/link; touch d/up; mv d/up .; ls -lR; cat d/link
+                fails user ls .; fails user ls d; fails user stat .; fails user stat d/f
+                fails user stat up; fails user readlink d/link; fails user cat d/f; cat d/f
+                cd d; fails user ls .";
+            mount.sh(&format!("{PRELUDE}{script}")).ok();
+        });
+    }
+}
