@@ -11,7 +11,7 @@ export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 packages=(
     acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs fdisk fuse3 git
     libacl1-dev libglib2.0-bin mount mtools pkg-config rsync shared-mime-info shellcheck sqlite3
-    util-linux xxd xz-utils
+    kmod user-mode-linux util-linux xxd xz-utils
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 

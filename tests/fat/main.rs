@@ -4,6 +4,7 @@
 mod common;
 
 mod image;
+mod linux;
 mod making;
 mod names;
 mod oddities;
