@@ -47,6 +47,9 @@ pub struct Options {
     pub clock: Clock,
     /// Any file may use the reserved blocks, not only those of root and the reserve's owner.
     pub use_reserve: bool,
+    /// Show the volume as it lies on disk, without what its journal holds. If the journal holds
+    /// anything, the volume is then read-only.
+    pub skip_journal: bool,
     pub fallbacks: Fallbacks,
 }
 
@@ -60,6 +63,7 @@ impl Default for Options {
             policy: Policy::default(),
             clock: Clock::default(),
             use_reserve: false,
+            skip_journal: false,
             fallbacks: Fallbacks::default(),
         }
     }
