@@ -8,7 +8,8 @@ use super::mount_options::{self, MountOptions};
 use super::{mount_point, output};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::fs::Stores;
+use crate::formats;
+use crate::fs::{Maker, Stores};
 use crate::fuse::{self, MountFlags, Settings};
 use crate::image::{self, Access, Volume};
 
@@ -42,7 +43,11 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let open = args.open;
-    mount(args).inspect_err(|error| mount_point::show_error(error, open))?;
+    mount(args).inspect_err(|error| {
+        if open {
+            mount_point::show_error(error);
+        }
+    })?;
     Ok(ExitCode::SUCCESS)
 }
 
@@ -67,6 +72,10 @@ fn mount(args: Args) -> Result<()> {
 
     let volume = open_volume(&args.image, &options)?;
     let driver = volume.driver;
+    let advice = fakeroot_advice(&driver).filter(|_| !options.fakeroot);
+    let notices: Vec<_> =
+        options.notices.iter().cloned().chain(volume.notices).chain(advice).collect();
+    notices.iter().for_each(output::notice);
     let source = args.image.canonicalize().map_err(|e| Error::io(args.image.display(), e))?;
     let has_lease = driver.is_writable() && !options.snapshot;
     let image = has_lease.then(|| volume.file.file().try_clone().ok()).flatten();
@@ -87,14 +96,12 @@ fn mount(args: Args) -> Result<()> {
         polls: options.polls,
     };
     fuse::serve(driver.clone(), image, settings, || {
-        if !options.fakeroot {
-            advise_fakeroot(&driver);
-        }
         if owns_dir {
             mount_point::print(&dir)?;
         }
         if args.open {
             mount_point::show(&dir);
+            mount_point::show_notices(&notices);
         }
         parent.map_or(Ok(()), |parent| parent.release())
     })
@@ -126,16 +133,34 @@ fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
         () => Access::WriteIfPossible,
     };
     let volume = image::open(image, &options.which.settings(), access, &options.volume)?;
-    if let Some(option) =
-        options.for_fat.as_ref().filter(|_| volume.driver.capabilities().has(Stores::OWNERS))
+    check_options(&volume.driver, options)?;
+    Ok(volume)
+}
+
+/// Refuses options that do not fit the volume.
+fn check_options(driver: &Driver, options: &MountOptions) -> Result<()> {
+    if let Some(option) = options.fallback_given
+        && driver.capabilities().has(Stores::OWNERS)
     {
+        let has_no_owners = |maker: &dyn Maker| !maker.stores().contains(Stores::OWNERS);
+        let families = formats::FAMILIES.iter().filter(|it| it.maker().is_some_and(has_no_owners));
+        let names: Vec<_> = families.map(|family| family.name()).collect();
         return Err(Error::Invalid(format!(
-            "mount option `{option}=` is for FAT, and this volume stores its own owners, modes and \
-             times; `-o fakeroot` lets you change any file"
+            "mount option `{option}` is for {}, and this volume stores its own owners, modes and \
+             times; `-o fakeroot` lets you change any file",
+            names.join(" and ")
         )));
     }
-    volume.notices.iter().for_each(output::notice);
-    Ok(volume)
+    if let Some(limit) = options.size_limit {
+        let size = driver.view(|fs| fs.describe())?.size;
+        if size > limit {
+            return Err(Error::Invalid(format!(
+                "the volume has {size} bytes, more than `sizelimit={limit}`: correct that option, \
+                 or leave it out"
+            )));
+        }
+    }
+    Ok(())
 }
 
 fn room(driver: &Driver) -> u64 {
@@ -143,10 +168,10 @@ fn room(driver: &Driver) -> u64 {
     available.saturating_mul(driver.capabilities().cluster_size.into())
 }
 
-fn advise_fakeroot(driver: &Driver) {
+fn fakeroot_advice(driver: &Driver) -> Option<String> {
     use rustix::process::{Gid, getgid, getgroups, getuid};
     let capabilities = driver.capabilities();
-    let Ok(root) = driver.getattr(capabilities.root) else { return };
+    let root = driver.getattr(capabilities.root).ok()?;
     let group = Gid::from_raw_unchecked(root.gid);
     let write_bit = match () {
         () if root.uid == getuid().as_raw() => 0o200,
@@ -154,11 +179,11 @@ fn advise_fakeroot(driver: &Driver) {
         () => 0o002,
     };
     let is_shut_out = root.permissions & write_bit == 0 && !getuid().is_root();
-    if is_shut_out && capabilities.has(Stores::OWNERS) && driver.is_writable() {
-        output::notice(format_args!(
+    (is_shut_out && capabilities.has(Stores::OWNERS) && driver.is_writable()).then(|| {
+        format!(
             "you cannot write to this volume's root directory, which belongs to uid {}; \
              mount with `-o fakeroot` to do what root may",
             root.uid
-        ));
-    }
+        )
+    })
 }

@@ -35,7 +35,7 @@ fn translate_for(
     let mut rest = args.into_iter().skip(1);
     while let Some(arg) = rest.next() {
         match (command, arg.as_bytes()) {
-            (_, b"-n" | b"-v") | ("unmount", b"-r" | b"-f") => {}
+            (_, b"-n" | b"-v") => {}
             (_, b"-t") => drop(rest.next()),
             ("mount", b"-f") => return None,
             ("mount", b"-s") => ours.push("--sloppy".into()),
@@ -57,6 +57,7 @@ mod tests {
                 "platterfs mount a b --sloppy -o ro",
             ),
             ("/sbin/umount.fuse.platterfs b -l -t x", "platterfs unmount b -l"),
+            ("umount.fuse.platterfs b -n -f -r", "platterfs unmount b -f -r"),
             ("platterfs a b -o rw,dev", "platterfs mount a b -o rw,dev"),
             ("platterfs mount a -o ro", "platterfs mount a -o ro"),
             ("mount.fuse.platterfs a b -f", ""),

@@ -82,12 +82,21 @@ pub fn show(dir: &Path) {
     }
 }
 
-/// Someone who started us from the desktop sees no standard error.
-pub fn show_error(error: &Error, from_desktop: bool) {
-    if from_desktop && !std::io::stderr().is_terminal() {
-        let (title, text) = ("Cannot mount the image", error.to_string());
-        let _ = start(Command::new("zenity").args(["--error", "--no-markup", "--text", &text]))
-            .or_else(|_| start(Command::new("notify-send").args(["--", title, &text])));
+/// Someone who started us from the desktop sees no standard error, so they get a dialog.
+fn show_dialog(kind: &str, title: &str, text: &str) {
+    if !std::io::stderr().is_terminal() {
+        let _ = start(Command::new("zenity").args([kind, "--no-markup", "--text", text]))
+            .or_else(|_| start(Command::new("notify-send").args(["--", title, text])));
+    }
+}
+
+pub fn show_error(error: &Error) {
+    show_dialog("--error", "Cannot mount the image", &error.to_string());
+}
+
+pub fn show_notices(notices: &[String]) {
+    if !notices.is_empty() {
+        show_dialog("--warning", "The image is mounted", &notices.join("\n"));
     }
 }
 

@@ -24,7 +24,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mounted = table::find(&args.dir)?;
     let Some(Client { stats, .. }) = Client::connect(&mounted) else {
         return Err(Error::Invalid(format!(
-            "{}: the daemon does not answer: it is another user's, or it has died and \
+            "{}: the daemon does not answer: it is another user's or stuck, or it has died and \
              `platterfs unmount` will clear the mount",
             mounted.dir.display()
         )));

@@ -144,3 +144,17 @@ pub fn detach(dir: &Path, lazy: bool) -> Result<()> {
         done => Ok(done?),
     }
 }
+
+/// Cuts the connection, so that every call that waits for the daemon fails, and unmounts lazily.
+pub fn abort(mounted: &table::Mounted) -> Result<()> {
+    let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
+    match rustix::mount::unmount(&mounted.dir, flags) {
+        Err(Errno::PERM) => {
+            // The mount's owner has this file, where the system has mounted `fusectl`.
+            let number = mounted.device.trim_start_matches("0:");
+            let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
+            detach(&mounted.dir, true)
+        }
+        done => Ok(done?),
+    }
+}

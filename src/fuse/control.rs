@@ -1,27 +1,55 @@
 //! The socket on which a daemon answers `stats` and `unmount`.
 //!
-//! It has an abstract name made from the mount's device number. Each message is a line of JSON.
-//! The daemon greets with its statistics. A client that then unmounts sends a byte, and gets the
-//! outcome of the flush. Only the mount's owner and root are served.
+//! It has an abstract name made from the mount's device number. Anyone can take such a name first,
+//! so the daemon then adds a random ending, and clients look for it in the kernel's list.
+//!
+//! Each message is a line of JSON. The daemon greets with its statistics. A client that then
+//! unmounts sends a byte, and gets the outcome of the flush. Only the mount's owner and root are
+//! served, and a client believes only the mount's owner.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
 use std::os::unix::net::{SocketAddr, UnixListener, UnixStream};
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Weak};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
+use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::{Value, json};
 
 use super::force_writeback;
 use super::server::Server;
 use super::table::{self, Mounted};
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 
-fn address(mounted: &Mounted) -> io::Result<SocketAddr> {
-    SocketAddr::from_abstract_name(format!("platterfs/{}", mounted.device))
+fn usual_name(mounted: &Mounted) -> String {
+    format!("platterfs/{}", mounted.device)
+}
+
+fn bind(mounted: &Mounted) -> io::Result<UnixListener> {
+    let bind = |name| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
+    bind(usual_name(mounted)).or_else(|_| {
+        let mut ending = [0; 8];
+        rustix::rand::getrandom(&mut ending, rustix::rand::GetRandomFlags::empty())?;
+        bind(format!("{}/{:x}", usual_name(mounted), u64::from_ne_bytes(ending)))
+    })
+}
+
+/// The names on which the mount's daemon may be listening.
+fn names(mounted: &Mounted) -> Vec<String> {
+    let usual = usual_name(mounted);
+    let list = std::fs::read("/proc/net/unix").unwrap_or_default();
+    let list = String::from_utf8_lossy(&list);
+    let listed = list.lines().filter_map(|line| Some(line.split_once(" @")?.1));
+    let is_variant =
+        |name: &&str| name.strip_prefix(&usual).is_some_and(|end| end.starts_with('/'));
+    let mut names: Vec<_> = listed.filter(is_variant).chain([&*usual]).map(String::from).collect();
+    names.sort_unstable();
+    names.dedup();
+    names
 }
 
 /// The daemon's end.
@@ -37,6 +65,10 @@ fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, 
 }
 
 fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
+    if server.dispatcher.has_ended() {
+        // The device number may be another mount's by now.
+        return Ok(());
+    }
     client.write_all(format!("{}\n", server.stats()).as_bytes())?;
     client.read_exact(&mut [0])?;
     if server.dispatcher.has_ended() {
@@ -55,16 +87,7 @@ fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
 
 impl Control {
     pub fn listen(server: Arc<Server>) -> io::Result<Self> {
-        let address = address(&server.mounted)?;
-        // The last mount with this number may not have noticed its end yet.
-        let mut bound = UnixListener::bind_addr(&address);
-        for _ in 0..200 {
-            if bound.is_err() {
-                std::thread::sleep(Duration::from_millis(10));
-                bound = UnixListener::bind_addr(&address);
-            }
-        }
-        let control = Self { listener: Arc::new(bound?), clients: Arc::default() };
+        let control = Self { listener: Arc::new(bind(&server.mounted)?), clients: Arc::default() };
         let (listener, clients) = (control.listener.clone(), control.clients.clone());
         std::thread::Builder::new().name("control".into()).spawn(move || {
             let me = rustix::process::geteuid();
@@ -103,13 +126,60 @@ fn receive(daemon: &mut BufReader<UnixStream>) -> Option<Value> {
     serde_json::from_str(&line).ok()
 }
 
+/// What came of calling a daemon.
+pub enum Reply {
+    Answered(Client),
+    /// It is there, but stopped or stuck.
+    Silent,
+    /// It is dead, another user's, or in another network namespace.
+    Absent,
+}
+
+/// Connects without waiting: a stranger's socket may never accept.
+fn dial(name: &str, owner: Option<u32>) -> Option<UnixStream> {
+    let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+    let socket =
+        rustix::net::socket_with(AddressFamily::UNIX, SocketType::STREAM, flags, None).ok()?;
+    rustix::net::connect(&socket, &SocketAddrUnix::new_abstract_name(name.as_bytes()).ok()?)
+        .ok()?;
+    let socket = UnixStream::from(socket);
+    socket.set_nonblocking(false).ok()?;
+    (Some(socket_peercred(&socket).ok()?.uid.as_raw()) == owner).then_some(socket)
+}
+
 impl Client {
-    /// `None` if the daemon is dead, another user's, or in another network namespace.
+    /// How long a daemon that is well may take to greet, on a machine that is overloaded.
+    pub const PATIENCE: Duration = Duration::from_secs(10);
+
+    /// `None` unless the daemon answers.
     pub fn connect(mounted: &Mounted) -> Option<Self> {
-        let socket = UnixStream::connect_addr(&address(mounted).ok()?).ok()?;
-        let is_owner = Some(socket_peercred(&socket).ok()?.uid.as_raw()) == mounted.owner;
-        let mut daemon = is_owner.then(|| BufReader::new(socket))?;
-        Some(Self { stats: receive(&mut daemon)?, daemon })
+        match Self::call(mounted, Self::PATIENCE) {
+            Reply::Answered(client) => Some(client),
+            Reply::Silent | Reply::Absent => None,
+        }
+    }
+
+    pub fn call(mounted: &Mounted, patience: Duration) -> Reply {
+        let deadline = Instant::now() + patience;
+        // The daemon of an earlier mount with this number may still hold one of the names.
+        let mut sockets: Vec<_> =
+            names(mounted).iter().filter_map(|name| dial(name, mounted.owner)).collect();
+        while !sockets.is_empty() {
+            let left = Timespec::try_from(deadline.saturating_duration_since(Instant::now()));
+            let mut waiting: Vec<_> =
+                sockets.iter().map(|it| PollFd::new(it, PollFlags::IN)).collect();
+            if poll(&mut waiting, left.ok().as_ref()) == Err(Errno::INTR) {
+                continue;
+            }
+            let Some(ready) = waiting.iter().position(|it| !it.revents().is_empty()) else {
+                return Reply::Silent;
+            };
+            let mut daemon = BufReader::new(sockets.swap_remove(ready));
+            if let Some(stats) = receive(&mut daemon) {
+                return Reply::Answered(Self { daemon, stats });
+            }
+        }
+        Reply::Absent
     }
 
     /// After unmounting or remounting, waits until everything is on disk.

@@ -26,9 +26,9 @@ pub mod table;
 
 use std::path::PathBuf;
 
-pub use attach::detach;
+pub use attach::{abort, detach};
 pub use background::fork_daemon;
-pub use control::Client;
+pub use control::{Client, Reply};
 pub use daemon::serve;
 pub use rustix::mount::MountFlags;
 

@@ -9,10 +9,12 @@ use crate::error::{Error, Result};
 pub const TYPE: &str = "fuse.platterfs";
 const TABLE: &str = "/proc/self/mountinfo";
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Mounted {
     /// The kernel's number for it, which stays when it or its folder moves.
     pub id: String,
+    /// The `id` of the mount that it stands on.
+    pub parent: String,
     pub dir: PathBuf,
     pub source: PathBuf,
     pub fs_type: String,
@@ -28,9 +30,33 @@ impl Mounted {
     /// bind mounts.
     pub fn within_reach(&self) -> Vec<Self> {
         let all = all().unwrap_or_default();
-        let is_on_top = |it: &&Self| all.iter().rfind(|other| other.dir == it.dir) == Some(*it);
+        let is_on_top = |it: &&Self| holding(&all, &it.dir) == Some(*it);
         all.iter().filter(|it| it.device == self.device).filter(is_on_top).cloned().collect()
     }
+
+    /// The mount that its folder leads to instead, if another lies on top of it or of a folder
+    /// above. Unmounting by the folder's name would then remove something else.
+    pub fn covered_by(&self) -> Result<Option<Self>> {
+        Ok(holding(&all()?, &self.dir).filter(|top| top.id != self.id).cloned())
+    }
+
+    /// The mounts that stand on its folders.
+    pub fn children(&self) -> Vec<Self> {
+        all().into_iter().flatten().filter(|it| it.parent == self.id).collect()
+    }
+}
+
+/// The mount in which a walk along a canonical path ends.
+fn holding<'a>(all: &'a [Mounted], path: &Path) -> Option<&'a Mounted> {
+    let on_the_way: Vec<_> = all.iter().filter(|it| path.starts_with(&it.dir)).collect();
+    let first = |is_next: &dyn Fn(&Mounted) -> bool| {
+        let candidates = on_the_way.iter().rev().copied().filter(|it| is_next(it));
+        candidates.min_by_key(|it| it.dir.as_os_str().len())
+    };
+    let top = first(&|it| it.parent == it.id || on_the_way.iter().all(|up| up.id != it.parent));
+    // A walk starts below whatever was mounted on top of the root.
+    let below = |outer: &&Mounted| first(&|it| it.parent == outer.id && it.dir.parent().is_some());
+    std::iter::successors(top, below).take(on_the_way.len()).last()
 }
 
 /// Undoes the table's octal escapes, such as `\040`.
@@ -47,7 +73,7 @@ fn unescape(mut field: &[u8]) -> PathBuf {
 
 fn parse(line: &[u8]) -> Option<Mounted> {
     let fields: Vec<_> = line.split(|byte| *byte == b' ').collect();
-    let [id, _, device, _, dir, .., b"-", fs_type, source, options] = fields[..] else {
+    let [id, parent, device, _, dir, .., b"-", fs_type, source, options] = fields[..] else {
         return None;
     };
     let text = |field| String::from_utf8_lossy(field).into_owned();
@@ -55,6 +81,7 @@ fn parse(line: &[u8]) -> Option<Mounted> {
     let (dir, source) = (unescape(dir), unescape(source));
     Some(Mounted {
         id: text(id),
+        parent: text(parent),
         dir,
         source,
         fs_type: text(fs_type),
@@ -70,9 +97,9 @@ pub fn all() -> Result<Vec<Mounted>> {
     Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
 }
 
-/// The topmost mount on a canonical path.
+/// The mount whose root a canonical path leads to.
 pub fn at(dir: &Path) -> Result<Option<Mounted>> {
-    Ok(all()?.into_iter().rfind(|mounted| mounted.dir == dir))
+    Ok(holding(&all()?, dir).filter(|mounted| mounted.dir == dir).cloned())
 }
 
 /// `path` as the table would spell it, even if it is a dead mount.
@@ -112,6 +139,7 @@ mod tests {
         let line = br"9 2 0:51 / /m/a\040b rw shared:1 - fuse.platterfs /x\134y,z rw,user_id=7";
         let expected = Mounted {
             id: "9".into(),
+            parent: "2".into(),
             dir: "/m/a b".into(),
             source: r"/x\y,z".into(),
             fs_type: TYPE.into(),
@@ -120,5 +148,18 @@ mod tests {
             owner: Some(7),
         };
         assert_eq!(parse(line), Some(expected));
+    }
+
+    #[test]
+    fn a_path_leads_past_covered_mounts() {
+        let mounts =
+            ["1 0 /", "2 1 /a/m", "3 1 /a", "5 4 /b", "4 1 /b", "6 1 /c", "7 6 /c/d", "8 1 /"];
+        let table = mounts.map(|mount| {
+            let (ids, dir) = mount.rsplit_once(' ').unwrap();
+            parse(format!("{ids} 0:1 / {dir} rw - tmpfs none rw").as_bytes()).unwrap()
+        });
+        for (path, id) in [("/a/m", "3"), ("/b", "5"), ("/c/d", "7"), ("/c/dd", "6"), ("/e", "1")] {
+            assert_eq!(holding(&table, Path::new(path)).unwrap().id, id, "{path}");
+        }
     }
 }

@@ -9,6 +9,7 @@ mod names;
 mod posix;
 mod programs;
 mod system;
+mod unmounting;
 mod users;
 
 use common::Scratch;

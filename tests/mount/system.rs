@@ -86,3 +86,13 @@ fn stats_count_requests_the_cache_and_the_elevator() {
         assert!(scratch.platterfs(&["stats", IMAGE]).ok().contains("arrival order travel"));
     });
 }
+
+#[test]
+fn the_options_of_a_loop_mount_are_heeded() {
+    let scratch = scratch_with("ext4", 8);
+    let script = "mkdir m; { head -c 1M /dev/zero; cat disk.img; } >padded.img
+        platterfs mount -o ro,loop,noload,offset=1M,sizelimit=8M padded.img m; platterfs unmount m
+        platterfs mount -o data=journal disk.img m 2>log; grep 'has no effect' log; platterfs unmount m
+        platterfs mount -o offset=1M,sizelimit=4M padded.img m";
+    scratch.sh_mounting(script).fails_with(&["more than `sizelimit=4194304`"]);
+}

@@ -131,3 +131,12 @@ fn without_a_folder_one_is_made_shown_and_removed() {
         fusermount3 -u "$twin"; while test -e "$twin"; do sleep .01; done"#;
     scratch_with("fat32", 40).sh_as_user(script).ok();
 }
+
+#[test]
+fn a_fall_back_to_read_only_is_shown_on_the_desktop() {
+    let script = r#"mkdir bin m; chmod 444 disk.img; printf '#!/bin/sh\n' >bin/xdg-open
+        printf '#!/bin/sh\necho "$@" >~/showing; mv ~/showing ~/shown\n' >bin/zenity
+        chmod +x bin/*; PATH=~/bin:$PATH platterfs mount --open disk.img m
+        until test -e shown; do sleep .01; done; grep -- '--warning.*read-only' shown"#;
+    scratch_with("fat32", 40).sh_as_user(script).ok();
+}
