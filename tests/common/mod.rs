@@ -4,7 +4,9 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code)]
 
+pub mod differential;
 pub mod guest;
+pub mod kernel;
 pub mod mount;
 
 use std::ffi::OsStr;

@@ -5,8 +5,8 @@ use std::path::Path;
 
 use crate::calls::Caller;
 use crate::common::Scratch;
+use crate::common::kernel::KernelMount;
 use crate::common::mount::Mount;
-use crate::kernel::KernelMount;
 use crate::snapshot::{Detail, Snapshot};
 
 const CALLS: usize = 3000;

@@ -4,32 +4,10 @@ use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 
 use crate::calls::Caller;
+use crate::common::Scratch;
+use crate::common::kernel::KernelMount;
 use crate::common::mount::Mount;
-use crate::common::{Scratch, command, is_root, run};
 use crate::snapshot::{Detail, Snapshot};
-
-pub struct KernelMount {
-    pub dir: PathBuf,
-}
-
-impl KernelMount {
-    pub fn new(image: &Path) -> Self {
-        assert!(is_root(), "a loop mount needs root: scripts/test.sh runs the tests through sudo");
-        let dir = image.with_extension("kernel");
-        fs::create_dir_all(&dir).unwrap();
-        let options = ["-t", "ext4", "-o", "loop,noatime,noinit_itable"];
-        run(command("mount").args(options).arg(image).arg(&dir)).ok();
-        Self { dir }
-    }
-}
-
-impl Drop for KernelMount {
-    fn drop(&mut self) {
-        // Another namespace may hold a copy of the mount, and then unmounting would not flush it.
-        let _ = command("mount").args(["-o", "remount,ro"]).arg(&self.dir).status();
-        let _ = command("umount").arg("-l").arg(&self.dir).status();
-    }
-}
 
 /// Random calls, and a directory that is large enough to be hashed.
 fn work_in(dir: &Path, seed: u64) {

@@ -1,0 +1,29 @@
+//! An ext image mounted by this machine's own kernel.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use super::{command, is_root, run};
+
+pub struct KernelMount {
+    pub dir: PathBuf,
+}
+
+impl KernelMount {
+    pub fn new(image: &Path) -> Self {
+        assert!(is_root(), "a loop mount needs root: scripts/test.sh runs the tests through sudo");
+        let dir = image.with_extension("kernel");
+        fs::create_dir_all(&dir).unwrap();
+        let options = ["-t", "ext4", "-o", "loop,noatime,noinit_itable"];
+        run(command("mount").args(options).arg(image).arg(&dir)).ok();
+        Self { dir }
+    }
+}
+
+impl Drop for KernelMount {
+    fn drop(&mut self) {
+        // Another namespace may hold a copy of the mount, and then unmounting would not flush it.
+        let _ = command("mount").args(["-o", "remount,ro"]).arg(&self.dir).status();
+        let _ = command("umount").arg("-l").arg(&self.dir).status();
+    }
+}
