@@ -2,10 +2,10 @@
 
 use std::sync::Arc;
 
-use super::Ext;
 use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::{Ino, leaf};
+use super::{Ext, commit, file, map, orphans};
 use crate::allocator::{Cluster, Owner, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
@@ -23,7 +23,7 @@ fn uuid_text(uuid: &[u8; 16]) -> String {
 
 impl FileSystem for Ext {
     fn cache(&self) -> &Arc<Cache> {
-        &self.cache
+        &self.vol.cache
     }
 
     fn capabilities(&self) -> Capabilities {
@@ -31,21 +31,21 @@ impl FileSystem for Ext {
             root: Ino::ROOT.into(),
             stores: Stores::all(),
             names: &NAMES,
-            cluster_size: self.geo.block_size as u32,
-            max_file_size: self.max_file_size(self.geo.has(Features::EXTENT)),
-            atime_step: (self.geo.inode_size == 128).into(),
+            cluster_size: self.vol.geo.block_size as u32,
+            max_file_size: map::max_file_size(&self.vol, self.vol.geo.has(Features::EXTENT)),
+            atime_step: (self.vol.geo.inode_size == 128).into(),
         }
     }
 
     fn health(&self) -> Health {
-        self.health.clone()
+        self.vol.health.clone()
     }
 
     fn describe(&self) -> Result<Description> {
-        let geo = &self.geo;
+        let geo = &self.vol.geo;
         Ok(Description {
             format: geo.features.format(),
-            label: self.sb.label.iter().copied().take_while(|byte| *byte != 0).collect(),
+            label: self.vol.sb.label.iter().copied().take_while(|byte| *byte != 0).collect(),
             serial: uuid_text(&geo.uuid),
             size: geo.offset(geo.all.end()),
             geometry: vec![
@@ -53,40 +53,49 @@ impl FileSystem for Ext {
                 ("blocks_per_group", geo.blocks_per_group),
                 ("inodes_per_group", geo.inodes_per_group.into()),
                 ("inode_size", geo.inode_size as u64),
-                ("reserved_blocks", self.sb.reserved_blocks()),
+                ("reserved_blocks", self.vol.sb.reserved_blocks()),
             ],
-            features: Features::of(&self.sb).names(),
+            features: Features::of(&self.vol.sb).names(),
         })
     }
 
     fn usage(&self) -> Result<Usage> {
-        let clusters =
-            self.geo.all.len.saturating_sub(self.groups.fixed().iter().map(|run| run.len).sum());
-        let free =
-            self.groups.free(Pool::Blocks).saturating_mul(self.geo.blocks_per_bit).min(clusters);
-        let nodes = self.geo.inodes().into();
+        let clusters = self
+            .vol
+            .geo
+            .all
+            .len
+            .saturating_sub(self.vol.groups.fixed().iter().map(|run| run.len).sum());
+        let free = self
+            .vol
+            .groups
+            .free(Pool::Blocks)
+            .saturating_mul(self.vol.geo.blocks_per_bit)
+            .min(clusters);
+        let nodes = self.vol.geo.inodes().into();
         Ok(Usage {
             clusters,
             free,
-            available: free
-                .saturating_sub(self.sb.reserved_blocks().saturating_add(self.tree_reserve())),
+            available: free.saturating_sub(
+                self.vol.sb.reserved_blocks().saturating_add(self.vol.tree_reserve()),
+            ),
             nodes,
-            free_nodes: self.groups.free(Pool::Inodes).min(nodes),
+            free_nodes: self.vol.groups.free(Pool::Inodes).min(nodes),
             name_max: leaf::MAX_NAME as u32,
         })
     }
 
     fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {
         let dir = self.directory(dir)?;
-        let ino = self.find_name(&dir, name)?.ok_or(Errno::NOENT)?.ino;
+        let ino = self.dirs.find_name(&self.vol, &dir, name)?.ok_or(Errno::NOENT)?.ino;
         if [dir.ino, Ino::ROOT].contains(&ino) && !matches!(name, b"." | b"..") {
             return Err(dir.damage("it contains itself or the root"));
         }
-        Ok(self.node(ino)?.attr(&self.geo))
+        Ok(self.node(ino)?.attr(&self.vol.geo))
     }
 
     fn getattr(&self, node: NodeId) -> Result<Attr> {
-        Ok(self.node_by_id(node)?.attr(&self.geo))
+        Ok(self.node_by_id(node)?.attr(&self.vol.geo))
     }
 
     fn read_dir(
@@ -95,19 +104,19 @@ impl FileSystem for Ext {
         from: Cookie,
         visit: &mut dyn FnMut(DirEntry<'_>) -> bool,
     ) -> Result<()> {
-        self.list(&self.directory(dir)?, from, visit)
+        self.dirs.list(&self.vol, &self.directory(dir)?, from, visit)
     }
 
     fn read(&self, file: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
-        self.read_content(&self.regular_file(file)?, offset, buf)
+        file::read_content(&self.vol, &self.regular_file(file)?, offset, buf)
     }
 
     fn seek(&self, file: NodeId, offset: FileOffset, target: Seek) -> Result<FileOffset> {
-        self.seek_content(&self.regular_file(file)?, offset, target)
+        file::seek_content(&self.vol, &self.regular_file(file)?, offset, target)
     }
 
     fn read_link(&self, link: NodeId) -> Result<Vec<u8>> {
-        self.read_symlink(&self.readable(link)?)
+        file::read_symlink(&self.vol, &self.readable(link)?)
     }
 
     fn get_xattr(&self, node: NodeId, name: &[u8]) -> Result<Vec<u8>> {
@@ -173,7 +182,7 @@ impl Writable for Ext {
     }
 
     fn release(&mut self, node: NodeId) -> Result<()> {
-        self.space.close_window(Owner(node.0));
+        self.blocks.space.close_window(Owner(node.0));
         match u32::try_from(node.0).map(Ino).is_ok_and(|ino| self.orphans.contains(&ino)) {
             true => self.destroy(&mut self.node_by_id(node)?),
             false => Ok(()),
@@ -185,27 +194,26 @@ impl Writable for Ext {
     }
 
     fn has_pending_frees(&self) -> bool {
-        self.space.has_pending_frees() || !self.recent.freed_inodes.is_empty()
+        self.blocks.space.has_pending_frees() || self.inodes.has_resting()
     }
 
     fn needs_commit(&self) -> bool {
-        /// Bounds the memory of a batch that touches few blocks but many names.
-        const MAX_NEW_NAMES: usize = 100_000;
-        self.is_transaction_full() || self.recent.new_names.len() >= MAX_NEW_NAMES
+        self.vol.is_transaction_full() || self.dirs.needs_commit()
     }
 
     fn prepare_commit(&mut self) -> Result<()> {
-        self.repack_trees()?;
-        self.recent = Default::default();
-        self.close_batch()
+        self.map_editor().repack_trees()?;
+        self.inodes.end_batch();
+        self.dirs.end_batch();
+        commit::close_batch(&mut self.vol, &mut self.blocks)
     }
 
     fn mark(&mut self, state: State) -> Result<()> {
-        self.mark_state(state)
+        self.vol.mark_state(state)
     }
 
     fn recover(&mut self) -> Result<()> {
-        if self.has_old_orphans() { self.clear_old_orphans() } else { Ok(()) }
+        if orphans::has_old_orphans(&self.vol) { self.clear_old_orphans() } else { Ok(()) }
     }
 
     fn relocatable_mut(&mut self) -> Option<&mut dyn Relocatable> {
@@ -223,8 +231,8 @@ impl Relocatable for Ext {
     }
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {
-        self.space.reclaim(self.cache.durable());
-        self.space.listed(&self.groups)
+        self.blocks.space.reclaim(self.vol.cache.durable());
+        self.blocks.space.listed(&self.vol.groups)
     }
 
     fn relocate(&mut self, node: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {

@@ -1,12 +1,17 @@
 //! ext2, ext3 and ext4: one driver, whose behaviour follows the volume's feature flags.
 //!
-//! [`Ext`] holds the state, and each module adds the methods of one job. With a journal, a batch
-//! of the cache is a transaction. Without one, the phases keep the volume safe, and whatever
-//! cannot change in a single sector (an extent tree, the shape of a directory) is copied and
-//! switched to by one write of its inode.
+//! Each part owns its state and uses only the parts before it: `disk`, `groups`, `volume`, `inodes`,
+//! `blocks`, `map`, then `inode_allocator`, `orphans`, `dir`, `file`, `xattrs` and `journal`. Reading
+//! takes a [`Volume`]. Changing takes an editor, which borrows just the parts that it needs. Only
+//! `calls`, `check` and `mkfs` see the whole [`Ext`].
+//!
+//! With a journal, a batch of the cache is a transaction. Without one, the phases keep the volume
+//! safe, and whatever cannot change in a single sector (an extent tree, the shape of a directory)
+//! is copied and switched to by one write of its inode.
 
-mod attributes;
+mod batch;
 mod blocks;
+mod calls;
 mod check;
 mod commit;
 mod dir;
@@ -15,55 +20,67 @@ mod family;
 mod file;
 mod filesystem;
 mod groups;
-mod inline;
+mod inode_allocator;
 mod inodes;
 mod journal;
 mod map;
 mod mkfs;
-mod namespace;
 mod open;
 mod orphans;
-mod relocate;
-mod rename;
+mod volume;
 mod xattrs;
-
-use std::collections::BTreeSet;
-use std::sync::Arc;
-
-use lru::LruCache;
 
 pub use family::ExtFamily;
 
-use crate::allocator::{Cluster, Space};
-use crate::cache::Cache;
-use crate::fs::{Health, Options};
-use disk::geometry::Geometry;
-use disk::superblock::Superblock;
-use disk::{Ino, checksum::Crc};
+use blocks::Blocks;
+use dir::{DirEditor, Directories};
+use file::FileEditor;
+use inode_allocator::InodeAllocator;
+use map::{MapEditor, Maps};
+use orphans::Orphans;
+use volume::Volume;
+use xattrs::{SharedBlocks, XattrEditor};
 
 struct Ext {
-    cache: Arc<Cache>,
-    options: Options,
-    sb: Superblock,
-    /// Whether `sb` has changes that the next commit must write.
-    superblock_is_stale: bool,
-    geo: Geometry,
-    groups: groups::Groups,
-    space: Space,
-    health: Health,
-    safety: commit::Safety,
-    recent: commit::Recent,
-    /// The orphan list on disk runs through these in ascending order.
-    orphans: BTreeSet<Ino>,
-    /// Files whose extent trees may have grown sparse.
-    loose_trees: BTreeSet<Ino>,
-    linear: dir::LinearIndexes,
-    /// Attribute blocks that we wrote lately, by content, for other inodes to share.
-    shareable: LruCache<u32, Cluster>,
-    last_generation: u32,
+    vol: Volume,
+    blocks: Blocks,
+    inodes: InodeAllocator,
+    maps: Maps,
+    orphans: Orphans,
+    dirs: Directories,
+    shared_xattrs: SharedBlocks,
 }
 
-/// A quick hash for tables in memory.
-fn digest(bytes: &[u8]) -> u32 {
-    Crc::START.feed(bytes).0
+impl Ext {
+    fn new(vol: Volume) -> Self {
+        Self {
+            blocks: Blocks::new(&vol),
+            inodes: InodeAllocator::new(&vol),
+            vol,
+            maps: Maps::default(),
+            orphans: Orphans::default(),
+            dirs: Directories::default(),
+            shared_xattrs: SharedBlocks::default(),
+        }
+    }
+
+    fn map_editor(&mut self) -> MapEditor<'_> {
+        let Self { vol, blocks, maps, .. } = self;
+        MapEditor { vol, blocks, maps }
+    }
+
+    fn dir_editor(&mut self) -> DirEditor<'_> {
+        let Self { vol, blocks, maps, dirs, .. } = self;
+        DirEditor { vol, blocks, maps, dirs }
+    }
+
+    fn file_editor(&mut self) -> FileEditor<'_> {
+        let Self { vol, blocks, maps, orphans, .. } = self;
+        FileEditor { vol, blocks, maps, orphans }
+    }
+
+    fn xattr_editor(&mut self) -> XattrEditor<'_> {
+        let Self { vol, blocks, shared_xattrs, .. } = self;
+        XattrEditor { vol, blocks, shared: shared_xattrs }
+    }
 }

@@ -1,27 +1,20 @@
 //! Opening a volume: the superblock, the journal, and whether it may be written.
 
-use std::num::NonZeroUsize;
 use std::sync::Arc;
 
-use lru::LruCache;
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::Ext;
-use super::commit::Safety;
 use super::disk::Group;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
 use super::disk::superblock::{self, Superblock};
-use super::groups::Groups;
-use super::journal::Log;
-use crate::allocator::Space;
-use crate::cache::Cache;
+use super::journal::{self, Log};
+use super::volume::{Safety, Volume};
+use super::{Ext, orphans};
 use crate::device::{ByteOffset, Device, Overlay};
 use crate::error::{Error, Result};
 use crate::fs::{FileSystem, Health, Match, Options};
-use crate::text::human_size;
 
-const SHAREABLE_BLOCKS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
 
 fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
@@ -109,9 +102,9 @@ pub fn probe(device: &dyn Device) -> Option<Match> {
 pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
     let (mut fs, flaw) = Ext::read(device.clone(), options)?;
     let mut read_only =
-        fs.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
+        fs.vol.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
     let mut unclean = flaw.is_some();
-    let mut log = match fs.read_log() {
+    let mut log = match journal::read_log(&fs.vol) {
         Err(error) if error.is_damage() => {
             unclean = true;
             read_only = read_only.or(Some(format!("{error}; {REPAIR}")));
@@ -119,7 +112,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
         }
         other => other?,
     };
-    let flagged = fs.sb.has(Features::NEEDS_RECOVERY);
+    let flagged = fs.vol.sb.has(Features::NEEDS_RECOVERY);
     if let Some(log) = log.as_mut().filter(|log| log.is_started()) {
         // A backup does not say whether the journal holds anything.
         if flagged || flaw.is_some() {
@@ -134,7 +127,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
             let target = if in_place { device } else { Arc::new(Overlay::new(device)) };
             log.replay(&*target, &pending)?;
             fs = Ext::read(target, options)?.0;
-            read_only = read_only.or(fs.why_read_only());
+            read_only = read_only.or(fs.vol.why_read_only());
         } else {
             unclean = true;
             read_only = read_only.or(Some(format!(
@@ -142,19 +135,21 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
             )));
         }
     }
-    if fs.visible_journal().is_none() {
-        fs.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
+    if fs.vol.visible_journal().is_none() {
+        fs.vol.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
     }
-    if fs.groups.first_fault().is_some() {
+    if fs.vol.groups.first_fault().is_some() {
         unclean = true;
-        read_only = read_only.or(fs.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));
+        read_only =
+            read_only.or(fs.vol.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));
     }
-    unclean |= !fs.sb.is_clean() || log.as_ref().is_some_and(Log::records_an_error);
+    unclean |= !fs.vol.sb.is_clean() || log.as_ref().is_some_and(Log::records_an_error);
     if let Some(log) = log.filter(|_| options.writable && read_only.is_none()) {
-        fs.safety = Safety::Journal { budget: log.capacity() / 4 };
-        fs.cache.set_journal(Box::new(log.into_writer(&fs.geo, options.clock)));
+        fs.vol.safety = Safety::Journal { budget: log.capacity() / 4 };
+        fs.vol.cache.set_journal(Box::new(log.into_writer(&fs.vol.geo, options.clock)));
     }
-    fs.health = Health { unclean, needs_recovery: flagged || fs.has_old_orphans(), read_only };
+    fs.vol.health =
+        Health { unclean, needs_recovery: flagged || orphans::has_old_orphans(&fs.vol), read_only };
     Ok(Box::new(fs))
 }
 
@@ -175,47 +170,6 @@ impl Ext {
         geo: Geometry,
         options: &Options,
     ) -> Result<Self> {
-        let cache = Arc::new(Cache::new(device, geo.block_size, 0, options.cache_bytes));
-        let now = options.clock.now();
-        Ok(Self {
-            groups: Groups::read(cache.clone(), geo)?,
-            space: Space::new(options.policy, geo.all, geo.blocks_per_group),
-            cache,
-            options: options.clone(),
-            sb,
-            superblock_is_stale: false,
-            geo,
-            health: Health::default(),
-            safety: Safety::Phases,
-            recent: Default::default(),
-            orphans: Default::default(),
-            loose_trees: Default::default(),
-            linear: Default::default(),
-            shareable: LruCache::new(SHAREABLE_BLOCKS),
-            last_generation: now.secs as u32 ^ now.nanos,
-        })
-    }
-
-    /// What is missing, if the image is shorter than its volume.
-    pub(super) fn truncation(&self) -> Option<String> {
-        let (has, needs) = (self.cache.device().size(), self.geo.offset(self.geo.all.end()));
-        (has < needs).then(|| {
-            format!(
-                "the image is cut short: it holds {} of a volume of {}",
-                human_size(has),
-                human_size(needs)
-            )
-        })
-    }
-
-    pub(super) fn why_read_only(&self) -> Option<String> {
-        let external = self.sb.has_external_journal();
-        (self.geo.features.why_read_only())
-            .or_else(|| self.truncation())
-            .or_else(|| external.then(|| "the volume's journal is on another device".into()))
-            .or_else(|| {
-                (self.sb.creator_os.get() == 1)
-                    .then(|| "the volume has the Hurd's inode layout".into())
-            })
+        Ok(Self::new(Volume::new(device, sb, geo, options)?))
     }
 }

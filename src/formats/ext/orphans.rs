@@ -3,173 +3,136 @@
 //! We keep them in the classic list, from the superblock through each inode's deletion time.
 //! Those that the kernel left in an orphan file are dealt with as well.
 
-use super::Ext;
+use std::collections::BTreeSet;
+
 use super::disk::checksum::Crc;
 use super::disk::descriptor::Pool;
 use super::disk::features::Features;
-use super::disk::inode::{Flags, Inode};
-use super::disk::{FileBlock, Ino, le32, put};
-use crate::allocator::{Cluster, Owner, bits};
+use super::disk::inode::Inode;
+use super::disk::{Ino, le32, put};
+use super::volume::Volume;
+use super::{inodes, map};
+use crate::allocator::{Cluster, bits};
 use crate::cache::Phase;
 use crate::error::Result;
 use crate::fs::Kind;
 
 const FILE_MAGIC: u32 = 0x0b10_ca04;
-const FILE_TAIL: usize = 8;
+pub const FILE_TAIL: usize = 8;
+
+#[derive(Default)]
+pub struct Orphans {
+    /// The list on disk runs through these in ascending order.
+    listed: BTreeSet<Ino>,
+}
 
 /// Ends a block of the orphan file with its magic number and checksum.
-fn set_tail(block: &mut [u8], at: Cluster, seed: Option<Crc>) {
+pub fn set_tail(block: &mut [u8], at: Cluster, seed: Option<Crc>) {
     let end = block.len() - FILE_TAIL;
     let checksum = seed.map_or(0, |seed| seed.feed(&at.0.to_le_bytes()).feed(&block[..end]).0);
     put(block, end, [FILE_MAGIC, checksum].map(u32::to_le_bytes).as_flattened());
 }
 
-impl Ext {
-    /// The caller stores the inode.
-    pub(super) fn add_orphan(&mut self, inode: &mut Inode) -> Result<()> {
-        let next = self.orphans.range(inode.ino..).next().map_or(0, |next| next.0);
-        inode.deletion.set(next);
-        self.orphans.insert(inode.ino);
-        self.point_list_at(inode.ino, inode.ino)
+pub fn has_old_orphans(vol: &Volume) -> bool {
+    vol.sb.last_orphan.get() != 0 || vol.sb.has(Features::ORPHAN_PRESENT)
+}
+
+/// The inode, if it can be an orphan. Without a journal, a list may outlive its members.
+pub fn plausible_orphan(vol: &Volume, ino: Ino) -> Result<Option<Inode>> {
+    if !vol.geo.is_nameable(ino) || ino == Ino::ROOT {
+        return Ok(None);
+    }
+    let ((group, index), inode) = (vol.geo.place_of(ino), inodes::load_unchecked(vol, ino)?);
+    let in_use = bits::get(&vol.groups.bitmap_unverified(group, Pool::Inodes)?, index.into());
+    let listed = inode.deletion.get() <= vol.geo.inodes();
+    Ok((in_use && listed && inode.validate(&vol.geo).is_ok()).then_some(inode))
+}
+
+/// The orphan file and its blocks, if the volume has one.
+pub fn orphan_file(vol: &Volume) -> Result<Option<(Inode, Vec<Cluster>)>> {
+    if !vol.sb.has(Features::ORPHAN_FILE) {
+        return Ok(None);
+    }
+    let file = inodes::load(vol, Ino(vol.sb.orphan_file_inode.get()))?;
+    let blocks: Vec<_> =
+        map::walk(vol, &file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
+    let marked = |block: &Cluster| {
+        vol.block(&file, *block)
+            .is_ok_and(|bytes| le32(&bytes, bytes.len() - FILE_TAIL) == FILE_MAGIC)
+    };
+    match file.ino >= vol.geo.first_inode
+        && file.kind() == Some(Kind::File)
+        && file.links.get() > 0
+        && blocks.iter().take(8).any(marked)
+    {
+        true => Ok(Some((file, blocks))),
+        false => Err(file.damage("it is not the orphan file that the superblock takes it for")),
+    }
+}
+
+/// Returns whether any block had to be written.
+pub fn empty_orphan_file(vol: &Volume) -> Result<bool> {
+    let Some((file, blocks)) = orphan_file(vol)? else { return Ok(false) };
+    let mut changed = false;
+    for block in blocks {
+        let mut empty = vec![0; vol.geo.block_size];
+        set_tail(&mut empty, block, file.seed(&vol.geo));
+        if *vol.block(&file, block)? != *empty {
+            vol.cache.write(vol.geo.offset(block), &empty, Phase::Free)?;
+            changed = true;
+        }
+    }
+    Ok(changed)
+}
+
+impl Orphans {
+    pub fn contains(&self, ino: &Ino) -> bool {
+        self.listed.contains(ino)
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.listed.is_empty()
+    }
+
+    /// Takes over the head of the list that the last user left.
+    pub fn adopt_head(&mut self, ino: Ino) {
+        self.listed.insert(ino);
+    }
+
+    /// Forgets the list without changing it on disk.
+    pub fn clear(&mut self) {
+        self.listed.clear();
     }
 
     /// The caller stores the inode.
-    pub(super) fn remove_orphan(&mut self, inode: &mut Inode) -> Result<()> {
-        self.orphans.remove(&inode.ino);
+    pub fn add(&mut self, vol: &mut Volume, inode: &mut Inode) -> Result<()> {
+        let next = self.listed.range(inode.ino..).next().map_or(0, |next| next.0);
+        inode.deletion.set(next);
+        self.listed.insert(inode.ino);
+        self.point_list_at(vol, inode.ino, inode.ino)
+    }
+
+    /// The caller stores the inode.
+    pub fn remove(&mut self, vol: &mut Volume, inode: &mut Inode) -> Result<()> {
+        self.listed.remove(&inode.ino);
         let next = Ino(inode.deletion.get());
         inode.deletion.set(0);
-        self.point_list_at(inode.ino, next)
+        self.point_list_at(vol, inode.ino, next)
     }
 
     /// Makes whatever comes before `place` in the list lead to `next`.
-    fn point_list_at(&mut self, place: Ino, next: Ino) -> Result<()> {
-        match self.orphans.range(..place).next_back() {
+    pub fn point_list_at(&mut self, vol: &mut Volume, place: Ino, next: Ino) -> Result<()> {
+        match self.listed.range(..place).next_back() {
             Some(previous) => {
-                let mut previous = self.load(*previous)?;
+                let mut previous = inodes::load(vol, *previous)?;
                 previous.deletion.set(next.0);
-                self.store(&mut previous)
+                inodes::store(vol, &mut previous)
             }
             None => {
-                self.sb.last_orphan.set(next.0);
-                self.superblock_is_stale = true;
+                vol.sb.last_orphan.set(next.0);
+                vol.superblock_is_stale = true;
                 Ok(())
             }
         }
-    }
-
-    /// Frees a listed orphan that has no links, with all that it owns.
-    pub(super) fn destroy(&mut self, inode: &mut Inode) -> Result<()> {
-        self.drop_content(inode)?;
-        self.remove_orphan(inode)?;
-        self.free_inode(inode)
-    }
-
-    pub(super) fn drop_content(&mut self, inode: &mut Inode) -> Result<()> {
-        self.space.close_window(Owner(inode.ino.0.into()));
-        self.linear.forget(inode.ino);
-        if inode.has_block_map() {
-            self.unmap(inode, FileBlock(0)..FileBlock::END + 1)?;
-        }
-        self.loose_trees.remove(&inode.ino);
-        inode.set_size(0);
-        self.drop_xattr_block(inode)
-    }
-
-    pub(super) fn has_old_orphans(&self) -> bool {
-        self.sb.last_orphan.get() != 0 || self.sb.has(Features::ORPHAN_PRESENT)
-    }
-
-    /// The inode, if it can be an orphan. Without a journal, a list may outlive its members.
-    fn plausible_orphan(&self, ino: Ino) -> Result<Option<Inode>> {
-        if !self.geo.is_nameable(ino) || ino == Ino::ROOT {
-            return Ok(None);
-        }
-        let ((group, index), inode) = (self.geo.place_of(ino), self.load_unchecked(ino)?);
-        let in_use = bits::get(&self.groups.bitmap_unverified(group, Pool::Inodes)?, index.into());
-        let listed = inode.deletion.get() <= self.geo.inodes();
-        Ok((in_use && listed && inode.validate(&self.geo).is_ok()).then_some(inode))
-    }
-
-    /// The orphan file and its blocks, if the volume has one.
-    pub(super) fn orphan_file(&self) -> Result<Option<(Inode, Vec<Cluster>)>> {
-        if !self.sb.has(Features::ORPHAN_FILE) {
-            return Ok(None);
-        }
-        let file = self.load(Ino(self.sb.orphan_file_inode.get()))?;
-        let blocks: Vec<_> =
-            self.walk(&file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
-        let marked = |block: &Cluster| {
-            self.block(&file, *block)
-                .is_ok_and(|bytes| le32(&bytes, bytes.len() - FILE_TAIL) == FILE_MAGIC)
-        };
-        match file.ino >= self.geo.first_inode
-            && file.kind() == Some(Kind::File)
-            && file.links.get() > 0
-            && blocks.iter().take(8).any(marked)
-        {
-            true => Ok(Some((file, blocks))),
-            false => Err(file.damage("it is not the orphan file that the superblock takes it for")),
-        }
-    }
-
-    /// Frees or truncates the orphans that the last user left. Each leaves its list in the
-    /// transaction that finishes it, so a power cut halfway forgets none of the rest.
-    pub(super) fn clear_old_orphans(&mut self) -> Result<()> {
-        while let Some(inode) = self.plausible_orphan(Ino(self.sb.last_orphan.get()))? {
-            // As the head of the list, it is where one of our own would be.
-            self.orphans.insert(inode.ino);
-            self.finish_orphan(inode)?;
-        }
-        self.point_list_at(Ino::NONE, Ino::NONE)?;
-        if self.sb.has(Features::ORPHAN_PRESENT)
-            && let Some((file, blocks)) = self.orphan_file()?
-        {
-            for block in blocks {
-                let mut bytes = self.block(&file, block)?.to_vec();
-                for at in (0..bytes.len() - FILE_TAIL).step_by(4) {
-                    let Some(mut inode) = self.plausible_orphan(Ino(le32(&bytes, at)))? else {
-                        continue;
-                    };
-                    put(&mut bytes, at, &[0; 4]);
-                    set_tail(&mut bytes, block, file.seed(&self.geo));
-                    self.cache.write(self.geo.offset(block), &bytes, Phase::Free)?;
-                    self.add_orphan(&mut inode)?;
-                    self.finish_orphan(inode)?;
-                }
-            }
-            self.empty_orphan_file()?;
-        }
-        self.sb.set_feature(Features::ORPHAN_PRESENT, false);
-        self.superblock_is_stale = true;
-        Ok(())
-    }
-
-    fn finish_orphan(&mut self, mut inode: Inode) -> Result<()> {
-        if inode.links.get() == 0 {
-            self.destroy(&mut inode)?;
-        } else {
-            if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE) {
-                let end = self.geo.end_block(inode.size());
-                self.unmap(&mut inode, end..FileBlock::END + 1)?;
-            }
-            self.remove_orphan(&mut inode)?;
-            self.store(&mut inode)?;
-        }
-        if self.wants_commit_midway() { self.commit_midway() } else { Ok(()) }
-    }
-
-    /// Returns whether any block had to be written.
-    pub(super) fn empty_orphan_file(&mut self) -> Result<bool> {
-        let Some((file, blocks)) = self.orphan_file()? else { return Ok(false) };
-        let mut changed = false;
-        for block in blocks {
-            let mut empty = vec![0; self.geo.block_size];
-            set_tail(&mut empty, block, file.seed(&self.geo));
-            if *self.block(&file, block)? != *empty {
-                self.cache.write(self.geo.offset(block), &empty, Phase::Free)?;
-                changed = true;
-            }
-        }
-        Ok(changed)
     }
 }

@@ -15,22 +15,22 @@ impl Checker<'_> {
     /// Other descriptors for `group` with sound places: its backups, and the usual layout if two
     /// of the three places agree with that.
     fn spares(&self, group: Group) -> Result<Vec<Descriptor>> {
-        let (geo, mut raw) = (&self.fs.geo, vec![0; self.fs.geo.descriptor_size]);
+        let (geo, mut raw) = (&self.fs.vol.geo, vec![0; self.fs.vol.geo.descriptor_size]);
         let mut spares = Vec::new();
-        for at in self.fs.groups.places(group).skip(1).take(2) {
-            self.fs.cache.read(at, &mut raw)?;
+        for at in self.fs.vol.groups.places(group).skip(1).take(2) {
+            self.fs.vol.cache.read(at, &mut raw)?;
             spares.extend(
                 Descriptor::checksum_is_right(geo, group, &raw).then(|| Descriptor::decode(&raw)),
             );
         }
-        let (held, start) = (self.fs.groups.get(group), geo.overhead(group).end());
+        let (held, start) = (self.fs.vol.groups.get(group), geo.overhead(group).end());
         let places = |d: &Descriptor| [d.bitmap(Pool::Blocks), d.bitmap(Pool::Inodes), d.table()];
         let agreement = |other: &Descriptor| {
             places(other).iter().zip(places(&held)).filter(|(a, b)| **a == *b).count()
         };
         let usual =
             [1, 16].map(|step| Descriptor::new(geo, [start, start + step], start + 2 * step));
-        let broken = held.metadata(geo, group).is_none() || self.fs.groups.is_overlapping();
+        let broken = held.metadata(geo, group).is_none() || self.fs.vol.groups.is_overlapping();
         spares.extend(usual.into_iter().filter(|guess| broken && agreement(guess) == 2));
         spares.retain(|spare| agreement(spare) < 3 && spare.metadata(geo, group).is_some());
         Ok(spares)
@@ -38,18 +38,19 @@ impl Checker<'_> {
 
     /// How well the blocks that `candidate` points at fit the group's counts, and each other.
     fn credibility(&self, group: Group, candidate: &Descriptor) -> Result<u32> {
-        let (fs, geo, mut score) = (&self.fs, &self.fs.geo, 0);
-        let bitmap = |pool| fs.cache.unit(geo.offset(candidate.bitmap(pool)));
+        let (fs, geo, mut score) = (&self.fs, &self.fs.vol.geo, 0);
+        let bitmap = |pool| fs.vol.cache.unit(geo.offset(candidate.bitmap(pool)));
         for pool in [Pool::Blocks, Pool::Inodes] {
             let (bitmap, len) = (bitmap(pool)?, pool.bits(geo, group));
             score += u32::from(
-                bits::count(&bitmap, 0..len, false) == u64::from(fs.groups.get(group).free(pool)),
+                bits::count(&bitmap, 0..len, false)
+                    == u64::from(fs.vol.groups.get(group).free(pool)),
             );
             score += u32::from(bits::find(&bitmap, len..8 * geo.bytes(1), false).is_none());
         }
         let (in_use, mut raw) = (bitmap(Pool::Inodes)?, vec![0; geo.inode_size]);
         for index in 0..SAMPLE.min(geo.inodes_per_group) {
-            fs.cache.read(
+            fs.vol.cache.read(
                 geo.offset(candidate.table()) + u64::from(index) * raw.len() as u64,
                 &mut raw,
             )?;
@@ -67,7 +68,8 @@ impl Checker<'_> {
     /// A descriptor that is more likely right than the primary. A backup can be damaged too, so it
     /// replaces a primary that could be right only on evidence.
     fn better_descriptor(&self, group: Group) -> Result<Option<Descriptor>> {
-        let (geo, groups, held) = (&self.fs.geo, &self.fs.groups, self.fs.groups.get(group));
+        let (geo, groups, held) =
+            (&self.fs.vol.geo, &self.fs.vol.groups, self.fs.vol.groups.get(group));
         let possible = held.metadata(geo, group).is_some();
         let suspect = !groups.checksum_is_right(group) || groups.is_overlapping();
         if possible && !suspect && geo.has_group_checksums() {
@@ -89,9 +91,9 @@ impl Checker<'_> {
     }
 
     pub(super) fn mend_descriptors(&mut self) -> Result<()> {
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         for group in geo.each_group() {
-            let mut held = self.fs.groups.get(group);
+            let mut held = self.fs.vol.groups.get(group);
             let problem = if let Some(better) = self.better_descriptor(group)? {
                 held.take_places_from(&better);
                 "puts its bitmaps or inode table in the wrong place; repair restores it"
@@ -100,7 +102,7 @@ impl Checker<'_> {
                     group,
                     "its descriptor is wrong, and there is no good backup",
                 ));
-            } else if !self.fs.groups.checksum_is_right(group) {
+            } else if !self.fs.vol.groups.checksum_is_right(group) {
                 "has a wrong checksum; repair recomputes it"
             } else if held.clear_stray_flags(&geo) {
                 "calls the group uninitialised, which this volume cannot have; repair corrects that"
@@ -113,9 +115,9 @@ impl Checker<'_> {
                 None,
                 format!("the descriptor of {group} {problem}"),
             );
-            self.fs.groups.set(group, &held)?;
+            self.fs.vol.groups.set(group, &held)?;
         }
-        self.fs.groups.survey();
-        self.fs.groups.first_fault().map_or(Ok(()), Err)
+        self.fs.vol.groups.survey();
+        self.fs.vol.groups.first_fault().map_or(Ok(()), Err)
     }
 }

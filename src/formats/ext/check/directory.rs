@@ -13,6 +13,7 @@ use crate::formats::ext::disk::index::{RootInfo, Slots};
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Entry, TypeCode};
 use crate::formats::ext::disk::{FileBlock, Flaw, Ino, le32};
+use crate::formats::ext::{dir, inodes, map};
 use crate::fs::Kind;
 use crate::text::printable;
 
@@ -44,23 +45,23 @@ type Bounds = (u32, u64);
 
 impl Checker<'_> {
     pub(super) fn read_directory(&self, ino: Ino) -> Result<Content> {
-        let dir = self.fs.load_unchecked(ino)?;
+        let dir = inodes::load_unchecked(&self.fs.vol, ino)?;
         if dir.has(Flags::INLINE) {
-            let (mut block, flaw) = match self.fs.inline_directory(&dir) {
+            let (mut block, flaw) = match map::inline_directory(&self.fs.vol, &dir) {
                 Ok(block) => (block, None),
                 // As a block it is malformed too, and is searched for names like any other.
                 Err(_) => (
-                    [&[0; 4], &self.fs.inline_content(&dir)?[..]].concat(),
+                    [&[0; 4], &map::inline_content(&dir)?[..]].concat(),
                     Some("its inline entries are malformed"),
                 ),
             };
-            block.resize(self.fs.geo.block_size, 0);
+            block.resize(self.fs.vol.geo.block_size, 0);
             return Ok(Content { dir, blocks: vec![(FileBlock(0), block.into())], flaw });
         }
-        let (walk, mut blocks) = (self.fs.salvage_map(&dir)?, Vec::new());
+        let (walk, mut blocks) = (map::salvage(&self.fs.vol, &dir)?, Vec::new());
         for extent in walk.extents.iter().filter(|extent| !extent.unwritten) {
             for (at, block) in (extent.first.0..).zip(extent.run.clusters()) {
-                blocks.push((FileBlock(at), self.fs.block(&dir, block)?));
+                blocks.push((FileBlock(at), self.fs.vol.block(&dir, block)?));
             }
         }
         let whole = blocks.last().is_some_and(|(last, _)| last.0 + 1 == blocks.len() as u64);
@@ -73,7 +74,8 @@ impl Checker<'_> {
         let name = area.get(at + 8..at + 8 + usize::from(header[6]))?;
         let entry = Entry { ino: Ino(le32(header, 0)), code: TypeCode(header[7]), name };
         let kind = self.nodes.get(entry.ino)?.kind;
-        (entry.has_legal_name() && entry.code == self.fs.type_code(Some(kind))).then_some(entry)
+        (entry.has_legal_name() && entry.code == self.fs.vol.geo.type_code(Some(kind)))
+            .then_some(entry)
     }
 
     /// The live entries of a block. After a flaw, the rest is searched word by word.
@@ -103,7 +105,7 @@ impl Checker<'_> {
         let (dir, mut salvage, mut entries) = (&content.dir, Salvage::default(), Vec::new());
         let mut flaw = content.flaw;
         for (at, bytes) in &content.blocks {
-            let (_, end, checksum_right) = self.fs.classify(dir, *at, bytes);
+            let (_, end, checksum_right) = dir::classify(&self.fs.vol, dir, *at, bytes);
             let broken = self.entries(&bytes[..end], &mut entries);
             flaw = flaw
                 .or(broken)
@@ -118,7 +120,7 @@ impl Checker<'_> {
             salvage.problems.push(("hash-index", format!("{flaw}; repair builds a new index")));
         }
         salvage.parent = entries.iter().find(|entry| entry.name == b"..").map(|entry| entry.ino);
-        let dots = self.fs.dots(dir.ino, salvage.parent.unwrap_or(Ino::NONE));
+        let dots = self.fs.vol.geo.dots(dir.ino, salvage.parent.unwrap_or(Ino::NONE));
         let first = content.blocks.first().map_or(&[][..], |(_, bytes)| bytes);
         let is_at = |at: usize, dot: Entry<'_>| {
             leaf::record_at(first, at).is_ok_and(|record| {
@@ -161,7 +163,7 @@ impl Checker<'_> {
                 &format!("names {}, which is not in use; repair removes the name", entry.ino),
             );
         };
-        if ![self.fs.type_code(Some(node.kind)), TypeCode(0)].contains(&entry.code) {
+        if ![self.fs.vol.geo.type_code(Some(node.kind)), TypeCode(0)].contains(&entry.code) {
             report("file-type", "is listed with the wrong type; repair corrects it");
         }
         let mut name = Cow::Borrowed(entry.name);
@@ -196,26 +198,27 @@ impl Checker<'_> {
             return Ok(());
         }
         let info = RootInfo::parse(&content.blocks[0].1)?;
-        let hasher = Hasher::of(&self.fs.sb).using(info.algorithm);
+        let hasher = Hasher::of(&self.fs.vol.sb).using(info.algorithm);
         let mut seen = FxHashSet::default();
         let mut pending: Vec<(FileBlock, u8, Bounds)> = vec![(FileBlock(0), 0, (0, 1 << 32))];
         while let Some((at, level, (low, high))) = pending.pop() {
             let (_, bytes) =
                 content.blocks.get(at.0 as usize).filter(|_| seen.insert(at.0)).ok_or(ASTRAY)?;
-            let (role, end, _) = self.fs.classify(&content.dir, at, bytes);
+            let (role, end, _) = dir::classify(&self.fs.vol, &content.dir, at, bytes);
             if level > info.levels {
                 let within =
                     |name| (u64::from(low & !1)..high).contains(&hasher.hash(name).0.into());
                 let mut live =
                     leaf::records(&bytes[..end]).flatten().filter(|record| record.is_live());
-                if role != Role::Leaf && self.fs.geo.seed.is_some()
+                if role != Role::Leaf && self.fs.vol.geo.seed.is_some()
                     || !live.all(|record| within(record.entry.name))
                 {
                     return Err(ASTRAY);
                 }
                 continue;
             }
-            let mut slots = Slots::parse(bytes, level == 0, self.fs.geo.seed.is_some())?.to_vec();
+            let mut slots =
+                Slots::parse(bytes, level == 0, self.fs.vol.geo.seed.is_some())?.to_vec();
             slots[0].key.0 = low;
             for (i, slot) in slots.iter().enumerate() {
                 let next = slots.get(i + 1).map_or(high, |next| next.key.0.into());
@@ -225,7 +228,7 @@ impl Checker<'_> {
                 pending.push((slot.block, level + 1, (slot.key.0, next)));
             }
         }
-        if seen.len() == content.blocks.len() && info.levels <= self.fs.max_index_levels() {
+        if seen.len() == content.blocks.len() && info.levels <= self.fs.vol.geo.max_index_levels() {
             Ok(())
         } else {
             Err(ASTRAY)

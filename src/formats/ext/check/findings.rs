@@ -63,7 +63,7 @@ impl Checker<'_> {
             let listing = listings.entry(parent).or_insert_with(|| {
                 let mut listing = FxHashMap::default();
                 let _ = self.fs.directory(parent.into()).and_then(|dir| {
-                    self.fs.list(&dir, Default::default(), &mut |entry| {
+                    self.fs.dirs.list(&self.fs.vol, &dir, Default::default(), &mut |entry| {
                         listing.insert(Ino(entry.id.0 as u32), entry.name.to_vec());
                         true
                     })
@@ -90,8 +90,9 @@ impl Checker<'_> {
             }
         }
         report.files = self.nodes.len() as u64;
-        report.clusters = self.fs.geo.all.end().0;
-        report.used_clusters = report.clusters.saturating_sub(self.fs.groups.free(Pool::Blocks));
+        report.clusters = self.fs.vol.geo.all.end().0;
+        report.used_clusters =
+            report.clusters.saturating_sub(self.fs.vol.groups.free(Pool::Blocks));
         report
     }
 }

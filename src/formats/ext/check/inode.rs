@@ -11,6 +11,7 @@ use crate::formats::ext::disk::inode::{EXTENT_MAGIC, FULL_EXTRA_SIZE, Flags, Ino
 use crate::formats::ext::disk::xattr::{self, Key, Parsed};
 use crate::formats::ext::disk::{FileBlock, Flaw, Ino, le16, le32, leaf};
 use crate::formats::ext::map::Walk;
+use crate::formats::ext::{file, map};
 use crate::fs::Kind;
 
 const BOOT_LOADER: Ino = Ino(5);
@@ -38,7 +39,7 @@ impl Checker<'_> {
 
     /// Whether the inode is to be kept. If not, it is left looking properly deleted.
     pub(super) fn is_in_use(&mut self, inode: &mut Inode, system: &[Ino]) -> Result<bool> {
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         if system.contains(&inode.ino)
             || inode.ino == Ino::RESIZE && geo.has(Features::RESIZE_INODE)
         {
@@ -60,14 +61,14 @@ impl Checker<'_> {
         let ((group, index), deletion) = (geo.place_of(inode.ino), inode.deletion.get());
         if deletion == 0
             && inode.validate(&geo).is_ok()
-            && bits::get(&self.fs.groups.bitmap_unverified(group, Pool::Inodes)?, index.into())
+            && bits::get(&self.fs.vol.groups.bitmap_unverified(group, Pool::Inodes)?, index.into())
         {
             // Only its link count says that it is gone, and a name may say otherwise.
             return Ok(true);
         }
         // On a volume whose clock was never set, a real time of deletion is a small number too.
         let listed = deletion < geo.inodes()
-            && (deletion == 0 || self.fs.sb.write_time.get() >= geo.inodes());
+            && (deletion == 0 || self.fs.vol.sb.write_time.get() >= geo.inodes());
         if inode.mode.get() != 0 && listed {
             self.findings.harmless(
                 "orphan-list",
@@ -87,9 +88,10 @@ impl Checker<'_> {
     }
 
     fn first_block(&self, inode: &Inode) -> Option<Unit> {
-        let block =
-            self.fs.block_at(inode, FileBlock(0)).ok().filter(|_| !inode.has(Flags::INLINE))??;
-        self.fs.block(inode, block).ok()
+        let block = map::block_at(&self.fs.vol, inode, FileBlock(0))
+            .ok()
+            .filter(|_| !inode.has(Flags::INLINE))??;
+        self.fs.vol.block(inode, block).ok()
     }
 
     /// Whether the inode's first block starts as its own directory would.
@@ -102,7 +104,7 @@ impl Checker<'_> {
 
     /// Mends, in memory, all that needs no look at the block map.
     pub(super) fn mend_fields(&mut self, inode: &mut Inode) -> Result<()> {
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         if !inode.checksum_is_right(&geo) {
             self.findings.unsafe_to_write(
                 "checksum",
@@ -161,12 +163,12 @@ impl Checker<'_> {
 
     /// Turns on a feature that an inode proves the volume to have had.
     pub(super) fn restore_feature(&mut self, feature: Features, ino: Ino) {
-        if !self.fs.sb.has(feature) {
+        if !self.fs.vol.sb.has(feature) {
             let message =
                 format!("it needs the feature {}; repair turns that on", feature.names().concat());
             self.findings.unsafe_to_write("superblock", ino, message);
-            self.fs.sb.set_feature(feature, true);
-            self.fs.geo.features.insert(feature);
+            self.fs.vol.sb.set_feature(feature, true);
+            self.fs.vol.geo.features.insert(feature);
         }
     }
 
@@ -185,7 +187,7 @@ impl Checker<'_> {
         } else if inode.has(Flags::INLINE) && has_inline_data {
             self.restore_feature(Features::INLINE_DATA, inode.ino);
         }
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         let (before, tree) =
             (inode.flags(), le16(&inode.map, 0) == EXTENT_MAGIC && geo.has(Features::EXTENT));
         let inline = geo.has(Features::INLINE_DATA)
@@ -241,17 +243,17 @@ impl Checker<'_> {
     fn mend_symlink(&mut self, inode: &mut Inode) -> Result<()> {
         let fs = &self.fs;
         let own_sectors =
-            if inode.xattr_block(&fs.geo).is_some() { fs.geo.bytes(1) / 512 } else { 0 };
+            if inode.xattr_block(&fs.vol.geo).is_some() { fs.vol.geo.bytes(1) / 512 } else { 0 };
         // Read the target to its NUL, wherever the rest of the inode says that it is.
         let mut whole = inode.clone();
-        whole.set_size(fs.geo.bytes(1));
-        let mut stored = vec![0; fs.geo.block_size];
+        whole.set_size(fs.vol.geo.bytes(1));
+        let mut stored = vec![0; fs.vol.geo.block_size];
         let in_block = !inode.has(Flags::INLINE)
-            && (inode.size() >= MAP_SIZE as u64 || inode.sectors(&fs.geo) > own_sectors);
-        let walk = if in_block { fs.salvage_map(&whole)? } else { Walk::default() };
+            && (inode.size() >= MAP_SIZE as u64 || inode.sectors(&fs.vol.geo) > own_sectors);
+        let walk = if in_block { map::salvage(&fs.vol, &whole)? } else { Walk::default() };
         let single = walk.flaw.is_none() && walk.data_blocks == 1 && walk.index.is_empty();
         match single || inode.has(Flags::INLINE) {
-            true => _ = fs.read_content(&whole, 0, &mut stored)?,
+            true => _ = file::read_content(&fs.vol, &whole, 0, &mut stored)?,
             false => stored[..MAP_SIZE].copy_from_slice(&inode.map),
         }
         let len = stored.iter().position(|byte| *byte == 0).unwrap_or(0);
@@ -263,7 +265,7 @@ impl Checker<'_> {
             || in_block && !single && len != inode.size() as usize
         {
             if walk.data_blocks == 0 && !inode.has(Flags::INLINE) {
-                fs.reset_map(inode);
+                map::reset(&fs.vol, inode);
                 inode.set_size(0);
             }
             set_kind(inode, Kind::File);
@@ -280,19 +282,20 @@ impl Checker<'_> {
 
     /// Makes the size and the count of sectors agree with the map, in memory.
     pub(super) fn mend_sizes(&mut self, inode: &mut Inode, walk: &Walk) -> Result<()> {
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         let end = walk
             .extents
             .iter()
             .rfind(|extent| !extent.unwritten)
             .map_or(0, |last| geo.bytes(last.end().0));
-        let most = self.fs.max_file_size(inode.has(Flags::EXTENTS)).max(end);
+        let most = map::max_file_size(&self.fs.vol, inode.has(Flags::EXTENTS)).max(end);
         let size = match inode.kind() {
             Some(Kind::Directory) if inode.has(Flags::INLINE) => {
-                self.fs.inline_content(inode)?.len() as u64
+                map::inline_content(inode)?.len() as u64
             }
             Some(Kind::File)
-                if inode.has(Flags::INLINE) && inode.size() > self.fs.max_file_size(true) =>
+                if inode.has(Flags::INLINE)
+                    && inode.size() > map::max_file_size(&self.fs.vol, true) =>
             {
                 0
             }

@@ -11,6 +11,7 @@ use crate::formats::census::Census;
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::disk::{FileBlock, Ino, xattr};
 use crate::formats::ext::map::Extent;
+use crate::formats::ext::{inodes, map};
 use crate::fs::Severity;
 
 impl Checker<'_> {
@@ -18,25 +19,30 @@ impl Checker<'_> {
     pub(super) fn mend_maps(&mut self, tally: Tally) -> Result<bool> {
         self.findings.muted = false;
         // Who has kept each shared block. The resize inode and the bad blocks cannot move.
-        let mut kept = Census::new(self.fs.geo.all);
-        let bad_blocks = self.fs.salvage_map(&self.fs.load_unchecked(Ino::BAD_BLOCKS)?)?;
+        let mut kept = Census::new(self.fs.vol.geo.all);
+        let bad_blocks =
+            map::salvage(&self.fs.vol, &inodes::load_unchecked(&self.fs.vol, Ino::BAD_BLOCKS)?)?;
         for run in bad_blocks.runs().chain(self.own_resize_block()?) {
             kept.add_use(run);
         }
         for ino in &tally.bad_maps {
-            self.rebuild_map(self.fs.load_unchecked(*ino)?, &tally.census, &mut kept)?;
+            self.rebuild_map(
+                inodes::load_unchecked(&self.fs.vol, *ino)?,
+                &tally.census,
+                &mut kept,
+            )?;
             self.breathe()?;
         }
         for ino in &tally.bad_xattrs {
-            self.rebuild_xattrs(self.fs.load_unchecked(*ino)?)?;
+            self.rebuild_xattrs(inodes::load_unchecked(&self.fs.vol, *ino)?)?;
             self.breathe()?;
         }
         if !tally.bad_maps.is_empty() || !tally.bad_xattrs.is_empty() {
             return Ok(true);
         }
         for (block, (sharers, _)) in tally.xattr_blocks {
-            let (at, geo) = (self.fs.geo.offset(block), self.fs.geo);
-            let held = xattr::references(&self.fs.cache.unit(at)?);
+            let (at, geo) = (self.fs.vol.geo.offset(block), self.fs.vol.geo);
+            let held = xattr::references(&self.fs.vol.cache.unit(at)?);
             if held != sharers {
                 let severity = if held > sharers { Severity::Harmless } else { Severity::Unsafe };
                 let message = format!(
@@ -45,23 +51,23 @@ impl Checker<'_> {
                 self.findings.add("counter", severity, None, message);
                 let recount =
                     |bytes: &mut [u8]| xattr::set_references(bytes, sharers, block, geo.seed);
-                self.fs.cache.update(at, geo.block_size, Phase::Inode, recount)?;
+                self.fs.vol.cache.update(at, geo.block_size, Phase::Inode, recount)?;
             }
         }
         Ok(false)
     }
 
     fn rebuild_map(&mut self, mut inode: Inode, census: &Census, kept: &mut Census) -> Result<()> {
-        let walk = self.fs.salvage_map(&inode)?;
+        let walk = map::salvage(&self.fs.vol, &inode)?;
         // On a full volume, the old index blocks are the only room for the new ones.
-        if self.fs.blocks_at_hand() < 2 * walk.index.len() as u64 {
+        if self.fs.blocks.at_hand(&self.fs.vol) < 2 * walk.index.len() as u64 {
             for run in walk
                 .index
                 .iter()
                 .map(|(block, _)| Run::new(*block, 1))
                 .filter(|run| !census.any_shared(*run))
             {
-                self.fs.free_blocks(&mut inode, run)?;
+                self.fs.blocks.free(&mut self.fs.vol, &mut inode, run)?;
             }
             self.settle()?;
         }
@@ -74,21 +80,23 @@ impl Checker<'_> {
             for (first, block) in (extent.first.0..).map(FileBlock).zip(extent.run.clusters()) {
                 let mut run = Run::new(block, 1);
                 if !kept.add_use(run) {
-                    if self.fs.blocks_at_hand() <= walk.index.len() as u64 + self.fs.tree_reserve()
+                    if self.fs.blocks.at_hand(&self.fs.vol)
+                        <= walk.index.len() as u64 + self.fs.vol.tree_reserve()
                     {
                         dropped += 1;
                         continue;
                     }
-                    run = self.fs.take_blocks(
+                    run = self.fs.blocks.take(
+                        &self.fs.vol,
                         &inode,
                         extents.last().map(|last: &Extent| last.run.start),
                         1,
                     )?;
-                    self.fs.adopt(&mut inode, run)?;
-                    self.fs.cache.copy_data(
-                        self.fs.geo.offset(block),
-                        self.fs.geo.offset(run.start),
-                        self.fs.geo.bytes(1),
+                    self.fs.blocks.adopt(&mut self.fs.vol, &mut inode, run)?;
+                    self.fs.vol.cache.copy_data(
+                        self.fs.vol.geo.offset(block),
+                        self.fs.vol.geo.offset(run.start),
+                        self.fs.vol.geo.bytes(1),
                     )?;
                     self.breathe()?;
                 }
@@ -101,18 +109,18 @@ impl Checker<'_> {
             );
             self.findings.unsafe_to_write("cross-linked", inode.ino, message);
         }
-        self.fs.build_map(&mut inode, &extents)?;
-        self.fs.store_in(&mut inode, Phase::Inode)
+        self.fs.map_editor().build_map(&mut inode, &extents)?;
+        inodes::store_in(&self.fs.vol, &mut inode, Phase::Inode)
     }
 
     fn rebuild_xattrs(&mut self, mut inode: Inode) -> Result<()> {
-        let Some(block) = inode.xattr_block(&self.fs.geo) else { return Ok(()) };
-        let mut outside = xattr::parse_block(&self.fs.block(&inode, block)?, block, None);
+        let Some(block) = inode.xattr_block(&self.fs.vol.geo) else { return Ok(()) };
+        let mut outside = xattr::parse_block(&self.fs.vol.block(&inode, block)?, block, None);
         sift(&mut outside);
         let mut xattrs = xattr::parse_in_inode(inode.attribute_area()).xattrs;
         xattrs.append(&mut outside.xattrs);
         inode.set_xattr_block(None);
-        match self.fs.lay_out_xattrs(&mut inode, &xattrs) {
+        match self.fs.xattr_editor().lay_out(&mut inode, &xattrs) {
             Err(error) if error.is(Errno::NOSPC) => {
                 self.findings.unsafe_to_write(
                     "bad-attributes",
@@ -122,6 +130,6 @@ impl Checker<'_> {
             }
             other => other?,
         }
-        self.fs.store_in(&mut inode, Phase::Inode)
+        inodes::store_in(&self.fs.vol, &mut inode, Phase::Inode)
     }
 }

@@ -18,7 +18,7 @@ mod volume;
 use std::sync::Arc;
 
 use super::Ext;
-use crate::allocator::Space;
+use super::blocks::Blocks;
 use crate::device::{Device, Overlay};
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Options, Progress, Report, Severity};
@@ -80,8 +80,8 @@ struct Checker<'a> {
 
 fn run(device: Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> Result<Outcome> {
     let mut checker = Checker::open(device, options, progress)?;
-    let read_only = checker.fs.why_read_only();
-    let mended = match checker.fs.truncation() {
+    let read_only = checker.fs.vol.why_read_only();
+    let mended = match checker.fs.vol.truncation() {
         Some(what) => {
             let message =
                 format!("{what}; extend it with `truncate`, or fetch it again, before a repair");
@@ -102,7 +102,7 @@ fn run(device: Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> R
                 None,
                 format!("the repair stopped: {error}{advice}"),
             );
-            checker.fs.cache.flush()?;
+            checker.fs.vol.cache.flush()?;
         }
         Ok(()) => {}
     }
@@ -120,8 +120,7 @@ impl Checker<'_> {
             let mut tally = self.take_census()?;
             self.mend_bitmaps(&mut tally)?;
             self.settle()?;
-            self.fs.space =
-                Space::new(self.fs.options.policy, self.fs.geo.all, self.fs.geo.blocks_per_group);
+            self.fs.blocks = Blocks::new(&self.fs.vol);
             if !self.mend_maps(tally)? {
                 break;
             }
@@ -132,18 +131,18 @@ impl Checker<'_> {
         if self.lost_journal {
             self.replace_journal()?;
         }
-        self.fs.repack_trees()?;
+        self.fs.map_editor().repack_trees()?;
         self.finish()
     }
 
     /// Writes out the cache, which also makes what was freed available.
     fn settle(&mut self) -> Result<()> {
-        self.fs.space.stamp(self.fs.cache.epoch());
-        self.fs.cache.flush()
+        self.fs.blocks.space.stamp(self.fs.vol.cache.epoch());
+        self.fs.vol.cache.flush()
     }
 
     /// Keeps dirty blocks within the cache's bound.
     fn breathe(&mut self) -> Result<()> {
-        if self.fs.cache.is_batch_full() { self.settle() } else { Ok(()) }
+        if self.fs.vol.cache.is_batch_full() { self.settle() } else { Ok(()) }
     }
 }

@@ -15,6 +15,7 @@ use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::disk::{Group, Ino, xattr};
 use crate::formats::ext::groups::Groups;
+use crate::formats::ext::{inodes, map};
 use crate::fs::{Kind, Severity};
 
 /// Past this many times the volume's size in claims, later inodes are taken to be garbage.
@@ -37,8 +38,12 @@ struct Listed<'a>(&'a Ext);
 
 impl Record for Listed<'_> {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
-        let group = self.0.geo.group_of(zone.start);
-        Ok(self.0.groups.free_in(group, &self.0.groups.bitmap_unverified(group, Pool::Blocks)?))
+        let group = self.0.vol.geo.group_of(zone.start);
+        Ok(self
+            .0
+            .vol
+            .groups
+            .free_in(group, &self.0.vol.groups.bitmap_unverified(group, Pool::Blocks)?))
     }
 }
 
@@ -54,7 +59,7 @@ fn describe(runs: &[Run]) -> String {
 impl Checker<'_> {
     /// Mends each inode's own fields, and counts the blocks of those in use.
     pub(super) fn take_census(&mut self) -> Result<Tally> {
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         let (owners, bad_maps, bad_xattrs, xattr_blocks) = Default::default();
         let mut tally = Tally {
             census: Census::new(geo.all),
@@ -64,19 +69,17 @@ impl Checker<'_> {
             xattr_blocks,
             claimed: 0,
         };
-        for run in
-            self.fs.groups.fixed().iter().copied().chain(
-                self.fs.sb.mmp_block().map(|at| Run::new(Cluster(at.min(geo.all.end().0)), 1)),
-            )
-        {
+        for run in self.fs.vol.groups.fixed().iter().copied().chain(
+            self.fs.vol.sb.mmp_block().map(|at| Run::new(Cluster(at.min(geo.all.end().0)), 1)),
+        ) {
             tally.census.add_use(run);
         }
         self.nodes = Nodes::default();
         self.progress.begin("inodes", geo.groups.into());
-        let system = self.fs.system_inodes();
+        let system = self.fs.vol.system_inodes();
         for group in geo.each_group() {
-            let mut scan = self.fs.scan_table(group)?;
-            while let Some(mut inode) = scan.next(&self.fs)? {
+            let mut scan = inodes::scan_table(&self.fs.vol, group)?;
+            while let Some(mut inode) = scan.next(&self.fs.vol)? {
                 if self.is_in_use(&mut inode, &system)? {
                     self.examine(inode, &system, &mut tally)?;
                 }
@@ -88,9 +91,10 @@ impl Checker<'_> {
     }
 
     fn examine(&mut self, mut inode: Inode, system: &[Ino], tally: &mut Tally) -> Result<()> {
-        let (geo, before) = (self.fs.geo, inode.clone());
+        let (geo, before) = (self.fs.vol.geo, inode.clone());
         if inode.ino == Ino::RESIZE {
-            let block = Ext::resize_block(&inode).filter(|run| self.fs.groups.is_ownable(*run));
+            let block =
+                inodes::resize_block(&inode).filter(|run| self.fs.vol.groups.is_ownable(*run));
             block.inspect(|run| _ = tally.census.add_use(*run));
             return Ok(());
         }
@@ -101,9 +105,9 @@ impl Checker<'_> {
                 inode.ino,
                 "files claim the volume many times over; repair empties it",
             );
-            self.fs.reset_map(&mut inode);
+            map::reset(&self.fs.vol, &mut inode);
         }
-        let walk = self.fs.salvage_map(&inode)?;
+        let walk = map::salvage(&self.fs.vol, &inode)?;
         // Bad blocks may lie anywhere, in the volume's own metadata too.
         if let Some(flaw) = walk.flaw.filter(|_| inode.ino != Ino::BAD_BLOCKS) {
             self.findings.unsafe_to_write(
@@ -126,11 +130,12 @@ impl Checker<'_> {
             self.mend_sizes(&mut inode, &walk)?;
         }
         if inode != before || !before.checksum_is_right(&geo) {
-            self.fs.store_in(&mut inode, Phase::Inode)?;
+            inodes::store_in(&self.fs.vol, &mut inode, Phase::Inode)?;
         }
         if let Some(kind) = inode.kind().filter(|_| {
             geo.is_nameable(inode.ino)
-                && (!system.contains(&inode.ino) || self.fs.visible_journal() == Some(inode.ino))
+                && (!system.contains(&inode.ino)
+                    || self.fs.vol.visible_journal() == Some(inode.ino))
         }) {
             self.nodes.insert(Node::new(inode.ino, kind, inode.links.get()));
         }
@@ -138,12 +143,13 @@ impl Checker<'_> {
     }
 
     fn count_xattr_block(&mut self, inode: &mut Inode, tally: &mut Tally) -> Result<()> {
-        let Some(block) = inode.xattr_block(&self.fs.geo) else { return Ok(()) };
+        let Some(block) = inode.xattr_block(&self.fs.vol.geo) else { return Ok(()) };
         let bytes = self
             .fs
+            .vol
             .groups
             .is_ownable(Run::new(block, 1))
-            .then(|| self.fs.block(inode, block))
+            .then(|| self.fs.vol.block(inode, block))
             .transpose()?;
         let Some(bytes) = bytes.filter(|bytes| xattr::is_block(bytes)) else {
             let message =
@@ -155,7 +161,7 @@ impl Checker<'_> {
         self.restore_feature(Features::EXT_ATTR, inode.ino);
         let (sharers, sound) = tally.xattr_blocks.entry(block).or_insert_with(|| {
             tally.census.add_use(Run::new(block, 1));
-            (0, sift(&mut xattr::parse_block(&bytes, block, self.fs.geo.seed)).is_none())
+            (0, sift(&mut xattr::parse_block(&bytes, block, self.fs.vol.geo.seed)).is_none())
         });
         *sharers += 1;
         if !*sound {
@@ -169,8 +175,8 @@ impl Checker<'_> {
 
     /// Names the census's four faults, and the files that they touch.
     fn report_faults(&mut self, tally: &mut Tally) -> Result<()> {
-        let (geo, census) = (self.fs.geo, &mut tally.census);
-        let listed = Space::new(self.fs.options.policy, geo.all, geo.blocks_per_group)
+        let (geo, census) = (self.fs.vol.geo, &mut tally.census);
+        let listed = Space::new(self.fs.vol.options.policy, geo.all, geo.blocks_per_group)
             .listed(&Listed(&self.fs))?;
         listed.into_iter().for_each(|run| census.add_free(run));
         let mut endangered = false;
@@ -192,9 +198,9 @@ impl Checker<'_> {
             }
         }
         for ino in tally.owners.iter().copied().filter(|_| endangered) {
-            let inode = self.fs.load_unchecked(ino)?;
+            let inode = inodes::load_unchecked(&self.fs.vol, ino)?;
             let (walk, xattrs) = (
-                self.fs.salvage_map(&inode)?,
+                map::salvage(&self.fs.vol, &inode)?,
                 inode.xattr_block(&geo).map(|block| Run::new(block, 1)),
             );
             let shared = (
@@ -223,10 +229,12 @@ impl Checker<'_> {
 
     pub(super) fn mend_bitmaps(&mut self, tally: &mut Tally) -> Result<()> {
         self.report_faults(tally)?;
-        let geo = self.fs.geo;
+        let geo = self.fs.vol.geo;
         self.progress.begin("bitmaps", geo.groups.into());
-        let reserved =
-            (1..geo.first_inode.0).map(Ino).chain(self.fs.system_inodes()).map(|ino| (ino, false));
+        let reserved = (1..geo.first_inode.0)
+            .map(Ino)
+            .chain(self.fs.vol.system_inodes())
+            .map(|ino| (ino, false));
         let nodes = self.nodes.all().iter().map(|node| (node.ino, node.kind == Kind::Directory));
         let mut in_use: Vec<_> =
             reserved.chain(nodes).filter(|(ino, _)| ino.0 <= geo.inodes()).collect();
@@ -239,12 +247,13 @@ impl Checker<'_> {
                 bits::fill(&mut blocks, run.start - home.start..run.end() - home.start, false);
             }
             self.mend_bitmap(group, Pool::Blocks, &blocks)?;
-            if group.0 + 1 == geo.groups && self.fs.groups.get(group).is_uninit(&geo, Pool::Blocks)
+            if group.0 + 1 == geo.groups
+                && self.fs.vol.groups.get(group).is_uninit(&geo, Pool::Blocks)
             {
                 let message =
                     "the last group has no block bitmap yet, which it must; repair writes it";
                 self.findings.add("descriptor", Severity::Harmless, None, message);
-                self.fs.groups.set_bitmap(group, Pool::Blocks, &blocks)?;
+                self.fs.vol.groups.set_bitmap(group, Pool::Blocks, &blocks)?;
             }
             let here =
                 rest.split_off(..rest.partition_point(|(ino, _)| geo.place_of(*ino).0 == group));
@@ -257,9 +266,9 @@ impl Checker<'_> {
 
     /// `in_use` has each inode of the group that is, and whether it is a directory.
     fn mend_inode_bitmap(&mut self, group: Group, in_use: &[(Ino, bool)]) -> Result<()> {
-        let geo = self.fs.geo;
-        let mut right = self.fs.groups.blank_bitmap(group, Pool::Inodes);
-        let held = self.fs.groups.bitmap_unverified(group, Pool::Inodes)?;
+        let geo = self.fs.vol.geo;
+        let mut right = self.fs.vol.groups.blank_bitmap(group, Pool::Inodes);
+        let held = self.fs.vol.groups.bitmap_unverified(group, Pool::Inodes)?;
         let mut ever_used = 0;
         for (ino, _) in in_use {
             let index = u64::from(geo.place_of(*ino).1);
@@ -282,25 +291,25 @@ impl Checker<'_> {
         }
         self.mend_bitmap(group, Pool::Inodes, &right)?;
 
-        let mut descriptor = self.fs.groups.get(group);
+        let mut descriptor = self.fs.vol.groups.get(group);
         descriptor.set_directories(in_use.iter().filter(|(_, is_dir)| *is_dir).count() as u32);
         if descriptor.inodes_ever_used(&geo).is_none_or(|claimed| claimed < ever_used) {
             let message =
                 format!("{group} counts inodes as never used that are; repair corrects the count");
             self.findings.add("descriptor", Severity::Unsafe, None, message);
             descriptor.set_inodes_ever_used(&geo, ever_used);
-        } else if descriptor != self.fs.groups.get(group) {
+        } else if descriptor != self.fs.vol.groups.get(group) {
             let message = format!("{group} miscounts its directories; repair counts again");
             self.findings.add("counter", Severity::Harmless, None, message);
         } else {
             return Ok(());
         }
-        self.fs.groups.set(group, &descriptor)
+        self.fs.vol.groups.set(group, &descriptor)
     }
 
     /// Wrong bits have been reported by now. This reports the rest, and writes `right`.
     fn mend_bitmap(&mut self, group: Group, pool: Pool, right: &[u8]) -> Result<()> {
-        let (geo, groups): (_, &Groups) = (&self.fs.geo, &self.fs.groups);
+        let (geo, groups): (_, &Groups) = (&self.fs.vol.geo, &self.fs.vol.groups);
         let (held, descriptor) = (groups.bitmap_unverified(group, pool)?, groups.get(group));
         let (bits, what) =
             (pool.bits(geo, group), if pool == Pool::Blocks { "block" } else { "inode" });
@@ -313,7 +322,7 @@ impl Checker<'_> {
         } else if *held == *right {
             return Ok(());
         } else {
-            return self.fs.groups.set_bitmap(group, pool, right);
+            return self.fs.vol.groups.set_bitmap(group, pool, right);
         };
         self.findings.add(
             kind,
@@ -321,6 +330,6 @@ impl Checker<'_> {
             None,
             format!("the {what} bitmap of {group} {problem}; repair rewrites it"),
         );
-        self.fs.groups.set_bitmap(group, pool, right)
+        self.fs.vol.groups.set_bitmap(group, pool, right)
     }
 }

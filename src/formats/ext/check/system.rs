@@ -7,15 +7,16 @@ use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Inode, MAP_SIZE};
 use crate::formats::ext::disk::{Group, Ino, put};
 use crate::formats::ext::{Ext, journal};
+use crate::formats::ext::{inodes, map, orphans};
 use crate::fs::{Kind, Severity};
 
 impl Checker<'_> {
     pub(super) fn mend_system_files(&mut self) -> Result<()> {
-        if self.fs.geo.has(Features::RESIZE_INODE) {
+        if self.fs.vol.geo.has(Features::RESIZE_INODE) {
             self.mend_resize_inode()?;
         }
-        if self.fs.empty_orphan_file()? {
-            let file = Ino(self.fs.sb.orphan_file_inode.get());
+        if orphans::empty_orphan_file(&self.fs.vol)? {
+            let file = Ino(self.fs.vol.sb.orphan_file_inode.get());
             self.findings.harmless(
                 "orphan-list",
                 file,
@@ -26,16 +27,16 @@ impl Checker<'_> {
     }
 
     pub(super) fn own_resize_block(&self) -> Result<Option<Run>> {
-        let block = Ext::resize_block(&self.fs.load_unchecked(Ino::RESIZE)?);
+        let block = inodes::resize_block(&inodes::load_unchecked(&self.fs.vol, Ino::RESIZE)?);
         Ok(block.filter(|run| {
-            self.fs.geo.has(Features::RESIZE_INODE) && self.fs.groups.is_ownable(*run)
+            self.fs.vol.geo.has(Features::RESIZE_INODE) && self.fs.vol.groups.is_ownable(*run)
         }))
     }
 
     /// Its one doubly indirect block points at the reserved descriptor blocks, and each of those
     /// at its own backups. All of that follows from the geometry.
     fn mend_resize_inode(&mut self) -> Result<()> {
-        let (geo, held) = (self.fs.geo, self.fs.load_unchecked(Ino::RESIZE)?);
+        let (geo, held) = (self.fs.vol.geo, inodes::load_unchecked(&self.fs.vol, Ino::RESIZE)?);
         let mut inode = held.clone();
         if held.validate(&geo) != Ok(Kind::File)
             || held.links.get() == 0
@@ -46,20 +47,22 @@ impl Checker<'_> {
                 &geo,
                 Ino::RESIZE,
                 Kind::File.mode_bits() | 0o600,
-                self.fs.options.clock.now(),
+                self.fs.vol.options.clock.now(),
             );
             inode.links.set(1);
             inode.set_size(
-                self.fs
-                    .max_file_size(false)
+                map::max_file_size(&self.fs.vol, false)
                     .min(geo.bytes(12 + geo.bytes(1) / 4 * (1 + geo.bytes(1) / 4))),
             );
         }
         let top = match self.own_resize_block()? {
             Some(run) => run.start,
             None => {
-                let block = self.fs.take_block(&inode)?;
-                self.fs.adopt(&mut inode, Run::new(block, 1)).map(|()| block)?
+                let block = self.fs.blocks.take_one(&self.fs.vol, &inode)?;
+                self.fs
+                    .blocks
+                    .adopt(&mut self.fs.vol, &mut inode, Run::new(block, 1))
+                    .map(|()| block)?
             }
         };
         let backups: Vec<_> =
@@ -69,9 +72,9 @@ impl Checker<'_> {
             Run::new(Cluster(geo.overhead(Group(0)).end().0.saturating_sub(count)), count);
         let mut wrong = false;
         let mut expect = |fs: &Ext, block, bytes: &[u8]| -> Result<()> {
-            let differs = *fs.cache.unit(geo.offset(block))? != *bytes;
+            let differs = *fs.vol.cache.unit(geo.offset(block))? != *bytes;
             wrong |= differs;
-            if differs { fs.put_block(block, bytes) } else { Ok(()) }
+            if differs { fs.vol.put_block(block, bytes) } else { Ok(()) }
         };
         let mut pointers = vec![0; geo.block_size];
         for (index, block) in (geo.descriptor_blocks()..)
@@ -100,15 +103,15 @@ impl Checker<'_> {
                 Ino::RESIZE,
                 "the resize inode is wrong; repair makes it anew",
             );
-            self.fs.store(&mut inode)?;
+            inodes::store(&self.fs.vol, &mut inode)?;
         }
         Ok(())
     }
 
     pub(super) fn replace_journal(&mut self) -> Result<()> {
         self.settle()?;
-        let len = journal::default_blocks(&self.fs.geo);
-        if self.fs.blocks_at_hand() < len + len / 64 + self.fs.tree_reserve() {
+        let len = journal::default_blocks(&self.fs.vol.geo);
+        if self.fs.blocks.at_hand(&self.fs.vol) < len + len / 64 + self.fs.vol.tree_reserve() {
             self.findings.add(
                 "journal",
                 Severity::Harmless,

@@ -8,12 +8,12 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Checker;
 use super::nodes::Node;
 use crate::error::Result;
-use crate::formats::ext::Ext;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::formats::ext::disk::leaf::Entry;
 use crate::formats::ext::disk::{FileBlock, Ino, put};
+use crate::formats::ext::{dir, inodes, map};
 use crate::fs::{Kind, Severity};
 
 const LOST_FOUND: &[u8] = b"lost+found";
@@ -126,8 +126,10 @@ impl Checker<'_> {
             if right == node.links {
                 continue;
             }
-            let mut inode = self.fs.load_unchecked(node.ino)?;
-            if node.links == 1 && inode.has(Flags::INDEXED) && self.fs.geo.has(Features::DIR_NLINK)
+            let mut inode = inodes::load_unchecked(&self.fs.vol, node.ino)?;
+            if node.links == 1
+                && inode.has(Flags::INDEXED)
+                && self.fs.vol.geo.has(Features::DIR_NLINK)
             {
                 continue;
             } else if node.parent.is_some() {
@@ -145,7 +147,7 @@ impl Checker<'_> {
                 );
             }
             inode.links.set(right);
-            self.fs.store(&mut inode)?;
+            inodes::store(&self.fs.vol, &mut inode)?;
             self.breathe()?;
         }
         Ok(())
@@ -163,7 +165,7 @@ impl Checker<'_> {
             })
             .map(|child| Entry {
                 ino: child.ino,
-                code: self.fs.type_code(Some(child.kind)),
+                code: self.fs.vol.geo.type_code(Some(child.kind)),
                 name: &child.name,
             })
             .collect();
@@ -171,12 +173,12 @@ impl Checker<'_> {
             self.nodes.get(ino).and_then(|node| node.parent).or(dot_dot).unwrap_or(Ino::ROOT);
         let mut dir = content.dir.clone();
         if dir.has(Flags::INLINE) {
-            self.fs.forget_inline(&mut dir);
+            map::forget_inline(&self.fs.vol, &mut dir);
         }
-        if self.fs.salvage_map(&dir)?.extents.iter().any(|extent| extent.unwritten) {
-            self.fs.unmap(&mut dir, FileBlock(0)..FileBlock::END + 1)?;
+        if map::salvage(&self.fs.vol, &dir)?.extents.iter().any(|extent| extent.unwritten) {
+            self.fs.map_editor().unmap(&mut dir, FileBlock(0)..FileBlock::END + 1)?;
         }
-        self.fs.rebuild_directory(&mut dir, parent, &entries)
+        self.fs.dir_editor().rebuild_directory(&mut dir, parent, &entries)
     }
 
     /// The first of `name`, `name.1` and so on that is free in `dir`, or that `usable` accepts.
@@ -189,7 +191,7 @@ impl Checker<'_> {
         let mut candidate = name.to_vec();
         let mut attempt = 0;
         loop {
-            match self.fs.find_name(dir, &candidate)?.map(|found| found.ino) {
+            match self.fs.dirs.find_name(&self.fs.vol, dir, &candidate)?.map(|found| found.ino) {
                 Some(ino) if !usable(ino) => attempt += 1,
                 holder => return Ok((candidate, holder)),
             }
@@ -198,37 +200,36 @@ impl Checker<'_> {
     }
 
     fn lost_and_found(&mut self) -> Result<Ino> {
-        let mut root = self.fs.load(Ino::ROOT)?;
+        let mut root = inodes::load(&self.fs.vol, Ino::ROOT)?;
         let is_dir = |ino| self.nodes.get(ino).is_some_and(|node| node.kind == Kind::Directory);
         let (name, holder) = self.spare_name(&root, LOST_FOUND, is_dir)?;
         if let Some(ino) = holder {
             return Ok(ino);
         }
         // A volume without one is sound, but e2fsck wants it. On a full one, the root must do.
-        if self.fs.groups.free(Pool::Inodes) == 0
-            || self.fs.blocks_at_hand() < self.fs.tree_reserve() + 4
+        if self.fs.vol.groups.free(Pool::Inodes) == 0
+            || self.fs.blocks.at_hand(&self.fs.vol) < self.fs.vol.tree_reserve() + 4
         {
             return Ok(Ino::ROOT);
         }
         self.did_chores = true;
-        self.fs.open_for_change(&mut root)?;
-        let ino = self.fs.choose_inode(Ino::ROOT, false)?;
-        let mut dir = self.fs.new_inode(ino, Kind::Directory, 0o700)?;
+        self.fs.dir_editor().open_for_change(&mut root)?;
+        let ino = self.fs.inodes.choose(&self.fs.vol, Ino::ROOT, false)?;
+        let mut dir = self.fs.inodes.new_inode(&mut self.fs.vol, ino, Kind::Directory, 0o700)?;
         dir.set_owner(root.uid(), root.gid());
-        let block = self.fs.pack_leaf(&dir, &self.fs.dots(ino, Ino::ROOT));
-        self.fs.start_directory(&mut dir, &block)?;
-        self.fs.store(&mut dir)?;
+        self.fs.dir_editor().start_directory(&mut dir, Ino::ROOT)?;
+        inodes::store(&self.fs.vol, &mut dir)?;
         self.nodes.insert(Node::new(ino, Kind::Directory, 2));
         self.attach(&mut root, &name, &dir).map(|()| ino)
     }
 
     fn attach(&mut self, dir: &mut Inode, name: &[u8], inode: &Inode) -> Result<()> {
-        self.fs.name_node(dir, name, inode)?;
+        self.fs.dir_editor().name_node(dir, name, inode)?;
         if inode.is_dir() {
-            Ext::count_subdirectories(dir, 1);
+            dir::count_subdirectories(dir, 1);
         }
         self.nodes.get_mut(inode.ino).into_iter().for_each(|node| node.parent = Some(dir.ino));
-        self.fs.store(dir)
+        inodes::store(&self.fs.vol, dir)
     }
 
     fn adopt_detached(&mut self) -> Result<()> {
@@ -242,10 +243,10 @@ impl Checker<'_> {
         self.settle()?;
         let home = self.lost_and_found()?;
         for ino in detached {
-            let mut inode = self.fs.load(ino)?;
+            let mut inode = inodes::load(&self.fs.vol, ino)?;
             if inode.kind() == Some(Kind::File)
                 && inode.size() == 0
-                && inode.sectors(&self.fs.geo) == 0
+                && inode.sectors(&self.fs.vol.geo) == 0
             {
                 self.findings.harmless(
                     "detached",
@@ -253,22 +254,22 @@ impl Checker<'_> {
                     "it is empty and has no name; repair frees it",
                 );
                 inode.links.set(0);
-                self.fs.free_inode(&mut inode)?;
+                self.fs.inodes.free(&mut self.fs.vol, &mut inode)?;
                 continue;
             }
             self.findings.harmless("detached", ino, "it had no name; repair puts it in lost+found");
-            let mut dir = self.fs.load(home)?;
-            self.fs.open_for_change(&mut dir)?;
+            let mut dir = inodes::load(&self.fs.vol, home)?;
+            self.fs.dir_editor().open_for_change(&mut dir)?;
             let (name, _) = self.spare_name(&dir, format!("#{}", ino.0).as_bytes(), |_| false)?;
             self.attach(&mut dir, &name, &inode)?;
             if inode.is_dir() && inode.has(Flags::INLINE) {
                 // Its parent's number comes first. A full volume has no block to move it to.
                 put(&mut inode.map, 0, &home.0.to_le_bytes());
-                self.fs.store(&mut inode)?;
+                inodes::store(&self.fs.vol, &mut inode)?;
             } else if inode.is_dir() {
-                self.fs.open_for_change(&mut inode)?;
-                if let Some(found) = self.fs.find_name(&inode, b"..")? {
-                    self.fs.retarget_name(&inode, &found, &dir)?;
+                self.fs.dir_editor().open_for_change(&mut inode)?;
+                if let Some(found) = self.fs.dirs.find_name(&self.fs.vol, &inode, b"..")? {
+                    self.fs.dir_editor().retarget_name(&inode, &found, &dir)?;
                 }
             }
             self.breathe()?;

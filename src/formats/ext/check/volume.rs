@@ -8,7 +8,6 @@ use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::formats::ext::Ext;
-use crate::formats::ext::commit::Safety;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::geometry::Geometry;
@@ -17,13 +16,15 @@ use crate::formats::ext::disk::inode::{EXTENT_MAGIC, FULL_EXTRA_SIZE, Flags, Ino
 use crate::formats::ext::disk::superblock::STATE_CLEAN;
 use crate::formats::ext::disk::{Ino, le16, le32};
 use crate::formats::ext::open::{best_backup, read_primary};
+use crate::formats::ext::volume::Safety;
+use crate::formats::ext::{inodes, journal, orphans};
 use crate::fs::{Kind, Options, Progress, Severity};
 
 /// Whether a superblock's numbers lead to a whole volume with a root directory.
 fn is_convincing(fs: &Ext) -> bool {
-    fs.truncation().is_none()
-        && fs.groups.first_fault().is_none()
-        && fs.load(Ino::ROOT).is_ok_and(|root| root.is_dir())
+    fs.vol.truncation().is_none()
+        && fs.vol.groups.first_fault().is_none()
+        && inodes::load(&fs.vol, Ino::ROOT).is_ok_and(|root| root.is_dir())
 }
 
 /// The volume under its best superblock, and what was wrong with the primary one.
@@ -32,7 +33,7 @@ fn read(device: &Arc<dyn Device>, options: &Options) -> Result<(Ext, Option<Stri
     // No tool turns `sparse_super` off, and without it the backups would claim blocks of files.
     let stands = |backup: &Geometry| {
         let lost_sparseness =
-            |fs: &Ext| (backup.features - fs.geo.features).contains(Features::SPARSE_SUPER);
+            |fs: &Ext| (backup.features - fs.vol.geo.features).contains(Features::SPARSE_SUPER);
         primary.as_ref().is_ok_and(|(fs, _)| is_convincing(fs) && !lost_sparseness(fs))
     };
     if let Some((sb, geo, group)) = best_backup(&**device, &read_primary(&**device)?)
@@ -58,7 +59,7 @@ impl<'a> Checker<'a> {
         progress: &'a dyn Progress,
     ) -> Result<Self> {
         let (fs, flaw) = read(&device, options)?;
-        fs.geo.features.require_checkable()?;
+        fs.vol.geo.features.require_checkable()?;
         let (findings, nodes) = (Findings::default(), Default::default());
         let mut checker =
             Self { fs, findings, nodes, progress, did_chores: false, lost_journal: false };
@@ -70,49 +71,49 @@ impl<'a> Checker<'a> {
                 format!("{flaw}; repair writes a good one"),
             );
         }
-        if checker.fs.truncation().is_none() {
+        if checker.fs.vol.truncation().is_none() {
             checker.mend_descriptors()?;
             if checker.replay_journal(&*device, flaw.is_some())? {
                 checker.fs = read(&device, options)?.0;
                 checker.find_journal()?;
             }
         }
-        checker.fs.safety = Safety::None;
+        checker.fs.vol.safety = Safety::None;
         Ok(checker)
     }
 
     /// Makes the feature, the inode number and the inode agree on a journal, if there is one to be had.
     fn find_journal(&mut self) -> Result<()> {
-        let (before, fs) = (self.fs.sb.clone(), &mut self.fs);
+        let (before, fs) = (self.fs.vol.sb.clone(), &mut self.fs);
         let (flagged, numbered) =
-            (fs.sb.has(Features::HAS_JOURNAL), fs.sb.journal_inode.get() != 0);
+            (fs.vol.sb.has(Features::HAS_JOURNAL), fs.vol.sb.journal_inode.get() != 0);
         if !flagged && !numbered
-            || fs.sb.has_external_journal()
-            || flagged && fs.locate_log().is_ok()
+            || fs.vol.sb.has_external_journal()
+            || flagged && journal::locate_log(&fs.vol).is_ok()
         {
             return Ok(());
         }
-        fs.sb.set_feature(Features::HAS_JOURNAL, true);
-        if fs.locate_log().is_err() {
-            fs.sb.journal_inode.set(Ino::JOURNAL.0);
+        fs.vol.sb.set_feature(Features::HAS_JOURNAL, true);
+        if journal::locate_log(&fs.vol).is_err() {
+            fs.vol.sb.journal_inode.set(Ino::JOURNAL.0);
         }
-        if flagged && fs.locate_log().is_err() && fs.sb.journal_backup_type == 1 {
-            let (map, size) = fs.sb.journal_backup.split_at(MAP_SIZE);
+        if flagged && journal::locate_log(&fs.vol).is_err() && fs.vol.sb.journal_backup_type == 1 {
+            let (map, size) = fs.vol.sb.journal_backup.split_at(MAP_SIZE);
             let mut inode = Inode::new(
-                &fs.geo,
+                &fs.vol.geo,
                 Ino::JOURNAL,
                 Kind::File.mode_bits() | 0o600,
-                fs.options.clock.now(),
+                fs.vol.options.clock.now(),
             );
             inode.links.set(1);
             inode.map.copy_from_slice(map);
             inode.set_size(u64::from(le32(size, 0)) << 32 | u64::from(le32(size, 4)));
             inode.set_flag(Flags::EXTENTS, le16(map, 0) == EXTENT_MAGIC);
-            fs.store(&mut inode)?;
+            inodes::store(&fs.vol, &mut inode)?;
         }
-        if !flagged && fs.read_log().is_err() {
-            fs.sb = before;
-            fs.sb.journal_inode.set(0);
+        if !flagged && journal::read_log(&fs.vol).is_err() {
+            fs.vol.sb = before;
+            fs.vol.sb.journal_inode.set(0);
         }
         let message = "the superblock and the journal's inode do not lead to a journal; repair restores what it can";
         self.findings.add("journal", Severity::Unsafe, None, message);
@@ -122,10 +123,10 @@ impl<'a> Checker<'a> {
     /// Returns whether it wrote blocks behind the cache.
     fn replay_journal(&mut self, device: &dyn Device, from_backup: bool) -> Result<bool> {
         self.find_journal()?;
-        self.did_chores = self.fs.sb.has(Features::NEEDS_RECOVERY);
+        self.did_chores = self.fs.vol.sb.has(Features::NEEDS_RECOVERY);
         let mut report =
             |message: String| self.findings.add("journal", Severity::Unsafe, None, message);
-        let mut log = match self.fs.read_log() {
+        let mut log = match journal::read_log(&self.fs.vol) {
             Ok(Some(log)) => log,
             Err(error) if error.is_damage() => {
                 report(format!("{error}; repair makes a new journal"));
@@ -151,14 +152,14 @@ impl<'a> Checker<'a> {
         if let Some(flaw) = pending.flaw {
             report(format!("{flaw}; repair replays what is sound"));
         }
-        self.fs.cache.flush()?;
+        self.fs.vol.cache.flush()?;
         self.did_chores = true;
         log.replay(device, &pending).map(|()| true)
     }
 
     /// Fields that are out of range, and features that contradict each other.
     fn mend_settings(&mut self) {
-        let (sb, geo) = (&mut self.fs.sb, self.fs.geo);
+        let (sb, geo) = (&mut self.fs.vol.sb, self.fs.vol.geo);
         let mut wrong = |is_wrong: bool, what: &str| {
             if is_wrong {
                 self.findings.add(
@@ -219,13 +220,13 @@ impl<'a> Checker<'a> {
 
     /// Keeps the feature if, and only if, the superblock names a true orphan file.
     fn find_orphan_file(&mut self) {
-        let flagged = self.fs.sb.has(Features::ORPHAN_FILE);
-        if flagged || self.fs.sb.orphan_file_inode.get() != 0 {
-            self.fs.sb.set_feature(Features::ORPHAN_FILE, true);
-            let found = self.fs.orphan_file().is_ok();
+        let flagged = self.fs.vol.sb.has(Features::ORPHAN_FILE);
+        if flagged || self.fs.vol.sb.orphan_file_inode.get() != 0 {
+            self.fs.vol.sb.set_feature(Features::ORPHAN_FILE, true);
+            let found = orphans::orphan_file(&self.fs.vol).is_ok();
             if !found {
-                self.fs.sb.set_feature(Features::ORPHAN_FILE, false);
-                self.fs.sb.orphan_file_inode.set(0);
+                self.fs.vol.sb.set_feature(Features::ORPHAN_FILE, false);
+                self.fs.vol.sb.orphan_file_inode.set(0);
             }
             if !(found && flagged) {
                 let message = "the superblock is wrong about the orphan file; repair corrects that";
@@ -235,30 +236,30 @@ impl<'a> Checker<'a> {
     }
 
     pub(super) fn mend_superblock(&mut self) -> Result<()> {
-        if !self.fs.sb.is_clean() {
+        if !self.fs.vol.sb.is_clean() {
             let message = "the volume was not cleanly unmounted, or is marked for checking; repair clears the mark";
             self.findings.add("dirty", Severity::Harmless, None, message);
         }
         self.mend_settings();
         self.find_orphan_file();
         if self.lost_journal {
-            self.fs.sb.set_feature(Features::HAS_JOURNAL, false);
-            self.fs.sb.journal_inode.set(0);
+            self.fs.vol.sb.set_feature(Features::HAS_JOURNAL, false);
+            self.fs.vol.sb.journal_inode.set(0);
         }
         if !self.findings.is_empty() {
             // The geometry follows the features.
             self.settle()?;
-            let geo =
-                Geometry::new(&self.fs.sb).map_err(|flaw| Error::damage("the superblock", flaw))?;
+            let geo = Geometry::new(&self.fs.vol.sb)
+                .map_err(|flaw| Error::damage("the superblock", flaw))?;
             self.fs = Ext::assemble(
-                self.fs.cache.device().clone(),
-                self.fs.sb.clone(),
+                self.fs.vol.cache.device().clone(),
+                self.fs.vol.sb.clone(),
                 geo,
-                &self.fs.options,
+                &self.fs.vol.options,
             )?;
-            self.fs.safety = Safety::None;
+            self.fs.vol.safety = Safety::None;
         }
-        if self.fs.has_old_orphans() {
+        if orphans::has_old_orphans(&self.fs.vol) {
             if !self.did_chores {
                 let message = "files were still open when they were deleted; repair frees them";
                 self.findings.add("orphan-list", Severity::Harmless, None, message);
@@ -269,12 +270,13 @@ impl<'a> Checker<'a> {
             }
             self.did_chores = true;
             self.fs.orphans.clear();
-            self.fs.sb.last_orphan.set(0);
-            self.fs.sb.set_feature(Features::ORPHAN_PRESENT, false);
+            self.fs.vol.sb.last_orphan.set(0);
+            self.fs.vol.sb.set_feature(Features::ORPHAN_PRESENT, false);
         }
-        let counted = (self.fs.sb.free_blocks(), u64::from(self.fs.sb.free_inodes.get()));
+        let counted = (self.fs.vol.sb.free_blocks(), u64::from(self.fs.vol.sb.free_inodes.get()));
         if !self.did_chores
-            && counted != (self.fs.groups.free(Pool::Blocks), self.fs.groups.free(Pool::Inodes))
+            && counted
+                != (self.fs.vol.groups.free(Pool::Blocks), self.fs.vol.groups.free(Pool::Inodes))
         {
             let message =
                 "the superblock's free counts are not the sums of the groups'; repair counts again";
@@ -285,17 +287,17 @@ impl<'a> Checker<'a> {
 
     /// Blanks a slot of the inode table.
     pub(super) fn clear_inode(&self, inode: &Inode) -> Result<()> {
-        let at = self.fs.inode_offset(inode.ino)?;
-        self.fs.cache.amend(at, &vec![0; self.fs.geo.inode_size], Phase::Inode)
+        let at = inodes::offset_of(&self.fs.vol, inode.ino)?;
+        self.fs.vol.cache.amend(at, &vec![0; self.fs.vol.geo.inode_size], Phase::Inode)
     }
 
     pub(super) fn finish(&mut self) -> Result<()> {
         if self.findings.is_empty() && !self.did_chores {
             return Ok(());
         }
-        self.fs.sb.state.set(STATE_CLEAN);
-        self.fs.sb.check_time.set(self.fs.options.clock.now().secs as u32);
-        self.fs.sb.mount_count.set(0);
-        self.fs.write_superblocks()
+        self.fs.vol.sb.state.set(STATE_CLEAN);
+        self.fs.vol.sb.check_time.set(self.fs.vol.options.clock.now().secs as u32);
+        self.fs.vol.sb.mount_count.set(0);
+        self.fs.vol.write_superblocks()
     }
 }

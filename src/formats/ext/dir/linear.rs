@@ -6,30 +6,25 @@ use std::sync::Arc;
 use lru::LruCache;
 use parking_lot::Mutex;
 
-use super::list::Position;
-use super::reshape::Rewrite;
-use super::{Block, Found};
+use super::block::{Block, blocks_of, required_block};
+use super::position::Position;
 use crate::error::Result;
-use crate::formats::ext::Ext;
-use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::hash::Hasher;
 use crate::formats::ext::disk::inode::Inode;
-use crate::formats::ext::disk::leaf::{self, Entry};
-use crate::formats::ext::disk::{FileBlock, Ino};
+use crate::formats::ext::disk::{FileBlock, Ino, leaf};
+use crate::formats::ext::volume::Volume;
 
 /// Names indexed over all directories, at about 30 bytes each. The newest is kept even if larger.
 const MAX_NAMES: usize = 500_000;
 const MAX_DIRECTORIES: usize = 1024;
-/// A directory of up to this many blocks gets a hash index when it has to grow.
-const MAX_CONVERTED_BLOCKS: u64 = 32;
 
 #[derive(Clone, Default)]
-pub(super) struct LinearIndex {
+pub struct LinearIndex {
     /// Each name, with its block and its offset there.
     names: BTreeSet<(Position, u32, u16)>,
     /// The largest gap of each block, by block and by size.
     gaps: Vec<u32>,
-    by_gap: BTreeSet<(u32, u32)>,
+    pub by_gap: BTreeSet<(u32, u32)>,
 }
 
 impl LinearIndex {
@@ -54,7 +49,7 @@ impl LinearIndex {
     }
 }
 
-pub(in crate::formats::ext) struct LinearIndexes(Mutex<LruCache<Ino, Arc<LinearIndex>>>);
+pub struct LinearIndexes(Mutex<LruCache<Ino, Arc<LinearIndex>>>);
 
 impl Default for LinearIndexes {
     fn default() -> Self {
@@ -81,13 +76,13 @@ impl LinearIndexes {
     }
 }
 
-impl Ext {
-    pub(super) fn linear_index(&self, dir: &Inode) -> Result<Arc<LinearIndex>> {
-        if let Some(index) = self.linear.0.lock().get(&dir.ino) {
+impl LinearIndexes {
+    pub fn index_of(&self, vol: &Volume, dir: &Inode) -> Result<Arc<LinearIndex>> {
+        if let Some(index) = self.0.lock().get(&dir.ino) {
             return Ok(index.clone());
         }
-        let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&self.sb));
-        for block in self.blocks(dir) {
+        let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&vol.sb));
+        for block in blocks_of(vol, dir) {
             let block = block?;
             block.scan(dir, |record| {
                 if !record.entry.is_dot() {
@@ -102,70 +97,26 @@ impl Ext {
             index.measure(&block);
         }
         let index = Arc::new(index);
-        self.linear.keep(dir.ino, index.clone());
+        self.keep(dir.ino, index.clone());
         Ok(index)
     }
 
-    pub(super) fn find_linear(&self, dir: &Inode, name: &[u8]) -> Result<Option<Found>> {
-        let (index, wanted) = (self.linear_index(dir)?, Position::of(&Hasher::of(&self.sb), name));
-        for (_, block, _) in index.from(wanted).take_while(|(position, ..)| *position == wanted) {
-            if let Some(found) = self.required_block(dir, block)?.find(dir, name)? {
-                return Ok(Some(found));
-            }
-        }
-        Ok(None)
-    }
-
     /// Brings the directory's index in memory, if it has one, up to date with one name.
-    pub(super) fn note_linear_change(
+    pub fn note_change(
         &self,
+        vol: &Volume,
         dir: &Inode,
         block: FileBlock,
         name: &[u8],
         at: usize,
         added: bool,
     ) -> Result<()> {
-        if let Some(index) = self.linear.0.lock().get_mut(&dir.ino) {
+        if let Some(index) = self.0.lock().get_mut(&dir.ino) {
             let index = Arc::make_mut(index);
-            let key = (Position::of(&Hasher::of(&self.sb), name), block.0 as u32, at as u16);
+            let key = (Position::of(&Hasher::of(&vol.sb), name), block.0 as u32, at as u16);
             _ = if added { index.names.insert(key) } else { index.names.remove(&key) };
-            index.measure(&self.required_block(dir, block)?);
+            index.measure(&required_block(vol, dir, block)?);
         }
         Ok(())
-    }
-
-    pub(super) fn add_linear(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
-        let count = self.block_count(dir);
-        let roomy = match count {
-            0 | 1 => Some(0),
-            _ => self
-                .linear_index(dir)?
-                .by_gap
-                .range((entry.size() as u32, 0)..)
-                .next()
-                .map(|(_, block)| *block),
-        };
-        if let Some(number) = roomy {
-            let block = self.required_block(dir, FileBlock(number.into()))?;
-            if let Some(at) = self.insert_in_block(dir, &block, entry)? {
-                return self.note_linear_change(dir, block.at, entry.name, at, true);
-            }
-        }
-        if self.geo.has(Features::DIR_INDEX) && count <= MAX_CONVERTED_BLOCKS {
-            let blocks = self.blocks(dir).collect::<Result<Vec<_>>>()?;
-            let mut entries = vec![entry];
-            for block in &blocks {
-                block.scan(dir, |record| {
-                    entries.extend(Some(record.entry).filter(|entry| !entry.is_dot()));
-                    None::<()>
-                })?;
-            }
-            let parent = self.parent_of(dir)?;
-            return self.rebuild_directory(dir, parent, &entries);
-        }
-        let mut rewrite = Rewrite::new(count);
-        let block = rewrite.append(self.pack_leaf(dir, &[entry]));
-        self.reshape(dir, rewrite)?;
-        self.note_linear_change(dir, block, entry.name, 0, true)
     }
 }

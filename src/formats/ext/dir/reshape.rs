@@ -4,19 +4,21 @@
 //! to a new place, and one write of the directory's inode switches to them all. That write waits
 //! for the phase of new names, since the blocks hold some.
 
+use super::block::block_count;
 use super::hashed::key_between;
+use super::state::DirEditor;
 use crate::allocator::Run;
 use crate::cache::Phase;
 use crate::error::{Errno, Error, Result};
-use crate::formats::ext::Ext;
-use crate::formats::ext::commit::Safety;
+use crate::formats::ext::disk::extent::Extent;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::hash::{Hasher, NameHash};
 use crate::formats::ext::disk::index::{self, RootInfo, Slot};
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::Entry;
 use crate::formats::ext::disk::{FileBlock, Ino};
-use crate::formats::ext::map::Extent;
+use crate::formats::ext::volume::{Safety, Volume};
+use crate::formats::ext::{inodes, map};
 
 /// Blocks that the map of a directory may need besides, in one reshaping.
 const MAP_MARGIN: u64 = 8;
@@ -24,7 +26,7 @@ const MAP_MARGIN: u64 = 8;
 const MAX_SIZE: u64 = 1 << 31;
 
 /// New contents for some blocks of a directory.
-pub(super) struct Rewrite {
+pub struct Rewrite {
     blocks: Vec<(FileBlock, Vec<u8>)>,
     /// How many blocks the directory is to have.
     count: u64,
@@ -65,59 +67,108 @@ fn fill<'a, T>(
     })
 }
 
-impl Ext {
+/// `None` if there are more names than an index can hold.
+fn indexed_layout(
+    vol: &Volume,
+    dir: &Inode,
+    parent: Ino,
+    entries: &[Entry<'_>],
+) -> Option<Rewrite> {
+    let hasher = Hasher::of(&vol.sb);
+    let mut hashed: Vec<_> =
+        entries.iter().map(|entry| (hasher.hash(entry.name), *entry)).collect();
+    hashed.sort_by_key(|(hash, _)| *hash);
+    // A growing directory gets room in each leaf, and never fewer blocks than it had. A
+    // repair may have no block to spare.
+    let total: usize = entries.iter().map(Entry::size).sum();
+    let room = match vol.safety {
+        Safety::None => vol.geo.leaf_capacity(),
+        _ => (total / block_count(vol, dir).max(1) as usize)
+            .clamp(272, vol.geo.leaf_capacity() * 3 / 4),
+    };
+    let mut rewrite = Rewrite { indexed: Some(true), ..Rewrite::new(1) };
+    let (mut slots, mut previous) = (Vec::new(), NameHash(1));
+    for part in fill(&hashed, room, |(_, entry)| entry.size()) {
+        let entries: Vec<_> = part.iter().map(|(_, entry)| *entry).collect();
+        slots.push(Slot {
+            key: key_between(previous, part[0].0),
+            block: rewrite.append(vol.geo.pack_leaf(dir, &entries)),
+        });
+        previous = part[part.len() - 1].0;
+    }
+    let pack =
+        |root, slots: &[Slot]| index::pack(vol.geo.block_size, dir.seed(&vol.geo), root, slots);
+    let mut info = RootInfo { algorithm: hasher.algorithm, levels: 0 };
+    while slots.len() > vol.geo.index_capacity(true) {
+        let node =
+            |part: &[Slot]| Slot { key: part[0].key, block: rewrite.append(pack(None, part)) };
+        slots = slots.chunks(vol.geo.index_capacity(false)).map(node).collect();
+        info.levels += 1;
+    }
+    rewrite.replace(FileBlock(0), pack(Some((vol.geo.dots(dir.ino, parent), info)), &slots));
+    (info.levels <= vol.geo.max_index_levels()).then_some(rewrite)
+}
+
+impl DirEditor<'_> {
     /// Gives a directory with an empty map its first block.
-    pub(in crate::formats::ext) fn start_directory(
-        &mut self,
-        dir: &mut Inode,
-        bytes: &[u8],
-    ) -> Result<()> {
-        let put = |fs: &Self, extent: Extent| fs.put_block(extent.run.start, bytes);
-        self.fill_hole(dir, FileBlock(0)..FileBlock(1), false, &mut FileBlock(0), put)?;
-        dir.set_size(self.geo.bytes(1));
+    pub fn start_directory(&mut self, dir: &mut Inode, parent: Ino) -> Result<()> {
+        let bytes = &self.vol.geo.pack_leaf(dir, &self.vol.geo.dots(dir.ino, parent));
+        let put = |vol: &Volume, extent: Extent| vol.put_block(extent.run.start, bytes);
+        self.map_editor().fill_hole(
+            dir,
+            FileBlock(0)..FileBlock(1),
+            false,
+            &mut FileBlock(0),
+            put,
+        )?;
+        dir.set_size(self.vol.geo.bytes(1));
         Ok(())
     }
 
     /// Applies all of `rewrite` and stores the inode, or fails for space having done nothing.
-    pub(super) fn reshape(&mut self, dir: &mut Inode, mut rewrite: Rewrite) -> Result<()> {
-        let (copying, old_count) = (self.safety == Safety::Phases, self.block_count(dir));
+    pub fn reshape(&mut self, dir: &mut Inode, mut rewrite: Rewrite) -> Result<()> {
+        let (copying, old_count) = (self.vol.safety == Safety::Phases, block_count(self.vol, dir));
         let needed = if copying {
             rewrite.blocks.len() as u64
         } else {
             rewrite.count.saturating_sub(old_count)
         };
         // A small directory's map fits in its inode.
-        let margin = if needed == 0 || rewrite.count <= 4 || self.safety == Safety::None {
+        let margin = if needed == 0 || rewrite.count <= 4 || self.vol.safety == Safety::None {
             0
         } else {
             MAP_MARGIN + needed / 32
         };
-        if needed + margin > self.allowance(dir) || self.geo.bytes(rewrite.count) >= MAX_SIZE {
+        if needed + margin > self.blocks.allowance(self.vol, dir)
+            || self.vol.geo.bytes(rewrite.count) >= MAX_SIZE
+        {
             return Err(Errno::NOSPC.into());
         }
-        if !self.recent().moved_names.is_empty() {
+        if self.dirs.has_moved_names(self.vol) {
             // The copies lack names that have to stay on disk a while.
-            self.fence();
+            self.vol.fence();
         }
         rewrite.blocks.sort_unstable_by_key(|(at, _)| *at);
-        let mut last = self.block_at(dir, FileBlock(old_count.saturating_sub(1)))?;
+        let mut last = map::block_at(self.vol, dir, FileBlock(old_count.saturating_sub(1)))?;
         let mut apply = || {
             for (at, bytes) in &rewrite.blocks {
-                if let Some(block) = self.block_at(dir, *at)?.filter(|_| !copying) {
-                    self.put_block(block, bytes)?;
+                if let Some(block) = map::block_at(self.vol, dir, *at)?.filter(|_| !copying) {
+                    self.vol.put_block(block, bytes)?;
                     continue;
                 }
-                let run = self.take_blocks(dir, last, 1)?;
+                let run = self.blocks.take(self.vol, dir, last, 1)?;
                 last = Some(run.start);
-                self.adopt(dir, run)?;
-                self.put_block(run.start, bytes)?;
-                let replaced = self.remap_privately(dir, Extent::new(*at, run))?;
-                replaced.into_iter().try_for_each(|old: Run| self.free_blocks(dir, old))?;
+                self.blocks.adopt(self.vol, dir, run)?;
+                self.vol.put_block(run.start, bytes)?;
+                let replaced = self.map_editor().remap_privately(dir, Extent::new(*at, run))?;
+                replaced
+                    .into_iter()
+                    .try_for_each(|old: Run| self.blocks.free(self.vol, dir, old))?;
             }
             Ok(())
         };
         apply().map_err(|error: Error| {
-            match error.is(Errno::NOSPC) && self.safety != Safety::None {
+            match error.is(Errno::NOSPC) && self.vol.safety != Safety::None {
                 true => dir.damage(
                     "it could not grow, as the volume has fewer free blocks than it counts",
                 ),
@@ -126,78 +177,41 @@ impl Ext {
         })?;
         if rewrite.indexed.is_some() {
             // A new layout replaces every block.
-            self.unmap(dir, FileBlock(rewrite.count)..FileBlock::END + 1)?;
+            self.map_editor().unmap(dir, FileBlock(rewrite.count)..FileBlock::END + 1)?;
         }
-        dir.set_size(self.geo.bytes(rewrite.count));
+        dir.set_size(self.vol.geo.bytes(rewrite.count));
         rewrite.indexed.inspect(|indexed| dir.set_flag(Flags::INDEXED, *indexed));
-        self.store_in(dir, Phase::Link)
+        inodes::store_in(self.vol, dir, Phase::Link)
     }
 
     /// Lays a directory out afresh, with a hash index if it needs more than a block.
-    pub(in crate::formats::ext) fn rebuild_directory(
+    pub fn rebuild_directory(
         &mut self,
         dir: &mut Inode,
         parent: Ino,
         entries: &[Entry<'_>],
     ) -> Result<()> {
-        let all = [&self.dots(dir.ino, parent), entries].concat();
-        let small = all.iter().map(Entry::size).sum::<usize>() <= self.leaf_capacity();
-        let indexed = self.geo.has(Features::DIR_INDEX) && (!small || self.safety != Safety::None);
+        let all = [&self.vol.geo.dots(dir.ino, parent), entries].concat();
+        let small = all.iter().map(Entry::size).sum::<usize>() <= self.vol.geo.leaf_capacity();
+        let indexed =
+            self.vol.geo.has(Features::DIR_INDEX) && (!small || self.vol.safety != Safety::None);
         let rewrite = indexed
-            .then(|| self.indexed_layout(dir, parent, entries))
+            .then(|| indexed_layout(self.vol, dir, parent, entries))
             .flatten()
             .unwrap_or_else(|| {
                 let mut rewrite = Rewrite { indexed: Some(false), ..Rewrite::new(0) };
-                fill(&all, self.leaf_capacity(), Entry::size)
-                    .for_each(|part| _ = rewrite.append(self.pack_leaf(dir, part)));
+                fill(&all, self.vol.geo.leaf_capacity(), Entry::size)
+                    .for_each(|part| _ = rewrite.append(self.vol.geo.pack_leaf(dir, part)));
                 rewrite
             });
-        self.linear.forget(dir.ino);
+        self.dirs.linear.forget(dir.ino);
         // Where there is room, a repair too writes copies, so that a power cut garbles no name.
-        let (safety, ample) = (self.safety, 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN));
-        if safety == Safety::None && self.allowance(dir) >= ample {
-            self.safety = Safety::Phases;
+        let (safety, ample) = (self.vol.safety, 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN));
+        if safety == Safety::None && self.blocks.allowance(self.vol, dir) >= ample {
+            self.vol.safety = Safety::Phases;
         }
         let result = self.reshape(dir, rewrite);
-        self.safety = safety;
+        self.vol.safety = safety;
         result
-    }
-
-    /// `None` if there are more names than an index can hold.
-    fn indexed_layout(&self, dir: &Inode, parent: Ino, entries: &[Entry<'_>]) -> Option<Rewrite> {
-        let hasher = Hasher::of(&self.sb);
-        let mut hashed: Vec<_> =
-            entries.iter().map(|entry| (hasher.hash(entry.name), *entry)).collect();
-        hashed.sort_by_key(|(hash, _)| *hash);
-        // A growing directory gets room in each leaf, and never fewer blocks than it had. A
-        // repair may have no block to spare.
-        let total: usize = entries.iter().map(Entry::size).sum();
-        let room = match self.safety {
-            Safety::None => self.leaf_capacity(),
-            _ => (total / self.block_count(dir).max(1) as usize)
-                .clamp(272, self.leaf_capacity() * 3 / 4),
-        };
-        let mut rewrite = Rewrite { indexed: Some(true), ..Rewrite::new(1) };
-        let (mut slots, mut previous) = (Vec::new(), NameHash(1));
-        for part in fill(&hashed, room, |(_, entry)| entry.size()) {
-            let entries: Vec<_> = part.iter().map(|(_, entry)| *entry).collect();
-            slots.push(Slot {
-                key: key_between(previous, part[0].0),
-                block: rewrite.append(self.pack_leaf(dir, &entries)),
-            });
-            previous = part[part.len() - 1].0;
-        }
-        let pack = |root, slots: &[Slot]| {
-            index::pack(self.geo.block_size, dir.seed(&self.geo), root, slots)
-        };
-        let mut info = RootInfo { algorithm: hasher.algorithm, levels: 0 };
-        while slots.len() > self.index_capacity(true) {
-            let node =
-                |part: &[Slot]| Slot { key: part[0].key, block: rewrite.append(pack(None, part)) };
-            slots = slots.chunks(self.index_capacity(false)).map(node).collect();
-            info.levels += 1;
-        }
-        rewrite.replace(FileBlock(0), pack(Some((self.dots(dir.ino, parent), info)), &slots));
-        (info.levels <= self.max_index_levels()).then_some(rewrite)
     }
 }

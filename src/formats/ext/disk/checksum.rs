@@ -29,6 +29,11 @@ impl Crc {
     }
 }
 
+/// A quick hash for tables in memory.
+pub fn digest(bytes: &[u8]) -> u32 {
+    Crc::START.feed(bytes).0
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -3,6 +3,8 @@
 pub mod acl;
 pub mod checksum;
 pub mod descriptor;
+pub mod directory;
+pub mod extent;
 pub mod features;
 pub mod geometry;
 pub mod hash;

@@ -4,12 +4,13 @@ mod replay;
 mod tag;
 mod writer;
 
-use super::Ext;
 use super::disk::checksum::Crc;
+use super::disk::extent::Extent;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
 use super::disk::{FileBlock, Ino, le32, put};
-use super::map::Extent;
+use super::volume::Volume;
+use super::{inodes, map};
 use crate::allocator::Run;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
@@ -102,50 +103,39 @@ pub(super) struct Log {
     superblock: Vec<u8>,
 }
 
-impl Ext {
-    /// The journal, if the volume has one inside it.
-    pub(super) fn read_log(&self) -> Result<Option<Log>> {
-        let Some(mut log) = self.locate_log()? else { return Ok(None) };
-        self.cache.read_data(log.offset(FileBlock(0)), &mut log.superblock)?;
-        log.validate()?;
-        Ok(Some(log))
-    }
+/// The journal, if the volume has one inside it.
+pub(super) fn read_log(vol: &Volume) -> Result<Option<Log>> {
+    let Some(mut log) = locate_log(vol)? else { return Ok(None) };
+    vol.cache.read_data(log.offset(FileBlock(0)), &mut log.superblock)?;
+    log.validate()?;
+    Ok(Some(log))
+}
 
-    /// `tune2fs -j` on a mounted volume makes the journal an ordinary file, `/.journal`.
-    pub(super) fn visible_journal(&self) -> Option<Ino> {
-        Some(Ino(self.sb.journal_inode.get()))
-            .filter(|ino| self.geo.has(Features::HAS_JOURNAL) && *ino >= self.geo.first_inode)
+/// Where the journal is, with a new superblock that says it is empty.
+pub(super) fn locate_log(vol: &Volume) -> Result<Option<Log>> {
+    let ino = Ino(vol.sb.journal_inode.get());
+    if !vol.sb.has(Features::HAS_JOURNAL) || vol.sb.has_external_journal() {
+        return match vol.sb.has(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY) {
+            true => Err(Error::Unsupported(
+                "the volume's external journal awaits replay; run e2fsck first".into(),
+            )),
+            false => Ok(None),
+        };
     }
-
-    /// Where the journal is, with a new superblock that says it is empty.
-    pub(super) fn locate_log(&self) -> Result<Option<Log>> {
-        let ino = Ino(self.sb.journal_inode.get());
-        if !self.sb.has(Features::HAS_JOURNAL) || self.sb.has_external_journal() {
-            return match self.sb.has(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY) {
-                true => Err(Error::Unsupported(
-                    "the volume's external journal awaits replay; run e2fsck first".into(),
-                )),
-                false => Ok(None),
-            };
-        }
-        let inode = self.load(ino)?;
-        let walk = self.walk(&inode)?;
-        let whole = walk.extents.last().is_some_and(|last| last.end().0 == walk.data_blocks);
-        let len = walk.data_blocks.min(self.geo.block_of(inode.size()).0).min(i32::MAX as u64);
-        if !whole || len < MIN_BLOCKS || inode.kind() != Some(Kind::File) || inode.links.get() == 0
-        {
-            return Err(damage("its inode is not a whole file of 1,024 blocks or more"));
-        }
-        let superblock = new_block(SUPERBLOCK_SIZE, BlockType::Superblock, Sequence(0));
-        let mut log = Log { geo: self.geo, extents: walk.extents, superblock };
-        put(&mut log.superblock, UUID.start, &self.geo.uuid);
-        log.set(Field::BlockSize, self.geo.block_size as u32);
-        log.set(Field::Length, len as u32);
-        [Field::First, Field::Sequence, Field::Users]
-            .into_iter()
-            .for_each(|field| log.set(field, 1));
-        Ok(Some(log))
+    let inode = inodes::load(vol, ino)?;
+    let walk = map::walk(vol, &inode)?;
+    let whole = walk.extents.last().is_some_and(|last| last.end().0 == walk.data_blocks);
+    let len = walk.data_blocks.min(vol.geo.block_of(inode.size()).0).min(i32::MAX as u64);
+    if !whole || len < MIN_BLOCKS || inode.kind() != Some(Kind::File) || inode.links.get() == 0 {
+        return Err(damage("its inode is not a whole file of 1,024 blocks or more"));
     }
+    let superblock = new_block(SUPERBLOCK_SIZE, BlockType::Superblock, Sequence(0));
+    let mut log = Log { geo: vol.geo, extents: walk.extents, superblock };
+    put(&mut log.superblock, UUID.start, &vol.geo.uuid);
+    log.set(Field::BlockSize, vol.geo.block_size as u32);
+    log.set(Field::Length, len as u32);
+    [Field::First, Field::Sequence, Field::Users].into_iter().for_each(|field| log.set(field, 1));
+    Ok(Some(log))
 }
 
 impl Log {

@@ -5,15 +5,16 @@ use std::ops::Range;
 
 use rustc_hash::FxHashSet;
 
-use super::Extent;
-use super::extent_node::{Child, Node, capacity, max_len};
-use super::extents::view;
+use super::editor::MapEditor;
+use super::extents::read_node;
+use super::read::walk;
 use crate::allocator::{Cluster, Run};
 use crate::error::{Errno, Result};
-use crate::formats::ext::Ext;
-use crate::formats::ext::commit::Safety;
 use crate::formats::ext::disk::FileBlock;
+use crate::formats::ext::disk::extent::{Child, Extent, Node, capacity, max_len};
 use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
+use crate::formats::ext::inodes;
+use crate::formats::ext::volume::{Safety, Volume};
 
 /// Larger trees are not repacked, which bounds the work of a commit.
 const MAX_REPACKED_BLOCKS: usize = 32;
@@ -66,22 +67,25 @@ fn splice_leaf(
     Node::Leaf(extents)
 }
 
-impl Ext {
-    fn read_node(&self, inode: &Inode, place: Option<(Cluster, u16)>) -> Result<Node> {
-        let block = place.map(|(block, depth)| self.tree_block(inode, block, depth)).transpose()?;
-        view(inode, block.as_deref().unwrap_or(&inode.map), None)?
-            .decode()
-            .map_err(|flaw| inode.damage(flaw))
-    }
+fn is_small_tree(vol: &Volume, inode: &Inode) -> Result<bool> {
+    Ok(match read_node(vol, inode, None)? {
+        Node::Inner(1, _) => true,
+        Node::Inner(2, children) if children.len() == 1 => {
+            read_node(vol, inode, Some((children[0].block, 1)))?.len() <= MAX_REPACKED_BLOCKS
+        }
+        _ => false,
+    })
+}
 
+impl MapEditor<'_> {
     /// Replaces whatever is mapped in `range` by `new`, and returns the runs that were there.
-    pub(super) fn edit_extents(
+    pub fn edit_extents(
         &mut self,
         inode: &mut Inode,
         range: Range<FileBlock>,
         new: Option<Extent>,
     ) -> Result<Vec<Run>> {
-        let root = self.read_node(inode, None)?;
+        let root = read_node(self.vol, inode, None)?;
         let plan = Plan { inserted_at: new.map(|extent| extent.first), ..Plan::default() };
         self.carry_out(inode, plan, |fs, inode, plan| fs.splice(inode, &root, &range, new, plan))
     }
@@ -105,7 +109,7 @@ impl Ext {
             if !plan.visited.insert(child.block) {
                 return Err(inode.damage("its block map has a loop"));
             }
-            let before = self.read_node(inode, Some((child.block, depth - 1)))?;
+            let before = read_node(self.vol, inode, Some((child.block, depth - 1)))?;
             let after = self.splice(inode, &before, range, new.take(), plan)?;
             plan.loosened |= after.len() < before.len();
             match after == before {
@@ -125,7 +129,7 @@ impl Ext {
         mut old: Option<Cluster>,
         plan: &mut Plan,
     ) -> Result<Vec<Child>> {
-        let most = capacity(self.geo.block_size);
+        let most = capacity(self.vol.geo.block_size);
         // A growing file fills each node. Any other split leaves room in both halves.
         let appending =
             node.len() <= most || plan.inserted_at.is_none_or(|at| at >= node.first_of(most));
@@ -139,17 +143,22 @@ impl Ext {
         }) {
             // Without a journal, a node that the disk may point at is not safe to overwrite.
             let reusable = |block: &mut Cluster| {
-                self.safety != Safety::Phases
-                    || self.cache.is_unsealed(self.geo.offset(*block), self.geo.block_size)
+                self.vol.safety != Safety::Phases
+                    || self
+                        .vol
+                        .cache
+                        .is_unsealed(self.vol.geo.offset(*block), self.vol.geo.block_size)
             };
             let block = match old.take_if(reusable) {
                 Some(block) => block,
-                None => match self.take_block(inode) {
+                None => match self.blocks.take_one(self.vol, inode) {
                     Ok(block) => {
                         plan.taken.push(block);
                         block
                     }
-                    Err(error) if error.is(Errno::NOSPC) && !self.space.has_pending_frees() => {
+                    Err(error)
+                        if error.is(Errno::NOSPC) && !self.blocks.space.has_pending_frees() =>
+                    {
                         old.take().ok_or(error)?
                     }
                     Err(error) => return Err(error),
@@ -176,83 +185,71 @@ impl Ext {
             Ok(if root.len() == 0 { Node::Leaf(Vec::new()) } else { root })
         });
         let root = root.inspect_err(|_| {
-            plan.taken.iter().for_each(|block| self.space.give_back(Run::new(*block, 1)))
+            plan.taken.iter().for_each(|block| self.blocks.space.give_back(Run::new(*block, 1)))
         })?;
-        plan.taken.into_iter().try_for_each(|block| self.adopt(inode, Run::new(block, 1)))?;
-        let mut bytes = vec![0; if plan.writes.is_empty() { 0 } else { self.geo.block_size }];
+        plan.taken
+            .into_iter()
+            .try_for_each(|block| self.blocks.adopt(self.vol, inode, Run::new(block, 1)))?;
+        let mut bytes = vec![0; if plan.writes.is_empty() { 0 } else { self.vol.geo.block_size }];
         for (block, node) in plan.writes {
-            node.encode(&mut bytes, inode.seed(&self.geo));
-            self.put_block(block, &bytes)?;
+            node.encode(&mut bytes, inode.seed(&self.vol.geo));
+            self.vol.put_block(block, &bytes)?;
         }
         root.encode(&mut inode.map, None);
         if root.depth() > 0 && (plan.loosened || !plan.dropped.is_empty()) {
-            self.loose_trees.insert(inode.ino);
+            self.maps.loose_trees.insert(inode.ino);
         }
         plan.dropped
             .into_iter()
-            .try_for_each(|block| self.free_blocks(inode, Run::new(block, 1)))?;
+            .try_for_each(|block| self.blocks.free(self.vol, inode, Run::new(block, 1)))?;
         Ok(plan.removed)
     }
 
-    pub(super) fn build_extent_tree(
-        &mut self,
-        inode: &mut Inode,
-        extents: &[Extent],
-    ) -> Result<()> {
+    pub fn build_extent_tree(&mut self, inode: &mut Inode, extents: &[Extent]) -> Result<()> {
         let mut leaf = Vec::new();
         extents.iter().for_each(|extent| append(&mut leaf, *extent));
         self.carry_out(inode, Plan::default(), |_, _, _| Ok(Node::Leaf(leaf))).map(drop)
     }
 
     /// Rebuilds small trees that have grown sparse, which e2fsck would offer to optimise.
-    pub(in crate::formats::ext) fn repack_trees(&mut self) -> Result<()> {
-        while let Some(ino) = self.loose_trees.pop_first() {
-            let mut inode = self.load(ino)?;
-            if self.is_transaction_full()
+    pub fn repack_trees(&mut self) -> Result<()> {
+        while let Some(ino) = self.maps.loose_trees.pop_first() {
+            let mut inode = inodes::load(self.vol, ino)?;
+            if self.vol.is_transaction_full()
                 || !inode.has(Flags::EXTENTS)
-                || !self.is_small_tree(&inode)?
+                || !is_small_tree(self.vol, &inode)?
             {
                 continue;
             }
-            let walk = self.walk(&inode)?;
+            let walk = walk(self.vol, &inode)?;
             let mut leaf = Vec::new();
             walk.extents.iter().for_each(|extent| append(&mut leaf, *extent));
             let (mut entries, mut needed) = (leaf.len(), 0);
             while entries > capacity(MAP_SIZE) {
-                entries = entries.div_ceil(capacity(self.geo.block_size));
+                entries = entries.div_ceil(capacity(self.vol.geo.block_size));
                 needed += entries;
             }
-            if needed < walk.index.len() && needed as u64 <= self.blocks_at_hand() {
+            if needed < walk.index.len() && needed as u64 <= self.blocks.at_hand(self.vol) {
                 let plan = Plan {
                     dropped: walk.index.iter().map(|(block, _)| *block).collect(),
                     ..Plan::default()
                 };
                 self.carry_out(&mut inode, plan, |_, _, _| Ok(Node::Leaf(leaf)))?;
-                self.loose_trees.remove(&ino);
-                self.store(&mut inode)?;
+                self.maps.loose_trees.remove(&ino);
+                inodes::store(self.vol, &mut inode)?;
             }
         }
         Ok(())
     }
 
-    fn is_small_tree(&self, inode: &Inode) -> Result<bool> {
-        Ok(match self.read_node(inode, None)? {
-            Node::Inner(1, _) => true,
-            Node::Inner(2, children) if children.len() == 1 => {
-                self.read_node(inode, Some((children[0].block, 1)))?.len() <= MAX_REPACKED_BLOCKS
-            }
-            _ => false,
-        })
-    }
-
     /// Changes the pointer to the node in `from`, and returns whether there was one.
-    pub(super) fn repoint_extent_node(
+    pub fn repoint_extent_node(
         &mut self,
         inode: &mut Inode,
         from: Cluster,
         to: Cluster,
     ) -> Result<bool> {
-        let root = self.read_node(inode, None)?;
+        let root = read_node(self.vol, inode, None)?;
         let mut found = false;
         self.carry_out(inode, Plan::default(), |fs, inode, plan| {
             let changed = fs.repoint(inode, &root, (from, to), plan)?;
@@ -274,7 +271,7 @@ impl Ext {
             let replacement = if child.block == from {
                 vec![Child { block: to, ..*child }]
             } else if *depth > 1
-                && let below = self.read_node(inode, Some((child.block, depth - 1)))?
+                && let below = read_node(self.vol, inode, Some((child.block, depth - 1)))?
                 && let Some(changed) = self.repoint(inode, &below, (from, to), plan)?
             {
                 self.place(inode, &changed, Some(child.block), plan)?

@@ -1,22 +1,18 @@
 //! Making a volume: the skeleton is written directly, and the rest through the driver itself.
 
 mod plan;
+pub use plan::size_for;
 
 use std::sync::Arc;
 
-use zerocopy::IntoBytes;
-
-pub use plan::size_for;
-
-use super::Ext;
-use super::commit::Safety;
 use super::disk::descriptor::Pool;
+use super::disk::extent::Extent;
 use super::disk::features::Features;
 use super::disk::inode::Inode;
-use super::disk::{FileBlock, Group, Ino, put};
-use super::map::Extent;
+use super::disk::{FileBlock, Ino, put};
+use super::volume::{Safety, Volume};
+use super::{Ext, inodes, journal};
 use crate::allocator::{Run, bits};
-use crate::cache::Phase;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{Kind, Options, Recipe};
@@ -49,75 +45,77 @@ pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
     let options =
         Options { writable: true, clock: recipe.clock, use_reserve: true, ..Options::default() };
     let mut fs = Ext::assemble(device, sb, geo, &options)?;
-    fs.safety = Safety::None;
+    fs.vol.safety = Safety::None;
     geo.each_group()
         .zip(&descriptors)
-        .try_for_each(|(group, descriptor)| fs.groups.set(group, descriptor))?;
-    fs.groups.survey();
+        .try_for_each(|(group, descriptor)| fs.vol.groups.set(group, descriptor))?;
+    fs.vol.groups.survey();
     fs.write_first_bitmaps()?;
     (1..geo.first_inode.0)
         .filter(|ino| *ino != Ino::ROOT.0)
-        .try_for_each(|ino| fs.claim_inode(Ino(ino), false))?;
+        .try_for_each(|ino| fs.inodes.claim(&mut fs.vol, Ino(ino), false))?;
     fs.make_root(recipe.owner)?;
     fs.make_lost_and_found(recipe.owner)?;
     if journal_blocks > 0 {
         fs.make_journal(journal_blocks)?;
     }
-    fs.write_superblocks()
+    fs.vol.write_superblocks()
 }
 
 impl Ext {
     fn write_first_bitmaps(&mut self) -> Result<()> {
-        let geo = self.geo;
+        let geo = self.vol.geo;
         for group in geo.each_group() {
-            let bitmap = self.groups.blank_bitmap(group, Pool::Blocks);
+            let bitmap = self.vol.groups.blank_bitmap(group, Pool::Blocks);
             let free = bits::count(&bitmap, 0..geo.blocks_of(group).len, false);
             // Other drivers take an uninitialised group to hold no other group's metadata.
             let bare = free + geo.overhead(group).len == geo.blocks_per_group;
             if geo.has_group_checksums() && bare && group.0 + 1 < geo.groups {
-                let mut descriptor = self.groups.get(group);
+                let mut descriptor = self.vol.groups.get(group);
                 descriptor.set_free(Pool::Blocks, free as u32);
-                self.groups.set(group, &descriptor)?;
+                self.vol.groups.set(group, &descriptor)?;
             } else {
-                self.groups.set_bitmap(group, Pool::Blocks, &bitmap)?;
+                self.vol.groups.set_bitmap(group, Pool::Blocks, &bitmap)?;
             }
             if !geo.has_group_checksums() {
-                self.groups.set_bitmap(
+                self.vol.groups.set_bitmap(
                     group,
                     Pool::Inodes,
-                    &self.groups.blank_bitmap(group, Pool::Inodes),
+                    &self.vol.groups.blank_bitmap(group, Pool::Inodes),
                 )?;
             }
-            if self.cache.is_batch_full() {
-                self.cache.flush()?;
+            if self.vol.cache.is_batch_full() {
+                self.vol.cache.flush()?;
             }
         }
         Ok(())
     }
 
     pub(super) fn make_root(&mut self, (uid, gid): (u32, u32)) -> Result<()> {
-        let mut root = self.new_inode(Ino::ROOT, Kind::Directory, 0o755)?;
+        let mut root = self.inodes.new_inode(&mut self.vol, Ino::ROOT, Kind::Directory, 0o755)?;
         root.set_owner(uid, gid);
-        let block = self.pack_leaf(&root, &self.dots(Ino::ROOT, Ino::ROOT));
-        self.start_directory(&mut root, &block)?;
-        self.store(&mut root)
+        self.dir_editor().start_directory(&mut root, Ino::ROOT)?;
+        inodes::store(&self.vol, &mut root)
     }
 
     fn make_lost_and_found(&mut self, (uid, gid): (u32, u32)) -> Result<()> {
-        let mut root = self.load(Ino::ROOT)?;
-        let mut dir = self.new_inode(self.geo.first_inode, Kind::Directory, 0o700)?;
+        let mut root = inodes::load(&self.vol, Ino::ROOT)?;
+        let ino = self.vol.geo.first_inode;
+        let mut dir = self.inodes.new_inode(&mut self.vol, ino, Kind::Directory, 0o700)?;
         dir.set_owner(uid, gid);
-        let (first, empty) =
-            (self.pack_leaf(&dir, &self.dots(dir.ino, Ino::ROOT)), self.pack_leaf(&dir, &[]));
-        self.allocate_whole(&mut dir, LOST_FOUND_BLOCKS, |fs, extent| {
+        let (first, empty) = (
+            self.vol.geo.pack_leaf(&dir, &self.vol.geo.dots(dir.ino, Ino::ROOT)),
+            self.vol.geo.pack_leaf(&dir, &[]),
+        );
+        self.allocate_whole(&mut dir, LOST_FOUND_BLOCKS, |vol, extent| {
             let mut blocks = (extent.first.0..).zip(extent.run.clusters());
             blocks.try_for_each(|(at, block)| {
-                fs.put_block(block, if at == 0 { &first } else { &empty })
+                vol.put_block(block, if at == 0 { &first } else { &empty })
             })
         })?;
-        self.name_node(&mut root, b"lost+found", &dir)?;
+        self.dir_editor().name_node(&mut root, b"lost+found", &dir)?;
         root.links += 1;
-        self.store(&mut root)
+        inodes::store(&self.vol, &mut root)
     }
 
     /// Gives an empty inode `len` blocks, and stores it.
@@ -125,45 +123,25 @@ impl Ext {
         &mut self,
         inode: &mut Inode,
         len: u64,
-        fill: impl Fn(&Self, Extent) -> Result<()>,
+        fill: impl Fn(&Volume, Extent) -> Result<()>,
     ) -> Result<()> {
         let mut at = FileBlock(0);
         while at.0 < len {
-            self.fill_hole(inode, at..FileBlock(len), false, &mut at, &fill)?;
+            self.map_editor().fill_hole(inode, at..FileBlock(len), false, &mut at, &fill)?;
         }
-        inode.set_size(self.geo.bytes(len));
-        self.store(inode)
+        inode.set_size(self.vol.geo.bytes(len));
+        inodes::store(&self.vol, inode)
     }
 
     pub(super) fn make_journal(&mut self, len: u64) -> Result<()> {
-        let mut inode = self.new_inode(Ino::JOURNAL, Kind::File, 0o600)?;
+        let mut inode = self.inodes.new_inode(&mut self.vol, Ino::JOURNAL, Kind::File, 0o600)?;
         self.allocate_whole(&mut inode, len, |_, _| Ok(()))?;
-        self.sb.set_feature(Features::HAS_JOURNAL, true);
-        self.sb.journal_inode.set(Ino::JOURNAL.0);
+        self.vol.sb.set_feature(Features::HAS_JOURNAL, true);
+        self.vol.sb.journal_inode.set(Ino::JOURNAL.0);
         let size = inode.size().rotate_left(32).to_le_bytes();
-        put(&mut self.sb.journal_backup, 0, &[&inode.map[..], &size].concat());
-        self.sb.journal_backup_type = 1;
-        self.locate_log()?.map_or(Ok(()), |mut log| log.format(&**self.cache.device()))
-    }
-
-    /// Writes the superblock and the descriptors to every place that holds them, the primary
-    /// superblock last, so that it is there only if the rest is.
-    pub(super) fn write_superblocks(&mut self) -> Result<()> {
-        self.groups.write_backups()?;
-        self.sb.set_free_blocks(self.groups.free(Pool::Blocks));
-        self.sb.free_inodes.set(self.groups.free(Pool::Inodes) as u32);
-        self.sb.set_feature(Features::NEEDS_RECOVERY, false);
-        let geo = self.geo;
-        for group in
-            geo.each_group().skip(1).filter(|group| geo.has_superblock(*group)).chain([Group(0)])
-        {
-            if self.sb.revision.get() > 0 {
-                self.sb.group.set(group.0.min(u16::MAX.into()) as u16);
-            }
-            self.sb.set_checksum();
-            let phase = if group.0 == 0 { Phase::Free } else { Phase::Prepare };
-            self.cache.amend(geo.superblock_offset(group), self.sb.as_bytes(), phase)?;
-        }
-        self.cache.flush()
+        put(&mut self.vol.sb.journal_backup, 0, &[&inode.map[..], &size].concat());
+        self.vol.sb.journal_backup_type = 1;
+        journal::locate_log(&self.vol)?
+            .map_or(Ok(()), |mut log| log.format(&**self.vol.cache.device()))
     }
 }

@@ -4,6 +4,7 @@ use zerocopy::FromZeros;
 
 use crate::allocator::{Cluster, Run};
 use crate::error::{Error, Result};
+use crate::formats::ext::disk::checksum::digest;
 use crate::formats::ext::disk::descriptor::Descriptor;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::geometry::Geometry;
@@ -11,7 +12,7 @@ use crate::formats::ext::disk::hash::Algorithm;
 use crate::formats::ext::disk::inode::FULL_EXTRA_SIZE;
 use crate::formats::ext::disk::superblock::{self, Superblock};
 use crate::formats::ext::disk::{Group, leaf, put};
-use crate::formats::ext::{digest, journal};
+use crate::formats::ext::journal;
 use crate::fs::{Format, Recipe};
 use crate::text::human_size;
 

@@ -1,12 +1,12 @@
 //! `setattr`: modes, owners, times, sizes and flags.
 
-use super::Ext;
-use super::disk::inode::{Flags, Inode, Time};
 use crate::error::{Errno, Result};
+use crate::formats::ext::Ext;
+use crate::formats::ext::disk::inode::{Flags, Inode, Time};
 use crate::fs::{Attr, Kind, NodeId, SetAttr, Timestamp};
 
 /// The flags that a node of this kind can have.
-pub(super) fn flags_for(inode: &Inode, flags: Flags) -> Flags {
+pub fn flags_for(inode: &Inode, flags: Flags) -> Flags {
     match inode.kind() {
         Some(Kind::Directory) => flags,
         Some(Kind::File) => flags - Flags::DIRECTORIES_ONLY,
@@ -29,10 +29,10 @@ fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
 }
 
 impl Ext {
-    pub(super) fn set_attributes(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
+    pub fn set_attributes(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
         let mut inode =
             if change.size.is_some() { self.regular_file(id)? } else { self.node_by_id(id)? };
-        let now = self.options.clock.now();
+        let now = self.vol.options.clock.now();
         if !permits(&inode, change, now) {
             return Err(Errno::PERM.into());
         }
@@ -47,13 +47,13 @@ impl Ext {
         self.editing(&mut inode, |fs, inode| {
             if let Some(size) = change.size {
                 let changes = size != inode.size();
-                fs.resize(inode, size)?;
+                fs.file_editor().resize(inode, size)?;
                 if changes {
                     inode.touch(now);
                 }
             }
             if let Some(permissions) = change.permissions {
-                fs.chmod_acl(inode, permissions)?;
+                fs.xattr_editor().chmod_acl(inode, permissions)?;
                 inode.set_permissions(permissions);
             }
             if let Some(flags) = flags {
@@ -69,7 +69,7 @@ impl Ext {
             for (which, time) in times {
                 time.inspect(|time| inode.set_time(which, *time));
             }
-            Ok(inode.attr(&fs.geo))
+            Ok(inode.attr(&fs.vol.geo))
         })
     }
 }

@@ -1,10 +1,47 @@
-//! A node of an extent tree, in an inode's map field or in a block.
+//! Extents, and the nodes of their tree, in an inode's map field or in a block.
 
-use super::Extent;
+use std::ops::Range;
+
+use super::checksum::Crc;
+use super::inode::{EXTENT_MAGIC, MAP_SIZE};
+use super::{FileBlock, Flaw, le16, le32, put};
 use crate::allocator::{Cluster, Run};
-use crate::formats::ext::disk::checksum::Crc;
-use crate::formats::ext::disk::inode::{EXTENT_MAGIC, MAP_SIZE};
-use crate::formats::ext::disk::{FileBlock, Flaw, le16, le32, put};
+use crate::error::Result;
+
+/// Blocks of a file that are neighbours on the volume too.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Extent {
+    pub first: FileBlock,
+    pub run: Run,
+    /// Preallocated: it reads as zeros.
+    pub unwritten: bool,
+}
+
+impl Extent {
+    pub fn new(first: FileBlock, run: Run) -> Self {
+        Self { first, run, unwritten: false }
+    }
+
+    pub fn end(self) -> FileBlock {
+        self.first + self.run.len
+    }
+
+    /// The part within `range`.
+    pub fn clip(self, range: Range<FileBlock>) -> Option<Self> {
+        let (first, end) = (self.first.max(range.start), self.end().min(range.end));
+        (first < end).then(|| Self {
+            first,
+            run: Run::new(self.run.start + (first - self.first), end - first),
+            ..self
+        })
+    }
+
+    pub fn leads_to(self, next: Self) -> bool {
+        self.end() == next.first
+            && self.run.end() == next.run.start
+            && self.unwritten == next.unwritten
+    }
+}
 
 /// The size of the header, and of each entry.
 const ENTRY: usize = 12;

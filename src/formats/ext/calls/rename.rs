@@ -1,12 +1,12 @@
 //! Renaming. The new name always reaches the disk before the old one leaves it.
 
-use super::Ext;
-use super::commit::Safety;
-use super::dir::{Departure, Found};
-use super::disk::Ino;
-use super::disk::inode::Inode;
-use super::namespace::refuse_if;
+use super::nodes::refuse_if;
 use crate::error::{Errno, Result};
+use crate::formats::ext::dir::{self, Departure, Found};
+use crate::formats::ext::disk::Ino;
+use crate::formats::ext::disk::inode::Inode;
+use crate::formats::ext::volume::Safety;
+use crate::formats::ext::{Ext, inodes};
 use crate::fs::{Name, NodeId, Removal, RenameMode, Renamed};
 
 impl Ext {
@@ -23,12 +23,12 @@ impl Ext {
             } else if step.is_power_of_two() {
                 landmark = at;
             }
-            at = self.parent_of(&self.directory(at.into())?)?;
+            at = dir::parent_of(&self.vol, &self.directory(at.into())?)?;
         }
         Ok(())
     }
 
-    pub(super) fn rename_node(
+    pub fn rename_node(
         &mut self,
         from: Name<'_>,
         to: Name<'_>,
@@ -77,7 +77,7 @@ impl Ext {
                 [Some(&mut moved), displaced.as_mut().filter(|_| exchange)].into_iter().flatten()
             {
                 if dir.is_dir() {
-                    self.open_for_change(dir)?;
+                    self.dir_editor().open_for_change(dir)?;
                 }
             }
         }
@@ -86,19 +86,21 @@ impl Ext {
         if reparenting
             || displaced.as_ref().is_some_and(|victim| !victim.is_dir() && victim.links.get() > 1)
         {
-            self.fence();
+            self.vol.fence();
         }
         match &mut displaced {
             Some(other) if exchange => self.swap_names(from, to, &moved, other)?,
             Some(victim) => {
                 self.edit_directory(to.dir, |fs, dir| {
-                    fs.retarget_name(dir, &fs.existing(dir, to.name)?, &moved)?;
+                    fs.retarget(dir, to.name, &moved)?;
                     fs.drop_link(dir, victim)
                 })?;
                 self.leave(from)?;
             }
             None => {
-                self.edit_directory(to.dir, |fs, dir| fs.name_node(dir, to.name, &moved))?;
+                self.edit_directory(to.dir, |fs, dir| {
+                    fs.dir_editor().name_node(dir, to.name, &moved)
+                })?;
                 self.leave(from)?;
             }
         }
@@ -107,7 +109,7 @@ impl Ext {
             self.arrive(other, to.dir, from.dir)?;
         }
         if reparenting {
-            self.fence();
+            self.vol.fence();
         }
         Ok(Renamed { moved: moved.ino.into(), displaced: displaced.map(|inode| inode.ino.into()) })
     }
@@ -124,20 +126,25 @@ impl Ext {
     }
 
     fn existing(&self, dir: &Inode, name: &[u8]) -> Result<Found> {
-        self.find_name(dir, name)?
+        self.dirs
+            .find_name(&self.vol, dir, name)?
             .ok_or_else(|| dir.damage("a name that it must have cannot be found"))
+    }
+
+    fn retarget(&mut self, dir: &Inode, name: &[u8], target: &Inode) -> Result<()> {
+        let found = self.existing(dir, name)?;
+        self.dir_editor().retarget_name(dir, &found, target)
     }
 
     fn leave(&mut self, from: Name<'_>) -> Result<()> {
         self.edit_directory(from.dir, |fs, dir| {
-            fs.remove_name(dir, &fs.existing(dir, from.name)?, from.name, Departure::FileLivesOn)
+            let found = fs.existing(dir, from.name)?;
+            fs.dir_editor().remove_name(dir, &found, from.name, Departure::FileLivesOn)
         })
     }
 
     fn point_name(&mut self, name: Name<'_>, at: &Inode) -> Result<()> {
-        self.edit_directory(name.dir, |fs, dir| {
-            fs.retarget_name(dir, &fs.existing(dir, name.name)?, at)
-        })
+        self.edit_directory(name.dir, |fs, dir| fs.retarget(dir, name.name, at))
     }
 
     /// Without a journal two names cannot change at once, so one node has a third name meanwhile.
@@ -150,26 +157,28 @@ impl Ext {
     ) -> Result<()> {
         let spare = format!(".exchange-{}-{}", other.ino.0, other.generation);
         let spare = Name { dir: to.dir, name: spare.as_bytes() };
-        let careful = self.safety == Safety::Phases
-            && self.find_name(&self.directory(to.dir)?, spare.name)?.is_none();
-        if careful {
-            self.edit_directory(to.dir, |fs, dir| fs.name_node(dir, spare.name, other))?;
+        let needs_spare = self.vol.safety == Safety::Phases
+            && self.dirs.find_name(&self.vol, &self.directory(to.dir)?, spare.name)?.is_none();
+        if needs_spare {
+            self.edit_directory(to.dir, |fs, dir| {
+                fs.dir_editor().name_node(dir, spare.name, other)
+            })?;
         }
-        self.fence();
+        self.vol.fence();
         self.point_name(to, moved)?;
-        self.fence();
+        self.vol.fence();
         self.point_name(from, other)?;
-        if careful { self.leave(spare) } else { Ok(()) }
+        if needs_spare { self.leave(spare) } else { Ok(()) }
     }
 
     /// Finishes the move of `inode` from one directory to another, or to the same.
     fn arrive(&mut self, inode: &mut Inode, from: NodeId, to: NodeId) -> Result<()> {
         if inode.is_dir() && from != to {
-            self.retarget_name(inode, &self.existing(inode, b"..")?, &self.directory(to)?)?;
+            self.retarget(inode, b"..", &self.directory(to)?)?;
             for (dir, change) in [(from, -1), (to, 1)] {
                 let mut dir = self.directory(dir)?;
-                Self::count_subdirectories(&mut dir, change);
-                self.store(&mut dir)?;
+                dir::count_subdirectories(&mut dir, change);
+                inodes::store(&self.vol, &mut dir)?;
             }
         }
         self.touch_status(inode)

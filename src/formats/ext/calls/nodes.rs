@@ -1,0 +1,75 @@
+//! From the id in a call to a loaded inode of the right kind.
+
+use crate::error::{Errno, Error, Result};
+use crate::formats::ext::disk::Ino;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::inode::{Flags, Inode};
+use crate::formats::ext::{Ext, inodes};
+use crate::fs::{Kind, NodeId};
+
+pub fn refuse_if(condition: bool, errno: Errno) -> Result<()> {
+    if condition { Err(errno.into()) } else { Ok(()) }
+}
+
+impl Ext {
+    pub fn regular_file(&self, id: NodeId) -> Result<Inode> {
+        let inode = self.readable(id)?;
+        match inode.kind() {
+            Some(Kind::File) => Ok(inode),
+            Some(Kind::Directory) => Err(Errno::ISDIR.into()),
+            _ => Err(Errno::INVAL.into()),
+        }
+    }
+
+    /// Runs `edit` and stores the inode even if that fails, since it may have got halfway.
+    pub fn editing<T>(
+        &mut self,
+        inode: &mut Inode,
+        edit: impl FnOnce(&mut Self, &mut Inode) -> Result<T>,
+    ) -> Result<T> {
+        let result = edit(self, inode);
+        inodes::store(&self.vol, inode).and(result)
+    }
+
+    /// An inode that a directory names, or that someone still holds.
+    pub fn node(&self, ino: Ino) -> Result<Inode> {
+        let is_orphan_file =
+            self.vol.geo.has(Features::ORPHAN_FILE) && ino.0 == self.vol.sb.orphan_file_inode.get();
+        if !self.vol.geo.is_nameable(ino) || is_orphan_file {
+            return Err(Error::damage(
+                ino,
+                "a directory names it, but no file can have that number",
+            ));
+        }
+        let mut inode = inodes::load(&self.vol, ino)?;
+        if self.vol.visible_journal() == Some(ino) {
+            inode.set_flag(Flags::IMMUTABLE, true);
+        }
+        match inode.links.get() > 0 || self.orphans.contains(&ino) {
+            true => Ok(inode),
+            false => Err(inode.damage("a directory names it, but it is deleted")),
+        }
+    }
+
+    pub fn node_by_id(&self, id: NodeId) -> Result<Inode> {
+        self.node(Ino(id.0.try_into().map_err(|_| Errno::STALE)?))
+    }
+
+    /// A node whose content we can make sense of.
+    pub fn readable(&self, id: NodeId) -> Result<Inode> {
+        let inode = self.node_by_id(id)?;
+        let encrypted = inode.has(Flags::ENCRYPTED) && self.vol.geo.has(Features::ENCRYPT);
+        if encrypted { Err(Errno::NOKEY.into()) } else { Ok(inode) }
+    }
+
+    pub fn directory(&self, id: NodeId) -> Result<Inode> {
+        let dir = self.readable(id)?;
+        match dir.is_dir() {
+            true if dir.size() > self.vol.geo.bytes(self.vol.geo.all.len) => {
+                Err(dir.damage("it is larger than the volume"))
+            }
+            true => Ok(dir),
+            false => Err(Errno::NOTDIR.into()),
+        }
+    }
+}

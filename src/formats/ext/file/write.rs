@@ -1,0 +1,215 @@
+//! Writing, resizing, preallocating and punching the content of a file.
+
+use std::ops::Range;
+
+use super::read::{blocks_touching, bytes_within, place_in};
+use crate::error::{Errno, Result};
+use crate::formats::ext::blocks::Blocks;
+use crate::formats::ext::disk::FileBlock;
+use crate::formats::ext::disk::extent::Extent;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::inode::{Flags, Inode};
+use crate::formats::ext::map::{self, MapEditor, Mapping, Maps};
+use crate::formats::ext::orphans::Orphans;
+use crate::formats::ext::volume::Volume;
+use crate::formats::ext::{commit, inodes};
+use crate::fs::FileOffset;
+
+pub struct FileEditor<'a> {
+    pub vol: &'a mut Volume,
+    pub blocks: &'a mut Blocks,
+    pub maps: &'a mut Maps,
+    pub orphans: &'a mut Orphans,
+}
+
+/// Writes zeros over whatever is stored in `bytes`.
+fn zero_stored(vol: &Volume, inode: &Inode, bytes: Range<FileOffset>) -> Result<()> {
+    let mut blocks = blocks_touching(vol, &bytes);
+    while !bytes.is_empty() && !blocks.is_empty() {
+        let mapping = map::mapping_at(vol, inode, blocks.clone())?;
+        if let Mapping::Mapped(extent @ Extent { unwritten: false, .. }) = mapping {
+            let part = bytes_within(vol, &bytes, extent.first..extent.end());
+            vol.cache.zero_data(place_in(vol, extent, part.start), part.end - part.start)?;
+        }
+        blocks.start = mapping.end();
+    }
+    Ok(())
+}
+
+/// Before a file grows to `size`: a power cut may have left bytes past its end.
+fn zero_tail(vol: &Volume, inode: &Inode, size: u64) -> Result<()> {
+    zero_stored(vol, inode, inode.size()..size)
+}
+
+impl FileEditor<'_> {
+    pub fn map_editor(&mut self) -> MapEditor<'_> {
+        MapEditor { vol: self.vol, blocks: self.blocks, maps: self.maps }
+    }
+
+    /// Checks that the file may reach `end`, and readies it for changes to its blocks.
+    pub fn prepare_content(
+        &mut self,
+        inode: &mut Inode,
+        end: Option<FileOffset>,
+    ) -> Result<FileOffset> {
+        let most = map::max_file_size(self.vol, inode.has(Flags::EXTENTS | Flags::INLINE));
+        let end = end.filter(|end| *end <= most).ok_or(Errno::FBIG)?;
+        if end > i32::MAX as u64 {
+            self.vol.require_feature(Features::LARGE_FILE)?;
+        }
+        self.map_editor().leave_inline(inode)?;
+        Ok(end)
+    }
+
+    fn commit_if_due(&mut self, inode: &mut Inode) -> Result<()> {
+        if self.vol.wants_commit_midway() {
+            inodes::store(self.vol, inode)?;
+            commit::commit_midway(self.vol, self.blocks)?;
+        }
+        Ok(())
+    }
+
+    pub fn write_content(
+        &mut self,
+        inode: &mut Inode,
+        offset: FileOffset,
+        data: &[u8],
+    ) -> Result<()> {
+        zero_tail(self.vol, inode, offset)?;
+        let bytes = offset..offset + data.len() as u64;
+        let write = |vol: &Volume, extent: Extent, fresh: bool| {
+            let part = bytes_within(vol, &bytes, extent.first..extent.end());
+            let (at, data) = (
+                place_in(vol, extent, part.start),
+                &data[(part.start - offset) as usize..(part.end - offset) as usize],
+            );
+            match fresh {
+                true => vol.cache.write_fresh(
+                    vol.geo.offset(extent.run.start)..vol.geo.offset(extent.run.end()),
+                    at,
+                    data,
+                ),
+                false => vol.cache.write_data(at, data),
+            }
+        };
+        let mut blocks = blocks_touching(self.vol, &bytes);
+        while !blocks.is_empty() {
+            let mut reached = blocks.start;
+            let step = match map::mapping_at(self.vol, inode, blocks.clone())? {
+                Mapping::Hole(end) => self.map_editor().fill_hole(
+                    inode,
+                    blocks.start..end,
+                    false,
+                    &mut reached,
+                    |vol, new| write(vol, new, true),
+                ),
+                Mapping::Mapped(extent) => {
+                    write(self.vol, extent, extent.unwritten).and_then(|()| {
+                        if extent.unwritten {
+                            self.map_editor()
+                                .remap(inode, Extent { unwritten: false, ..extent })?;
+                        }
+                        reached = extent.end();
+                        Ok(())
+                    })
+                }
+            };
+            if reached > blocks.start {
+                inode.set_size(inode.size().max(bytes.end.min(self.vol.geo.bytes(reached.0))));
+            }
+            step?;
+            blocks.start = reached;
+            if !blocks.is_empty() && self.vol.is_transaction_full() {
+                self.commit_if_due(inode)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn resize(&mut self, inode: &mut Inode, size: u64) -> Result<()> {
+        if size == 0 && inode.has(Flags::INLINE) {
+            inode.set_size(0);
+        }
+        self.prepare_content(inode, Some(size))?;
+        if size > inode.size() {
+            zero_tail(self.vol, inode, size)?;
+            inode.set_size(size);
+            return Ok(());
+        }
+        zero_stored(self.vol, inode, size..self.vol.geo.bytes(self.vol.geo.end_block(size).0))?;
+        // If this takes several transactions, the orphan list has the next mount finish it.
+        let listed = map::is_too_big_for_one_step(self.vol, inode).is_some()
+            && !self.orphans.contains(&inode.ino);
+        if listed {
+            self.orphans.add(self.vol, inode)?;
+        }
+        let old_size = inode.size();
+        inode.set_size(size);
+        let end = self.vol.geo.end_block(size);
+        let result = self.map_editor().unmap(inode, end..FileBlock::END + 1);
+        if result.is_err() {
+            inode.set_size(old_size);
+        }
+        if listed {
+            self.orphans.remove(self.vol, inode)?;
+        }
+        result
+    }
+
+    pub fn punch(&mut self, inode: &mut Inode, bytes: Range<FileOffset>) -> Result<()> {
+        let whole = self.vol.geo.end_block(bytes.start)..self.vol.geo.block_of(bytes.end);
+        if !bytes.is_empty() && !whole.is_empty() {
+            self.map_editor().unmap(inode, whole)?;
+        }
+        zero_stored(self.vol, inode, bytes)
+    }
+
+    pub fn preallocate(
+        &mut self,
+        inode: &mut Inode,
+        bytes: Range<FileOffset>,
+        keep_size: bool,
+        wipe: bool,
+    ) -> Result<()> {
+        let mut blocks = blocks_touching(self.vol, &bytes);
+        let has = inode.sectors(&self.vol.geo) * 512 / self.vol.geo.bytes(1);
+        if (blocks.end - blocks.start).saturating_sub(has) > self.blocks.allowance(self.vol, inode)
+        {
+            return Err(Errno::NOSPC.into());
+        }
+        if wipe {
+            zero_stored(self.vol, inode, bytes.clone())?;
+        }
+        if !keep_size {
+            zero_tail(self.vol, inode, bytes.end)?;
+        }
+        let unwritten = inode.has(Flags::EXTENTS);
+        let clear = |vol: &Volume, Extent { run, .. }| match unwritten {
+            true => Ok(()),
+            false => vol.cache.zero_data(vol.geo.offset(run.start), vol.geo.bytes(run.len)),
+        };
+        while !blocks.is_empty() {
+            let (start, mapping) =
+                (blocks.start, map::mapping_at(self.vol, inode, blocks.clone())?);
+            let mut step = Ok(());
+            match mapping {
+                Mapping::Hole(end) => {
+                    step = self.map_editor().fill_hole(
+                        inode,
+                        start..end,
+                        unwritten,
+                        &mut blocks.start,
+                        clear,
+                    )
+                }
+                Mapping::Mapped(extent) => blocks.start = extent.end(),
+            }
+            if !keep_size && blocks.start > start {
+                inode.set_size(inode.size().max(bytes.end.min(self.vol.geo.bytes(blocks.start.0))));
+            }
+            step?;
+            self.commit_if_due(inode)?;
+        }
+        Ok(())
+    }
+}

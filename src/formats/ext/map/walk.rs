@@ -1,0 +1,78 @@
+//! What reading a block map yields.
+
+use rustc_hash::FxHashSet;
+
+use crate::allocator::{Cluster, Run};
+use crate::formats::ext::disk::extent::Extent;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::{FileBlock, Flaw};
+use crate::formats::ext::volume::Volume;
+
+#[derive(Clone, Copy, Debug)]
+pub enum Mapping {
+    Mapped(Extent),
+    /// No blocks up to here, at least.
+    Hole(FileBlock),
+}
+
+impl Mapping {
+    pub fn end(self) -> FileBlock {
+        match self {
+            Self::Mapped(extent) => extent.end(),
+            Self::Hole(end) => end,
+        }
+    }
+}
+
+/// All that a file's map holds, without the parts that are wrong.
+#[derive(Default)]
+pub struct Walk {
+    pub extents: Vec<Extent>,
+    /// Each index block, and how many blocks of data come before it.
+    pub index: Vec<(Cluster, u64)>,
+    pub flaw: Option<Flaw>,
+    pub data_blocks: u64,
+    pub(super) seen: FxHashSet<Cluster>,
+}
+
+impl Walk {
+    pub(super) fn note(&mut self, flaw: Flaw) {
+        self.flaw.get_or_insert(flaw);
+    }
+
+    pub(super) fn add_data(&mut self, vol: &Volume, extent: Extent) {
+        if extent.run.len == 0 || !vol.groups.is_ownable(extent.run) {
+            self.note("it points outside the volume or into its metadata");
+        } else if self.extents.last().is_some_and(|last| last.end() > extent.first) {
+            self.note("its extents overlap or are out of order");
+        } else if self.data_blocks >= vol.geo.all.len && !vol.geo.has(Features::SHARED_BLOCKS) {
+            self.note("it has more blocks than the volume");
+        } else {
+            self.data_blocks += extent.run.len;
+            match self.extents.last_mut() {
+                Some(last) if last.leads_to(extent) => last.run.len += extent.run.len,
+                _ => self.extents.push(extent),
+            }
+        }
+    }
+
+    /// Whether the walk may go into `block`.
+    pub(super) fn may_enter(&mut self, vol: &Volume, block: Cluster) -> bool {
+        if !vol.groups.is_ownable(Run::new(block, 1)) {
+            self.note("it points outside the volume or into its metadata");
+            false
+        } else if !self.seen.insert(block) {
+            self.note("its block map has a loop");
+            false
+        } else {
+            true
+        }
+    }
+
+    pub fn runs(&self) -> impl Iterator<Item = Run> {
+        self.extents
+            .iter()
+            .map(|extent| extent.run)
+            .chain(self.index.iter().map(|(block, _)| Run::new(*block, 1)))
+    }
+}

@@ -1,0 +1,203 @@
+//! An open volume: its cache, superblock and group descriptors. Every other part builds on it.
+
+use std::sync::Arc;
+
+use zerocopy::IntoBytes;
+
+use super::disk::descriptor::Pool;
+use super::disk::features::Features;
+use super::disk::geometry::Geometry;
+use super::disk::inode::Inode;
+use super::disk::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
+use super::disk::{Group, Ino};
+use super::groups::Groups;
+use crate::allocator::{Cluster, Run};
+use crate::cache::{Cache, Phase, Unit};
+use crate::device::Device;
+use crate::error::Result;
+use crate::fs::{Health, Options, State};
+use crate::text::human_size;
+
+pub struct Volume {
+    pub cache: Arc<Cache>,
+    pub options: Options,
+    pub sb: Superblock,
+    /// Whether `sb` has changes that the next commit must write.
+    pub superblock_is_stale: bool,
+    pub geo: Geometry,
+    pub groups: Groups,
+    pub health: Health,
+    pub safety: Safety,
+}
+
+/// How the volume survives a power cut.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Safety {
+    Phases,
+    /// A transaction is closed once it has `budget` blocks, which leaves room for any one step.
+    Journal {
+        budget: usize,
+    },
+    /// A repair or mkfs edits in place, since it may have no space for copies. It can run again.
+    None,
+}
+
+impl Volume {
+    pub fn new(
+        device: Arc<dyn Device>,
+        sb: Superblock,
+        geo: Geometry,
+        options: &Options,
+    ) -> Result<Self> {
+        let cache = Arc::new(Cache::new(device, geo.block_size, 0, options.cache_bytes));
+        Ok(Self {
+            groups: Groups::read(cache.clone(), geo)?,
+            cache,
+            options: options.clone(),
+            sb,
+            superblock_is_stale: false,
+            geo,
+            health: Health::default(),
+            safety: Safety::Phases,
+        })
+    }
+
+    /// Blocks that no file's data gets, so that a write to preallocated space or a punched hole
+    /// can grow an extent tree on a full volume.
+    pub fn tree_reserve(&self) -> u64 {
+        if self.geo.has(Features::EXTENT) { (self.geo.all.len / 100).min(1024) } else { 0 }
+    }
+
+    pub fn require_ownable(&self, inode: &Inode, run: Run) -> Result<()> {
+        match self.groups.is_ownable(run) {
+            true => Ok(()),
+            false => Err(inode
+                .damage(format_args!("it points at block {}, which no file may have", run.start))),
+        }
+    }
+
+    /// Reads a block of metadata that `inode` points at.
+    pub fn block(&self, inode: &Inode, block: Cluster) -> Result<Unit> {
+        self.require_ownable(inode, Run::new(block, 1))?;
+        self.cache.unit(self.geo.offset(block))
+    }
+
+    /// Writes a whole block of metadata that nothing on disk points at, or that a journal protects.
+    pub fn put_block(&self, block: Cluster, bytes: &[u8]) -> Result<()> {
+        self.cache.write(self.geo.offset(block), bytes, Phase::Prepare)
+    }
+
+    /// Keeps what comes next from overtaking what was done so far. A transaction needs no such help.
+    pub fn fence(&self) {
+        if self.safety == Safety::Phases {
+            self.cache.seal();
+        }
+    }
+
+    pub fn is_transaction_full(&self) -> bool {
+        matches!(self.safety, Safety::Journal { budget } if self.cache.open_metadata() >= budget)
+    }
+
+    /// Whether long work should store its inode and call `commit_midway`.
+    pub fn wants_commit_midway(&self) -> bool {
+        self.is_transaction_full() || self.cache.is_batch_full()
+    }
+
+    pub fn store_superblock(&mut self, phase: Phase) -> Result<()> {
+        self.sb.keep_checksum();
+        self.cache.amend(superblock::LOCATION, self.sb.as_bytes(), phase)
+    }
+
+    /// Turns on a feature that the next change relies on.
+    pub fn require_feature(&mut self, feature: Features) -> Result<()> {
+        if !self.sb.has(feature) {
+            self.sb.set_feature(feature, true);
+            self.store_superblock(Phase::Prepare)?;
+            self.fence();
+        }
+        Ok(())
+    }
+
+    pub fn mark_state(&mut self, state: State) -> Result<()> {
+        let now = self.options.clock.now().secs as u32;
+        let mut bits = self.sb.state.get();
+        if matches!(self.safety, Safety::Journal { .. }) {
+            self.sb.set_feature(Features::NEEDS_RECOVERY, state == State::InUse);
+        } else if state == State::Clean && !self.health.unclean {
+            bits |= STATE_CLEAN;
+        } else {
+            bits &= !STATE_CLEAN;
+        }
+        if state == State::NeedsCheck {
+            bits |= STATE_ERRORS;
+        }
+        self.sb.state.set(bits);
+        self.sb.write_time.set(now);
+        self.sb.keep_checksum();
+        self.cache.write_through(superblock::LOCATION, self.sb.as_bytes())
+    }
+
+    /// What is missing, if the image is shorter than its volume.
+    pub fn truncation(&self) -> Option<String> {
+        let (has, needs) = (self.cache.device().size(), self.geo.offset(self.geo.all.end()));
+        (has < needs).then(|| {
+            format!(
+                "the image is cut short: it holds {} of a volume of {}",
+                human_size(has),
+                human_size(needs)
+            )
+        })
+    }
+
+    pub fn why_read_only(&self) -> Option<String> {
+        let external = self.sb.has_external_journal();
+        (self.geo.features.why_read_only())
+            .or_else(|| self.truncation())
+            .or_else(|| external.then(|| "the volume's journal is on another device".into()))
+            .or_else(|| {
+                (self.sb.creator_os.get() == 1)
+                    .then(|| "the volume has the Hurd's inode layout".into())
+            })
+    }
+
+    /// The inodes that the volume itself owns, apart from the resize inode.
+    pub fn system_inodes(&self) -> Vec<Ino> {
+        let when = |feature, number: u32| if self.geo.has(feature) { number } else { 0 };
+        let numbers = [
+            Ino::BAD_BLOCKS.0,
+            when(Features::HAS_JOURNAL, self.sb.journal_inode.get()),
+            when(Features::ORPHAN_FILE, self.sb.orphan_file_inode.get()),
+            when(Features::QUOTA, self.sb.quota_inodes[0].get()),
+            when(Features::QUOTA, self.sb.quota_inodes[1].get()),
+            when(Features::QUOTA, self.sb.project_quota_inode.get()),
+        ];
+        numbers.into_iter().filter(|number| *number != 0).map(Ino).collect()
+    }
+
+    /// `tune2fs -j` on a mounted volume makes the journal an ordinary file, `/.journal`.
+    pub fn visible_journal(&self) -> Option<Ino> {
+        Some(Ino(self.sb.journal_inode.get()))
+            .filter(|ino| self.geo.has(Features::HAS_JOURNAL) && *ino >= self.geo.first_inode)
+    }
+
+    /// Writes the superblock and the descriptors to every place that holds them, the primary
+    /// superblock last, so that it is there only if the rest is.
+    pub fn write_superblocks(&mut self) -> Result<()> {
+        self.groups.write_backups()?;
+        self.sb.set_free_blocks(self.groups.free(Pool::Blocks));
+        self.sb.free_inodes.set(self.groups.free(Pool::Inodes) as u32);
+        self.sb.set_feature(Features::NEEDS_RECOVERY, false);
+        let geo = self.geo;
+        for group in
+            geo.each_group().skip(1).filter(|group| geo.has_superblock(*group)).chain([Group(0)])
+        {
+            if self.sb.revision.get() > 0 {
+                self.sb.group.set(group.0.min(u16::MAX.into()) as u16);
+            }
+            self.sb.set_checksum();
+            let phase = if group.0 == 0 { Phase::Free } else { Phase::Prepare };
+            self.cache.amend(geo.superblock_offset(group), self.sb.as_bytes(), phase)?;
+        }
+        self.cache.flush()
+    }
+}
