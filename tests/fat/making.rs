@@ -43,3 +43,18 @@ fn what_cannot_be_made_is_refused_with_the_way_out() {
     mkfs(&["fat16", "--size", "64M", "--label", "twelve chars"]).fails_with(&["11 ASCII"]);
     assert!(!scratch.path("i").exists());
 }
+
+#[test]
+fn floppies_have_the_parameters_that_mformat_gives() {
+    let scratch = Scratch::new();
+    let sizes = [160, 180, 320, 360, 720, 1200, 1440].map(|size| (size, format!("-f {size}")));
+    let japanese = (1232, "-t77 -h2 -s8 -S3 -c1 -r6 -L2 -m0xfe".into());
+    for (size, shape) in sizes.into_iter().chain([japanese]) {
+        let script = format!(
+            "rm -f ours theirs; mformat -C {shape} -i theirs ::
+            $PLATTERFS mkfs --type fat12 --size {size}K ours"
+        );
+        scratch.sh(&script).ok();
+        assert_eq!(scratch.read("ours")[11..36], scratch.read("theirs")[11..36], "{size}K");
+    }
+}

@@ -154,3 +154,95 @@ fn a_truncated_image_gives_what_it_has() {
     image.scratch.platterfs(&["cat", IMAGE, "/docs/a long name.txt"]).fails_with(&["image ends"]);
     image.platterfs(&["fsck", "--repair"]).exits(4);
 }
+
+#[test]
+fn a_small_atari_volume_has_the_width_that_its_files_show() {
+    for (kibibytes, bits) in [(720, "12"), (4096, "16")] {
+        let image = Image::new(("-A", kibibytes), &[]);
+        // fsck.fat looks for a label even where mkfs.fat -A puts none.
+        let objections = || image.scratch.sh("fsck.fat -An disk.img | grep -v ' files, '").text();
+        let at_first = objections();
+        // With one cluster in use, the table is also a sound one of the other width.
+        for (name, len) in [("ONE", 1), ("TWO", 1), ("LONG", 300_000)] {
+            image.scratch.write(name, noise(1, len));
+            image.scratch.platterfs(&["put", IMAGE, name, "/"]).ok();
+            assert_eq!(image.platterfs(&["info", "--json"]).json()["type"], format!("fat{bits}"));
+            assert!(image.as_we_read()[name] == noise(1, len));
+            assert_eq!(objections(), at_first);
+        }
+        image.platterfs(&["fsck"]).exits(0);
+    }
+}
+
+#[test]
+fn a_volume_of_uncertain_width_is_not_written() {
+    let image = Image::new(("-A", 4096), &[]);
+    image.scratch.write("DATA", noise(1, 9000));
+    image.scratch.platterfs(&["put", IMAGE, "DATA", "/"]).ok();
+    image.link(3, 0);
+    let before = image.scratch.read(IMAGE);
+    image.scratch.platterfs(&["put", IMAGE, "DATA", "/MORE"]).fails_with(&["12 or 16 bits"]);
+    image.platterfs(&["fsck", "--repair"]).exits(8).fails_with(&["12 or 16 bits"]);
+    assert!(image.scratch.read(IMAGE) == before);
+}
+
+#[test]
+fn japanese_floppies_are_read() {
+    let mut image =
+        Image::new(("-S1024 -s1 -r192 -M0xfe -a", 1232), &[("LONGNAME.X", noise(1, 9000))]);
+    let at = image.entry("LONGNAMEX");
+    image.patch(0, &[[0xeb, 0x1c, 0x90].as_slice(), &[0; 1021]].concat());
+    image.patch(at, b"\x83\x5c\x83\x74\x83\x67  ");
+    image.files = [("ソフト.X".into(), noise(1, 9000))].into();
+    image.platterfs(&["fsck"]).exits(0);
+    let files = assert_usable(&image);
+
+    image.patch(0, b"\x60\x1cHudson soft 2.00\x04\x00\x01\x02\x00\x01\x00\xc0\x04\xd0\xfe\x02");
+    assert_same(&image.as_we_read(), &files);
+    image.patch(at, b"LongNameX  \x20OfMore\0\0\0\0");
+    assert!(
+        image.scratch.platterfs(&["cat", IMAGE, "/LongNameOfMore.X"]).stdout == files["ソフト.X"]
+    );
+    image.platterfs(&["fsck"]).exits(0);
+    image.scratch.platterfs(&["put", IMAGE, "new", "/"]).fails_with(&["Human68k"]);
+}
+
+#[test]
+fn a_cluster_size_of_0_means_256_sectors_if_the_fat_agrees() {
+    let image = sample(("-a -F16 -S1024 -s128", 600_000));
+    for field in [14, 22, 32] {
+        let len = if field == 32 { 4 } else { 2 };
+        image.patch(field, &(image.number(field, len) * 2).to_le_bytes()[..len as usize]);
+    }
+    image.patch(11, &[0, 2, 0]);
+    assert_usable(&image);
+    image.platterfs(&["fsck"]).exits(0);
+
+    for shape in [FLOPPY, ("-a -F16 -s128", 600_000)] {
+        let image = sample(shape);
+        image.patch(13, &[0]);
+        image.platterfs(&["fsck", "--repair"]).exits(8);
+    }
+}
+
+#[test]
+fn a_long_name_needs_no_nul_before_its_padding() {
+    let image = Image::new(FLOPPY, &[("index.html", noise(1, 10))]);
+    image.patch(image.entry("INDEX~1 HTM") - 8, &[0xff; 2]);
+    assert_usable(&image);
+}
+
+#[test]
+fn files_after_an_end_mark_are_not_written_over() {
+    let names = ["DIR/HOLE", "DIR/SECOND", "DIR/EMPTY"];
+    let files = names.map(|name| (name, noise(1, if name == names[1] { 900 } else { 0 })));
+    let mut image = Image::new(FLOPPY, &files);
+    image.patch(image.entry("HOLE       "), &[0; 32]);
+    image.files.remove(names[0]);
+    image
+        .scratch
+        .platterfs(&["put", IMAGE, "source/DIR/HOLE", "/DIR/NEW"])
+        .fails_with(&["end mark", "repair"]);
+    image.scratch.platterfs(&["rm", "-r", IMAGE, "/DIR"]).fails_with(&["end mark"]);
+    assert_same(&image.mend(&["dirty", "entries-after-end", "leaked"]), &image.files);
+}

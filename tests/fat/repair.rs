@@ -212,3 +212,30 @@ fn flags_counts_and_labels_are_corrected() {
         assert_same(&image.mend(&[kind]), &image.files);
     }
 }
+
+#[test]
+fn names_of_double_byte_code_pages_survive_a_repair() {
+    // Each has a second byte that looks like a backslash or a bar: Shift-JIS, GBK and Big5.
+    let names: [&[u8]; 3] = [b"\xb1\x83\x5c\x83\x7c", b"\xfd\x5c", b"\xb3\x5c\xa5\x5c"];
+    for name in names {
+        let image = sample(("-F16 -s1 -n LABEL", 8192));
+        let places = [image.entry(ONE), image.table(2), 43];
+        places.iter().for_each(|at| image.patch(*at, name));
+        let before = image.scratch.read(IMAGE);
+        image.patch(37, &[1]);
+        image.platterfs(&["fsck", "--repair"]).exits(1);
+        assert!(image.scratch.read(IMAGE) == before);
+    }
+}
+
+#[test]
+fn a_label_that_is_padded_with_nuls_is_kept() {
+    for in_root in [false, true] {
+        let image = sample(("-n BOOTDRV", 1440));
+        image.patch(if in_root { image.table(2) } else { 43 } + 7, &[0; 4]);
+        let said = image.platterfs(&["fsck"]).exits(4).text();
+        assert!(said.contains(if in_root { "NULs" } else { r"BOOTDRV\x00" }), "{said}");
+        assert_same(&image.mend(&["label"]), &image.files);
+        assert_eq!(image.scratch.tool("fatlabel", &[IMAGE]).ok(), "BOOTDRV\n");
+    }
+}

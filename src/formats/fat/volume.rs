@@ -9,7 +9,7 @@ use zerocopy::IntoBytes;
 use super::dir::index::Index;
 use super::dir::pending::Pending;
 use super::dir::slots::{DirLocation, Directory, read_entry};
-use super::disk::boot::Boot;
+use super::disk::boot::{Boot, Dialect};
 use super::disk::codepage::Codepage;
 use super::disk::entry::{END, Entry, SLOT};
 use super::disk::geometry::Geometry;
@@ -80,7 +80,11 @@ impl Volume {
         device: Arc<dyn Device>,
         options: &Options,
     ) -> Result<Self> {
-        let codepage = Codepage::new(options.fallbacks.codepage)?;
+        let codepage = match options.fallbacks.codepage {
+            _ if boot.dialect == Dialect::X68000 => Codepage::Human68k,
+            437 if boot.is_japanese() => Codepage::new(932)?,
+            number => Codepage::new(number)?,
+        };
         let disputed = boot.conflicting_backup(&*device).is_some();
         let (geometry, present) = (boot.geometry, device.size());
         let unit = geometry.unit_size() as usize;
@@ -89,6 +93,8 @@ impl Volume {
         let read_only = if present < geometry.end() {
             let (present, size) = (human_size(present), human_size(geometry.size));
             Some(format!("the image is truncated: it holds {present} of a volume of {size}"))
+        } else if let Some(obstacle) = boot.write_obstacle() {
+            Some(format!("{obstacle}: copy the files to a new volume to change them"))
         } else {
             let lost = "the boot sector is damaged, and its backup is in use: run `platterfs fsck --repair`";
             (boot.source == Match::Backup).then(|| lost.into())

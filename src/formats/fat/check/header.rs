@@ -114,6 +114,10 @@ impl Header {
                     printable(name::label_text(&label, volume.codepage).as_bytes())
                 ),
             });
+            let in_boot_text = match in_boot_text == in_root_text {
+                true => format!("it spelt \"{}\"", in_boot.escape_ascii()),
+                false => in_boot_text,
+            };
             let message = format!(
                 "the root directory has {in_root_text}, but the boot sector has {in_boot_text}; \
                  repair follows the root directory"

@@ -5,7 +5,6 @@ use std::ops::{ControlFlow, Range};
 use zerocopy::IntoBytes;
 
 use super::lost::{self, is_lost};
-use super::slots::is_well_formed;
 use super::survey::{CrossLink, Dots, EntryAt, Survey};
 use crate::allocator::{AllocRequest, Cluster, Run};
 use crate::cache::Phase;
@@ -93,13 +92,18 @@ fn unshare(
     volume.flush_if_full()
 }
 
-/// Of the entries after an end mark, brings back those that explain lost clusters.
+/// Of the entries after an end mark, brings back those that explain lost clusters, empty files
+/// and a label.
 fn recover_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
     let (directory, mut assembler, mut kept) =
         (volume.directory(dir)?, Assembler::default(), Vec::new());
     directory.scan(&volume.cache, end, |slot, _, entry| {
         let named = assembler.feed(slot, entry).map(|(slots, _)| slots);
-        kept.extend(named.filter(|_| is_well_formed(entry) && is_lost(lost, volume.first(entry))));
+        let is_label = entry.is_label() && dir == volume.geometry.root;
+        let first = volume.first(entry);
+        let is_empty = !entry.is_dir() && entry.len() == 0 && first == Cluster(0);
+        let is_live = entry.is_well_formed() && (is_empty || is_lost(lost, first));
+        kept.extend(named.or(is_label.then_some(slot..slot + 1)).filter(|_| is_live));
         ControlFlow::Continue(())
     })?;
     let mut next = end;

@@ -20,7 +20,7 @@ use self::survey::Survey;
 use super::disk::boot::Boot;
 use super::volume::Volume;
 use crate::device::Device;
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::formats::census::Fault;
 use crate::fs::{Options, Progress, Report, Severity};
 use crate::text::human_size;
@@ -40,6 +40,9 @@ pub fn check(
     let report = survey.report.clone();
     if !options.writable || report.is_clean() {
         return Ok(report);
+    }
+    if let Some(obstacle) = survey.volume.boot.write_obstacle() {
+        return Err(Error::Unsupported(format!("a repair could do harm, because {obstacle}")));
     }
     for _ in 0..MAX_ROUNDS {
         if !mend::next_step(survey)? {

@@ -25,20 +25,7 @@ fn is_bad_name(name: &ShortName, codepage: Codepage) -> bool {
     if name.iter().all(|byte| (b' '..0x80).contains(byte)) {
         return name[0] == b' ' || name.iter().any(|byte| bad(char::from(*byte)));
     }
-    // The second byte of a character may look like a forbidden one.
-    let mut text = String::new();
-    codepage.decode(&name::unescaped(*name), &mut text);
-    name[0] == b' ' || text.contains(bad)
-}
-
-/// Whether a slot in use looks like something that a driver wrote.
-pub fn is_well_formed(entry: &Entry) -> bool {
-    let legible = || name::unescaped(entry.name).iter().all(|byte| *byte >= b' ');
-    if entry.is_long() {
-        *entry == entry.tidied_long()
-    } else {
-        entry.attributes < 0x40 && legible()
-    }
+    name[0] == b' ' || !codepage.any_reading(&name::unescaped(*name), |text| !text.contains(bad))
 }
 
 struct Scan<'a> {
@@ -99,7 +86,8 @@ pub fn check(
     })?;
     scan.drop_orphans(0);
     if let Some(end) = end.filter(|_| hides_something) {
-        let message = "there are entries after its end mark; repair keeps those that own clusters";
+        let message =
+            "there are entries after its end mark; repair brings back those that are files";
         scan.survey.note(path, "entries-after-end", Harmless, message);
         scan.survey.work.tails.push((scan.dir(), end));
     }
@@ -140,10 +128,11 @@ impl Scan<'_> {
         let path = EntryPath::In(self.number, slots.end - 1);
         self.drop_orphans(slots.len() - 1);
         let mut untidy: Vec<_> =
-            self.parts.drain(..).filter(|(_, part)| !is_well_formed(part)).collect();
+            self.parts.drain(..).filter(|(_, part)| !part.is_well_formed()).collect();
         untidy.iter_mut().for_each(|(_, part)| *part = part.tidied_long());
         let hidden = entry.case & NO_SHORT_NAME != 0;
-        if hidden && slots.len() == 1 {
+        let is_continued = matches!(self.survey.volume.codepage, Codepage::Human68k);
+        if hidden && !is_continued && slots.len() == 1 {
             let mut entry = entry;
             entry.case &= !NO_SHORT_NAME;
             untidy.push((at, entry));
@@ -161,7 +150,7 @@ impl Scan<'_> {
                 "its short name is not legal; repair gives it another",
             );
             self.survey.work.renames.push((self.dir(), slots));
-        } else if !hidden {
+        } else if !hidden && !is_continued {
             self.short_names.push((entry.name, slots.end - 1, slots.start));
         }
         self.nodes.push(EntryAt { path, at, entry });
@@ -192,13 +181,18 @@ impl Scan<'_> {
             self.survey.work.patches.push((at, entry));
         } else if !in_root
             || entry.is_dir()
-            || !self.has_label && !is_legal_label(&entry, self.survey.volume.codepage)
+            || !self.has_label && !is_legal_label(&padded(entry), self.survey.volume.codepage)
         {
             let message =
                 "it has a volume label that is illegal or out of place; repair removes it";
             self.survey.note(self.path, "label", Harmless, message);
             self.delete(at, entry);
         } else {
+            if !self.has_label && padded(entry) != entry {
+                let message = "its volume label is padded with NULs; repair pads it with spaces";
+                self.survey.note(self.path, "label", Harmless, message);
+                self.survey.work.patches.push((at, padded(entry)));
+            }
             self.has_label = true;
         }
     }
@@ -231,9 +225,15 @@ impl Scan<'_> {
 }
 
 fn is_legal_label(label: &Entry, codepage: Codepage) -> bool {
-    let text = name::label_text(&label.name, codepage);
-    is_well_formed(label)
-        && !text.is_empty()
-        && !text.starts_with(' ')
-        && text.chars().all(name::is_label_char)
+    let is_legal = |text: &str| text.chars().all(name::is_label_char);
+    label.is_well_formed()
+        && label.name[0] != b' '
+        && codepage.any_reading(&name::unescaped(label.name), is_legal)
+}
+
+/// The label with spaces after it in place of NULs.
+fn padded(mut label: Entry) -> Entry {
+    let len = name::unpadded(&label.name).len();
+    label.name[len..].fill(b' ');
+    label
 }

@@ -5,7 +5,7 @@ use std::collections::VecDeque;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::paths::{EntryPath, Paths};
-use super::slots::{self, is_well_formed};
+use super::slots;
 use super::survey::{Dots, EntryAt, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
@@ -34,7 +34,7 @@ fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<boo
         return Ok(is_first || volume.first(&head[0]) != cluster);
     }
     let live = || head.iter().take_while(|entry| entry.name[0] != END).filter(|e| !e.is_free());
-    let malformed = live().filter(|entry| !is_well_formed(entry)).count();
+    let malformed = live().filter(|entry| !entry.is_well_formed()).count();
     Ok(malformed * 2 <= live().count() || !is_first && malformed <= TOLERATED)
 }
 

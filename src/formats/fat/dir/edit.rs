@@ -13,7 +13,7 @@ use super::slots::read_entry;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::device::{ByteOffset, SECTOR};
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::formats::fat::disk::entry::{
     self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot,
 };
@@ -93,6 +93,7 @@ impl Volume {
             index.get(&key).is_some() || self.pending.is_vacated(dir, &key)
         });
         if let Some(end) = index.stale_tail {
+            self.ensure_no_hidden_files(dir, end)?;
             self.clear_tail(dir, end)?;
         }
         drop(index);
@@ -106,6 +107,25 @@ impl Volume {
                 grown => return grown.map(|()| NewName { dir, slots, spelling }),
             }
         }
+    }
+
+    /// Fails if an entry after the end mark has clusters. Windows hides such a file, but Linux and
+    /// fsck.fat do not, so it may be in use.
+    fn ensure_no_hidden_files(&self, dir: Cluster, end: Slot) -> Result<()> {
+        let mut firsts = Vec::new();
+        self.directory(dir)?.scan(&self.cache, end, |_, _, entry| {
+            firsts.extend((entry.is_node() && entry.is_well_formed()).then(|| self.first(entry)));
+            ControlFlow::Continue(())
+        })?;
+        let mut reader = self.table.reader();
+        for first in firsts {
+            if self.geometry.clusters.contains(first) && reader.value(first)? != 0 {
+                let at = self.directory(dir)?.position(end);
+                let what = "files follow this end mark; a repair brings them back";
+                return Err(Error::damage(format_args!("the directory slot at byte {at}"), what));
+            }
+        }
+        Ok(())
     }
 
     /// Makes every slot from `end` on an end mark.
@@ -212,6 +232,9 @@ impl Volume {
         let dir = self.dir_of(node)?;
         if self.directory(dir)?.find(&self.cache, 0, |_| Some(()))?.is_some() {
             return Err(Errno::NOTEMPTY.into());
+        }
+        if let Some(end) = self.index(dir)?.stale_tail {
+            self.ensure_no_hidden_files(dir, end)?;
         }
         // What was moved out of it must have its new name before the old one is out of reach.
         self.seal_if(|pending| pending.vacated.contains_key(&dir));

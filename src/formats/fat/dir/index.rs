@@ -33,7 +33,7 @@ pub struct Index {
 /// The keys under which an entry is found.
 pub fn keys(entry: &Entry, long: &[u16], codepage: Codepage) -> Vec<Key> {
     let mut keys = vec![Key::of_short(&entry.name, codepage)];
-    if !long.is_empty() {
+    if !long.is_empty() || matches!(codepage, Codepage::Human68k) {
         keys.push(Key::new(&name::text(entry, long, codepage)));
         keys.dedup();
     }

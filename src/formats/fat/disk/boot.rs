@@ -2,24 +2,44 @@
 
 use zerocopy::IntoBytes;
 
-use super::geometry::{Geometry, SECTOR_SIZES};
-use super::parameters::{BACKUP_SECTOR, BASE, FsInfo, INFO_SECTOR, Identity, Parameters32, field};
+use super::floppy::Floppy;
+use super::geometry::{Geometry, SECTOR_SIZES, is_for_pc};
+use super::parameters::{
+    BACKUP_SECTOR, BASE, FsInfo, HudsonParameters, INFO_SECTOR, Identity, Parameters, Parameters32,
+    field,
+};
+use super::small;
 use super::width::Width;
 use crate::device::{ByteOffset, Device, SECTOR};
 use crate::error::{Error, Result};
 use crate::fs::Match;
+
+/// The 68000's short branch, with which Atari and X68000 boot sectors start.
+const BRANCH: u8 = 0x60;
+
+/// Whose conventions a boot sector follows.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dialect {
+    Pc,
+    /// It has no parameters. The size and the start of the FAT give a standard floppy format.
+    Bare,
+    X68000,
+}
 
 #[derive(Clone)]
 pub struct Boot {
     pub sector: [u8; SECTOR],
     pub geometry: Geometry,
     pub source: Match,
+    pub dialect: Dialect,
+    /// What is uncertain about the geometry, if anything.
+    pub guess: Option<&'static str>,
 }
 
 impl Boot {
     /// Reads the boot sector, or its backup if only that makes sense.
     pub fn read(device: &dyn Device) -> Result<Self> {
-        let fits = |boot: &Self| boot.geometry.end() <= device.size();
+        let fits = |boot: &Self| boot.geometry.end() <= device.size() && boot.guess.is_none();
         let primary = Self::read_at(device, 0, Match::Primary);
         if primary.as_ref().is_ok_and(fits) {
             return primary;
@@ -51,10 +71,47 @@ impl Boot {
         }
         let mut sector = [0; SECTOR];
         device.read_at(at, &mut sector).map_err(|e| Error::io("cannot read the boot sector", e))?;
-        let guess = |fault| {
-            Geometry::of_bare_floppy(device).filter(|_| at == 0).ok_or_else(|| damage(fault))
+        let (geometry, dialect) = match Geometry::parse(&sector) {
+            Ok(geometry) if sector[0] == BRANCH && sector[2..].starts_with(b"X68") => {
+                (geometry, Dialect::X68000)
+            }
+            Ok(geometry) => (geometry, Dialect::Pc),
+            Err(fault) if at > 0 => return Err(damage(fault)),
+            Err(fault) => foreign_floppy(device, &sector).ok_or_else(|| damage(fault))?,
         };
-        Ok(Self { geometry: Geometry::parse(&sector).or_else(guess)?, sector, source })
+        let mut boot = Self { sector, geometry, source, dialect, guess: None };
+        boot.settle_width(device);
+        let Geometry { cluster_size, sector_size, clusters, width, .. } = boot.geometry;
+        if cluster_size / sector_size == 256 && geometry.capacity(width) >= 2 * clusters.len {
+            boot.guess = Some("the cluster size of 0 sectors may mean 256, or may be damage");
+        }
+        Ok(boot)
+    }
+
+    fn settle_width(&mut self, device: &dyn Device) {
+        let stated = self.identity().map(|identity| identity.type_name);
+        let states = |name: &[u8]| stated.is_some_and(|stated| stated.starts_with(name));
+        if self.geometry.width != Width::Fat12 || self.dialect != Dialect::Pc || states(b"FAT12") {
+            return;
+        }
+        let Some((width, is_sure)) = small::width_of(device, &self.geometry) else { return };
+        let is_usual = width == Width::Fat12 && is_for_pc(&self.sector) && !states(b"FAT16");
+        self.geometry.width = width;
+        if !is_sure && !is_usual {
+            self.guess = Some("the FAT may have 12 or 16 bits, and the files fit neither well");
+        }
+    }
+
+    /// Why neither a change nor a repair may be made.
+    pub fn write_obstacle(&self) -> Option<&'static str> {
+        let foreign = "Human68k keeps parts of names where other systems keep times";
+        self.guess.or((self.dialect == Dialect::X68000).then_some(foreign))
+    }
+
+    /// Whether short names are Shift-JIS, unless the user says otherwise.
+    pub fn is_japanese(&self) -> bool {
+        let is_pc98 = self.geometry.size == u64::from(Floppy::JAPANESE) << 10;
+        self.dialect == Dialect::X68000 || self.dialect == Dialect::Bare && is_pc98
     }
 
     /// This sector with its references to FSInfo and the backup put right, if one of them is lost
@@ -94,6 +151,7 @@ impl Boot {
     /// Absent on old floppies, which have boot code in its place.
     pub fn identity(&self) -> Option<Identity> {
         Some(field::<Identity>(&self.sector, self.identity_at()))
+            .filter(|_| self.dialect == Dialect::Pc)
             .filter(|found| matches!(found.signature, Identity::WITH_SERIAL | Identity::WITH_LABEL))
     }
 
@@ -106,4 +164,24 @@ impl Boot {
     pub fn is_dirty(&self) -> bool {
         self.state().is_some_and(|state| state & Identity::DIRTY != 0)
     }
+}
+
+/// The geometry of a floppy whose boot sector has no parameters of the PC's kind. The media byte
+/// that starts its FAT must bear it out.
+fn foreign_floppy(device: &dyn Device, sector: &[u8; SECTOR]) -> Option<(Geometry, Dialect)> {
+    let confirm = |base: Parameters| {
+        let (mut sector, mut head) = ([0; SECTOR], [0; 3]);
+        sector[..BASE].copy_from_slice(base.as_bytes());
+        let geometry = Geometry::parse(&sector).ok().filter(|found| found.width == Width::Fat12)?;
+        device.read_at(geometry.table_start, &mut head).ok()?;
+        (head == [base.media, 0xff, 0xff]).then_some(geometry)
+    };
+    let hudson: HudsonParameters = field(sector, 0);
+    let floppy = Floppy::of_size(device.size()).filter(|floppy| floppy.may_be_bare());
+    let bare = || confirm(floppy?.parameters());
+    if hudson.branch[0] != BRANCH {
+        return Some((bare()?, Dialect::Bare));
+    }
+    let is_japanese = floppy.is_some_and(|floppy| floppy.kibibytes == Floppy::JAPANESE);
+    Some((confirm(hudson.into()).or_else(|| bare().filter(|_| is_japanese))?, Dialect::X68000))
 }

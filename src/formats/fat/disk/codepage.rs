@@ -26,6 +26,8 @@ const OTHERS: [(u16, &Encoding); 13] = [
 pub enum Codepage {
     Dos(&'static TableType),
     Windows(&'static Encoding),
+    /// Shift-JIS, with base names of up to 18 bytes.
+    Human68k,
 }
 
 impl Codepage {
@@ -41,11 +43,25 @@ impl Codepage {
         })
     }
 
+    /// Whether `bytes` pass `test` as text in this code page, or in one whose characters have two
+    /// bytes. A volume does not record its code page, and a second byte may look like `\` or `|`.
+    pub fn any_reading(self, bytes: &[u8], test: impl Fn(&str) -> bool) -> bool {
+        let mut text = String::new();
+        self.decode(bytes, &mut text);
+        let mut double_byte = OTHERS.iter().filter(|(_, encoding)| !encoding.is_single_byte());
+        test(&text)
+            || double_byte.any(|(_, encoding)| {
+                let text = encoding.decode_without_bom_handling_and_without_replacement(bytes);
+                text.is_some_and(|text| test(&text))
+            })
+    }
+
     /// Bytes that mean nothing become U+FFFD.
     pub fn decode(self, bytes: &[u8], text: &mut String) {
         match self {
             _ if bytes.is_ascii() => text.extend(bytes.iter().copied().map(char::from)),
             Self::Dos(table) => text.push_str(&table.decode_string_lossy(bytes)),
+            Self::Human68k => Self::Windows(encoding_rs::SHIFT_JIS).decode(bytes, text),
             Self::Windows(encoding) => {
                 text.push_str(&encoding.decode_without_bom_handling(bytes).0)
             }
@@ -58,6 +74,7 @@ impl Codepage {
             Self::Dos(table) => (0x80..=0xff)
                 .find(|byte| table.decode_char_checked(*byte) == Some(c))
                 .map(|b| vec![b]),
+            Self::Human68k => None,
             Self::Windows(encoding) => {
                 let text = c.to_string();
                 let (bytes, _, failed) = encoding.encode(&text);

@@ -1,9 +1,10 @@
 //! The 32-byte slots of a directory: short entries, and the parts of long names before them.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
 use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, transmute};
 
 use super::width::Width;
 use crate::allocator::Cluster;
@@ -17,6 +18,8 @@ pub const MAX_READ_SLOTS: Slot = 4 * MAX_SLOTS;
 /// First bytes that mark a slot as the end of its directory, and as deleted.
 pub const END: u8 = 0;
 pub const DELETED: u8 = 0xe5;
+/// Stands for a first byte of 0xe5, which would mean "deleted".
+pub const ESCAPED_E5: u8 = 0x05;
 pub const MAX_LONG_SLOTS: Slot = 20;
 const UNITS_PER_SLOT: usize = 13;
 /// Where the UTF-16 units of a long-name slot lie.
@@ -31,7 +34,7 @@ pub type ShortName = [u8; 11];
 pub const DOT: ShortName = *b".          ";
 pub const DOT_DOT: ShortName = *b"..         ";
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Entry {
     pub name: ShortName,
@@ -105,6 +108,12 @@ impl Entry {
         }
     }
 
+    /// The X68000 keeps up to ten more bytes of the base name where later systems keep times.
+    pub fn name_continuation(&self) -> &[u8] {
+        let field = &self.as_bytes()[offset_of!(Self, case)..offset_of!(Self, modified)];
+        &field[..field.iter().position(|byte| *byte <= b' ').unwrap_or(field.len())]
+    }
+
     /// This node under the name of `other`.
     pub fn named_as(self, other: &Self) -> Self {
         self.named(other.name, other.case)
@@ -121,6 +130,15 @@ impl Entry {
         let mut dot = Self { name, attributes, case: 0, first_high: zero, size: U32::ZERO, ..self };
         dot.set_first(width, target);
         dot
+    }
+
+    /// Whether a slot in use looks like something that a driver wrote.
+    pub fn is_well_formed(&self) -> bool {
+        if self.is_long() {
+            return *self == self.tidied_long();
+        }
+        let text = self.name.strip_prefix(&[ESCAPED_E5]).unwrap_or(&self.name);
+        self.attributes < 0x40 && text.iter().all(|byte| *byte >= b' ')
     }
 
     /// A long-name slot with the fields that must be zero cleared.
@@ -175,7 +193,12 @@ impl Assembler {
         if previous != 1 || self.checksum != checksum(&entry.name) {
             return Some((slot..slot + 1, &[]));
         }
-        let len = self.units.iter().position(|unit| *unit == 0).unwrap_or(self.units.len());
+        // Some makers leave out the NUL before the padding.
+        let len = self
+            .units
+            .iter()
+            .position(|unit| matches!(unit, 0 | 0xffff))
+            .unwrap_or(self.units.len());
         Some((slot + 1 - slots_for(self.units.len())..slot + 1, &self.units[..len]))
     }
 

@@ -1,12 +1,15 @@
 //! The standard floppy formats.
 
+use zerocopy::FromZeros;
+
+use super::parameters::Parameters;
+
 /// All have one reserved sector and two FATs.
 pub struct Floppy {
     pub kibibytes: u16,
     pub sector_size: u16,
     pub cluster_sectors: u8,
     pub root_slots: u16,
-    #[expect(dead_code)]
     pub table_sectors: u16,
     pub media: u8,
     pub track_sectors: u16,
@@ -47,6 +50,25 @@ impl Floppy {
     /// The format that has `size` bytes.
     pub fn of_size(size: u64) -> Option<&'static Self> {
         FLOPPIES.iter().find(|floppy| u64::from(floppy.kibibytes) << 10 == size)
+    }
+
+    /// Whether disks of this format exist without parameters: those of DOS 1 and of the PC-98.
+    pub fn may_be_bare(&self) -> bool {
+        self.kibibytes <= 360 || self.kibibytes == Self::JAPANESE
+    }
+
+    pub fn parameters(&self) -> Parameters {
+        Parameters {
+            sector_size: self.sector_size.into(),
+            cluster_sectors: self.cluster_sectors,
+            reserved_sectors: 1.into(),
+            copies: 2,
+            root_slots: self.root_slots.into(),
+            sectors_16: (self.kibibytes * (1024 / self.sector_size)).into(),
+            media: self.media,
+            table_sectors_16: self.table_sectors.into(),
+            ..Parameters::new_zeroed()
+        }
     }
 
     pub fn cluster_size(&self) -> u64 {

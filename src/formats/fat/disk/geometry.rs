@@ -1,20 +1,15 @@
 //! Where the parts of a volume lie, as its boot sector says.
 
 use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromZeros, IntoBytes};
 
 use super::entry::SLOT;
 use super::parameters::{BASE, Parameters, Parameters32, field};
 use super::width::Width;
 use crate::allocator::{Cluster, Run};
-use crate::device::{ByteOffset, Device, SECTOR};
+use crate::device::{ByteOffset, SECTOR};
 use crate::formats::fat_shared::chain::Heap;
 
 pub const FIRST_CLUSTER: Cluster = Cluster(2);
-/// The floppies of DOS 1, which have no parameters: media byte, sectors, sectors a cluster, root
-/// entries, sectors a FAT.
-const BARE_FLOPPIES: [(u8, u16, u8, u16, u16); 4] =
-    [(0xfe, 320, 1, 64, 1), (0xfc, 360, 1, 64, 2), (0xff, 640, 2, 112, 1), (0xfd, 720, 2, 112, 2)];
 pub const SECTOR_SIZES: [u64; 7] = [512, 1024, 2048, 4096, 8192, 16384, 32768];
 
 /// Where everything is. Sizes are in bytes.
@@ -78,29 +73,9 @@ impl Geometry {
         if parent == self.root { Cluster(0) } else { parent }
     }
 
-    /// Such a floppy is known by its size, and by the media byte that starts its FAT.
-    pub fn of_bare_floppy(device: &dyn Device) -> Option<Self> {
-        let mut head = [0; 3];
-        device.read_at(SECTOR as u64, &mut head).ok()?;
-        let &(media, sectors, cluster_sectors, root_slots, table_sectors) =
-            BARE_FLOPPIES.iter().find(|floppy| {
-                head == [floppy.0, 0xff, 0xff]
-                    && device.size() == u64::from(floppy.1) * SECTOR as u64
-            })?;
-        let base = Parameters {
-            sector_size: (SECTOR as u16).into(),
-            cluster_sectors,
-            reserved_sectors: 1.into(),
-            copies: 2,
-            root_slots: root_slots.into(),
-            sectors_16: sectors.into(),
-            media,
-            table_sectors_16: table_sectors.into(),
-            ..Parameters::new_zeroed()
-        };
-        let mut sector = [0; SECTOR];
-        sector[..BASE].copy_from_slice(base.as_bytes());
-        Self::parse(&sector).ok()
+    /// How many clusters a table of this size could list at `width`.
+    pub fn capacity(&self, width: Width) -> u64 {
+        (self.table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0)
     }
 
     pub fn parse(sector: &[u8; SECTOR]) -> Result<Self, &'static str> {
@@ -109,9 +84,14 @@ impl Geometry {
         let reserved = u64::from(base.reserved_sectors.get());
         let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
         require(SECTOR_SIZES.contains(&sector_size), "the sector size is impossible")?;
-        require(base.cluster_sectors.is_power_of_two(), "the cluster size is impossible")?;
+        // FreeDOS and DR-DOS write 0 for 256.
+        let cluster_sectors = match base.cluster_sectors {
+            0 if sector_size == SECTOR as u64 => 256,
+            sectors => u64::from(sectors),
+        };
+        require(cluster_sectors.is_power_of_two(), "the cluster size is impossible")?;
         require(reserved > 0 && base.copies > 0, "it leaves no room for itself or a FAT")?;
-        let bootable = matches!(base.jump[0], 0xeb | 0xe9) && sector.ends_with(&[0x55, 0xaa]);
+        let bootable = is_for_pc(sector);
         require(matches!(base.media, 0xf0 | 0xf8..) || bootable, "the media byte is unknown")?;
 
         let either = |short: U16, long: U32| match short.get() {
@@ -120,7 +100,7 @@ impl Geometry {
         };
         let size = either(base.sectors_16, base.sectors_32);
         let table_size = either(base.table_sectors_16, long.table_sectors);
-        let cluster_size = u64::from(base.cluster_sectors) * sector_size;
+        let cluster_size = cluster_sectors * sector_size;
         let root_size = (u64::from(base.root_slots.get()) * SLOT).next_multiple_of(sector_size);
         let data_start = reserved * sector_size + u64::from(base.copies) * table_size + root_size;
         let count = size.saturating_sub(data_start) / cluster_size;
@@ -135,6 +115,8 @@ impl Geometry {
         let listed = (table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0);
         let clusters = Run::new(FIRST_CLUSTER, count.min(listed).min(width.max_clusters()));
         require(clusters.len > 0, "it leaves no room for clusters")?;
+        // A table that is far too large shows that the 0 is damage.
+        require(cluster_sectors < 256 || listed < 16 * count, "the cluster size is impossible")?;
 
         let mut geometry = Self {
             width,
@@ -169,6 +151,11 @@ impl Geometry {
         require(clusters.contains(geometry.root), "the root directory is outside the volume")?;
         Ok(geometry)
     }
+}
+
+/// Whether a boot sector starts with an x86 jump and ends with the PC's signature.
+pub fn is_for_pc(sector: &[u8; SECTOR]) -> bool {
+    matches!(sector[0], 0xeb | 0xe9) && sector.ends_with(&[0x55, 0xaa])
 }
 
 impl Heap for Geometry {

@@ -7,4 +7,5 @@ pub mod floppy;
 pub mod geometry;
 pub mod name;
 pub mod parameters;
+mod small;
 pub mod width;

@@ -1,7 +1,9 @@
 //! Names: which are legal, which are equal, how an entry's name reads, and its short alias.
 
+use std::borrow::Cow;
+
 use super::codepage::Codepage;
-use super::entry::{DELETED, Entry, ShortName};
+use super::entry::{DELETED, ESCAPED_E5, Entry, ShortName};
 use crate::error::{Errno, Result};
 use crate::formats::fat_shared::name::{is_forbidden, one_component};
 
@@ -9,8 +11,6 @@ use crate::formats::fat_shared::name::{is_forbidden, one_component};
 pub const MAX_NAME: usize = 255;
 /// Allowed in long names, but not in short ones.
 const LONG_ONLY: &str = "+,;=[]\x7f";
-/// Stands for a first byte of 0xe5, which would mean "deleted".
-const ESCAPED_E5: u8 = 0x05;
 /// Aliases count from `~1` to this, and then go by a hash, so that no search is long.
 const PLAIN_TAILS: u32 = 4;
 
@@ -59,7 +59,7 @@ impl Key {
     }
 
     pub fn of_short(name: &ShortName, codepage: Codepage) -> Self {
-        Self::new(&short_text(name, 0, codepage))
+        Self::new(&short_text(name, &[], 0, codepage))
     }
 
     pub fn len(&self) -> usize {
@@ -67,7 +67,7 @@ impl Key {
     }
 }
 
-fn unpadded(field: &[u8]) -> &[u8] {
+pub fn unpadded(field: &[u8]) -> &[u8] {
     &field[..field.iter().rposition(|byte| !matches!(byte, b' ' | 0)).map_or(0, |last| last + 1)]
 }
 
@@ -84,9 +84,12 @@ pub fn label_text(name: &ShortName, codepage: Codepage) -> String {
     text
 }
 
-fn short_text(name: &ShortName, case: u8, codepage: Codepage) -> String {
+/// `more` continues the base.
+fn short_text(name: &ShortName, more: &[u8], case: u8, codepage: Codepage) -> String {
     let (name, mut text) = (unescaped(*name), String::with_capacity(12));
-    for (field, flag) in [(&name[..8], Entry::LOWER_BASE), (&name[8..], Entry::LOWER_EXTENSION)] {
+    let base: Cow<'_, [u8]> =
+        if more.is_empty() { name[..8].into() } else { [&name[..8], more].concat().into() };
+    for (field, flag) in [(&*base, Entry::LOWER_BASE), (&name[8..], Entry::LOWER_EXTENSION)] {
         let field = unpadded(field);
         if flag == Entry::LOWER_EXTENSION && !field.is_empty() {
             text.push('.');
@@ -112,7 +115,10 @@ fn is_only_dots(text: &str) -> bool {
 pub fn text(entry: &Entry, long: &[u16], codepage: Codepage) -> String {
     let text = String::from_utf16_lossy(long);
     if is_only_dots(&text) || long.len() > MAX_NAME {
-        return short_text(&entry.name, entry.case, codepage);
+        return match codepage {
+            Codepage::Human68k => short_text(&entry.name, entry.name_continuation(), 0, codepage),
+            _ => short_text(&entry.name, &[], entry.case, codepage),
+        };
     }
     one_component(text)
 }

@@ -1,7 +1,7 @@
 //! The fields of the boot sector and of the FSInfo sector.
 
 use zerocopy::little_endian::{U16, U32};
-use zerocopy::{FromBytes, Immutable, IntoBytes};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, big_endian};
 
 use crate::device::SECTOR;
 
@@ -28,6 +28,38 @@ pub struct Parameters {
     pub heads: U16,
     pub hidden_sectors: U32,
     pub sectors_32: U32,
+}
+
+/// What starts an X68000 floppy from Hudson Soft's formatter.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct HudsonParameters {
+    pub branch: [u8; 2],
+    oem: [u8; 16],
+    sector_size: big_endian::U16,
+    cluster_sectors: u8,
+    copies: u8,
+    reserved_sectors: big_endian::U16,
+    root_slots: big_endian::U16,
+    sectors: big_endian::U16,
+    media: u8,
+    table_sectors: u8,
+}
+
+impl From<HudsonParameters> for Parameters {
+    fn from(hudson: HudsonParameters) -> Self {
+        Self {
+            sector_size: hudson.sector_size.get().into(),
+            cluster_sectors: hudson.cluster_sectors,
+            reserved_sectors: hudson.reserved_sectors.get().into(),
+            copies: hudson.copies,
+            root_slots: hudson.root_slots.get().into(),
+            sectors_16: hudson.sectors.get().into(),
+            media: hudson.media,
+            table_sectors_16: u16::from(hudson.table_sectors).into(),
+            ..Self::new_zeroed()
+        }
+    }
 }
 
 /// What follows the parameters on FAT32.
