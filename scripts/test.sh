@@ -9,9 +9,10 @@ cd "$(dirname "$0")/.."
 export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 
 packages=(
-    acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs fdisk fuse3 git
-    libacl1-dev libglib2.0-bin mount mtools pkg-config rsync shared-mime-info shellcheck sqlite3
-    kmod user-mode-linux util-linux xxd xz-utils
+    acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs fatattr fdisk fuse3 git
+    libacl1-dev libglib2.0-bin mount mtools pkg-config python3 rsync shared-mime-info shellcheck sqlite3
+    kmod strace user-mode-linux util-linux xxd xz-utils
+    android-sdk-libsparse-utils qemu-utils zstd
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 

@@ -4,6 +4,7 @@
 //! Devices know nothing of file systems.
 
 mod file;
+mod lock;
 mod overlay;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
@@ -13,6 +14,7 @@ use std::io::{self, IoSlice};
 use std::ops::Range;
 
 pub use file::FileDevice;
+pub use lock::Lock;
 pub use overlay::Overlay;
 pub use window::Window;
 

@@ -1,23 +1,21 @@
-//! Finds out who is using an image, from /proc and /sys.
+//! Finds out who is using an image, from /proc.
 //!
 //! The kernel reports no process for a lock on an open file description, but each descriptor's
 //! `fdinfo` lists its locks. That stays right when a daemon forks.
 
-use std::ffi::OsStr;
 use std::fs::{self, Metadata};
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crate::device::ByteOffset;
 use crate::text::printable;
 
-fn entries(dir: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
+pub(super) fn entries(dir: impl AsRef<Path>) -> impl Iterator<Item = PathBuf> {
     fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
 }
 
-fn overlaps(a: &Range<ByteOffset>, b: &Range<ByteOffset>) -> bool {
+pub(super) fn overlaps(a: &Range<ByteOffset>, b: &Range<ByteOffset>) -> bool {
     a.start < b.end && b.start < a.end
 }
 
@@ -43,65 +41,4 @@ pub fn locker(image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
 /// Whether a process that we may look at has a lock on the image at `path`.
 pub fn is_locked(path: &Path) -> bool {
     fs::metadata(path).is_ok_and(|image| locker(&image, &(0..u64::MAX)).is_some())
-}
-
-/// The part of a file that a loop device shows.
-pub struct Backing {
-    pub path: PathBuf,
-    pub range: Range<ByteOffset>,
-}
-
-fn device_number(device: &Metadata) -> String {
-    format!("{}:{}", libc::major(device.rdev()), libc::minor(device.rdev()))
-}
-
-/// A block device, or a partition of one, as /sys shows it.
-struct BlockDevice {
-    own: PathBuf,
-    disk: PathBuf,
-}
-
-impl BlockDevice {
-    fn new(number: &str) -> Self {
-        let own = Path::new("/sys/dev/block").join(number);
-        Self { disk: if own.join("start").exists() { own.join("..") } else { own.clone() }, own }
-    }
-
-    fn backing(&self) -> Option<Backing> {
-        let number = |path: PathBuf| fs::read_to_string(path).ok()?.trim().parse::<u64>().ok();
-        let path = fs::read(self.disk.join("loop/backing_file")).ok()?;
-        let path = OsStr::from_bytes(path.strip_suffix(b"\n")?).into();
-        let first_sector = number(self.own.join("start")).unwrap_or(0);
-        let start = number(self.disk.join("loop/offset"))? + first_sector * 512;
-        Some(Backing { path, range: start..start + number(self.own.join("size"))? * 512 })
-    }
-}
-
-/// `None` unless `image` is a loop device or a partition of one.
-pub fn backing(image: &Metadata) -> Option<Backing> {
-    let is_device = image.file_type().is_block_device();
-    is_device.then(|| BlockDevice::new(&device_number(image)).backing())?
-}
-
-/// Where the kernel has mounted a part of `range`: of a block device directly, or of a file
-/// through a loop device. The kernel takes no lock that we could see.
-pub fn kernel_mount(path: &Path, image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
-    let mounts = fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().find_map(|line| {
-        let fields: Vec<&str> = line.split(' ').collect();
-        let (device, dir) = (*fields.get(2)?, *fields.get(4)?);
-        if device.starts_with("0:") {
-            return None;
-        }
-        let mounted = BlockDevice::new(device);
-        let is_image = if image.file_type().is_block_device() {
-            let ours = device_number(image);
-            device == ours || fs::read_to_string(mounted.disk.join("dev")).ok()?.trim() == ours
-        } else {
-            let backing = mounted.backing()?;
-            backing.path == path.canonicalize().ok()? && overlaps(&backing.range, range)
-        };
-        is_image
-            .then(|| format!("the kernel, which has it mounted on {}", printable(dir.as_bytes())))
-    })
 }

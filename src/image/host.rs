@@ -1,21 +1,18 @@
 //! Opens an image file or block device, and keeps a second writer off each of its volumes.
 //!
-//! Locks are by byte range and belong to the open file description, so they pass through a fork
-//! and end with the last descriptor. Opening may wait for a daemon that holds a lease to flush.
+//! Opening may wait for a daemon that holds a lease to flush.
 
 use std::fs::{self, Metadata};
 use std::io;
 use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use nix::fcntl::{FcntlArg, fcntl};
-
-use super::holder::{self, Backing};
-use super::{Disk, Settings};
+use super::kernel::{self, Backing};
+use super::{Disk, Settings, holder, lock};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::text::printable;
@@ -101,8 +98,10 @@ impl Image {
                 Some(options.open(path)).filter(|r| !r.as_ref().is_err_and(is_busy))
             })
             .ok_or_else(|| {
-                let mount = holder::kernel_mount(path, &metadata, &EVERYTHING);
-                busy(mount.or_else(|| holder::locker(&metadata, &EVERYTHING)))
+                busy(
+                    kernel::user_of_device(&metadata)
+                        .or_else(|| holder::locker(&metadata, &EVERYTHING)),
+                )
             })
         };
         // A write-protected block device opens for writing, and refuses even an empty write.
@@ -131,6 +130,7 @@ impl Image {
             Some(file) => file,
             None => open(false)?.map_err(cannot_open)?,
         };
+        let metadata = file.metadata().map_err(cannot_open)?;
         let file = Arc::new(FileDevice::new(file).map_err(cannot_open)?);
         let (device, settings) = (file.clone(), settings.clone());
         Ok(Self {
@@ -160,46 +160,53 @@ impl Image {
 
     /// Takes `size` bytes from `start`: alone if the image is writable, else with other readers.
     pub fn lock(&mut self, start: ByteOffset, size: u64) -> Result<()> {
-        let range = start..start.saturating_add(size.max(1));
-        let kind = if self.is_writable { libc::F_WRLCK } else { libc::F_RDLCK };
-        let request = libc::flock {
-            l_type: kind as _,
-            l_whence: libc::SEEK_SET as _,
-            l_start: start as _,
-            // A length of 0 reaches to the end, however the file grows.
-            l_len: libc::off_t::try_from(range.end).map_or(0, |end| end - start as libc::off_t),
-            l_pid: 0,
-        };
-        let taken = patiently(self.access, || {
-            match fcntl(self.file.file(), FcntlArg::F_OFD_SETLK(&request)) {
-                Err(nix::Error::EAGAIN | nix::Error::EACCES | nix::Error::EINTR) => None,
+        self.lock_through(start..start.saturating_add(size.max(1)), None)
+    }
+
+    /// `through` is the loop device by which the file was reached.
+    fn lock_through(&mut self, range: Range<ByteOffset>, through: Option<&Metadata>) -> Result<()> {
+        let mut in_the_way = EVERYTHING;
+        let taken =
+            patiently(self.access, || match lock::take(&self.file, &range, self.is_writable) {
+                Ok(Some(bytes)) => {
+                    in_the_way = bytes;
+                    None
+                }
                 outcome => Some(outcome),
-            }
-        });
+            });
         match taken {
             None if self.access == Access::Peek => {
-                let in_use = in_use(holder::locker(&self.metadata, &range));
+                let in_use = in_use(holder::locker(&self.metadata, &in_the_way));
                 self.notices.push(format!("{in_use}, and may change while it is read"));
             }
-            None => return Err(busy(holder::locker(&self.metadata, &range))),
+            None => return Err(busy(holder::locker(&self.metadata, &in_the_way))),
             Some(Err(error)) if self.is_writable => {
                 self.notices.push(format!("nothing keeps out a second writer: no lock ({error})"));
             }
             Some(_) => {}
         }
-        match self
-            .is_writable
-            .then(|| holder::kernel_mount(&self.path, &self.metadata, &range))
-            .flatten()
+        let identity = |file: &Metadata| (file.dev(), file.ino());
+        if self.is_writable
+            && fs::metadata(&self.path).ok().as_ref().map(identity)
+                != Some(identity(&self.metadata))
         {
-            Some(mount) => Err(busy(Some(mount))),
-            None => self.lock_backing_file(range),
+            return Err(Error::Invalid(
+                "the image was replaced or removed meanwhile: try again".into(),
+            ));
         }
+        // A block device is ours alone since it was opened.
+        if self.is_writable
+            && !self.is_device()
+            && let Some(mount) = kernel::user_of_file(&self.metadata, &range, through)
+        {
+            return Err(busy(Some(mount)));
+        }
+        self.lock_backing_file(range)
     }
 
     /// A loop device and the file behind it are one image, so its lock is taken there too.
     fn lock_backing_file(&mut self, range: Range<ByteOffset>) -> Result<()> {
-        let Some(Backing { path, range: shown }) = holder::backing(&self.metadata) else {
+        let Some(Backing { path, range: shown }) = kernel::backing(&self.metadata) else {
             return Ok(());
         };
         let access = match self.access {
@@ -211,7 +218,7 @@ impl Image {
         let [start, end] =
             [range.start, range.end].map(|at| shown.start.saturating_add(at).min(shown.end));
         backing.notices.clear();
-        backing.lock(start, end - start)?;
+        backing.lock_through(start..end, Some(&self.metadata))?;
         self.notices.append(&mut backing.notices);
         self.file.keep_open(backing.file);
         Ok(())

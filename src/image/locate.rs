@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Description, Match, Options, Rank};
 use crate::partition::{self, Partition, Table};
-use crate::text::{human_size, printable};
+use crate::text::{human_size, printable, shortfall};
 
 /// Which volume of an image to use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -207,7 +207,8 @@ impl Disk {
                 "partition {number} is an extended partition: choose a logical one within it"
             ))),
             Some(place) if place.start >= self.device.size() => Err(Error::Invalid(format!(
-                "partition {number} starts past the end of the image, which is truncated: copy it again"
+                "partition {number} starts past the end of the image, which is truncated: {}; copy it again",
+                shortfall(self.device.size(), place.end(), "a disk")
             ))),
             Some(place) => Ok(place.clone()),
             None if self.table.is_some() => {

@@ -3,7 +3,9 @@
 mod foreign;
 mod holder;
 mod host;
+mod kernel;
 mod locate;
+mod lock;
 mod open;
 mod settings;
 mod survey;

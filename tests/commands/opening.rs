@@ -119,3 +119,50 @@ fn block_devices_are_opened_exclusively() {
     );
     s.assert_clean("disk.img");
 }
+
+#[test]
+fn a_kernel_mount_is_seen_by_whatever_way_the_image_is_reached() {
+    let s = scene("ext2");
+    s.write(
+        "inside",
+        r#"mkdir dir view; chmod 666 disk.img; cp $PLATTERFS .; ln disk.img link.img; mount --bind . view
+        mount -o loop disk.img dir; trap 'umount dir' EXIT
+        for user in 0 65534; do
+            try="setpriv --reuid=$user ./platterfs rm"
+            $try link.img x; $try view/disk.img x; unshare -m sh -c "umount dir; $try disk.img x"
+        done
+        rm disk.img; $PLATTERFS rm link.img x
+        exec 3<dir; umount -l dir; trap - EXIT; $PLATTERFS rm link.img x"#,
+    );
+    let said = s.sh("unshare -m bash inside").stderr;
+    assert_eq!(said.matches("in use by the kernel").count(), 8, "{said}");
+}
+
+#[test]
+fn qemu_and_platterfs_keep_each_other_out() {
+    let s = Scratch::new();
+    s.sh("$PLATTERFS mkfs --type fat12 --offset 1M --size 4M disk.img; mkfifo commands").ok();
+    let said = s
+        .sh("qemu-io -f raw disk.img <commands >said & exec 3>commands
+        until [ -s said ]; do sleep 0.01; done
+        $PLATTERFS put --offset 1M disk.img said /")
+        .fails_with(&["in use by process", "qemu-io"]);
+    assert_eq!(said.code, Some(1));
+    let mount = Mount::new(&s.path("disk.img"), "nopoll,offset=1M");
+    s.sh("qemu-io -f raw -c quit disk.img").fails_with(&["lock"]);
+    mount.unmount();
+    let mount = Mount::new(&s.path("disk.img"), "nopoll,offset=1M,ro");
+    s.sh("qemu-io -r -f raw -c quit disk.img").ok();
+    s.sh("qemu-io -f raw -c quit disk.img").fails_with(&["lock"]);
+    mount.unmount();
+}
+
+#[test]
+fn an_image_that_is_cut_short_is_given_its_exact_length() {
+    for format in ["fat32", "ext4"] {
+        let s = scene(format);
+        s.sh("truncate -s -4096 disk.img").ok();
+        s.platterfs(&["put", "disk.img", "src", "/"]).fails_with(&["41943040", "4 KiB missing"]);
+        assert!(s.platterfs(&["fsck", "disk.img"]).exits(4).text().contains("41943040"));
+    }
+}

@@ -154,3 +154,47 @@ fn writing_stays_within_the_partition() {
     s.write("six.img", &after[start..end]);
     s.assert_clean("six.img");
 }
+
+#[test]
+fn a_volume_under_a_newer_table_is_written_only_when_named() {
+    for old in ["fat", "ext2"] {
+        let s = disk(&format!("volume 0 {old}; table 2048,8192"));
+        s.sh("$PLATTERFS put disk.img tree /").fails_with(&[
+            "leftover",
+            "--offset 0",
+            "--partition",
+        ]);
+        s.sh("$PLATTERFS put --offset 0 disk.img tree /").ok();
+        s.sh("$PLATTERFS mkfs --type fat12 --partition 1 --force --from tree disk.img").ok();
+        assert_eq!(s.sh("mtype -i disk.img@@1M ::where").ok(), "0");
+        assert_eq!(s.platterfs(&["info", "--json", "disk.img"]).json()["partition"], 1);
+    }
+}
+
+#[test]
+fn a_leftover_volume_does_not_change_the_size_of_sectors() {
+    let s = disk("volume 16384 fat; table 2048,8192 10240");
+    let before = s.read("disk.img");
+    s.sh("$PLATTERFS mkfs --type fat12 --partition 1 --force disk.img").ok();
+    assert!(s.read("disk.img")[5 << 20..] == before[5 << 20..]);
+}
+
+#[test]
+fn a_write_that_rests_on_a_guessed_sector_size_is_refused() {
+    const MKFS: &str = "$PLATTERFS mkfs --type fat12 --partition 1 --force disk.img";
+    // Both readings fit the disk: with a leftover, with no volume, and with one that fills it.
+    for script in
+        ["volume 16384 fat; table 2048,4096", "table 256,1024", "table 256,1024; volume 2048 fat"]
+    {
+        let s = disk(script);
+        let before = s.read("disk.img");
+        s.sh(MKFS).fails_with(&["--sector-size"]);
+        assert!(s.read("disk.img") == before, "{script}");
+        s.sh(&format!("{MKFS} --sector-size 512")).ok();
+        assert!(s.read("disk.img")[3 << 20..] == before[3 << 20..], "{script}");
+    }
+    let s = disk("volume 16384 fat; table 2048,4096");
+    s.sh("$PLATTERFS put disk.img tree /").fails_with(&["--sector-size"]);
+    s.sh("$PLATTERFS put --sector-size 4096 disk.img tree /").ok();
+    disk("table 256,1024; volume 2048 fat").sh("$PLATTERFS put disk.img tree /").ok();
+}

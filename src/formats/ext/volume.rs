@@ -16,7 +16,7 @@ use crate::cache::{Cache, Phase, Unit};
 use crate::device::Device;
 use crate::error::Result;
 use crate::fs::{Health, Options, State};
-use crate::text::human_size;
+use crate::text::shortfall;
 
 pub struct Volume {
     pub cache: Arc<Cache>,
@@ -140,13 +140,8 @@ impl Volume {
     /// What is missing, if the image is shorter than its volume.
     pub fn truncation(&self) -> Option<String> {
         let (has, needs) = (self.cache.device().size(), self.geo.offset(self.geo.all.end()));
-        (has < needs).then(|| {
-            format!(
-                "the image is cut short: it holds {} of a volume of {}",
-                human_size(has),
-                human_size(needs)
-            )
-        })
+        (has < needs)
+            .then(|| format!("the image is cut short: {}", shortfall(has, needs, "a volume")))
     }
 
     pub fn why_read_only(&self) -> Option<String> {

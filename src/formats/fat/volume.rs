@@ -28,7 +28,7 @@ use crate::formats::fat_shared::time::{Stamp, Zone};
 use crate::fs::{
     Attr, Description, Health, Kind, Match, NodeFlags, NodeId, Options, SetAttr, State, Timestamp,
 };
-use crate::text::human_size;
+use crate::text::shortfall;
 
 pub struct Volume {
     pub cache: Arc<Cache>,
@@ -91,8 +91,10 @@ impl Volume {
         let cache = Arc::new(Cache::new(device, unit, geometry.data_start, options.cache_bytes));
         let table = Arc::new(Table::new(cache.clone(), geometry, copy));
         let read_only = if present < geometry.end() {
-            let (present, size) = (human_size(present), human_size(geometry.size));
-            Some(format!("the image is truncated: it holds {present} of a volume of {size}"))
+            Some(format!(
+                "the image is truncated: {}",
+                shortfall(present, geometry.size, "a volume")
+            ))
         } else if let Some(obstacle) = boot.write_obstacle() {
             Some(format!("{obstacle}: copy the files to a new volume to change them"))
         } else {
