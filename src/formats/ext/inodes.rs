@@ -1,8 +1,8 @@
 //! The inode tables: loading, storing and scanning inodes.
 
 use super::disk::descriptor::Pool;
-use super::disk::inode::Inode;
-use super::disk::{Group, Ino, le32};
+use super::disk::inode::{DOUBLY_INDIRECT, Inode};
+use super::disk::{Group, Ino};
 use super::volume::Volume;
 use crate::allocator::{Cluster, Run, bits};
 use crate::cache::Phase;
@@ -98,5 +98,5 @@ pub fn deletion_time(vol: &Volume) -> u32 {
 
 /// The one block of the resize inode that is not among the reserved descriptor blocks.
 pub fn resize_block(inode: &Inode) -> Option<Run> {
-    Some(Run::new(Cluster(le32(&inode.map, 13 * 4).into()), 1)).filter(|run| run.start.0 != 0)
+    Some(Run::new(Cluster(inode.pointer(DOUBLY_INDIRECT).into()), 1)).filter(|run| run.start.0 != 0)
 }

@@ -5,11 +5,14 @@
 
 use std::collections::BTreeSet;
 
+use zerocopy::little_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::disk::checksum::Crc;
 use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::inode::Inode;
-use super::disk::{Ino, le32, put};
+use super::disk::{Ino, decode, put};
 use super::volume::Volume;
 use super::{inodes, map};
 use crate::allocator::{Cluster, bits};
@@ -18,7 +21,15 @@ use crate::error::Result;
 use crate::fs::Kind;
 
 const FILE_MAGIC: u32 = 0x0b10_ca04;
-pub const FILE_TAIL: usize = 8;
+pub const FILE_TAIL: usize = size_of::<FileTail>();
+
+/// The end of a block of the orphan file. Inode numbers fill the rest.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct FileTail {
+    magic: U32,
+    checksum: U32,
+}
 
 #[derive(Default)]
 pub struct Orphans {
@@ -30,7 +41,7 @@ pub struct Orphans {
 pub fn set_tail(block: &mut [u8], at: Cluster, seed: Option<Crc>) {
     let end = block.len() - FILE_TAIL;
     let checksum = seed.map_or(0, |seed| seed.feed(&at.0.to_le_bytes()).feed(&block[..end]).0);
-    put(block, end, [FILE_MAGIC, checksum].map(u32::to_le_bytes).as_flattened());
+    put(block, end, FileTail { magic: FILE_MAGIC.into(), checksum: checksum.into() }.as_bytes());
 }
 
 pub fn has_old_orphans(vol: &Volume) -> bool {
@@ -57,8 +68,9 @@ pub fn orphan_file(vol: &Volume) -> Result<Option<(Inode, Vec<Cluster>)>> {
     let blocks: Vec<_> =
         map::walk(vol, &file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
     let marked = |block: &Cluster| {
-        vol.block(&file, *block)
-            .is_ok_and(|bytes| le32(&bytes, bytes.len() - FILE_TAIL) == FILE_MAGIC)
+        vol.block(&file, *block).is_ok_and(|bytes| {
+            decode::<FileTail>(&bytes[bytes.len() - FILE_TAIL..]).magic == FILE_MAGIC
+        })
     };
     match file.ino >= vol.geo.first_inode
         && file.kind() == Some(Kind::File)

@@ -5,7 +5,7 @@ use crate::cache::Phase;
 use crate::error::Result;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
-use crate::formats::ext::disk::{FileBlock, Ino, le32, put};
+use crate::formats::ext::disk::{FileBlock, Ino, put, words};
 use crate::formats::ext::orphans::{self, FILE_TAIL, set_tail};
 use crate::formats::ext::{Ext, commit, inodes};
 use crate::fs::Kind;
@@ -47,7 +47,7 @@ impl Ext {
                 let mut bytes = self.vol.block(&file, block)?.to_vec();
                 for at in (0..bytes.len() - FILE_TAIL).step_by(4) {
                     let Some(mut inode) =
-                        orphans::plausible_orphan(&self.vol, Ino(le32(&bytes, at)))?
+                        orphans::plausible_orphan(&self.vol, Ino(words(&bytes[at..])[0].get()))?
                     else {
                         continue;
                     };

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Record};
-use crate::formats::ext::disk::{FileBlock, Ino, index, le32};
+use crate::formats::ext::disk::{FileBlock, Ino, index};
 use crate::formats::ext::map;
 use crate::formats::ext::volume::Volume;
 
@@ -89,7 +89,7 @@ pub fn classify(vol: &Volume, dir: &Inode, at: FileBlock, bytes: &[u8]) -> (Role
         leaf::record_at(bytes, 0).is_ok_and(|first| !first.is_live() && first.len == bytes.len());
     let role = match dir.has(Flags::INDEXED) {
         true if at.0 == 0 => Role::IndexRoot,
-        true if covered && le32(bytes, 8) != 0 => Role::IndexNode,
+        true if covered && index::has_counts(bytes) => Role::IndexNode,
         _ => Role::Leaf,
     };
     let sound = dir.seed(&vol.geo).is_none_or(|seed| match role {

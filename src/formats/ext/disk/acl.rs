@@ -1,6 +1,9 @@
 //! POSIX access control lists, and how they and a node's mode follow each other.
 
-use super::{le16, le32};
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::decode;
 
 const OWNER: u16 = 1;
 const USER: u16 = 2;
@@ -16,6 +19,14 @@ pub enum Form {
     Disk = 1,
     /// As `getxattr(2)` has it: every rule has an id.
     Call = 2,
+}
+
+/// The start of a rule. An id may follow.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct RuleHeader {
+    tag: U16,
+    bits: U16,
 }
 
 #[derive(Clone, Copy)]
@@ -38,13 +49,14 @@ impl Acl {
         let mut rest = bytes.strip_prefix(&(form as u32).to_le_bytes())?;
         let mut rules = Vec::new();
         while !rest.is_empty() {
-            let tag = le16(rest.get(..4)?, 0);
-            let (rule, after) =
-                rest.split_at_checked(if form == Form::Call || is_named(tag) { 8 } else { 4 })?;
+            let (header, after) = RuleHeader::read_from_prefix(rest).ok()?;
+            let tag = header.tag.get();
+            let has_id = form == Form::Call || is_named(tag);
+            let (id, after) = after.split_at_checked(if has_id { size_of::<U32>() } else { 0 })?;
             rules.push(Rule {
                 tag,
-                bits: le16(rule, 2),
-                id: if is_named(tag) { le32(rule, 4) } else { u32::MAX },
+                bits: header.bits.get(),
+                id: if is_named(tag) { decode::<U32>(id).get() } else { u32::MAX },
             });
             rest = after;
         }
@@ -61,7 +73,7 @@ impl Acl {
     pub fn encode(&self, form: Form) -> Vec<u8> {
         let mut bytes = (form as u32).to_le_bytes().to_vec();
         for rule in &self.0 {
-            bytes.extend([rule.tag, rule.bits].map(u16::to_le_bytes).as_flattened());
+            bytes.extend(RuleHeader { tag: rule.tag.into(), bits: rule.bits.into() }.as_bytes());
             if form == Form::Call || is_named(rule.tag) {
                 bytes.extend(rule.id.to_le_bytes());
             }

@@ -2,9 +2,12 @@
 
 use std::ops::Range;
 
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::checksum::Crc;
 use super::inode::{EXTENT_MAGIC, MAP_SIZE};
-use super::{FileBlock, Flaw, le16, le32, put};
+use super::{FileBlock, Flaw, decode, join, put};
 use crate::allocator::{Cluster, Run};
 use crate::error::Result;
 
@@ -44,10 +47,51 @@ impl Extent {
 }
 
 /// The size of the header, and of each entry.
-const ENTRY: usize = 12;
+const ENTRY: usize = size_of::<Header>();
 const MAX_DEPTH: u16 = 5;
 pub const MAX_WRITTEN: u64 = 1 << 15;
 pub const MAX_UNWRITTEN: u64 = MAX_WRITTEN - 1;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Header {
+    pub magic: U16,
+    pub len: U16,
+    pub max: U16,
+    pub depth: U16,
+    _generation: U32,
+}
+
+impl Header {
+    fn new(len: usize, max: usize, depth: u16) -> Self {
+        let [magic, len, max, depth] = [EXTENT_MAGIC, len as u16, max as u16, depth].map(U16::new);
+        Self { magic, len, max, depth, _generation: U32::ZERO }
+    }
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct LeafEntry {
+    first: U32,
+    /// Over [`MAX_WRITTEN`] for an unwritten extent.
+    len: U16,
+    start_high: U16,
+    start_low: U32,
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct InnerEntry {
+    first: U32,
+    block_low: U32,
+    block_high: U16,
+    _unused: U16,
+}
+
+/// Entries of both kinds start with their first block.
+fn first_block(entry: &[u8; ENTRY]) -> FileBlock {
+    FileBlock(decode::<LeafEntry>(entry).first.get().into())
+}
 
 /// How many entries fit in `len` bytes. A block's checksum goes in what is left over.
 pub fn capacity(len: usize) -> usize {
@@ -74,7 +118,8 @@ pub struct View<'a> {
 impl<'a> View<'a> {
     /// `depth` is what the parent expects; a root has none.
     pub fn parse(bytes: &'a [u8], depth: Option<u16>) -> Result<Self, Flaw> {
-        let [magic, len, max, found] = [0, 2, 4, 6].map(|at| le16(bytes, at));
+        let Header { magic, len, max, depth: found, .. } = decode(bytes);
+        let [magic, len, max, found] = [magic, len, max, found].map(U16::get);
         let sound = magic == EXTENT_MAGIC
             && len <= max
             && (1..=capacity(bytes.len())).contains(&max.into())
@@ -91,27 +136,27 @@ impl<'a> View<'a> {
     }
 
     pub fn first_of(self, i: usize) -> Option<FileBlock> {
-        self.entries.get(i).map(|entry| FileBlock(le32(entry, 0).into()))
+        self.entries.get(i).map(first_block)
     }
 
     /// How many entries start at or before `at`.
     pub fn count_to(self, at: FileBlock) -> usize {
-        self.entries.partition_point(|entry| u64::from(le32(entry, 0)) <= at.0)
+        self.entries.partition_point(|entry| first_block(entry) <= at)
     }
 
     pub fn extent(self, i: usize) -> Extent {
-        let entry = &self.entries[i];
-        let start = Cluster(u64::from(le16(entry, 6)) << 32 | u64::from(le32(entry, 8)));
-        let len = u64::from(le16(entry, 4));
+        let entry: LeafEntry = decode(&self.entries[i]);
+        let start = Cluster(join(entry.start_low.get(), entry.start_high.into()));
+        let len = u64::from(entry.len);
         let unwritten = len > MAX_WRITTEN;
         let run = Run::new(start, if unwritten { len - MAX_WRITTEN } else { len });
-        Extent { first: FileBlock(le32(entry, 0).into()), run, unwritten }
+        Extent { first: FileBlock(entry.first.into()), run, unwritten }
     }
 
     pub fn child(self, i: usize) -> Child {
-        let entry = &self.entries[i];
-        let block = Cluster(u64::from(le16(entry, 8)) << 32 | u64::from(le32(entry, 4)));
-        Child { first: FileBlock(le32(entry, 0).into()), block }
+        let entry: InnerEntry = decode(&self.entries[i]);
+        let block = Cluster(join(entry.block_low.get(), entry.block_high.into()));
+        Child { first: FileBlock(entry.first.into()), block }
     }
 
     pub fn decode(self) -> Result<Node, Flaw> {
@@ -134,16 +179,16 @@ impl<'a> View<'a> {
 
 /// A root with its header written afresh. An impossible count of entries becomes the most.
 pub fn with_root_header(mut root: [u8; MAP_SIZE], depth: u16) -> [u8; MAP_SIZE] {
-    let max = capacity(MAP_SIZE) as u16;
-    let header = [EXTENT_MAGIC, le16(&root, 2).min(max), max, depth];
-    put(&mut root, 0, header.map(u16::to_le_bytes).as_flattened());
+    let max = capacity(MAP_SIZE);
+    let len = usize::from(decode::<Header>(&root).len).min(max);
+    put(&mut root, 0, Header::new(len, max, depth).as_bytes());
     root
 }
 
 /// Call this only for a block that [`View::parse`] accepts.
 pub fn checksum_is_right(block: &[u8], seed: Option<Crc>) -> bool {
-    let end = ENTRY * (usize::from(le16(block, 4)) + 1);
-    seed.is_none_or(|seed| seed.feed(&block[..end]).0 == le32(block, end))
+    let end = ENTRY * (usize::from(decode::<Header>(block).max) + 1);
+    seed.is_none_or(|seed| seed.feed(&block[..end]).0 == decode::<U32>(&block[end..]).get())
 }
 
 /// A node being edited. It may be empty, or too full to encode.
@@ -191,27 +236,23 @@ impl Node {
     pub fn encode(&self, bytes: &mut [u8], seed: Option<Crc>) {
         let max = capacity(bytes.len());
         bytes.fill(0);
-        put(
-            bytes,
-            0,
-            [EXTENT_MAGIC, self.len() as u16, max as u16, self.depth()]
-                .map(u16::to_le_bytes)
-                .as_flattened(),
-        );
+        put(bytes, 0, Header::new(self.len(), max, self.depth()).as_bytes());
         for (i, entry) in bytes[ENTRY..].chunks_mut(ENTRY).take(self.len()).enumerate() {
-            put(entry, 0, &(self.first_of(i).0 as u32).to_le_bytes());
+            let first = U32::new(self.first_of(i).0 as u32);
+            let halves =
+                |block: Cluster| (U32::new(block.0 as u32), U16::new((block.0 >> 32) as u16));
             match self {
                 Self::Leaf(extents) => {
                     let Extent { run, unwritten, .. } = extents[i];
-                    let (len, start) = (
-                        run.len + if unwritten { MAX_WRITTEN } else { 0 },
-                        run.start.0.to_le_bytes(),
-                    );
-                    put(entry, 4, &(len as u16).to_le_bytes());
-                    put(entry, 6, &start[4..6]);
-                    put(entry, 8, &start[..4]);
+                    let len = U16::new((run.len + if unwritten { MAX_WRITTEN } else { 0 }) as u16);
+                    let (start_low, start_high) = halves(run.start);
+                    put(entry, 0, LeafEntry { first, len, start_high, start_low }.as_bytes());
                 }
-                Self::Inner(_, children) => put(entry, 4, &children[i].block.0.to_le_bytes()[..6]),
+                Self::Inner(_, children) => {
+                    let (block_low, block_high) = halves(children[i].block);
+                    let inner = InnerEntry { first, block_low, block_high, _unused: U16::ZERO };
+                    put(entry, 0, inner.as_bytes());
+                }
             }
         }
         if let Some(seed) = seed {

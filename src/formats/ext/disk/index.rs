@@ -1,13 +1,54 @@
 //! The index blocks of a hashed directory. To a reader of plain records they look empty, apart
 //! from `.` and `..` in the root.
 
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::checksum::Crc;
 use super::hash::{Algorithm, NameHash};
 use super::leaf::{self, Entry, TypeCode};
-use super::{FileBlock, Flaw, Ino, le16, le32, put};
+use super::{FileBlock, Flaw, Ino, decode, put};
 
-const ROOT_INFO: usize = 24;
-const SLOT: usize = 8;
+/// What follows `.` and `..` in the root.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct RootHeader {
+    zero: U32,
+    algorithm: u8,
+    len: u8,
+    levels: u8,
+    flags: u8,
+}
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct RawSlot {
+    key: U32,
+    block: U32,
+}
+
+/// Stands in the place of the first slot's key.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Counts {
+    limit: U16,
+    count: U16,
+}
+
+/// With checksums, it takes the place of the last slot.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Tail {
+    _reserved: U32,
+    checksum: U32,
+}
+
+/// The size of the record of `.`, and of the used part of that of `..`.
+const DOT: usize = 12;
+const ROOT_INFO: usize = 2 * DOT;
+const ROOT_HEADER: u8 = size_of::<RootHeader>() as u8;
+const SLOT: usize = size_of::<RawSlot>();
+const CHECKSUM: usize = std::mem::offset_of!(Tail, checksum);
 
 /// A block, and the lowest hash in it.
 #[derive(Clone, Copy, Debug)]
@@ -25,7 +66,14 @@ pub struct RootInfo {
 
 impl RootInfo {
     pub fn parse(block: &[u8]) -> Result<Self, Flaw> {
-        let &[0, 0, 0, 0, code, 8, levels @ 0..=2, 0] = &block[ROOT_INFO..ROOT_INFO + 8] else {
+        let RootHeader {
+            zero: U32::ZERO,
+            algorithm: code,
+            len: ROOT_HEADER,
+            levels: levels @ 0..=2,
+            flags: 0,
+        } = decode(&block[ROOT_INFO..])
+        else {
             return Err("its hash index has a bad header");
         };
         Ok(Self {
@@ -36,7 +84,13 @@ impl RootInfo {
 }
 
 fn slots_start(is_root: bool) -> usize {
-    if is_root { ROOT_INFO + 8 } else { 8 }
+    if is_root { ROOT_INFO + size_of::<RootHeader>() } else { leaf::HEADER }
+}
+
+/// Whether a block that holds no record has counts where an inner block would.
+pub fn has_counts(block: &[u8]) -> bool {
+    let Counts { limit, count } = decode(&block[slots_start(false)..]);
+    limit != 0 || count != 0
 }
 
 /// How many slots fit in a block.
@@ -51,8 +105,9 @@ pub struct Slots<'a>(&'a [u8]);
 impl<'a> Slots<'a> {
     pub fn parse(block: &'a [u8], is_root: bool, checksummed: bool) -> Result<Self, Flaw> {
         let start = slots_start(is_root);
-        let cover = leaf::record_at(block, if is_root { 12 } else { 0 })?;
-        let (limit, count) = (usize::from(le16(block, start)), usize::from(le16(block, start + 2)));
+        let cover = leaf::record_at(block, if is_root { DOT } else { 0 })?;
+        let Counts { limit, count } = decode(&block[start..]);
+        let (limit, count) = (usize::from(limit), usize::from(count));
         let hidden = cover.at + cover.len == block.len() && (is_root || !cover.is_live());
         if !hidden
             || limit != capacity(block.len(), is_root, checksummed)
@@ -69,16 +124,15 @@ impl<'a> Slots<'a> {
 
     /// The first slot has no key on disk, and reads as zero.
     pub fn get(self, i: usize) -> Slot {
-        let key = if i == 0 { 0 } else { le32(self.0, i * SLOT) };
-        Slot {
-            key: NameHash(key),
-            block: FileBlock((le32(self.0, i * SLOT + 4) & 0x0fff_ffff).into()),
-        }
+        let slot: RawSlot = decode(&self.0[i * SLOT..]);
+        let key = if i == 0 { 0 } else { slot.key.get() };
+        Slot { key: NameHash(key), block: FileBlock((slot.block.get() & 0x0fff_ffff).into()) }
     }
 
     /// The last slot whose key is at most `hash`.
     pub fn find(self, hash: NameHash) -> usize {
-        self.0.as_chunks::<SLOT>().0[1..].partition_point(|slot| le32(slot, 0) <= hash.0)
+        self.0.as_chunks::<SLOT>().0[1..]
+            .partition_point(|slot| decode::<RawSlot>(slot).key.get() <= hash.0)
     }
 
     pub fn to_vec(self) -> Vec<Slot> {
@@ -88,16 +142,17 @@ impl<'a> Slots<'a> {
 
 fn checksum(block: &[u8], is_root: bool, seed: Crc) -> Option<u32> {
     let used = slots_start(is_root) + Slots::parse(block, is_root, true).ok()?.0.len();
-    Some(seed.feed(&block[..used]).feed_around(&block[block.len() - SLOT..], 4, 4).0)
+    Some(seed.feed(&block[..used]).feed_around(&block[block.len() - SLOT..], CHECKSUM, 4).0)
 }
 
 pub fn checksum_is_right(block: &[u8], is_root: bool, seed: Crc) -> bool {
-    checksum(block, is_root, seed) == Some(le32(block, block.len() - 4))
+    checksum(block, is_root, seed)
+        == Some(decode::<Tail>(&block[block.len() - SLOT..]).checksum.get())
 }
 
 pub fn set_checksum(block: &mut [u8], is_root: bool, seed: Crc) {
     if let Some(checksum) = checksum(block, is_root, seed) {
-        put(block, block.len() - 4, &checksum.to_le_bytes());
+        put(block, block.len() - SLOT + CHECKSUM, &checksum.to_le_bytes());
     }
 }
 
@@ -110,9 +165,11 @@ pub fn pack(
 ) -> Vec<u8> {
     let mut block = vec![0; block_size];
     if let Some(([dot, dot_dot], info)) = root {
-        leaf::write_record(&mut block, 0, 12, dot);
-        leaf::write_record(&mut block, 12, block_size - 12, dot_dot);
-        put(&mut block, ROOT_INFO + 4, &[info.algorithm as u8, 8, info.levels]);
+        leaf::write_record(&mut block, 0, DOT, dot);
+        leaf::write_record(&mut block, DOT, block_size - DOT, dot_dot);
+        let (algorithm, levels) = (info.algorithm as u8, info.levels);
+        let header = RootHeader { zero: U32::ZERO, algorithm, len: ROOT_HEADER, levels, flags: 0 };
+        put(&mut block, ROOT_INFO, header.as_bytes());
     } else {
         leaf::write_record(
             &mut block,
@@ -123,15 +180,15 @@ pub fn pack(
     }
     let start = slots_start(root.is_some());
     for (i, slot) in slots.iter().enumerate() {
-        put(&mut block, start + i * SLOT, &slot.key.0.to_le_bytes());
-        put(&mut block, start + i * SLOT + 4, &(slot.block.0 as u32).to_le_bytes());
+        let raw = RawSlot { key: slot.key.0.into(), block: (slot.block.0 as u32).into() };
+        put(&mut block, start + i * SLOT, raw.as_bytes());
     }
+    let limit = capacity(block_size, root.is_some(), seed.is_some()) as u16;
     put(
         &mut block,
         start,
-        &(capacity(block_size, root.is_some(), seed.is_some()) as u16).to_le_bytes(),
+        Counts { limit: limit.into(), count: (slots.len() as u16).into() }.as_bytes(),
     );
-    put(&mut block, start + 2, &(slots.len() as u16).to_le_bytes());
     seed.inspect(|seed| set_checksum(&mut block, root.is_some(), *seed));
     block
 }

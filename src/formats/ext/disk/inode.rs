@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use super::checksum::Crc;
 use super::features::Features;
 use super::geometry::Geometry;
-use super::{Flaw, Ino, join, le32, put};
+use super::{Flaw, Ino, join, put, words};
 use crate::allocator::Cluster;
 use crate::error::Error;
 use crate::fs::{Attr, Kind, NodeFlags, Timestamp};
@@ -19,6 +19,8 @@ const OLD_SIZE: usize = 128;
 pub const MAP_SIZE: usize = 60;
 /// How a node of an extent tree starts, in that field or in a block.
 pub const EXTENT_MAGIC: u16 = 0xf30a;
+/// Which pointer of a block map leads through two tables.
+pub const DOUBLY_INDIRECT: usize = 13;
 pub const MAX_LINKS: u16 = 65000;
 
 bitflags::bitflags! {
@@ -363,6 +365,11 @@ impl Inode {
         self.set_time(Time::Change, now);
     }
 
+    /// One of the 15 words of `map`.
+    pub fn pointer(&self, slot: usize) -> u32 {
+        words(&self.map)[slot].get()
+    }
+
     /// Numbers that fit 16 bits go in the first word, and others in the second.
     pub fn set_device(&mut self, rdev: u32) {
         put(&mut self.map, if rdev <= 0xffff { 0 } else { 4 }, &rdev.to_le_bytes());
@@ -370,8 +377,8 @@ impl Inode {
 
     pub fn attr(&self, geo: &Geometry) -> Attr {
         let kind = self.kind().unwrap_or(Kind::File);
-        let rdev = match (kind, le32(&self.map, 0)) {
-            (Kind::CharDevice | Kind::BlockDevice, 0) => le32(&self.map, 4),
+        let rdev = match (kind, self.pointer(0)) {
+            (Kind::CharDevice | Kind::BlockDevice, 0) => self.pointer(1),
             (Kind::CharDevice | Kind::BlockDevice, old) => old & 0xffff,
             _ => 0,
         };

@@ -1,17 +1,39 @@
 //! A directory block: a chain of records, each saying how far away the next is.
 
+use std::mem::offset_of;
 use std::ops::Range;
 
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::checksum::Crc;
-use super::{Flaw, Ino, le16, le32, put};
+use super::{Flaw, Ino, decode, put};
 use crate::cache::Unit;
 use crate::device::SECTOR;
 use crate::fs::Kind;
 
-const HEADER: usize = 8;
+/// The start of a record. The name follows.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Header {
+    pub ino: U32,
+    len: U16,
+    pub name_len: u8,
+    pub code: u8,
+}
+
 /// With checksums, a last record that only looks like one holds the block's.
-const TAIL: usize = 12;
-const TAIL_MARK: [u8; 8] = [0, 0, 0, 0, 12, 0, 0, 0xde];
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct Tail {
+    mark: Header,
+    checksum: U32,
+}
+
+pub const HEADER: usize = size_of::<Header>();
+const TAIL: usize = size_of::<Tail>();
+const TAIL_MARK: Header =
+    Header { ino: U32::ZERO, len: U16::new(TAIL as u16), name_len: 0, code: 0xde };
 pub const MAX_NAME: usize = 255;
 
 const KINDS: [Kind; 7] = [
@@ -82,35 +104,35 @@ pub fn capacity(block_size: usize, checksummed: bool) -> usize {
 }
 
 pub fn has_tail(block: &[u8]) -> bool {
-    block[block.len() - TAIL..][..HEADER] == TAIL_MARK
+    block[block.len() - TAIL..].starts_with(TAIL_MARK.as_bytes())
 }
 
 pub fn checksum_is_right(block: &[u8], seed: Crc) -> bool {
-    seed.feed(&block[..block.len() - TAIL]).0 == le32(block, block.len() - 4)
+    let (records, tail) = block.split_at(block.len() - TAIL);
+    seed.feed(records).0 == decode::<Tail>(tail).checksum.get()
 }
 
 pub fn set_checksum(block: &mut [u8], seed: Crc) {
     let end = block.len() - TAIL;
-    let checksum = seed.feed(&block[..end]).0;
-    put(block, end, &TAIL_MARK);
-    put(block, end + HEADER, &checksum.to_le_bytes());
+    let tail = Tail { mark: TAIL_MARK, checksum: seed.feed(&block[..end]).0.into() };
+    put(block, end, tail.as_bytes());
 }
 
 /// The record at `at` of `area`, which is a block without its tail.
 pub fn record_at(area: &[u8], at: usize) -> Result<Record<'_>, Flaw> {
-    let header = area.get(at..at + HEADER).ok_or("a record is cut off")?;
-    let len = match le16(header, 4) {
+    let header: Header = decode(area.get(at..at + HEADER).ok_or("a record is cut off")?);
+    let len = match header.len.get() {
         // A whole block of 64 KiB does not fit the field.
         0 | 0xffff if area.len() == 1 << 16 => 1 << 16,
         len => usize::from(len),
     };
-    let name_len = usize::from(header[6]);
+    let name_len = usize::from(header.name_len);
     if !len.is_multiple_of(4) || len < record_size(name_len.max(1)) || at + len > area.len() {
         return Err("a record has an impossible length");
     }
     let entry = Entry {
-        ino: Ino(le32(header, 0)),
-        code: TypeCode(header[7]),
+        ino: Ino(header.ino.get()),
+        code: TypeCode(header.code),
         name: &area[at + HEADER..][..name_len],
     };
     Ok(Record { at, len, entry })
@@ -127,13 +149,13 @@ pub fn records(area: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Flaw>> {
 }
 
 fn set_len(block: &mut [u8], at: usize, len: usize) {
-    put(block, at + 4, &(len.min(0xffff) as u16).to_le_bytes());
+    put(block, at + offset_of!(Header, len), &(len.min(0xffff) as u16).to_le_bytes());
 }
 
 /// Changes what the record at `at` points to, and returns the bytes that this touched.
 pub fn retarget(block: &mut [u8], at: usize, ino: Ino, code: TypeCode) -> Range<usize> {
     put(block, at, &ino.0.to_le_bytes());
-    block[at + 7] = code.0;
+    block[at + offset_of!(Header, code)] = code.0;
     at..at + HEADER
 }
 
@@ -141,7 +163,7 @@ pub fn write_record(block: &mut [u8], at: usize, len: usize, entry: Entry<'_>) {
     block[at..at + entry.size()].fill(0);
     retarget(block, at, entry.ino, entry.code);
     set_len(block, at, len);
-    block[at + 6] = entry.name.len() as u8;
+    block[at + offset_of!(Header, name_len)] = entry.name.len() as u8;
     put(block, at + HEADER, entry.name);
 }
 

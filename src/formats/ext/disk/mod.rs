@@ -17,6 +17,9 @@ pub mod xattr;
 use std::fmt;
 use std::ops::{Add, Sub};
 
+use zerocopy::FromBytes;
+use zerocopy::little_endian::U32;
+
 use crate::fs::NodeId;
 
 /// An inode number.
@@ -85,6 +88,16 @@ pub fn le16(bytes: &[u8], at: usize) -> u16 {
 
 pub fn le32(bytes: &[u8], at: usize) -> u32 {
     u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+}
+
+/// The structure that starts `bytes`, or one of zeros if they are too few.
+pub fn decode<T: FromBytes>(bytes: &[u8]) -> T {
+    T::read_from_prefix(bytes).map_or_else(|_| T::new_zeroed(), |(value, _)| value)
+}
+
+/// The little-endian words of `bytes`, such as the pointers of an indirect block.
+pub fn words(bytes: &[u8]) -> &[U32] {
+    <[U32]>::ref_from_prefix(bytes).map_or(&[], |(words, _)| words)
 }
 
 pub fn put(bytes: &mut [u8], at: usize, value: &[u8]) {

@@ -1,17 +1,45 @@
 //! Extended attributes, after an inode's fields and in blocks of their own. Both hold a list of
 //! names that grows upward and values that grow downward.
 
+use std::mem::offset_of;
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
 use super::checksum::Crc;
-use super::{Flaw, Ino, le16, le32, put};
+use super::{Flaw, Ino, decode, put};
 use crate::allocator::Cluster;
 
 const MAGIC: [u8; 4] = 0xea02_0000u32.to_le_bytes();
-const BLOCK_HEADER: usize = 32;
-const REFERENCES: usize = 4;
-const HASH: usize = 12;
-const CHECKSUM: usize = 16;
-const ENTRY_HEADER: usize = 16;
+const BLOCK_HEADER: usize = size_of::<BlockHeader>();
+const REFERENCES: usize = offset_of!(BlockHeader, references);
+const CHECKSUM: usize = offset_of!(BlockHeader, checksum);
+const ENTRY_HEADER: usize = size_of::<EntryHeader>();
 const END_MARK: usize = 4;
+
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct BlockHeader {
+    magic: [u8; 4],
+    references: U32,
+    /// Always one.
+    blocks: U32,
+    hash: U32,
+    checksum: U32,
+    _reserved: [U32; 3],
+}
+
+/// The start of an entry. The rest of the name follows.
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+struct EntryHeader {
+    name_len: u8,
+    prefix: u8,
+    value_offset: U16,
+    value_inode: U32,
+    value_len: U32,
+    hash: U32,
+}
 
 /// A name is stored as the number of its prefix, and the rest.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -105,13 +133,13 @@ pub struct Parsed {
 fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
     let (in_block, mut room, mut lowest_value) = (at > 0, area.len(), area.len());
     while area.get(at..at + END_MARK)? != [0; END_MARK] {
-        let header = area.get(at..at + ENTRY_HEADER)?;
+        let header: EntryHeader = decode(area.get(at..at + ENTRY_HEADER)?);
         let key = Key {
-            prefix: header[1],
-            rest: area.get(at + ENTRY_HEADER..)?.get(..header[0].into())?.to_vec(),
+            prefix: header.prefix,
+            rest: area.get(at + ENTRY_HEADER..)?.get(..header.name_len.into())?.to_vec(),
         };
-        let held_by = Some(Ino(le32(header, 4))).filter(|ino| *ino != Ino::NONE);
-        let (offset, len) = (usize::from(le16(header, 2)), le32(header, 8) as usize);
+        let held_by = Some(Ino(header.value_inode.get())).filter(|ino| *ino != Ino::NONE);
+        let (offset, len) = (usize::from(header.value_offset), header.value_len.get() as usize);
         let mut value = Vec::new();
         if held_by.is_none() && len > 0 {
             value = area.get(offset..)?.get(..len)?.to_vec();
@@ -125,7 +153,7 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
         if nameless || xattr.key.rest.contains(&0) || at + END_MARK > lowest_value {
             return None;
         }
-        let hash = le32(header, 12);
+        let hash = header.hash.get();
         parsed.stale_hash |=
             (in_block || hash != 0) && hash != xattr.hash(false) && hash != xattr.hash(true);
         parsed.xattrs.push(xattr);
@@ -146,10 +174,15 @@ fn pack(area: &mut [u8], mut at: usize, xattrs: &[&Xattr]) {
     for xattr in xattrs {
         values -= xattr.value.len().next_multiple_of(4);
         put(area, values, &xattr.value);
-        put(area, at, &[xattr.key.rest.len() as u8, xattr.key.prefix]);
-        put(area, at + 2, &(if xattr.value.is_empty() { 0 } else { values as u16 }).to_le_bytes());
-        put(area, at + 8, &(xattr.value.len() as u32).to_le_bytes());
-        put(area, at + 12, &xattr.hash(false).to_le_bytes());
+        let header = EntryHeader {
+            name_len: xattr.key.rest.len() as u8,
+            prefix: xattr.key.prefix,
+            value_offset: U16::new(if xattr.value.is_empty() { 0 } else { values as u16 }),
+            value_inode: U32::ZERO,
+            value_len: U32::new(xattr.value.len() as u32),
+            hash: xattr.hash(false).into(),
+        };
+        put(area, at, header.as_bytes());
         put(area, at + ENTRY_HEADER, &xattr.key.rest);
         at += xattr.entry_size();
     }
@@ -175,7 +208,7 @@ pub fn pack_in_inode(area: &mut [u8], xattrs: &[&Xattr]) {
 }
 
 pub fn is_block(block: &[u8]) -> bool {
-    block.starts_with(&MAGIC) && le32(block, 8) == 1
+    block.starts_with(&MAGIC) && decode::<BlockHeader>(block).blocks == 1
 }
 
 pub fn parse_block(block: &[u8], at: Cluster, seed: Option<Crc>) -> Parsed {
@@ -186,7 +219,9 @@ pub fn parse_block(block: &[u8], at: Cluster, seed: Option<Crc>) -> Parsed {
         };
     }
     let mut parsed = parse_list(block, BLOCK_HEADER);
-    if seed.is_some_and(|seed| checksum(block, at, seed) != le32(block, CHECKSUM)) {
+    if seed.is_some_and(|seed| {
+        checksum(block, at, seed) != decode::<BlockHeader>(block).checksum.get()
+    }) {
         parsed.flaw = Some("the checksum of its extended attributes is wrong");
     }
     parsed
@@ -200,10 +235,10 @@ pub fn room_in_block(block_size: usize) -> usize {
 pub fn pack_block(block_size: usize, xattrs: &mut [&Xattr]) -> Vec<u8> {
     xattrs.sort_by_key(|xattr| (xattr.key.prefix, xattr.key.rest.len(), &xattr.key.rest));
     let mut block = vec![0; block_size];
-    put(&mut block, 0, &MAGIC);
-    block[8] = 1;
+
     let hash = xattrs.iter().fold(0u32, |hash, xattr| hash.rotate_left(16) ^ xattr.hash(false));
-    put(&mut block, HASH, &hash.to_le_bytes());
+    let header = BlockHeader { magic: MAGIC, blocks: 1.into(), hash: hash.into(), ..decode(&[]) };
+    put(&mut block, 0, header.as_bytes());
     pack(&mut block, BLOCK_HEADER, xattrs);
     block
 }
@@ -215,7 +250,7 @@ pub fn content(block: &[u8]) -> &[u8] {
 
 /// How many inodes share the block.
 pub fn references(block: &[u8]) -> u32 {
-    le32(block, REFERENCES)
+    decode::<BlockHeader>(block).references.get()
 }
 
 pub fn set_references(block: &mut [u8], count: u32, at: Cluster, seed: Option<Crc>) {

@@ -8,7 +8,7 @@ use crate::error::Result;
 use crate::formats::ext::disk::extent::Extent;
 use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::inode::Inode;
-use crate::formats::ext::disk::{FileBlock, le32};
+use crate::formats::ext::disk::{FileBlock, words};
 use crate::formats::ext::volume::Volume;
 
 const DIRECT: u64 = 12;
@@ -93,7 +93,7 @@ impl Table {
 }
 
 pub fn pointer(pointers: &[u8], slot: usize) -> Option<Cluster> {
-    Some(Cluster(le32(pointers, 4 * slot).into())).filter(|block| block.0 != 0)
+    Some(Cluster(words(pointers)[slot].into())).filter(|block| block.0 != 0)
 }
 
 pub fn with_pointers<T>(

@@ -10,7 +10,7 @@ use crate::formats::ext::disk::extent::Extent;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Entry};
 use crate::formats::ext::disk::xattr::{self, Key};
-use crate::formats::ext::disk::{FileBlock, Ino, le32};
+use crate::formats::ext::disk::{FileBlock, Ino};
 use crate::formats::ext::inodes;
 use crate::formats::ext::volume::Volume;
 
@@ -25,7 +25,7 @@ pub fn inline_content(inode: &Inode) -> Result<Vec<u8>> {
 /// then records.
 pub fn inline_directory(vol: &Volume, dir: &Inode) -> Result<Vec<u8>> {
     let content = inline_content(dir)?;
-    let mut entries = vol.geo.dots(dir.ino, Ino(le32(&content, 0))).to_vec();
+    let mut entries = vol.geo.dots(dir.ino, Ino(dir.pointer(0))).to_vec();
     for record in leaf::records(&content[4..]) {
         let record = record.map_err(|flaw| dir.damage(flaw))?;
         entries.extend(record.is_live().then_some(record.entry));
