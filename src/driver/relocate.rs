@@ -19,6 +19,10 @@ impl Driver {
         self.view_map(|fs| fs.layout(node))
     }
 
+    pub fn is_pinned(&self, node: NodeId) -> Result<bool> {
+        self.view_map(|fs| fs.is_pinned(node))
+    }
+
     pub fn data_area(&self) -> Result<DataArea> {
         self.view_map(|fs| fs.data_area())
     }

@@ -9,6 +9,12 @@ pub trait Relocatable {
     /// The clusters of a node, in the order that would make it one run.
     fn layout(&self, node: NodeId) -> Result<Vec<Piece>>;
 
+    /// Whether the node must stay where it is. Boot loaders record where their files lie, and mark
+    /// them as immutable or as system files for that reason.
+    fn is_pinned(&self, _node: NodeId) -> Result<bool> {
+        Ok(false)
+    }
+
     /// The clusters that files can use, and those among them that no file owns and none can move.
     fn data_area(&self) -> Result<DataArea>;
 

@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod expectations;
 mod features;
 mod journal;
 mod repair;
@@ -51,4 +52,13 @@ fn block_of(scratch: &Scratch, image: &str, path: &str, index: u64) -> u64 {
 
 fn assert_holds_tree(scratch: &Scratch, image: &str, path: &str) {
     scratch.sh(&format!("rm -rf out; $PLATTERFS get {image} {path} out; diff -r --no-dereference -x lost+found tree out")).ok();
+}
+
+/// Runs a script in the root of `image`, which platterfs mounts meanwhile.
+#[track_caller]
+fn mounted(scratch: &Scratch, image: &str, script: &str) -> String {
+    let mount = format!("mkdir -p m; timeout 60 $PLATTERFS mount {image} m >&2");
+    scratch.write("script", script);
+    let run = "trap 'timeout 60 $PLATTERFS unmount m >&2' EXIT; (cd m; timeout 60 bash -euo pipefail ../script)";
+    scratch.sh(&format!("{mount}; {run}")).ok()
 }

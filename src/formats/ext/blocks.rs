@@ -1,10 +1,13 @@
 //! The block allocator: taking and freeing blocks, and who may use the reserves.
 
 use super::disk::descriptor::Pool;
-use super::disk::inode::Inode;
+use super::disk::inode::{Flags, Inode};
 use super::volume::Volume;
-use crate::allocator::{AllocRequest, Cluster, Owner, Run, Space};
+use crate::allocator::{AllocRequest, Cluster, Owner, Record, Run, Space};
 use crate::error::{Errno, Result};
+
+/// The first block that a map of 32-bit pointers cannot reach.
+const POINTER_LIMIT: Cluster = Cluster(1 << 32);
 
 pub struct Blocks {
     pub space: Space,
@@ -13,6 +16,16 @@ pub struct Blocks {
 /// Where the blocks of a node go if nothing says otherwise: in the group of its inode.
 pub fn home(vol: &Volume, inode: &Inode) -> Cluster {
     vol.geo.blocks_of(vol.geo.place_of(inode.ino).0).start
+}
+
+/// The blocks that the map of `inode` can point at.
+pub fn reach(vol: &Volume, inode: &Inode) -> Run {
+    let all = vol.geo.all;
+    if inode.has(Flags::EXTENTS) {
+        all
+    } else {
+        Run::between(all.start, all.end().min(POINTER_LIMIT))
+    }
 }
 
 impl Blocks {
@@ -59,16 +72,46 @@ impl Blocks {
             },
             None => AllocRequest { goal: home(vol, inode), len, growing: None },
         };
-        self.space.allocate(request, &vol.groups)
+        self.allocate(vol, inode, request)
+    }
+
+    fn allocate(&mut self, vol: &Volume, inode: &Inode, mut request: AllocRequest) -> Result<Run> {
+        let reach = reach(vol, inode);
+        if reach == vol.geo.all {
+            return self.space.allocate(request, &vol.groups);
+        }
+        request.goal = reach.start + request.goal.0.saturating_sub(reach.start.0) % reach.len;
+        let run = self.space.allocate(request, &vol.groups)?;
+        let (usable, beyond) = run.split(reach.end().0.saturating_sub(run.start.0));
+        if beyond.len > 0 {
+            self.space.give_back(beyond);
+        }
+        if usable.len > 0 { Ok(usable) } else { self.first_within(vol, reach, request.len) }
+    }
+
+    /// Searches the bitmaps, for when the allocator prefers blocks that are out of reach.
+    fn first_within(&mut self, vol: &Volume, reach: Run, len: u64) -> Result<Run> {
+        let groups =
+            vol.geo.each_group().filter(|group| vol.groups.get(*group).free(Pool::Blocks) > 0);
+        for zone in groups.map_while(|group| vol.geo.blocks_of(group).overlap(reach)) {
+            for free in vol.groups.free_runs(zone)?.iter().filter_map(|run| run.overlap(reach)) {
+                // Some may be free in the bitmap but not yet on disk.
+                let singles = free.clusters().map(|block| Run::new(block, 1));
+                for run in std::iter::once(free.split(len).0).chain(singles) {
+                    if self.space.claim(run, &vol.groups).is_ok() {
+                        return Ok(run);
+                    }
+                }
+            }
+        }
+        Err(Errno::NOSPC.into())
     }
 
     /// Takes a block for metadata, whatever the reserves.
     pub fn take_one(&mut self, vol: &Volume, inode: &Inode) -> Result<Cluster> {
         self.space.reclaim(vol.cache.durable());
-        Ok(self
-            .space
-            .allocate(AllocRequest { goal: home(vol, inode), len: 1, growing: None }, &vol.groups)?
-            .start)
+        let request = AllocRequest { goal: home(vol, inode), len: 1, growing: None };
+        Ok(self.allocate(vol, inode, request)?.start)
     }
 
     pub fn adopt(&mut self, vol: &mut Volume, inode: &mut Inode, run: Run) -> Result<()> {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use super::disk::descriptor::Pool;
 use super::disk::features::Features;
+use super::disk::inode::Flags;
 use super::disk::{Ino, leaf};
 use super::{Ext, commit, file, map, orphans};
 use crate::allocator::{Cluster, Owner, Run};
@@ -224,6 +225,10 @@ impl Writable for Ext {
 impl Relocatable for Ext {
     fn layout(&self, node: NodeId) -> Result<Vec<Piece>> {
         self.pieces(&self.node_by_id(node)?)
+    }
+
+    fn is_pinned(&self, node: NodeId) -> Result<bool> {
+        Ok(self.node_by_id(node)?.has(Flags::IMMUTABLE))
     }
 
     fn data_area(&self) -> Result<DataArea> {

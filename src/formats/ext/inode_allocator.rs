@@ -1,12 +1,14 @@
 //! The inode allocator: choosing, claiming and freeing inodes.
 
+use std::ops::Range;
+
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::batch::PerBatch;
 use super::disk::descriptor::{Descriptor, Pool};
 use super::disk::inode::Inode;
 use super::disk::{Group, Ino};
-use super::volume::{Safety, Volume};
+use super::volume::Volume;
 use super::{inodes, map};
 use crate::allocator::bits;
 use crate::cache::Phase;
@@ -38,6 +40,24 @@ pub struct InodeAllocator {
     freed: PerBatch<FxHashSet<Ino>>,
     /// In each group, no inode before this index is free to use.
     cursors: PerBatch<FxHashMap<Group, u32>>,
+}
+
+/// Zeroes slots that were never used, and so may hold anything, to the end of their last block.
+/// The kernel's lazy initialiser takes it that a block with one inode in use is clean.
+fn zero_new_slots(vol: &Volume, group: Group, slots: Range<u32>) -> Result<()> {
+    let (geo, bitmap) = (&vol.geo, vol.groups.bitmap_unverified(group, Pool::Inodes)?);
+    let per_block = (geo.block_size / geo.inode_size) as u32;
+    let end = slots.end.next_multiple_of(per_block).min(geo.inodes_per_group);
+    for free in bits::stretches(&bitmap, slots.start.into()..end.into(), false) {
+        let at = inodes::offset_of(vol, geo.ino_at(group, free.start as u32))?;
+        let zeros = vec![0; (free.end - free.start) as usize * geo.inode_size];
+        let within = at % geo.bytes(1);
+        // The rest of a block that is partly in use is zero as a rule.
+        if within == 0 || !vol.cache.unit(at - within)?[within as usize..].starts_with(&zeros) {
+            vol.cache.write(at, &zeros, Phase::Prepare)?;
+        }
+    }
+    Ok(())
 }
 
 impl InodeAllocator {
@@ -113,13 +133,8 @@ impl InodeAllocator {
     pub fn claim(&mut self, vol: &mut Volume, ino: Ino, is_dir: bool) -> Result<()> {
         let (geo, (group, index)) = (vol.geo, vol.geo.place_of(ino));
         let used = vol.groups.get(group).inodes_ever_used(&geo).unwrap_or(geo.inodes_per_group);
-        if vol.safety != Safety::None && index >= used {
-            // The descriptor is about to vouch for this slot, which may hold anything.
-            vol.cache.write(
-                inodes::offset_of(vol, ino)?,
-                &vec![0; geo.inode_size],
-                Phase::Prepare,
-            )?;
+        if index >= used {
+            zero_new_slots(vol, group, used..index + 1)?;
         }
         vol.groups.initialise(group, Pool::Blocks)?;
         vol.groups.mark(

@@ -16,6 +16,7 @@ use crate::error::{Error, Result};
 use crate::fs::{FileSystem, Health, Match, Options};
 
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
+const NOT_REPLAYED: &str = "the journal awaits replay, which `noload` forbids";
 
 fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
     let mut sb = Superblock::new_zeroed();
@@ -104,7 +105,13 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
     let mut read_only =
         fs.vol.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
     let mut unclean = flaw.is_some();
+    let flagged = fs.vol.sb.has(Features::NEEDS_RECOVERY);
+    let skipping = options.skip_journal && (flagged || flaw.is_some());
     let mut log = match journal::read_log(&fs.vol) {
+        _ if skipping => {
+            read_only = read_only.or(Some(NOT_REPLAYED.into()));
+            None
+        }
         Err(error) if error.is_damage() => {
             unclean = true;
             read_only = read_only.or(Some(format!("{error}; {REPAIR}")));
@@ -112,7 +119,6 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
         }
         other => other?,
     };
-    let flagged = fs.vol.sb.has(Features::NEEDS_RECOVERY);
     if let Some(log) = log.as_mut().filter(|log| log.is_started()) {
         // A backup does not say whether the journal holds anything.
         if flagged || flaw.is_some() {

@@ -118,6 +118,18 @@ impl Volume {
         Ok(())
     }
 
+    /// Records the signedness of the name hash, unless the superblock does already. Call this
+    /// before writing an index: the kernel would otherwise choose by how it was compiled.
+    pub fn record_hash_sign(&mut self) -> Result<()> {
+        let flags = self.sb.flags.get();
+        if flags & (superblock::FLAG_SIGNED_HASH | superblock::FLAG_UNSIGNED_HASH) == 0 {
+            self.sb.flags.set(flags | superblock::FLAG_SIGNED_HASH);
+            self.store_superblock(Phase::Prepare)?;
+            self.fence();
+        }
+        Ok(())
+    }
+
     pub fn mark_state(&mut self, state: State) -> Result<()> {
         let now = self.options.clock.now().secs as u32;
         let mut bits = self.sb.state.get();

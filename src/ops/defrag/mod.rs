@@ -10,7 +10,7 @@ mod mover;
 mod tests;
 
 use super::Job;
-use super::layout_map::{Fragmentation, LayoutMap};
+use super::layout_map::{Fragmentation, LayoutMap, Slots};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Finding, Report, Severity};
@@ -32,6 +32,7 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
     if let Some(fault) = layout.fault.take() {
         return Err(fault);
     }
+    exclude_pinned(driver, &mut layout)?;
     let before = layout.fragmentation();
     let mut mover = Mover::new(driver, layout, job)?;
     job.progress.begin("moving", mover.fragmented.iter().map(|(length, _)| length).sum());
@@ -41,6 +42,19 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
     };
     mover.sync()?;
     Ok(Outcome { before, after: mover.layout.fragmentation(), moved: mover.moved, was_interrupted })
+}
+
+/// Makes the clusters of nodes that must not move count as fixed.
+fn exclude_pinned(driver: &Driver, layout: &mut LayoutMap<'_>) -> Result<()> {
+    let mut fixed = layout.slots.fixed();
+    for file in std::mem::take(&mut layout.owners) {
+        match driver.is_pinned(file.node.id)? {
+            true => fixed.extend(file.pieces.iter().map(|piece| piece.run)),
+            false => layout.owners.push(file),
+        }
+    }
+    layout.slots = Slots::new(layout.slots.all, fixed);
+    Ok(())
 }
 
 /// The format takes and frees index blocks as it sees fit, which can cut a pass short or leave a

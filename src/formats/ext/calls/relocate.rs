@@ -2,6 +2,7 @@
 
 use crate::allocator::{Cluster, Run};
 use crate::error::{Errno, Result};
+use crate::formats::ext::blocks;
 use crate::formats::ext::disk::Ino;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::extent::Extent;
@@ -81,6 +82,10 @@ impl Ext {
 
     pub fn move_blocks(&mut self, id: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {
         let mut inode = self.node_by_id(id)?;
+        let reach = blocks::reach(&self.vol, &inode);
+        if moves.iter().any(|(from, to)| *to + from.len > reach.end()) {
+            return Err(Errno::NOSPC.into());
+        }
         let mut extents = map::walk(&self.vol, &inode)?.extents;
         extents.sort_unstable_by_key(|extent| extent.run);
         // All targets are taken first, so that no new index block lands on one.

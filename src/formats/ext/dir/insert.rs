@@ -56,6 +56,7 @@ const MAX_CONVERTED_BLOCKS: u64 = 32;
 
 impl DirEditor<'_> {
     pub fn add_hashed(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
+        self.vol.record_hash_sign()?;
         let (path, hash) = probe_index(self.vol, dir, |hasher| hasher.hash(entry.name))?;
         let leaf = leaf_of(self.vol, dir, &path)?;
         // It has an index in memory if another branch of this one is damaged.

@@ -148,6 +148,9 @@ impl DirEditor<'_> {
             // The copies lack names that have to stay on disk a while.
             self.vol.fence();
         }
+        if rewrite.indexed == Some(true) {
+            self.vol.record_hash_sign()?;
+        }
         rewrite.blocks.sort_unstable_by_key(|(at, _)| *at);
         let mut last = map::block_at(self.vol, dir, FileBlock(old_count.saturating_sub(1)))?;
         let mut apply = || {

@@ -52,7 +52,7 @@ impl FileEditor<'_> {
         inode: &mut Inode,
         end: Option<FileOffset>,
     ) -> Result<FileOffset> {
-        let most = map::max_file_size(self.vol, inode.has(Flags::EXTENTS | Flags::INLINE));
+        let most = map::size_limit(self.vol, inode);
         let end = end.filter(|end| *end <= most).ok_or(Errno::FBIG)?;
         if end > i32::MAX as u64 {
             self.vol.require_feature(Features::LARGE_FILE)?;

@@ -30,6 +30,12 @@ pub fn max_file_size(vol: &Volume, extents: bool) -> u64 {
     vol.geo.bytes(mapped).min(countable)
 }
 
+/// How large this file may grow. An inline one gets the kind of map that new files get.
+pub fn size_limit(vol: &Volume, inode: &Inode) -> u64 {
+    let gets_extents = inode.has(Flags::INLINE) && vol.geo.has(Features::EXTENT);
+    max_file_size(vol, gets_extents || inode.has(Flags::EXTENTS))
+}
+
 /// What lies at the start of `range`, which is not empty, cut off at its end.
 pub fn mapping_at(vol: &Volume, inode: &Inode, range: Range<FileBlock>) -> Result<Mapping> {
     let mapping = match inode.has(Flags::EXTENTS) {
