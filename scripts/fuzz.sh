@@ -2,14 +2,16 @@
 # Runs the fuzz targets one after the other. An input that finds a fault is left in
 # fuzz/artifacts/TARGET/. Once it is mended, move it to fuzz/found/TARGET/, where the tests replay it.
 #
-#   scripts/fuzz.sh [SECONDS [partition|fat|ext]...]
+#   scripts/fuzz.sh [SECONDS [partition|volume|FAMILY]...]
+#
+# `volume` tries every format. A family, such as fat or ext, is `volume` on that one alone.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 export PATH="$PATH:/usr/sbin:/sbin"
 
 seconds=${1:-600}
 targets=("${@:2}")
-[ ${#targets[@]} -gt 0 ] || targets=(partition fat ext)
+[ ${#targets[@]} -gt 0 ] || targets=(partition volume)
 
 cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz@0.13.2
 
@@ -29,13 +31,16 @@ seed_partitions() {
 }
 
 for target in "${targets[@]}"; do
-    mkdir -p "fuzz/corpus/$target"
+    mkdir -p "fuzz/corpus/$target" "fuzz/artifacts/$target"
+    program=volume
     longest=200
     if [ "$target" = partition ]; then
+        program=partition
         seed_partitions
         longest=16384
     fi
     # The parsers are safe Rust, so a sanitizer would only slow them. Overflow checks stay on.
-    cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 "$target" -- \
+    FUZZ_TARGET=$target cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 \
+        $program "fuzz/corpus/$target" -- -artifact_prefix="fuzz/artifacts/$target/" \
         -max_total_time="$seconds" -max_len=$longest -len_control=20 -timeout=60 -rss_limit_mb=1024
 done

@@ -36,6 +36,10 @@ pub trait Family: Sync {
     fn maker(&self) -> Option<&dyn Maker> {
         None
     }
+
+    /// The volumes on which the simulation tests try this family.
+    #[cfg(any(test, fuzzing))]
+    fn test_suites(&self) -> &'static [crate::simulation::Suite];
 }
 
 /// One variant of a family, by the name that commands take and print.

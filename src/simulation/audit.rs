@@ -1,12 +1,11 @@
-//! Whether a volume's books are right: the allocator's, and those on disk.
+//! Whether a volume's records of space are right: the allocator's, and those on disk.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use super::compare::entries;
-use super::outside;
+use super::runner::{Context, Verdict};
 use super::setup::Case;
-use super::trial::{Context, Verdict};
 use crate::device::Device;
 use crate::driver::Driver;
 use crate::formats::{Census, Fault};
@@ -32,12 +31,12 @@ pub fn census(driver: &Driver, open: impl Iterator<Item = NodeId>) -> Verdict {
         }
     }
     nodes.extend(open);
-    // FAT cannot record room past the end of a file, so that is set aside in memory alone.
+    // A format without holes cannot record room past the end of a file, and keeps it in memory.
     let (capabilities, mut set_aside) = (driver.capabilities(), 0);
     for node in nodes {
         let (pieces, attr) = (driver.layout(node)?, driver.getattr(node)?);
         pieces.iter().for_each(|piece| _ = census.add_use(piece.run));
-        if !capabilities.has(Stores::OWNERS) && attr.kind == Kind::File {
+        if !capabilities.has(Stores::HOLES) && attr.kind == Kind::File {
             let owned: u64 = pieces.iter().map(|piece| piece.run.len).sum();
             set_aside += attr.sectors * 512 / u64::from(capabilities.cluster_size) - owned;
         }
@@ -75,6 +74,6 @@ pub fn is_clean_by_us(case: &Case, device: Arc<dyn Device>) -> Verdict {
 
 /// Neither the outside checker nor ours may have anything to say.
 pub fn is_clean(case: &Case, device: Arc<dyn Device>) -> Verdict {
-    outside::judge(case.setup.format, &*device)?;
+    case.setup.judge(&*device)?;
     is_clean_by_us(case, device)
 }

@@ -10,8 +10,8 @@ use std::rc::Rc;
 
 use super::model::{DEVICE_NUMBER, Model, Node};
 use super::op::Key;
+use super::runner::{Context, Failure, Verdict};
 use super::setup::POISON;
-use super::trial::{Context, Failure, Verdict};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, Cookie, FileOffset, Kind, NodeId, Seek, Stores};
@@ -21,14 +21,14 @@ pub struct Comparison<'a> {
     versions: &'a [Model],
     /// Whether link counts and `..` must be right, as they are unless a repair is due.
     pub consistent: bool,
-    /// Whether a file that was growing may reach to the end of its last block, as after e2fsck.
+    /// Whether a file that was growing may reach to the end of its last block, as after a repair.
     pub may_be_padded: bool,
     /// Nodes that were trading names without a journal.
     pub exchanged: Vec<Key>,
     /// Nodes that were taking another spelling of their name.
     pub respelt: Vec<Key>,
     /// Directories that were taking a name which was in use, without a journal.
-    pub usurpers: Vec<Key>,
+    pub replacing: Vec<Key>,
     found: Vec<Key>,
     /// The directories that we are in, the root first.
     trail: Vec<(Key, NodeId)>,
@@ -53,7 +53,7 @@ pub fn entries(driver: &Driver, dir: NodeId) -> Result<Vec<(Vec<u8>, NodeId, Kin
 
 impl<'a> Comparison<'a> {
     pub fn new(driver: &'a Driver, versions: &'a [Model]) -> Self {
-        let (exchanged, respelt, usurpers, found, trail) = Default::default();
+        let (exchanged, respelt, replacing, found, trail) = Default::default();
         Self {
             driver,
             versions,
@@ -61,7 +61,7 @@ impl<'a> Comparison<'a> {
             may_be_padded: false,
             exchanged,
             respelt,
-            usurpers,
+            replacing,
             found,
             trail,
         }
@@ -125,7 +125,7 @@ impl<'a> Comparison<'a> {
         let mode_fits = some(&|node| (node.permissions ^ attr.permissions) & stored == 0);
         ensure!(mode_fits, "{key:?} has mode {:o}", attr.permissions);
         let time_fits = some(&|node| node.mtime.is_none_or(|time| time == attr.mtime));
-        // A repair may touch a directory, and a FAT root has no times.
+        // A repair may touch a directory, and not every format gives the root times.
         let timeless = attr.kind == Kind::Directory && self.versions.len() > 1 || key == Key::ROOT;
         ensure!(time_fits || timeless, "{key:?} has mtime {:?}", attr.mtime);
         if !posix {
@@ -165,7 +165,7 @@ impl<'a> Comparison<'a> {
         let mut seen = BTreeMap::new();
         for (name, _, kind) in &entries[2..] {
             let text = String::from_utf8_lossy(name);
-            // On a full FAT volume, what a repair finds goes wherever a slot is free.
+            // On a full volume, what a repair finds goes wherever a slot is free.
             let is_salvage = text.ends_with(".CHK") && self.versions.len() > 1;
             if is_salvage
                 || self.trail.len() == 1 && (text == "lost+found" || text.starts_with("FOUND."))
@@ -189,7 +189,7 @@ impl<'a> Comparison<'a> {
         }
         for name in states[0].entries.keys().filter(|name| !seen.contains_key(&***name)) {
             // A repair takes one name from a directory that stands in two places.
-            let traded = |key: &Key| self.consistent && self.usurpers.contains(key);
+            let traded = |key: &Key| self.consistent && self.replacing.contains(key);
             let excused =
                 states.iter().any(|node| node.entries.get(name).is_none_or(|(_, key)| traded(key)));
             ensure!(excused, "{name:.40} is missing");
@@ -202,16 +202,16 @@ impl<'a> Comparison<'a> {
         ensure!(!keys.is_empty(), "this name should not be there");
         let attr = self.driver.lookup(dir, name)?;
         ensure!(attr.kind == kind, "a {:?} is listed as a {kind:?}", attr.kind);
-        let mut misfits = Vec::new();
+        let mut mismatches = Vec::new();
         for &key in &keys {
             let found = self.found.len();
             if let Err(Failure(why)) = self.node(key, &attr) {
                 self.found.truncate(found);
-                misfits.push(why);
+                mismatches.push(why);
             }
         }
         self.driver.forget(attr.id, 1)?;
-        ensure!(misfits.len() < keys.len(), "{}", misfits.join("; and "));
+        ensure!(mismatches.len() < keys.len(), "{}", mismatches.join("; and "));
         Ok(())
     }
 

@@ -6,9 +6,9 @@ use std::sync::atomic::AtomicBool;
 use super::history::History;
 use super::op::Op;
 use super::power_cut::cut;
+use super::runner::{self, Context, Verdict};
 use super::session::Session;
-use super::setup::{Case, Family};
-use super::trial::{self, Context, Verdict};
+use super::setup::Case;
 use super::workload::Workload;
 use super::{audit, compare};
 use crate::device::Device;
@@ -18,10 +18,9 @@ use crate::ops::{Job, defrag};
 
 const STATES: u64 = 400;
 
-for_each_family!(power_cuts);
-
-fn power_cuts(family: Family) {
-    trial::run(family, STATES, defragment);
+#[test]
+fn power_cuts() {
+    runner::for_each_writable(|suite| runner::run(suite, STATES, defragment));
 }
 
 fn defragment(case: &Case) -> Verdict<u64> {

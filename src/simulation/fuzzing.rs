@@ -1,8 +1,11 @@
 //! The entry points of the targets in `fuzz/`.
 
-use super::setup::{Family, SETUPS};
-use super::specimen::{Harm, Specimen};
+use super::fixture::{Corruption, Fixture};
 use crate::device::SECTOR;
+use crate::formats::FAMILIES;
+use crate::fs::Family;
+
+const EVERY_FAMILY: &str = "volume";
 use crate::device::testing::Memory;
 
 /// Reads `input` as a disk, as it is and with the checksums of a GPT put right.
@@ -43,29 +46,36 @@ fn read_tables(bytes: &[u8]) {
     }
 }
 
-/// Harms a FAT volume as `input` says, then reads, writes, checks and repairs it.
-pub fn fat(input: &[u8]) {
-    volume(true, input);
+/// The name of a family's target: its own, in lower-case letters and digits.
+fn target_name(family: &dyn Family) -> String {
+    family.name().to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "")
 }
 
-/// As [`fat`], for ext2, ext3 and ext4.
-pub fn ext(input: &[u8]) {
-    volume(false, input);
+/// Corrupts a volume, then reads it, and writes, checks and repairs it if its format allows.
+/// `FUZZ_TARGET` may name one family.
+#[cfg(fuzzing)]
+pub fn volume(input: &[u8]) {
+    volume_of(&super::runner::variable("FUZZ_TARGET").unwrap_or(EVERY_FAMILY.into()), input);
 }
 
-/// Two bytes pick the specimen, and every six after them are one [`Harm`].
-fn volume(fat: bool, input: &[u8]) {
-    let [setup, variant, harms @ ..] = input else { return };
-    let setups: Vec<_> = SETUPS.iter().filter(|s| (s.family() == Family::Fat) == fat).collect();
+/// Two bytes pick the fixture, and every six after them are one [`Corruption`].
+fn volume_of(target: &str, input: &[u8]) {
+    let [setup, variant, corruptions @ ..] = input else { return };
+    let families =
+        FAMILIES.iter().filter(|it| target == EVERY_FAMILY || target_name(**it) == target);
+    let setups: Vec<_> =
+        families.flat_map(|it| it.test_suites()).flat_map(|it| it.setups).collect();
+    assert!(!setups.is_empty(), "no family has the target {target}");
     let setup = setups[usize::from(*setup) % setups.len()];
-    let harms = harms.as_chunks().0.iter().map(|&[a, b, c, d, style, value]| Harm {
-        sector: u16::from_le_bytes([a, b]),
-        offset: u16::from_le_bytes([c, d]),
-        style,
-        value,
-    });
-    let specimen = Specimen::get(setup, (*variant).into()).unwrap();
-    if let Err(failure) = specimen.torment(&harms.collect::<Vec<_>>()) {
+    let corruptions =
+        corruptions.as_chunks().0.iter().map(|&[a, b, c, d, style, value]| Corruption {
+            sector: u16::from_le_bytes([a, b]),
+            offset: u16::from_le_bytes([c, d]),
+            style,
+            value,
+        });
+    let fixture = Fixture::get(setup, (*variant).into()).unwrap();
+    if let Err(failure) = fixture.exercise(&corruptions.collect::<Vec<_>>()) {
         panic!("{}: {}", setup.name, failure.0);
     }
 }
@@ -74,9 +84,13 @@ fn volume(fat: bool, input: &[u8]) {
 #[test]
 fn past_finds_stay_mended() {
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/found");
-    for (name, target) in [("partition", partition as fn(&[u8])), ("fat", fat), ("ext", ext)] {
+    let families = FAMILIES.iter().map(|family| target_name(*family));
+    for name in families.chain(["partition", EVERY_FAMILY].map(String::from)) {
+        let target = |input: &[u8]| {
+            if name == "partition" { partition(input) } else { volume_of(&name, input) }
+        };
         target(&[0; 1024]);
-        for file in std::fs::read_dir(found.join(name)).into_iter().flatten() {
+        for file in std::fs::read_dir(found.join(&name)).into_iter().flatten() {
             let path = file.unwrap().path();
             println!("{}", path.display());
             target(&std::fs::read(path).unwrap());

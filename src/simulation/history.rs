@@ -7,40 +7,16 @@ use super::audit::{self, findings};
 use super::compare::Comparison;
 use super::model::Model;
 use super::op::{Key, Op};
-use super::outside;
+use super::runner::{Context, Verdict};
 use super::session::Session;
 use super::setup::{Case, POISON};
+use super::suite::Properties;
 use super::tearing::for_each_state;
-use super::trial::{Context, Verdict};
 use super::workload::Workload;
 use crate::device::testing::{Event, Memory, Recorder};
 use crate::device::{Device, Overlay};
 use crate::error::Errno;
 use crate::fs::{Kind, NewNode, RenameMode, Severity, Stores, Times};
-
-/// What a power cut may leave without a journal: leaked space and stale counters.
-const LEFTOVERS: &[&str] = &[
-    "dirty",
-    "leaked",
-    "free-count",
-    // FAT: clusters past the end of a file, a mirror that lags, and slots of half-written names.
-    "chain-too-long",
-    "fats-differ",
-    "orphaned-long-name",
-    "entries-after-end",
-    // ext: counts, inodes that have no name yet or any more, and blocks past the end of a file.
-    "counter",
-    "link-count",
-    "block-count",
-    "inode-bitmap",
-    "detached",
-    "orphan-list",
-    "size",
-];
-
-/// What a name that stands in both places looks like to a check.
-const HALF_MOVED: &[&str] =
-    &["cross-linked", "duplicate-name", "dot-entries", "link-count", "directory-link", "dot-entry"];
 
 pub struct History<'a> {
     pub case: &'a Case,
@@ -53,10 +29,10 @@ pub struct History<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Scrutiny {
-    Usual,
+pub enum Depth {
+    Quick,
     /// Also the outside judges, a second power cut, and further writing.
-    Close,
+    Full,
 }
 
 impl<'a> History<'a> {
@@ -99,16 +75,16 @@ impl<'a> History<'a> {
         first..=self.marks.partition_point(|mark| *mark < events).max(first)
     }
 
-    /// Holds a state to the promises, before and after it is put right. It is not written.
+    /// Holds a state to the promises, before and after it is recovered. It is not written.
     pub fn judge(
         &self,
         state: Arc<dyn Device>,
         window: RangeInclusive<usize>,
-        scrutiny: Scrutiny,
+        depth: Depth,
     ) -> Verdict {
-        let verdict = match self.case.setup.has_journal() {
-            true => self.judge_journaled(state.clone(), &window, scrutiny),
-            false => self.judge_ordered(state.clone(), &window, scrutiny),
+        let verdict = match self.case.setup.has(Properties::JOURNAL) {
+            true => self.judge_journaled(state.clone(), &window, depth),
+            false => self.judge_ordered(state.clone(), &window, depth),
         };
         verdict.during(format_args!("calls {}..{}", window.start(), window.end())).keeping(&*state)
     }
@@ -117,36 +93,36 @@ impl<'a> History<'a> {
         &self,
         state: Arc<dyn Device>,
         window: &RangeInclusive<usize>,
-        scrutiny: Scrutiny,
+        depth: Depth,
     ) -> Verdict {
         let replayed = Arc::new(Overlay::new(state.clone()));
         self.case.open(replayed.clone()).and_then(|driver| driver.close()).during("replay")?;
         self.compare(replayed.clone(), window, true).during("after replay")?;
         audit::is_clean_by_us(self.case, replayed.clone()).during("after replay")?;
-        if scrutiny == Scrutiny::Usual {
+        if depth == Depth::Quick {
             return Ok(());
         }
         self.compare(state.clone(), window, true).during("read-only")?;
-        outside::judge_soundness(self.case.setup.format, &*replayed).during("after replay")?;
+        self.case.setup.judge_soundness(&*replayed).during("after replay")?;
         self.cut_again(&*state, window)?;
         self.write_on(state.clone(), window)?;
         let theirs = |replayed: Arc<Memory>| {
-            outside::judge_soundness(self.case.setup.format, &*replayed)?;
+            self.case.setup.judge_soundness(&*replayed)?;
             self.compare(replayed, window, true).map(drop)
         };
-        theirs(outside::replay_by_e2fsck(&*state)?).during("after e2fsck's replay")?;
-        theirs(outside::replay_by_kernel(&*state)?).during("after the kernel's replay")
+        let mut replays = self.case.setup.tools.replays(&*state)?.into_iter();
+        replays.try_for_each(|(who, disk)| theirs(disk).during(format_args!("replayed by {who}")))
     }
 
     fn judge_ordered(
         &self,
         state: Arc<dyn Device>,
         window: &RangeInclusive<usize>,
-        scrutiny: Scrutiny,
+        depth: Depth,
     ) -> Verdict {
         // A checksum cannot be written at once with all that it covers. Where there are checksums
         // but no journal, a torn block is unreadable until the repair.
-        let tears = self.case.setup.has_checksums();
+        let tears = self.case.setup.has(Properties::CHECKSUMS);
         let unclean = match self.compare(state.clone(), window, false) {
             Err(failure) if tears && failure.0.contains("checksum") => true,
             verdict => verdict.during("before repair")?,
@@ -162,10 +138,11 @@ impl<'a> History<'a> {
             op => matches!(op, Op::Rename { .. }),
         });
         let relocating = ops.iter().any(|op| matches!(op, Op::Relocate { .. }));
+        let leftovers = self.case.setup.tools.leftovers();
         let permitted = report.findings.iter().all(|finding| {
-            finding.severity == Severity::Harmless && LEFTOVERS.contains(&finding.kind)
-                || moving && unclean && HALF_MOVED.contains(&finding.kind)
-                || relocating && finding.kind == "dot-entries"
+            finding.severity == Severity::Harmless && leftovers.always.contains(&finding.kind)
+                || moving && unclean && leftovers.renaming.contains(&finding.kind)
+                || relocating && leftovers.relocating.contains(&finding.kind)
         });
         // What a repair cannot read at first, it cannot free in good order either.
         let torn =
@@ -176,17 +153,17 @@ impl<'a> History<'a> {
             let verdict = self.compare(repaired.clone(), window, true);
             verdict.during(format_args!("after the repair of{}\n", findings(&report)))?;
         }
-        if scrutiny == Scrutiny::Usual {
+        if depth == Depth::Quick {
             return Ok(());
         }
-        outside::judge_soundness(self.case.setup.format, &*repaired).during("after repair")?;
+        self.case.setup.judge_soundness(&*repaired).during("after repair")?;
         self.cut_again(&*state, window)?;
         if report.worst == Some(Severity::Unsafe) { Ok(()) } else { self.write_on(state, window) }
     }
 
     /// Replays the journal, or else repairs.
-    fn put_right(&self, device: Arc<dyn Device>) -> Verdict {
-        if self.case.setup.has_journal() {
+    fn recover(&self, device: Arc<dyn Device>) -> Verdict {
+        if self.case.setup.has(Properties::JOURNAL) {
             return Ok(self.case.open(device)?.close()?);
         }
         let report = self.case.repair(device)?;
@@ -194,20 +171,20 @@ impl<'a> History<'a> {
         Ok(())
     }
 
-    /// A second power cut, while the first is being put right, does no harm either.
+    /// A second power cut, while the first is being recovered, does no harm either.
     fn cut_again(&self, state: &dyn Device, window: &RangeInclusive<usize>) -> Verdict {
         let mut bytes = vec![0; state.size() as usize];
         state.read_at(0, &mut bytes).unwrap();
         let disk = Arc::new(Memory::from_bytes(&bytes));
         let recorder = Arc::new(Recorder::new(Arc::new(Overlay::new(disk.clone()))));
-        self.put_right(recorder.clone())?;
+        self.recover(recorder.clone())?;
         let verdict =
             for_each_state(disk, &recorder.take_events(), 8, self.case.rng(), |state, _| {
-                self.put_right(state.clone())?;
+                self.recover(state.clone())?;
                 audit::is_clean_by_us(self.case, state.clone())?;
                 self.compare(state, window, true).map(drop)
             });
-        verdict.map(drop).during("while it is put right")
+        verdict.map(drop).during("while it is recovered")
     }
 
     /// A volume that is mounted for writing without a repair can be filled without harm.
@@ -225,7 +202,7 @@ impl<'a> History<'a> {
         let filled =
             fill().or_else(|error| if error.is(Errno::NOSPC) { Ok(()) } else { Err(error) });
         filled.and_then(|()| driver.close()).during("writing on")?;
-        self.put_right(disk.clone()).during("after writing on")?;
+        self.recover(disk.clone()).during("after writing on")?;
         self.compare(disk, window, true).map(drop).during("after writing on")
     }
 
@@ -240,9 +217,11 @@ impl<'a> History<'a> {
         let mut comparison = Comparison::new(&driver, &self.versions[window.clone()]);
         comparison.consistent = consistent;
         comparison.may_be_padded = consistent
-            && driver.capabilities().has(Stores::OWNERS)
-            && !self.case.setup.has_journal();
-        for call in (*window.start()..*window.end()).filter(|_| !self.case.setup.has_journal()) {
+            && driver.capabilities().has(Stores::HOLES)
+            && !self.case.setup.has(Properties::JOURNAL);
+        for call in
+            (*window.start()..*window.end()).filter(|_| !self.case.setup.has(Properties::JOURNAL))
+        {
             let (Op::Rename { from, to, mode }, before) = (&self.ops[call], &self.versions[call])
             else {
                 continue;
@@ -250,7 +229,7 @@ impl<'a> History<'a> {
             let Some((moved, other)) = before.find(from).zip(before.find(to)) else { continue };
             let movers =
                 if *mode == RenameMode::Exchange { vec![moved, other] } else { vec![moved] };
-            comparison.usurpers.extend(movers.iter().filter(|key| before.is_dir(**key)));
+            comparison.replacing.extend(movers.iter().filter(|key| before.is_dir(**key)));
             if *mode == RenameMode::Exchange {
                 comparison.exchanged.extend(movers);
             } else if before.is_respelling(from, to) {

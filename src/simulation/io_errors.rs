@@ -3,10 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use super::history::{History, Scrutiny};
+use super::history::{Depth, History};
+use super::runner::{self, Context, Verdict};
 use super::session::Session;
-use super::setup::{Case, Family};
-use super::trial::{self, Context, Verdict};
+use super::setup::Case;
+use super::suite::Suite;
 use crate::device::Overlay;
 use crate::device::testing::{Event, Faults, Recorder};
 use crate::driver::DirtyHook;
@@ -16,10 +17,13 @@ use crate::fs::{Kind, NewNode};
 const FAULTS: u64 = 800;
 const CALLS: usize = 60;
 
-for_each_family!(each_write_fails);
+#[test]
+fn each_write_fails() {
+    runner::for_each_writable(fail_each_write);
+}
 
-fn each_write_fails(family: Family) {
-    trial::run(family, FAULTS, |case| {
+fn fail_each_write(suite: &'static Suite) {
+    runner::run(suite, FAULTS, |case| {
         let history = History::record(case, CALLS)?;
         let barriers = history.events.iter().filter(|event| **event == Event::Barrier).count();
         let writes = history.events.len() - barriers;
@@ -57,12 +61,10 @@ fn run(history: &History<'_>, faults: Faults) -> Verdict {
             "closing fails though the fault has passed: {closed:?}"
         );
         let first = if closed.is_ok() { call } else { history.promised(call) };
-        return history
-            .judge(disk, first..=call + 1, Scrutiny::Usual)
-            .during(format_args!("{op:?}"));
+        return history.judge(disk, first..=call + 1, Depth::Quick).during(format_args!("{op:?}"));
     }
     ensure!(passing, "no call reported the fault");
-    history.judge(disk, CALLS..=CALLS, Scrutiny::Usual)
+    history.judge(disk, CALLS..=CALLS, Depth::Quick)
 }
 
 #[test]
@@ -80,7 +82,7 @@ fn a_lease_that_was_given_up_in_a_failed_flush_is_taken_again() {
         }
     }
 
-    let case = Case::new(Family::Fat, 0);
+    let case = Case::any_writable();
     let device = Arc::new(Recorder::new(case.setup.volume().unwrap()));
     let (driver, lease) = (case.open(device.clone()).unwrap(), Arc::new(Lease::default()));
     driver.set_hook(lease.clone());

@@ -127,7 +127,7 @@ impl Model {
             return;
         }
         let (from, moved) = self.detach(from).unwrap();
-        // As on vfat, a name that is taken over keeps its spelling.
+        // As on Linux, a name that is taken over keeps its spelling.
         let displaced = self.detach(to);
         self.attach(displaced.as_ref().map_or(to, |(spelt, _)| spelt), moved);
         if let (Some((_, other)), RenameMode::Exchange) = (displaced, mode) {

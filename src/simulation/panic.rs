@@ -9,8 +9,8 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Resource, Rlimit, setrlimit};
 
-use super::setup::{Case, Family};
-use super::trial::{test_name, variable};
+use super::runner::{test_name, variable};
+use super::setup::Case;
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device};
 use crate::fuse::{self, Audience, MountFlags, Settings};
@@ -40,7 +40,7 @@ impl Device for PanicsOnWrite {
 
 fn serve(dir: PathBuf) {
     setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) }).unwrap();
-    let case = Case::new(Family::Fat, 0);
+    let case = Case::any_writable();
     let driver = case.open(Arc::new(PanicsOnWrite(case.setup.volume().unwrap()))).unwrap();
     let settings = Settings {
         source: "memory".into(),

@@ -1,9 +1,9 @@
 //! Whatever a power cut leaves, what was synced is there and nothing else is harmed.
 
-use super::history::{History, Scrutiny};
-use super::setup::{Case, Family};
+use super::history::{Depth, History};
+use super::runner::{self, Verdict};
+use super::setup::{Case, Setup};
 use super::tearing::for_each_state;
-use super::trial::{self, Verdict};
 use crate::device::testing::{Event, Memory};
 use std::sync::Arc;
 
@@ -11,30 +11,21 @@ const STATES: u64 = 2000;
 const CALLS: usize = 160;
 const CUTS_PER_SEED: usize = 150;
 
-for_each_family!(power_cuts);
-
-fn power_cuts(family: Family) {
-    trial::run(family, STATES, |case| cut(&History::record(case, CALLS)?, case.setup.volume()?));
-}
-
-fn replay(family: Family, seed: u64) {
-    let case = Case::new(family, seed);
-    cut(&History::record(&case, CALLS).unwrap(), case.setup.volume().unwrap()).unwrap();
-}
-
-/// Both cut a rename on a volume that is too full for the repair to copy a file.
 #[test]
-fn a_full_fat_volume_keeps_the_names_of_a_half_made_rename() {
-    replay(Family::Fat, 630);
-    replay(Family::Fat, 796);
+fn power_cuts() {
+    runner::for_each_writable(|suite| runner::run(suite, STATES, record_and_cut));
 }
 
-#[test]
-fn a_cut_during_a_fat_repair_uncovers_nothing_past_an_end_mark() {
-    replay(Family::Fat, 589);
+fn record_and_cut(case: &Case) -> Verdict<u64> {
+    cut(&History::record(case, CALLS)?, case.setup.volume()?)
 }
 
-/// One state gets close scrutiny, in each of the first histories and in every fourth after them.
+/// Runs a seed that once failed.
+pub fn replay(setup: &str, seed: u64) {
+    record_and_cut(&Case::on(Setup::named(setup), seed)).unwrap();
+}
+
+/// One state is judged in full depth, in each of the first histories and in every fourth after them.
 pub fn cut(history: &History<'_>, disk: Arc<Memory>) -> Verdict<u64> {
     let mut rng = history.case.rng();
     let mut sample_from = rng.usize(..=history.events.len() * 9 / 10);
@@ -42,23 +33,20 @@ pub fn cut(history: &History<'_>, disk: Arc<Memory>) -> Verdict<u64> {
         sample_from = usize::MAX;
     }
     for_each_state(disk, &history.events, CUTS_PER_SEED, rng, |state, cut| {
-        let scrutiny = if cut >= sample_from { Scrutiny::Close } else { Scrutiny::Usual };
-        if scrutiny == Scrutiny::Close {
+        let depth = if cut >= sample_from { Depth::Full } else { Depth::Quick };
+        if depth == Depth::Full {
             sample_from = usize::MAX;
         }
-        history.judge(state, history.window(cut), scrutiny)
+        history.judge(state, history.window(cut), depth)
     })
 }
 
 /// A test that cannot fail proves nothing. This is a device that ignores one barrier in three.
-mod without_some_barriers {
-    use super::*;
-
-    for_each_family!(harm_is_seen);
-
-    fn harm_is_seen(family: Family) {
+#[test]
+fn harm_is_seen_without_some_barriers() {
+    runner::for_each_writable(|suite| {
         let harmed = (0..20).any(|seed| {
-            let case = Case::new(family, seed);
+            let case = Case::new(suite, seed);
             let mut history = History::record(&case, CALLS).unwrap();
             cut(&history, case.setup.volume().unwrap()).unwrap();
             let barriers = history.events.iter_mut().filter(|event| **event == Event::Barrier);
@@ -67,5 +55,5 @@ mod without_some_barriers {
             verdict.inspect_err(|failure| println!("{case}, as it should: {}", failure.0)).is_err()
         });
         assert!(harmed, "dropping barriers did no harm that the test can see");
-    }
+    });
 }

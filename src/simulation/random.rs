@@ -5,30 +5,34 @@ use std::sync::Arc;
 use super::audit;
 use super::compare::{self, Comparison};
 use super::op::Op;
+use super::runner::{self, Context, Verdict, variable};
 use super::session::Session;
-use super::setup::{Case, Family};
-use super::trial::{self, Context, Verdict, variable};
+use super::setup::{Case, Setup};
+use super::suite::Suite;
 use super::workload::Workload;
 use crate::device::Device;
 
 const SEEDS: u64 = 24;
 const CALLS: usize = 2000;
 
-for_each_family!(random_calls);
+#[test]
+fn random_calls() {
+    runner::for_each_writable(run_seeds);
+}
 
-fn random_calls(family: Family) {
+fn run_seeds(suite: &'static Suite) {
     let mut refused_space = 0;
-    trial::run(family, SEEDS, |case| {
+    runner::run(suite, SEEDS, |case| {
         let device = case.setup.volume()?;
         refused_space += run(case, device.clone()).keeping(&*device)?;
         Ok(1)
     });
-    println!("{refused_space} calls found the volume full");
+    println!("{}: {refused_space} calls found the volume full", suite.name);
 }
 
-#[test]
-fn a_leaf_that_splits_beside_a_half_empty_one_is_repacked() {
-    let case = Case::new(Family::Ext4, 59);
+/// Runs a seed that once failed.
+pub fn replay(setup: &str, seed: u64) {
+    let case = Case::on(Setup::named(setup), seed);
     run(&case, case.setup.volume().unwrap()).unwrap();
 }
 

@@ -21,10 +21,11 @@ impl Refusals {
     }
 
     fn illegal(&mut self, model: &Model, at: &Place) {
-        let fat = !model.capabilities.has(Stores::OWNERS);
-        let len = if fat { at.name.encode_utf16().count() } else { at.name.len() };
+        // A format that restricts names stores them as UTF-16.
+        let restricted = model.capabilities.names.must_be.is_some();
+        let len = if restricted { at.name.encode_utf16().count() } else { at.name.len() };
         self.when(len > 255, Errno::NAMETOOLONG);
-        self.when(fat && at.name.contains([':', '*', '?']), Errno::INVAL);
+        self.when(restricted && at.name.contains([':', '*', '?']), Errno::INVAL);
         self.when(!model.is_named(at.dir), Errno::NOENT);
     }
 
@@ -57,16 +58,21 @@ impl Refusals {
 /// Empty if the call must succeed, space permitting.
 pub fn refusals(model: &Model, op: &Op) -> Vec<Errno> {
     let mut refusals = Refusals::default();
-    let (posix, limit) = (model.capabilities.has(Stores::OWNERS), model.capabilities.max_file_size);
+    let (lacks, limit) = (|what| !model.capabilities.has(what), model.capabilities.max_file_size);
     match op {
         Op::Create { at, kind, target, .. } => {
             refusals.taken(model, at);
-            refusals.when(!posix && !matches!(kind, Kind::File | Kind::Directory), Errno::PERM);
+            let needed = match kind {
+                Kind::File | Kind::Directory => Stores::empty(),
+                Kind::Symlink => Stores::SYMLINKS,
+                _ => Stores::SPECIAL_FILES,
+            };
+            refusals.when(lacks(needed), Errno::PERM);
             refusals.when(target.len >= model.capabilities.cluster_size.into(), Errno::NAMETOOLONG);
         }
         Op::Link { node, at } => {
             refusals.taken(model, at);
-            refusals.when(!posix || model.is_dir(*node), Errno::PERM);
+            refusals.when(lacks(Stores::HARD_LINKS) || model.is_dir(*node), Errno::PERM);
         }
         Op::Remove { at, what } => {
             refusals.missing(model, at);
@@ -84,7 +90,7 @@ pub fn refusals(model: &Model, op: &Op) -> Vec<Errno> {
         Op::Xattr { node, name, mode, .. } => {
             let exists = model.node(*node).xattrs.contains_key(name);
             let needed = matches!(mode, XattrMode::Replace | XattrMode::Remove);
-            refusals.when(!posix, Errno::OPNOTSUPP);
+            refusals.when(lacks(Stores::XATTRS), Errno::OPNOTSUPP);
             refusals.when(exists && *mode == XattrMode::Create, Errno::EXIST);
             refusals.when(!exists && needed, Errno::NODATA);
         }

@@ -7,17 +7,17 @@ use std::sync::Arc;
 
 use super::model::{DEVICE_NUMBER, Model, PERMISSIONS};
 use super::op::{Key, Op, Place, XattrMode};
+use super::preset;
 use super::rules::refusals;
+use super::runner::{Context, Failure, Verdict, is_tracing};
 use super::setup::Case;
-use super::starter;
-use super::trial::{Context, Failure, Verdict, is_tracing};
+use super::suite::Properties;
 use crate::allocator::Run;
 use crate::device::Device;
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
-    Cookie, Fallocate, FileOffset, Format, Kind, Name, NewNode, NodeId, SetAttr, Stores,
-    XattrChange,
+    Cookie, Fallocate, FileOffset, Kind, Name, NewNode, NodeId, SetAttr, Stores, XattrChange,
 };
 
 /// A directory that is being listed a few entries at a time, while it changes.
@@ -45,8 +45,8 @@ impl<'a> Session<'a> {
     pub fn new(case: &'a Case, device: Arc<dyn Device>) -> Result<Self> {
         let driver = case.open(device.clone())?;
         let (mut model, held) = (Model::new(driver.capabilities()), BTreeMap::new());
-        if case.setup.has_starter() {
-            starter::ops().iter().for_each(|op| model.apply(op));
+        if case.setup.has(Properties::PRESET) {
+            preset::ops().iter().for_each(|op| model.apply(op));
         }
         Ok(Self { case, device, driver, model, held, listing: None, refused_space: 0 })
     }
@@ -85,13 +85,13 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
-    /// Linux has no holes on FAT, and keeps no blocks past the end of a file without extents.
+    /// Linux punches no hole in a format without them, and only extents reach past a file's end.
     fn is_optional(&self, op: &Op) -> bool {
         let Op::Fallocate { mode, .. } = op else { return false };
         match mode {
             Fallocate::Allocate { keep_size: false } => false,
-            Fallocate::PunchHole => !self.model.capabilities.has(Stores::OWNERS),
-            _ => self.case.setup.format != Format::EXT4,
+            Fallocate::PunchHole => !self.model.capabilities.has(Stores::HOLES),
+            _ => !self.case.setup.has(Properties::EXTENTS),
         }
     }
 
@@ -294,21 +294,22 @@ impl<'a> Session<'a> {
         let (usage, capabilities) = (self.driver.view(|fs| fs.usage())?, self.model.capabilities);
         let cluster = u64::from(capabilities.cluster_size);
         let size_of = |file| self.model.node(file).content.size;
-        let in_fixed_root = |at: &Place| at.dir == Key::ROOT && self.case.setup.has_fixed_root();
+        let in_fixed_root =
+            |at: &Place| at.dir == Key::ROOT && self.case.setup.has(Properties::FIXED_ROOT);
         let (wanted, other_limit) = match op {
             Op::Write { file, range, .. } | Op::Fallocate { file, range, .. } => {
-                let from = if capabilities.has(Stores::OWNERS) {
+                let from = if capabilities.has(Stores::HOLES) {
                     range.start
                 } else {
                     range.start.min(size_of(*file))
                 };
                 (range.end - from, false)
             }
-            Op::Resize { file, size } if !capabilities.has(Stores::OWNERS) => {
+            Op::Resize { file, size } if !capabilities.has(Stores::HOLES) => {
                 (size.saturating_sub(size_of(*file)), false)
             }
             Op::Create { at, .. } => {
-                (0, in_fixed_root(at) || capabilities.has(Stores::OWNERS) && usage.free_nodes == 0)
+                (0, in_fixed_root(at) || usage.nodes > 0 && usage.free_nodes == 0)
             }
             Op::Tmpfile { .. } => (0, usage.free_nodes == 0),
             Op::Rename { to, .. } => (0, in_fixed_root(to)),
@@ -319,9 +320,8 @@ impl<'a> Session<'a> {
             Op::Resize { .. } | Op::Link { .. } | Op::Relocate { .. } => (0, false),
             _ => return Err(Failure("ENOSPC from a call that needs no space".into())),
         };
-        // Like the kernel's, our ext4 keeps a little back for the growth of extent trees.
         let kept_back =
-            if self.case.setup.format == Format::EXT4 { usage.clusters / 50 } else { 0 };
+            if self.case.setup.has(Properties::EXTENTS) { usage.clusters / 50 } else { 0 };
         let needed = wanted / cluster + wanted / cluster / 64 + SLACK + kept_back;
         ensure!(other_limit || usage.free < needed, "ENOSPC with {usage:?}");
         self.adopt_partial(op)

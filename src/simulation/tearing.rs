@@ -4,7 +4,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use super::trial::{Context, Verdict, is_tracing};
+use super::runner::{Context, Verdict, is_tracing};
 use crate::device::testing::{Event, Memory};
 use crate::device::{ByteOffset, Device, Overlay, SECTOR};
 

@@ -1,4 +1,4 @@
-//! Picks the next call. Moods last for a while, so that directories grow large, files fragment
+//! Picks the next call. Patterns last for a while, so that directories grow large, files fragment
 //! and the volume fills up and empties again.
 
 use std::collections::VecDeque;
@@ -7,27 +7,27 @@ use std::ops::Range;
 use super::content::Tag;
 use super::model::Model;
 use super::op::{Key, Op, Place, Value, XattrMode};
-use super::starter;
+use super::preset;
 use crate::fs::{Fallocate, FileOffset, Kind, Removal, RenameMode, Stores, Times, Timestamp};
 
 #[derive(Clone, Copy)]
-enum Mood {
+enum Pattern {
     Mixed,
     /// Many long names in one directory.
-    Crowd(Key),
+    LargeDirectory(Key),
     /// Small writes to two files in turn, with gaps where the format has holes.
     Fragment([Key; 2]),
     Fill,
-    Purge,
+    Delete,
 }
 
 pub struct Workload {
     rng: fastrand::Rng,
-    /// The most calls that a mood lasts.
-    patience: u32,
+    /// The most calls that a pattern lasts.
+    longest_pattern: u32,
     /// The longest write.
-    gulp: u64,
-    mood: Mood,
+    longest_write: u64,
+    pattern: Pattern,
     left: u32,
     serial: u32,
     planned: VecDeque<Op>,
@@ -36,7 +36,7 @@ pub struct Workload {
 impl Workload {
     /// Reaches deep trees of names and extents, and fills any of the volumes.
     pub fn heavy(rng: fastrand::Rng) -> Self {
-        Self { patience: 600, gulp: 2 << 20, ..Self::light(rng) }
+        Self { longest_pattern: 600, longest_write: 2 << 20, ..Self::light(rng) }
     }
 
     /// Keeps the tree small enough to be read thousands of times.
@@ -44,11 +44,11 @@ impl Workload {
         let planned = VecDeque::new();
         Self {
             rng,
-            patience: 40,
-            gulp: 200 << 10,
-            mood: Mood::Mixed,
+            longest_pattern: 40,
+            longest_write: 200 << 10,
+            pattern: Pattern::Mixed,
             left: 30,
-            serial: starter::LAST_KEY,
+            serial: preset::LAST_KEY,
             planned,
         }
     }
@@ -67,56 +67,57 @@ impl Workload {
                 }
             }
             if self.left == 0 {
-                self.change_mood(model);
+                self.change_pattern(model);
             }
             self.left -= 1;
-            if let Some(op) = self.in_mood(model) {
+            if let Some(op) = self.in_pattern(model) {
                 return op;
             }
         }
     }
 
-    fn change_mood(&mut self, model: &Model) {
-        self.left = self.rng.u32(1..=self.patience);
-        self.mood = match (self.rng.u8(..12), self.file(model), self.file(model)) {
-            (0..3, ..) => Mood::Crowd(self.dir(model)),
-            (3..5, Some(one), Some(other)) => Mood::Fragment([one, other]),
+    fn change_pattern(&mut self, model: &Model) {
+        self.left = self.rng.u32(1..=self.longest_pattern);
+        self.pattern = match (self.rng.u8(..12), self.file(model), self.file(model)) {
+            (0..3, ..) => Pattern::LargeDirectory(self.dir(model)),
+            (3..5, Some(one), Some(other)) => Pattern::Fragment([one, other]),
             (5, ..) => {
                 self.left = self.left.min(80);
-                Mood::Fill
+                Pattern::Fill
             }
-            (6..8, ..) => Mood::Purge,
-            _ => Mood::Mixed,
+            (6..8, ..) => Pattern::Delete,
+            _ => Pattern::Mixed,
         };
     }
 
-    fn in_mood(&mut self, model: &Model) -> Option<Op> {
+    fn in_pattern(&mut self, model: &Model) -> Option<Op> {
         let cluster = u64::from(model.capabilities.cluster_size);
-        match self.mood {
+        match self.pattern {
             _ if self.rng.u8(..6) == 0 => self.mixed(model),
-            Mood::Crowd(dir) if model.nodes.contains_key(&dir) => {
+            Pattern::LargeDirectory(dir) if model.nodes.contains_key(&dir) => {
                 let len = if self.rng.bool() { 255 } else { self.rng.usize(20..255) };
                 let name = format!("{:-<len$}", format!("One of a crowd {}", self.number()));
                 let at = Place { dir, name };
                 Some(match self.file(model).filter(|file| model.is_named(*file)) {
-                    Some(node) if model.capabilities.has(Stores::OWNERS) && self.rng.bool() => {
+                    Some(node) if model.capabilities.has(Stores::HARD_LINKS) && self.rng.bool() => {
                         Op::Link { node, at }
                     }
                     _ => self.create(at, Kind::File),
                 })
             }
-            Mood::Fragment(files) => {
+            Pattern::Fragment(files) => {
                 let file = files[self.left as usize % 2];
                 let size = model.nodes.get(&file)?.content.size;
-                let start = size + if model.capabilities.has(Stores::OWNERS) { cluster } else { 0 };
+                let start = size + if model.capabilities.has(Stores::HOLES) { cluster } else { 0 };
                 Some(self.write(file, start..start + cluster))
             }
-            Mood::Fill => {
+            Pattern::Fill => {
                 let file = self.file(model)?;
-                let (start, len) = (model.node(file).content.size, self.rng.u64(1..self.gulp));
+                let (start, len) =
+                    (model.node(file).content.size, self.rng.u64(1..self.longest_write));
                 Some(self.write(file, start..start + len))
             }
-            Mood::Purge => self.remove(model),
+            Pattern::Delete => self.remove(model),
             _ => self.mixed(model),
         }
     }
@@ -131,7 +132,7 @@ impl Workload {
                 let kinds = [Kind::CharDevice, Kind::BlockDevice, Kind::Fifo, Kind::Socket];
                 self.create_somewhere(model, rng.choice(kinds)?)
             }
-            20 if model.capabilities.has(Stores::OWNERS) => self.tmpfile(model),
+            20 if model.capabilities.has(Stores::HARD_LINKS) => self.tmpfile(model),
             20..23 => Op::Link { node: self.named(model)?, at: self.place(model) },
             23..30 => self.remove(model)?,
             30..39 => {
@@ -265,7 +266,7 @@ impl Workload {
             0..5 => content.size,
             5..7 => self.rng.u64(..=content.size) / cluster * cluster,
             7..9 => content.size + self.length(model),
-            9 if model.capabilities.has(Stores::OWNERS) => {
+            9 if model.capabilities.has(Stores::HOLES) => {
                 // Just before each level of indirect blocks begins, and before 4 GiB.
                 let edges =
                     [12, 12 + pointers, 12 + pointers * (pointers + 1), (4 << 30) / cluster];

@@ -50,6 +50,11 @@ impl Family for ExtFamily {
     fn maker(&self) -> Option<&dyn Maker> {
         Some(self)
     }
+
+    #[cfg(any(test, fuzzing))]
+    fn test_suites(&self) -> &'static [crate::simulation::Suite] {
+        super::setups::SUITES
+    }
 }
 
 impl Maker for ExtFamily {

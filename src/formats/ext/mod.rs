@@ -27,6 +27,8 @@ mod map;
 mod mkfs;
 mod open;
 mod orphans;
+#[cfg(any(test, fuzzing))]
+mod setups;
 mod volume;
 mod xattrs;
 

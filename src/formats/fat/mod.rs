@@ -12,6 +12,8 @@ mod filesystem;
 mod mkfs;
 mod pool;
 mod relocate;
+#[cfg(any(test, fuzzing))]
+mod setups;
 mod table;
 #[cfg(test)]
 mod tests;

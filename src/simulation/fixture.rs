@@ -1,4 +1,4 @@
-//! A volume with a varied tree, the whereabouts of its metadata, and ways to harm that.
+//! A volume with a varied tree, the places of its metadata, and ways to corrupt that.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, IoSlice};
@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::abuse::{Walk, rework};
 use super::audit::{self, findings};
 use super::op::Op;
+use super::runner::{Context, Verdict};
 use super::session::Session;
 use super::setup::{Case, POISON, Setup};
-use super::trial::{Context, Verdict};
+use super::stress::{Walk, modify};
+use super::suite::Suite;
 use super::workload::Workload;
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device, Overlay, SECTOR};
@@ -22,24 +23,27 @@ pub const VARIANTS: u64 = 4;
 
 /// One change to a sector of metadata. Every value of it means something.
 #[derive(Clone, Copy, Debug)]
-pub struct Harm {
+pub struct Corruption {
     pub sector: u16,
     pub offset: u16,
     pub style: u8,
     pub value: u8,
 }
 
-pub struct Specimen {
+pub struct Fixture {
     case: Case,
+    writable: bool,
     disk: Arc<Memory>,
     /// The sectors that a check reads and that hold something, in order.
     metadata: Vec<ByteOffset>,
 }
 
-/// How a repair ended.
-pub enum Fate {
+/// How a repair ended, or a read if the format is read-only.
+pub enum Outcome {
     /// There was nothing to find, or it was mended. This is the volume now.
     Sound(Arc<dyn Device>),
+    /// It is read-only, and opened.
+    Read,
     /// It is no volume any more, or one with a feature that we do not write.
     Refused,
     /// It said that damage is left.
@@ -47,12 +51,12 @@ pub enum Fate {
 }
 
 /// Notes which sectors are read, and must never be written.
-struct Watched {
+struct ReadLog {
     disk: Arc<dyn Device>,
     read: Mutex<BTreeSet<ByteOffset>>,
 }
 
-impl Device for Watched {
+impl Device for ReadLog {
     fn size(&self) -> u64 {
         self.disk.size()
     }
@@ -72,65 +76,75 @@ impl Device for Watched {
     }
 }
 
-fn watch(disk: Arc<dyn Device>) -> Arc<Watched> {
-    Arc::new(Watched { disk, read: Mutex::default() })
+fn log_reads(disk: Arc<dyn Device>) -> Arc<ReadLog> {
+    Arc::new(ReadLog { disk, read: Mutex::default() })
 }
 
-impl Specimen {
+impl Fixture {
     pub fn get(setup: &'static Setup, variant: u64) -> Verdict<Arc<Self>> {
-        static MADE: Mutex<BTreeMap<(&str, u64), Arc<Specimen>>> = Mutex::new(BTreeMap::new());
+        static MADE: Mutex<BTreeMap<(&str, u64), Arc<Fixture>>> = Mutex::new(BTreeMap::new());
         let (mut made, key) = (MADE.lock(), (setup.name, variant % VARIANTS));
-        if let Some(specimen) = made.get(&key) {
-            return Ok(specimen.clone());
+        if let Some(fixture) = made.get(&key) {
+            return Ok(fixture.clone());
         }
-        let specimen = Arc::new(Self::make(Case::on(setup, key.1)).during("the specimen")?);
-        made.insert(key, specimen.clone());
-        Ok(specimen)
+        let fixture = Arc::new(Self::make(Case::on(setup, key.1)).during("the fixture")?);
+        made.insert(key, fixture.clone());
+        Ok(fixture)
     }
 
     /// The first variant is left in use, with its orphans and its journal.
-    fn make(case: Case) -> Verdict<Self> {
-        let disk = case.setup.volume()?;
-        let mut session = Session::new(&case, disk.clone())?;
+    fn populate(case: &Case, disk: Arc<Memory>) -> Verdict {
+        let mut session = Session::new(case, disk)?;
         let mut workload = Workload::light(case.rng());
         for _ in 0..400 {
             let op = workload.next(&session.model);
             session.step(&op)?;
         }
-        session.step(if case.seed == 0 { &Op::Sync } else { &Op::Reopen })?;
-        drop(session);
+        session.step(if case.seed == 0 { &Op::Sync } else { &Op::Reopen })
+    }
 
-        let watched = watch(disk.clone());
-        case.check_with_little_read_ahead(watched.clone())?;
-        let mut metadata: Vec<_> = std::mem::take(&mut *watched.read.lock()).into_iter().collect();
+    fn make(case: Case) -> Verdict<Self> {
+        let writable = Suite::all().any(|suite| suite.holds(case.setup) && suite.is_writable());
+        let disk = case.setup.volume()?;
+        let log = log_reads(disk.clone());
+        if writable {
+            Self::populate(&case, disk.clone())?;
+            case.check_with_little_read_ahead(log.clone())?;
+        } else {
+            let Walk { found, errors } = Walk::of(&case.open_read_only(disk.clone())?);
+            ensure!(!found.is_empty() && errors.is_empty(), "the sample is unreadable: {errors:?}");
+            Walk::of_names(&case.open_with_little_read_ahead(log.clone())?);
+        }
+        let mut metadata: Vec<_> = std::mem::take(&mut *log.read.lock()).into_iter().collect();
         metadata.retain(|at| {
             let sector = sector_at(&*disk, *at);
             let is_file_data =
                 sector.iter().collect::<BTreeSet<_>>().len() > 100 && sector.is_ascii();
             sector != [0; SECTOR] && sector != [POISON; SECTOR] && !is_file_data
         });
-        Ok(Self { case, disk, metadata })
+        Ok(Self { case, writable, disk, metadata })
     }
 
-    /// Half of the harm falls on the first few sectors, where each byte matters most.
-    fn place(&self, harm: Harm) -> ByteOffset {
-        let (index, len) = (usize::from(harm.sector >> 2), self.metadata.len());
-        self.metadata[index % [len.min(6), len.min(32), len, len][usize::from(harm.sector & 3)]]
+    /// Half of the corruption falls on the first few sectors, where each byte matters most.
+    fn place(&self, corruption: Corruption) -> ByteOffset {
+        let (index, len) = (usize::from(corruption.sector >> 2), self.metadata.len());
+        self.metadata
+            [index % [len.min(6), len.min(32), len, len][usize::from(corruption.sector & 3)]]
     }
 
-    pub fn harmed(&self, harms: &[Harm]) -> Arc<dyn Device> {
+    pub fn corrupted(&self, corruptions: &[Corruption]) -> Arc<dyn Device> {
         let disk = Overlay::new(self.disk.clone());
-        for &harm in harms {
-            let (at, value) = (self.place(harm), harm.value);
+        for &corruption in corruptions {
+            let (at, value) = (self.place(corruption), corruption.value);
             let mut sector = sector_at(&disk, at);
             // Mostly near a byte that is in use.
             let live: Vec<_> = (0..SECTOR).filter(|i| sector[*i] != 0).collect();
-            let i = match usize::from(harm.offset) {
+            let i = match usize::from(corruption.offset) {
                 offset if offset & 3 == 0 || live.is_empty() => (offset >> 2) % SECTOR,
                 offset => live[(offset >> 2) % live.len()],
             };
             let word = i & !3..(i & !3) + 4;
-            match harm.style % 16 {
+            match corruption.style % 16 {
                 0..4 => sector[i] = value,
                 4..7 => sector[i] ^= 1 << (value % 8),
                 7 => sector[i] = sector[i].wrapping_add(1),
@@ -146,47 +160,51 @@ impl Specimen {
                 }
                 _ => match value % 4 {
                     0 => sector.fill(0),
-                    1 => fastrand::Rng::with_seed(harm.offset.into()).fill(&mut sector),
+                    1 => fastrand::Rng::with_seed(corruption.offset.into()).fill(&mut sector),
                     _ => {
-                        sector = sector_at(&disk, self.place(Harm { sector: harm.offset, ..harm }))
+                        sector = sector_at(
+                            &disk,
+                            self.place(Corruption { sector: corruption.offset, ..corruption }),
+                        )
                     }
                 },
             }
-            if super::trial::is_tracing() {
-                println!("{harm:?} falls on byte {}", at + i as u64);
+            if super::runner::is_tracing() {
+                println!("{corruption:?} falls on byte {}", at + i as u64);
             }
             disk.write_at(at, &sector).unwrap();
         }
         Arc::new(disk)
     }
 
-    /// Reads, writes, checks and repairs a harmed copy. What a repair passes must be sound.
-    pub fn torment(&self, harms: &[Harm]) -> Verdict<Fate> {
-        let (case, harmed) = (&self.case, self.harmed(harms));
-        if let Ok(driver) = case.open_read_only(watch(harmed.clone())) {
-            Walk::of(&driver);
+    /// Reads, writes, checks and repairs a corrupted copy. What a repair passes must be sound.
+    pub fn exercise(&self, corruptions: &[Corruption]) -> Verdict<Outcome> {
+        let (case, corrupted) = (&self.case, self.corrupted(corruptions));
+        let read = case.open_read_only(log_reads(corrupted.clone())).map(|it| Walk::of(&it));
+        if !self.writable {
+            return Ok(read.map_or(Outcome::Refused, |_| Outcome::Read));
         }
-        let reworked = Arc::new(Overlay::new(harmed.clone()));
-        if let Ok(driver) = case.open(reworked.clone()) {
-            rework(&driver, fastrand::Rng::with_seed(harms.len() as u64));
+        let modified = Arc::new(Overlay::new(corrupted.clone()));
+        if let Ok(driver) = case.open(modified.clone()) {
+            modify(&driver, fastrand::Rng::with_seed(corruptions.len() as u64));
             let _ = driver.close();
         }
-        self.mend(reworked.clone()).during("after writing").keeping(&*reworked)?;
-        self.mend(harmed.clone()).keeping(&*harmed)
+        self.repair(modified.clone()).during("after writing").keeping(&*modified)?;
+        self.repair(corrupted.clone()).keeping(&*corrupted)
     }
 
-    fn mend(&self, harmed: Arc<dyn Device>) -> Verdict<Fate> {
-        let (case, disk) = (&self.case, Arc::new(Overlay::new(harmed.clone())));
-        let checked = case.check(watch(harmed));
+    fn repair(&self, corrupted: Arc<dyn Device>) -> Verdict<Outcome> {
+        let (case, disk) = (&self.case, Arc::new(Overlay::new(corrupted.clone())));
+        let checked = case.check(log_reads(corrupted));
         let report = match case.repair(disk.clone()) {
             Ok(report) => report,
             Err(error) if matches!(error.cause(), Error::Unsupported(_)) => {
-                return Ok(Fate::Refused);
+                return Ok(Outcome::Refused);
             }
-            Err(error) => return Ok(Fate::Unmended(format!("cannot check: {error}"))),
+            Err(error) => return Ok(Outcome::Unmended(format!("cannot check: {error}"))),
         };
         if !report.is_clean() && !report.mended {
-            return Ok(Fate::Unmended(format!("not mended:{}", findings(&report))));
+            return Ok(Outcome::Unmended(format!("not mended:{}", findings(&report))));
         }
         let agreed = checked.is_ok_and(|checked| checked.is_clean()) == report.is_clean();
         ensure!(agreed, "a check and a repair disagree on whether there is anything to find");
@@ -197,7 +215,7 @@ impl Specimen {
         };
         let damage = errors.iter().find(|error| !matches!(error.cause(), Error::Unsupported(_)));
         ensure!(damage.is_none(), "it checks clean, but {damage:?}, after:{}", findings(&report));
-        Ok(Fate::Sound(disk))
+        Ok(Outcome::Sound(disk))
     }
 }
 

@@ -3,7 +3,8 @@
 //! | variable | meaning |
 //! |---|---|
 //! | `PROOF_SEEDS` | `7` or `0..100`: run just these |
-//! | `PROOF_SETUP` | a name from `setup.rs`: use it for every seed |
+//! | `PROOF_SUITE` | the name of a suite: run just that |
+//! | `PROOF_SETUP` | a name from a format's `setups.rs`: use it for every seed |
 //! | `PROOF_COUNT` | how many seeds, or power-cut states, a test tries |
 //! | `PROOF_TRACE` | print each call |
 //! | `PROOF_LOOK` | after how many random calls the whole tree is compared |
@@ -18,7 +19,8 @@ use std::sync::mpsc::{self, RecvTimeoutError, Sender};
 use std::time::Duration;
 
 use super::outside;
-use super::setup::{Case, Family};
+use super::setup::Case;
+use super::suite::Suite;
 use crate::device::Device;
 use crate::error::Error;
 
@@ -79,12 +81,12 @@ pub fn test_name() -> String {
 
 /// Ends the process with the last message, if no further one comes for too long.
 fn watchdog() -> Sender<String> {
-    const PATIENCE: Duration = Duration::from_secs(300);
+    const TIMEOUT: Duration = Duration::from_secs(300);
     let (sender, receiver) = mpsc::channel();
     std::thread::spawn(move || {
         let mut last = String::new();
         loop {
-            match receiver.recv_timeout(PATIENCE) {
+            match receiver.recv_timeout(TIMEOUT) {
                 Ok(message) => last = message,
                 Err(RecvTimeoutError::Disconnected) => return,
                 Err(RecvTimeoutError::Timeout) => {
@@ -98,15 +100,33 @@ fn watchdog() -> Sender<String> {
     sender
 }
 
+/// Runs `test` on the suites side by side, each in a thread that has the name of this one.
+pub fn for_each(suites: Vec<&'static Suite>, test: impl Fn(&'static Suite) + Sync) {
+    assert!(!suites.is_empty(), "none of the chosen suites takes this test");
+    let failed: Vec<_> = std::thread::scope(|scope| {
+        let start = |&suite| {
+            let (thread, test) = (std::thread::Builder::new().name(test_name()), &test);
+            (suite, thread.spawn_scoped(scope, move || test(suite)).unwrap())
+        };
+        let threads: Vec<_> = suites.iter().map(start).collect();
+        threads.into_iter().filter_map(|(suite, it)| it.join().err().map(|_| suite.name)).collect()
+    });
+    assert!(failed.is_empty(), "it failed on {}", failed.join(", "));
+}
+
+pub fn for_each_writable(test: impl Fn(&'static Suite) + Sync) {
+    for_each(Suite::chosen().into_iter().filter(|suite| suite.is_writable()).collect(), test);
+}
+
 /// Runs `trial` on one seed after another, until what it returns adds up to `count`.
-pub fn run(family: Family, count: u64, mut trial: impl FnMut(&Case) -> Verdict<u64>) {
+pub fn run(suite: &'static Suite, count: u64, mut trial: impl FnMut(&Case) -> Verdict<u64>) {
     const MOST_FAILURES: usize = 5;
     let (test, watchdog) = (test_name(), watchdog());
     let count = variable("PROOF_COUNT").map_or(count, |text| number(&text));
     let (seeds, count) = chosen_seeds().map_or((0..u64::MAX, count), |seeds| (seeds, u64::MAX));
     let (mut done, mut failures) = (0, 0);
     for seed in seeds {
-        let case = Case::new(family, seed);
+        let case = Case::new(suite, seed);
         watchdog.send(format!("{test} hangs at {case}")).unwrap();
         let outcome = catch_unwind(AssertUnwindSafe(|| trial(&case)));
         match outcome.unwrap_or_else(|_| Err(Failure("a panic, shown above".into()))) {
@@ -124,7 +144,7 @@ pub fn run(family: Family, count: u64, mut trial: impl FnMut(&Case) -> Verdict<u
             break;
         }
     }
-    println!("{test}: {done} tried and passed");
+    println!("{test}, {}: {done} tried and passed", suite.name);
     assert!(failures == 0, "{failures} seeds failed");
     assert!(done > 0, "nothing was tried");
 }

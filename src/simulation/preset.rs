@@ -1,16 +1,7 @@
-//! A few nodes for debugfs to put on a new volume, since we never make inline data ourselves.
-
-use std::fmt::Write;
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
-use std::sync::Arc;
+//! A few nodes for an outside program to put on a new volume, in forms that we never make.
 
 use super::content::Tag;
-use super::model::PERMISSIONS;
 use super::op::{Key, Op, Place, Value};
-use super::outside;
-use super::trial::Verdict;
-use crate::device::testing::Memory;
 use crate::fs::{Kind, Times};
 
 /// No node here has a higher key.
@@ -46,16 +37,7 @@ pub fn ops() -> Vec<Op> {
     ops
 }
 
-pub fn plant(volume: &Memory) -> Verdict<Arc<Memory>> {
-    let (folder, mut script) = (tempfile::tempdir().unwrap(), String::new());
-    for (key, (path, kind, len)) in (1..).zip(NODES) {
-        let source = folder.path().join(key.to_string());
-        fs::write(&source, Tag(key).bytes(0..len)).unwrap();
-        fs::set_permissions(&source, fs::Permissions::from_mode(PERMISSIONS.into())).unwrap();
-        match kind {
-            Kind::Directory => writeln!(script, "mkdir {path}").unwrap(),
-            _ => writeln!(script, "write {} {path}", source.display()).unwrap(),
-        }
-    }
-    outside::debugfs(volume, &script)
+/// The path, kind and content of each node. Parents come first.
+pub fn nodes() -> impl Iterator<Item = (&'static str, Kind, Vec<u8>)> {
+    (1..).zip(NODES).map(|(key, (path, kind, len))| (path, kind, Tag(key).bytes(0..len)))
 }

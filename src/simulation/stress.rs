@@ -1,4 +1,5 @@
-//! Uses a volume that may hold anything. Calls may fail, but must not panic, loop or run wild.
+//! Uses a volume that may hold anything. Calls may fail, but must not panic, loop or use
+//! unbounded memory.
 
 use std::collections::BTreeSet;
 
@@ -27,17 +28,27 @@ pub struct Walk {
 impl Walk {
     /// Reads all metadata, and both ends of each file.
     pub fn of(driver: &Driver) -> Self {
+        Self::with(driver, read_node)
+    }
+
+    /// Reads the directories alone.
+    pub fn of_names(driver: &Driver) -> Self {
+        Self::with(driver, |_, _| Ok(()))
+    }
+
+    fn with(driver: &Driver, visit: fn(&Driver, &Attr) -> Result<()>) -> Self {
         /// Where ids are not those of directories' clusters, nothing else ends a cycle.
         const MOST_NAMES: usize = 30_000;
         let mut walk = Self::default();
-        walk.note(driver.view(|fs| fs.describe().and(fs.usage())).and(driver.data_area()));
+        walk.note(driver.view(|fs| fs.describe().and(fs.usage())));
+        walk.note(driver.view(|fs| fs.relocatable().map(|fs| fs.data_area()).transpose()));
         let root = driver.capabilities().root;
         let (mut dirs, mut seen) = (vec![root], BTreeSet::from([root]));
         while let Some(dir) = dirs.pop().filter(|_| walk.found.len() < MOST_NAMES) {
             for (name, ..) in walk.note(entries(driver, dir)).into_iter().flatten().skip(2) {
                 let Some(attr) = walk.note(driver.lookup(dir, &name)) else { continue };
                 if seen.insert(attr.id) {
-                    walk.note(read_node(driver, &attr));
+                    walk.note(visit(driver, &attr));
                     dirs.extend((attr.kind == Kind::Directory).then_some(attr.id));
                 }
                 walk.found.push(Found { dir, name, attr });
@@ -78,9 +89,9 @@ fn read_node(driver: &Driver, attr: &Attr) -> Result<()> {
     })
 }
 
-/// Changes, moves or removes everything that a walk of an unharmed twin would find. It looks up
+/// Changes, moves or removes everything that a walk of an undamaged copy would find. It looks up
 /// each name only when its turn comes, since damage that is met stops all writing.
-pub fn rework(driver: &Driver, mut rng: fastrand::Rng) {
+pub fn modify(driver: &Driver, mut rng: fastrand::Rng) {
     let (root, mut budget) = (driver.capabilities().root, 300);
     let mut dirs = vec![root];
     let _ = populate(driver, root, &mut rng);

@@ -1,9 +1,9 @@
-//! See `platterfs::fuzzing::fat`.
+//! See `platterfs::fuzzing::volume`.
 
 #![cfg_attr(fuzzing, no_main)]
 
 #[cfg(fuzzing)]
-libfuzzer_sys::fuzz_target!(|input: &[u8]| platterfs::fuzzing::fat(input));
+libfuzzer_sys::fuzz_target!(|input: &[u8]| platterfs::fuzzing::volume(input));
 
 #[cfg(not(fuzzing))]
 fn main() {
