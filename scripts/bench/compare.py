@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from statistics import geometric_mean, median
 
-from mounts import FORMATS, GIB, PLATTERFS, Driver, Failed, Mount, checker, make_image, mounted, run, within
+from mounts import BUILDS, FORMATS, GIB, PLATTERFS, Driver, Failed, Mount, checker, make_image, mounted, run, within
 from workloads import Content, Workload, make_tree
 
 TIME_LIMIT = 60
@@ -24,14 +24,16 @@ class Bench:
     repeat: int
     disk: Path
     show_requests: bool
+    # The workloads and jobs that were asked for. Empty for all.
+    names: list[str]
 
     def formats(self) -> list[str]:
         return [fmt for fmt in FORMATS if Driver("platterfs", fmt) in self.drivers]
 
-    def fresh_image(self, fmt: str, content: str | None, folder: Path) -> Path:
-        model = self.work / f"{fmt}-{content}.img"
+    def fresh_image(self, fmt: str, content: str | None, folder: Path, size: int = 2 * GIB) -> Path:
+        model = self.work / f"{fmt}-{content}-{size}.img"
         if not model.exists():
-            make_image(model, fmt, 2 * GIB, self.content.folder(content) if content else None)
+            make_image(model, fmt, size, self.content.folder(content) if content else None)
         image = folder / "run.img"
         image.unlink(missing_ok=True)
         run("cp", "--sparse=always", model, image)
@@ -39,7 +41,10 @@ class Bench:
         return image
 
     def once(self, driver: Driver, workload: Workload, folder: Path, stats: bool = False) -> Mount:
-        image = self.fresh_image(driver.fmt, workload.content, folder)
+        image = self.fresh_image(driver.fmt, workload.content, folder, workload.size)
+        if prepare := workload.prepare:
+            with mounted(driver, image) as mount:
+                within(TIME_LIMIT, lambda: prepare(mount.folder))
         with mounted(driver, image) as mount:
             within(TIME_LIMIT, lambda: workload.work(mount.folder))
             if stats:
@@ -59,9 +64,9 @@ def show(title: str, head: Sequence[object], rows: Iterable[Sequence[object]]) -
         print("|", " | ".join(cells), "|", flush=True)
 
 
-def table(bench: Bench, folder: Path | None = None, title: str = "Mounts") -> None:
+def table(bench: Bench, folder: Path | None = None, title: str = "Mounts") -> dict[tuple[str, Driver], float]:
     """Drivers take turns. One that fails a workload is not given it again, and fusefat, which
-    takes minutes, gets a single round."""
+    takes minutes, gets a single round. Returns the median seconds."""
     runs: dict[tuple[str, Driver], list[Mount]] = {}
     failures: dict[tuple[str, Driver], str] = {}
     for workload in bench.workloads:
@@ -70,7 +75,7 @@ def table(bench: Bench, folder: Path | None = None, title: str = "Mounts") -> No
             if key in failures or key in runs and driver.program == "fusefat":
                 continue
             try:
-                mount = bench.once(driver, workload, folder or bench.work, is_ours and bench.show_requests)
+                mount = bench.once(driver, workload, folder or bench.work, driver.program in BUILDS and bench.show_requests)
             except Failed as failure:
                 if is_ours:
                     raise
@@ -99,6 +104,7 @@ def table(bench: Bench, folder: Path | None = None, title: str = "Mounts") -> No
                 ratios.append([ours, peer, len(each), mean, 1 / mean, f"{worst:.2f} ({where})"])
     head = ["driver", "against", "workloads", "time taken", "times as fast", "worst time taken"]
     show(f"{title}: ratios, by geometric mean", head, ratios)
+    return wall
 
 
 def disk(bench: Bench) -> None:

@@ -9,13 +9,15 @@ from collections.abc import Callable
 from pathlib import Path
 
 import compare
+import jobs
 import limits
-from mounts import FORMATS, Driver, Failed
+from mounts import BUILDS, FORMATS, Driver, Failed, become
 from workloads import Content, workloads
 
-SECTIONS: dict[str, Callable[[compare.Bench], None]] = {
+SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "table": compare.table,
     "disk": compare.disk,
+    "jobs": jobs.jobs,
     "check": compare.check,
     "copy": compare.copy,
     "scaling": limits.scaling,
@@ -29,6 +31,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], None]] = {
 USUAL = [Driver("platterfs", fmt) for fmt in FORMATS]
 USUAL += [Driver("fuse2fs", "ext2"), Driver("fusefat", "fat32"), Driver("kernel", "ext2")]
 ON_REQUEST = [Driver("fuse2fs", "ext4"), Driver("kernel", "ext4")]
+FOR_JOBS = [Driver("platterfs", "fat32"), Driver("platterfs", "ext4"), *ON_REQUEST]
 
 
 def main() -> None:
@@ -38,8 +41,10 @@ def main() -> None:
     parser.add_argument("-d", "--drivers", default="", help="such as platterfs,kernel-ext4 [six of eight]")
     parser.add_argument("-n", "--repeat", type=int, default=5, help="runs to take the median of [5]")
     parser.add_argument("--tmpfs", type=Path, default="/dev/shm", help="needs 5 GiB [/dev/shm]")
-    parser.add_argument("--disk", type=Path, default="/var/tmp", help="for the disk section [/var/tmp]")
+    parser.add_argument("--disk", type=Path, default="/var/tmp", help="for `disk` and `jobs` [/var/tmp]")
     parser.add_argument("--requests", action="store_true", help="print the requests of each run")
+    parser.add_argument("--against", type=Path, help="another build of platterfs, to take turns with this one")
+    parser.add_argument("--user", help="as root: run all but the kernel's mounting as this user")
     args = parser.parse_args()
     # Unwinding unmounts and removes the images.
     signal.signal(signal.SIGTERM, lambda _signal, _frame: sys.exit(1))
@@ -54,16 +59,24 @@ def main() -> None:
     names = chosen(args.drivers.split(","), [n for d in USUAL + ON_REQUEST for n in (d.program, str(d))])
     drivers = [d for d in USUAL if not names or d.program in names or str(d) in names]
     drivers += [d for d in ON_REQUEST if str(d) in names]
+    if not names and sections == ["jobs"]:
+        drivers = FOR_JOBS
+    if args.against:
+        BUILDS["other"] = str(args.against.resolve())
+        drivers = drivers + [Driver("other", d.fmt) for d in drivers if d.program == "platterfs"]
     if os.geteuid() and any(driver.program == "kernel" for driver in drivers):
         print("bench.sh: leaving out the kernel, whose loop mount needs root", file=sys.stderr)
         drivers = [driver for driver in drivers if driver.program != "kernel"]
+    if args.user:
+        become(args.user)
 
     with tempfile.TemporaryDirectory(prefix="platterfs-bench-", dir=args.tmpfs) as folder:
         content = Content(Path(folder).resolve())
         every = workloads(content)
-        names = chosen(args.workloads.split(","), [workload.name for workload in every])
+        names = chosen(args.workloads.split(","), [workload.name for workload in every + jobs.every_job(content)])
         picked = [workload for workload in every if not names or workload.name in names]
-        bench = compare.Bench(content.work, content, picked, drivers, max(args.repeat, 1), args.disk, args.requests)
+        repeat = max(args.repeat, 1)
+        bench = compare.Bench(content.work, content, picked, drivers, repeat, args.disk, args.requests, names)
         for section in SECTIONS if "all" in sections else sections:
             try:
                 SECTIONS[section](bench)

@@ -2,6 +2,7 @@
 
 import json
 import os
+import pwd
 import signal
 import subprocess
 import time
@@ -13,6 +14,8 @@ from typing import Any
 
 KIB, MIB, GIB = 1 << 10, 1 << 20, 1 << 30
 PLATTERFS = os.environ["PLATTERFS"]
+# This build, and the one that `--against` names.
+BUILDS = {"platterfs": PLATTERFS, "other": PLATTERFS}
 FORMATS = ["fat32", "ext2", "ext4"]
 
 
@@ -20,9 +23,24 @@ class Failed(Exception):
     """A run that gave no time. The text goes into its table cell."""
 
 
-def run(*command: object) -> str:
+def become(user: str) -> None:
+    """Runs everything as `user` from now on. The saved user id stays, for the kernel's mounts."""
+    account = pwd.getpwnam(user)
+    os.setgroups([])
+    os.setgid(account.pw_gid)
+    os.setresuid(account.pw_uid, account.pw_uid, 0)
+    os.environ["HOME"] = account.pw_dir
+    os.chdir("/")
+
+
+def regain_root() -> None:
+    os.setresuid(0, 0, 0)
+
+
+def run(*command: object, as_root: bool = False) -> str:
     words = [str(word) for word in command]
-    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, errors="replace")
+    first = regain_root if as_root else None
+    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", preexec_fn=first)
     if done.returncode:
         raise Failed(f"{Path(words[0]).name} failed", done.stdout[-500:] + done.stderr[-500:])
     return done.stdout
@@ -34,7 +52,8 @@ def make_image(image: Path, fmt: str, size: int, tree: Path | None = None, *flag
     with open(image, "wb") as file:
         file.truncate(size)
     if fmt == "fat32":
-        run("mkfs.fat", "-F32", "-s8", *flags, image)
+        # A smaller volume has too few clusters of that size to be FAT32.
+        run("mkfs.fat", "-F32", "-s8" if size > 256 * MIB else "-s1", *flags, image)
         if tree:
             run("mcopy", "-sm", "-i", image, *sorted(tree.iterdir()), "::")
     else:
@@ -59,7 +78,7 @@ class Driver:
     def command(self, image: Path, folder: Path) -> list[str | Path]:
         options = ["-o", self.options] if self.options else []
         commands: dict[str, list[str | Path]] = {
-            "platterfs": [PLATTERFS, "mount", "-f", *options, image, folder],
+            **{name: [binary, "mount", "-f", *options, image, folder] for name, binary in BUILDS.items()},
             "fuse2fs": ["fuse2fs", image, folder, "-f"],
             "fusefat": ["fusefat", "-f", "-o", "rw+", image, folder],
             "kernel": ["mount", "-t", self.fmt, "-o", "loop", image, folder],
@@ -97,7 +116,8 @@ def mounted(driver: Driver, image: Path) -> Iterator[Mount]:
     folder.mkdir(exist_ok=True)
     is_kernel, quiet = driver.program == "kernel", subprocess.DEVNULL
     start = time.perf_counter()
-    daemon = subprocess.Popen(driver.command(image, folder), stdout=quiet, stderr=quiet)
+    first = regain_root if is_kernel else None
+    daemon = subprocess.Popen(driver.command(image, folder), stdout=quiet, stderr=quiet, preexec_fn=first)
     try:
         while not is_mounted(folder):
             if daemon.poll() is not None and not is_mounted(folder):
@@ -106,17 +126,18 @@ def mounted(driver: Driver, image: Path) -> Iterator[Mount]:
         mount = Mount(folder, daemon.pid)
         yield mount
         if is_kernel:
-            run("umount", folder)
+            run("umount", folder, as_root=True)
         else:
             run("fusermount3", "-u", folder)
             _, daemon.returncode, usage = os.wait4(daemon.pid, 0)
             mount.cpu_seconds = usage.ru_utime + usage.ru_stime
         mount.seconds = time.perf_counter() - start
     finally:
-        daemon.kill()
+        if not is_kernel:
+            daemon.kill()
         daemon.wait()
         if is_mounted(folder):
-            run(*(["umount", "-l"] if is_kernel else ["fusermount3", "-uz"]), folder)
+            run(*(["umount", "-l"] if is_kernel else ["fusermount3", "-uz"]), folder, as_root=is_kernel)
 
 
 def within(seconds: int, work: Callable[[], object]) -> None:
@@ -125,6 +146,8 @@ def within(seconds: int, work: Callable[[], object]) -> None:
     if child == 0:
         os.setpgid(0, 0)
         try:
+            # A mount admits only a process whose user ids are all its owner's.
+            os.setresuid(*[os.getuid()] * 3)
             work()
             os._exit(0)
         finally:

@@ -8,7 +8,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-from mounts import KIB, MIB, Failed, run
+from mounts import GIB, KIB, MIB, Failed, run
 
 BIG = 512 * MIB
 FILES = 10_000
@@ -99,6 +99,9 @@ class Workload:
     # The folder of `Content` that the image starts with.
     content: str | None
     work: Callable[[Path], object]
+    size: int = 2 * GIB
+    # Runs on an earlier mount, which is not timed.
+    prepare: Callable[[Path], object] | None = None
 
 
 def workloads(content: Content) -> list[Workload]:
