@@ -15,7 +15,7 @@ use crate::image::{self, Access, Volume};
 
 /// The kernel takes writes into its cache without asking whether they fit. With less room than
 /// this, an exact ENOSPC is worth more than the speed.
-const ROOM_FOR_WRITEBACK: u64 = 256 << 20;
+const ROOM_FOR_WRITEBACK: u64 = 64 << 20;
 
 /// Mount a volume as a folder
 #[derive(clap::Args)]

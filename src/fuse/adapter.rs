@@ -15,9 +15,9 @@ use fuser::{
 
 use super::Audience;
 use super::convert::{self, answer, errno, new_node};
+use super::permissions::READ;
 use super::server::Server;
 use super::stats::Call;
-use crate::error::Errno;
 use crate::fs::{Cookie, Kind, Name, NewNode, Removal, SetAttr, Stores, XattrChange};
 
 pub struct Adapter(pub Arc<Server>);
@@ -41,16 +41,9 @@ impl Filesystem for Adapter {
         self.negotiate(config)
     }
 
-    fn lookup(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn lookup(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _request = self.begin(Call::Lookup);
-        let name = self.name(dir, name);
-        match self.driver.lookup(name.dir, name.name) {
-            // A cached miss would outlive the creation of another spelling.
-            Err(error) if error.is(Errno::NOENT) && !self.capabilities.names.ignores_case => {
-                reply.entry(&self.entry_lifetime(), &convert::ABSENT, fuser::Generation(0));
-            }
-            found => self.reply_entry(reply, name.name, found),
-        }
+        self.0.lookup(request, reply, self.name(dir, name));
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, count: u64) {
@@ -97,10 +90,10 @@ impl Filesystem for Adapter {
         answer!(reply, changed, |attr| self.reply_changed(reply, &attr));
     }
 
-    fn access(&self, _: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
+    fn access(&self, request: &Request, ino: INodeNo, mask: AccessFlags, reply: ReplyEmpty) {
         let _request = self.begin(Call::Access);
         let attr = self.driver.getattr(self.node(ino));
-        answer!(reply, attr.and_then(|attr| self.rights.permit(&attr, mask)));
+        answer!(reply, attr.and_then(|attr| self.permit(request, &attr, mask)));
     }
 
     fn readlink(&self, _: &Request, ino: INodeNo, reply: ReplyData) {
@@ -112,87 +105,92 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn mknod(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
+        &self, request: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, rdev: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
         let _request = self.begin(Call::Mknod);
         let kind = Kind::from_mode(mode).unwrap_or(Kind::File);
         let node = NewNode { rdev, ..new_node(kind, mode, umask, owner) };
-        self.make(reply, self.name(dir, name), &node);
+        self.make(request, reply, self.name(dir, name), &node);
     }
 
     #[rustfmt::skip]
     fn mkdir(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        &self, request: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
         let _request = self.begin(Call::Mkdir);
-        self.make(reply, self.name(dir, name), &new_node(Kind::Directory, mode, umask, owner));
+        let node = new_node(Kind::Directory, mode, umask, owner);
+        self.make(request, reply, self.name(dir, name), &node);
     }
 
     #[rustfmt::skip]
     fn symlink(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        &self, request: &Request, dir: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
         let _request = self.begin(Call::Symlink);
         let target = target.as_os_str().as_bytes();
         let node = NewNode { target, ..new_node(Kind::Symlink, 0o777, 0, owner) };
-        self.make(reply, self.name(dir, name), &node);
+        self.make(request, reply, self.name(dir, name), &node);
     }
 
     #[rustfmt::skip]
     fn create(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32, _: bool,
-        owner: Owner, reply: ReplyCreate,
+        &self, request: &Request, dir: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
     ) {
         let _request = self.begin(Call::Create);
         let node = new_node(Kind::File, mode, umask, owner);
-        self.make_open(reply, self.node(dir), Some(name.as_bytes()), &node, OpenFlags(flags));
+        let (dir, name) = (self.node(dir), Some(name.as_bytes()));
+        self.make_open(request, reply, dir, name, &node, OpenFlags(flags));
     }
 
     #[rustfmt::skip]
     fn tmpfile(
-        &self, _: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool, owner: Owner,
-        reply: ReplyCreate,
+        &self, request: &Request, dir: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
     ) {
         let _request = self.begin(Call::Create);
         if !self.capabilities.has(Stores::HARD_LINKS) {
             return reply.error(fuser::Errno::ENOSYS);
         }
         let node = new_node(Kind::File, mode, umask, owner);
-        self.make_open(reply, self.node(dir), None, &node, OpenFlags(flags));
+        self.make_open(request, reply, self.node(dir), None, &node, OpenFlags(flags));
     }
 
-    fn link(&self, _: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
+    fn link(&self, request: &Request, ino: INodeNo, dir: INodeNo, name: &OsStr, reply: ReplyEntry) {
         let _request = self.begin(Call::Link);
         let Name { dir, name } = self.name(dir, name);
-        self.reply_entry(reply, name, self.driver.link(self.node(ino), dir, name));
+        let allowed = self.permit_link(request, self.node(ino), dir);
+        let linked = allowed.and_then(|()| self.driver.link(self.node(ino), dir, name));
+        self.reply_entry(reply, name, linked);
     }
 
-    fn unlink(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _request = self.begin(Call::Unlink);
-        answer!(reply, self.remove(self.name(dir, name), Removal::Unlink));
+        answer!(reply, self.remove(request, self.name(dir, name), Removal::Unlink));
     }
 
-    fn rmdir(&self, _: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+    fn rmdir(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         let _request = self.begin(Call::Rmdir);
-        answer!(reply, self.remove(self.name(dir, name), Removal::Rmdir));
+        answer!(reply, self.remove(request, self.name(dir, name), Removal::Rmdir));
     }
 
     #[rustfmt::skip]
     fn rename(
-        &self, _: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
+        &self, request: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
         let _request = self.begin(Call::Rename);
         let (from, to) = (self.name(dir, name), self.name(new_dir, new_name));
-        answer!(reply, convert::rename_mode(flags).and_then(|mode| self.0.rename(from, to, mode)));
+        let mode = convert::rename_mode(flags);
+        answer!(reply, mode.and_then(|mode| self.0.rename(request, from, to, mode)));
     }
 
-    fn open(&self, _: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
         let _request = self.begin(Call::Open);
-        let opened = self.0.open(self.node(ino), flags);
+        let opened = self.0.open(request, self.node(ino), flags);
         answer!(reply, opened, |handle| reply.opened(handle.into(), handle.open_flags()));
     }
 
@@ -290,10 +288,11 @@ impl Filesystem for Adapter {
 
     #[rustfmt::skip]
     fn readdirplus(
-        &self, _: &Request, ino: INodeNo, _: FileHandle, from: u64, mut reply: ReplyDirectoryPlus,
+        &self, request: &Request, ino: INodeNo, _: FileHandle, from: u64,
+        mut reply: ReplyDirectoryPlus,
     ) {
         let _request = self.begin(Call::Readdir);
-        answer!(reply, self.list(self.node(ino), Cookie(from), &mut reply));
+        answer!(reply, self.list(request, self.node(ino), Cookie(from), &mut reply));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {
@@ -313,9 +312,18 @@ impl Filesystem for Adapter {
         });
     }
 
-    fn getxattr(&self, _: &Request, ino: INodeNo, name: &OsStr, room: u32, reply: ReplyXattr) {
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
         let _request = self.begin(Call::Getxattr);
-        convert::reply_xattr(reply, room, self.get_xattr(self.node(ino), name.as_bytes()));
+        let (node, name) = (self.node(ino), name.as_bytes());
+        let allowed = self.permit_xattr(request, node, name, READ);
+        convert::reply_xattr(reply, room, allowed.and_then(|()| self.get_xattr(node, name)));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {

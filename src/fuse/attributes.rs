@@ -4,9 +4,11 @@
 
 use std::time::Duration;
 
-use fuser::{AccessFlags, FileAttr, ReplyAttr, Request};
+use fuser::{FileAttr, ReplyAttr, Request};
 
+use super::acl::ACCESS_ACL;
 use super::files::Handle;
+use super::permissions::WRITE;
 use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, Clock, Kind, NodeId, SetAttr, Stores, XattrChange};
@@ -15,7 +17,6 @@ const SETUID: u16 = 0o4000;
 const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 const CAPABILITIES: &[u8] = b"security.capability";
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 
 impl Server {
     /// The permissions that a node has after `caller` changed its content or owner, if others.
@@ -55,9 +56,10 @@ impl Server {
         kill_setid: bool,
         handle: Option<Handle>,
     ) -> Result<Attr> {
+        self.permit_setattr(caller, node, &mut change)?;
         if change.size.is_some() {
             if !handle.is_some_and(|handle| handle.contains(Handle::WRITES)) {
-                self.rights.permit(&self.driver.getattr(node)?, AccessFlags::W_OK)?;
+                self.permit(caller, &self.driver.getattr(node)?, WRITE)?;
             }
             if !self.settings.writeback {
                 // The kernel leaves the time to us, and it moves even if the size stays.
@@ -86,7 +88,13 @@ impl Server {
             Err(error) if error.is(Errno::PERM) && only_times && handle.is_some() => {
                 self.driver.getattr(node)
             }
-            changed => changed.inspect(|_| self.losses.clear_if(node, || change.size == Some(0))),
+            changed => changed.inspect(|attr| {
+                if change.size == Some(0) {
+                    self.losses.clear_if(node, || true);
+                } else if chown || change.permissions.is_some() {
+                    self.enforce_new_permissions(attr);
+                }
+            }),
         }
     }
 
@@ -127,6 +135,7 @@ impl Server {
         change: XattrChange<'_>,
     ) -> Result<()> {
         self.require_xattrs()?;
+        self.permit_xattr(caller, node, name, WRITE)?;
         self.driver.change(|fs| {
             fs.change_xattr(node, name, change)?;
             if name == ACCESS_ACL && !matches!(change, XattrChange::Remove) {
@@ -138,6 +147,9 @@ impl Server {
             }
             Ok(())
         })?;
+        if name == ACCESS_ACL {
+            self.enforce_new_permissions(&self.driver.getattr(node)?);
+        }
         // An ACL changes the mode, and any attribute may take a block.
         self.expire_attr(node);
         Ok(())

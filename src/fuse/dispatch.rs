@@ -70,6 +70,10 @@ impl Dispatcher {
         InFlight(self)
     }
 
+    pub fn connection(&self) -> &OwnedFd {
+        &self.connection
+    }
+
     fn events(&self) -> PollFlags {
         let mut connection = [PollFd::new(&self.connection, PollFlags::IN)];
         let _ = poll(&mut connection, Some(&Timespec::default()));

@@ -1,7 +1,7 @@
 //! Data that the kernel accepted, that we could not store, and whose writer may not know.
 //!
-//! `close` and `fsync` report a failed writeback, but a mapping can outlive its descriptor, and
-//! `munmap` reports nothing. Unmounting reports these, unless the file has gone by then.
+//! `close` reports a failed writeback, but a shell ignores that, and a mapping can outlive its
+//! descriptor. So unmounting reports it too, unless a `write(2)` did or the file has gone.
 
 use std::collections::BTreeMap;
 

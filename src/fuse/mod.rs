@@ -1,6 +1,7 @@
 //! Serving a [`Driver`](crate::driver::Driver) to the kernel. This layer alone uses `fuser`, and it
 //! knows a format only by its [`Capabilities`](crate::fs::Capabilities).
 
+mod acl;
 mod adapter;
 mod attach;
 mod attributes;
@@ -19,10 +20,13 @@ mod losses;
 mod memory;
 mod names;
 mod node_table;
+mod permissions;
+mod prune;
 mod rights;
 mod server;
 mod stats;
 pub mod table;
+mod writes;
 
 use std::path::PathBuf;
 

@@ -12,13 +12,14 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus, ReplyEntry,
+    Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus, ReplyEntry, Request,
 };
 
 use super::convert::{self, answer, errno};
 use super::node_table::NodeState;
+use super::permissions::{CHANGE, READ, SEARCH};
 use super::server::Server;
-use crate::error::Result;
+use crate::error::{Errno, Result};
 use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
 
 fn spelling(name: &[u8]) -> Option<NonZeroU64> {
@@ -86,19 +87,42 @@ impl Server {
         });
     }
 
-    pub fn make(&self, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {
-        self.reply_entry(reply, at.name, self.driver.create(at.dir, Some(at.name), node));
+    pub fn lookup(&self, caller: &Request, reply: ReplyEntry, at: Name<'_>) {
+        let allowed = self.permit_user(caller, at.dir, SEARCH);
+        match allowed.and_then(|()| self.driver.lookup(at.dir, at.name)) {
+            // A cached miss would outlive the creation of another spelling.
+            Err(error) if error.is(Errno::NOENT) && !self.capabilities.names.ignores_case => {
+                reply.entry(&self.entry_lifetime(), &convert::ABSENT, Generation(0));
+            }
+            found => self.reply_entry(reply, at.name, found),
+        }
+    }
+
+    fn create(
+        &self,
+        caller: &Request,
+        dir: NodeId,
+        name: Option<&[u8]>,
+        node: &NewNode<'_>,
+    ) -> Result<Attr> {
+        self.permit_user(caller, dir, CHANGE)?;
+        self.driver.create(dir, name, node)
+    }
+
+    pub fn make(&self, caller: &Request, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {
+        self.reply_entry(reply, at.name, self.create(caller, at.dir, Some(at.name), node));
     }
 
     pub fn make_open(
         &self,
+        caller: &Request,
         reply: ReplyCreate,
         dir: NodeId,
         name: Option<&[u8]>,
         node: &NewNode<'_>,
         flags: OpenFlags,
     ) {
-        answer!(reply, self.driver.create(dir, name, node), |attr| {
+        answer!(reply, self.create(caller, dir, name, node), |attr| {
             let (lifetime, generation) = self.note_entry(name.unwrap_or_default(), &attr);
             let handle = self.open_new(&attr, flags);
             let flags = handle.open_flags();
@@ -106,11 +130,19 @@ impl Server {
         });
     }
 
-    pub fn remove(&self, at: Name<'_>, what: Removal) -> Result<()> {
+    pub fn remove(&self, caller: &Request, at: Name<'_>, what: Removal) -> Result<()> {
+        self.permit_removal(caller, at)?;
         self.driver.remove(at.dir, at.name, what).map(|node| self.renamed(node, None))
     }
 
-    pub fn rename(&self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<()> {
+    pub fn rename(
+        &self,
+        caller: &Request,
+        from: Name<'_>,
+        to: Name<'_>,
+        mode: RenameMode,
+    ) -> Result<()> {
+        self.permit_rename(caller, from, to, mode)?;
         let renamed = self.driver.rename(from, to, mode)?;
         let swapped = (mode == RenameMode::Exchange).then_some(from.name);
         let displaced = renamed.displaced.map(|node| (node, swapped));
@@ -126,10 +158,17 @@ impl Server {
         Ok(())
     }
 
-    pub fn list(&self, dir: NodeId, from: Cookie, reply: &mut ReplyDirectoryPlus) -> Result<()> {
+    pub fn list(
+        &self,
+        caller: &Request,
+        dir: NodeId,
+        from: Cookie,
+        reply: &mut ReplyDirectoryPlus,
+    ) -> Result<()> {
         /// The protocol's `fuse_direntplus`, without the name.
         const ENTRY_SIZE: usize = 152;
-        let mut any = false;
+        self.permit_user(caller, dir, READ)?;
+        let (mut any, may_cache) = (false, self.may_cache_names_in(dir));
         let listed = self.driver.read_dir_plus(dir, from, |entry, attr| {
             if reply.remaining_capacity() < ENTRY_SIZE + entry.name.len().next_multiple_of(8) {
                 return false;
@@ -138,6 +177,7 @@ impl Server {
                 Some(attr) if !entry.is_dot() => self.note_entry(entry.name, attr),
                 _ => (Duration::ZERO, Generation(0)),
             };
+            let lifetime = if may_cache { lifetime } else { Duration::ZERO };
             let attr = attr.map_or(convert::unreadable(entry.kind), |attr| self.file_attr(attr));
             let name = OsStr::from_bytes(entry.name);
             any = true;

@@ -21,11 +21,15 @@ pub struct NodeState {
     pub writers: u32,
     /// Since it last had no handle, it has had one that allows a shared, writable mapping.
     pub may_be_mapped: bool,
+    /// Since it last had no handle, a `write(2)` has been told of a failure.
+    pub was_told: bool,
+    /// A write bypassed the kernel's cache, so the times that the kernel keeps are old.
+    pub has_old_times: bool,
     /// The kernel may hold pages of it.
     pub may_have_pages: bool,
     /// Why cached pages could not be written, until a `write(2)` has been told.
     pub failure: Option<Errno>,
-    /// The kernel's size, pages or times are wrong, and it will not take ours.
+    /// The kernel's size and pages include data that was never stored.
     pub is_outdated: bool,
     /// Added to the generation, to make the kernel start a new inode.
     pub renewals: u16,

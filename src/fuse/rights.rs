@@ -1,14 +1,11 @@
 //! Who checks permissions.
 //!
 //! The kernel's checks cost a request for every change to a directory. They are left out where
-//! only one user can get in and the answer is simple.
-
-use fuser::AccessFlags;
+//! only one user can get in.
 
 use super::{Audience, Settings};
 use crate::driver::Driver;
-use crate::error::{Errno, Result};
-use crate::fs::{Attr, Kind, NodeFlags, Stores};
+use crate::fs::{Attr, Stores};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rights {
@@ -19,40 +16,33 @@ pub enum Rights {
     /// The volume stores no owners and shows the one user as the owner of everything. Only the
     /// modes of files are left to check, and `chown` succeeds.
     Owner,
+    /// We check the one user's modes and ACLs.
+    User,
+}
+
+/// Whether all cached names can be dropped when a directory is closed to the user. The choice is
+/// a mount option, so it comes before the kernel can be asked.
+fn kernel_has_epochs() -> bool {
+    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
+    let numbers = release.split(|c: char| !c.is_ascii_digit()).map_while(|n| n.parse::<u32>().ok());
+    numbers.ge([6, 16])
 }
 
 impl Rights {
     pub fn new(settings: &Settings, driver: &Driver) -> Self {
         let (me, capabilities) = (rustix::process::getuid(), driver.capabilities());
         let is_mine = |root: Attr| root.uid == me.as_raw() && root.permissions & 0o700 == 0o700;
+        let has_owners = capabilities.has(Stores::OWNERS);
         match () {
             () if settings.audience == Audience::Everyone => Self::Checked,
             () if settings.fakeroot => Self::Root,
             () if settings.audience == Audience::OwnerAndRoot => Self::Checked,
             () if me.is_root() => Self::Root,
-            () if !capabilities.has(Stores::OWNERS)
-                && driver.getattr(capabilities.root).is_ok_and(is_mine) =>
-            {
+            () if !has_owners && driver.getattr(capabilities.root).is_ok_and(is_mine) => {
                 Self::Owner
             }
+            () if has_owners && driver.is_writable() && kernel_has_epochs() => Self::User,
             () => Self::Checked,
-        }
-    }
-
-    /// Makes those checks that the kernel does not.
-    pub fn permit(self, attr: &Attr, wanted: AccessFlags) -> Result<()> {
-        let runs = attr.kind == Kind::Directory || attr.permissions & 0o111 != 0;
-        let granted = match self {
-            Self::Checked => 0o7,
-            Self::Root => 0o6 | u16::from(runs),
-            Self::Owner => attr.permissions >> 6 & 0o7,
-        };
-        if wanted.contains(AccessFlags::W_OK) && attr.flags.contains(NodeFlags::IMMUTABLE) {
-            Err(Errno::PERM.into())
-        } else if wanted.bits() & !i32::from(granted) != 0 {
-            Err(Errno::ACCESS.into())
-        } else {
-            Ok(())
         }
     }
 }

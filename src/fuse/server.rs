@@ -13,10 +13,11 @@ use super::force_writeback::Writers;
 use super::losses::Losses;
 use super::memory::Trimmer;
 use super::node_table::NodeTable;
+use super::permissions::Mounter;
 use super::rights::Rights;
 use super::stats::{Call, Requests};
 use super::table::Mounted;
-use super::{Audience, Settings, isolated};
+use super::{Audience, Settings, isolated, prune};
 use crate::driver::Driver;
 use crate::fs::{Attr, Capabilities, NodeId, Stores};
 
@@ -33,6 +34,7 @@ pub struct Server {
     pub settings: Settings,
     pub mounted: Mounted,
     pub rights: Rights,
+    pub mounter: Mounter,
     pub dispatcher: Dispatcher,
     pub requests: Requests,
     pub nodes: NodeTable,
@@ -40,6 +42,8 @@ pub struct Server {
     /// The first time that the host refused file data, which unmounting reports.
     pub refused_write: OnceLock<String>,
     pub losses: Losses,
+    /// A write has failed for space, and none has been seen to come back.
+    pub is_full: AtomicBool,
     /// Remounted read-only, so that not even access times may change.
     pub is_remounted_read_only: AtomicBool,
     trimmer: Trimmer,
@@ -51,6 +55,7 @@ struct Kernel {
     notifier: Notifier,
     /// Whether all cached names can be dropped at once (Linux 6.16).
     has_epochs: bool,
+    can_prune: bool,
 }
 
 impl Server {
@@ -66,6 +71,7 @@ impl Server {
         Self {
             capabilities: driver.capabilities(),
             rights: Rights::new(&settings, &driver),
+            mounter: Mounter::default(),
             driver,
             settings,
             mounted,
@@ -75,6 +81,7 @@ impl Server {
             writers: Arc::default(),
             refused_write: OnceLock::new(),
             losses: Losses::default(),
+            is_full: AtomicBool::new(false),
             is_remounted_read_only: AtomicBool::new(false),
             trimmer: Trimmer::default(),
             offered: OnceLock::new(),
@@ -114,7 +121,18 @@ impl Server {
     }
 
     pub fn connect(&self, notifier: Notifier) {
-        self.kernel.get_or_init(|| Kernel { has_epochs: notifier.inc_epoch().is_ok(), notifier });
+        let has_epochs = notifier.inc_epoch().is_ok();
+        let can_prune = self.prune(self.capabilities.root);
+        self.kernel.get_or_init(|| Kernel { notifier, has_epochs, can_prune });
+    }
+
+    /// Has the kernel drop its copy of a node, unless that is in use. Says whether it can.
+    pub fn prune(&self, node: NodeId) -> bool {
+        prune::send(self.dispatcher.connection(), self.ino(node)).is_ok()
+    }
+
+    pub fn can_prune(&self) -> bool {
+        self.kernel.get().is_some_and(|kernel| kernel.can_prune)
     }
 
     pub fn has_epochs(&self) -> bool {
@@ -146,8 +164,7 @@ impl Server {
 
     /// Makes the kernel ask for a node's attributes again. This takes no lock that a caller holds.
     pub fn expire_attr(&self, node: NodeId) {
-        let ino = if node == self.capabilities.root { INodeNo::ROOT } else { INodeNo(node.0) };
-        self.notify(|kernel| kernel.inval_inode(ino, -1, 0));
+        self.notify(|kernel| kernel.inval_inode(self.ino(node), -1, 0));
     }
 
     /// Notes a read, and returns whether the access time changed.
@@ -170,6 +187,10 @@ impl Server {
 
     pub fn node(&self, ino: INodeNo) -> NodeId {
         if ino == INodeNo::ROOT { self.capabilities.root } else { NodeId(ino.0) }
+    }
+
+    pub fn ino(&self, node: NodeId) -> INodeNo {
+        if node == self.capabilities.root { INodeNo::ROOT } else { INodeNo(node.0) }
     }
 
     pub fn file_attr(&self, attr: &Attr) -> FileAttr {

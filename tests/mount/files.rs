@@ -187,3 +187,24 @@ fn an_open_file_reaches_the_image_on_a_kernel_without_close_range() {
         scratch_with("fat16", 16).sh_mounting(&script).ok();
     }
 }
+
+#[test]
+fn a_small_volume_gathers_writes_and_no_loss_goes_unreported() {
+    for format in ["fat16", "ext4"] {
+        let scratch = scratch_with(format, 100);
+        let mount = Mount::new(&scratch.path(IMAGE), "");
+        mount.sh("dd if=/dev/zero of=small bs=512 count=2000").ok();
+        assert!(mount.stats()["requests"]["write"].as_u64().unwrap() < 20, "{format}");
+        mount.sh("fallocate -l $(($(stat -fc '%a * %S' .) - (1 << 20))) big").ok();
+        // One write, which the kernel takes whole. Rust ignores what `close` says.
+        let accepted = File::create(mount.path("lost")).unwrap().write(&vec![1; 9 << 20]).unwrap();
+        assert_eq!(accepted, 9 << 20);
+        if mount.sh("printf '6.18\\n%s\\n' $(uname -r) | sort -VC").code == Some(0) {
+            let next = File::create(mount.path("next")).unwrap().write_all(&vec![1; 1 << 20]);
+            assert_eq!(errno(next), libc::ENOSPC, "{format}: a full volume answers each write");
+        }
+        mount.try_unmount().fails_with(&["not all changes were saved", "No space left"]);
+        mount.wait();
+        scratch.assert_clean(IMAGE);
+    }
+}

@@ -151,7 +151,10 @@ fn an_append_only_file_keeps_its_bytes_whatever_its_writer_does() {
         fails try 'mmap.mmap(f, 8)[:] = b"REPLACED"'
         fails try 'os.ftruncate(f, 0)'
         try 'os.pwrite(f, b"more", 0)'; is "$(cat f | xargs)" 'original more'
-        timeout 20 sh -c 'while test $(stat -c %Y f) = 9; do sleep .01; done'"#,
+        # An older kernel cannot be made to drop its copy of the times.
+        if printf '6.18\n%s\n' $(uname -r) | sort -VC; then
+            timeout 20 sh -c 'while test $(stat -c %Y f) = 9; do sleep .01; done'
+        fi"#,
     );
 }
 

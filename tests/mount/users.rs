@@ -140,3 +140,69 @@ fn a_fall_back_to_read_only_is_shown_on_the_desktop() {
         until test -e shown; do sleep .01; done; grep -- '--warning.*read-only' shown"#;
     scratch_with("fat32", 40).sh_as_user(script).ok();
 }
+
+/// The same calls run on the mount and on the host, in trees that root made alike.
+#[test]
+fn a_user_is_allowed_and_refused_what_the_kernel_would() {
+    let scratch = Scratch::new();
+    let tree = "mkdir host; cd host
+        for mode in 000 111 444 555 666 707 770 777 1777 2777; do for who in mine group other; do
+            n=$who$mode; mkdir $n $n/sub; echo x | tee $n/f $n/g $n/h $n.file >/dev/null
+            setfattr -n user.a -v 1 $n.file; chmod $mode $n $n.file
+            if [ $(id -u) = 0 ]; then case $who in
+                mine) chown -R 65534:0 $n $n.file;; group) chgrp -R 65534 $n $n.file;;
+            esac; fi
+        done; done
+        n=0; for acl in u:65534:rwx u:65534:r,o::rwx g:65534:rwx,m::r g:65534:-,g:7:rwx,o::rwx; do
+            n=$((n + 1)); mkdir acl$n; touch acl$n/f acl$n.file; setfacl -m $acl acl$n acl$n.file
+        done
+        # A user's mke2fs could not read these.
+        if [ $(id -u) != 0 ]; then chmod -R u+rX .; fi
+        cd ..; mke2fs -q -t ext4 -d host -E root_owner=$(stat -c %u:%g host) disk.img 16M
+        mkdir m trees; mv host trees";
+    scratch.sh(tree).ok();
+    let probe = r#"
+import os, sys
+os.chdir(sys.argv[1])
+top, me, group = os.getcwd(), os.getuid(), os.getgid()
+calls = '''os.listdir(d); os.stat(d + '/f'); os.stat(d + '/none'); (os.chdir(d), os.chdir(top))
+[os.access(p, m) for p in (d, f) for m in (1, 2, 4)]
+os.close(os.open(f, os.O_RDONLY)); os.close(os.open(f, os.O_WRONLY)); os.truncate(f, 1)
+os.close(os.open(d + '/new', os.O_CREAT)); os.close(os.open(d, os.O_TMPFILE | os.O_RDWR))
+os.mkdir(d + '/dir'); os.symlink('f', d + '/link'); os.mkfifo(d + '/fifo'); os.link(f, 'mine777/' + f)
+os.link('mine777.file', d + '/hard'); os.rename(d + '/g', d + '/h'); os.rename(d + '/new', d + '/f')
+os.rename(d + '/sub', 'mine777/' + d); os.unlink(d + '/f'); os.rmdir(d + '/sub')
+os.getxattr(f, 'user.a'); os.setxattr(f, 'user.b', b'1'); os.setxattr(d, 'user.b', b'1')
+os.removexattr(f, 'user.a'); os.utime(f); os.utime(f, (9, 9)); os.utime(d); os.utime(d, (9, 9))
+os.chmod(f, 0o2755); os.stat(f).st_mode; os.chown(f, 7, -1); os.chown(f, -1, 7); os.chown(f, me, group)
+os.chmod(d, 0o700); os.listdir(d); os.stat(d + '/h'); os.chmod(d, 0o600); os.stat(d + '/h')
+os.listdir(d); os.stat(d + '/h'); os.chmod(d, 0o300); os.listdir(d); os.chmod(d, 0o700)'''
+for f in sorted(name for name in os.listdir() if name.endswith('.file')):
+    d = f.removesuffix('.file')
+    for call in calls.replace('\n', '; ').split('; '):
+        try:
+            result = eval(call)
+            print(d, call, sorted(result) if isinstance(result, list) else isinstance(result, int) and result)
+        except OSError as error:
+            print(d, call, error.strerror)
+"#;
+    std::fs::write(scratch.path("probe.py"), probe).unwrap();
+    let script = "platterfs mount -o writeback disk.img m
+        /usr/bin/python3 probe.py trees/host >expected; /usr/bin/python3 probe.py m >found
+        platterfs unmount m; grep -c denied expected; diff expected found >&2";
+    scratch.sh_as_user(script).ok();
+    scratch.assert_clean(IMAGE);
+}
+
+#[test]
+fn on_linux_6_16_a_new_file_costs_a_user_no_request_for_its_folder() {
+    let script = r#"mke2fs -q -t ext4 -E root_owner disk.img 16M >&2
+        mkdir m; platterfs mount disk.img m
+        for name in $(seq 50); do : >m/$name; done
+        platterfs stats --json m; platterfs unmount m"#;
+    let requests = Scratch::new().sh_as_user(script).exits(0).json()["requests"].clone();
+    let is_recent =
+        Scratch::new().sh("printf '6.16\\n%s\\n' $(uname -r) | sort -VC").code == Some(0);
+    assert_eq!(requests["create"], 50);
+    assert_eq!(requests["getattr"].as_u64().unwrap() < 10, is_recent, "{requests}");
+}

@@ -28,7 +28,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower
-  writeback, nowriteback   let the kernel gather writes [default: with 256M free]
+  writeback, nowriteback   let the kernel gather writes [default: with 64M free]
   uid=, gid=, umask=, fmask=, dmask=, codepage=, tz=UTC, time_offset=
                            for a volume that stores no owners, as in Linux";
 
