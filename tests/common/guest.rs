@@ -35,8 +35,15 @@ impl Scratch {
         fs::write(file("script"), format!("export PLATTERFS='{BINARY}'\n{script}")).unwrap();
 
         // The guest ends by signalling its process group, so it gets a session of its own.
+        // Its threads only ever take turns, which is quickest on one processor.
         let mut linux = command("setsid");
-        linux.args(["--wait", "timeout", "--signal=KILL", "110", "linux.uml", "mem=256M", "quiet"]);
+        linux.args([
+            "--wait",
+            "taskset",
+            "--cpu-list",
+            &rustix::thread::sched_getcpu().to_string(),
+        ]);
+        linux.args(["timeout", "--signal=KILL", "110", "linux.uml", "mem=256M", "quiet"]);
         linux.args(["rootfstype=hostfs", "rw", "con=null", "con0=null,fd:1", "init=/bin/bash"]);
         linux.arg(format!("uml_dir={}", boot.path().display()));
         for (letter, disk) in ('a'..).zip(disks) {

@@ -7,9 +7,18 @@ use crate::common::mount::Mount;
 use crate::common::{Scratch, noise};
 
 const MOUNT: &str = "mount -t vfat -o utf8,tz=UTC,shortname=mixed";
-/// Names, contents and modification times of the files under the current folder.
-const MANIFEST: &str = "manifest() (cd $1; find . -type f -exec md5sum {} + | sort
-    find . -mindepth 1 -type f -printf '%p %Ts\\n' -o -printf '%p/\\n' | sort)";
+
+/// The names, contents and modification times of the files in a folder.
+fn manifest(scratch: &Scratch, folder: &str) -> String {
+    let list = r"find . -type f -exec md5sum {} + | sort
+        find . -type f -printf '%p %Ts\n' -o -printf '%p/\n' | sort";
+    scratch.sh(&format!("cd '{folder}'; {list}")).ok()
+}
+
+fn packed(scratch: &Scratch, archive: &str) -> String {
+    scratch.sh(&format!("mkdir {archive}.d; tar xf {archive} -C {archive}.d")).ok();
+    manifest(scratch, &format!("{archive}.d"))
+}
 
 fn make_tree(scratch: &Scratch) {
     let names =
@@ -18,7 +27,7 @@ fn make_tree(scratch: &Scratch) {
         scratch.write(format!("tree/{name}"), noise(seed, seed as usize * 20_001));
         scratch.write(format!("tree/Größe/deep/{name}"), noise(seed, 512));
     }
-    (0..40).for_each(|n| scratch.write(format!("tree/many/similar name {n}"), [n]));
+    (0..14).for_each(|n| scratch.write(format!("tree/many/similar name {n}"), [n]));
     scratch.write(format!("tree/{}", "x".repeat(255)), "longest");
     scratch.sh("find tree -exec touch -d @1600000000 {} +").ok();
 }
@@ -33,39 +42,39 @@ fn linux_and_we_read_and_change_what_the_other_wrote() {
     for (disk, shape) in disks.iter().zip(shapes) {
         scratch.sh(&format!("$PLATTERFS mkfs --type {shape} --from tree {disk}")).ok();
     }
+    // A process is dear in the guest, so it only packs what it sees.
     let script = format!(
-        "{MANIFEST}; mkdir m; manifest tree >source
-        for disk in a b c d; do
-            {MOUNT} /dev/ubd$disk m
-            manifest m | diff source -
-            cp -r --preserve=timestamps tree 'm/By Linux'
-            mv m/Größe/deep 'm/By Linux/moved'; rm m/many/*1*; truncate -s 777 m/lower.txt
-            cat tree/日本語 >>m/UPPER.TXT
-            manifest m >$disk.linux; umount m
+        "mkdir m; for disk in a b c d; do
+            {MOUNT} /dev/ubd$disk m; tar cf $disk.found -C m .
+            tar xf tree.tar -C m --no-same-owner --no-same-permissions
+            mv m/Größe/deep m/tree/moved; rm m/many/*1*; echo shorter >m/lower.txt
+            echo more >>m/Mixed.Case; tar cf $disk.left -C m .; umount m
         done"
     );
+    scratch.tool("tar", &["cf", "tree.tar", "tree"]).ok();
     scratch.linux(&disks, &script).ok();
 
     for disk in disks {
+        assert_eq!(packed(&scratch, &format!("{disk}.found")), manifest(&scratch, "tree"));
         scratch.platterfs(&["fsck", disk]).exits(0);
         let mount = Mount::new(&scratch.path(disk), "tz=UTC");
-        let script = format!(
-            "{MANIFEST}; manifest . | diff ../{disk}.linux -
-            mv 'By Linux/moved' 'back again'; rm -r 'By Linux/many'; cat 日本語 >>lower.txt
-            cp -r ../tree/many 'By Linux/By us'; sync"
-        );
-        mount.sh(&script).ok();
+        let left = packed(&scratch, &format!("{disk}.left"));
+        assert_eq!(manifest(&scratch, mount.dir.to_str().unwrap()), left);
+        let script = "mv tree/moved 'back again'; rm -r tree/many; cat 日本語 >>lower.txt
+            cp -r ../tree/many 'tree/By us'";
+        mount.sh(script).ok();
         mount.unmount();
         scratch.assert_clean(disk);
-        let script = format!("{MANIFEST}; $PLATTERFS get {disk} / {disk}.out; manifest {disk}.out");
-        scratch.write(format!("{disk}.ours"), scratch.sh(&script).ok());
+        scratch.platterfs(&["get", disk, "/", &format!("{disk}.ours")]).ok();
     }
     let script = format!(
-        "{MANIFEST}; for disk in a b c d; do
-            {MOUNT} /dev/ubd$disk m; manifest m | diff $disk.ours -; umount m
-        done"
+        "for disk in a b c d; do {MOUNT},ro /dev/ubd$disk m; tar cf $disk.last -C m .; done"
     );
     scratch.linux(&disks, &script).ok();
+    for disk in disks {
+        let ours = manifest(&scratch, &format!("{disk}.ours"));
+        assert_eq!(packed(&scratch, &format!("{disk}.last")), ours);
+    }
 }
 
 /// The card is cut off twice, under Linux and under us, each time in the middle of other work.

@@ -3,6 +3,7 @@
 #[path = "../common/mod.rs"]
 mod common;
 
+mod differential;
 mod image;
 mod linux;
 mod making;

@@ -246,3 +246,17 @@ fn files_after_an_end_mark_are_not_written_over() {
     image.scratch.platterfs(&["rm", "-r", IMAGE, "/DIR"]).fails_with(&["end mark"]);
     assert_same(&image.mend(&["dirty", "entries-after-end", "leaked"]), &image.files);
 }
+
+#[test]
+fn defrag_leaves_a_system_file_where_it_is() {
+    let image = Image::new(FLOPPY, &[("GAP", noise(1, 512)), ("KEPT", noise(2, 512))]);
+    image.scratch.write("LDLINUX.SYS", noise(3, 5000));
+    let script = "mdel -i disk.img ::GAP; mcopy -i disk.img LDLINUX.SYS ::
+        mattrib -i disk.img +s ::LDLINUX.SYS";
+    image.scratch.sh(script).ok();
+    let place = || image.scratch.tool("mshowfat", &["-i", IMAGE, "::LDLINUX.SYS"]).ok();
+    let before = place();
+    assert!(before.contains("<2> <4-"), "{before}");
+    image.platterfs(&["defrag"]).ok();
+    assert_eq!(place(), before);
+}

@@ -239,3 +239,13 @@ fn a_label_that_is_padded_with_nuls_is_kept() {
         assert_eq!(image.scratch.tool("fatlabel", &[IMAGE]).ok(), "BOOTDRV\n");
     }
 }
+
+#[test]
+fn each_fat_gives_the_chains_that_it_has_whole() {
+    let image = sample(FAT16);
+    for (copy, name) in [(0, ONE), (1, TWO)] {
+        image.patch(image.table(copy) + (image.first(name) + 1) * 2, &[0; 2]);
+    }
+    let kinds = ["chain-too-short", "fats-differ", "leaked", "used-but-free"];
+    assert_same(&image.mend(&kinds), &image.files);
+}

@@ -161,6 +161,10 @@ impl Relocatable for Volume {
         Ok(movable.map(|run| Piece { run, is_index: false }).collect())
     }
 
+    fn is_pinned(&self, node: NodeId) -> Result<bool> {
+        Ok(self.node(node)?.entry.is_system_file())
+    }
+
     fn data_area(&self) -> Result<DataArea> {
         self.survey()
     }

@@ -1,6 +1,6 @@
 //! The chains of files, held against their sizes and against each other.
 
-use super::survey::{CrossLink, EntryAt, Survey, kind_of};
+use super::survey::{Broken, CrossLink, EntryAt, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::census::Fault;
@@ -43,6 +43,10 @@ pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) ->
         survey.count(file.path, &chain, progress);
         if chain.ending != Ending::Refused {
             check_length(survey, file, &chain);
+        }
+        if chain.len() < needed || own.is_some() {
+            let own = chain.slice(0..own.unwrap_or(chain.len())).collect();
+            survey.work.broken.push(Broken { first, len: Some(needed), own });
         }
         match own.filter(|own| *own < chain.len()) {
             Some(own) => {

@@ -5,22 +5,29 @@ use std::ops::{ControlFlow, Range};
 use zerocopy::IntoBytes;
 
 use super::lost::{self, is_lost};
-use super::survey::{CrossLink, Dots, EntryAt, Survey};
+use super::survey::{Broken, CrossLink, Dots, EntryAt, Survey};
 use crate::allocator::{AllocRequest, Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
+use crate::formats::census::Census;
 use crate::formats::fat::dir::slots::read_entry;
-use crate::formats::fat::disk::entry::{Assembler, DELETED, DOT, DOT_DOT, Entry, Slot, checksum};
+use crate::formats::fat::disk::entry::{
+    Assembler, DELETED, DOT, DOT_DOT, Entry, MAX_SLOTS, SLOT, Slot, checksum,
+};
 use crate::formats::fat::disk::name::{self, Key};
+use crate::formats::fat::table::Table;
 use crate::formats::fat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link};
 use crate::fs::State;
 
 /// Does the most basic work that is outstanding. Returns false if nothing can be done.
 pub fn next_step(mut survey: Survey) -> Result<bool> {
-    let Survey { volume, work, header, .. } = &mut survey;
+    let Survey { volume, work, header, census, .. } = &mut survey;
     if volume.cache.device().size() < volume.geometry.end() {
         return Ok(false);
+    }
+    for copy in &header.stale_copies {
+        take_whole_chains(volume, *copy, &mut work.broken, census)?;
     }
     if header.restore(volume)? {
         return Ok(true);
@@ -38,6 +45,8 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
             volume.cache.write(*at, entry.as_bytes(), Phase::Inode)?;
         }
         work.ends.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Unmap))?;
+    } else if !work.emptied.is_empty() {
+        work.emptied.iter().try_for_each(|dir| make_empty(volume, dir))?;
     } else if !work.tails.is_empty() {
         work.tails
             .iter()
@@ -52,6 +61,46 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
         header.finish(volume)?;
     }
     survey.volume.cache.flush().map(|()| true)
+}
+
+/// Takes from a copy of the FAT that is about to be overwritten the chains that only it has whole,
+/// if nothing else uses their clusters.
+fn take_whole_chains(
+    volume: &Volume,
+    copy: u8,
+    broken: &mut Vec<Broken>,
+    census: &mut Census,
+) -> Result<()> {
+    let geometry = volume.geometry;
+    let other = Table::new(volume.cache.clone(), geometry, Some(copy));
+    let most = geometry.clusters_for(u64::from(MAX_SLOTS) * SLOT);
+    for Broken { first, len, own } in std::mem::take(broken) {
+        let counted = &*census;
+        let mut own_clusters = own.runs().flat_map(Run::clusters);
+        let is_available = move |at| Ok(own_clusters.next() == Some(at) || !counted.is_used(at));
+        let chain =
+            Chain::load_while(&mut other.reader(), first, len.unwrap_or(most), is_available)?;
+        if chain.ending != Ending::Proper || len.is_some_and(|len| chain.len() < len) {
+            broken.push(Broken { first, len, own });
+            continue;
+        }
+        chain.runs().for_each(|run| _ = census.add_use(run));
+        volume.table.link(&chain.runs().collect::<Vec<_>>(), Link::End, Phase::Allocate)?;
+        volume.flush_if_full()?;
+    }
+    volume.cache.flush()
+}
+
+/// Gives a directory a new, empty cluster, for which the next survey writes `.` and `..`. With no
+/// room for one it loses its name.
+fn make_empty(volume: &mut Volume, dir: &EntryAt) -> Result<()> {
+    let mut entry = dir.entry;
+    match volume.add_empty_cluster(Cluster(0), None) {
+        Err(error) if error.is(Errno::NOSPC) => entry.name[0] = DELETED,
+        added => entry.set_first(volume.geometry.width, added?.start),
+    }
+    volume.cache.write(dir.at, entry.as_bytes(), Phase::Inode)?;
+    volume.flush_if_full()
 }
 
 /// Gives a file a copy of what it shares. With no room for that it loses those clusters, which

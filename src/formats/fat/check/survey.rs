@@ -34,9 +34,19 @@ pub struct Dots {
     pub entry: Entry,
 }
 
+/// A chain that another copy of the FAT may have whole.
+pub struct Broken {
+    pub first: Cluster,
+    /// How many clusters a file's size calls for.
+    pub len: Option<u64>,
+    /// What the believed copy gives it alone.
+    pub own: Chain,
+}
+
 /// In the order in which it is done.
 #[derive(Default)]
 pub struct Work {
+    pub broken: Vec<Broken>,
     /// In use, but free in the table.
     pub claims: Vec<Cluster>,
     pub cross_links: Vec<CrossLink>,
@@ -45,6 +55,8 @@ pub struct Work {
     /// To become the last of their chains.
     pub ends: Vec<Cluster>,
     pub patches: Vec<(ByteOffset, Entry)>,
+    /// Directories whose entry leads to other data.
+    pub emptied: Vec<EntryAt>,
     /// By directory: an end mark that has something after it.
     pub tails: Vec<(Cluster, Slot)>,
     /// By directory: entries that need another short name.

@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::paths::{EntryPath, Paths};
 use super::slots;
-use super::survey::{Dots, EntryAt, Survey, kind_of};
+use super::survey::{Broken, Dots, EntryAt, Survey, kind_of};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::fat::dir::rename::is_spare;
@@ -14,7 +14,7 @@ use crate::formats::fat::dir::slots::Directory;
 use crate::formats::fat::disk::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
 use crate::formats::fat::disk::geometry::Geometry;
 use crate::formats::fat::volume::Volume;
-use crate::formats::fat_shared::chain::{Chain, Ending};
+use crate::formats::fat_shared::chain::{Chain, Ending, Link, Links};
 use crate::fs::{Progress, Severity};
 
 /// The slots of one sector, which is enough to tell a directory from file data.
@@ -35,7 +35,28 @@ fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<boo
     }
     let live = || head.iter().take_while(|entry| entry.name[0] != END).filter(|e| !e.is_free());
     let malformed = live().filter(|entry| !entry.is_well_formed()).count();
-    Ok(malformed * 2 <= live().count() || !is_first && malformed <= TOLERATED)
+    let is_mostly_sound = malformed * 2 <= live().count() || !is_first && malformed <= TOLERATED;
+    Ok(is_mostly_sound || continues_as_directory(volume, cluster)?)
+}
+
+/// Whether the sector after a cluster's first clearly holds entries, so that the first is a
+/// damaged part of a directory.
+fn continues_as_directory(volume: &Volume, cluster: Cluster) -> Result<bool> {
+    let (geometry, size) = (&volume.geometry, size_of::<Head>() as u64);
+    let at = match volume.table.reader().link(cluster)? {
+        _ if geometry.cluster_size > size => geometry.offset(cluster) + size,
+        Link::Next(next) => geometry.offset(next),
+        _ => return Ok(false),
+    };
+    let mut head = Head::new_zeroed();
+    volume.cache.read(at, head.as_mut_bytes())?;
+    let live = || head.iter().filter(|entry| !entry.is_free());
+    let is_credible = |entry: &Entry| {
+        let first = volume.first(entry);
+        let has_place = entry.is_long() || first == Cluster(0) || geometry.clusters.contains(first);
+        entry.is_well_formed() && !entry.is_dot() && has_place
+    };
+    Ok(live().any(Entry::is_node) && live().all(is_credible))
 }
 
 /// Checks every directory, and returns the files in them.
@@ -106,7 +127,12 @@ fn admit(survey: &mut Survey, dir: &EntryAt) -> Result<bool> {
         }
         return Ok(true);
     };
-    let remedy = if entry.len() > 0 && kind == "not-a-directory" {
+    if entry.len() == 0 && kind == "not-a-directory" {
+        survey.note(dir.path, kind, Severity::Unsafe, format!("{fault}; repair makes it empty"));
+        survey.work.emptied.push(*dir);
+        return Ok(false);
+    }
+    let remedy = if kind == "not-a-directory" {
         entry.attributes &= !Entry::DIRECTORY;
         "makes it a file"
     } else {
@@ -134,6 +160,9 @@ fn claim(
         chain.split_off(chain.len() - 1);
     }
     survey.count(path, &chain, progress);
+    if chain.ending != Ending::Proper {
+        survey.work.broken.push(Broken { first, len: None, own: chain.clone() });
+    }
     if !matches!(chain.ending, Ending::Proper | Ending::Free) {
         let message = format!("its chain of clusters {}; repair ends it there", chain.ending);
         survey.note(path, kind_of(chain.ending), Severity::Unsafe, message);

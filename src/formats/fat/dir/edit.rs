@@ -67,7 +67,7 @@ impl Volume {
     }
 
     /// Adds an empty cluster to the chain that ends at `tail`, or starts a chain with it.
-    fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Run> {
+    pub fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Run> {
         let run = self.pool.take_within_sector(goal)?;
         let zeroed =
             self.cache.zero_data(self.geometry.offset(run.start), self.geometry.cluster_size);

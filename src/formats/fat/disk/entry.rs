@@ -52,6 +52,7 @@ pub struct Entry {
 
 impl Entry {
     pub const READ_ONLY: u8 = 0x01;
+    pub const SYSTEM: u8 = 0x04;
     pub const LABEL: u8 = 0x08;
     pub const DIRECTORY: u8 = 0x10;
     pub const ARCHIVE: u8 = 0x20;
@@ -89,6 +90,11 @@ impl Entry {
 
     pub fn is_dir(&self) -> bool {
         self.attributes & Self::DIRECTORY != 0
+    }
+
+    /// Boot loaders mark the files whose place they record, such as `LDLINUX.SYS`, in this way.
+    pub fn is_system_file(&self) -> bool {
+        !self.is_dir() && self.attributes & Self::SYSTEM != 0
     }
 
     pub fn len(&self) -> u64 {
