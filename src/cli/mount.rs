@@ -5,22 +5,18 @@ use std::process::ExitCode;
 
 use super::args::Which;
 use super::mount_options::{self, MountOptions};
-use super::{mount_point, output};
-use crate::driver::Driver;
+use super::{mount_all, mount_point, mount_volume, output};
 use crate::error::{Errno, Error, Result};
-use crate::formats;
-use crate::fs::{Maker, Stores};
-use crate::fuse::{self, MountFlags, Settings};
-use crate::image::{self, Access, Volume};
-
-/// The kernel takes writes into its cache without asking whether they fit. With less room than
-/// this, an exact ENOSPC is worth more than the speed.
-const ROOM_FOR_WRITEBACK: u64 = 64 << 20;
+use crate::fuse::{self, Daemon, Group, Inherited, MountFlags, Settings};
+use crate::image::{self, Access, Image, Selector};
 
 /// Mount a volume as a folder
 #[derive(clap::Args)]
 #[command(after_help = mount_options::HELP)]
 pub struct Args {
+    /// Mount every volume, each on a folder inside DIR that is named after its label
+    #[arg(long, conflicts_with_all = ["partition", "offset"])]
+    all: bool,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
@@ -51,60 +47,105 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
+/// A daemon whose mounts are made.
+pub struct Started {
+    pub daemon: Daemon,
+    /// The folder to show.
+    pub dir: PathBuf,
+    pub notices: Vec<String>,
+}
+
 fn mount(args: Args) -> Result<()> {
     let options = MountOptions::parse(&args.options, args.which.clone(), args.sloppy)?;
     if options.remount {
         return remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
     }
-    let is_double_click = args.open && args.dir.is_none() && args.options.is_empty();
-    if is_double_click
-        && options.which.selector() == image::Selector::Only
-        && let Ok(mounted) = fuse::table::find(&args.image)
-        && fuse::Client::connect(&mounted).is_some()
+    let wants_whole_image =
+        args.open && args.dir.is_none() && options.which.selector() == Selector::Only;
+    if wants_whole_image
+        && args.options.is_empty()
+        && let Some(dir) = folder_of(&args.image)
     {
-        mount_point::print(&mounted.dir)?;
-        mount_point::show(&mounted.dir);
+        mount_point::print(&dir)?;
+        mount_point::show(&dir);
         return Ok(());
     }
-    let given_dir = args.dir.as_deref().map(mount_point::check).transpose()?;
+    let inherited = args.dir.as_deref().map(Inherited::named).transpose()?.flatten();
+    if args.all && inherited.is_some() {
+        return Err(Error::Invalid("one connection serves one volume: leave out --all".into()));
+    }
+    let dir = args.dir.as_deref().filter(|_| inherited.is_none());
+    let dir = dir.map(mount_point::check).transpose()?;
     let parent = (!args.foreground).then(fuse::fork_daemon).transpose();
     let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
 
-    let volume = open_volume(&args.image, &options)?;
-    let driver = volume.driver;
-    let advice = fakeroot_advice(&driver).filter(|_| !options.fakeroot);
-    let notices: Vec<_> =
-        options.notices.iter().cloned().chain(volume.notices).chain(advice).collect();
-    notices.iter().for_each(output::notice);
-    let source = args.image.canonicalize().map_err(|e| Error::io(args.image.display(), e))?;
-    let has_lease = driver.is_writable() && !options.snapshot;
-    let image = has_lease.then(|| volume.file.file().try_clone().ok()).flatten();
-    let writeback = driver.is_writable()
-        && !options.volume.sync
-        && options.writeback.unwrap_or_else(|| room(&driver) >= ROOM_FOR_WRITEBACK);
-    let read_only = if driver.is_writable() { MountFlags::empty() } else { MountFlags::RDONLY };
-    let new_dir = || mount_point::make(&driver.view(|fs| fs.describe())?.label, &args.image);
-    let (owns_dir, dir) = (given_dir.is_none(), given_dir.map_or_else(new_dir, Ok)?);
-    let settings = Settings {
-        source,
-        dir: dir.clone(),
-        owns_dir,
-        flags: options.flags | read_only,
-        audience: options.audience,
-        fakeroot: options.fakeroot,
-        writeback,
-        polls: options.polls,
-    };
-    fuse::serve(driver.clone(), image, settings, || {
-        if owns_dir {
+    let Started { daemon, dir, notices } =
+        if args.all || wants_whole_image && has_several_volumes(&args.image, &options) {
+            mount_all::start(&args.image, dir, &options)?
+        } else {
+            start(&args.image, dir, inherited, &options)?
+        };
+    let announce = || {
+        options.notices.iter().chain(&notices).for_each(output::notice);
+        if args.dir.is_none() {
             mount_point::print(&dir)?;
         }
         if args.open {
             mount_point::show(&dir);
             mount_point::show_notices(&notices);
         }
-        parent.map_or(Ok(()), |parent| parent.release())
+        let released = parent.map_or(Ok(()), |parent| parent.release());
+        released.map_err(|error| Error::io("cannot start the daemon", error))
+    };
+    match announce() {
+        Ok(()) => daemon.wait(),
+        Err(error) => {
+            daemon.abandon();
+            Err(error)
+        }
+    }
+}
+
+/// Where an image is mounted already.
+fn folder_of(image: &Path) -> Option<PathBuf> {
+    Group::find(image).map(|group| group.dir).or_else(|| {
+        let mounted = fuse::table::find(image).ok()?;
+        fuse::Client::connect(&mounted).map(|_| mounted.dir)
     })
+}
+
+fn has_several_volumes(image: &Path, options: &MountOptions) -> bool {
+    let opened = Image::open(image, Access::Peek, &options.which.settings());
+    opened.is_ok_and(|image| image.survey().volumes().len() > 1)
+}
+
+fn start(
+    image: &Path,
+    dir: Option<PathBuf>,
+    inherited: Option<Inherited>,
+    options: &MountOptions,
+) -> Result<Started> {
+    let volume = image::open(image, &options.which.settings(), options.access(), &options.volume)?;
+    let volumes = std::slice::from_ref(&volume);
+    mount_volume::check_options(volumes, options)?;
+    let mut daemon = mount_volume::daemon(volumes, options)?;
+    let (driver, mut notices) = (volume.driver, volume.notices);
+    notices.extend(mount_volume::fakeroot_advice(&driver, options));
+    let settings = mount_volume::settings(image, &driver, options)?;
+    if let Some(inherited) = inherited {
+        let mounted = inherited.mounted();
+        // The kernel's pages can be fetched in time only from a mount that we can find.
+        let writeback = settings.writeback && (mounted.is_some() || options.writeback.is_some());
+        let (settings, mounted) = (Settings { writeback, ..settings }, mounted.unwrap_or_default());
+        let dir = mounted.dir.clone();
+        daemon.exit_on_signal();
+        daemon.adopt(driver, settings, inherited.connection()?, mounted)?;
+        return Ok(Started { daemon, dir, notices });
+    }
+    let new_dir = || mount_point::make(&driver.view(|fs| fs.describe())?.label, image);
+    let (owns_dir, dir) = (dir.is_none(), dir.map_or_else(new_dir, Ok)?);
+    daemon.mount(driver, Settings { dir: dir.clone(), owns_dir, ..settings })?;
+    Ok(Started { daemon, dir, notices })
 }
 
 /// Changes what the kernel enforces. The daemon keeps its options, and its lock.
@@ -124,66 +165,4 @@ fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
         Err(Errno::PERM) => Err(refuse("only root may")),
         Err(errno) => Err(Error::from(errno).about(mounted.dir.display())),
     }
-}
-
-fn open_volume(image: &Path, options: &MountOptions) -> Result<Volume> {
-    let access = match () {
-        () if options.flags.contains(MountFlags::RDONLY) => Access::Read,
-        () if options.snapshot => Access::Snapshot,
-        () => Access::WriteIfPossible,
-    };
-    let volume = image::open(image, &options.which.settings(), access, &options.volume)?;
-    check_options(&volume.driver, options)?;
-    Ok(volume)
-}
-
-/// Refuses options that do not fit the volume.
-fn check_options(driver: &Driver, options: &MountOptions) -> Result<()> {
-    if let Some(option) = options.fallback_given
-        && driver.capabilities().has(Stores::OWNERS)
-    {
-        let has_no_owners = |maker: &dyn Maker| !maker.stores().contains(Stores::OWNERS);
-        let families = formats::FAMILIES.iter().filter(|it| it.maker().is_some_and(has_no_owners));
-        let names: Vec<_> = families.map(|family| family.name()).collect();
-        return Err(Error::Invalid(format!(
-            "mount option `{option}` is for {}, and this volume stores its own owners, modes and \
-             times; `-o fakeroot` lets you change any file",
-            names.join(" and ")
-        )));
-    }
-    if let Some(limit) = options.size_limit {
-        let size = driver.view(|fs| fs.describe())?.size;
-        if size > limit {
-            return Err(Error::Invalid(format!(
-                "the volume has {size} bytes, more than `sizelimit={limit}`: correct that option, \
-                 or leave it out"
-            )));
-        }
-    }
-    Ok(())
-}
-
-fn room(driver: &Driver) -> u64 {
-    let available = driver.view(|fs| fs.usage()).map_or(0, |usage| usage.available);
-    available.saturating_mul(driver.capabilities().cluster_size.into())
-}
-
-fn fakeroot_advice(driver: &Driver) -> Option<String> {
-    use rustix::process::{Gid, getgid, getgroups, getuid};
-    let capabilities = driver.capabilities();
-    let root = driver.getattr(capabilities.root).ok()?;
-    let group = Gid::from_raw_unchecked(root.gid);
-    let write_bit = match () {
-        () if root.uid == getuid().as_raw() => 0o200,
-        () if group == getgid() || getgroups().is_ok_and(|all| all.contains(&group)) => 0o020,
-        () => 0o002,
-    };
-    let is_shut_out = root.permissions & write_bit == 0 && !getuid().is_root();
-    (is_shut_out && capabilities.has(Stores::OWNERS) && driver.is_writable()).then(|| {
-        format!(
-            "you cannot write to this volume's root directory, which belongs to uid {}; \
-             mount with `-o fakeroot` to do what root may",
-            root.uid
-        )
-    })
 }

@@ -35,7 +35,7 @@ pub fn check(dir: &Path) -> Result<PathBuf> {
 }
 
 /// A label as the name of a visible folder.
-fn folder_name(label: &[u8]) -> String {
+pub fn folder_name(label: &[u8]) -> String {
     let is_plain = |c: char| c != '/' && printable(c.to_string().as_bytes()).chars().eq([c]);
     let name: String = (String::from_utf8_lossy(label).chars().take(60))
         .map(|c| if is_plain(c) { c } else { '_' })

@@ -12,7 +12,7 @@ use rustix::process::geteuid;
 use super::output;
 use crate::error::{Errno, Error, Result};
 use crate::fuse::table::{self, Mounted};
-use crate::fuse::{self, Client, MountFlags, Reply};
+use crate::fuse::{self, Client, Group, MountFlags, Reply};
 use crate::image;
 use crate::text::printable;
 
@@ -31,16 +31,25 @@ pub struct Args {
     /// If the folder is in use, make it read-only, as `umount -r` asks
     #[arg(short, hide = true)]
     read_only: bool,
-    /// The mounted folder, or its image
+    /// The mounted folder, the folder given to `mount --all`, or the image
     dir: PathBuf,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let mounted = table::find(&args.dir)?;
+    let mounts = match Group::find(&args.dir) {
+        Some(group) => group.members,
+        None => vec![table::find(&args.dir)?],
+    };
     // `unmount .` must not be what keeps the folder busy.
     let _ = std::env::set_current_dir("/");
-    unmount(&mounted, &args).map_err(|error| error.about(shown(&mounted.dir)))?;
-    Ok(ExitCode::SUCCESS)
+    let mut code = ExitCode::SUCCESS;
+    for mounted in &mounts {
+        if let Err(error) = unmount(mounted, &args) {
+            output::notice(error.about(shown(&mounted.dir)));
+            code = ExitCode::FAILURE;
+        }
+    }
+    Ok(code)
 }
 
 fn shown(path: &Path) -> String {

@@ -64,12 +64,14 @@ fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, 
     let _ = client.write_all(format!("{outcome}\n").as_bytes());
 }
 
-fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
+fn serve(mut client: &UnixStream, server: &Server, is_grouped: bool) -> io::Result<()> {
     if server.dispatcher.has_ended() {
         // The device number may be another mount's by now.
         return Ok(());
     }
-    client.write_all(format!("{}\n", server.stats()).as_bytes())?;
+    let mut greeting = server.stats();
+    greeting["grouped"] = is_grouped.into();
+    client.write_all(format!("{greeting}\n").as_bytes())?;
     client.read_exact(&mut [0])?;
     if server.dispatcher.has_ended() {
         // The daemon's exit will answer. Keep the socket open until then.
@@ -86,7 +88,7 @@ fn serve(mut client: &UnixStream, server: &Server) -> io::Result<()> {
 }
 
 impl Control {
-    pub fn listen(server: Arc<Server>) -> io::Result<Self> {
+    pub fn listen(server: Arc<Server>, is_grouped: bool) -> io::Result<Self> {
         let control = Self { listener: Arc::new(bind(&server.mounted)?), clients: Arc::default() };
         let (listener, clients) = (control.listener.clone(), control.clients.clone());
         std::thread::Builder::new().name("control".into()).spawn(move || {
@@ -96,20 +98,22 @@ impl Control {
                     let (mut clients, server) = (clients.lock(), server.clone());
                     clients.retain(|client| client.strong_count() > 0);
                     clients.push(Arc::downgrade(&client));
-                    let _ = std::thread::Builder::new().spawn(move || serve(&client, &server));
+                    let _ = std::thread::Builder::new()
+                        .spawn(move || serve(&client, &server, is_grouped));
                 }
             }
         })?;
         Ok(control)
     }
 
-    /// Gives up the name, and returns what tells the waiting clients how the last flush went.
-    pub fn close(self) -> impl FnOnce(&Server, &Result<()>) {
+    /// Gives up the name, and returns what tells the waiting clients how the last flush went, and
+    /// whether the daemon now exits.
+    pub fn close(self) -> impl FnOnce(&Server, &Result<()>, bool) {
         let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
         let clients = self.clients;
-        move |server, flushed| {
+        move |server, flushed, is_last| {
             for client in clients.lock().iter().filter_map(Weak::upgrade) {
-                send_outcome(&client, server, flushed, true);
+                send_outcome(&client, server, flushed, is_last);
             }
         }
     }
@@ -118,6 +122,8 @@ impl Control {
 pub struct Client {
     daemon: BufReader<UnixStream>,
     pub stats: Value,
+    /// The mount is one of a [group](super::Group).
+    pub is_grouped: bool,
 }
 
 fn receive(daemon: &mut BufReader<UnixStream>) -> Option<Value> {
@@ -175,8 +181,9 @@ impl Client {
                 return Reply::Silent;
             };
             let mut daemon = BufReader::new(sockets.swap_remove(ready));
-            if let Some(stats) = receive(&mut daemon) {
-                return Reply::Answered(Self { daemon, stats });
+            if let Some(Value::Object(mut stats)) = receive(&mut daemon) {
+                let is_grouped = stats.remove("grouped") == Some(true.into());
+                return Reply::Answered(Self { daemon, stats: stats.into(), is_grouped });
             }
         }
         Reply::Absent

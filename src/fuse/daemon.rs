@@ -1,11 +1,13 @@
-//! The life of a mount: attach, serve, answer signals, flush.
+//! The life of a daemon: attach one or more volumes of an image, serve each in threads of its
+//! own, and flush each when its mount ends.
 
 use std::fs::File;
 use std::io;
-use std::sync::Arc;
+use std::os::fd::OwnedFd;
+use std::path::PathBuf;
+use std::sync::{Arc, mpsc};
 
 use fuser::{Config, Session, SessionACL};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::adapter::Adapter;
@@ -16,65 +18,165 @@ use super::lease::Lease;
 use super::rights::Rights;
 use super::server::{Server, THREADS};
 use super::table::{self, Mounted};
-use super::{Audience, Settings, force_writeback, memory};
+use super::{Audience, Settings, force_writeback, memory, signals};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
 
-/// Mounts, calls `ready`, and returns when the mount is gone and everything is on disk. `image`
-/// is the file to hold a lease on.
-pub fn serve(
-    driver: Arc<Driver>,
-    image: Option<File>,
-    settings: Settings,
-    ready: impl FnOnce() -> io::Result<()>,
-) -> Result<()> {
-    abort_on_panic();
-    memory::limit_slack();
-    let failed = |error| Error::io("cannot start the daemon", error);
-    let signals = Signals::new([SIGINT, SIGTERM, SIGHUP, SIGIO]).map_err(failed)?;
-    // Past a limit on file size, a write to the image should fail and not kill us.
-    signal_hook::flag::register(libc::SIGXFSZ, Arc::default()).map_err(failed)?;
-    if let Some(image) = image {
-        Lease::install(&driver, image);
-    }
-    let flusher = Flusher::spawn(driver.clone()).map_err(failed)?;
+pub struct Daemon {
+    lease: Option<Arc<Lease>>,
+    signals: Signals,
+    volumes: Vec<Served>,
+    events: (mpsc::Sender<Event>, mpsc::Receiver<Event>),
+    /// The volumes are mounted side by side in one folder, and are unmounted together.
+    is_group: bool,
+    /// Declared after `volumes`, whose folders are inside it.
+    own_dir: Option<OwnDir>,
+    exits_on_signal: bool,
+}
 
-    let dir = settings.dir.clone();
-    let own_dir = settings.owns_dir.then(|| OwnDir(dir.clone()));
-    let connection = attach(&settings, Rights::new(&settings, &driver))?;
-    let start = || {
-        let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
+struct Served {
+    server: Arc<Server>,
+    control: Option<Control>,
+    flusher: Flusher,
+    own_dir: Option<OwnDir>,
+}
+
+enum Event {
+    /// The kernel has let go of the volume with this index.
+    Ended(usize, Result<()>),
+    /// Save, and leave the mounts to whoever made them.
+    Exit,
+}
+
+fn cannot_start(error: io::Error) -> Error {
+    Error::io("cannot start the daemon", error)
+}
+
+impl Daemon {
+    /// `image` is the file to hold a lease on.
+    pub fn new(image: Option<File>) -> Result<Self> {
+        abort_on_panic();
+        memory::limit_slack();
+        Ok(Self {
+            signals: signals::catch().map_err(cannot_start)?,
+            lease: image.map(Lease::new),
+            volumes: Vec::new(),
+            events: mpsc::channel(),
+            is_group: false,
+            own_dir: None,
+            exits_on_signal: false,
+        })
+    }
+
+    /// Makes the mounts to come a [group](super::Group). `own_dir` goes with the last of them.
+    pub fn form_group(&mut self, own_dir: Option<OwnDir>) {
+        (self.is_group, self.own_dir) = (true, own_dir);
+    }
+
+    /// For mounts that we cannot end.
+    pub fn exit_on_signal(&mut self) {
+        self.exits_on_signal = true;
+    }
+
+    /// Mounts a volume, and starts to serve it.
+    pub fn mount(&mut self, driver: Arc<Driver>, settings: Settings) -> Result<()> {
+        let dir = settings.dir.clone();
+        let mut own_dir = settings.owns_dir.then(|| OwnDir(dir.clone()));
+        let connection = attach(&settings, Rights::new(&settings, &driver))?;
+        let start = || {
+            let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
+            self.start(driver, settings, connection, mounted)?.own_dir = own_dir.take();
+            Ok(())
+        };
+        start().map_err(|error| {
+            let _ = detach(&dir, true);
+            cannot_start(error)
+        })
+    }
+
+    /// Serves a volume on a connection that another process has mounted. `mounted` is as much as
+    /// is known of that mount.
+    pub fn adopt(
+        &mut self,
+        driver: Arc<Driver>,
+        settings: Settings,
+        connection: OwnedFd,
+        mounted: Mounted,
+    ) -> Result<()> {
+        self.start(driver, settings, connection, mounted).map(drop).map_err(cannot_start)
+    }
+
+    fn start(
+        &mut self,
+        driver: Arc<Driver>,
+        settings: Settings,
+        connection: OwnedFd,
+        mounted: Mounted,
+    ) -> io::Result<&mut Served> {
+        self.lease.as_ref().inspect(|lease| lease.share_with(&driver));
+        let flusher = Flusher::spawn(driver.clone())?;
         let dispatcher = Dispatcher::new(connection.try_clone()?, settings.polls);
         let server = Arc::new(Server::new(driver.clone(), settings, mounted.clone(), dispatcher));
         let session = open_session(&server, connection)?;
-        widen_read_ahead(&mounted);
-        if driver.is_writable()
-            && let Err(error) = force_writeback::regularly(server.writers.clone(), mounted.clone())
-        {
-            log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
+        let mut control = None;
+        if !mounted.device.is_empty() {
+            widen_read_ahead(&mounted);
+            if driver.is_writable()
+                && let Err(error) = force_writeback::regularly(server.writers.clone(), mounted)
+            {
+                log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
+            }
+            control = Control::listen(server.clone(), self.is_group)
+                .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"))
+                .ok();
         }
-        let control = Control::listen(server.clone())
-            .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"));
-        let watcher = Watcher { server: server.clone() };
-        std::thread::Builder::new().name("signals".into()).spawn(|| watcher.run(signals))?;
-        std::env::set_current_dir("/")?;
-        ready()?;
-        io::Result::Ok((server, session, control.ok()))
-    };
-    let (server, session, control) = start().map_err(|error| {
-        let _ = detach(&dir, true);
-        failed(error)
-    })?;
-
-    let served = session.run().map_err(|error| Error::io("lost the kernel", error));
-    let tell_clients = control.map(Control::close);
-    drop(flusher);
-    let flushed = server.outcome(driver.close()).and(served);
-    drop(own_dir);
-    if let Some(tell) = tell_clients {
-        tell(&server, &flushed);
+        let (index, events) = (self.volumes.len(), self.events.0.clone());
+        std::thread::Builder::new().name("session".into()).spawn(move || {
+            let served = session.run().map_err(|error| Error::io("lost the kernel", error));
+            let _ = events.send(Event::Ended(index, served));
+        })?;
+        self.volumes.push(Served { server, control, flusher, own_dir: None });
+        Ok(&mut self.volumes[index])
     }
-    flushed
+
+    /// Ends the mounts made so far, after a later step has failed.
+    pub fn abandon(self) {
+        self.volumes.iter().for_each(|volume| signals::unmount(&volume.server));
+        let _ = self.wait();
+    }
+
+    /// Returns when every mount is gone and everything is on disk.
+    pub fn wait(self) -> Result<()> {
+        let Self { signals, volumes, events: (sender, events), mut own_dir, .. } = self;
+        let servers = volumes.iter().map(|volume| volume.server.clone()).collect();
+        let exit = self.exits_on_signal.then_some(move || _ = sender.send(Event::Exit));
+        if let Err(error) = signals::answer(signals, servers, exit) {
+            log::error!("signals will go unanswered: {error}");
+        }
+        let _ = std::env::set_current_dir("/");
+        let mut volumes: Vec<_> = volumes.into_iter().map(Some).collect();
+        let mut outcome = Ok(());
+        while volumes.iter().any(Option::is_some) {
+            let Ok(Event::Ended(index, served)) = events.recv() else {
+                let save = |it: &Served| it.server.outcome(it.server.driver.settle());
+                return volumes.iter().flatten().map(save).fold(outcome, Result::and);
+            };
+            let Some(Served { server, control, flusher, own_dir: dir }) = volumes[index].take()
+            else {
+                continue;
+            };
+            let is_last = volumes.iter().all(Option::is_none);
+            let tell_clients = control.map(Control::close);
+            drop(flusher);
+            let flushed = server.outcome(server.driver.close()).and(served);
+            drop((dir, own_dir.take_if(|_| is_last)));
+            if let Some(tell) = tell_clients {
+                tell(&server, &flushed, is_last);
+            }
+            outcome = outcome.and(flushed);
+        }
+        outcome
+    }
 }
 
 /// A thread that died would leave its caller waiting. With the process gone, every call fails.
@@ -91,10 +193,7 @@ fn widen_read_ahead(mounted: &Mounted) {
     let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "1024");
 }
 
-fn open_session(
-    server: &Arc<Server>,
-    connection: std::os::fd::OwnedFd,
-) -> io::Result<Session<Adapter>> {
+fn open_session(server: &Arc<Server>, connection: OwnedFd) -> io::Result<Session<Adapter>> {
     // The kernel keeps other users out by itself, except that it knows no `allow_root`.
     let acl = match server.settings.audience {
         Audience::OwnerAndRoot => SessionACL::RootAndOwner,
@@ -119,7 +218,7 @@ impl Server {
 }
 
 /// A folder that goes when the mount does.
-struct OwnDir(std::path::PathBuf);
+pub struct OwnDir(pub PathBuf);
 
 impl Drop for OwnDir {
     fn drop(&mut self) {
@@ -127,44 +226,16 @@ impl Drop for OwnDir {
     }
 }
 
-struct Watcher {
-    server: Arc<Server>,
-}
-
-impl Watcher {
-    fn run(self, mut signals: Signals) {
-        for signal in &mut signals {
-            match signal {
-                // The main thread is on its way to the last flush, which frees unlinked files too.
-                _ if self.server.dispatcher.has_ended() => {}
-                SIGIO => self.yield_lease(),
-                _ => self.unmount(),
-            }
-        }
-    }
-
-    fn yield_lease(&self) {
-        if let Err(error) = self.server.driver.hand_over() {
-            log::error!("{error}");
-        }
-    }
-
-    /// A mount that is in use leaves its folder at once, and ends when its last user is done.
-    fn unmount(&self) {
-        let Server { mounted, writers, .. } = &*self.server;
-        if let Err(error) = force_writeback::now(writers, mounted) {
-            log::error!("not all changes were saved: {error}");
-        }
-        let moved = mounted.within_reach().into_iter().find(|mount| mount.id == mounted.id);
-        let dir = &moved.as_ref().unwrap_or(mounted).dir;
-        if moved.is_some()
-            && let Err(error) = detach(dir, true)
-        {
-            log::error!("cannot unmount {}: {error}", dir.display());
-        }
-        if !self.server.dispatcher.has_ended() {
-            log::warn!("{} is still in use; flushing, and waiting for its users", dir.display());
-            self.yield_lease();
-        }
-    }
+/// Serves one volume until it is unmounted.
+#[cfg(test)]
+pub fn serve(
+    driver: Arc<Driver>,
+    image: Option<File>,
+    settings: Settings,
+    ready: impl FnOnce() -> io::Result<()>,
+) -> Result<()> {
+    let mut daemon = Daemon::new(image)?;
+    daemon.mount(driver, settings)?;
+    ready().map_err(cannot_start)?;
+    daemon.wait()
 }

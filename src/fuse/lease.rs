@@ -7,18 +7,31 @@ use std::fs::File;
 use std::os::fd::AsRawFd;
 use std::sync::{Arc, Weak};
 
+use parking_lot::Mutex;
+
 use crate::driver::{DirtyHook, Driver, Pace};
 
 pub struct Lease {
     image: File,
+    /// How many of the image's volumes have something unflushed.
+    holders: Mutex<usize>,
+}
+
+/// One volume's part in a lease.
+struct Share {
+    lease: Arc<Lease>,
     driver: Weak<Driver>,
 }
 
 impl Lease {
-    /// `image` shares its open file with the driver's device, since any other would rule out a
+    /// `image` shares its open file with the drivers' devices, since any other would rule out a
     /// lease. SIGIO must have a handler.
-    pub fn install(driver: &Arc<Driver>, image: File) {
-        driver.set_hook(Arc::new(Self { image, driver: Arc::downgrade(driver) }));
+    pub fn new(image: File) -> Arc<Self> {
+        Arc::new(Self { image, holders: Mutex::new(0) })
+    }
+
+    pub fn share_with(self: &Arc<Self>, driver: &Arc<Driver>) {
+        driver.set_hook(Arc::new(Share { lease: self.clone(), driver: Arc::downgrade(driver) }));
     }
 
     #[expect(unsafe_code, reason = "no crate of ours wraps F_SETLEASE")]
@@ -28,13 +41,19 @@ impl Lease {
     }
 }
 
-impl DirtyHook for Lease {
+impl DirtyHook for Share {
     fn dirtying(&self) {
-        let pace = if self.set(libc::F_WRLCK) { Pace::Relaxed } else { Pace::Eager };
+        let mut holders = self.lease.holders.lock();
+        *holders += 1;
+        let pace = if self.lease.set(libc::F_WRLCK) { Pace::Relaxed } else { Pace::Eager };
         self.driver.upgrade().inspect(|driver| driver.set_pace(pace));
     }
 
     fn settled(&self) {
-        self.set(libc::F_UNLCK);
+        let mut holders = self.lease.holders.lock();
+        *holders = holders.saturating_sub(1);
+        if *holders == 0 {
+            self.lease.set(libc::F_UNLCK);
+        }
     }
 }

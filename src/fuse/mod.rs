@@ -13,6 +13,8 @@ mod daemon;
 mod dispatch;
 mod files;
 mod force_writeback;
+mod group;
+mod inherited;
 mod ioctl;
 mod isolated;
 mod lease;
@@ -24,6 +26,7 @@ mod permissions;
 mod prune;
 mod rights;
 mod server;
+mod signals;
 mod stats;
 pub mod table;
 mod writes;
@@ -33,7 +36,11 @@ use std::path::PathBuf;
 pub use attach::{abort, detach};
 pub use background::fork_daemon;
 pub use control::{Client, Reply};
+#[cfg(test)]
 pub use daemon::serve;
+pub use daemon::{Daemon, OwnDir};
+pub use group::Group;
+pub use inherited::Inherited;
 pub use rustix::mount::MountFlags;
 
 /// What a daemon logs by default. fuser warns of every call that a file system leaves out.

@@ -49,7 +49,6 @@ pub fn claim(path: &Path, settings: &Settings, access: Access) -> Result<Claim> 
 }
 
 /// Finds and locks every volume. They share one open file, and so one lease.
-#[allow(dead_code)]
 pub fn claim_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<Claim>> {
     let attempt = || {
         let image = Image::open(path, access, settings)?;

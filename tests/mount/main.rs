@@ -11,6 +11,7 @@ mod programs;
 mod system;
 mod unmounting;
 mod users;
+mod whole_disks;
 
 use common::Scratch;
 use common::mount::Mount;

@@ -13,6 +13,7 @@ use super::args::Which;
 use crate::error::{Error, Result};
 use crate::fs::{Atime, Options};
 use crate::fuse::{Audience, MountFlags};
+use crate::image::Access;
 
 /// For `--help` and the man page.
 pub const HELP: &str = "\
@@ -130,6 +131,14 @@ impl MountOptions {
             })?;
         }
         options.reconcile()
+    }
+
+    pub fn access(&self) -> Access {
+        match () {
+            () if self.flags.contains(MountFlags::RDONLY) => Access::Read,
+            () if self.snapshot => Access::Snapshot,
+            () => Access::WriteIfPossible,
+        }
     }
 
     fn apply(

@@ -1,0 +1,52 @@
+//! `/dev/fd/N` in place of a mount point: the caller has mounted a connection, and passes it on.
+
+use std::os::fd::{FromRawFd, OwnedFd, RawFd};
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
+use std::path::Path;
+
+use super::table::{self, Mounted};
+use crate::error::{Error, Result};
+
+/// The number of `/dev/fuse`.
+const FUSE_DEVICE: libc::dev_t = libc::makedev(10, 229);
+
+#[derive(Clone, Copy)]
+pub struct Inherited(RawFd);
+
+impl Inherited {
+    /// `None` if `path` names no descriptor, or a folder's.
+    pub fn named(path: &Path) -> Result<Option<Self>> {
+        let number = path.strip_prefix("/dev/fd").ok().and_then(|rest| rest.to_str()?.parse().ok());
+        let Some(number) = number else { return Ok(None) };
+        match std::fs::metadata(format!("/proc/self/fd/{number}")) {
+            Ok(it) if it.is_dir() => Ok(None),
+            Ok(it) if it.file_type().is_char_device() && it.rdev() == FUSE_DEVICE => {
+                Ok(Some(Self(number)))
+            }
+            _ => Err(Error::Invalid(format!(
+                "descriptor {number} is not an open /dev/fuse: mount one and pass it on, or name \
+                 a folder"
+            ))),
+        }
+    }
+
+    #[expect(unsafe_code, reason = "only unsafe code can take up a descriptor by its number")]
+    pub fn connection(self) -> Result<OwnedFd> {
+        // SAFETY: the call takes only integers, and the new descriptor has no other owner.
+        let copy = unsafe {
+            let copy = libc::fcntl(self.0, libc::F_DUPFD_CLOEXEC, 3);
+            (copy >= 0).then(|| OwnedFd::from_raw_fd(copy))
+        };
+        copy.ok_or_else(|| Error::io("cannot use the connection", std::io::Error::last_os_error()))
+    }
+
+    /// The connection's mount, if the kernel tells (Linux 6.16). Of one in another namespace, only
+    /// the device is known.
+    pub fn mounted(self) -> Option<Mounted> {
+        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0)).ok()?;
+        let number = info.lines().find_map(|line| line.strip_prefix("fuse_connection:"))?;
+        let device = format!("0:{}", number.trim());
+        let listed = table::all().into_iter().flatten().find(|it| it.device == device);
+        Some(listed.unwrap_or(Mounted { device, ..Mounted::default() }))
+    }
+}
