@@ -14,6 +14,7 @@ mod allocator;
 mod api;
 mod cache;
 mod cli;
+mod container;
 mod device;
 mod driver;
 mod error;

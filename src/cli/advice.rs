@@ -12,6 +12,14 @@ pub fn words(remedy: Remedy<'_>) -> String {
             };
             return format!("run `platterfs fsck --repair{which} {}`", quoted(image));
         }
+        Remedy::WritableCopy { image } => {
+            return format!(
+                "`platterfs clone {} copy.img` makes a writable copy, and `mount -o snapshot` takes \
+                 changes that are not kept",
+                quoted(image)
+            );
+        }
+        Remedy::AllowBacking => "give --allow-backing (in fstab, allow_backing)",
         Remedy::ChoosePartition => "choose one with --partition N (in fstab, partition=N)",
         Remedy::OmitPartition => "leave out --partition",
         Remedy::ChooseVolumeOrPartition => {

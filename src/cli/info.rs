@@ -1,12 +1,14 @@
 //! `platterfs info`.
 
 use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
 use super::args::Target;
 use super::{defrag, info_map, output, work};
+use crate::container::Link;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
@@ -17,7 +19,7 @@ use crate::ops::layout_map::{Fragmentation, LayoutMap};
 use crate::partition::Scheme;
 use crate::text::{human_size, printable};
 
-/// Describe the partitions and volumes of an image
+/// Describe the containers, partitions and volumes of an image
 #[derive(clap::Args)]
 pub struct Args {
     /// Print JSON
@@ -56,6 +58,7 @@ fn show(args: &Args) -> Result<ExitCode> {
     let (disk, selector) = (image.survey(), args.target.which.selector());
     let places = match selector {
         Selector::Only if disk.table.is_some() => disk.volumes().into_iter().cloned().collect(),
+        Selector::Only if !image.containers.is_empty() && disk.is_blank() => Vec::new(),
         _ => vec![disk.volume(selector)?],
     };
     places.iter().try_for_each(|place| image.lock(place.start, place.size))?;
@@ -75,11 +78,12 @@ fn show(args: &Args) -> Result<ExitCode> {
         let all: Vec<Value> = volumes.iter().map(|(place, facts)| facts.as_json(place)).collect();
         let mut top = if let [only] = &*all { only.clone() } else { json!({}) };
         top["partition_table"] = table_as_json(&disk);
+        top["containers"] = image.containers.iter().map(container_as_json).collect();
         top["volumes"] = all.into();
         output::line(format_args!("{top:#}"))?;
     } else {
         let volumes = volumes.iter().map(|(place, facts)| facts.as_text(place));
-        let sections: Vec<String> = table_as_text(&disk).into_iter().chain(volumes).collect();
+        let sections: Vec<String> = containers_as_text(&image.containers).into_iter().chain(table_as_text(&disk)).chain(volumes).collect();
         output::bytes(sections.join("\n").as_bytes())?;
     }
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -184,6 +188,23 @@ impl Facts {
         }
         text
     }
+}
+
+fn container_as_json(Link { name, size, details, file }: &Link) -> Value {
+    let file = file.as_ref().map(|path| path.to_string_lossy());
+    json!({ "type": name, "size": size, "details": details, "backing_file": file })
+}
+
+fn containers_as_text(links: &[Link]) -> Option<String> {
+    let line = |Link { name, size, details, file }: &Link| {
+        let details = if details.is_empty() { String::new() } else { format!(" ({})", details.join(", ")) };
+        let (key, path) = match file {
+            Some(path) => ("backing file:", format!("{}: ", printable(path.as_os_str().as_bytes()))),
+            None => ("container:", String::new()),
+        };
+        format!("{key:<21}{path}{name}{details}, holding {}\n", human_size(*size))
+    };
+    (!links.is_empty()).then(|| links.iter().map(line).collect())
 }
 
 fn table_as_json(disk: &Disk) -> Value {

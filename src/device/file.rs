@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use parking_lot::Mutex;
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, fallocate, seek};
 use rustix::io::{Errno, pwritev};
 
 use super::{ByteOffset, Device, check_bounds, total_len, write_zeros};
@@ -111,8 +111,21 @@ impl Device for FileDevice {
         Ok(())
     }
 
+    fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
+        Ok(match seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
+            Ok(start) => start < range.end,
+            Err(errno) => errno != Errno::NXIO && !range.is_empty(),
+        })
+    }
+
+    /// It only ever learns of growth, so it cannot undo that of another thread.
+    fn refresh(&self) -> io::Result<()> {
+        self.size.fetch_max((&self.file).seek(SeekFrom::End(0))?, Ordering::Relaxed);
+        Ok(())
+    }
+
     fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
-        use rustix::fs::{SeekFrom, seek};
+        use rustix::fs::SeekFrom;
         let size = self.size();
         let range = match seek(&self.file, SeekFrom::Data(at)) {
             Ok(start) => start..seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size),

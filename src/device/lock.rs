@@ -30,6 +30,18 @@ fn request(range: Range<u64>, lock: Option<Lock>) -> libc::flock {
     }
 }
 
+/// A lock that ends when this is dropped.
+pub struct Held<'a> {
+    file: &'a FileDevice,
+    range: Range<u64>,
+}
+
+impl Drop for Held<'_> {
+    fn drop(&mut self) {
+        let _ = fcntl(self.file.file(), FcntlArg::F_OFD_SETLK(&request(self.range.clone(), None)));
+    }
+}
+
 impl FileDevice {
     /// Returns false if someone else's lock is in the way.
     pub fn try_lock(&self, range: Range<u64>, lock: Lock) -> io::Result<bool> {
@@ -38,6 +50,13 @@ impl FileDevice {
             Err(nix::Error::EAGAIN | nix::Error::EACCES | nix::Error::EINTR) => Ok(false),
             Err(errno) => Err(errno.into()),
         }
+    }
+
+    /// Waits until `range` is ours alone. Where the host has no locks, it goes on without.
+    pub fn wait_for_lock(&self, range: Range<u64>) -> Held<'_> {
+        let wanted = request(range.clone(), Some(Lock::Exclusive));
+        while fcntl(self.file(), FcntlArg::F_OFD_SETLKW(&wanted)) == Err(nix::Error::EINTR) {}
+        Held { file: self, range }
     }
 
     /// Whether someone else has any lock within `range`.

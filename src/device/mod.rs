@@ -48,28 +48,39 @@ pub trait Device: Send + Sync {
 
     /// Gives the space of a range back to the host, as far as that is cheap. Afterwards each byte
     /// reads as before or as zero. It is ordered like a write.
-    #[allow(dead_code)]
     fn discard(&self, _at: ByteOffset, _len: u64) -> io::Result<()> {
         Ok(())
     }
 
     /// Whether [`Device::set_size`] is possible at all.
-    #[allow(dead_code)]
     fn is_resizable(&self) -> bool {
         false
     }
 
     /// Cuts the device short, or adds zeros at its end. It is ordered like a write.
-    #[allow(dead_code)]
     fn set_size(&self, _size: u64) -> io::Result<()> {
         Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
     }
 
     /// The next range, not empty and not before `at`, that may hold anything but zeros.
-    #[allow(dead_code)]
     fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
         Ok((at < self.size()).then(|| at..self.size()))
     }
+
+    /// Whether `range` may hold anything but zeros.
+    fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
+        Ok(!range.is_empty() && self.next_data(range.start)?.is_some_and(|data| data.start < range.end))
+    }
+
+    /// Drops what it remembers of the bytes beneath, which another process may have changed.
+    fn refresh(&self) -> io::Result<()> {
+        Ok(())
+    }
+}
+
+pub fn is_zero(bytes: &[u8]) -> bool {
+    static ZEROS: [u8; 4096] = [0; 4096];
+    bytes.chunks(ZEROS.len()).all(|chunk| *chunk == ZEROS[..chunk.len()])
 }
 
 pub fn write_zeros(device: &(impl Device + ?Sized), at: ByteOffset, len: u64) -> io::Result<()> {

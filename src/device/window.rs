@@ -49,6 +49,10 @@ impl Device for Window {
         self.inner.discard(self.start + at, len)
     }
 
+    fn refresh(&self) -> io::Result<()> {
+        self.inner.refresh()
+    }
+
     fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
         let found = self.inner.next_data(self.start.saturating_add(at))?;
         let within =

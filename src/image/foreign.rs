@@ -1,8 +1,9 @@
-//! Things that people take for a FAT or ext image, and what to do with each instead.
+//! Things that people take for an image that we open, and what to do with each instead.
 
+use crate::container::{self, Container};
 use crate::device::{ByteOffset, Device};
 
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Foreign {
     /// The `type` that `info` gives.
     pub name: &'static str,
@@ -12,7 +13,6 @@ pub struct Foreign {
     magic: &'static [u8],
 }
 
-const CONVERT: &str = "convert it with `qemu-img convert -O raw IMAGE raw.img`";
 const LOOP: &str = "mount it with the kernel's driver: `sudo mount -o loop IMAGE DIR`";
 
 const fn known(
@@ -27,17 +27,6 @@ const fn known(
 
 #[rustfmt::skip]
 static KNOWN: &[Foreign] = &[
-    known("qcow2", 0, b"QFI\xfb", "a qcow2 image", CONVERT),
-    known("vmdk", 0, b"KDMV", "a VMDK image", CONVERT),
-    known("vmdk", 0, b"COWD", "a VMDK image", CONVERT),
-    known("vmdk", 0, b"# Disk Descriptor", "a VMDK descriptor", CONVERT),
-    known("vhd", 0, b"conectix", "a VHD image", CONVERT),
-    known("vhdx", 0, b"vhdxfile", "a VHDX image", CONVERT),
-    known("vdi", 64, b"\x7f\x10\xda\xbe", "a VDI image", CONVERT),
-    known("android-sparse", 0, b"\x3a\xff\x26\xed", "an Android sparse image", "expand it with `simg2img`"),
-    known("gzip", 0, b"\x1f\x8b\x08", "gzip data", "decompress it with `gunzip -k`"),
-    known("xz", 0, b"\xfd7zXZ\0", "xz data", "decompress it with `unxz -k`"),
-    known("zstd", 0, b"\x28\xb5\x2f\xfd", "zstd data", "decompress it with `unzstd`"),
     known("bzip2", 0, b"BZh", "bzip2 data", "decompress it with `bunzip2 -k`"),
     known("zip", 0, b"PK\x03\x04", "a zip archive", "extract the image with `unzip`"),
     known("zip", 0, b"PK\x05\x06", "a zip archive", "extract the image with `unzip`"),
@@ -60,15 +49,12 @@ static KNOWN: &[Foreign] = &[
 
 const LVM: &str = "activate it with `losetup` and `vgchange -ay`, and use a device in /dev/mapper";
 
-/// A VHD of fixed size is a raw disk with this in its last sector.
-static VHD_FOOTER: Foreign = known("vhd", 0, b"conectix", "a VHD image", CONVERT);
-
-pub fn recognise(device: &dyn Device) -> Option<&'static Foreign> {
+pub fn recognise(device: &dyn Device) -> Option<Foreign> {
     let holds = |at: ByteOffset, magic: &[u8]| {
         let mut found = vec![0; magic.len()];
         device.read_at(at, &mut found).is_ok() && found == magic
     };
-    let footer =
-        || Some(&VHD_FOOTER).filter(|vhd| holds(device.size().saturating_sub(512), vhd.magic));
-    KNOWN.iter().find(|thing| holds(thing.at, thing.magic)).or_else(footer)
+    // Containers are taken off a whole file, but not off a partition.
+    let within = |found: &dyn Container| known(found.name(), 0, b"", found.what(), "copy it to a file of its own");
+    KNOWN.iter().copied().find(|thing| holds(thing.at, thing.magic)).or_else(|| container::probe(device).map(within))
 }

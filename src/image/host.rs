@@ -12,12 +12,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::kernel::{self, Backing};
-use super::{Disk, Settings, holder, lock};
+use super::related::Surroundings;
+use super::{Disk, Remedy, Selector, Settings, holder, lock};
+use crate::container::{self, Link, Stack};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::text::printable;
 
-const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
+pub(super) const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Access {
@@ -33,6 +35,19 @@ pub enum Access {
 }
 
 impl Access {
+    pub(super) fn wants_to_write(self) -> bool {
+        matches!(self, Self::Write | Self::WriteIfPossible)
+    }
+
+    /// Fails if writing is a must, and otherwise notes why there is none.
+    pub(super) fn give_up_writing(self, why: String, writable: &mut bool, notices: &mut Vec<String>) -> Result<()> {
+        if self == Self::Write {
+            return Err(Error::Unsupported(format!("cannot write: {why}")));
+        }
+        notices.push(if std::mem::take(writable) { format!("read-only: {why}") } else { why });
+        Ok(())
+    }
+
     /// How long to wait for a holder that may be only finishing.
     fn patience(self) -> Duration {
         Duration::from_millis(if self == Self::Peek { 500 } else { 3000 })
@@ -46,6 +61,13 @@ pub struct Image {
     pub file: Arc<FileDevice>,
     /// The disk, with any containers taken off.
     pub device: Arc<dyn Device>,
+    /// From the outside in, and then those of backing files.
+    pub containers: Vec<Link>,
+    /// The backing files and extents that the disk is also read from.
+    #[allow(dead_code)]
+    pub related: Vec<PathBuf>,
+    /// That of the disk, if a device or a container tells it.
+    pub sector_size: Option<u64>,
     pub settings: Settings,
     pub is_writable: bool,
     /// What the user should be told, without the image's name.
@@ -56,7 +78,7 @@ pub struct Image {
 }
 
 /// Tries until `attempt` gives something other than `None`, or patience runs out.
-fn patiently<T>(access: Access, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
+pub(super) fn patiently<T>(access: Access, mut attempt: impl FnMut() -> Option<T>) -> Option<T> {
     let deadline = Instant::now() + access.patience();
     loop {
         match attempt() {
@@ -66,7 +88,7 @@ fn patiently<T>(access: Access, mut attempt: impl FnMut() -> Option<T>) -> Optio
     }
 }
 
-fn in_use(holder: Option<String>) -> String {
+pub(super) fn in_use(holder: Option<String>) -> String {
     format!("the volume is in use by {}", holder.as_deref().unwrap_or("another process"))
 }
 
@@ -80,6 +102,43 @@ fn cannot_open(error: io::Error) -> Error {
 
 impl Image {
     pub fn open(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
+        let mut image = Self::open_raw(path, access, settings)?;
+        image.open_containers().map(|()| image)
+    }
+
+    /// As [`Image::open`] for writing. If a whole file is to be formatted and its container cannot
+    /// be written, the file itself is the disk.
+    pub fn open_to_format(path: &Path, settings: &Settings) -> Result<Self> {
+        let mut image = Self::open_raw(path, Access::Write, settings)?;
+        let is_whole = matches!(settings.selector, Selector::Only | Selector::Offset(0));
+        image.open_containers().or_else(|error| if is_whole { Ok(()) } else { Err(error) })?;
+        Ok(image)
+    }
+
+    /// Changes nothing if it fails.
+    fn open_containers(&mut self) -> Result<()> {
+        if container::probe(&*self.file).is_none() {
+            return Ok(());
+        }
+        let obstacle = || lock::obstacle_to_container(&self.file, self.is_writable).ok().flatten();
+        if self.access != Access::Peek && patiently(self.access, || obstacle().is_none().then_some(())).is_none() {
+            return Err(busy(holder::locker(&self.metadata, &obstacle().unwrap_or(EVERYTHING))));
+        }
+        let host = Surroundings { image: &self.path, access: self.access, settings: &self.settings };
+        let stack = Stack::open(self.file.clone(), Some(self.file.clone()), &self.path, self.is_writable, &host)?;
+        if let Some(why) = stack.read_only.filter(|_| self.access.wants_to_write()) {
+            let way_out = (self.settings.advise)(Remedy::WritableCopy { image: &self.name() });
+            let why = format!("{why}; {way_out}");
+            self.access.give_up_writing(why, &mut true, &mut self.notices)?;
+            self.is_writable = false;
+        }
+        (self.device, self.containers, self.related) = (stack.device, stack.links, stack.related);
+        self.sector_size = stack.sector_size.or(self.sector_size);
+        Ok(())
+    }
+
+    /// Takes the file for the disk, whatever it holds.
+    pub fn open_raw(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
         // Opening a FIFO would wait for ever.
         let metadata = fs::metadata(path).map_err(cannot_open)?;
         let is_device = metadata.file_type().is_block_device();
@@ -111,7 +170,7 @@ impl Image {
         };
         let mut notices = Vec::new();
         let mut writable = None;
-        if matches!(access, Access::Write | Access::WriteIfPossible) {
+        if access.wants_to_write() {
             match open(true)?.and_then(probe) {
                 Ok(file) => writable = Some(file),
                 Err(error) => match Errno::from_io_error(&error) {
@@ -134,6 +193,9 @@ impl Image {
         let file = Arc::new(FileDevice::new(file).map_err(cannot_open)?);
         let (device, settings) = (file.clone(), settings.clone());
         Ok(Self {
+            sector_size: file.sector_size(),
+            containers: Vec::new(),
+            related: Vec::new(),
             file,
             device,
             settings,
@@ -155,12 +217,14 @@ impl Image {
     }
 
     pub fn survey(&self) -> Disk {
-        Disk::survey(self.device.clone(), &self.settings, self.file.sector_size())
+        Disk::survey(self.device.clone(), &self.settings, self.sector_size)
     }
 
     /// Takes `size` bytes from `start`: alone if the image is writable, else with other readers.
     pub fn lock(&mut self, start: ByteOffset, size: u64) -> Result<()> {
-        self.lock_through(start..start.saturating_add(size.max(1)), None)
+        self.lock_through(start..start.saturating_add(size.max(1)), None)?;
+        // Whoever had the lock before may have changed a container's tables.
+        self.device.refresh().map_err(cannot_open)
     }
 
     /// `through` is the loop device by which the file was reached.
@@ -194,6 +258,7 @@ impl Image {
                 "the image was replaced or removed meanwhile: try again".into(),
             ));
         }
+        let range = if self.containers.is_empty() { range } else { EVERYTHING };
         // A block device is ours alone since it was opened.
         if self.is_writable
             && !self.is_device()
@@ -214,7 +279,7 @@ impl Image {
             access => access,
         };
         // It may be deleted, or another user's.
-        let Ok(mut backing) = Self::open(&path, access, &self.settings) else { return Ok(()) };
+        let Ok(mut backing) = Self::open_raw(&path, access, &self.settings) else { return Ok(()) };
         let [start, end] =
             [range.start, range.end].map(|at| shown.start.saturating_add(at).min(shown.end));
         backing.notices.clear();

@@ -6,12 +6,15 @@ use std::sync::Arc;
 use super::foreign::{self, Foreign};
 use super::survey::{self, Doubt};
 use super::{Remedy, Settings};
-use crate::device::{ByteOffset, Device, Window};
+use crate::device::{ByteOffset, Device, Window, is_zero};
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Description, Match, Options, Rank};
 use crate::partition::{self, Partition, Table};
 use crate::text::{human_size, printable, shortfall};
+
+/// How far into a volume the probes look first.
+const PROBED: u64 = 64 << 10;
 
 /// Which volume of an image to use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -26,7 +29,7 @@ pub enum Selector {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Contents {
     Volume(Match),
-    Foreign(&'static Foreign),
+    Foreign(Foreign),
     Unknown,
 }
 
@@ -114,6 +117,12 @@ impl Disk {
 
     fn advise(&self, remedy: Remedy<'_>) -> String {
         (self.settings.advise)(remedy)
+    }
+
+    /// Whether the disk starts with zeros, and holds nothing that we know.
+    pub fn is_blank(&self) -> bool {
+        let mut head = vec![0; self.device.size().min(PROBED) as usize];
+        self.whole.contents == Contents::Unknown && self.device.read_at(0, &mut head).is_ok() && is_zero(&head)
     }
 
     /// The volumes in the partitions, or else the one at byte 0.
@@ -246,6 +255,14 @@ impl Disk {
     /// The volume that `selector` names, or an error that says what is there instead.
     pub fn volume(&self, selector: Selector) -> Result<Place> {
         let mut place = self.place(selector)?;
+        if !place.is_volume() {
+            // A probe takes a read that fails for a mismatch, so the cause must come out here.
+            let is_meant = |other: &&Place| selector == Selector::Only || other.start == place.start;
+            for device in self.places.iter().filter(is_meant).chain([&place]).map(|place| self.device(place)) {
+                let mut head = vec![0; device.size().min(PROBED) as usize];
+                device.read_at(0, &mut head).map_err(|error| Error::io("cannot read the image", error))?;
+            }
+        }
         let subject = match selector {
             Selector::Only if self.table.is_some() && self.volumes().is_empty() => {
                 return Err(

@@ -19,7 +19,22 @@ const QEMU_READS: Range<u64> = 100..101;
 const WRITES: Range<u64> = 101..102;
 const FORBIDS_WRITES: Range<u64> = 201..202;
 const FORBIDS_RESIZING: Range<u64> = 203..204;
+/// Only a lock on a wide range covers this byte, which is no mark.
+const UNMARKED: Range<u64> = 150..151;
 const FIRST_VOLUME_BYTE: u64 = 256;
+
+fn qemu_is_in_the_way(file: &FileDevice, writes: bool) -> io::Result<bool> {
+    Ok(file.is_locked(QEMU_READS)? && !file.is_locked(UNMARKED)? && (writes || file.is_locked(WRITES)?))
+}
+
+/// The bytes of a lock that says that a container may be half written, or that covers those which
+/// are left to containers.
+pub fn obstacle_to_container(file: &FileDevice, writes: bool) -> io::Result<Option<Range<u64>>> {
+    if writes && file.is_locked(UNMARKED)? {
+        return Ok(Some(UNMARKED));
+    }
+    Ok(qemu_is_in_the_way(file, false)?.then_some(QEMU_READS))
+}
 
 /// Takes `range` of the disk without waiting. Returns the bytes of a lock that is in the way.
 pub fn take(
@@ -27,10 +42,7 @@ pub fn take(
     range: &Range<ByteOffset>,
     writes: bool,
 ) -> io::Result<Option<Range<u64>>> {
-    let qemu_is_in_the_way = || -> io::Result<bool> {
-        Ok(file.is_locked(QEMU_READS)? && (writes || file.is_locked(WRITES)?))
-    };
-    if qemu_is_in_the_way()? {
+    if qemu_is_in_the_way(file, writes)? {
         return Ok(Some(QEMU_READS));
     }
     let volume = range.start.max(FIRST_VOLUME_BYTE)..range.end.max(FIRST_VOLUME_BYTE + 1);
@@ -43,5 +55,5 @@ pub fn take(
         }
     }
     // QEMU too sets its marks before it looks, so one of us sees the other.
-    Ok(qemu_is_in_the_way()?.then_some(QEMU_READS))
+    Ok(qemu_is_in_the_way(file, writes)?.then_some(QEMU_READS))
 }

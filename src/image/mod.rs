@@ -1,4 +1,4 @@
-//! From a path to a volume: the host file and its locks, then the partition, then the format.
+//! From a path to a volume: the host file and its locks, then its containers, the partition and the format.
 
 mod foreign;
 mod holder;
@@ -7,6 +7,7 @@ mod kernel;
 mod locate;
 mod lock;
 mod open;
+mod related;
 mod settings;
 mod survey;
 

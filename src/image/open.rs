@@ -5,6 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Access, Disk, Image, Place, Remedy, Selector, Settings};
+use crate::container::{NoHost, Stack};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
@@ -79,7 +80,7 @@ pub fn open(path: &Path, settings: &Settings, access: Access, options: &Options)
 impl Claim {
     fn new(mut image: Image, disk: &Disk, place: Place) -> Result<Self> {
         if let Some(guess) = disk.guess_behind(&place, image.settings.selector) {
-            heed_guess(guess, image.access, &mut image.is_writable, &mut image.notices)?;
+            image.access.give_up_writing(guess, &mut image.is_writable, &mut image.notices)?;
         }
         image.lock(place.start, place.size)?;
         if disk.table.as_ref().is_some_and(|table| table.from_backup) {
@@ -117,29 +118,20 @@ pub fn open_device(
     access: Access,
     options: &Options,
 ) -> Result<(Driver, Vec<String>)> {
-    let disk = Disk::survey(device, settings, None);
+    let mut writable = access.wants_to_write();
+    let stack = Stack::open(device, None, Path::new(""), writable, &NoHost)?;
+    let disk = Disk::survey(stack.device, settings, stack.sector_size);
     let place = disk.volume(settings.selector)?;
     let mut notices = Vec::new();
-    let mut writable = matches!(access, Access::Write | Access::WriteIfPossible);
+    if let Some(why) = stack.read_only.filter(|_| writable) {
+        access.give_up_writing(why, &mut writable, &mut notices)?;
+    }
     if let Some(guess) = disk.guess_behind(&place, settings.selector) {
-        heed_guess(guess, access, &mut writable, &mut notices)?;
+        access.give_up_writing(guess, &mut writable, &mut notices)?;
     }
     let options = Options { writable, ..settings.apply(options) };
     let repair = repair_advice("", &place, settings);
     Ok((start(disk.device(&place), access, &options, &repair, &mut notices)?, notices))
-}
-
-fn heed_guess(
-    guess: String,
-    access: Access,
-    writable: &mut bool,
-    notices: &mut Vec<String>,
-) -> Result<()> {
-    if access == Access::Write {
-        return Err(Error::Invalid(format!("cannot write: {guess}")));
-    }
-    notices.push(if std::mem::take(writable) { format!("read-only: {guess}") } else { guess });
-    Ok(())
 }
 
 fn repair_advice(image: &str, place: &Place, settings: &Settings) -> String {

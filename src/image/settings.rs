@@ -14,6 +14,9 @@ pub enum Remedy<'a> {
         image: &'a str,
         volume: Selector,
     },
+    /// Copy the image with this printable name to one that can be written.
+    WritableCopy { image: &'a str },
+    AllowBacking,
     ChoosePartition,
     OmitPartition,
     /// Choose the volume at byte 0, or a partition.
@@ -28,6 +31,8 @@ impl Remedy<'_> {
     fn in_plain_words(self) -> String {
         match self {
             Self::Repair { .. } => "repair it",
+            Self::WritableCopy { .. } => "work on a raw copy",
+            Self::AllowBacking => "allow backing files",
             Self::ChoosePartition => "choose a partition",
             Self::OmitPartition => "name no partition",
             Self::ChooseVolumeOrPartition => "choose offset 0 or a partition",
@@ -47,14 +52,12 @@ pub struct Settings {
     /// The unit of the partition table. `None` leaves it to the evidence.
     pub sector_size: Option<u64>,
     /// Follow backing files and extents outside the image's own folder.
-    #[allow(dead_code)]
     pub allow_backing: bool,
     /// The geometry of a disk that does not record its own.
     #[allow(dead_code)]
     pub diskdef: Option<String>,
     pub advise: fn(Remedy<'_>) -> String,
     /// Makes what shows the progress of one slow step of opening.
-    #[allow(dead_code)]
     pub progress: fn() -> Arc<dyn Progress + Send>,
 }
 

@@ -47,7 +47,7 @@ impl<'a> Site<'a> {
         if is_missing && !matches!(selector, Selector::Partition(_)) {
             return Ok(site);
         }
-        let mut image = Image::open(path, Access::Write, settings)?;
+        let mut image = Image::open_to_format(path, settings)?;
         let disk = image.survey();
         // A volume may be added at the end of a file, or beyond it.
         let is_beyond = start > 0 && start >= image.file.size();

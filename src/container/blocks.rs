@@ -1,0 +1,150 @@
+//! A read-only disk that is pieced together from spans, and the plain table of blocks that several
+//! containers use for that.
+
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::Layer;
+use super::support::{read_exact, require, require_within};
+use crate::device::{ByteOffset, Device, check_bounds};
+
+/// A stretch of a disk that is stored in one way.
+pub struct Span {
+    /// Where it ends. That may be beyond the disk's end.
+    pub end: ByteOffset,
+    /// If false, it is all zeros.
+    pub has_data: bool,
+}
+
+/// All that a read-only container has to provide. `at` is always within the disk.
+pub trait Spans: Send + Sync + 'static {
+    fn size(&self) -> u64;
+
+    /// The span that holds `at`.
+    fn span(&self, at: ByteOffset) -> io::Result<Span>;
+
+    /// Fills as much of `buf` as is convenient, but at least a byte, and returns how much.
+    fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize>;
+}
+
+pub struct ReadOnly<T>(pub T);
+
+impl Layer {
+    /// A container that we do not write.
+    pub(super) fn read_only(disk: impl Spans, what: &str, details: Vec<String>) -> Self {
+        let read_only = Some(format!("{what} is read, but not written"));
+        Self { device: Arc::new(ReadOnly(disk)), read_only, details, sector_size: None }
+    }
+}
+
+/// The start of `buf`, up to `len` bytes.
+pub fn at_most(buf: &mut [u8], len: u64) -> &mut [u8] {
+    let len = len.min(buf.len() as u64) as usize;
+    &mut buf[..len]
+}
+
+/// The first span in `range` that has data, joined with a few that follow it.
+pub fn first_data(
+    range: Range<ByteOffset>,
+    span: impl Fn(ByteOffset) -> io::Result<Span>,
+) -> io::Result<Option<Range<ByteOffset>>> {
+    /// Callers that only ask whether there is data must not pay for finding its end.
+    const JOINED: usize = 64;
+    let mut start = range.start;
+    while start < range.end {
+        let Span { mut end, has_data } = span(start)?;
+        if !has_data {
+            start = end;
+            continue;
+        }
+        for _ in 0..JOINED {
+            match (end < range.end).then(|| span(end)).transpose()? {
+                Some(next) if next.has_data => end = next.end,
+                _ => break,
+            }
+        }
+        return Ok(Some(start..end.min(range.end)));
+    }
+    Ok(None)
+}
+
+impl<T: Spans> Device for ReadOnly<T> {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+        check_bounds(self, at, buf.len() as u64)?;
+        let mut done = 0;
+        while done < buf.len() {
+            done += self.0.read_some(at + done as u64, &mut buf[done..])?;
+        }
+        Ok(())
+    }
+
+    fn write_vectored_at(&self, _at: ByteOffset, _parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        Err(io::Error::from_raw_os_error(libc::EROFS))
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
+        first_data(at..self.size(), |at| self.0.span(at))
+    }
+
+    fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
+        Ok(first_data(range, |at| self.0.span(at))?.is_some())
+    }
+}
+
+/// Blocks of one size, each stored whole somewhere in a file, or else zeros.
+pub struct Blocks {
+    file: Arc<dyn Device>,
+    size: u64,
+    block_size: u64,
+    /// Where each block starts in the file. 0 stands for zeros, as the header lies there.
+    starts: Vec<ByteOffset>,
+}
+
+impl Blocks {
+    /// Checks that `starts` cover the disk, and that every block is in the file.
+    pub fn new(
+        file: Arc<dyn Device>,
+        size: u64,
+        block_size: u64,
+        starts: impl Iterator<Item = ByteOffset>,
+    ) -> io::Result<Self> {
+        require(block_size.is_power_of_two() && block_size >= 512, "its block size is absurd")?;
+        let count = size.div_ceil(block_size);
+        let starts: Vec<ByteOffset> = starts.take(count as usize).collect();
+        require(starts.len() as u64 == count, "its table is too short for the size of its disk")?;
+        let ends = (0..).zip(&starts).filter(|(_, start)| **start != 0);
+        let ends = ends.map(|(n, start)| start.saturating_add(block_size.min(size - n * block_size)));
+        require_within(&*file, 0, ends.max().unwrap_or(0))?;
+        Ok(Self { file, size, block_size, starts })
+    }
+}
+
+impl Spans for Blocks {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn span(&self, at: ByteOffset) -> io::Result<Span> {
+        let block = at / self.block_size;
+        Ok(Span { end: (block + 1) * self.block_size, has_data: self.starts[block as usize] != 0 })
+    }
+
+    fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
+        let within = at % self.block_size;
+        let buf = at_most(buf, self.block_size - within);
+        match self.starts[(at / self.block_size) as usize] {
+            0 => buf.fill(0),
+            start => read_exact(&*self.file, start + within, buf)?,
+        }
+        Ok(buf.len())
+    }
+}

@@ -1,0 +1,253 @@
+//! QEMU's qcow2, read and written.
+//!
+//! Several processes may write one file, each to its own volume. They change its metadata only
+//! under a lock on the file's first byte, and keep no refcount in memory. Within a process:
+//!
+//! | order | lock | held |
+//! |---|---|---|
+//! | 1 | `writer` | For a write or a commit |
+//! | 2 | the file's first byte | For an allocation or a commit |
+//! | 3 | `readers` | Shared by reads; alone, for a moment, before clusters are freed |
+//! | 4 | `map`, `unpacked` | Briefly |
+
+mod census;
+mod commit;
+mod header;
+mod layout;
+mod map;
+mod read;
+mod refcounts;
+mod resize;
+mod write;
+
+use std::io::{self, IoSlice};
+use std::num::NonZeroUsize;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use header::{Compression, Header};
+use layout::{FileCluster, Layout};
+use lru::LruCache;
+use map::Map;
+use parking_lot::{Mutex, MutexGuard, RwLock};
+use refcounts::Refcounts;
+use write::Clearing;
+
+use super::blocks::first_data;
+use super::support::holds;
+use super::{Container, Context, Layer};
+use crate::device::{ByteOffset, Device, FileDevice, check_bounds, total_len};
+use crate::text::human_size;
+
+const METADATA_LOCK: Range<u64> = 0..1;
+const UNPACKED_BYTES: u64 = 1 << 20;
+/// With more new clusters than this, their data is flushed before other writers are held up.
+const LONG_FLUSH: usize = 64;
+
+struct Qcow2 {
+    file: Arc<dyn Device>,
+    /// `file` again, if other processes may write it.
+    shared: Option<Arc<FileDevice>>,
+    layout: Layout,
+    compression: Compression,
+    size: AtomicU64,
+    backing: Option<Arc<dyn Device>>,
+    has_snapshots: bool,
+    is_writable: bool,
+    writer: Mutex<Writer>,
+    readers: RwLock<()>,
+    map: Mutex<Map>,
+    /// Compressed clusters, by where they lie in the file.
+    unpacked: Mutex<LruCache<ByteOffset, Vec<u8>>>,
+}
+
+#[derive(Default)]
+struct Writer {
+    /// The dirty bit and the features that a writer must clear were dealt with.
+    is_prepared: bool,
+    /// A commit broke off, so what the file holds is unknown.
+    has_failed: bool,
+    /// No cluster before this one is known to be free.
+    search: FileCluster,
+    /// Clusters that lose a reference at the next commit.
+    unused: Vec<Range<FileCluster>>,
+}
+
+impl Qcow2 {
+    /// Runs `change` while no other process can change the metadata.
+    fn with_refcounts<T>(&self, change: impl FnOnce(&mut Refcounts<'_>) -> io::Result<T>) -> io::Result<T> {
+        let _alone = self.shared.as_ref().filter(|_| self.is_writable).map(|file| file.wait_for_lock(METADATA_LOCK));
+        self.file.refresh()?;
+        change(&mut Refcounts { file: &*self.file, layout: self.layout, header: Header::read(&*self.file)? })
+    }
+
+    fn writer(&self) -> io::Result<MutexGuard<'_, Writer>> {
+        let mut writer = self.writer.lock();
+        if !self.is_writable {
+            return Err(io::Error::from_raw_os_error(libc::EROFS));
+        } else if writer.has_failed {
+            return Err(io::Error::other("an earlier write to the qcow2 file has failed"));
+        } else if !writer.is_prepared {
+            self.with_refcounts(|counts| {
+                if counts.header.autoclear != 0 {
+                    counts.header.autoclear.set(0);
+                    counts.header.write(&*self.file)?;
+                    self.file.barrier()?;
+                }
+                if counts.header.is_dirty() { counts.rebuild() } else { Ok(()) }
+            })?;
+            writer.is_prepared = true;
+        }
+        Ok(writer)
+    }
+
+    fn has_work(&self, writer: &Writer) -> bool {
+        writer.has_failed || !writer.unused.is_empty() || !self.map.lock().pending.is_empty()
+    }
+
+    /// After a flush that failed, new clusters may lack what was copied into them.
+    fn flush(&self) -> io::Result<()> {
+        self.file.barrier().inspect_err(|_| {
+            let mut writer = self.writer.lock();
+            writer.has_failed |= self.has_work(&writer);
+        })
+    }
+}
+
+impl Device for Qcow2 {
+    fn size(&self) -> u64 {
+        self.size.load(Ordering::Relaxed)
+    }
+
+    fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+        check_bounds(self, at, buf.len() as u64)?;
+        self.read(at, buf)
+    }
+
+    fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+        check_bounds(self, at, total_len(parts))?;
+        self.write(&mut *self.writer()?, at, parts)
+    }
+
+    fn barrier(&self) -> io::Result<()> {
+        if !self.is_writable {
+            return Ok(());
+        } else if !self.has_work(&self.writer.lock()) {
+            return self.flush();
+        } else if self.map.lock().pending.len() > LONG_FLUSH {
+            self.flush()?;
+        }
+        self.commit(&mut *self.writer()?)
+    }
+
+    fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        self.clear(&mut *self.writer()?, at..at + len, Clearing::Zero)
+    }
+
+    fn discard(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        self.clear(&mut *self.writer()?, at..at + len, Clearing::Discard)
+    }
+
+    fn is_resizable(&self) -> bool {
+        self.is_writable && !self.has_snapshots
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.resize(&mut *self.writer()?, size)
+    }
+
+    fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
+        first_data(at..self.size(), |at| self.span(at))
+    }
+
+    fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
+        Ok(first_data(range, |at| self.span(at))?.is_some())
+    }
+
+    fn refresh(&self) -> io::Result<()> {
+        self.map.lock().forget_slices();
+        self.unpacked.lock().clear();
+        self.file.refresh()?;
+        let size = Header::read(&*self.file)?.size;
+        if size == self.size() { Ok(()) } else { Err(io::Error::other("its size has changed meanwhile")) }
+    }
+}
+
+impl Drop for Qcow2 {
+    /// Like a file, the disk keeps what was written without a barrier.
+    fn drop(&mut self) {
+        if self.has_work(&self.writer.lock()) {
+            let _ = self.barrier();
+        }
+    }
+}
+
+pub struct Qcow2Container;
+
+impl Container for Qcow2Container {
+    fn name(&self) -> &'static str {
+        "qcow2"
+    }
+
+    fn what(&self) -> &'static str {
+        "a qcow2 file"
+    }
+
+    fn examiner(&self) -> &'static str {
+        "qemu-img check"
+    }
+
+    fn probe(&self, file: &dyn Device) -> bool {
+        holds(file, 0, &header::MAGIC)
+    }
+
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+        let header = Header::read(&*file)?;
+        let layout = header.validate(&*file)?;
+        let backing = header.backing(&*file)?.map(|(name, is_raw)| context.open_backing(&name, is_raw)).transpose()?;
+        let nested = (!context.is_outermost).then_some("a qcow2 file within another container is not written");
+        let mut read_only = header.why_read_only().or(nested).map(String::from);
+        let unpacked = NonZeroUsize::new((UNPACKED_BYTES >> layout.bits) as usize).unwrap_or(NonZeroUsize::MIN);
+        let mut disk = Qcow2 {
+            compression: header.compression(&*file)?,
+            file,
+            shared: context.shared.clone(),
+            layout,
+            size: header.size.get().into(),
+            backing,
+            has_snapshots: header.snapshots != 0,
+            is_writable: context.writable && read_only.is_none(),
+            writer: Mutex::default(),
+            readers: RwLock::default(),
+            map: Mutex::new(Map::new()),
+            unpacked: Mutex::new(LruCache::new(unpacked)),
+        };
+        // Another container around the file vouches for its length.
+        if context.is_outermost {
+            disk.with_growth(|| disk.with_refcounts(|counts| counts.check_length()))?;
+        }
+        if disk.is_writable
+            && let Err(error) = disk.with_refcounts(|counts| counts.verify())
+        {
+            read_only = Some(format!("the qcow2 file is damaged ({error}; `qemu-img check -r all` may mend it)"));
+            disk.is_writable = false;
+        }
+        let details = details(&header, &disk);
+        Ok(Layer { device: Arc::new(disk), read_only, details, sector_size: None })
+    }
+}
+
+fn details(header: &Header, disk: &Qcow2) -> Vec<String> {
+    let all = [
+        (true, format!("version {}", header.version)),
+        (true, format!("clusters of {}", human_size(disk.layout.cluster_size()))),
+        (disk.layout.is_extended, "extended L2".into()),
+        (disk.compression == Compression::Zstd, "zstd".into()),
+        (disk.has_snapshots, format!("snapshots: {}", header.snapshots)),
+        (header.is_dirty(), "dirty".into()),
+    ];
+    all.into_iter().filter_map(|(applies, words)| applies.then_some(words)).collect()
+}

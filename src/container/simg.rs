@@ -1,0 +1,207 @@
+//! Android's sparse image: a list of chunks, each raw bytes, a repeated word, or left out.
+
+use std::io;
+use std::sync::Arc;
+
+use crc32fast::Hasher;
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::blocks::{Span, Spans, at_most};
+use super::support::{damaged, disk_size, holds, read_exact, read_struct, require, require_within, unsupported};
+use super::{Container, Context, Layer};
+use crate::device::{ByteOffset, Device};
+
+const MAGIC: [u8; 4] = *b"\x3a\xff\x26\xed";
+const RAW: u16 = 0xcac1;
+const FILL: u16 = 0xcac2;
+const DONT_CARE: u16 = 0xcac3;
+const CRC32: u16 = 0xcac4;
+const MAX_CHUNKS: u32 = 2 << 20;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 4],
+    major_version: U16,
+    minor_version: U16,
+    len: U16,
+    chunk_header_len: U16,
+    block_size: U32,
+    blocks: U32,
+    chunks: U32,
+    checksum: U32,
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct ChunkHeader {
+    kind: U16,
+    reserved: U16,
+    blocks: U32,
+    /// In the file, with this header.
+    len: U32,
+}
+
+#[derive(Clone, Copy)]
+enum Content {
+    Raw(ByteOffset),
+    Fill([u8; 4]),
+    DontCare,
+}
+
+struct Chunk {
+    start: ByteOffset,
+    end: ByteOffset,
+    content: Content,
+}
+
+struct Chunks {
+    file: Arc<dyn Device>,
+    block_size: u64,
+    /// In order, and none empty.
+    chunks: Vec<Chunk>,
+}
+
+/// The checksum of the chunks so far, both ways: as specified, over the whole disk, and as
+/// Android's library writes it, with nothing for a chunk left out and one block for a fill.
+#[derive(Default)]
+struct Checksums {
+    specified: Hasher,
+    android: Hasher,
+    chunks: usize,
+}
+
+fn repeated(word: [u8; 4], len: u64) -> Hasher {
+    let (mut sum, mut power) = (Hasher::new(), Hasher::new());
+    power.update(&word);
+    let count = len / 4;
+    for bit in 0..u64::BITS - count.leading_zeros() {
+        if count >> bit & 1 == 1 {
+            sum.combine(&power);
+        }
+        power.combine(&power.clone());
+    }
+    sum
+}
+
+impl Chunks {
+    fn read(file: Arc<dyn Device>, context: &Context<'_>) -> io::Result<Self> {
+        let header: Header = read_struct(&*file, 0)?;
+        if header.major_version != 1 {
+            let version = header.major_version;
+            return Err(unsupported(format_args!("Android sparse version {version} is unknown")));
+        }
+        let (block_size, header_len) = (u64::from(header.block_size.get()), u64::from(header.chunk_header_len.get()));
+        require(block_size > 0 && block_size % 4 == 0, "its block size is absurd")?;
+        require(header_len >= size_of::<ChunkHeader>() as u64, "its chunk headers are too short")?;
+        require(header.chunks <= MAX_CHUNKS, format_args!("it has over {MAX_CHUNKS} chunks"))?;
+        let size = disk_size(header.blocks.get().into(), block_size)?;
+        let mut image = Self { file, block_size, chunks: Vec::new() };
+        let (mut at, mut checksums) = (u64::from(header.len.get()), Checksums::default());
+        for _ in 0..header.chunks.get() {
+            let chunk: ChunkHeader = read_struct(&*image.file, at)?;
+            let (start, body) = (image.size(), at + header_len);
+            let len = u64::from(chunk.blocks.get()) * block_size;
+            require(len <= size - start, "its chunks hold more than its disk")?;
+            let (content, stored) = match chunk.kind.get() {
+                RAW => (Content::Raw(body), len),
+                FILL => (Content::Fill(read_struct(&*image.file, body)?), 4),
+                DONT_CARE => (Content::DontCare, 0),
+                CRC32 => {
+                    image.verify(&mut checksums, read_struct(&*image.file, body)?, context)?;
+                    (Content::DontCare, 4)
+                }
+                kind => return Err(damaged(format_args!("a chunk has the unknown type {kind:#x}"))),
+            };
+            require(u64::from(chunk.len.get()) == header_len + stored, "a chunk has the wrong length")?;
+            require_within(&*image.file, body, stored)?;
+            image.chunks.extend((len > 0).then_some(Chunk { start, end: start + len, content }));
+            at = body + stored;
+        }
+        require(image.size() == size, "its chunks hold less than its disk")?;
+        Ok(image)
+    }
+
+    fn verify(&self, sums: &mut Checksums, expected: U32, context: &Context<'_>) -> io::Result<()> {
+        let (advance, mut buf) = (context.meter()(self.size()), Vec::new());
+        for Chunk { start, end, content } in &self.chunks[sums.chunks..] {
+            let len = end - start;
+            match *content {
+                Content::DontCare => sums.specified.combine(&repeated([0; 4], len)),
+                Content::Fill(word) => {
+                    sums.specified.combine(&repeated(word, len));
+                    sums.android.combine(&repeated(word, self.block_size));
+                }
+                Content::Raw(at) => {
+                    let mut sum = Hasher::new();
+                    for done in (0..len).step_by(1 << 20) {
+                        buf.resize((len - done).min(1 << 20) as usize, 0);
+                        read_exact(&*self.file, at + done, &mut buf)?;
+                        sum.update(&buf);
+                    }
+                    sums.specified.combine(&sum);
+                    sums.android.combine(&sum);
+                }
+            }
+            advance(len);
+        }
+        sums.chunks = self.chunks.len();
+        let found = [&sums.specified, &sums.android].map(|sum| sum.clone().finalize());
+        require(found.contains(&expected.get()), "its data fails its checksum")
+    }
+
+    fn chunk(&self, at: ByteOffset) -> &Chunk {
+        &self.chunks[self.chunks.partition_point(|chunk| chunk.end <= at)]
+    }
+}
+
+impl Spans for Chunks {
+    fn size(&self) -> u64 {
+        self.chunks.last().map_or(0, |chunk| chunk.end)
+    }
+
+    fn span(&self, at: ByteOffset) -> io::Result<Span> {
+        let Chunk { end, content, .. } = *self.chunk(at);
+        Ok(Span { end, has_data: !matches!(content, Content::DontCare | Content::Fill([0, 0, 0, 0])) })
+    }
+
+    fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
+        let Chunk { start, end, content } = *self.chunk(at);
+        let buf = at_most(buf, end - at);
+        match content {
+            Content::Raw(stored) => read_exact(&*self.file, stored + (at - start), buf)?,
+            Content::DontCare | Content::Fill([0, 0, 0, 0]) => buf.fill(0),
+            Content::Fill(word) => {
+                (at..).zip(buf.iter_mut()).for_each(|(at, byte)| *byte = word[at as usize % 4]);
+            }
+        }
+        Ok(buf.len())
+    }
+}
+
+pub struct AndroidSparse;
+
+impl Container for AndroidSparse {
+    fn name(&self) -> &'static str {
+        "android-sparse"
+    }
+
+    fn what(&self) -> &'static str {
+        "an Android sparse file"
+    }
+
+    fn examiner(&self) -> &'static str {
+        "simg2img"
+    }
+
+    fn probe(&self, file: &dyn Device) -> bool {
+        holds(file, 0, &MAGIC)
+    }
+
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+        let image = Chunks::read(file, context)?;
+        let details = vec![format!("chunks: {}", image.chunks.len())];
+        Ok(Layer::read_only(image, self.what(), details))
+    }
+}

@@ -1,0 +1,102 @@
+//! Reads a range of a device from start to end.
+
+use std::io::{self, BufRead, Read};
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use super::super::support::{cut_short, require};
+use crate::device::{ByteOffset, Device, is_zero};
+
+const BUFFER: u64 = 128 << 10;
+/// How much that is neither compressed data nor zeros may follow the end, as a signature does.
+pub const MAX_TRAILER: u64 = 1 << 20;
+
+pub struct Input {
+    file: Arc<dyn Device>,
+    /// What is not yet in `buf`.
+    rest: Range<ByteOffset>,
+    buf: Vec<u8>,
+    consumed: usize,
+    /// How many bytes were fetched, for whoever shows progress.
+    fetched: Arc<AtomicU64>,
+}
+
+impl Input {
+    pub fn new(file: Arc<dyn Device>, range: Range<ByteOffset>, fetched: Arc<AtomicU64>) -> Self {
+        Self { file, rest: range, buf: Vec::new(), consumed: 0, fetched }
+    }
+
+    pub fn position(&self) -> ByteOffset {
+        self.rest.start - (self.buf.len() - self.consumed) as u64
+    }
+
+    /// The next bytes. It is an error if there are none.
+    pub fn more(&mut self) -> io::Result<&[u8]> {
+        match self.fill_buf()? {
+            [] => Err(cut_short("it ends in the middle of compressed data")),
+            bytes => Ok(bytes),
+        }
+    }
+
+    pub fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        for byte in &mut bytes {
+            *byte = self.more()?[0];
+            self.consume(1);
+        }
+        Ok(bytes)
+    }
+}
+
+impl BufRead for Input {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        if self.consumed == self.buf.len() && !self.rest.is_empty() {
+            let len = BUFFER.min(self.rest.end - self.rest.start);
+            self.buf.resize(len as usize, 0);
+            self.consumed = self.buf.len();
+            self.file.read_at(self.rest.start, &mut self.buf)?;
+            (self.rest.start, self.consumed) = (self.rest.start + len, 0);
+            self.fetched.fetch_add(len, Ordering::Relaxed);
+        }
+        Ok(&self.buf[self.consumed..])
+    }
+
+    fn consume(&mut self, len: usize) {
+        self.consumed += len;
+    }
+}
+
+impl Read for Input {
+    fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
+        let len = self.fill_buf()?.read(out)?;
+        self.consume(len);
+        Ok(len)
+    }
+}
+
+/// Where the zeros that start at `at` end.
+pub fn skip_padding(file: &dyn Device, mut at: ByteOffset) -> io::Result<ByteOffset> {
+    let mut buf = vec![0; 16];
+    while at < file.size() {
+        buf.resize((file.size() - at).min(BUFFER).min(buf.len() as u64 * 4) as usize, 0);
+        file.read_at(at, &mut buf)?;
+        if !is_zero(&buf) {
+            return Ok(at + buf.iter().take_while(|byte| **byte == 0).count() as u64);
+        }
+        at += buf.len() as u64;
+    }
+    Ok(at)
+}
+
+/// Accepts what follows the compressed data, from `at`, if it can be padding or a signature.
+/// Returns a few words about it, if it is more than zeros.
+pub fn trailer(file: &dyn Device, at: ByteOffset) -> io::Result<Option<String>> {
+    let at = skip_padding(file, at)?;
+    let rest = file.size() - at;
+    require(
+        rest <= MAX_TRAILER || skip_padding(file, at + MAX_TRAILER)? == file.size(),
+        format_args!("the {rest} bytes from {at} are not compressed data"),
+    )?;
+    Ok((rest > 0).then(|| format!("{rest} bytes after the end are ignored")))
+}

@@ -1,0 +1,254 @@
+//! Random access to compressed data, for xz, zstd and gzip alike.
+//!
+//! The data is a row of *segments*, each of which can be decoded by itself. A segment is decoded
+//! to its end before any of it is used, because its checksum comes last. Its *pieces* go to an LRU
+//! cache. Those of a segment that is dear to decode again also go to the [`Store`].
+
+mod input;
+mod store;
+
+use std::io::{self, Read};
+use std::num::NonZeroUsize;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+pub use input::{Input, MAX_TRAILER, skip_padding, trailer};
+use lru::LruCache;
+use parking_lot::Mutex;
+use rustc_hash::FxHashMap;
+use store::{Store, Ticket};
+
+use super::Meter;
+use super::blocks::{Span, Spans, at_most};
+use super::support::{damaged, disk_size, require, unsupported};
+use crate::device::{ByteOffset, is_zero};
+use crate::text::human_size;
+
+const PIECE: usize = 512 << 10;
+const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// A segment of up to this size is decoded again whenever it has left the cache.
+const CHEAP: u64 = 8 << 20;
+/// A segment of up to this size goes to the store only when it is decoded for a second time.
+const CACHEABLE: u64 = 32 << 20;
+pub const MAX_SEGMENTS: usize = 1 << 20;
+/// Bounds the lists of stored pieces, which then cover 1 TiB.
+const MAX_STORED_PIECES: usize = 2 << 20;
+
+pub type Decoder = Box<dyn Read + Send>;
+
+/// The place from which a segment can be decoded.
+pub trait Entrance: Send + Sync + 'static {
+    /// Yields the segment, and fails at its end if its checksum does. `fetched` is for [`Input`].
+    fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder>;
+
+    /// How many bytes of the file the segment takes.
+    fn packed_len(&self) -> u64;
+}
+
+/// What is known of a piece once its segment was decoded.
+#[derive(Clone, Copy)]
+enum Kept {
+    Zeros,
+    Stored(Ticket),
+    Nowhere,
+}
+
+struct Segment<E> {
+    start: ByteOffset,
+    end: ByteOffset,
+    entrance: E,
+}
+
+/// A decoder that stands before a piece of a segment.
+struct Cursor {
+    segment: usize,
+    piece: usize,
+    decoder: Decoder,
+}
+
+struct State {
+    /// By segment and piece. An empty piece stands for zeros.
+    cache: LruCache<(usize, usize), Vec<u8>>,
+    /// The segments that are not cheap and were decoded.
+    decoded: FxHashMap<usize, Vec<Kept>>,
+    listed_pieces: usize,
+    store: Store,
+    cursor: Option<Cursor>,
+    /// The last segment that was found corrupt, and how. Finding that again would take as long.
+    corrupt: Option<(usize, String)>,
+}
+
+pub struct Stream<E> {
+    segments: Vec<Segment<E>>,
+    meter: Meter,
+    state: Mutex<State>,
+}
+
+/// A whole piece, or less at the end.
+fn next_piece(decoder: &mut Decoder, expected: u64) -> io::Result<Vec<u8>> {
+    let mut piece = Vec::with_capacity(expected.min(PIECE as u64) as usize);
+    decoder.take(PIECE as u64).read_to_end(&mut piece)?;
+    Ok(piece)
+}
+
+/// The error of a library's decoder. Those of the file beneath pass unchanged.
+pub fn corrupt(error: io::Error) -> io::Error {
+    if error.raw_os_error().is_some() {
+        return error;
+    }
+    damaged(format_args!("compressed data is corrupt, or fails its checksum ({error})"))
+}
+
+impl<E: Entrance> Stream<E> {
+    pub fn new(meter: Meter) -> Self {
+        let state = State {
+            cache: LruCache::new(CACHED_PIECES),
+            decoded: FxHashMap::default(),
+            listed_pieces: 0,
+            store: Store::default(),
+            cursor: None,
+            corrupt: None,
+        };
+        Self { segments: Vec::new(), meter, state: Mutex::new(state) }
+    }
+
+    pub fn segments(&self) -> usize {
+        self.segments.len()
+    }
+
+    /// Adds a segment at the end. One whose length is unknown is decoded now.
+    pub fn push(&mut self, entrance: E, len: Option<u64>) -> io::Result<()> {
+        if self.segments.len() == MAX_SEGMENTS {
+            return Err(unsupported(format_args!("the file has over {MAX_SEGMENTS} compressed blocks: unpack it first")));
+        }
+        let len = match len {
+            Some(len) => disk_size(len, 1)?,
+            None => self.decode(&mut self.state.lock(), self.segments.len(), &entrance, None, 0)?.0,
+        };
+        let start = self.size();
+        self.segments.push(Segment { start, end: disk_size(start + len, 1)?, entrance });
+        Ok(())
+    }
+
+    /// Decodes a whole segment. Returns its length and its piece `wanted`.
+    fn decode(&self, state: &mut State, index: usize, entrance: &E, len: Option<u64>, wanted: usize) -> io::Result<(u64, Vec<u8>)> {
+        let is_cheap = len.is_some_and(|len| len <= CHEAP);
+        let stores = !is_cheap && (state.decoded.contains_key(&index) || len.is_none_or(|len| len > CACHEABLE));
+        let fetched = Arc::new(AtomicU64::new(0));
+        let advance = stores.then(|| (self.meter)(entrance.packed_len()));
+        state.cursor = None;
+        let mut decoder = entrance.decoder(fetched.clone())?;
+        let (mut total, mut kept, mut fresh, mut found) = (0, Vec::new(), Vec::new(), Vec::new());
+        loop {
+            let expected = len.map_or(u64::MAX, |len| len.saturating_sub(total));
+            let mut piece = next_piece(&mut decoder, expected).map_err(corrupt)?;
+            if piece.is_empty() {
+                break;
+            }
+            total += piece.len() as u64;
+            require(len.is_none_or(|len| total <= len), "a compressed block is longer than stated")?;
+            if state.listed_pieces + kept.len() >= MAX_STORED_PIECES {
+                let limit = human_size((MAX_STORED_PIECES * PIECE) as u64);
+                return Err(unsupported(format_args!("over {limit} is compressed in large blocks: unpack it first")));
+            }
+            let number = kept.len();
+            kept.push(if is_zero(&piece) {
+                piece = Vec::new();
+                Kept::Zeros
+            } else {
+                stores.then(|| state.store.keep(&piece)).flatten().map_or(Kept::Nowhere, Kept::Stored)
+            });
+            if number == wanted {
+                found = piece;
+            } else if !stores && (is_cheap || !piece.is_empty()) {
+                // Room is made now, so that no more than the cache's size is ever held.
+                if state.cache.len() + fresh.len() >= CACHED_PIECES.get() {
+                    state.cache.pop_lru();
+                }
+                fresh.push((number, piece));
+            }
+            advance.as_ref().inspect(|advance| advance(fetched.swap(0, Ordering::Relaxed)));
+        }
+        require(len.is_none_or(|len| total == len), "a compressed block is shorter than stated")?;
+        for (number, piece) in fresh {
+            state.cache.put((index, number), piece);
+        }
+        if !is_cheap {
+            state.listed_pieces += kept.len();
+            state.listed_pieces -= state.decoded.insert(index, kept).map_or(0, |old| old.len());
+        }
+        Ok((total, found))
+    }
+
+    /// Decodes up to a piece that the store had no room for, going on from the last if it can.
+    fn decode_up_to(&self, state: &mut State, segment: usize, piece: usize) -> io::Result<Vec<u8>> {
+        let mut cursor = match state.cursor.take().filter(|at| at.segment == segment && at.piece <= piece) {
+            Some(cursor) => cursor,
+            None => Cursor { segment, piece: 0, decoder: self.segments[segment].entrance.decoder(Arc::default())? },
+        };
+        loop {
+            let bytes = next_piece(&mut cursor.decoder, u64::MAX).map_err(corrupt)?;
+            cursor.piece += 1;
+            if cursor.piece > piece {
+                state.cursor = Some(cursor);
+                return Ok(bytes);
+            }
+        }
+    }
+
+    fn load(&self, state: &mut State, index: usize, piece: usize) -> io::Result<Vec<u8>> {
+        let Segment { start, end, entrance } = &self.segments[index];
+        match (state.decoded.get(&index).map(|kept| kept[piece]), &state.corrupt) {
+            (Some(Kept::Zeros), _) => Ok(Vec::new()),
+            (Some(Kept::Stored(ticket)), _) => state.store.fetch(ticket),
+            (Some(Kept::Nowhere), _) if end - start > CACHEABLE => self.decode_up_to(state, index, piece),
+            (_, Some((corrupt, how))) if *corrupt == index => Err(damaged(how)),
+            _ => match self.decode(state, index, entrance, Some(end - start), piece) {
+                Ok((_, piece)) => Ok(piece),
+                Err(error) => {
+                    if error.kind() == io::ErrorKind::InvalidData {
+                        state.corrupt = Some((index, error.to_string()));
+                    }
+                    Err(error)
+                }
+            },
+        }
+    }
+
+    /// The segment and piece that hold `at`, the offset in that piece, and the piece's end.
+    fn locate(&self, at: ByteOffset) -> (usize, usize, usize, ByteOffset) {
+        let index = self.segments.partition_point(|segment| segment.end <= at);
+        let Segment { start, end, .. } = self.segments[index];
+        let (piece, within) = ((at - start) as usize / PIECE, (at - start) as usize % PIECE);
+        (index, piece, within, end.min(at + (PIECE - within) as u64))
+    }
+}
+
+impl<E: Entrance> Spans for Stream<E> {
+    fn size(&self) -> u64 {
+        self.segments.last().map_or(0, |segment| segment.end)
+    }
+
+    fn span(&self, at: ByteOffset) -> io::Result<Span> {
+        let (index, piece, _, end) = self.locate(at);
+        let kept = self.state.lock().decoded.get(&index).map(|kept| kept[piece]);
+        Ok(Span { end, has_data: !matches!(kept, Some(Kept::Zeros)) })
+    }
+
+    fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
+        let (index, piece, within, end) = self.locate(at);
+        let (buf, mut state) = (at_most(buf, end - at), self.state.lock());
+        if !state.cache.contains(&(index, piece)) {
+            let bytes = self.load(&mut state, index, piece)?;
+            state.cache.put((index, piece), bytes);
+        }
+        match state.cache.get(&(index, piece)).filter(|bytes| !bytes.is_empty()) {
+            Some(bytes) => {
+                let part = bytes.get(within..within + buf.len());
+                buf.copy_from_slice(part.ok_or_else(|| damaged("the file changed while it was read"))?);
+            }
+            None => buf.fill(0),
+        }
+        Ok(buf.len())
+    }
+}

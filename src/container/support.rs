@@ -1,0 +1,94 @@
+//! What the parsers of all containers use: errors, and reads that cannot be led astray.
+
+use std::fmt::Display;
+use std::io;
+
+use zerocopy::{FromBytes, IntoBytes};
+
+use crate::device::{ByteOffset, Device};
+use crate::text::{human_size, shortfall};
+
+/// The largest table that is held in memory.
+pub const MAX_TABLE_BYTES: u64 = 32 << 20;
+/// No disk is larger, which keeps sums of offsets from overflowing.
+pub const MAX_DISK_SIZE: u64 = 1 << 61;
+
+pub fn damaged(what: impl Display) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, what.to_string())
+}
+
+pub fn unsupported(what: impl Display) -> io::Error {
+    io::Error::new(io::ErrorKind::Unsupported, what.to_string())
+}
+
+pub fn cut_short(how: impl Display) -> io::Error {
+    damaged(format_args!("the file is cut short: {how}; fetch it again"))
+}
+
+pub fn require(holds: bool, otherwise: impl Display) -> io::Result<()> {
+    if holds { Ok(()) } else { Err(damaged(otherwise)) }
+}
+
+/// Fails unless the file has `len` bytes at `at`.
+pub fn require_within(file: &dyn Device, at: ByteOffset, len: u64) -> io::Result<()> {
+    match at.saturating_add(len) {
+        end if end <= file.size() => Ok(()),
+        end => Err(cut_short(shortfall(file.size(), end, "a length"))),
+    }
+}
+
+pub fn disk_size(units: u64, unit: u64) -> io::Result<u64> {
+    let size = units.checked_mul(unit).filter(|size| *size <= MAX_DISK_SIZE);
+    size.ok_or_else(|| damaged("the size of its disk is absurd"))
+}
+
+pub fn read_exact(file: &dyn Device, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+    require_within(file, at, buf.len() as u64)?;
+    file.read_at(at, buf)
+}
+
+pub fn read_struct<T: FromBytes + IntoBytes>(file: &dyn Device, at: ByteOffset) -> io::Result<T> {
+    let mut value = T::new_zeroed();
+    read_exact(file, at, value.as_mut_bytes()).map(|()| value)
+}
+
+/// `count` comes from the file, and is checked before any memory is taken.
+pub fn read_table<T: FromBytes + IntoBytes>(file: &dyn Device, at: ByteOffset, count: u64) -> io::Result<Vec<T>> {
+    let len = count.saturating_mul(size_of::<T>() as u64);
+    if len > MAX_TABLE_BYTES {
+        let (len, limit) = (human_size(len), human_size(MAX_TABLE_BYTES));
+        return Err(damaged(format_args!("a table of {len} is too large: the limit is {limit}")));
+    }
+    require_within(file, at, len)?;
+    let mut table: Vec<T> = (0..count).map(|_| T::new_zeroed()).collect();
+    file.read_at(at, table.as_mut_bytes()).map(|()| table)
+}
+
+pub fn holds(file: &dyn Device, at: ByteOffset, magic: &[u8]) -> bool {
+    let mut found = vec![0; magic.len()];
+    file.read_at(at, &mut found).is_ok() && found == magic
+}
+
+/// Reads a backing disk, which has zeros beyond its end and where there is none.
+pub fn read_backing(disk: Option<&dyn Device>, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
+    let present = disk.map_or(0, |disk| disk.size().saturating_sub(at)).min(buf.len() as u64);
+    let (head, tail) = buf.split_at_mut(present as usize);
+    tail.fill(0);
+    disk.filter(|_| present > 0).map_or(Ok(()), |disk| disk.read_at(at, head))
+}
+
+/// Whether a backing disk may hold anything but zeros in the `len` bytes at `at`.
+pub fn backing_has_data(disk: Option<&dyn Device>, at: ByteOffset, len: u64) -> io::Result<bool> {
+    disk.map_or(Ok(false), |disk| disk.has_data(at..disk.size().min(at + len)))
+}
+
+/// Inflates `packed` into `out`, and returns how many bytes there were.
+pub fn inflate(packed: &[u8], has_zlib_header: bool, out: &mut [u8]) -> io::Result<usize> {
+    let mut inflater = flate2::Decompress::new(has_zlib_header);
+    match inflater.decompress(packed, out, flate2::FlushDecompress::Finish) {
+        Ok(flate2::Status::StreamEnd) => Ok(inflater.total_out() as usize),
+        // Without a checksum to reach, it is enough that the output is whole.
+        Ok(_) if !has_zlib_header && inflater.total_out() == out.len() as u64 => Ok(out.len()),
+        _ => Err(damaged("compressed data is corrupt, or fails its checksum")),
+    }
+}

@@ -1,0 +1,110 @@
+//! VHD: a raw disk before a footer, or a table of blocks between two copies of that footer.
+
+use std::io;
+use std::sync::Arc;
+
+use zerocopy::big_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
+
+use super::blocks::Blocks;
+use super::support::{disk_size, holds, read_struct, read_table, require, unsupported};
+use super::{Container, Context, Layer};
+use crate::device::{Device, SECTOR, Window};
+
+const COOKIE: &[u8] = b"conectix";
+const FIXED: u32 = 2;
+const DYNAMIC: u32 = 3;
+const DIFFERENCING: u32 = 4;
+const UNUSED: u32 = u32::MAX;
+/// How much may lie between a fixed disk and its footer.
+const MAX_PADDING: u64 = 1 << 20;
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct Footer {
+    cookie: [u8; 8],
+    features_and_version: [U32; 2],
+    header_offset: U64,
+    time_and_creator: [U32; 4],
+    original_size: U64,
+    size: U64,
+    geometry: U32,
+    kind: U32,
+    checksum: U32,
+    rest: [u8; 444],
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+struct DynamicHeader {
+    cookie: [u8; 8],
+    next_offset: U64,
+    table_offset: U64,
+    version: U32,
+    table_entries: U32,
+    block_size: U32,
+    checksum: U32,
+    rest: [u8; 984],
+}
+
+/// The checksum is the complement of the sum of all other bytes.
+fn is_sound(bytes: &[u8], checksum: U32) -> bool {
+    let sum = |bytes: &[u8]| bytes.iter().map(|byte| u32::from(*byte)).sum::<u32>();
+    !(sum(bytes) - sum(checksum.as_bytes())) == checksum.get()
+}
+
+/// The footer of a fixed disk. The size tells it from that of a VHD file stored on a raw disk.
+fn fixed_footer(file: &dyn Device) -> Option<Footer> {
+    let at = file.size().checked_sub(size_of::<Footer>() as u64)?;
+    let footer: Footer = read_struct(file, at).ok()?;
+    let padding = at.checked_sub(footer.size.get())?;
+    (footer.cookie == COOKIE && footer.kind == FIXED && padding < MAX_PADDING).then_some(footer)
+}
+
+pub struct Vhd;
+
+impl Container for Vhd {
+    fn name(&self) -> &'static str {
+        "vhd"
+    }
+
+    fn what(&self) -> &'static str {
+        "a VHD file"
+    }
+
+    fn examiner(&self) -> &'static str {
+        "qemu-img info"
+    }
+
+    fn probe(&self, file: &dyn Device) -> bool {
+        holds(file, 0, COOKIE) || fixed_footer(file).is_some()
+    }
+
+    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<Layer> {
+        let fixed = fixed_footer(&*file);
+        let is_fixed = fixed.is_some();
+        let footer = fixed.map_or_else(|| read_struct(&*file, 0), Ok)?;
+        require(is_sound(footer.as_bytes(), footer.checksum), "its footer fails its checksum")?;
+        let size = disk_size(footer.size.get(), 1)?;
+        if is_fixed {
+            let device = Arc::new(Window::new(file, 0, size));
+            return Ok(Layer { device, read_only: None, details: vec!["fixed".into()], sector_size: None });
+        } else if footer.kind == DIFFERENCING {
+            return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
+        }
+        require(footer.kind == DYNAMIC, "its type of disk is unknown")?;
+        let header: DynamicHeader = read_struct(&*file, footer.header_offset.get())?;
+        require(header.cookie == *b"cxsparse", "its header is missing")?;
+        require(is_sound(header.as_bytes(), header.checksum), "its header fails its checksum")?;
+        let table: Vec<U32> = read_table(&*file, header.table_offset.get(), header.table_entries.get().into())?;
+        let (block_size, sector) = (u64::from(header.block_size.get()), SECTOR as u64);
+        // Each block follows a bitmap of its sectors. Those that it leaves out hold zeros.
+        let bitmap = (block_size / sector).div_ceil(8).next_multiple_of(sector);
+        let starts = table.iter().map(|entry| match entry.get() {
+            UNUSED => 0,
+            first => u64::from(first) * sector + bitmap,
+        });
+        let blocks = Blocks::new(file, size, block_size, starts)?;
+        Ok(Layer::read_only(blocks, "a dynamic VHD file", vec!["dynamic".into()]))
+    }
+}

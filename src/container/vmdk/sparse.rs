@@ -1,0 +1,182 @@
+//! A sparse extent: a directory of tables of grains, which in a stream are compressed.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, IntoBytes};
+
+use super::super::support::{
+    cut_short, damaged, disk_size, inflate, read_exact, read_struct, read_table, require, require_within, unsupported,
+};
+use super::descriptor;
+use crate::device::{ByteOffset, Device, SECTOR};
+
+pub const MAGIC: [u8; 4] = *b"KDMV";
+const HAS_ZEROED_GRAINS: u32 = 1 << 2;
+const IS_COMPRESSED: u32 = 1 << 16;
+const DIRECTORY_IN_FOOTER: u64 = u64::MAX;
+const DEFLATE: u16 = 1;
+const MAX_GRAIN: u64 = 16 << 20;
+const SECTOR_LEN: u64 = SECTOR as u64;
+
+/// Offsets and sizes are in sectors.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Header {
+    magic: [u8; 4],
+    version: U32,
+    flags: U32,
+    capacity: U64,
+    grain: U64,
+    descriptor: U64,
+    descriptor_len: U64,
+    table_entries: U32,
+    spare_directory: U64,
+    directory: U64,
+    overhead: U64,
+    is_unclean: u8,
+    line_ends: [u8; 4],
+    compression: U16,
+}
+
+/// What precedes a compressed grain.
+#[derive(FromBytes, IntoBytes)]
+#[repr(C)]
+struct Marker {
+    sector: U64,
+    len: U32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Grain {
+    /// The parent has it.
+    Absent,
+    Zero,
+    Stored(ByteOffset),
+}
+
+pub struct Sparse {
+    file: Arc<dyn Device>,
+    header: Header,
+    pub size: u64,
+    grain_size: u64,
+    directory: Vec<U32>,
+}
+
+/// The last grain that was inflated, by the offset on the whole disk where it starts.
+pub type LastGrain = Mutex<Option<(ByteOffset, Vec<u8>)>>;
+
+impl Sparse {
+    pub fn open(file: Arc<dyn Device>) -> io::Result<Self> {
+        let mut header: Header = read_struct(&*file, 0)?;
+        require(header.magic == MAGIC, "a sparse extent has no header")?;
+        let has_footer = header.directory == DIRECTORY_IN_FOOTER;
+        if has_footer {
+            // An end-of-stream marker follows it.
+            header = read_struct(&*file, file.size().saturating_sub(2 * SECTOR_LEN))?;
+            if header.magic != MAGIC || header.directory == DIRECTORY_IN_FOOTER {
+                return Err(cut_short("its footer is missing"));
+            }
+        }
+        if header.version > 3 || header.compression > DEFLATE {
+            let Header { version, compression, .. } = header;
+            return Err(unsupported(format_args!("VMDK version {version} with compression {compression} is unknown")));
+        }
+        let size = disk_size(header.capacity.get(), SECTOR_LEN)?;
+        let grain_size = header.grain.get().saturating_mul(SECTOR_LEN);
+        require((1..=MAX_GRAIN).contains(&grain_size), "its grain size is absurd")?;
+        require((1..=1 << 16).contains(&header.table_entries.get()), "its tables have an absurd size")?;
+        let tables = size.div_ceil(grain_size * u64::from(header.table_entries.get()));
+        let directory = read_table(&*file, header.directory.get().saturating_mul(SECTOR_LEN), tables)?;
+        let extent = Self { file, header, size, grain_size, directory };
+        if !has_footer {
+            extent.check_length()?;
+        }
+        Ok(extent)
+    }
+
+    /// Fails unless the grain that lies last in the file is whole.
+    fn check_length(&self) -> io::Result<()> {
+        let entries = u64::from(self.header.table_entries.get());
+        let tables = || (0..).zip(&self.directory).filter(|(_, sector)| **sector != 0);
+        require_within(&*self.file, 0, tables().count() as u64 * entries * 4)?;
+        let (mut last, mut its_number) = (0, 0);
+        for (index, sector) in tables() {
+            let table: Vec<U32> = read_table(&*self.file, u64::from(sector.get()) * SECTOR_LEN, entries)?;
+            for (number, entry) in (index * entries..).zip(table) {
+                (last, its_number) = (last, its_number).max((entry.get(), number));
+            }
+        }
+        match self.grain(last) {
+            Grain::Stored(at) if self.is_compressed() => self.packed(at).map(drop),
+            Grain::Stored(at) => {
+                let rest = self.size.saturating_sub(its_number * self.grain_size);
+                require_within(&*self.file, at, self.grain_size.min(rest))
+            }
+            Grain::Absent | Grain::Zero => Ok(()),
+        }
+    }
+
+    pub fn tables(&self) -> usize {
+        self.directory.len()
+    }
+
+    pub fn descriptor(&self) -> io::Result<Vec<u8>> {
+        let [at, len] = [self.header.descriptor, self.header.descriptor_len].map(|n| n.get().saturating_mul(SECTOR_LEN));
+        read_table(&*self.file, at, if at == 0 { 0 } else { len.min(descriptor::MAX_LEN) })
+    }
+
+    fn is_compressed(&self) -> bool {
+        self.header.flags & IS_COMPRESSED != 0
+    }
+
+    fn grain(&self, entry: u32) -> Grain {
+        match entry {
+            0 => Grain::Absent,
+            1 if self.header.flags & HAS_ZEROED_GRAINS != 0 => Grain::Zero,
+            sector => Grain::Stored(u64::from(sector) * SECTOR_LEN),
+        }
+    }
+
+    /// The grain that holds `at`, and for how many bytes from `at` that answer holds.
+    pub fn locate(&self, at: ByteOffset) -> io::Result<(Grain, u64)> {
+        let (number, entries) = (at / self.grain_size, u64::from(self.header.table_entries.get()));
+        let rest_of = |unit: u64| unit - at % unit;
+        Ok(match u64::from(self.directory[(number / entries) as usize].get()) {
+            0 => (Grain::Absent, rest_of(self.grain_size * entries)),
+            table => {
+                let entry: U32 = read_struct(&*self.file, table * SECTOR_LEN + number % entries * 4)?;
+                (self.grain(entry.get()), rest_of(self.grain_size))
+            }
+        })
+    }
+
+    fn packed(&self, stored: ByteOffset) -> io::Result<Vec<u8>> {
+        let marker: Marker = read_struct(&*self.file, stored)?;
+        read_table(&*self.file, stored + size_of::<Marker>() as u64, marker.len.get().into())
+    }
+
+    /// Reads from the grain at `stored`, which holds `at`. This extent starts at `base` on the disk.
+    pub fn read(&self, stored: ByteOffset, at: ByteOffset, buf: &mut [u8], base: ByteOffset, last: &LastGrain) -> io::Result<()> {
+        let within = at % self.grain_size;
+        if !self.is_compressed() {
+            return read_exact(&*self.file, stored + within, buf);
+        }
+        let (start, mut last) = (base + at - within, last.lock());
+        let grain = match last.take() {
+            Some((held, grain)) if held == start => grain,
+            _ => {
+                let mut grain = vec![0; self.grain_size as usize];
+                let len = inflate(&self.packed(stored)?, true, &mut grain)?;
+                grain.truncate(len);
+                grain
+            }
+        };
+        let part = grain.get(within as usize..within as usize + buf.len());
+        buf.copy_from_slice(part.ok_or_else(|| damaged("a compressed grain is too short"))?);
+        *last = Some((start, grain));
+        Ok(())
+    }
+}
