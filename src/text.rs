@@ -1,6 +1,8 @@
 //! Turning untrusted bytes and large numbers into text for people.
 
 use std::fmt::Write;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
 
 /// A name from an image, safe to print: control characters, direction overrides and bytes that
 /// are not UTF-8 become escapes.
@@ -21,6 +23,10 @@ pub fn printable(name: &[u8]) -> String {
         }
     }
     text
+}
+
+pub fn printable_path(path: &Path) -> String {
+    printable(path.as_os_str().as_bytes())
 }
 
 /// A byte count in binary units, such as `1.5 GiB`.

@@ -1,7 +1,6 @@
 //! `platterfs info`.
 
 use std::fmt::Write;
-use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
 use serde_json::{Value, json};
@@ -17,7 +16,7 @@ use crate::image::{Access, Contents, Disk, Image, Place, Selector};
 use crate::ops::Job;
 use crate::ops::layout_map::{Fragmentation, LayoutMap};
 use crate::partition::Scheme;
-use crate::text::{human_size, printable};
+use crate::text::{human_size, printable, printable_path};
 
 /// Describe the containers, partitions and volumes of an image
 #[derive(clap::Args)]
@@ -83,7 +82,11 @@ fn show(args: &Args) -> Result<ExitCode> {
         output::line(format_args!("{top:#}"))?;
     } else {
         let volumes = volumes.iter().map(|(place, facts)| facts.as_text(place));
-        let sections: Vec<String> = containers_as_text(&image.containers).into_iter().chain(table_as_text(&disk)).chain(volumes).collect();
+        let sections: Vec<String> = containers_as_text(&image.containers)
+            .into_iter()
+            .chain(table_as_text(&disk))
+            .chain(volumes)
+            .collect();
         output::bytes(sections.join("\n").as_bytes())?;
     }
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
@@ -197,9 +200,10 @@ fn container_as_json(Link { name, size, details, file }: &Link) -> Value {
 
 fn containers_as_text(links: &[Link]) -> Option<String> {
     let line = |Link { name, size, details, file }: &Link| {
-        let details = if details.is_empty() { String::new() } else { format!(" ({})", details.join(", ")) };
+        let details =
+            if details.is_empty() { String::new() } else { format!(" ({})", details.join(", ")) };
         let (key, path) = match file {
-            Some(path) => ("backing file:", format!("{}: ", printable(path.as_os_str().as_bytes()))),
+            Some(path) => ("backing file:", format!("{}: ", printable_path(path))),
             None => ("container:", String::new()),
         };
         format!("{key:<21}{path}{name}{details}, holding {}\n", human_size(*size))

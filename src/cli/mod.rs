@@ -3,6 +3,7 @@
 mod advice;
 mod args;
 mod cat;
+mod clone;
 mod defrag;
 mod fsck;
 mod generate;
@@ -46,6 +47,7 @@ enum Command {
     Fsck(fsck::Args),
     Info(info::Args),
     Defrag(defrag::Args),
+    Clone(clone::Args),
     Stats(stats::Args),
     Ls(ls::Args),
     Cat(cat::Args),
@@ -65,6 +67,7 @@ impl Command {
             Self::Fsck(args) => fsck::run(args),
             Self::Info(args) => info::run(args),
             Self::Defrag(args) => defrag::run(args),
+            Self::Clone(args) => clone::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Ls(args) => ls::run(args),
             Self::Cat(args) => cat::run(args),

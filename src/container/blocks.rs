@@ -122,7 +122,8 @@ impl Blocks {
         let starts: Vec<ByteOffset> = starts.take(count as usize).collect();
         require(starts.len() as u64 == count, "its table is too short for the size of its disk")?;
         let ends = (0..).zip(&starts).filter(|(_, start)| **start != 0);
-        let ends = ends.map(|(n, start)| start.saturating_add(block_size.min(size - n * block_size)));
+        let ends =
+            ends.map(|(n, start)| start.saturating_add(block_size.min(size - n * block_size)));
         require_within(&*file, 0, ends.max().unwrap_or(0))?;
         Ok(Self { file, size, block_size, starts })
     }

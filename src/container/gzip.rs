@@ -76,7 +76,8 @@ impl Inflater {
 
     fn end_member(&mut self) -> io::Result<()> {
         let state = &mut self.state;
-        let found = [std::mem::take(&mut state.checksum).finalize(), std::mem::take(&mut state.member_len)];
+        let found =
+            [std::mem::take(&mut state.checksum).finalize(), std::mem::take(&mut state.member_len)];
         let stated = [self.input.array()?, self.input.array()?].map(u32::from_le_bytes);
         state.is_in_member = false;
         require(found == stated, "its data fails its checksum")
@@ -87,8 +88,14 @@ impl Read for Inflater {
     fn read(&mut self, out: &mut [u8]) -> io::Result<usize> {
         while !out.is_empty() && (self.state.is_in_member || self.begin_member()?) {
             let State { inflater, window, head, checksum, member_len, .. } = &mut self.state;
-            let (status, taken, len) =
-                decompress_with_limit(inflater, self.input.more()?, window, *head, out.len(), TINFL_FLAG_HAS_MORE_INPUT);
+            let (status, taken, len) = decompress_with_limit(
+                inflater,
+                self.input.more()?,
+                window,
+                *head,
+                out.len(),
+                TINFL_FLAG_HAS_MORE_INPUT,
+            );
             self.input.consume(taken);
             out[..len].copy_from_slice(&window[*head..][..len]);
             checksum.update(&out[..len]);
@@ -117,7 +124,9 @@ struct Checkpoint {
 
 impl Entrance for Checkpoint {
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
-        Ok(Box::new(Inflater::new(self.file.clone(), self.at, self.state.clone(), fetched).take(self.len)))
+        Ok(Box::new(
+            Inflater::new(self.file.clone(), self.at, self.state.clone(), fetched).take(self.len),
+        ))
     }
 
     fn packed_len(&self) -> u64 {
@@ -129,7 +138,11 @@ fn join_pairs(checkpoints: Vec<Checkpoint>) -> Vec<Checkpoint> {
     let mut rest = checkpoints.into_iter();
     let pair = || {
         let (first, second) = (rest.next()?, rest.next()?);
-        Some(Checkpoint { len: first.len + second.len, packed_len: first.packed_len + second.packed_len, ..first })
+        Some(Checkpoint {
+            len: first.len + second.len,
+            packed_len: first.packed_len + second.packed_len,
+            ..first
+        })
     };
     std::iter::from_fn(pair).collect()
 }

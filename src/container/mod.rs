@@ -5,6 +5,7 @@
 
 mod blocks;
 mod gzip;
+mod output;
 mod qcow2;
 mod simg;
 mod stack;
@@ -20,6 +21,7 @@ mod zstd;
 use std::io;
 use std::sync::Arc;
 
+pub use output::{DeviceSink, Output, RAW, Sink};
 pub use stack::{Context, Host, Link, Meter, NoHost, Stack};
 
 use crate::device::Device;
@@ -51,6 +53,11 @@ pub trait Container: Sync {
 
     /// Writes nothing. Damage is `InvalidData`, and a feature that we lack is `Unsupported`.
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer>;
+
+    /// How to make a new file. `None` if we do not.
+    fn output(&self) -> Option<&'static Output> {
+        None
+    }
 }
 
 /// An open container.
@@ -66,4 +73,15 @@ pub struct Layer {
 
 pub fn probe(file: &dyn Device) -> Option<&'static dyn Container> {
     CONTAINERS.iter().copied().find(|container| container.probe(file))
+}
+
+/// Every form in which a disk can be written.
+pub fn outputs() -> impl Iterator<Item = &'static Output> {
+    [&RAW].into_iter().chain(CONTAINERS.iter().filter_map(|container| container.output()))
+}
+
+/// The output with this name or alias, in any case.
+pub fn output(name: &str) -> Option<&'static Output> {
+    let is_named = |known: &&str| known.eq_ignore_ascii_case(name);
+    outputs().find(|output| is_named(&output.name) || output.aliases.iter().any(is_named))
 }

@@ -9,7 +9,7 @@ use super::support::{damaged, unsupported};
 use super::{Container, Layer};
 use crate::device::{Device, FileDevice, SECTOR};
 use crate::error::{Error, Result};
-use crate::text::printable;
+use crate::text::printable_path;
 
 /// How many containers may lie one inside the other.
 const MAX_NESTING: usize = 4;
@@ -35,7 +35,7 @@ pub struct NoHost;
 
 impl Host for NoHost {
     fn open_related(&self, _from: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
-        Err(Error::Unsupported(format!("the image needs another file, {}", shown(name))))
+        Err(Error::Unsupported(format!("the image needs another file, {}", printable_path(name))))
     }
 }
 
@@ -75,10 +75,6 @@ pub struct Context<'a> {
     pub(super) is_outermost: bool,
     /// The container's own file, if other processes may write it meanwhile.
     pub(super) shared: Option<Arc<FileDevice>>,
-}
-
-fn shown(path: &Path) -> String {
-    printable(path.as_os_str().as_bytes())
 }
 
 impl Stack {
@@ -146,7 +142,9 @@ impl Context<'_> {
             Ok(ours) => ours,
             Err(error) => match error.kind() {
                 io::ErrorKind::Unsupported => Error::Unsupported(error.to_string()),
-                io::ErrorKind::InvalidData => Error::damage(what, format_args!("{error} (`{examiner}` may tell more)")),
+                io::ErrorKind::InvalidData => {
+                    Error::damage(what, format_args!("{error} (`{examiner}` may tell more)"))
+                }
                 _ => Error::io(format_args!("cannot read {what}"), error),
             },
         })
@@ -158,7 +156,8 @@ impl Context<'_> {
 
     fn open_related(&mut self, name: &[u8]) -> io::Result<(PathBuf, Arc<dyn Device>)> {
         let from = self.chain.last().map_or(Path::new(""), PathBuf::as_path);
-        let (path, file) = self.host.open_related(from, Path::new(std::ffi::OsStr::from_bytes(name)))?;
+        let (path, file) =
+            self.host.open_related(from, Path::new(std::ffi::OsStr::from_bytes(name)))?;
         self.related.push(path.clone());
         Ok((path, file))
     }
@@ -169,11 +168,18 @@ impl Context<'_> {
     }
 
     /// The disk in a backing file. One that `is_raw` is never taken for a container.
-    pub(super) fn open_backing(&mut self, name: &[u8], is_raw: bool) -> io::Result<Arc<dyn Device>> {
+    pub(super) fn open_backing(
+        &mut self,
+        name: &[u8],
+        is_raw: bool,
+    ) -> io::Result<Arc<dyn Device>> {
         let (path, file) = self.open_related(name)?;
         let real = path.canonicalize().ok();
         if real.is_some() && self.chain.iter().any(|earlier| earlier.canonicalize().ok() == real) {
-            return Err(damaged(format_args!("its backing files form a loop, at {}", shown(&path))));
+            return Err(damaged(format_args!(
+                "its backing files form a loop, at {}",
+                printable_path(&path)
+            )));
         }
         self.backing_files += 1;
         if self.backing_files > MAX_BACKING_FILES {
@@ -186,10 +192,12 @@ impl Context<'_> {
         let stack = if is_raw { Ok(Stack::raw(file)) } else { self.peel(file, Some(&path)) };
         self.chain.pop();
         (self.writable, self.shared, self.is_outermost) = outer;
-        let device = stack.map_err(|error| match error {
-            Error::About { .. } => error,
-            _ => error.about(format_args!("backing file {}", shown(&path))),
-        })?.device;
+        let device = stack
+            .map_err(|error| match error {
+                Error::About { .. } => error,
+                _ => error.about(format_args!("backing file {}", printable_path(&path))),
+            })?
+            .device;
         if !self.links.iter().any(|link| link.file.as_ref() == Some(&path)) {
             let (size, details) = (device.size(), Vec::new());
             self.links.push(Link { name: "raw", size, details, file: Some(path) });

@@ -53,7 +53,11 @@ pub fn read_struct<T: FromBytes + IntoBytes>(file: &dyn Device, at: ByteOffset) 
 }
 
 /// `count` comes from the file, and is checked before any memory is taken.
-pub fn read_table<T: FromBytes + IntoBytes>(file: &dyn Device, at: ByteOffset, count: u64) -> io::Result<Vec<T>> {
+pub fn read_table<T: FromBytes + IntoBytes>(
+    file: &dyn Device,
+    at: ByteOffset,
+    count: u64,
+) -> io::Result<Vec<T>> {
     let len = count.saturating_mul(size_of::<T>() as u64);
     if len > MAX_TABLE_BYTES {
         let (len, limit) = (human_size(len), human_size(MAX_TABLE_BYTES));

@@ -67,15 +67,24 @@ impl Container for Vdi {
                     "this is a differencing VDI: flatten it with `VBoxManage clonemedium`",
                 ));
             }
-            (version, _) => return Err(unsupported(format_args!("VDI version {version} is unknown"))),
+            (version, _) => {
+                return Err(unsupported(format_args!("VDI version {version} is unknown")));
+            }
         };
-        let [table_offset, data_offset, block_size, extra, blocks] =
-            [header.table_offset, header.data_offset, header.block_size, header.block_extra, header.blocks]
-                .map(|field| u64::from(field.get()));
+        let [table_offset, data_offset, block_size, extra, blocks] = [
+            header.table_offset,
+            header.data_offset,
+            header.block_size,
+            header.block_extra,
+            header.blocks,
+        ]
+        .map(|field| u64::from(field.get()));
         let table: Vec<U32> = read_table(&*file, table_offset, blocks)?;
         let starts = table.iter().map(|entry| match entry.get() {
             DISCARDED.. => 0,
-            place => u64::from(place).saturating_mul(block_size + extra).saturating_add(data_offset + extra),
+            place => u64::from(place)
+                .saturating_mul(block_size + extra)
+                .saturating_add(data_offset + extra),
         });
         let blocks = Blocks::new(file, disk_size(header.size.get(), 1)?, block_size, starts)?;
         Ok(Layer::read_only(blocks, self.what(), vec![variant.into()]))

@@ -88,7 +88,12 @@ impl Container for Vhd {
         let size = disk_size(footer.size.get(), 1)?;
         if is_fixed {
             let device = Arc::new(Window::new(file, 0, size));
-            return Ok(Layer { device, read_only: None, details: vec!["fixed".into()], sector_size: None });
+            return Ok(Layer {
+                device,
+                read_only: None,
+                details: vec!["fixed".into()],
+                sector_size: None,
+            });
         } else if footer.kind == DIFFERENCING {
             return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
         }
@@ -96,7 +101,8 @@ impl Container for Vhd {
         let header: DynamicHeader = read_struct(&*file, footer.header_offset.get())?;
         require(header.cookie == *b"cxsparse", "its header is missing")?;
         require(is_sound(header.as_bytes(), header.checksum), "its header fails its checksum")?;
-        let table: Vec<U32> = read_table(&*file, header.table_offset.get(), header.table_entries.get().into())?;
+        let table: Vec<U32> =
+            read_table(&*file, header.table_offset.get(), header.table_entries.get().into())?;
         let (block_size, sector) = (u64::from(header.block_size.get()), SECTOR as u64);
         // Each block follows a bitmap of its sectors. Those that it leaves out hold zeros.
         let bitmap = (block_size / sector).div_ceil(8).next_multiple_of(sector);

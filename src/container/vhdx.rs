@@ -7,7 +7,9 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::blocks::Blocks;
-use super::support::{damaged, disk_size, holds, read_struct, read_table, require, require_within, unsupported};
+use super::support::{
+    damaged, disk_size, holds, read_struct, read_table, require, require_within, unsupported,
+};
 use super::{Container, Context, Layer};
 use crate::device::{ByteOffset, Device};
 use crate::text::human_size;
@@ -140,7 +142,11 @@ fn regions(file: &dyn Device) -> io::Result<Vec<Region>> {
     for at in REGION_TABLES {
         if is_sound(file, at, REGION_TABLE_LEN, b"regi")? {
             let table: RegionTable = read_struct(file, at)?;
-            return read_table(file, at + size_of::<RegionTable>() as u64, table.entries.get().into());
+            return read_table(
+                file,
+                at + size_of::<RegionTable>() as u64,
+                table.entries.get().into(),
+            );
         }
     }
     Err(damaged("both region tables fail their checksums"))
@@ -173,7 +179,8 @@ impl Container for Vhdx {
         check_header(&*file)?;
         let regions = regions(&*file)?;
         let is_needed = |region: &&Region| {
-            region.flags & REGION_IS_REQUIRED != 0 && ![BLOCK_TABLE, METADATA].contains(&region.guid.first.get())
+            region.flags & REGION_IS_REQUIRED != 0
+                && ![BLOCK_TABLE, METADATA].contains(&region.guid.first.get())
         };
         if let Some(region) = regions.iter().find(is_needed) {
             return Err(unknown("region", &region.guid));
@@ -186,7 +193,11 @@ impl Container for Vhdx {
         let metadata = region(METADATA)?.offset.get();
         let table: ItemTable = read_struct(&*file, metadata)?;
         require(table.signature == *b"metadata", "its metadata is missing")?;
-        let items: Vec<Item> = read_table(&*file, metadata + size_of::<ItemTable>() as u64, table.entries.get().into())?;
+        let items: Vec<Item> = read_table(
+            &*file,
+            metadata + size_of::<ItemTable>() as u64,
+            table.entries.get().into(),
+        )?;
         let item = |guid: u32| {
             let found = items.iter().find(|item| item.guid.first == guid);
             let found = found.ok_or_else(|| damaged("an item of its metadata is missing"));
@@ -197,7 +208,9 @@ impl Container for Vhdx {
             return Err(unsupported("this is a differencing VHDX: merge it into its parent first"));
         }
         let known = [FILE_PARAMETERS, DISK_SIZE, DISK_ID, LOGICAL_SECTOR, PHYSICAL_SECTOR];
-        let is_needed = |item: &&Item| item.flags & ITEM_IS_REQUIRED != 0 && !known.contains(&item.guid.first.get());
+        let is_needed = |item: &&Item| {
+            item.flags & ITEM_IS_REQUIRED != 0 && !known.contains(&item.guid.first.get())
+        };
         if let Some(item) = items.iter().find(is_needed) {
             return Err(unknown("item of metadata", &item.guid));
         }
@@ -207,13 +220,16 @@ impl Container for Vhdx {
         require([512, 4096].contains(&sector), "its sector size is absurd")?;
         require((1 << 20..=256 << 20).contains(&block_size), "its block size is absurd")?;
 
-        let (blocks, per_bitmap) = (size.div_ceil(block_size), SECTORS_PER_BITMAP * sector / block_size);
+        let (blocks, per_bitmap) =
+            (size.div_ceil(block_size), SECTORS_PER_BITMAP * sector / block_size);
         let entries = blocks + blocks.saturating_sub(1) / per_bitmap;
         let table: Vec<U64> = read_table(&*file, region(BLOCK_TABLE)?.offset.get(), entries)?;
         let starts = (0..blocks).map(|block| table[(block + block / per_bitmap) as usize].get());
-        let starts = starts.map(|entry| if entry & STATE_MASK == FULLY_PRESENT { entry & OFFSET_MASK } else { 0 });
+        let starts = starts
+            .map(|entry| if entry & STATE_MASK == FULLY_PRESENT { entry & OFFSET_MASK } else { 0 });
         let details = vec![format!("blocks of {}", human_size(block_size))];
-        let layer = Layer::read_only(Blocks::new(file, size, block_size, starts)?, self.what(), details);
+        let layer =
+            Layer::read_only(Blocks::new(file, size, block_size, starts)?, self.what(), details);
         // 512 is also what converters record for a disk whose sectors they do not know.
         Ok(Layer { sector_size: Some(sector).filter(|size| *size != 512), ..layer })
     }

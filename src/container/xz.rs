@@ -8,14 +8,23 @@ use std::sync::atomic::AtomicU64;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use super::stream::{Decoder, Entrance, Input, MAX_SEGMENTS, MAX_TRAILER, Stream, skip_padding, trailer};
+use super::output::{Sink, append};
+use super::stream::{
+    Codec, Decoder, Entrance, Input, MAX_SEGMENTS, MAX_TRAILER, Packed, Packer, Record, Stream,
+    skip_padding, trailer,
+};
 use super::support::{cut_short, damaged, holds, read_struct, read_table, require};
-use super::{Container, Context, Layer};
+use super::{Container, Context, Layer, Output};
 use crate::device::{ByteOffset, Device};
 
 const MAGIC: [u8; 6] = *b"\xfd7zXZ\0";
 /// Enough for the largest dictionary that xz makes.
 const MEMORY_LIMIT: u64 = 1600 << 20;
+/// Higher presets take too much memory to run one for each core.
+const PRESET: u32 = 2;
+/// The flags of a stream whose blocks have CRC64 checksums.
+const CRC64: [u8; 2] = [0, 4];
+static CODEC: Codec = Codec { pack, ending: |records| ending(records, CRC64), memory: 17 << 20 };
 const HEADER_LEN: u64 = size_of::<Header>() as u64;
 const FOOTER_LEN: usize = size_of::<Footer>();
 
@@ -49,16 +58,10 @@ impl Footer {
     }
 
     fn is_sound(&self) -> bool {
-        self.magic == *b"YZ" && self.checksum == crc32fast::hash(&[self.index_words.as_bytes(), &self.flags].concat())
+        self.magic == *b"YZ"
+            && self.checksum
+                == crc32fast::hash(&[self.index_words.as_bytes(), &self.flags].concat())
     }
-}
-
-/// A block, as the index lists it.
-#[derive(Clone, Copy)]
-struct Record {
-    /// In the file, where it is padded to a multiple of four.
-    unpadded_len: u64,
-    len: u64,
 }
 
 /// Numbers have seven bits to a byte, the lowest first.
@@ -78,9 +81,12 @@ fn put_number(bytes: &mut Vec<u8>, mut number: u64) {
 
 fn parse_index(index: &[u8]) -> Option<Vec<Record>> {
     let (body, checksum) = index.split_last_chunk()?;
-    let mut rest = body.strip_prefix(&[0]).filter(|_| crc32fast::hash(body).to_le_bytes() == *checksum)?;
+    let mut rest =
+        body.strip_prefix(&[0]).filter(|_| crc32fast::hash(body).to_le_bytes() == *checksum)?;
     let count = take_number(&mut rest).filter(|count| *count <= MAX_SEGMENTS as u64)?;
-    (0..count).map(|_| Some(Record { unpadded_len: take_number(&mut rest)?, len: take_number(&mut rest)? })).collect()
+    (0..count)
+        .map(|_| Some(Record { packed_len: take_number(&mut rest)?, len: take_number(&mut rest)? }))
+        .collect()
 }
 
 /// The index and footer of a stream with these blocks.
@@ -88,7 +94,7 @@ fn ending(records: &[Record], flags: [u8; 2]) -> Vec<u8> {
     let mut bytes = vec![0];
     put_number(&mut bytes, records.len() as u64);
     for record in records {
-        put_number(&mut bytes, record.unpadded_len);
+        put_number(&mut bytes, record.packed_len);
         put_number(&mut bytes, record.len);
     }
     bytes.resize(bytes.len().next_multiple_of(4), 0);
@@ -107,7 +113,8 @@ struct Block {
 impl Entrance for Block {
     /// The library reads only whole streams, so the block is made into one.
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
-        let block = Input::new(self.file.clone(), self.start..self.start + self.packed_len(), fetched);
+        let block =
+            Input::new(self.file.clone(), self.start..self.start + self.packed_len(), fetched);
         let stream = Cursor::new(self.header.as_bytes().to_vec())
             .chain(block)
             .chain(Cursor::new(ending(&[self.record], self.header.flags)));
@@ -116,7 +123,7 @@ impl Entrance for Block {
     }
 
     fn packed_len(&self) -> u64 {
-        self.record.unpadded_len.next_multiple_of(4)
+        self.record.packed_len.next_multiple_of(4)
     }
 }
 
@@ -152,18 +159,49 @@ fn last_end(file: &dyn Device) -> io::Result<ByteOffset> {
 }
 
 /// The stream that ends at `end`: its header, the bytes of its blocks, and their records.
-fn stream_before(file: &dyn Device, end: ByteOffset) -> io::Result<(Header, Range<ByteOffset>, Vec<Record>)> {
+fn stream_before(
+    file: &dyn Device,
+    end: ByteOffset,
+) -> io::Result<(Header, Range<ByteOffset>, Vec<Record>)> {
     let bad_index = || damaged("its index is corrupt, fails its checksum or is absurdly large");
     let footer_at = end.checked_sub(FOOTER_LEN as u64).ok_or_else(bad_index)?;
     let footer: Footer = read_struct(file, footer_at)?;
     require(footer.is_sound(), "one of its streams has no end")?;
     let index_at = footer_at.checked_sub(footer.index_len()).ok_or_else(bad_index)?;
-    let records = parse_index(&read_table(file, index_at, footer.index_len())?).ok_or_else(bad_index)?;
-    let first = records.iter().try_fold(index_at, |end, block| end.checked_sub(block.unpadded_len.next_multiple_of(4)));
+    let records =
+        parse_index(&read_table(file, index_at, footer.index_len())?).ok_or_else(bad_index)?;
+    let first = records
+        .iter()
+        .try_fold(index_at, |end, block| end.checked_sub(block.packed_len.next_multiple_of(4)));
     let first = first.filter(|first| *first >= HEADER_LEN).ok_or_else(bad_index)?;
     let header: Header = read_struct(file, first - HEADER_LEN)?;
-    require(header.magic == MAGIC && header.flags == footer.flags, "its index does not match its data")?;
+    require(
+        header.magic == MAGIC && header.flags == footer.flags,
+        "its index does not match its data",
+    )?;
     Ok((header, first..index_at, records))
+}
+
+/// The library writes only whole streams, so the block is taken out of one.
+fn pack(data: &[u8]) -> io::Result<Packed> {
+    let encoder = liblzma::stream::Stream::new_easy_encoder(PRESET, liblzma::stream::Check::Crc64)?;
+    let mut stream = Vec::new();
+    liblzma::bufread::XzEncoder::new_stream(data, encoder).read_to_end(&mut stream)?;
+    let index = Footer::read_from_suffix(&stream).ok().and_then(|(rest, footer)| {
+        parse_index(rest.get(rest.len().checked_sub(footer.index_len() as usize)?..)?)
+    });
+    let Some(&[record]) = index.as_deref() else {
+        return Err(io::Error::other("liblzma made no single block"));
+    };
+    stream.drain(..HEADER_LEN as usize);
+    stream.truncate(record.packed_len.next_multiple_of(4) as usize);
+    Ok((stream, record))
+}
+
+fn create(file: Arc<dyn Device>, size: u64) -> io::Result<Box<dyn Sink>> {
+    let header = Header { magic: MAGIC, flags: CRC64, checksum: crc32fast::hash(&CRC64).into() };
+    append(&*file, header.as_bytes())?;
+    Ok(Box::new(Packer::new(file, size, &CODEC)))
 }
 
 pub struct Xz;
@@ -181,6 +219,10 @@ impl Container for Xz {
         "xz -t"
     }
 
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output { name: "xz", aliases: &[], create })
+    }
+
     fn probe(&self, file: &dyn Device) -> bool {
         holds(file, 0, &MAGIC)
     }
@@ -192,7 +234,7 @@ impl Container for Xz {
             let (header, bytes, records) = stream_before(&*file, end)?;
             let mut start = bytes.end;
             for record in records.into_iter().rev() {
-                start -= record.unpadded_len.next_multiple_of(4);
+                start -= record.packed_len.next_multiple_of(4);
                 blocks.push(Block { file: file.clone(), header, start, record });
             }
             end = before_padding(&*file, bytes.start - HEADER_LEN)?;
@@ -202,7 +244,8 @@ impl Container for Xz {
             let len = block.record.len;
             stream.push(block, Some(len))?;
         }
-        let details = [format!("blocks: {}", stream.segments())].into_iter().chain(trailer).collect();
+        let details =
+            [format!("blocks: {}", stream.segments())].into_iter().chain(trailer).collect();
         Ok(Layer::read_only(stream, self.what(), details))
     }
 }

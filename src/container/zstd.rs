@@ -8,9 +8,13 @@ use std::sync::atomic::AtomicU64;
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
-use super::stream::{Decoder, Entrance, Input, Stream, skip_padding, trailer};
-use super::support::{cut_short, damaged, read_exact, read_struct, read_table, require, require_within, unsupported};
-use super::{Container, Context, Layer};
+use super::stream::{
+    Codec, Decoder, Entrance, Input, Packed, Packer, Record, Stream, skip_padding, trailer,
+};
+use super::support::{
+    cut_short, damaged, read_exact, read_struct, read_table, require, require_within, unsupported,
+};
+use super::{Container, Context, Layer, Output};
 use crate::device::{ByteOffset, Device};
 
 const FRAME: u32 = 0xfd2f_b528;
@@ -23,6 +27,7 @@ const HAS_CHECKSUM: u8 = 0x04;
 const RLE_BLOCK: u32 = 1;
 /// As `zstd --long=31`, the most that there is.
 const MAX_WINDOW_LOG: u32 = 31;
+static CODEC: Codec = Codec { pack, ending, memory: 4 << 20 };
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
@@ -64,13 +69,15 @@ fn magic(file: &dyn Device, at: ByteOffset) -> Option<u32> {
 /// The packed and the unpacked length of each frame, if a table lists all of the file.
 fn seek_table(file: &dyn Device) -> Option<Vec<[u64; 2]>> {
     let footer_at = file.size().checked_sub(size_of::<SeekFooter>() as u64)?;
-    let footer = read_struct(file, footer_at).ok().filter(|footer: &SeekFooter| footer.magic == SEEKABLE)?;
+    let footer =
+        read_struct(file, footer_at).ok().filter(|footer: &SeekFooter| footer.magic == SEEKABLE)?;
     let width = if footer.flags & TABLE_HAS_CHECKSUMS != 0 { 3 } else { 2 };
     let words = u64::from(footer.frames.get()) * width;
     let table_at = footer_at.checked_sub(words * 4)?;
     let end = table_at.checked_sub(size_of::<SkippableHeader>() as u64)?;
     let table: Vec<U32> = read_table(file, table_at, words).ok()?;
-    let frames = table.chunks(width as usize).map(|entry| [entry[0], entry[1]].map(|len| len.get().into()));
+    let frames =
+        table.chunks(width as usize).map(|entry| [entry[0], entry[1]].map(|len| len.get().into()));
     let frames: Vec<[u64; 2]> = frames.collect();
     let packed: u64 = frames.iter().map(|[packed, _]| packed).sum();
     (magic(file, end)? == SEEK_TABLE && packed == end).then_some(frames)
@@ -135,6 +142,25 @@ fn walk(file: &Arc<dyn Device>, stream: &mut Stream<Frame>) -> io::Result<ByteOf
     }
 }
 
+fn pack(data: &[u8]) -> io::Result<Packed> {
+    let mut compressor = ::zstd::bulk::Compressor::new(::zstd::DEFAULT_COMPRESSION_LEVEL)?;
+    compressor.include_checksum(true)?;
+    let frame = compressor.compress(data)?;
+    let record = Record { packed_len: frame.len() as u64, len: data.len() as u64 };
+    Ok((frame, record))
+}
+
+/// The seek table.
+fn ending(records: &[Record]) -> Vec<u8> {
+    let lengths = records.iter().flat_map(|frame| [frame.packed_len, frame.len]);
+    let table: Vec<U32> = lengths.map(|len| U32::new(len as u32)).collect();
+    let footer =
+        SeekFooter { frames: (records.len() as u32).into(), flags: 0, magic: SEEKABLE.into() };
+    let len = (table.as_bytes().len() + size_of::<SeekFooter>()) as u32;
+    let header = SkippableHeader { magic: SEEK_TABLE.into(), len: len.into() };
+    [header.as_bytes(), table.as_bytes(), footer.as_bytes()].concat()
+}
+
 pub struct Zstd;
 
 impl Container for Zstd {
@@ -148,6 +174,14 @@ impl Container for Zstd {
 
     fn examiner(&self) -> &'static str {
         "zstd -t"
+    }
+
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output {
+            name: "zst",
+            aliases: &["zstd"],
+            create: |file, size| Ok(Box::new(Packer::new(file, size, &CODEC))),
+        })
     }
 
     fn probe(&self, file: &dyn Device) -> bool {
@@ -167,7 +201,8 @@ impl Container for Zstd {
             trailer(&*file, walk(&file, &mut stream)?)?
         };
         require(stream.segments() > 0, "it holds no compressed data")?;
-        let details = [format!("frames: {}", stream.segments())].into_iter().chain(remark).collect();
+        let details =
+            [format!("frames: {}", stream.segments())].into_iter().chain(remark).collect();
         Ok(Layer::read_only(stream, self.what(), details))
     }
 }

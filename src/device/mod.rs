@@ -69,7 +69,8 @@ pub trait Device: Send + Sync {
 
     /// Whether `range` may hold anything but zeros.
     fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
-        Ok(!range.is_empty() && self.next_data(range.start)?.is_some_and(|data| data.start < range.end))
+        Ok(!range.is_empty()
+            && self.next_data(range.start)?.is_some_and(|data| data.start < range.end))
     }
 
     /// Drops what it remembers of the bytes beneath, which another process may have changed.

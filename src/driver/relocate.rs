@@ -1,7 +1,10 @@
 //! The calls of [`Relocatable`], for the formats that have them.
 
+use std::ops::Range;
+
 use super::Driver;
 use crate::allocator::{Cluster, Run};
+use crate::device::ByteOffset;
 use crate::error::{Error, Result};
 use crate::fs::{DataArea, NodeId, Piece, Relocatable};
 
@@ -33,6 +36,14 @@ impl Driver {
         let mut inner = self.inner.write();
         let fs = inner.fs.writable().and_then(|fs| fs.relocatable_mut());
         fs.ok_or_else(|| self.no_map())?.free_runs()
+    }
+
+    /// As [`Driver::free_runs`], in bytes of the volume.
+    pub fn free_bytes(&self) -> Result<Vec<Range<ByteOffset>>> {
+        let DataArea { all, offset, .. } = self.data_area()?;
+        let size = u64::from(self.capabilities.cluster_size);
+        let start = |cluster: Cluster| offset + (cluster.0 - all.start.0) * size;
+        Ok(self.free_runs()?.into_iter().map(|run| start(run.start)..start(run.end())).collect())
     }
 
     pub fn relocate(&self, node: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {

@@ -2,6 +2,7 @@
 
 use super::NodeId;
 use crate::allocator::{Cluster, Run};
+use crate::device::ByteOffset;
 use crate::error::Result;
 
 /// What defragmenting, and a map of the volume, need from a format.
@@ -38,6 +39,8 @@ pub struct Piece {
 #[derive(Clone, Debug)]
 pub struct DataArea {
     pub all: Run,
+    /// Where in the volume the first of them starts.
+    pub offset: ByteOffset,
     /// Those that no file owns and none can move. In order, and joined where they touch.
     pub fixed: Vec<Run>,
     /// A file's index grows and shrinks as the file moves, as an extent tree does, so it has no

@@ -55,6 +55,12 @@ pub fn recognise(device: &dyn Device) -> Option<Foreign> {
         device.read_at(at, &mut found).is_ok() && found == magic
     };
     // Containers are taken off a whole file, but not off a partition.
-    let within = |found: &dyn Container| known(found.name(), 0, b"", found.what(), "copy it to a file of its own");
-    KNOWN.iter().copied().find(|thing| holds(thing.at, thing.magic)).or_else(|| container::probe(device).map(within))
+    let within = |found: &dyn Container| {
+        known(found.name(), 0, b"", found.what(), "copy it to a file of its own")
+    };
+    KNOWN
+        .iter()
+        .copied()
+        .find(|thing| holds(thing.at, thing.magic))
+        .or_else(|| container::probe(device).map(within))
 }

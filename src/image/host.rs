@@ -5,7 +5,6 @@
 use std::fs::{self, Metadata};
 use std::io;
 use std::ops::Range;
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -17,7 +16,7 @@ use super::{Disk, Remedy, Selector, Settings, holder, lock};
 use crate::container::{self, Link, Stack};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::error::{Errno, Error, Result};
-use crate::text::printable;
+use crate::text::printable_path;
 
 pub(super) const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
 
@@ -40,7 +39,12 @@ impl Access {
     }
 
     /// Fails if writing is a must, and otherwise notes why there is none.
-    pub(super) fn give_up_writing(self, why: String, writable: &mut bool, notices: &mut Vec<String>) -> Result<()> {
+    pub(super) fn give_up_writing(
+        self,
+        why: String,
+        writable: &mut bool,
+        notices: &mut Vec<String>,
+    ) -> Result<()> {
         if self == Self::Write {
             return Err(Error::Unsupported(format!("cannot write: {why}")));
         }
@@ -64,7 +68,6 @@ pub struct Image {
     /// From the outside in, and then those of backing files.
     pub containers: Vec<Link>,
     /// The backing files and extents that the disk is also read from.
-    #[allow(dead_code)]
     pub related: Vec<PathBuf>,
     /// That of the disk, if a device or a container tells it.
     pub sector_size: Option<u64>,
@@ -121,11 +124,20 @@ impl Image {
             return Ok(());
         }
         let obstacle = || lock::obstacle_to_container(&self.file, self.is_writable).ok().flatten();
-        if self.access != Access::Peek && patiently(self.access, || obstacle().is_none().then_some(())).is_none() {
+        if self.access != Access::Peek
+            && patiently(self.access, || obstacle().is_none().then_some(())).is_none()
+        {
             return Err(busy(holder::locker(&self.metadata, &obstacle().unwrap_or(EVERYTHING))));
         }
-        let host = Surroundings { image: &self.path, access: self.access, settings: &self.settings };
-        let stack = Stack::open(self.file.clone(), Some(self.file.clone()), &self.path, self.is_writable, &host)?;
+        let host =
+            Surroundings { image: &self.path, access: self.access, settings: &self.settings };
+        let stack = Stack::open(
+            self.file.clone(),
+            Some(self.file.clone()),
+            &self.path,
+            self.is_writable,
+            &host,
+        )?;
         if let Some(why) = stack.read_only.filter(|_| self.access.wants_to_write()) {
             let way_out = (self.settings.advise)(Remedy::WritableCopy { image: &self.name() });
             let why = format!("{why}; {way_out}");
@@ -213,7 +225,7 @@ impl Image {
 
     /// The path, safe to print.
     pub fn name(&self) -> String {
-        printable(self.path.as_os_str().as_bytes())
+        printable_path(&self.path)
     }
 
     pub fn survey(&self) -> Disk {

@@ -122,7 +122,9 @@ impl Disk {
     /// Whether the disk starts with zeros, and holds nothing that we know.
     pub fn is_blank(&self) -> bool {
         let mut head = vec![0; self.device.size().min(PROBED) as usize];
-        self.whole.contents == Contents::Unknown && self.device.read_at(0, &mut head).is_ok() && is_zero(&head)
+        self.whole.contents == Contents::Unknown
+            && self.device.read_at(0, &mut head).is_ok()
+            && is_zero(&head)
     }
 
     /// The volumes in the partitions, or else the one at byte 0.
@@ -160,6 +162,30 @@ impl Disk {
                 self.advise(Remedy::StateSectorSize)
             )
         })
+    }
+
+    /// Why the free space of the volume at `place` may hold something else's data.
+    pub fn why_not_alone(&self, place: &Place) -> Option<&'static str> {
+        let overlaps = |other: &Place| {
+            !other.is_container()
+                && other.number() != place.number()
+                && other.start < place.end()
+                && place.start < other.end()
+        };
+        let reaches_it = |volume: Description| volume.size > place.start;
+        let lies_within_another = place.start > 0
+            && match self.whole.contents {
+                Contents::Volume(Match::Primary) => {
+                    self.describe(&self.whole).map_or(true, reaches_it)
+                }
+                other => matches!(other, Contents::Foreign(_)),
+            };
+        if lies_within_another || self.places.iter().any(overlaps) {
+            Some("it overlaps another volume or partition")
+        } else {
+            matches!(self.doubt, Some(Doubt::SectorSize | Doubt::Liveness))
+                .then_some("the partition table is in doubt")
+        }
     }
 
     /// Names the volumes that were passed over when `chosen` was opened by default.
@@ -257,10 +283,15 @@ impl Disk {
         let mut place = self.place(selector)?;
         if !place.is_volume() {
             // A probe takes a read that fails for a mismatch, so the cause must come out here.
-            let is_meant = |other: &&Place| selector == Selector::Only || other.start == place.start;
-            for device in self.places.iter().filter(is_meant).chain([&place]).map(|place| self.device(place)) {
+            let is_meant =
+                |other: &&Place| selector == Selector::Only || other.start == place.start;
+            for device in
+                self.places.iter().filter(is_meant).chain([&place]).map(|place| self.device(place))
+            {
                 let mut head = vec![0; device.size().min(PROBED) as usize];
-                device.read_at(0, &mut head).map_err(|error| Error::io("cannot read the image", error))?;
+                device
+                    .read_at(0, &mut head)
+                    .map_err(|error| Error::io("cannot read the image", error))?;
             }
         }
         let subject = match selector {

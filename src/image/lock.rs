@@ -24,7 +24,9 @@ const UNMARKED: Range<u64> = 150..151;
 const FIRST_VOLUME_BYTE: u64 = 256;
 
 fn qemu_is_in_the_way(file: &FileDevice, writes: bool) -> io::Result<bool> {
-    Ok(file.is_locked(QEMU_READS)? && !file.is_locked(UNMARKED)? && (writes || file.is_locked(WRITES)?))
+    Ok(file.is_locked(QEMU_READS)?
+        && !file.is_locked(UNMARKED)?
+        && (writes || file.is_locked(WRITES)?))
 }
 
 /// The bytes of a lock that says that a container may be half written, or that covers those which

@@ -1,6 +1,5 @@
 //! Opens the volume of an image, for writing only if that is safe.
 
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -11,7 +10,7 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Finding, Options, Severity, Silent};
-use crate::text::printable;
+use crate::text::printable_path;
 
 /// A volume that is found and locked, but not yet opened.
 pub struct Claim {
@@ -32,7 +31,7 @@ pub struct Volume {
 }
 
 fn about(path: &Path) -> impl Fn(Error) -> Error {
-    move |error| error.about(printable(path.as_os_str().as_bytes()))
+    move |error| error.about(printable_path(path))
 }
 
 /// Finds and locks the volume that `settings` select.

@@ -3,7 +3,6 @@
 //! The names come from the image, so by default they reach only regular files in its own folder.
 
 use std::fs::{self, File};
-use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
@@ -13,7 +12,7 @@ use super::{Remedy, Settings, holder, lock};
 use crate::container::{Host, Meter};
 use crate::device::{Device, FileDevice};
 use crate::error::{Error, Result};
-use crate::text::printable;
+use crate::text::printable_path;
 
 pub struct Surroundings<'a> {
     pub image: &'a Path,
@@ -30,8 +29,10 @@ fn folders(file: &Path) -> Vec<PathBuf> {
 
 impl Surroundings<'_> {
     fn find(&self, from: &Path, name: &Path) -> Result<PathBuf> {
-        let candidates: Vec<PathBuf> = folders(from).iter().map(|folder| folder.join(name)).collect();
-        let is_inside = |path: &Path| folders(self.image).iter().any(|folder| path.starts_with(folder));
+        let candidates: Vec<PathBuf> =
+            folders(from).iter().map(|folder| folder.join(name)).collect();
+        let is_inside =
+            |path: &Path| folders(self.image).iter().any(|folder| path.starts_with(folder));
         let found = candidates.iter().find_map(|path| Some((path, path.canonicalize().ok()?)));
         let is_allowed = match &found {
             Some((_, real)) => is_inside(real) && real.is_file(),
@@ -58,7 +59,9 @@ impl Surroundings<'_> {
         }
         let file = File::open(path).and_then(FileDevice::new).map_err(failed)?;
         let is_free = || !matches!(lock::take(&file, &EVERYTHING, false), Ok(Some(_)));
-        if patiently(self.access, || is_free().then_some(())).is_none() && self.access != Access::Peek {
+        if patiently(self.access, || is_free().then_some(())).is_none()
+            && self.access != Access::Peek
+        {
             return Err(Error::Invalid(in_use(holder::locker(&metadata, &EVERYTHING))));
         }
         Ok(Arc::new(file))
@@ -67,8 +70,9 @@ impl Surroundings<'_> {
 
 impl Host for Surroundings<'_> {
     fn open_related(&self, from: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
-        let opened = self.find(from, name).and_then(|path| self.open(&path).map(|file| (path, file)));
-        let name = printable(name.as_os_str().as_bytes());
+        let opened =
+            self.find(from, name).and_then(|path| self.open(&path).map(|file| (path, file)));
+        let name = printable_path(name);
         opened.map_err(|error| error.about(format_args!("the image needs the file {name}")))
     }
 

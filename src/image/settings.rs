@@ -15,7 +15,9 @@ pub enum Remedy<'a> {
         volume: Selector,
     },
     /// Copy the image with this printable name to one that can be written.
-    WritableCopy { image: &'a str },
+    WritableCopy {
+        image: &'a str,
+    },
     AllowBacking,
     ChoosePartition,
     OmitPartition,

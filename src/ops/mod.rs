@@ -1,5 +1,6 @@
 //! Work on an open volume, whatever its format: paths, tree copies, making and defragmenting.
 
+pub mod clone;
 pub mod copy;
 pub mod defrag;
 pub mod edit;

@@ -26,6 +26,8 @@ macro_rules! on_every_format {
 }
 
 mod check;
+mod clone;
+mod containers;
 mod copy;
 mod defrag;
 mod desktop;

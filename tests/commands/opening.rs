@@ -24,10 +24,8 @@ fn what_we_do_not_open_is_named_with_the_next_step() {
         s.platterfs(&["ls", "thing"]).fails_with(&["thing: ", name, step]);
         s.platterfs(&["mkfs", "--type", "fat12", "thing"]).fails_with(&[name, "--force"]);
     }
-    s.sh("mkfs.fat -C d.img 200; gzip -k d.img; xz -k d.img; touch empty; mkfifo pipe; echo hi >text").ok();
+    s.sh("touch empty; mkfifo pipe; echo hi >text").ok();
     for (file, words) in [
-        ("d.img.gz", ["gzip", "gunzip"]),
-        ("d.img.xz", ["xz", "unxz"]),
         ("empty", ["empty", "mkfs"]),
         ("text", ["not a FAT or ext volume", "mkfs"]),
         ("pipe", ["special file", "image file"]),

@@ -45,12 +45,19 @@ impl Walk<'_> {
     fn disk(&mut self, l1_table: ByteOffset, entries: u64, size: Option<u64>) -> io::Result<()> {
         let Refcounts { file, layout, .. } = *self.of;
         self.metadata(l1_table, entries * 8, true)?;
-        let l1: Vec<U64> = if entries == 0 { Vec::new() } else { read_table(file, l1_table, entries)? };
+        let l1: Vec<U64> =
+            if entries == 0 { Vec::new() } else { read_table(file, l1_table, entries)? };
         for (index, l1_entry) in (0..).zip(l1) {
             let Some(table) = layout.table(l1_entry.get())? else { continue };
-            self.metadata(table, layout.cluster_size(), size.is_some() && l1_entry & EXCLUSIVE != 0)?;
+            self.metadata(
+                table,
+                layout.cluster_size(),
+                size.is_some() && l1_entry & EXCLUSIVE != 0,
+            )?;
             let table: Vec<u8> = read_table(file, table, layout.cluster_size())?;
-            for (cluster, entry) in (index * layout.entries_per_table()..).zip(layout.decode(&table)) {
+            for (cluster, entry) in
+                (index * layout.entries_per_table()..).zip(layout.decode(&table))
+            {
                 let Some(bytes) = layout.referenced(entry)? else { continue };
                 let shown = size.map_or(0, |size| size.saturating_sub(cluster << layout.bits));
                 self.require_data(entry, shown.min(layout.cluster_size()))?;
@@ -67,7 +74,9 @@ impl Walk<'_> {
             let (source, same) = self.of.layout.source(entry, within)?;
             match source {
                 Source::Stored(at) => require_within(self.of.file, at, same.min(len - within))?,
-                Source::Compressed(bytes) => require_within(self.of.file, bytes.end - SECTOR as u64, 1)?,
+                Source::Compressed(bytes) => {
+                    require_within(self.of.file, bytes.end - SECTOR as u64, 1)?
+                }
                 Source::Backing | Source::Zero => {}
             }
             within += same;
@@ -79,7 +88,8 @@ impl Walk<'_> {
 impl Refcounts<'_> {
     fn walk(&self, with_refcounts: bool, visit: Visit<'_>) -> io::Result<()> {
         let (header, cluster) = (&self.header, self.layout.cluster_size());
-        let mut walk = Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS) };
+        let mut walk =
+            Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS) };
         walk.metadata(0, 1, true)?;
         walk.disk(header.l1_table.get(), header.l1_entries.get().into(), Some(header.size.get()))?;
         let (snapshots, listing) = header.snapshots(self.file)?;
@@ -88,7 +98,11 @@ impl Refcounts<'_> {
             walk.disk(snapshot.l1_table.get(), snapshot.l1_entries.get().into(), None)?;
         }
         if with_refcounts {
-            walk.metadata(header.refcount_table.get(), header.refcount_table_len(self.layout), true)?;
+            walk.metadata(
+                header.refcount_table.get(),
+                header.refcount_table_len(self.layout),
+                true,
+            )?;
             for block in self.table()?.iter().filter(|block| **block != 0) {
                 walk.metadata(block.get(), cluster, true)?;
             }
@@ -98,7 +112,11 @@ impl Refcounts<'_> {
 
     /// Hands `each` the tallies of one window of clusters after the other. Returns the cluster
     /// after the last that is in use.
-    fn tally(&self, with_refcounts: bool, mut each: impl FnMut(Range<FileCluster>, &[u32]) -> io::Result<()>) -> io::Result<FileCluster> {
+    fn tally(
+        &self,
+        with_refcounts: bool,
+        mut each: impl FnMut(Range<FileCluster>, &[u32]) -> io::Result<()>,
+    ) -> io::Result<FileCluster> {
         let (mut first, mut end) = (0, 1);
         while first < end {
             let mut tallies: Vec<u32> = Vec::new();
@@ -108,7 +126,8 @@ impl Refcounts<'_> {
                     let index = (cluster - first) as usize;
                     tallies.resize(tallies.len().max(index + 1), 0);
                     let count = ((tallies[index] & !CLAIMED) + 1).min(!CLAIMED);
-                    tallies[index] = tallies[index] & CLAIMED | count | if is_exclusive { CLAIMED } else { 0 };
+                    tallies[index] =
+                        tallies[index] & CLAIMED | count | if is_exclusive { CLAIMED } else { 0 };
                 }
             })?;
             require(end <= WINDOW * MAX_WALKS, "it has too many clusters to be checked")?;
@@ -122,18 +141,27 @@ impl Refcounts<'_> {
 
     /// Fails if the file is cut short. That takes a walk only if the refcounts suggest it.
     pub fn check_length(&self) -> io::Result<()> {
-        if !self.header.is_dirty() && self.nothing_counted_from(self.file.size() >> self.layout.bits) {
+        if !self.header.is_dirty()
+            && self.nothing_counted_from(self.file.size() >> self.layout.bits)
+        {
             return Ok(());
         }
-        let mut walk = Walk { of: self, visit: &mut |_, _| (), budget: self.file.size().saturating_mul(2) };
-        walk.disk(self.header.l1_table.get(), self.header.l1_entries.get().into(), Some(self.header.size.get()))
+        let mut walk =
+            Walk { of: self, visit: &mut |_, _| (), budget: self.file.size().saturating_mul(2) };
+        walk.disk(
+            self.header.l1_table.get(),
+            self.header.l1_entries.get().into(),
+            Some(self.header.size.get()),
+        )
     }
 
     fn nothing_counted_from(&self, cluster: FileCluster) -> bool {
         let rest = self.within_block(&(cluster..u64::MAX));
         let later = (rest.end / self.layout.refcounts_per_block()) as usize;
         self.table().is_ok_and(|table| table.iter().skip(later).all(|block| *block == 0))
-            && self.load(&rest).is_ok_and(|counts| counts.is_none_or(|counts| counts.are_free(rest.clone())))
+            && self
+                .load(&rest)
+                .is_ok_and(|counts| counts.is_none_or(|counts| counts.are_free(rest.clone())))
     }
 
     /// Fails if writing could overwrite something that is in use.
@@ -167,7 +195,9 @@ impl Refcounts<'_> {
         self.replace_table(Vec::new(), start, |array| {
             let store = |window: Range<FileCluster>, tallies: &[u32]| {
                 let mut counts = Counts::read(old.file, old.layout, array, 0, &window)?;
-                window.zip(tallies).try_for_each(|(cluster, tally)| counts.set(cluster, (*tally).into()))?;
+                window
+                    .zip(tallies)
+                    .try_for_each(|(cluster, tally)| counts.set(cluster, (*tally).into()))?;
                 counts.write(old.file)
             };
             old.tally(false, store).map(drop)

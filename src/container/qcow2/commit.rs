@@ -27,18 +27,23 @@ struct Batch<'a> {
 
 impl Qcow2 {
     pub(super) fn commit(&self, writer: &mut Writer) -> io::Result<()> {
-        let mut pending: Vec<_> = self.map.lock().pending.iter().map(|(cluster, new)| (*cluster, new.clone())).collect();
+        let mut pending: Vec<_> =
+            self.map.lock().pending.iter().map(|(cluster, new)| (*cluster, new.clone())).collect();
         self.with_refcounts(|counts| {
             let table_of = |cluster: &DiskCluster| cluster.0 / self.layout.entries_per_table();
             let mut batches: Vec<Batch<'_>> = Vec::new();
-            let prepared = pending.chunk_by_mut(|(a, _), (b, _)| table_of(a) == table_of(b)).try_for_each(|entries| {
-                batches.push(self.writable_table(writer, counts, entries)?);
-                io::Result::Ok(())
-            });
+            let prepared = pending
+                .chunk_by_mut(|(a, _), (b, _)| table_of(a) == table_of(b))
+                .try_for_each(|entries| {
+                    batches.push(self.writable_table(writer, counts, entries)?);
+                    io::Result::Ok(())
+                });
             if prepared.is_err() {
                 // Nothing points at the new tables, so the next commit can start afresh.
                 let new = batches.iter().filter(|batch| batch.link.is_some());
-                writer.unused.extend(new.map(|batch| self.layout.clusters(&(batch.table..batch.table + 1))));
+                writer
+                    .unused
+                    .extend(new.map(|batch| self.layout.clusters(&(batch.table..batch.table + 1))));
                 return prepared;
             }
             writer.has_failed = true;
@@ -59,14 +64,20 @@ impl Qcow2 {
     }
 
     /// Finds the table for `entries`, or makes one if it is absent or shared with a snapshot.
-    fn writable_table<'a>(&self, writer: &mut Writer, counts: &mut Refcounts<'_>, entries: &'a mut [(DiskCluster, Pending)]) -> io::Result<Batch<'a>> {
+    fn writable_table<'a>(
+        &self,
+        writer: &mut Writer,
+        counts: &mut Refcounts<'_>,
+        entries: &'a mut [(DiskCluster, Pending)],
+    ) -> io::Result<Batch<'a>> {
         let (l1_slot, l1_entry) = self.l1_entry(&counts.header, entries[0].0)?;
         let old = self.layout.table(l1_entry)?;
         if let Some(table) = old.filter(|_| l1_entry & EXCLUSIVE != 0) {
             return Ok(Batch { entries, table, link: None });
         }
         let len = self.layout.cluster_size();
-        let content = old.map_or_else(|| Ok(vec![0; len as usize]), |old| read_table(&*self.file, old, len))?;
+        let content =
+            old.map_or_else(|| Ok(vec![0; len as usize]), |old| read_table(&*self.file, old, len))?;
         let new = counts.allocate(&mut writer.search, 1, 1)?.clusters;
         let table = new.start << self.layout.bits;
         self.file.write_at(table, &content).inspect_err(|_| writer.unused.push(new))?;
@@ -85,14 +96,22 @@ impl Qcow2 {
     fn merge_conflicts(&self, writer: &mut Writer, batch: &mut Batch<'_>) -> io::Result<()> {
         let (first, slots) = self.read_slots(batch)?;
         for (cluster, new) in batch.entries.iter_mut() {
-            let found = self.layout.decode(&slots[(self.slot(*cluster) - first) as usize..]).next().unwrap_or_default();
+            let found = self
+                .layout
+                .decode(&slots[(self.slot(*cluster) - first) as usize..])
+                .next()
+                .unwrap_or_default();
             if found == new.replaces || new.written == (0..self.layout.cluster_size()) {
                 continue;
             }
             let places = self.layout.in_place(new.entry).zip(self.layout.in_place(found));
-            let (ours, theirs) = places.ok_or_else(|| damaged("another program has changed the qcow2 file"))?;
+            let (ours, theirs) =
+                places.ok_or_else(|| damaged("another program has changed the qcow2 file"))?;
             let Range { start, end } = new.written;
-            self.file.write_at(theirs + start, &read_table::<u8>(&*self.file, ours + start, end - start)?)?;
+            self.file.write_at(
+                theirs + start,
+                &read_table::<u8>(&*self.file, ours + start, end - start)?,
+            )?;
             writer.unused.push(self.layout.clusters(&(ours..ours + 1)));
             new.entry = found;
         }
@@ -105,7 +124,9 @@ impl Qcow2 {
             let slot = &mut slots[(self.slot(*cluster) - first) as usize..];
             let old = self.layout.decode(slot).next().unwrap_or_default();
             if old != new.entry {
-                writer.unused.extend(self.layout.referenced(old)?.map(|bytes| self.layout.clusters(&bytes)));
+                writer
+                    .unused
+                    .extend(self.layout.referenced(old)?.map(|bytes| self.layout.clusters(&bytes)));
                 self.layout.encode(new.entry, slot);
             }
         }
@@ -118,7 +139,11 @@ impl Qcow2 {
     }
 
     /// Drops the references in `writer.unused`, and gives what becomes free back to the host.
-    pub(super) fn release_unused(&self, writer: &mut Writer, counts: &Refcounts<'_>) -> io::Result<()> {
+    pub(super) fn release_unused(
+        &self,
+        writer: &mut Writer,
+        counts: &Refcounts<'_>,
+    ) -> io::Result<()> {
         let mut unused = std::mem::take(&mut writer.unused);
         if unused.is_empty() {
             return Ok(());
@@ -132,7 +157,8 @@ impl Qcow2 {
         }
         for run in freed {
             writer.search = writer.search.min(run.start);
-            let (start, end) = (run.start << self.layout.bits, self.file.size().min(run.end << self.layout.bits));
+            let (start, end) =
+                (run.start << self.layout.bits, self.file.size().min(run.end << self.layout.bits));
             if start < end {
                 // Unlike a discard, this leaves no deleted content behind on any host.
                 self.file.zero(start, end - start)?;

@@ -6,7 +6,9 @@ use std::ops::Range;
 use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use super::super::support::{MAX_TABLE_BYTES, disk_size, read_exact, read_struct, read_table, require, unsupported};
+use super::super::support::{
+    MAX_TABLE_BYTES, disk_size, read_exact, read_struct, read_table, require, unsupported,
+};
 use super::layout::Layout;
 use crate::device::{ByteOffset, Device};
 use crate::text::printable;
@@ -134,17 +136,27 @@ impl Header {
         }
         let is_extended = self.incompatible & EXTENDED_L2 != 0;
         let bits = self.cluster_bits.get();
-        require((if is_extended { 14 } else { 9 }..=21).contains(&bits), "its cluster size is absurd")?;
+        require(
+            (if is_extended { 14 } else { 9 }..=21).contains(&bits),
+            "its cluster size is absurd",
+        )?;
         require(self.refcount_order <= 6, "its refcount width is absurd")?;
-        require(self.version == 2 || self.len.get() as usize >= size_of::<Self>(), "its header is too short")?;
+        require(
+            self.version == 2 || self.len.get() as usize >= size_of::<Self>(),
+            "its header is too short",
+        )?;
         self.refuse_unknown_features(file)?;
         let has_zero_flag = self.version == 3 && !is_extended;
-        let layout = Layout { bits, refcount_order: self.refcount_order.get(), is_extended, has_zero_flag };
+        let layout =
+            Layout { bits, refcount_order: self.refcount_order.get(), is_extended, has_zero_flag };
         let entries = u64::from(self.l1_entries.get());
         require(entries * 8 <= MAX_TABLE_BYTES, "its L1 table is absurdly large")?;
         let needed = layout.l1_entries(disk_size(self.size.get(), 1)?);
         require(needed <= entries, "its L1 table is too small for the size of its disk")?;
-        require(self.refcount_table_len(layout) <= MAX_REFCOUNT_TABLE, "its refcount table is absurdly large")?;
+        require(
+            self.refcount_table_len(layout) <= MAX_REFCOUNT_TABLE,
+            "its refcount table is absurdly large",
+        )?;
         for table in [self.l1_table, self.refcount_table] {
             layout.aligned(table.get())?;
         }
@@ -159,7 +171,8 @@ impl Header {
         }
         let table = self.extension(file, FEATURE_NAMES)?.unwrap_or_default();
         let name = |bit: u8| {
-            let mut names = table.chunks(size_of::<FeatureName>()).flat_map(FeatureName::read_from_bytes);
+            let mut names =
+                table.chunks(size_of::<FeatureName>()).flat_map(FeatureName::read_from_bytes);
             match names.find(|feature| feature.kind == 0 && feature.bit == bit) {
                 _ if 1 << bit == EXTERNAL_DATA => "an external data file".to_owned(),
                 Some(FeatureName { name, .. }) => {
@@ -171,7 +184,9 @@ impl Header {
         };
         let names: Vec<String> = (0..64).filter(|bit| unknown >> bit & 1 == 1).map(name).collect();
         let names = names.join(" and ");
-        Err(unsupported(format_args!("this qcow2 file uses {names}: convert it with `qemu-img convert`")))
+        Err(unsupported(format_args!(
+            "this qcow2 file uses {names}: convert it with `qemu-img convert`"
+        )))
     }
 
     fn extension(&self, file: &dyn Device, kind: u32) -> io::Result<Option<Vec<u8>>> {
@@ -210,7 +225,10 @@ impl Header {
         if self.backing_name == 0 || self.backing_name_len == 0 {
             return Ok(None);
         }
-        require(self.backing_name_len <= MAX_BACKING_NAME, "the name of its backing file is too long")?;
+        require(
+            self.backing_name_len <= MAX_BACKING_NAME,
+            "the name of its backing file is too long",
+        )?;
         let name = read_table(file, self.backing_name.get(), self.backing_name_len.get().into())?;
         let format = self.extension(file, BACKING_FORMAT)?;
         Ok(Some((name, matches!(format.as_deref(), Some(b"raw" | b"file" | b"host_device")))))
@@ -224,7 +242,9 @@ impl Header {
         if self.incompatible & CORRUPT != 0 {
             Some("the qcow2 file is marked as corrupt (`qemu-img check -r all` mends it)")
         } else if self.autoclear & BITMAPS != 0 {
-            Some("the qcow2 file has bitmaps of changes, which would go stale (`qemu-img bitmap --remove` drops them)")
+            Some(
+                "the qcow2 file has bitmaps of changes, which would go stale (`qemu-img bitmap --remove` drops them)",
+            )
         } else {
             None
         }

@@ -96,7 +96,8 @@ impl Layout {
 
     pub fn aligned(self, at: ByteOffset) -> io::Result<ByteOffset> {
         let is_sound = at.is_multiple_of(self.cluster_size()) && at <= MAX_DISK_SIZE;
-        require(is_sound, format_args!("a table points at {at}, where no cluster starts")).map(|()| at)
+        require(is_sound, format_args!("a table points at {at}, where no cluster starts"))
+            .map(|()| at)
     }
 
     /// The L2 table that an L1 entry points at.
@@ -106,14 +107,19 @@ impl Layout {
 
     pub fn decode(self, table: &[u8]) -> impl Iterator<Item = Entry> {
         table.chunks_exact(self.entry_len() as usize).map(|entry| {
-            let word = |index: usize| entry.as_chunks().0.get(index).copied().map_or(0, u64::from_be_bytes);
+            let word = |index: usize| {
+                entry.as_chunks().0.get(index).copied().map_or(0, u64::from_be_bytes)
+            };
             Entry { word: word(0), bitmap: word(1) }
         })
     }
 
     pub fn encode(self, entry: Entry, slot: &mut [u8]) {
         let words = slot[..self.entry_len() as usize].as_chunks_mut().0;
-        words.iter_mut().zip([entry.word, entry.bitmap]).for_each(|(to, word)| *to = word.to_be_bytes());
+        words
+            .iter_mut()
+            .zip([entry.word, entry.bitmap])
+            .for_each(|(to, word)| *to = word.to_be_bytes());
     }
 
     /// The entry of a cluster that is whole at `at`, and nobody else's.
@@ -159,15 +165,23 @@ impl Layout {
         let start = self.table(entry.word)?;
         let (is_stored, is_zero) = if self.is_extended {
             let size = end / SUBCLUSTERS;
-            let state = |index: u64| (entry.bitmap >> index & 1 == 1, entry.bitmap >> (SUBCLUSTERS + index) & 1 == 1);
+            let state = |index: u64| {
+                (entry.bitmap >> index & 1 == 1, entry.bitmap >> (SUBCLUSTERS + index) & 1 == 1)
+            };
             let first = within / size;
-            end = (first..SUBCLUSTERS).find(|index| state(*index) != state(first)).unwrap_or(SUBCLUSTERS) * size;
+            end = (first..SUBCLUSTERS)
+                .find(|index| state(*index) != state(first))
+                .unwrap_or(SUBCLUSTERS)
+                * size;
             state(first)
         } else {
             let is_zero = self.has_zero_flag && entry.word & ZERO != 0;
             (start.is_some() && !is_zero, is_zero)
         };
-        require(!is_stored || start.is_some() && !is_zero, "a bitmap of subclusters contradicts itself")?;
+        require(
+            !is_stored || start.is_some() && !is_zero,
+            "a bitmap of subclusters contradicts itself",
+        )?;
         let source = match start {
             Some(start) if is_stored => Source::Stored(start + within),
             _ if is_zero => Source::Zero,

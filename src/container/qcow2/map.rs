@@ -58,11 +58,18 @@ impl Qcow2 {
 
     /// The part of `bytes` that shares a slice with its first.
     pub(super) fn within_slice(&self, bytes: Range<ByteOffset>) -> Range<ByteOffset> {
-        bytes.start..bytes.end.min((bytes.start + 1).next_multiple_of(self.slice_entries() << self.layout.bits))
+        bytes.start
+            ..bytes
+                .end
+                .min((bytes.start + 1).next_multiple_of(self.slice_entries() << self.layout.bits))
     }
 
     /// Where the L1 entry of a cluster is, and what it says.
-    pub(super) fn l1_entry(&self, header: &Header, cluster: DiskCluster) -> io::Result<(ByteOffset, u64)> {
+    pub(super) fn l1_entry(
+        &self,
+        header: &Header,
+        cluster: DiskCluster,
+    ) -> io::Result<(ByteOffset, u64)> {
         let index = cluster.0 / self.layout.entries_per_table();
         require(index < header.l1_entries.get().into(), "its L1 table has shrunk")?;
         let at = self.layout.aligned(header.l1_table.get())? + index * 8;
@@ -89,8 +96,13 @@ impl Qcow2 {
     }
 
     /// The entries of the clusters that `bytes` touch, all within one slice.
-    pub(super) fn entries(&self, bytes: &Range<ByteOffset>, lookup: Lookup) -> io::Result<Vec<Entry>> {
-        let (first, last) = (self.layout.cluster_of(bytes.start), self.layout.cluster_of(bytes.end - 1));
+    pub(super) fn entries(
+        &self,
+        bytes: &Range<ByteOffset>,
+        lookup: Lookup,
+    ) -> io::Result<Vec<Entry>> {
+        let (first, last) =
+            (self.layout.cluster_of(bytes.start), self.layout.cluster_of(bytes.end - 1));
         let key = DiskCluster(first.0 - first.0 % self.slice_entries());
         let Map { pending, slices } = &mut *self.map.lock();
         if lookup == Lookup::Fresh && self.shared.is_some() {

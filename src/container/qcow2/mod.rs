@@ -18,6 +18,8 @@ mod map;
 mod read;
 mod refcounts;
 mod resize;
+#[cfg(test)]
+mod tests;
 mod write;
 
 use std::io::{self, IoSlice};
@@ -36,7 +38,7 @@ use write::Clearing;
 
 use super::blocks::first_data;
 use super::support::holds;
-use super::{Container, Context, Layer};
+use super::{Container, Context, Layer, Output};
 use crate::device::{ByteOffset, Device, FileDevice, check_bounds, total_len};
 use crate::text::human_size;
 
@@ -76,10 +78,21 @@ struct Writer {
 
 impl Qcow2 {
     /// Runs `change` while no other process can change the metadata.
-    fn with_refcounts<T>(&self, change: impl FnOnce(&mut Refcounts<'_>) -> io::Result<T>) -> io::Result<T> {
-        let _alone = self.shared.as_ref().filter(|_| self.is_writable).map(|file| file.wait_for_lock(METADATA_LOCK));
+    fn with_refcounts<T>(
+        &self,
+        change: impl FnOnce(&mut Refcounts<'_>) -> io::Result<T>,
+    ) -> io::Result<T> {
+        let _alone = self
+            .shared
+            .as_ref()
+            .filter(|_| self.is_writable)
+            .map(|file| file.wait_for_lock(METADATA_LOCK));
         self.file.refresh()?;
-        change(&mut Refcounts { file: &*self.file, layout: self.layout, header: Header::read(&*self.file)? })
+        change(&mut Refcounts {
+            file: &*self.file,
+            layout: self.layout,
+            header: Header::read(&*self.file)?,
+        })
     }
 
     fn writer(&self) -> io::Result<MutexGuard<'_, Writer>> {
@@ -172,7 +185,11 @@ impl Device for Qcow2 {
         self.unpacked.lock().clear();
         self.file.refresh()?;
         let size = Header::read(&*self.file)?.size;
-        if size == self.size() { Ok(()) } else { Err(io::Error::other("its size has changed meanwhile")) }
+        if size == self.size() {
+            Ok(())
+        } else {
+            Err(io::Error::other("its size has changed meanwhile"))
+        }
     }
 }
 
@@ -200,6 +217,10 @@ impl Container for Qcow2Container {
         "qemu-img check"
     }
 
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output { name: "qcow2", aliases: &["qcow"], create: resize::create })
+    }
+
     fn probe(&self, file: &dyn Device) -> bool {
         holds(file, 0, &header::MAGIC)
     }
@@ -207,10 +228,15 @@ impl Container for Qcow2Container {
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
         let header = Header::read(&*file)?;
         let layout = header.validate(&*file)?;
-        let backing = header.backing(&*file)?.map(|(name, is_raw)| context.open_backing(&name, is_raw)).transpose()?;
-        let nested = (!context.is_outermost).then_some("a qcow2 file within another container is not written");
+        let backing = header
+            .backing(&*file)?
+            .map(|(name, is_raw)| context.open_backing(&name, is_raw))
+            .transpose()?;
+        let nested = (!context.is_outermost)
+            .then_some("a qcow2 file within another container is not written");
         let mut read_only = header.why_read_only().or(nested).map(String::from);
-        let unpacked = NonZeroUsize::new((UNPACKED_BYTES >> layout.bits) as usize).unwrap_or(NonZeroUsize::MIN);
+        let unpacked = NonZeroUsize::new((UNPACKED_BYTES >> layout.bits) as usize)
+            .unwrap_or(NonZeroUsize::MIN);
         let mut disk = Qcow2 {
             compression: header.compression(&*file)?,
             file,
@@ -232,7 +258,9 @@ impl Container for Qcow2Container {
         if disk.is_writable
             && let Err(error) = disk.with_refcounts(|counts| counts.verify())
         {
-            read_only = Some(format!("the qcow2 file is damaged ({error}; `qemu-img check -r all` may mend it)"));
+            read_only = Some(format!(
+                "the qcow2 file is damaged ({error}; `qemu-img check -r all` may mend it)"
+            ));
             disk.is_writable = false;
         }
         let details = details(&header, &disk);

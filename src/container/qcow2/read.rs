@@ -4,7 +4,9 @@ use std::io::{self, Read};
 use std::ops::Range;
 
 use super::super::blocks::Span;
-use super::super::support::{backing_has_data, damaged, inflate, read_backing, read_exact, read_table, require};
+use super::super::support::{
+    backing_has_data, damaged, inflate, read_backing, read_exact, read_table, require,
+};
 use super::Qcow2;
 use super::header::Compression;
 use super::layout::{Entry, Source};
@@ -45,7 +47,11 @@ impl Qcow2 {
     }
 
     /// The sources of `bytes`, each with its range of the disk. Neighbours are joined.
-    pub(super) fn sources(&self, bytes: &Range<ByteOffset>, entries: &[Entry]) -> io::Result<Vec<(Source, Range<ByteOffset>)>> {
+    pub(super) fn sources(
+        &self,
+        bytes: &Range<ByteOffset>,
+        entries: &[Entry],
+    ) -> io::Result<Vec<(Source, Range<ByteOffset>)>> {
         let (first, mut at) = (self.layout.cluster_of(bytes.start), bytes.start);
         let mut sources: Vec<(Source, Range<ByteOffset>)> = Vec::new();
         while at < bytes.end {
@@ -53,10 +59,13 @@ impl Qcow2 {
             let (source, len) = self.layout.source(entry, at % self.layout.cluster_size())?;
             let end = bytes.end.min(at + len);
             match (sources.last_mut(), source) {
-                (Some((Source::Stored(start), range)), Source::Stored(next)) if *start + (at - range.start) == next => {
+                (Some((Source::Stored(start), range)), Source::Stored(next))
+                    if *start + (at - range.start) == next =>
+                {
                     range.end = end;
                 }
-                (Some((Source::Zero, range)), Source::Zero) | (Some((Source::Backing, range)), Source::Backing) => {
+                (Some((Source::Zero, range)), Source::Zero)
+                | (Some((Source::Backing, range)), Source::Backing) => {
                     range.end = end;
                 }
                 (_, source) => sources.push((source, at..end)),
@@ -66,9 +75,15 @@ impl Qcow2 {
         Ok(sources)
     }
 
-    fn read_mapped(&self, bytes: &Range<ByteOffset>, entries: &[Entry], buf: &mut [u8]) -> io::Result<()> {
+    fn read_mapped(
+        &self,
+        bytes: &Range<ByteOffset>,
+        entries: &[Entry],
+        buf: &mut [u8],
+    ) -> io::Result<()> {
         for (source, range) in self.sources(bytes, entries)? {
-            let part = &mut buf[(range.start - bytes.start) as usize..(range.end - bytes.start) as usize];
+            let part =
+                &mut buf[(range.start - bytes.start) as usize..(range.end - bytes.start) as usize];
             match source {
                 Source::Zero => part.fill(0),
                 Source::Backing => read_backing(self.backing.as_deref(), range.start, part)?,
@@ -83,7 +98,10 @@ impl Qcow2 {
                     };
                     let mut unpacked = self.unpacked.lock();
                     let cluster = unpacked.try_get_or_insert(packed.start, unpack)?;
-                    part.copy_from_slice(&cluster[(range.start % self.layout.cluster_size()) as usize..][..part.len()]);
+                    part.copy_from_slice(
+                        &cluster[(range.start % self.layout.cluster_size()) as usize..]
+                            [..part.len()],
+                    );
                 }
             }
         }
@@ -94,16 +112,25 @@ impl Qcow2 {
         let len = packed.end.min(self.file.size()).saturating_sub(packed.start).max(1);
         let packed: Vec<u8> = read_table(&*self.file, packed.start, len)?;
         match self.compression {
-            Compression::Deflate => require(inflate(&packed, false, cluster)? == cluster.len(), "a compressed cluster is too short"),
+            Compression::Deflate => require(
+                inflate(&packed, false, cluster)? == cluster.len(),
+                "a compressed cluster is too short",
+            ),
             Compression::Zstd => zstd::Decoder::with_buffer(&packed[..])?
                 .read_exact(cluster)
                 .map_err(|_| damaged("a compressed cluster is corrupt")),
         }
     }
 
-    pub(super) fn has_data_in(&self, source: &Source, range: &Range<ByteOffset>) -> io::Result<bool> {
+    pub(super) fn has_data_in(
+        &self,
+        source: &Source,
+        range: &Range<ByteOffset>,
+    ) -> io::Result<bool> {
         match source {
-            Source::Backing => backing_has_data(self.backing.as_deref(), range.start, range.end - range.start),
+            Source::Backing => {
+                backing_has_data(self.backing.as_deref(), range.start, range.end - range.start)
+            }
             other => Ok(*other != Source::Zero),
         }
     }
@@ -114,7 +141,13 @@ impl Qcow2 {
         // A table that is absent is passed in one step, which keeps a huge, empty disk quick.
         if at.is_multiple_of(table_span) && self.with_growth(|| self.l2_table(cluster))?.is_none() {
             let table = at..size.min(at + table_span);
-            let is_pending = self.map.lock().pending.range(cluster..=self.layout.cluster_of(table.end - 1)).next().is_some();
+            let is_pending = self
+                .map
+                .lock()
+                .pending
+                .range(cluster..=self.layout.cluster_of(table.end - 1))
+                .next()
+                .is_some();
             if !is_pending && !self.has_data_in(&Source::Backing, &table)? {
                 return Ok(Span { end: table.end, has_data: false });
             }

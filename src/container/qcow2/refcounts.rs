@@ -28,9 +28,16 @@ pub struct Counts {
 
 impl Counts {
     /// Reads those of `clusters` from an array at `at` that starts with the cluster `base`.
-    pub fn read(file: &dyn Device, layout: Layout, at: ByteOffset, base: FileCluster, clusters: &Range<FileCluster>) -> io::Result<Self> {
+    pub fn read(
+        file: &dyn Device,
+        layout: Layout,
+        at: ByteOffset,
+        base: FileCluster,
+        clusters: &Range<FileCluster>,
+    ) -> io::Result<Self> {
         let order = layout.refcount_order;
-        let bytes = ((clusters.start - base) << order) / 8..((clusters.end - base) << order).div_ceil(8);
+        let bytes =
+            ((clusters.start - base) << order) / 8..((clusters.end - base) << order).div_ceil(8);
         let (at, first) = (at + bytes.start, base + ((bytes.start * 8) >> order));
         Ok(Self { order, at, first, bytes: read_table(file, at, bytes.end - bytes.start)? })
     }
@@ -99,7 +106,10 @@ impl Refcounts<'_> {
 
     /// The part of `clusters` that shares a block with its first.
     pub fn within_block(&self, clusters: &Range<FileCluster>) -> Range<FileCluster> {
-        clusters.start..clusters.end.min((clusters.start + 1).next_multiple_of(self.layout.refcounts_per_block()))
+        clusters.start
+            ..clusters
+                .end
+                .min((clusters.start + 1).next_multiple_of(self.layout.refcounts_per_block()))
     }
 
     /// `clusters` share a block. `None` if that is missing, which makes all of them free.
@@ -111,7 +121,9 @@ impl Refcounts<'_> {
         }
         let block: U64 = read_struct(self.file, self.header.refcount_table.get() + index * 8)?;
         let block = Some(self.layout.aligned(block.get())?).filter(|at| *at != 0);
-        block.map(|at| Counts::read(self.file, self.layout, at, index * per_block, clusters)).transpose()
+        block
+            .map(|at| Counts::read(self.file, self.layout, at, index * per_block, clusters))
+            .transpose()
     }
 
     /// Makes the file reach up to the cluster `end`.
@@ -124,9 +136,16 @@ impl Refcounts<'_> {
     }
 
     /// Takes the first free run from `search` on, of at least `least` and at most `most` clusters.
-    pub fn allocate(&mut self, search: &mut FileCluster, least: u64, most: u64) -> io::Result<Allocation> {
+    pub fn allocate(
+        &mut self,
+        search: &mut FileCluster,
+        least: u64,
+        most: u64,
+    ) -> io::Result<Allocation> {
         if least >= self.layout.refcounts_per_block() {
-            return Err(unsupported("the qcow2 file's clusters are too small for that: use `qemu-img resize`"));
+            return Err(unsupported(
+                "the qcow2 file's clusters are too small for that: use `qemu-img resize`",
+            ));
         }
         loop {
             let window = self.within_block(&(*search..*search + SEARCH + 2 * most));
@@ -139,7 +158,8 @@ impl Refcounts<'_> {
                 *search = window.end;
                 continue;
             };
-            *search = first + (first..window.end.min(first + most)).take_while(is_free).count() as u64;
+            *search =
+                first + (first..window.end.min(first + most)).take_while(is_free).count() as u64;
             let clusters = first..*search;
             if clusters.end - first >= least {
                 let is_blank = first << self.layout.bits >= self.file.size();
@@ -151,7 +171,11 @@ impl Refcounts<'_> {
     }
 
     /// Drops a reference to each of `clusters`, and tells `freed` of the runs that have none left.
-    pub fn release(&self, mut clusters: Range<FileCluster>, mut freed: impl FnMut(Range<FileCluster>)) -> io::Result<()> {
+    pub fn release(
+        &self,
+        mut clusters: Range<FileCluster>,
+        mut freed: impl FnMut(Range<FileCluster>),
+    ) -> io::Result<()> {
         while !clusters.is_empty() {
             let part = self.within_block(&clusters);
             clusters.start = part.end;
@@ -161,7 +185,8 @@ impl Refcounts<'_> {
             }
             counts.write(self.file)?;
             let free: Vec<FileCluster> = part.filter(|cluster| counts.get(*cluster) == 0).collect();
-            free.chunk_by(|a, b| a + 1 == *b).for_each(|run| freed(run[0]..run[0] + run.len() as u64));
+            free.chunk_by(|a, b| a + 1 == *b)
+                .for_each(|run| freed(run[0]..run[0] + run.len() as u64));
         }
         Ok(())
     }
@@ -171,7 +196,8 @@ impl Refcounts<'_> {
         let per_block = self.layout.refcounts_per_block();
         if index >= self.table_entries() {
             let table = self.header.refcount_table.get();
-            let old = self.layout.clusters(&(table..table + self.header.refcount_table_len(self.layout)));
+            let old =
+                self.layout.clusters(&(table..table + self.header.refcount_table_len(self.layout)));
             self.replace_table(self.table()?, self.table_entries() * per_block, |_| Ok(()))?;
             return self.release(old, |_| ());
         }
@@ -189,7 +215,12 @@ impl Refcounts<'_> {
     /// Switches to a new table, which starts with the entries `kept` and goes on with new blocks.
     /// Those and the table are put at `start`, beyond all that is in use. The blocks form one array
     /// of counts, and `fill` is given its offset.
-    pub fn replace_table(&mut self, mut kept: Vec<U64>, start: FileCluster, fill: impl FnOnce(ByteOffset) -> io::Result<()>) -> io::Result<()> {
+    pub fn replace_table(
+        &mut self,
+        mut kept: Vec<U64>,
+        start: FileCluster,
+        fill: impl FnOnce(ByteOffset) -> io::Result<()>,
+    ) -> io::Result<()> {
         let (layout, per_block) = (self.layout, self.layout.refcounts_per_block());
         let base = kept.len() as u64 * per_block;
         let (mut blocks, mut table_clusters) = (0, 0);

@@ -54,28 +54,46 @@ impl Qcow2 {
         if is_in_place { Ok(cached) } else { self.entries(bytes, Lookup::Fresh) }
     }
 
-    pub(super) fn write(&self, writer: &mut Writer, mut at: ByteOffset, parts: &[IoSlice<'_>]) -> io::Result<()> {
+    pub(super) fn write(
+        &self,
+        writer: &mut Writer,
+        mut at: ByteOffset,
+        parts: &[IoSlice<'_>],
+    ) -> io::Result<()> {
         let (layout, end) = (self.layout, at + total_len(parts));
         let mut parts = Parts { current: &[], rest: parts.iter() };
         while at < end {
             let bytes = self.within_slice(at..end);
             let entries = self.entries_to_write(&bytes)?;
             let go_together = |a: &Entry, b: &Entry| {
-                layout.in_place(*a).map(|start| start + layout.cluster_size()) == layout.in_place(*b)
+                layout.in_place(*a).map(|start| start + layout.cluster_size())
+                    == layout.in_place(*b)
             };
             for mut run in entries.chunk_by(go_together) {
                 while let [first, ..] = *run {
-                    let up_to = |clusters: u64| bytes.end.min(layout.start_of(layout.cluster_of(at)) + (clusters << layout.bits));
+                    let up_to = |clusters: u64| {
+                        bytes
+                            .end
+                            .min(layout.start_of(layout.cluster_of(at)) + (clusters << layout.bits))
+                    };
                     let (done, until);
                     if let Some(start) = layout.in_place(first) {
                         (done, until) = (run.len(), up_to(run.len() as u64));
                         self.write_in_place(start, at..until, &mut parts.take(until - at))?;
                     } else {
                         let most = run.len() as u64;
-                        let new = self.with_refcounts(|counts| counts.allocate(&mut writer.search, 1, most))?;
+                        let new = self.with_refcounts(|counts| {
+                            counts.allocate(&mut writer.search, 1, most)
+                        })?;
                         done = (new.clusters.end - new.clusters.start) as usize;
                         until = up_to(done as u64);
-                        self.write_anew(writer, &new, &run[..done], at..until, &mut parts.take(until - at))?;
+                        self.write_anew(
+                            writer,
+                            &new,
+                            &run[..done],
+                            at..until,
+                            &mut parts.take(until - at),
+                        )?;
                     }
                     (at, run) = (until, &run[done..]);
                 }
@@ -105,7 +123,12 @@ impl Qcow2 {
     }
 
     /// `start` is where the file has the first cluster of `bytes`.
-    fn write_in_place(&self, start: ByteOffset, bytes: Range<ByteOffset>, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+    fn write_in_place(
+        &self,
+        start: ByteOffset,
+        bytes: Range<ByteOffset>,
+        parts: &mut [IoSlice<'_>],
+    ) -> io::Result<()> {
         let at = start + bytes.start % self.layout.cluster_size();
         if at + (bytes.end - bytes.start) > self.file.size() {
             self.file.refresh()?;
@@ -115,13 +138,23 @@ impl Qcow2 {
     }
 
     /// Writes `bytes` to `new` clusters, with what the `old` ones held around them.
-    fn write_anew(&self, writer: &mut Writer, new: &Allocation, old: &[Entry], bytes: Range<ByteOffset>, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
+    fn write_anew(
+        &self,
+        writer: &mut Writer,
+        new: &Allocation,
+        old: &[Entry],
+        bytes: Range<ByteOffset>,
+        parts: &mut [IoSlice<'_>],
+    ) -> io::Result<()> {
         let (layout, first) = (self.layout, self.layout.cluster_of(bytes.start));
-        let in_file = |at: ByteOffset| (new.clusters.start << layout.bits) + (at - layout.start_of(first));
+        let in_file =
+            |at: ByteOffset| (new.clusters.start << layout.bits) + (at - layout.start_of(first));
         let copy = |range: Range<ByteOffset>, entry: Entry| {
             let known_zeros = || -> io::Result<bool> {
                 let sources = self.sources(&range, &[entry])?;
-                sources.iter().try_fold(true, |all, (source, part)| Ok(all && !self.has_data_in(source, part)?))
+                sources.iter().try_fold(true, |all, (source, part)| {
+                    Ok(all && !self.has_data_in(source, part)?)
+                })
             };
             if range.is_empty() || new.is_blank && known_zeros()? {
                 return Ok(());
@@ -137,10 +170,18 @@ impl Qcow2 {
         };
         copy(layout.start_of(first)..bytes.start, old[0])
             .and_then(|()| self.file.write_vectored_at(in_file(bytes.start), parts))
-            .and_then(|()| copy(bytes.end..bytes.end.next_multiple_of(layout.cluster_size()), old[old.len() - 1]))
+            .and_then(|()| {
+                copy(
+                    bytes.end..bytes.end.next_multiple_of(layout.cluster_size()),
+                    old[old.len() - 1],
+                )
+            })
             .inspect_err(|_| writer.unused.push(new.clusters.clone()))?;
-        for ((cluster, stored), old) in (first.0..).map(DiskCluster).zip(new.clusters.clone()).zip(old) {
-            let (entry, written) = (layout.stored(stored << layout.bits), self.part_of(cluster, &bytes));
+        for ((cluster, stored), old) in
+            (first.0..).map(DiskCluster).zip(new.clusters.clone()).zip(old)
+        {
+            let (entry, written) =
+                (layout.stored(stored << layout.bits), self.part_of(cluster, &bytes));
             self.set_pending(writer, cluster, Pending { entry, replaces: *old, written });
         }
         Ok(())
@@ -151,19 +192,27 @@ impl Qcow2 {
         if let Some(earlier) = map.pending.remove(&cluster) {
             // One of the two changed the whole cluster.
             (new.replaces, new.written) = (earlier.replaces, 0..self.layout.cluster_size());
-            let stored: Option<FileCluster> = self.layout.in_place(earlier.entry).map(|at| at >> self.layout.bits);
+            let stored: Option<FileCluster> =
+                self.layout.in_place(earlier.entry).map(|at| at >> self.layout.bits);
             writer.unused.extend(stored.map(|stored| stored..stored + 1));
         }
         map.pending.insert(cluster, new);
     }
 
-    pub(super) fn clear(&self, writer: &mut Writer, mut rest: Range<ByteOffset>, how: Clearing) -> io::Result<()> {
+    pub(super) fn clear(
+        &self,
+        writer: &mut Writer,
+        mut rest: Range<ByteOffset>,
+        how: Clearing,
+    ) -> io::Result<()> {
         while !rest.is_empty() {
             let bytes = self.within_slice(rest.clone());
             let entries = self.entries(&bytes, Lookup::Fresh)?;
-            let is_blank = self.backing.is_none() && entries.iter().all(|entry| *entry == Entry::default());
+            let is_blank =
+                self.backing.is_none() && entries.iter().all(|entry| *entry == Entry::default());
             let first = self.layout.cluster_of(bytes.start);
-            for (cluster, entry) in (first.0..).map(DiskCluster).zip(entries).filter(|_| !is_blank) {
+            for (cluster, entry) in (first.0..).map(DiskCluster).zip(entries).filter(|_| !is_blank)
+            {
                 self.clear_cluster(writer, cluster, entry, self.part_of(cluster, &bytes), how)?;
             }
             rest.start = bytes.end;
@@ -172,19 +221,32 @@ impl Qcow2 {
         Ok(())
     }
 
-    fn clear_cluster(&self, writer: &mut Writer, cluster: DiskCluster, entry: Entry, part: Range<u64>, how: Clearing) -> io::Result<()> {
+    fn clear_cluster(
+        &self,
+        writer: &mut Writer,
+        cluster: DiskCluster,
+        entry: Entry,
+        part: Range<u64>,
+        how: Clearing,
+    ) -> io::Result<()> {
         let (layout, start) = (self.layout, self.layout.start_of(cluster));
         let (bytes, len) = (start + part.start..start + part.end, part.end - part.start);
-        let is_whole = part.start == 0 && (len == layout.cluster_size() || bytes.end == self.size());
+        let is_whole =
+            part.start == 0 && (len == layout.cluster_size() || bytes.end == self.size());
         let holds_space = layout.referenced(entry)?.is_some();
         if how == Clearing::Discard && !holds_space {
             return Ok(());
         }
-        let hides_backing = self.has_data_in(&Source::Backing, &(start..start + layout.cluster_size()))?;
+        let hides_backing =
+            self.has_data_in(&Source::Backing, &(start..start + layout.cluster_size()))?;
         let blank = if hides_backing { layout.zero() } else { Some(Entry::default()) };
         if let Some(blank) = blank.filter(|_| is_whole) {
             if entry != blank && (holds_space || hides_backing) {
-                self.set_pending(writer, cluster, Pending { entry: blank, replaces: entry, written: 0..layout.cluster_size() });
+                self.set_pending(
+                    writer,
+                    cluster,
+                    Pending { entry: blank, replaces: entry, written: 0..layout.cluster_size() },
+                );
             }
         } else if let Some(stored) = layout.in_place(entry) {
             self.note_written(&bytes);

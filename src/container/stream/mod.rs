@@ -5,6 +5,7 @@
 //! cache. Those of a segment that is dear to decode again also go to the [`Store`].
 
 mod input;
+mod packer;
 mod store;
 
 use std::io::{self, Read};
@@ -14,6 +15,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 pub use input::{Input, MAX_TRAILER, skip_padding, trailer};
 use lru::LruCache;
+pub use packer::{Codec, Packed, Packer, Record};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
 use store::{Store, Ticket};
@@ -119,7 +121,9 @@ impl<E: Entrance> Stream<E> {
     /// Adds a segment at the end. One whose length is unknown is decoded now.
     pub fn push(&mut self, entrance: E, len: Option<u64>) -> io::Result<()> {
         if self.segments.len() == MAX_SEGMENTS {
-            return Err(unsupported(format_args!("the file has over {MAX_SEGMENTS} compressed blocks: unpack it first")));
+            return Err(unsupported(format_args!(
+                "the file has over {MAX_SEGMENTS} compressed blocks: unpack it first"
+            )));
         }
         let len = match len {
             Some(len) => disk_size(len, 1)?,
@@ -131,9 +135,17 @@ impl<E: Entrance> Stream<E> {
     }
 
     /// Decodes a whole segment. Returns its length and its piece `wanted`.
-    fn decode(&self, state: &mut State, index: usize, entrance: &E, len: Option<u64>, wanted: usize) -> io::Result<(u64, Vec<u8>)> {
+    fn decode(
+        &self,
+        state: &mut State,
+        index: usize,
+        entrance: &E,
+        len: Option<u64>,
+        wanted: usize,
+    ) -> io::Result<(u64, Vec<u8>)> {
         let is_cheap = len.is_some_and(|len| len <= CHEAP);
-        let stores = !is_cheap && (state.decoded.contains_key(&index) || len.is_none_or(|len| len > CACHEABLE));
+        let stores = !is_cheap
+            && (state.decoded.contains_key(&index) || len.is_none_or(|len| len > CACHEABLE));
         let fetched = Arc::new(AtomicU64::new(0));
         let advance = stores.then(|| (self.meter)(entrance.packed_len()));
         state.cursor = None;
@@ -146,17 +158,25 @@ impl<E: Entrance> Stream<E> {
                 break;
             }
             total += piece.len() as u64;
-            require(len.is_none_or(|len| total <= len), "a compressed block is longer than stated")?;
+            require(
+                len.is_none_or(|len| total <= len),
+                "a compressed block is longer than stated",
+            )?;
             if state.listed_pieces + kept.len() >= MAX_STORED_PIECES {
                 let limit = human_size((MAX_STORED_PIECES * PIECE) as u64);
-                return Err(unsupported(format_args!("over {limit} is compressed in large blocks: unpack it first")));
+                return Err(unsupported(format_args!(
+                    "over {limit} is compressed in large blocks: unpack it first"
+                )));
             }
             let number = kept.len();
             kept.push(if is_zero(&piece) {
                 piece = Vec::new();
                 Kept::Zeros
             } else {
-                stores.then(|| state.store.keep(&piece)).flatten().map_or(Kept::Nowhere, Kept::Stored)
+                stores
+                    .then(|| state.store.keep(&piece))
+                    .flatten()
+                    .map_or(Kept::Nowhere, Kept::Stored)
             });
             if number == wanted {
                 found = piece;
@@ -182,10 +202,15 @@ impl<E: Entrance> Stream<E> {
 
     /// Decodes up to a piece that the store had no room for, going on from the last if it can.
     fn decode_up_to(&self, state: &mut State, segment: usize, piece: usize) -> io::Result<Vec<u8>> {
-        let mut cursor = match state.cursor.take().filter(|at| at.segment == segment && at.piece <= piece) {
-            Some(cursor) => cursor,
-            None => Cursor { segment, piece: 0, decoder: self.segments[segment].entrance.decoder(Arc::default())? },
-        };
+        let mut cursor =
+            match state.cursor.take().filter(|at| at.segment == segment && at.piece <= piece) {
+                Some(cursor) => cursor,
+                None => Cursor {
+                    segment,
+                    piece: 0,
+                    decoder: self.segments[segment].entrance.decoder(Arc::default())?,
+                },
+            };
         loop {
             let bytes = next_piece(&mut cursor.decoder, u64::MAX).map_err(corrupt)?;
             cursor.piece += 1;
@@ -201,7 +226,9 @@ impl<E: Entrance> Stream<E> {
         match (state.decoded.get(&index).map(|kept| kept[piece]), &state.corrupt) {
             (Some(Kept::Zeros), _) => Ok(Vec::new()),
             (Some(Kept::Stored(ticket)), _) => state.store.fetch(ticket),
-            (Some(Kept::Nowhere), _) if end - start > CACHEABLE => self.decode_up_to(state, index, piece),
+            (Some(Kept::Nowhere), _) if end - start > CACHEABLE => {
+                self.decode_up_to(state, index, piece)
+            }
             (_, Some((corrupt, how))) if *corrupt == index => Err(damaged(how)),
             _ => match self.decode(state, index, entrance, Some(end - start), piece) {
                 Ok((_, piece)) => Ok(piece),
@@ -245,7 +272,9 @@ impl<E: Entrance> Spans for Stream<E> {
         match state.cache.get(&(index, piece)).filter(|bytes| !bytes.is_empty()) {
             Some(bytes) => {
                 let part = bytes.get(within..within + buf.len());
-                buf.copy_from_slice(part.ok_or_else(|| damaged("the file changed while it was read"))?);
+                buf.copy_from_slice(
+                    part.ok_or_else(|| damaged("the file changed while it was read"))?,
+                );
             }
             None => buf.fill(0),
         }

@@ -25,15 +25,23 @@ impl<'a> Descriptor<'a> {
     /// The value of a line such as `key="value"`.
     pub fn value(&self, key: &str) -> Option<&'a [u8]> {
         self.lines().find_map(|line| {
-            let value = line.strip_prefix(key.as_bytes())?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
-            Some(value.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\"")).unwrap_or(value))
+            let value =
+                line.strip_prefix(key.as_bytes())?.trim_ascii().strip_prefix(b"=")?.trim_ascii();
+            Some(
+                value
+                    .strip_prefix(b"\"")
+                    .and_then(|rest| rest.strip_suffix(b"\""))
+                    .unwrap_or(value),
+            )
         })
     }
 
     /// Each with its size in bytes.
     pub fn extents(&self) -> impl Iterator<Item = io::Result<(u64, Storage<'a>)>> {
         let is_extent = |line: &&[u8]| {
-            words(line).next().is_some_and(|access| matches!(access, b"RW" | b"RDONLY" | b"NOACCESS"))
+            words(line)
+                .next()
+                .is_some_and(|access| matches!(access, b"RW" | b"RDONLY" | b"NOACCESS"))
         };
         self.lines().filter(is_extent).map(extent)
     }
@@ -45,7 +53,8 @@ fn words(text: &[u8]) -> impl Iterator<Item = &[u8]> {
 
 /// Reads a line such as `RW 4096 FLAT "disk-flat.vmdk" 0`.
 fn extent(line: &[u8]) -> io::Result<(u64, Storage<'_>)> {
-    let malformed = || damaged(format_args!("cannot make sense of the extent `{}`", printable(line)));
+    let malformed =
+        || damaged(format_args!("cannot make sense of the extent `{}`", printable(line)));
     let bytes = |sectors: &[u8]| {
         let sectors = str::from_utf8(sectors).ok().and_then(|text| text.parse().ok());
         disk_size(sectors.ok_or_else(malformed)?, SECTOR as u64)
@@ -67,5 +76,7 @@ fn extent(line: &[u8]) -> io::Result<(u64, Storage<'_>)> {
 }
 
 pub fn foreign_extent(kind: &str) -> io::Error {
-    unsupported(format_args!("VMDK extents of type {kind} are not read: convert with `qemu-img convert`"))
+    unsupported(format_args!(
+        "VMDK extents of type {kind} are not read: convert with `qemu-img convert`"
+    ))
 }

@@ -11,7 +11,8 @@ use sparse::{Grain, LastGrain, Sparse};
 
 use super::blocks::{Span, Spans, at_most};
 use super::support::{
-    MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_table, require, require_within,
+    MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_table, require,
+    require_within,
 };
 use super::{Container, Context, Layer};
 use crate::device::{ByteOffset, Device, Window};
@@ -48,7 +49,11 @@ impl Extents {
         Ok(())
     }
 
-    fn open_listed(&mut self, descriptor: &Descriptor<'_>, context: &mut Context<'_>) -> io::Result<()> {
+    fn open_listed(
+        &mut self,
+        descriptor: &Descriptor<'_>,
+        context: &mut Context<'_>,
+    ) -> io::Result<()> {
         let mut tables = 0;
         for extent in descriptor.extents() {
             let (size, storage) = extent?;
@@ -63,7 +68,8 @@ impl Extents {
                     Content::Flat(Window::new(file, start, size))
                 }
                 Storage::Sparse { file: name } => {
-                    let sparse = Sparse::open(context.open_extent(name)?).map_err(|error| named(name, error))?;
+                    let sparse = Sparse::open(context.open_extent(name)?)
+                        .map_err(|error| named(name, error))?;
                     require(sparse.size >= size, "an extent is smaller than the descriptor says")?;
                     tables += sparse.tables() as u64;
                     require(tables * 4 <= MAX_TABLE_BYTES, "its extents have too many tables")?;
@@ -90,7 +96,9 @@ impl Spans for Extents {
         Ok(match content {
             Content::Zero => Span { end: *end, has_data: false },
             Content::Flat(file) => match file.next_data(at - start)? {
-                Some(data) if start + data.start == at => Span { end: start + data.end, has_data: true },
+                Some(data) if start + data.start == at => {
+                    Span { end: start + data.end, has_data: true }
+                }
                 next => Span { end: next.map_or(*end, |data| start + data.start), has_data: false },
             },
             Content::Sparse(sparse) => {
@@ -116,7 +124,9 @@ impl Spans for Extents {
                 match grain {
                     Grain::Absent => read_backing(self.parent.as_deref(), at, buf)?,
                     Grain::Zero => buf.fill(0),
-                    Grain::Stored(stored) => sparse.read(stored, at - start, buf, *start, &self.last_grain)?,
+                    Grain::Stored(stored) => {
+                        sparse.read(stored, at - start, buf, *start, &self.last_grain)?
+                    }
                 }
             }
         }
@@ -142,7 +152,8 @@ impl Container for Vmdk {
     fn probe(&self, file: &dyn Device) -> bool {
         let is_descriptor = |text: Vec<u8>| Descriptor(&text).value("createType").is_some();
         [&sparse::MAGIC, COWD, b"# Disk Descriptor"].iter().any(|magic| holds(file, 0, magic))
-            || file.size() <= SMALL_DESCRIPTOR && read_table(file, 0, file.size()).is_ok_and(is_descriptor)
+            || file.size() <= SMALL_DESCRIPTOR
+                && read_table(file, 0, file.size()).is_ok_and(is_descriptor)
     }
 
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
@@ -160,12 +171,15 @@ impl Container for Vmdk {
         };
         let descriptor = Descriptor(&text);
         if descriptor.value("encryption.keySafe").is_some() {
-            return Err(super::support::unsupported("this VMDK is encrypted: decrypt it with VMware"));
+            return Err(super::support::unsupported(
+                "this VMDK is encrypted: decrypt it with VMware",
+            ));
         }
         if disk.size() == 0 {
             disk.open_listed(&descriptor, context)?;
         }
-        if let Some(parent) = descriptor.value("parentFileNameHint").filter(|name| !name.is_empty()) {
+        if let Some(parent) = descriptor.value("parentFileNameHint").filter(|name| !name.is_empty())
+        {
             disk.parent = Some(context.open_backing(parent, false)?);
         }
         let details = descriptor.value("createType").map(printable).into_iter().collect();

@@ -8,7 +8,8 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::super::support::{
-    cut_short, damaged, disk_size, inflate, read_exact, read_struct, read_table, require, require_within, unsupported,
+    cut_short, damaged, disk_size, inflate, read_exact, read_struct, read_table, require,
+    require_within, unsupported,
 };
 use super::descriptor;
 use crate::device::{ByteOffset, Device, SECTOR};
@@ -82,14 +83,20 @@ impl Sparse {
         }
         if header.version > 3 || header.compression > DEFLATE {
             let Header { version, compression, .. } = header;
-            return Err(unsupported(format_args!("VMDK version {version} with compression {compression} is unknown")));
+            return Err(unsupported(format_args!(
+                "VMDK version {version} with compression {compression} is unknown"
+            )));
         }
         let size = disk_size(header.capacity.get(), SECTOR_LEN)?;
         let grain_size = header.grain.get().saturating_mul(SECTOR_LEN);
         require((1..=MAX_GRAIN).contains(&grain_size), "its grain size is absurd")?;
-        require((1..=1 << 16).contains(&header.table_entries.get()), "its tables have an absurd size")?;
+        require(
+            (1..=1 << 16).contains(&header.table_entries.get()),
+            "its tables have an absurd size",
+        )?;
         let tables = size.div_ceil(grain_size * u64::from(header.table_entries.get()));
-        let directory = read_table(&*file, header.directory.get().saturating_mul(SECTOR_LEN), tables)?;
+        let directory =
+            read_table(&*file, header.directory.get().saturating_mul(SECTOR_LEN), tables)?;
         let extent = Self { file, header, size, grain_size, directory };
         if !has_footer {
             extent.check_length()?;
@@ -104,7 +111,8 @@ impl Sparse {
         require_within(&*self.file, 0, tables().count() as u64 * entries * 4)?;
         let (mut last, mut its_number) = (0, 0);
         for (index, sector) in tables() {
-            let table: Vec<U32> = read_table(&*self.file, u64::from(sector.get()) * SECTOR_LEN, entries)?;
+            let table: Vec<U32> =
+                read_table(&*self.file, u64::from(sector.get()) * SECTOR_LEN, entries)?;
             for (number, entry) in (index * entries..).zip(table) {
                 (last, its_number) = (last, its_number).max((entry.get(), number));
             }
@@ -124,7 +132,8 @@ impl Sparse {
     }
 
     pub fn descriptor(&self) -> io::Result<Vec<u8>> {
-        let [at, len] = [self.header.descriptor, self.header.descriptor_len].map(|n| n.get().saturating_mul(SECTOR_LEN));
+        let [at, len] = [self.header.descriptor, self.header.descriptor_len]
+            .map(|n| n.get().saturating_mul(SECTOR_LEN));
         read_table(&*self.file, at, if at == 0 { 0 } else { len.min(descriptor::MAX_LEN) })
     }
 
@@ -147,7 +156,8 @@ impl Sparse {
         Ok(match u64::from(self.directory[(number / entries) as usize].get()) {
             0 => (Grain::Absent, rest_of(self.grain_size * entries)),
             table => {
-                let entry: U32 = read_struct(&*self.file, table * SECTOR_LEN + number % entries * 4)?;
+                let entry: U32 =
+                    read_struct(&*self.file, table * SECTOR_LEN + number % entries * 4)?;
                 (self.grain(entry.get()), rest_of(self.grain_size))
             }
         })
@@ -159,7 +169,14 @@ impl Sparse {
     }
 
     /// Reads from the grain at `stored`, which holds `at`. This extent starts at `base` on the disk.
-    pub fn read(&self, stored: ByteOffset, at: ByteOffset, buf: &mut [u8], base: ByteOffset, last: &LastGrain) -> io::Result<()> {
+    pub fn read(
+        &self,
+        stored: ByteOffset,
+        at: ByteOffset,
+        buf: &mut [u8],
+        base: ByteOffset,
+        last: &LastGrain,
+    ) -> io::Result<()> {
         let within = at % self.grain_size;
         if !self.is_compressed() {
             return read_exact(&*self.file, stored + within, buf);

@@ -79,7 +79,7 @@ impl Volume {
                 Run::new(cluster, 1).append_to(&mut fixed);
             }
         }
-        Ok(DataArea { all, fixed, index_floats: false })
+        Ok(DataArea { all, offset: self.geometry.data_start, fixed, index_floats: false })
     }
 
     pub fn move_clusters(&mut self, id: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {

@@ -5,7 +5,7 @@ use std::io;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::device::{ByteOffset, Device, FileDevice, Window};
+use crate::device::{ByteOffset, Device, Window};
 use crate::error::{Error, Result};
 use crate::image::{Access, Contents, Disk, Image, Place, Selector, Settings};
 use crate::text::human_size;
@@ -50,13 +50,13 @@ impl<'a> Site<'a> {
         let mut image = Image::open_to_format(path, settings)?;
         let disk = image.survey();
         // A volume may be added at the end of a file, or beyond it.
-        let is_beyond = start > 0 && start >= image.file.size();
+        let is_beyond = start > 0 && start >= image.device.size();
         let place = if is_beyond { None } else { Some(disk.place(selector)?) };
         let is_partition = place.as_ref().is_some_and(|place| place.partition.is_some());
         if let Some(guess) = disk.guess_in_table().filter(|_| is_partition) {
             return Err(Error::Invalid(guess));
         }
-        site.can_grow = !is_partition && !image.is_device();
+        site.can_grow = !is_partition && image.device.is_resizable();
         site.is_whole_file &= site.can_grow;
         if let Some(place) = &place {
             site.start = place.start;
@@ -67,7 +67,7 @@ impl<'a> Site<'a> {
             site.start,
             if site.is_whole_file { u64::MAX } else { size.unwrap_or(site.room) },
         )?;
-        if site.is_whole_file && site.occupant.is_none() && is_other_file(&*image.file, size) {
+        if site.is_whole_file && site.occupant.is_none() && is_other_file(&*image.device, size) {
             site.occupant = Some("data that is not a disk image".into());
         }
         site.image = Some(image);
@@ -96,17 +96,16 @@ impl<'a> Site<'a> {
                 self.image.insert(image)
             }
         };
-        let (file, end) = (image.file.file(), self.start.saturating_add(size));
+        let (file, end) = (&image.device, self.start.saturating_add(size));
         let prepare = || {
             // If the host cannot hold a file so large, this fails before anything is lost.
-            if self.can_grow && end > image.file.size() {
-                file.set_len(end)?;
+            if self.can_grow && end > file.size() {
+                file.set_size(end)?;
             }
             if self.is_whole_file {
-                file.set_len(0).and_then(|()| file.set_len(end))?;
+                file.set_size(0).and_then(|()| file.set_size(end))?;
             }
-            let device =
-                Window::new(Arc::new(FileDevice::new(file.try_clone()?)?), self.start, size);
+            let device = Window::new(file.clone(), self.start, size);
             let edge = if image.is_device() { size.min(1 << 20) } else { size };
             if !self.is_whole_file {
                 device.zero(0, edge).and_then(|()| device.zero(size - edge, edge))?;

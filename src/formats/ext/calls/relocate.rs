@@ -74,6 +74,7 @@ impl Ext {
             .append_to(&mut fixed);
         }
         Ok(DataArea {
+            offset: self.vol.geo.offset(self.vol.geo.all.start),
             all: self.vol.geo.all,
             fixed,
             index_floats: self.vol.geo.features.format() == crate::fs::Format::EXT4,

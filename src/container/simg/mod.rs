@@ -1,5 +1,7 @@
 //! Android's sparse image: a list of chunks, each raw bytes, a repeated word, or left out.
 
+mod write;
+
 use std::io;
 use std::sync::Arc;
 
@@ -8,8 +10,10 @@ use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::blocks::{Span, Spans, at_most};
-use super::support::{damaged, disk_size, holds, read_exact, read_struct, require, require_within, unsupported};
-use super::{Container, Context, Layer};
+use super::support::{
+    damaged, disk_size, holds, read_exact, read_struct, require, require_within, unsupported,
+};
+use super::{Container, Context, Layer, Output};
 use crate::device::{ByteOffset, Device};
 
 const MAGIC: [u8; 4] = *b"\x3a\xff\x26\xed";
@@ -92,7 +96,8 @@ impl Chunks {
             let version = header.major_version;
             return Err(unsupported(format_args!("Android sparse version {version} is unknown")));
         }
-        let (block_size, header_len) = (u64::from(header.block_size.get()), u64::from(header.chunk_header_len.get()));
+        let (block_size, header_len) =
+            (u64::from(header.block_size.get()), u64::from(header.chunk_header_len.get()));
         require(block_size > 0 && block_size % 4 == 0, "its block size is absurd")?;
         require(header_len >= size_of::<ChunkHeader>() as u64, "its chunk headers are too short")?;
         require(header.chunks <= MAX_CHUNKS, format_args!("it has over {MAX_CHUNKS} chunks"))?;
@@ -112,9 +117,14 @@ impl Chunks {
                     image.verify(&mut checksums, read_struct(&*image.file, body)?, context)?;
                     (Content::DontCare, 4)
                 }
-                kind => return Err(damaged(format_args!("a chunk has the unknown type {kind:#x}"))),
+                kind => {
+                    return Err(damaged(format_args!("a chunk has the unknown type {kind:#x}")));
+                }
             };
-            require(u64::from(chunk.len.get()) == header_len + stored, "a chunk has the wrong length")?;
+            require(
+                u64::from(chunk.len.get()) == header_len + stored,
+                "a chunk has the wrong length",
+            )?;
             require_within(&*image.file, body, stored)?;
             image.chunks.extend((len > 0).then_some(Chunk { start, end: start + len, content }));
             at = body + stored;
@@ -163,7 +173,10 @@ impl Spans for Chunks {
 
     fn span(&self, at: ByteOffset) -> io::Result<Span> {
         let Chunk { end, content, .. } = *self.chunk(at);
-        Ok(Span { end, has_data: !matches!(content, Content::DontCare | Content::Fill([0, 0, 0, 0])) })
+        Ok(Span {
+            end,
+            has_data: !matches!(content, Content::DontCare | Content::Fill([0, 0, 0, 0])),
+        })
     }
 
     fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
@@ -193,6 +206,10 @@ impl Container for AndroidSparse {
 
     fn examiner(&self) -> &'static str {
         "simg2img"
+    }
+
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output { name: "simg", aliases: &[], create: write::create })
     }
 
     fn probe(&self, file: &dyn Device) -> bool {
