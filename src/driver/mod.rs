@@ -1,13 +1,14 @@
 //! A [`FileSystem`] made safe to share: locking, references, commits, and what happens on damage.
 //!
-//! Every call that returns an [`Attr`] for a name (`lookup`, `create`, `link`, `read_dir_plus`)
-//! takes a reference, which [`Driver::forget`] gives back. A node outlives its name until then.
+//! Every call that returns an [`Attr`] for a name (`lookup`, `create`, `link`, `read_dir_plus`),
+//! and `find_by_id`, takes a reference, which [`Driver::forget`] gives back. A node outlives its name until then.
 //!
 //! Lock order: `inner`, then `references`, `activity` or the cache's locks. Reads share `inner`.
 //! A commit holds it only to seal, and does its I/O outside.
 
 mod flusher;
 mod relocate;
+mod whiteout;
 
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
@@ -307,6 +308,10 @@ impl Driver {
 
     pub fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {
         self.view(|fs| fs.lookup(dir, name).map(|attr| self.hold(attr)))
+    }
+
+    pub fn find_by_id(&self, node: NodeId) -> Result<Attr> {
+        self.view(|fs| fs.find_by_id(node).map(|attr| self.hold(attr)))
     }
 
     pub fn getattr(&self, node: NodeId) -> Result<Attr> {

@@ -91,6 +91,17 @@ bitflags::bitflags! {
     }
 }
 
+bitflags::bitflags! {
+    /// The attributes of DOS that a user may change, with the values that FAT and exFAT store.
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct DosAttributes: u8 {
+        const READ_ONLY = 0x01;
+        const HIDDEN = 0x02;
+        const SYSTEM = 0x04;
+        const ARCHIVE = 0x20;
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attr {
     pub id: NodeId,

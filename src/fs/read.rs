@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    Attr, Capabilities, Cookie, Description, DirEntry, FileOffset, Health, NodeId, Relocatable,
-    Seek, Usage, Writable,
+    Attr, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset, Health, NodeId,
+    Relocatable, Seek, Usage, Writable,
 };
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
@@ -29,6 +29,16 @@ pub trait FileSystem: Send + Sync {
 
     /// Works for any id that `lookup`, `create` or `read_dir` gave, until it is released.
     fn getattr(&self, node: NodeId) -> Result<Attr>;
+
+    /// As `getattr`, for any number, such as one from a file handle of an earlier mount. ESTALE
+    /// if no node has it, and always on a format whose ids do not last.
+    fn find_by_id(&self, _node: NodeId) -> Result<Attr> {
+        Err(Errno::STALE.into())
+    }
+
+    fn dos_attributes(&self, _node: NodeId) -> Result<DosAttributes> {
+        Err(Errno::NOTTY.into())
+    }
 
     /// Offers the entries from `from` on, `.` and `..` first, until `visit` returns false. An
     /// entry that stays is offered exactly once, however the directory changes between calls.

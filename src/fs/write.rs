@@ -1,8 +1,8 @@
 //! Changing a volume.
 
 use super::{
-    Attr, Fallocate, FileOffset, FileSystem, Name, NewNode, NodeId, Relocatable, Removal,
-    RenameMode, Renamed, SetAttr, State, Times, XattrChange,
+    Attr, DosAttributes, Fallocate, FileOffset, FileSystem, Name, NewNode, NodeId, Relocatable,
+    Removal, RenameMode, Renamed, SetAttr, State, Times, XattrChange,
 };
 use crate::error::{Errno, Result};
 
@@ -27,6 +27,10 @@ pub trait Writable: FileSystem {
     fn rename(&mut self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<Renamed>;
 
     fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr>;
+
+    fn set_dos_attributes(&mut self, _node: NodeId, _new: DosAttributes) -> Result<()> {
+        Err(Errno::NOTTY.into())
+    }
 
     /// Writes all of `bytes`, or fails having written a prefix.
     fn write(&mut self, file: NodeId, offset: FileOffset, bytes: &[u8], times: Times)

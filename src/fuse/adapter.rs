@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::time::SystemTime;
 
 use fuser::{
-    AccessFlags, BsdFileFlags, FileHandle, Filesystem, FopenFlags, INodeNo, IoctlFlags,
-    KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate, ReplyData,
-    ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen, ReplyStatfs,
-    ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow, WriteFlags,
+    AccessFlags, BsdFileFlags, CopyFileRangeFlags, FileHandle, Filesystem, FopenFlags, INodeNo,
+    IoctlFlags, KernelConfig, LockOwner, OpenFlags, Owner, RenameFlags, ReplyAttr, ReplyCreate,
+    ReplyData, ReplyDirectoryPlus, ReplyEmpty, ReplyEntry, ReplyIoctl, ReplyLseek, ReplyOpen,
+    ReplyStatfs, ReplyStatx, ReplyWrite, ReplyXattr, Request, StatxAttr, StatxMask, TimeOrNow,
+    WriteFlags,
 };
 
 use super::Audience;
 use super::convert::{self, answer, errno, new_node};
+use super::copy_range::Place;
 use super::permissions::READ;
 use super::server::Server;
 use super::stats::Call;
@@ -164,7 +166,7 @@ impl Filesystem for Adapter {
         let Name { dir, name } = self.name(dir, name);
         let allowed = self.permit_link(request, self.node(ino), dir);
         let linked = allowed.and_then(|()| self.driver.link(self.node(ino), dir, name));
-        self.reply_entry(reply, name, linked);
+        self.reply_entry(reply, Some(name), linked);
     }
 
     fn unlink(&self, request: &Request, dir: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -180,12 +182,13 @@ impl Filesystem for Adapter {
     #[rustfmt::skip]
     fn rename(
         &self, request: &Request, dir: INodeNo, name: &OsStr, new_dir: INodeNo, new_name: &OsStr,
-        flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
     ) {
         let _request = self.begin(Call::Rename);
         let (from, to) = (self.name(dir, name), self.name(new_dir, new_name));
         let mode = convert::rename_mode(flags);
-        answer!(reply, mode.and_then(|mode| self.0.rename(request, from, to, mode)));
+        let whiteout = whiteout.map(|owner| new_node(Kind::CharDevice, 0, 0, owner));
+        answer!(reply, mode.and_then(|mode| self.0.rename(request, from, to, mode, whiteout)));
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -235,6 +238,18 @@ impl Filesystem for Adapter {
         answer!(reply, convert::fallocate_mode(mode).and_then(|mode| {
             self.0.fallocate(request, self.node(ino), offset, len, mode)
         }));
+    }
+
+    #[rustfmt::skip]
+    fn copy_file_range(
+        &self, request: &Request, from: INodeNo, from_handle: FileHandle, from_offset: u64,
+        to: INodeNo, to_handle: FileHandle, to_offset: u64, len: u64, _: CopyFileRangeFlags,
+        reply: ReplyWrite,
+    ) {
+        let _request = self.begin(Call::Copy);
+        let from = Place { node: self.node(from), handle: from_handle.into(), offset: from_offset };
+        let to = Place { node: self.node(to), handle: to_handle.into(), offset: to_offset };
+        answer!(reply, self.copy_range(request, from, to, len), |len| reply.written(len as u32));
     }
 
     #[rustfmt::skip]

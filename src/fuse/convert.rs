@@ -102,7 +102,7 @@ pub fn times(times: [Option<TimeOrNow>; 2]) -> [Option<Timestamp>; 2] {
 }
 
 pub fn rename_mode(flags: RenameFlags) -> Result<RenameMode> {
-    match flags.bits() {
+    match flags.bits() & !libc::RENAME_WHITEOUT {
         0 => Ok(RenameMode::Replace),
         libc::RENAME_NOREPLACE => Ok(RenameMode::NoReplace),
         libc::RENAME_EXCHANGE => Ok(RenameMode::Exchange),

@@ -14,7 +14,7 @@ use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek};
 /// A file up to this size is handed to the kernel when it is first opened, which saves a request.
 const PREFILL_SIZE: u64 = 64 << 10;
 /// A transfer of this size takes longer than waking another thread.
-const LONG_TRANSFER: usize = 64 << 10;
+pub const LONG_TRANSFER: usize = 64 << 10;
 /// Among the flags of an open, it says that the file is about to be run.
 const FOR_EXEC: i32 = 0x20;
 
@@ -167,19 +167,19 @@ impl Server {
         }
     }
 
-    fn with_data(
+    pub fn with_data<T>(
         &self,
         node: NodeId,
         at: FileOffset,
         len: usize,
-        take: impl FnOnce(Result<&[u8]>),
-    ) {
+        take: impl FnOnce(Result<&[u8]>) -> T,
+    ) -> T {
         BUFFER.with_borrow_mut(|buffer| {
             if buffer.len() < len {
                 buffer.resize(len, 0);
             }
-            take(self.driver.read(node, at, &mut buffer[..len]).map(|count| &buffer[..count]));
-        });
+            take(self.driver.read(node, at, &mut buffer[..len]).map(|count| &buffer[..count]))
+        })
     }
 
     pub fn read(

@@ -1,18 +1,23 @@
-//! The ioctls of `chattr` and `lsattr`.
+//! The ioctls of `chattr`, `lsattr` and `fatattr`.
 //!
 //! The kernel checks the caller only for the commands that it knows, and before Linux 5.13 for
 //! none. Any other number reaches us from whoever can open the file. So commands are matched
 //! whole, and every change is checked here.
 
+use std::sync::atomic::Ordering::Relaxed;
+
 use fuser::{IoctlFlags, Request};
 
 use super::server::Server;
 use crate::error::{Errno, Result};
-use crate::fs::{Attr, NodeFlags, NodeId, SetAttr, Stores};
+use crate::fs::{Attr, DosAttributes, Kind, NodeFlags, NodeId, SetAttr, Stores};
 
 /// The flags that `struct fsxattr` has too: its bit, and that of `FS_IOC_GETFLAGS`.
 const XFLAGS: [(u32, u32); 5] =
     [(0x8, 0x10), (0x10, 0x20), (0x20, 0x8), (0x40, 0x80), (0x80, 0x40)];
+
+/// Beside the [`DosAttributes`], in the word of their ioctls.
+const DOS_DIRECTORY: u32 = 0x10;
 
 #[derive(Clone, Copy)]
 enum Command {
@@ -20,6 +25,9 @@ enum Command {
     SetFlags,
     GetXflags,
     SetXflags,
+    GetDosAttributes,
+    SetDosAttributes,
+    GetVolumeId,
 }
 
 impl Command {
@@ -34,12 +42,19 @@ impl Command {
             (write::<u32>(b'f', 2), has_short_long.then_some(Self::SetFlags)),
             (read::<Fsxattr>(b'X', 31), Some(Self::GetXflags)),
             (write::<Fsxattr>(b'X', 32), Some(Self::SetXflags)),
+            (read::<u32>(b'r', 0x10), Some(Self::GetDosAttributes)),
+            (write::<u32>(b'r', 0x11), Some(Self::SetDosAttributes)),
+            (read::<u32>(b'r', 0x13), Some(Self::GetVolumeId)),
         ];
         commands.into_iter().find(|(known, _)| *known == number)?.1
     }
 
     fn needs(self) -> Stores {
-        Stores::FLAGS
+        match self {
+            Self::GetFlags | Self::SetFlags | Self::GetXflags | Self::SetXflags => Stores::FLAGS,
+            // The format answers ENOTTY.
+            Self::GetDosAttributes | Self::SetDosAttributes | Self::GetVolumeId => Stores::empty(),
+        }
     }
 }
 
@@ -75,9 +90,40 @@ impl Server {
             Command::GetXflags => return Ok(to_xflags(attr.flags)),
             Command::SetFlags => self.set_flags(caller, &attr, word?)?,
             Command::SetXflags => self.set_flags(caller, &attr, with_xflags(attr.flags, word?)?)?,
+            Command::GetDosAttributes => return self.dos_attributes(&attr),
+            Command::SetDosAttributes => self.set_dos_attributes(caller, &attr, word?)?,
+            Command::GetVolumeId => return self.dos_attributes(&attr).and(self.volume_id()),
         }
         self.expire_attr(node);
+        if self.settings.writeback && attr.kind == Kind::File {
+            self.nodes.update(node, |state| state.has_old_times = true);
+        }
         Ok(0)
+    }
+
+    fn dos_attributes(&self, attr: &Attr) -> Result<u32> {
+        let stored = self.driver.view(|fs| fs.dos_attributes(attr.id))?;
+        Ok(u32::from(stored.bits()) | if attr.kind == Kind::Directory { DOS_DIRECTORY } else { 0 })
+    }
+
+    /// As in Linux's vfat, other bits are ignored, and the root has no attributes.
+    fn set_dos_attributes(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<()> {
+        self.dos_attributes(attr)?;
+        let wanted = DosAttributes::from_bits_truncate(wanted as u8);
+        if self.is_remounted_read_only.load(Relaxed) {
+            Err(Errno::ROFS.into())
+        } else if attr.id == self.capabilities.root && !wanted.is_empty() {
+            Err(Errno::INVAL.into())
+        } else if !self.is_owner_or_root(caller, attr) {
+            Err(Errno::PERM.into())
+        } else {
+            self.driver.change(|fs| fs.set_dos_attributes(attr.id, wanted))
+        }
+    }
+
+    fn volume_id(&self) -> Result<u32> {
+        let serial = self.driver.view(|fs| fs.describe())?.serial;
+        Ok(u32::from_str_radix(&serial.replace('-', ""), 16).unwrap_or(0))
     }
 
     fn set_flags(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<()> {

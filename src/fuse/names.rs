@@ -29,7 +29,7 @@ fn spelling(name: &[u8]) -> Option<NonZeroU64> {
 
 impl Server {
     /// Notes that the kernel is about to learn a name, and says for how long it may keep it.
-    fn note_entry(&self, name: &[u8], attr: &Attr) -> (Duration, Generation) {
+    fn note_entry(&self, name: Option<&[u8]>, attr: &Attr) -> (Duration, Generation) {
         let renew = |state: &mut NodeState| {
             if state.is_stale() {
                 let renewals = state.renewals.wrapping_add(1);
@@ -44,7 +44,7 @@ impl Server {
             state.renewals
         };
         let may_have_aliases = self.capabilities.names.ignores_case && attr.kind != Kind::Directory;
-        let renewals = if may_have_aliases {
+        let renewals = if let Some(name) = name.filter(|_| may_have_aliases) {
             let name = spelling(name);
             self.nodes.update(attr.id, |state| {
                 state.has_aliases |= state.spelling.is_some() && state.spelling != name;
@@ -75,7 +75,7 @@ impl Server {
         }
     }
 
-    pub fn reply_entry(&self, reply: ReplyEntry, name: &[u8], found: Result<Attr>) {
+    pub fn reply_entry(&self, reply: ReplyEntry, name: Option<&[u8]>, found: Result<Attr>) {
         answer!(reply, found, |attr| {
             let (lifetime, generation) = self.note_entry(name, &attr);
             reply.entry_with_ttls(
@@ -88,13 +88,16 @@ impl Server {
     }
 
     pub fn lookup(&self, caller: &Request, reply: ReplyEntry, at: Name<'_>) {
+        if matches!(at.name, b"." | b"..") {
+            return self.lookup_dot(reply, at);
+        }
         let allowed = self.permit_user(caller, at.dir, SEARCH);
         match allowed.and_then(|()| self.driver.lookup(at.dir, at.name)) {
             // A cached miss would outlive the creation of another spelling.
             Err(error) if error.is(Errno::NOENT) && !self.capabilities.names.ignores_case => {
                 reply.entry(&self.entry_lifetime(), &convert::ABSENT, Generation(0));
             }
-            found => self.reply_entry(reply, at.name, found),
+            found => self.reply_entry(reply, Some(at.name), found),
         }
     }
 
@@ -110,7 +113,7 @@ impl Server {
     }
 
     pub fn make(&self, caller: &Request, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {
-        self.reply_entry(reply, at.name, self.create(caller, at.dir, Some(at.name), node));
+        self.reply_entry(reply, Some(at.name), self.create(caller, at.dir, Some(at.name), node));
     }
 
     pub fn make_open(
@@ -123,7 +126,7 @@ impl Server {
         flags: OpenFlags,
     ) {
         answer!(reply, self.create(caller, dir, name, node), |attr| {
-            let (lifetime, generation) = self.note_entry(name.unwrap_or_default(), &attr);
+            let (lifetime, generation) = self.note_entry(name, &attr);
             let handle = self.open_new(&attr, flags);
             let flags = handle.open_flags();
             reply.created(&lifetime, &self.file_attr(&attr), generation, handle.into(), flags);
@@ -141,9 +144,13 @@ impl Server {
         from: Name<'_>,
         to: Name<'_>,
         mode: RenameMode,
+        whiteout: Option<NewNode<'_>>,
     ) -> Result<()> {
         self.permit_rename(caller, from, to, mode)?;
-        let renamed = self.driver.rename(from, to, mode)?;
+        let renamed = match whiteout {
+            Some(whiteout) => self.driver.rename_leaving(from, to, mode, &whiteout)?,
+            None => self.driver.rename(from, to, mode)?,
+        };
         let swapped = (mode == RenameMode::Exchange).then_some(from.name);
         let displaced = renamed.displaced.map(|node| (node, swapped));
         for (node, name) in [(renamed.moved, Some(to.name))].into_iter().chain(displaced) {
@@ -174,7 +181,7 @@ impl Server {
                 return false;
             }
             let (lifetime, generation) = match attr {
-                Some(attr) if !entry.is_dot() => self.note_entry(entry.name, attr),
+                Some(attr) if !entry.is_dot() => self.note_entry(Some(entry.name), attr),
                 _ => (Duration::ZERO, Generation(0)),
             };
             let lifetime = if may_cache { lifetime } else { Duration::ZERO };

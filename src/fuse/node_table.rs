@@ -23,7 +23,7 @@ pub struct NodeState {
     pub may_be_mapped: bool,
     /// Since it last had no handle, a `write(2)` has been told of a failure.
     pub was_told: bool,
-    /// A write bypassed the kernel's cache, so the times that the kernel keeps are old.
+    /// A change bypassed the kernel's cache, so the times that the kernel keeps are old.
     pub has_old_times: bool,
     /// The kernel may hold pages of it.
     pub may_have_pages: bool,

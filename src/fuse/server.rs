@@ -97,6 +97,7 @@ impl Server {
             | InitFlags::FUSE_DONT_MASK
             // Without this the kernel asks for `security.capability` before every write.
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2;
+        wanted.set(InitFlags::FUSE_EXPORT_SUPPORT, self.can_export());
         wanted.set(InitFlags::FUSE_WRITEBACK_CACHE, self.settings.writeback);
         wanted.set(
             InitFlags::FUSE_POSIX_ACL,

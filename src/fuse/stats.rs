@@ -15,7 +15,7 @@ macro_rules! calls {
 }
 
 calls! {
-    Access Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek Mkdir
+    Access Copy Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek Mkdir
     Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr Statfs
     Symlink Unlink Write
 }

@@ -99,6 +99,10 @@ impl FileSystem for Ext {
         Ok(self.node_by_id(node)?.attr(&self.vol.geo))
     }
 
+    fn find_by_id(&self, node: NodeId) -> Result<Attr> {
+        Ok(self.node_if_in_use(node)?.attr(&self.vol.geo))
+    }
+
     fn read_dir(
         &self,
         dir: NodeId,

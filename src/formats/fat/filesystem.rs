@@ -63,6 +63,10 @@ impl FileSystem for Volume {
         self.attr(&self.node(node)?)
     }
 
+    fn dos_attributes(&self, node: NodeId) -> Result<DosAttributes> {
+        Ok(DosAttributes::from_bits_truncate(self.node(node)?.entry.attributes))
+    }
+
     fn read_dir(
         &self,
         dir: NodeId,
@@ -101,6 +105,13 @@ impl Writable for Volume {
 
     fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr> {
         self.change_attr(node, change)
+    }
+
+    fn set_dos_attributes(&mut self, node: NodeId, new: DosAttributes) -> Result<()> {
+        let mut node = self.node(node)?;
+        let mut entry = node.entry;
+        entry.attributes = entry.attributes & !DosAttributes::all().bits() | new.bits();
+        self.store(&mut node, entry)
     }
 
     fn write(

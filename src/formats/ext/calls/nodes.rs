@@ -1,7 +1,9 @@
 //! From the id in a call to a loaded inode of the right kind.
 
+use crate::allocator::bits;
 use crate::error::{Errno, Error, Result};
 use crate::formats::ext::disk::Ino;
+use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::{Ext, inodes};
@@ -53,6 +55,19 @@ impl Ext {
 
     pub fn node_by_id(&self, id: NodeId) -> Result<Inode> {
         self.node(Ino(id.0.try_into().map_err(|_| Errno::STALE)?))
+    }
+
+    /// For a number that no directory vouches for, so that a free or foreign inode is no damage.
+    pub fn node_if_in_use(&self, id: NodeId) -> Result<Inode> {
+        let ino = u32::try_from(id.0).map(Ino).ok().filter(|ino| self.vol.geo.is_nameable(*ino));
+        let (group, index) = self.vol.geo.place_of(ino.ok_or(Errno::STALE)?);
+        let in_use = bits::get(&self.vol.groups.bitmap(group, Pool::Inodes)?, index.into());
+        refuse_if(!in_use, Errno::STALE)?;
+        match self.node_by_id(id) {
+            Ok(inode) if inode.links.get() > 0 => Ok(inode),
+            Err(error) if !error.is_damage() => Err(error),
+            _ => Err(Errno::STALE.into()),
+        }
     }
 
     /// A node whose content we can make sense of.
