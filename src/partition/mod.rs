@@ -1,9 +1,25 @@
 //! Partition tables. Nothing here knows what a partition holds.
 
+#[allow(dead_code)]
 mod gpt;
+#[allow(dead_code)]
 mod mbr;
+#[allow(dead_code)]
+pub mod new;
+#[allow(dead_code)]
+mod model;
+#[cfg(test)]
+mod tests;
+
+use std::ops::Range;
+
+#[allow(unused_imports)]
+pub use model::{Limit, Model, Obstacle};
 
 use crate::device::{ByteOffset, Device};
+
+/// A range of a disk, in its own sectors.
+type Sectors = Range<u64>;
 
 /// Linux shows no more than this many either.
 const MAX_PARTITIONS: usize = 256;
@@ -37,6 +53,19 @@ pub struct Table {
     pub is_convincing: bool,
     /// The primary GPT is damaged.
     pub from_backup: bool,
+}
+
+impl Table {
+    /// The bytes that the table itself takes on the device that it was read from.
+    pub fn footprint(&self, device: &dyn Device) -> Vec<Range<ByteOffset>> {
+        let unit = self.sector_size;
+        let more = match self.scheme {
+            Scheme::Mbr => mbr::footprint(device, unit),
+            Scheme::Gpt => gpt::footprint(device, unit, mbr::protected_sectors(device)),
+        };
+        let bytes = |span: Sectors| span.start.saturating_mul(unit)..span.end.saturating_mul(unit);
+        std::iter::once(0..1).chain(more).map(bytes).filter(|range| !range.is_empty()).collect()
+    }
 }
 
 /// Every way to read a table off the device, the likeliest first. An image does not say how large

@@ -1,14 +1,20 @@
 //! The GUID partition table, from its primary copy or else its backup.
 
-use zerocopy::FromBytes;
+mod model;
+
+use uuid::Uuid;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use zerocopy::little_endian::{U16, U32, U64};
 
-use super::{MAX_PARTITIONS, Partition, Scheme, Table};
+pub use model::{Gpt, table_bytes};
+
+use super::{MAX_PARTITIONS, Partition, Scheme, Sectors, Table};
 use crate::device::Device;
 
+const SIGNATURE: [u8; 8] = *b"EFI PART";
 const MAX_ARRAY_BYTES: u64 = 4 << 20;
 
-#[derive(FromBytes)]
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Header {
     signature: [u8; 8],
@@ -18,7 +24,8 @@ struct Header {
     reserved: U32,
     own_sector: U64,
     other_sector: U64,
-    usable: [U64; 2],
+    first_usable: U64,
+    last_usable: U64,
     disk_guid: [u8; 16],
     array_sector: U64,
     entries: U32,
@@ -26,7 +33,7 @@ struct Header {
     array_checksum: U32,
 }
 
-#[derive(FromBytes)]
+#[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Entry {
     kind: [u8; 16],
@@ -37,14 +44,18 @@ struct Entry {
     name: [U16; 36],
 }
 
-/// `protected` is the length of the protective MBR entry. It ends at the backup even if the
-/// image was copied to a larger disk.
-pub fn read(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Option<Table> {
+/// The sound headers, the primary first. `protected` is the length of the protective MBR entry. It
+/// ends at the backup even if the image was copied to a larger disk.
+fn headers(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> impl Iterator<Item = Header> {
     let last = (device.size() / sector_size).checked_sub(1);
     let named = header(device, 1, sector_size).map(|primary| primary.other_sector.get());
-    [Some(1), named, last, protected].into_iter().flatten().find_map(|sector| {
-        let partitions = array(device, &header(device, sector, sector_size)?, sector_size)?;
-        let (is_convincing, from_backup) = (protected.is_some(), sector != 1);
+    [Some(1), named, last, protected].into_iter().flatten().filter_map(move |sector| header(device, sector, sector_size))
+}
+
+pub fn read(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Option<Table> {
+    headers(device, sector_size, protected).find_map(|header| {
+        let partitions = array(device, &header, sector_size)?;
+        let (is_convincing, from_backup) = (protected.is_some(), header.own_sector.get() != 1);
         Some(Table { scheme: Scheme::Gpt, sector_size, partitions, is_convincing, from_backup })
     })
 }
@@ -55,14 +66,15 @@ fn header(device: &dyn Device, sector: u64, sector_size: u64) -> Option<Header> 
     let (header, _) = Header::read_from_prefix(&bytes).ok()?;
     bytes[std::mem::offset_of!(Header, checksum)..][..4].fill(0);
     let covered = bytes.get(..header.len.get() as usize)?;
-    let is_sound = header.signature == *b"EFI PART"
+    let is_sound = header.signature == SIGNATURE
         && covered.len() >= size_of::<Header>()
         && header.own_sector.get() == sector
         && header.checksum.get() == crc32fast::hash(covered);
     is_sound.then_some(header)
 }
 
-fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<Partition>> {
+/// The entries as they are stored, if their checksum is right.
+fn raw_array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<u8>> {
     let entry_len = header.entry_len.get() as usize;
     let len = u64::from(header.entries.get()) * entry_len as u64;
     if entry_len < size_of::<Entry>() || len > MAX_ARRAY_BYTES {
@@ -70,6 +82,11 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
     }
     let mut bytes = vec![0; len as usize];
     device.read_at(header.array_sector.get().checked_mul(sector_size)?, &mut bytes).ok()?;
+    (header.array_checksum.get() == crc32fast::hash(&bytes)).then_some(bytes)
+}
+
+fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<Partition>> {
+    let (bytes, entry_len) = (raw_array(device, header, sector_size)?, header.entry_len.get() as usize);
     let partitions = (1..).zip(bytes.chunks_exact(entry_len)).filter_map(|(number, raw)| {
         let (entry, _) = Entry::read_from_prefix(raw).ok()?;
         let sectors = entry.last.get().checked_sub(entry.first.get())?.checked_add(1)?;
@@ -81,19 +98,24 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
             number,
             start: entry.first.get().checked_mul(sector_size)?,
             size: sectors.checked_mul(sector_size)?,
-            kind: guid(entry.kind),
+            kind: format!("{:X}", Uuid::from_bytes_le(entry.kind)),
             name: String::from_utf16_lossy(&name),
             is_container: false,
         })
     });
-    let is_sound = header.array_checksum.get() == crc32fast::hash(&bytes);
-    is_sound.then(|| partitions.take(MAX_PARTITIONS).collect())
+    Some(partitions.take(MAX_PARTITIONS).collect())
 }
 
-/// The first three groups are stored little-endian.
-fn guid(bytes: [u8; 16]) -> String {
-    const GROUPS: [&[usize]; 5] =
-        [&[3, 2, 1, 0], &[5, 4], &[7, 6], &[8, 9], &[10, 11, 12, 13, 14, 15]];
-    let hex = |group: &[usize]| group.iter().map(|at| format!("{:02X}", bytes[*at])).collect();
-    GROUPS.map::<_, String>(hex).join("-")
+/// The sectors that hold the table or are set aside for it, as far as its headers tell.
+pub fn footprint(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Vec<Sectors> {
+    let mut taken = Vec::new();
+    for header in headers(device, sector_size, protected) {
+        let bytes = u64::from(header.entries.get()) * u64::from(header.entry_len.get());
+        let (own, array) = (header.own_sector.get(), header.array_sector.get());
+        taken.push(own..own + 1);
+        taken.push(array..array.saturating_add(bytes.div_ceil(sector_size)));
+        let backup = own.max(header.other_sector.get());
+        taken.push(header.last_usable.get().saturating_add(1)..backup.saturating_add(1));
+    }
+    taken
 }

@@ -1,0 +1,130 @@
+//! A table that can be changed. What is not changed is written back as it was read: ids, names,
+//! attributes, boot code, and fields that we do not know.
+
+use std::{fmt, io};
+
+use super::gpt::Gpt;
+use super::mbr::Mbr;
+use super::{Scheme, Sectors, Table};
+use crate::device::Device;
+use crate::error::{Error, Result};
+use crate::text::human_size;
+
+/// What a partition cannot grow into.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    Partition(u32),
+    EndOfDisk,
+    /// A part of the table, such as a backup GPT that is not at the end of the disk.
+    Table,
+    /// A partition that only the hybrid MBR lists.
+    Hybrid,
+    /// An MBR counts sectors in 32 bits.
+    Addressing,
+}
+
+impl fmt::Display for Obstacle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Partition(number) => write!(f, "partition {number}"),
+            Self::EndOfDisk => f.write_str("the end of the disk"),
+            Self::Table => f.write_str("a part of the partition table"),
+            Self::Hybrid => f.write_str("a partition of the hybrid MBR"),
+            Self::Addressing => f.write_str("the most that an MBR can describe"),
+        }
+    }
+}
+
+/// How far a partition can grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Limit {
+    /// The largest size in bytes. If something overlaps the partition, that is its present size.
+    pub size: u64,
+    pub obstacle: Obstacle,
+}
+
+/// What differs between the schemes. The [`Model`] checks the arguments.
+pub(super) trait Editable {
+    /// `None` also for an extended partition.
+    fn span(&self, number: u32) -> Option<Sectors>;
+
+    /// All that a partition must keep clear of, the plainest reason first.
+    fn obstacles(&self, number: u32) -> Vec<(Sectors, Obstacle)>;
+
+    fn set_partition_end(&mut self, number: u32, end: u64);
+
+    fn least_disk_sectors(&self) -> u64;
+
+    fn set_disk_sectors(&mut self, sectors: u64);
+
+    fn write(&mut self, device: &dyn Device) -> io::Result<()>;
+}
+
+/// Changes stay in memory until [`Model::write`].
+pub struct Model {
+    sector_size: u64,
+    table: Box<dyn Editable>,
+}
+
+impl Model {
+    /// `table` is a reading of `device`.
+    pub fn load(device: &dyn Device, table: &Table) -> Result<Self> {
+        let sector_size = table.sector_size;
+        let loaded: Option<Box<dyn Editable>> = match table.scheme {
+            Scheme::Mbr => Mbr::load(device, sector_size).map(|mbr| Box::new(mbr) as _),
+            Scheme::Gpt => Gpt::load(device, sector_size).map(|gpt| Box::new(gpt) as _),
+        };
+        let damaged = || Error::Invalid("the start of the partition table is damaged: mend it with gdisk or fdisk".into());
+        Ok(Self { sector_size, table: loaded.ok_or_else(damaged)? })
+    }
+
+    fn span(&self, number: u32) -> Result<Sectors> {
+        let missing = || Error::Invalid(format!("there is no partition {number} that holds data"));
+        self.table.span(number).ok_or_else(missing)
+    }
+
+    /// A logical partition takes its extended one along, so that is no obstacle.
+    pub fn limit(&self, number: u32) -> Result<Limit> {
+        let own = self.span(number)?;
+        let ahead = self.table.obstacles(number).into_iter().filter(|(span, _)| span.end > own.end);
+        let nearest = ahead.map(|(span, obstacle)| (span.start.max(own.end), obstacle)).min_by_key(|(at, _)| *at);
+        let (end, obstacle) = nearest.unwrap_or((own.end, Obstacle::EndOfDisk));
+        Ok(Limit { size: (end - own.start).saturating_mul(self.sector_size), obstacle })
+    }
+
+    /// Moves the end of a partition. `size` is in bytes, and is rounded up to whole sectors.
+    pub fn resize(&mut self, number: u32, size: u64) -> Result<()> {
+        let (start, limit) = (self.span(number)?.start, self.limit(number)?);
+        if size > limit.size {
+            return Err(Error::Invalid(format!(
+                "partition {number} cannot grow beyond {}, where it meets {}",
+                human_size(limit.size),
+                limit.obstacle
+            )));
+        }
+        self.table.set_partition_end(number, start + size.div_ceil(self.sector_size).max(1));
+        Ok(())
+    }
+
+    /// The size in bytes of the smallest disk that holds the partitions and the table.
+    pub fn least_disk_size(&self) -> u64 {
+        self.table.least_disk_sectors().saturating_mul(self.sector_size)
+    }
+
+    /// Fits the table to a disk of `size` bytes, which moves a backup GPT to its end. Make the
+    /// device larger before [`Model::write`], and smaller after it.
+    pub fn set_disk_size(&mut self, size: u64) -> Result<()> {
+        let least = self.least_disk_size();
+        if size < least || least == u64::MAX {
+            let (size, least) = (human_size(size), human_size(least));
+            return Err(Error::Invalid(format!("the partitions need a disk of {least}, not {size}")));
+        }
+        self.table.set_disk_sectors(size / self.sector_size);
+        Ok(())
+    }
+
+    /// Stores the changes durably. A cut at any point leaves the old table or the new one.
+    pub fn write(&mut self, device: &dyn Device) -> Result<()> {
+        self.table.write(device).map_err(|error| Error::io("cannot write the partition table", error))
+    }
+}
