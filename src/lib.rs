@@ -23,6 +23,7 @@ mod fs;
 mod fuse;
 mod image;
 mod ops;
+mod parse;
 mod partition;
 #[cfg(any(test, fuzzing))]
 mod simulation;

@@ -9,6 +9,7 @@ pub mod layout_map;
 pub mod mkfs;
 mod remove;
 mod resolve;
+mod scratch;
 mod walk;
 
 pub use job::Job;

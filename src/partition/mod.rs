@@ -5,9 +5,9 @@ mod gpt;
 #[allow(dead_code)]
 mod mbr;
 #[allow(dead_code)]
-pub mod new;
-#[allow(dead_code)]
 mod model;
+#[allow(dead_code)]
+pub mod new;
 #[cfg(test)]
 mod tests;
 

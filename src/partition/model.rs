@@ -74,7 +74,11 @@ impl Model {
             Scheme::Mbr => Mbr::load(device, sector_size).map(|mbr| Box::new(mbr) as _),
             Scheme::Gpt => Gpt::load(device, sector_size).map(|gpt| Box::new(gpt) as _),
         };
-        let damaged = || Error::Invalid("the start of the partition table is damaged: mend it with gdisk or fdisk".into());
+        let damaged = || {
+            Error::Invalid(
+                "the start of the partition table is damaged: mend it with gdisk or fdisk".into(),
+            )
+        };
         Ok(Self { sector_size, table: loaded.ok_or_else(damaged)? })
     }
 
@@ -87,7 +91,9 @@ impl Model {
     pub fn limit(&self, number: u32) -> Result<Limit> {
         let own = self.span(number)?;
         let ahead = self.table.obstacles(number).into_iter().filter(|(span, _)| span.end > own.end);
-        let nearest = ahead.map(|(span, obstacle)| (span.start.max(own.end), obstacle)).min_by_key(|(at, _)| *at);
+        let nearest = ahead
+            .map(|(span, obstacle)| (span.start.max(own.end), obstacle))
+            .min_by_key(|(at, _)| *at);
         let (end, obstacle) = nearest.unwrap_or((own.end, Obstacle::EndOfDisk));
         Ok(Limit { size: (end - own.start).saturating_mul(self.sector_size), obstacle })
     }
@@ -117,7 +123,9 @@ impl Model {
         let least = self.least_disk_size();
         if size < least || least == u64::MAX {
             let (size, least) = (human_size(size), human_size(least));
-            return Err(Error::Invalid(format!("the partitions need a disk of {least}, not {size}")));
+            return Err(Error::Invalid(format!(
+                "the partitions need a disk of {least}, not {size}"
+            )));
         }
         self.table.set_disk_sectors(size / self.sector_size);
         Ok(())
@@ -125,6 +133,8 @@ impl Model {
 
     /// Stores the changes durably. A cut at any point leaves the old table or the new one.
     pub fn write(&mut self, device: &dyn Device) -> Result<()> {
-        self.table.write(device).map_err(|error| Error::io("cannot write the partition table", error))
+        self.table
+            .write(device)
+            .map_err(|error| Error::io("cannot write the partition table", error))
     }
 }

@@ -42,7 +42,8 @@ impl Type {
 
     /// `None` for the bytes that mark an entry as empty, extended or protective.
     pub fn from_byte(byte: u8) -> Option<Self> {
-        (byte != 0 && byte != mbr::PROTECTIVE && !mbr::is_extended(byte)).then_some(Self(Some(byte), None))
+        (byte != 0 && byte != mbr::PROTECTIVE && !mbr::is_extended(byte))
+            .then_some(Self(Some(byte), None))
     }
 
     /// `None` for the GUID that marks an entry as empty.
@@ -71,7 +72,9 @@ impl Scheme {
     pub fn margins(self, sector_size: u64) -> (u64, u64) {
         match self {
             Self::Mbr => (sector_size, 0),
-            Self::Gpt => (sector_size + gpt::table_bytes(sector_size), gpt::table_bytes(sector_size)),
+            Self::Gpt => {
+                (sector_size + gpt::table_bytes(sector_size), gpt::table_bytes(sector_size))
+            }
         }
     }
 

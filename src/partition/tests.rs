@@ -8,7 +8,8 @@ use crate::device::Device;
 use crate::device::testing::{Event, Memory, Recorder};
 
 const MIB: u64 = 1 << 20;
-const LOGICAL: &str = "printf 'label-id: 0x1234abcd\\n,1M,c,*\\n,10M,5\\nd5:size=1M\\nd6:size=1M\\n' | sfdisk -q d";
+const LOGICAL: &str =
+    "printf 'label-id: 0x1234abcd\\n,1M,c,*\\n,10M,5\\nd5:size=1M\\nd6:size=1M\\n' | sfdisk -q d";
 const GPT: &str = "sgdisk -j 64 -n 1:2048:+1M -c 1:boot -A 1:set:60 -n 3:8192:+2M -c 3:røøt d";
 
 /// Runs a script on a file `d` that holds `disk`.
@@ -57,12 +58,21 @@ fn a_logical_partition_takes_its_container_along() {
     assert_eq!(limit(5), Limit { size: MIB, obstacle: Obstacle::Partition(6) });
     assert_eq!(limit(6), Limit { size: 11 * MIB, obstacle: Obstacle::EndOfDisk });
     assert!(model(&disk).resize(5, MIB + 1).is_err() && model(&disk).limit(2).is_err());
-    let theirs = after(&disk, "echo ,14M | sfdisk -q -N2 d; echo ,11M | sfdisk -q -N6 d; sfdisk -d d >dump; mv dump d");
+    let theirs = after(
+        &disk,
+        "echo ,14M | sfdisk -q -N2 d; echo ,11M | sfdisk -q -N6 d; sfdisk -d d >dump; mv dump d",
+    );
     resize(&disk, 6, 11 * MIB);
-    assert_eq!(after(&disk, "sfdisk -V d; sfdisk -d d >dump; mv dump d").to_bytes(), theirs.to_bytes());
+    assert_eq!(
+        after(&disk, "sfdisk -V d; sfdisk -d d >dump; mv dump d").to_bytes(),
+        theirs.to_bytes()
+    );
     resize(&disk, 6, 2 * MIB);
     assert_eq!(sizes(&disk), [(1, 1), (2, 5), (5, 1), (6, 2)]);
-    assert_eq!((model(&disk).least_disk_size(), &disk.to_bytes()[..440]), (7 * MIB, &[0xfa; 440][..]));
+    assert_eq!(
+        (model(&disk).least_disk_size(), &disk.to_bytes()[..440]),
+        (7 * MIB, &[0xfa; 440][..])
+    );
 }
 
 #[test]
@@ -86,7 +96,9 @@ fn a_gpt_that_grows_and_shrinks_again_is_as_it_was() {
 #[test]
 fn a_cut_at_any_point_leaves_the_old_table_or_the_new() {
     let (mut rng, gpt) = (fastrand::Rng::with_seed(1), disk(GPT));
-    for (start, number, disk_size) in [(&disk(LOGICAL), 6, 24 * MIB), (&gpt, 3, 24 * MIB), (&gpt, 3, 16 * MIB + 4096)] {
+    for (start, number, disk_size) in
+        [(&disk(LOGICAL), 6, 24 * MIB), (&gpt, 3, 24 * MIB), (&gpt, 3, 16 * MIB + 4096)]
+    {
         let durable = grown(start, disk_size);
         let recorder = Recorder::new(Arc::new(durable.copy()));
         resize(&recorder, number, 10 * MIB);

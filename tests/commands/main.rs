@@ -34,9 +34,11 @@ mod desktop;
 mod hostile;
 mod library;
 mod mkfs;
+mod mkfs_bounds;
 mod opening;
 mod partitions;
 mod posix;
+mod put;
 
 use common::{Scratch, noise};
 

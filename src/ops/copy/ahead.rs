@@ -9,7 +9,8 @@ use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
 use std::thread::{Builder, Scope};
 
 use super::cursor::Cursor;
-use super::source::{Item, open_file};
+use super::scan::open_file;
+use super::source::{Item, Source};
 use crate::fs::Kind;
 
 const SMALL: u64 = 128 << 10;
@@ -34,9 +35,11 @@ fn is_worth_it(item: &Item) -> bool {
 
 impl ReadAhead {
     /// The thread ends when this is dropped. If it cannot start, nothing is read ahead.
-    pub fn start<'scope>(scope: &'scope Scope<'scope, '_>, items: &'scope [Item]) -> Self {
+    pub fn start<'scope>(scope: &'scope Scope<'scope, '_>, source: &'scope Source) -> Self {
         let (sender, coming) = sync_channel(BATCHES_AHEAD);
-        let _ = Builder::new().spawn_scoped(scope, move || read_all(items, &sender));
+        if source.origin.store().is_none() {
+            let _ = Builder::new().spawn_scoped(scope, move || read_all(&source.items, &sender));
+        }
         Self { coming, batch: Batch::default() }
     }
 

@@ -6,6 +6,7 @@ use std::os::unix::fs::FileExt;
 use rustix::fs::{SeekFrom, seek};
 
 use super::CHUNK;
+use super::source::Piece;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{FileOffset, Kind, Seek};
 use crate::ops::Node;
@@ -54,6 +55,26 @@ pub fn read_host(
         })?;
         give(at, chunk, holes, &mut take)?;
         at += chunk.len() as u64;
+    }
+    Ok(())
+}
+
+/// Gives `take` the data of a file whose `pieces` are in `store`. `buffer` holds a [`CHUNK`].
+pub fn read_stored(
+    store: &File,
+    pieces: &[Piece],
+    holes: Holes,
+    buffer: &mut [u8],
+    mut take: impl FnMut(FileOffset, &[u8]) -> Result<()>,
+) -> Result<()> {
+    for piece in pieces {
+        for done in (0..piece.len).step_by(CHUNK) {
+            let chunk = &mut buffer[..(piece.len - done).min(CHUNK as u64) as usize];
+            store
+                .read_exact_at(chunk, piece.stored_at + done)
+                .map_err(|error| Error::io("cannot read its data", error))?;
+            give(piece.at + done, chunk, holes, &mut take)?;
+        }
     }
     Ok(())
 }

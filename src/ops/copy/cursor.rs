@@ -3,8 +3,10 @@
 use std::collections::VecDeque;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 
-use rustix::fs::{CWD, Mode, OFlags, Stat, fstat, openat};
+use nix::sys::stat::FileStat;
+use rustix::fs::{CWD, Mode, OFlags, openat};
 
+use super::host::fstat;
 use crate::error::{Error, Result};
 
 /// Ancestors beyond this many are closed, and found again through `..`.
@@ -15,7 +17,7 @@ const OPEN_ANCESTORS: usize = 32;
 pub struct Identity(u64, u64);
 
 impl Identity {
-    pub fn of(stat: &Stat) -> Self {
+    pub fn of(stat: &FileStat) -> Self {
         Self(stat.st_dev, stat.st_ino)
     }
 

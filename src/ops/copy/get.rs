@@ -3,28 +3,28 @@
 //! The image is not trusted. Below the destination that the user named, nothing is opened
 //! through a symlink, and a file that is there already is replaced, never written through.
 
+use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Write;
-use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use rustc_hash::FxHashMap;
-use rustix::fs::{self as host, AtFlags, CWD, FileType, Gid, Mode, OFlags, Uid, XattrFlags};
+use rustix::fs::{self as sys, AtFlags, CWD, FileType, Mode, OFlags};
 
 use super::content::{read_volume, stream};
 use super::cursor::{Cursor, Identity, open_dir};
+use super::host::{self, Handle};
 use super::{CHUNK, NODE_WORK, own_name};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Kind, NodeId, Stores, Timestamp};
-use crate::ops::Job;
 use crate::ops::resolve::{Follow, Node, resolve};
 use crate::ops::walk::{Step, Walk};
+use crate::ops::{Job, scratch};
 use crate::text::printable;
-
-const NOFOLLOW: AtFlags = AtFlags::SYMLINK_NOFOLLOW;
 
 /// Copies `path` to `dest`, or into it if that is a directory. `image` is never replaced.
 pub fn get(driver: &Driver, path: &[u8], dest: &Path, image: &File, job: &Job<'_>) -> Result<()> {
@@ -45,7 +45,7 @@ pub fn get(driver: &Driver, path: &[u8], dest: &Path, image: &File, job: &Job<'_
         cursor: Cursor::default(),
         made: Vec::new(),
         linked: FxHashMap::default(),
-        disowned: 0,
+        disowned: Cell::new(0),
         buffer: vec![0; CHUNK],
         base,
     };
@@ -59,7 +59,11 @@ fn pour(file: &Node<'_>, dest: &Path, image: Identity) -> Result<()> {
     if Identity::of_open(&sink)? == image {
         return Err(Error::Invalid("this is the image itself".into()));
     }
-    stream(file, |bytes| sink.write_all(bytes).map(|()| true).map_err(cannot_write))
+    stream(file, |bytes| sink.write_all(bytes).map(|()| true).map_err(cannot_write))?;
+    if sink.metadata().is_ok_and(|found| found.file_type().is_block_device()) {
+        sink.sync_data().map_err(cannot_write)?;
+    }
+    host::close(sink).map_err(cannot_write)
 }
 
 fn cannot_write(error: std::io::Error) -> Error {
@@ -79,7 +83,7 @@ fn destination(top: &Node<'_>, path: &[u8], dest: &Path) -> Result<(OwnedFd, Vec
     }
     let followed = fs::canonicalize(dest).ok().filter(|_| top.kind == Kind::File);
     let dest = followed.as_deref().unwrap_or(dest);
-    let parent = dest.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."));
+    let parent = scratch::folder_of(dest);
     Ok((open(parent)?, dest.file_name().ok_or(missing)?.as_bytes().to_vec()))
 }
 
@@ -109,7 +113,7 @@ struct Getter<'a> {
     /// The way from `base` to the first copy of a file that has several names.
     linked: FxHashMap<NodeId, Vec<Vec<u8>>>,
     /// How many nodes could not be given their owner.
-    disowned: u64,
+    disowned: Cell<u64>,
     buffer: Vec<u8>,
 }
 
@@ -123,7 +127,7 @@ impl<'a> Getter<'a> {
                 Ok(Step::Leave { dir, .. }) => {
                     let left = self.cursor.ascend()?;
                     match self.made.pop() {
-                        Some(true) => self.finish(left.as_fd(), &dir),
+                        Some(true) => self.finish(Handle::Open(left.as_fd()), &dir),
                         _ => Ok(()),
                     }
                 }
@@ -131,10 +135,10 @@ impl<'a> Getter<'a> {
             };
             done.or_else(|error| self.job.fail(error.about(self.walk.path())))?;
         }
-        if self.disowned > 0 {
+        if self.disowned.get() > 0 {
             self.job.notice(&format!(
                 "{} of the copies belong to you and are not setuid or setgid: only root can keep other owners",
-                self.disowned
+                self.disowned.get()
             ));
         }
         Ok(())
@@ -148,7 +152,7 @@ impl<'a> Getter<'a> {
         if node.is_dir() {
             return self.enter(name, node);
         }
-        let old = match host::statat(self.cursor.fd(), &*name, NOFOLLOW) {
+        let old = match host::lstat(self.cursor.fd(), &name) {
             Err(Errno::NOENT) => return self.make(&name, &name, &node),
             found => found?,
         };
@@ -158,11 +162,11 @@ impl<'a> Getter<'a> {
             return Err(Error::Invalid("a file cannot replace the directory of that name".into()));
         }
         let temporary = format!(".platterfs-{}", std::process::id()).into_bytes();
-        let replaced = self.make(&temporary, &name, &node).and_then(|()| {
-            Ok(host::renameat(self.cursor.fd(), &*temporary, self.cursor.fd(), &*name)?)
-        });
+        let replaced = self
+            .make(&temporary, &name, &node)
+            .and_then(|()| Ok(host::rename(self.cursor.fd(), &temporary, &name)?));
         if replaced.as_ref().is_err_and(|error| !error.is(Errno::EXIST)) {
-            let _ = host::unlinkat(self.cursor.fd(), &*temporary, AtFlags::empty());
+            let _ = host::unlink(self.cursor.fd(), &temporary);
         }
         replaced
     }
@@ -180,7 +184,7 @@ impl<'a> Getter<'a> {
 
     fn enter(&mut self, name: Vec<u8>, dir: Node<'a>) -> Result<()> {
         self.walk.admit(&dir)?;
-        let made = match host::mkdirat(self.cursor.fd(), &*name, self.first_mode(&dir)) {
+        let made = match sys::mkdirat(self.cursor.fd(), &*name, self.first_mode(&dir)) {
             Err(Errno::EXIST) => false,
             made => made.map(|()| true)?,
         };
@@ -209,18 +213,25 @@ impl<'a> Getter<'a> {
         let (dir, mode) = (self.cursor.fd(), self.first_mode(node));
         if node.kind == Kind::File {
             let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-            let file = File::from(host::openat(dir, name, flags, mode)?);
+            let file = File::from(sys::openat(dir, name, flags, mode)?);
             self.write(&file, node)?;
-            self.finish(file.as_fd(), node)?;
+            // A host that delays its writes reports a failure to the next call that flushes them,
+            // which must not be one whose failure is only a notice.
+            let is_replacement = name != final_name;
+            let flushed = if is_replacement {
+                file.sync_data()
+            } else {
+                file.try_clone().and_then(host::close)
+            };
+            flushed.map_err(cannot_write)?;
+            self.finish(Handle::Open(file.as_fd()), node)?;
+            host::close(file).map_err(cannot_write)?;
         } else {
             match node.kind {
-                Kind::Symlink => host::symlinkat(node.link_target()?, dir, name)?,
-                kind => {
-                    let kind = FileType::from_raw_mode(kind.mode_bits());
-                    host::mknodat(dir, name, kind, mode, node.rdev.into())?;
-                }
+                Kind::Symlink => sys::symlinkat(node.link_target()?, dir, name)?,
+                kind => host::mknod(dir, name, kind, mode.bits(), node.rdev)?,
             }
-            self.finish_unopened(name, node)?;
+            self.finish(Handle::Named { dir, name, path: &self.cursor.path_to(name) }, node)?;
         }
         if node.links > 1 {
             let way = self.walk.ancestors().chain([final_name]).map(Vec::from).collect();
@@ -235,7 +246,7 @@ impl<'a> Getter<'a> {
         for step in dirs {
             dir = open_dir(&dir, step, OFlags::PATH | OFlags::NOFOLLOW)?;
         }
-        Ok(host::linkat(&dir, &**first, self.cursor.fd(), name, AtFlags::empty())?)
+        Ok(sys::linkat(&dir, &**first, self.cursor.fd(), name, AtFlags::empty())?)
     }
 
     fn write(&mut self, file: &File, node: &Node<'_>) -> Result<()> {
@@ -250,45 +261,26 @@ impl<'a> Getter<'a> {
     }
 
     /// The owner comes first, since a change of owner clears capabilities and the setuid bit.
-    fn finish(&mut self, copy: BorrowedFd<'_>, node: &Node<'_>) -> Result<()> {
+    fn finish(&self, copy: Handle<'_>, node: &Node<'_>) -> Result<()> {
         if self.has_owners {
-            let (uid, gid) = owner(node);
-            let mode = self.last_mode(host::fchown(copy, uid, gid).is_ok(), node);
-            self.xattrs(node, |key, value| host::fsetxattr(copy, key, value, XattrFlags::empty()))?;
-            self.warn("its mode", host::fchmod(copy, mode));
+            let is_owned = copy.chown(node.uid, node.gid).is_ok();
+            self.disowned.set(self.disowned.get() + u64::from(!is_owned));
+            for key in node.driver().view(|fs| fs.list_xattrs(node.id))? {
+                let value = node.driver().view(|fs| fs.get_xattr(node.id, &key))?;
+                self.warn(&format!("attribute {}", printable(&key)), copy.set_xattr(&key, &value));
+            }
+            if node.kind != Kind::Symlink {
+                let allowed = if is_owned { 0o7777 } else { 0o1777 };
+                self.warn("its mode", copy.chmod(u32::from(node.permissions) & allowed));
+            }
         }
-        self.warn("its times", host::futimens(copy, &times(node)));
-        Ok(())
-    }
-
-    /// For a symlink or special file, which we have just made.
-    fn finish_unopened(&mut self, name: &[u8], node: &Node<'_>) -> Result<()> {
-        let (uid, gid) = owner(node);
-        let is_owned = host::chownat(self.cursor.fd(), name, uid, gid, NOFOLLOW).is_ok();
-        let mode = self.last_mode(is_owned, node);
-        let (dir, path) = (self.cursor.fd(), self.cursor.path_to(name));
-        self.xattrs(node, |key, value| host::lsetxattr(&*path, key, value, XattrFlags::empty()))?;
-        if node.kind != Kind::Symlink {
-            self.warn("its mode", host::chmodat(dir, name, mode, AtFlags::empty()));
-        }
-        self.warn("its times", host::utimensat(dir, name, &times(node), NOFOLLOW));
-        Ok(())
-    }
-
-    fn last_mode(&mut self, is_owned: bool, node: &Node<'_>) -> Mode {
-        self.disowned += u64::from(!is_owned);
-        Mode::from_raw_mode(u32::from(node.permissions) & if is_owned { 0o7777 } else { 0o1777 })
-    }
-
-    fn xattrs(
-        &self,
-        node: &Node<'_>,
-        set: impl Fn(&[u8], &[u8]) -> Result<(), Errno>,
-    ) -> Result<()> {
-        for key in node.driver().view(|fs| fs.list_xattrs(node.id))? {
-            let value = node.driver().view(|fs| fs.get_xattr(node.id, &key))?;
-            self.warn(&format!("attribute {}", printable(&key)), set(&key, &value));
-        }
+        let timed = match copy {
+            Handle::Open(file) => sys::futimens(file, &times(node)),
+            Handle::Named { dir, name, .. } => {
+                sys::utimensat(dir, name, &times(node), AtFlags::SYMLINK_NOFOLLOW)
+            }
+        };
+        self.warn("its times", timed);
         Ok(())
     }
 
@@ -300,12 +292,7 @@ impl<'a> Getter<'a> {
     }
 }
 
-fn owner(node: &Node<'_>) -> (Option<Uid>, Option<Gid>) {
-    let real = |id: u32| Some(id).filter(|id| *id != u32::MAX);
-    (real(node.uid).map(Uid::from_raw), real(node.gid).map(Gid::from_raw))
-}
-
-fn times(node: &Node<'_>) -> host::Timestamps {
-    let spec = |time: Timestamp| host::Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
-    host::Timestamps { last_access: spec(node.atime), last_modification: spec(node.mtime) }
+fn times(node: &Node<'_>) -> sys::Timestamps {
+    let spec = |time: Timestamp| sys::Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
+    sys::Timestamps { last_access: spec(node.atime), last_modification: spec(node.mtime) }
 }

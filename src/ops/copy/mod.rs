@@ -7,14 +7,23 @@ mod ahead;
 mod content;
 mod cursor;
 mod get;
+pub mod host;
 mod limits;
+mod overrides;
 mod put;
+mod putter;
+mod scan;
 mod source;
+mod spool;
 
 pub use content::stream;
 pub use get::get;
-pub use put::{Fill, fill, put};
-pub use source::{Scan, Source};
+pub use overrides::Overrides;
+pub use put::{check_destination, put};
+pub use putter::{Fill, fill};
+pub use scan::Scan;
+pub use source::Source;
+pub use spool::{is_stream, open_input};
 
 use crate::fs::Options;
 

@@ -1,32 +1,49 @@
-//! A tree of the host, listed before it is copied: to put it in order, and to know its measure.
+//! What is to be copied into a volume, listed first: to put it in order, and to know its measure.
 
 use std::fs::File;
-use std::os::unix::ffi::OsStrExt;
+use std::io::Read;
 use std::path::Path;
 
-use rustc_hash::{FxHashMap, FxHashSet};
-use rustix::fs::{AtFlags, Dir, Mode, OFlags, lgetxattr, llistxattr, openat, readlinkat, statat};
+use rustc_hash::FxHashSet;
 
-use super::content::{Holes, read_host};
-use super::cursor::{Cursor, Identity};
-use super::{CHUNK, NODE_WORK};
-use crate::error::{Errno, Error, Result};
-use crate::fs::{Content, Kind, Stores, Timestamp};
+use super::spool::{Input, Spool};
+use super::{NODE_WORK, host};
+use crate::error::{Errno, Result};
+use crate::fs::{Clock, Content, FileOffset, Kind, Timestamp};
 use crate::ops::Job;
-use crate::ops::walk::push_name;
-use crate::text::printable;
 
-/// What to take note of.
-#[derive(Clone, Copy)]
-pub struct Scan<'a> {
-    /// What the destination can hold.
-    pub stores: Stores,
-    /// No time is later than this, and nothing depends on how the host stores the tree.
-    pub epoch: Option<Timestamp>,
-    /// The image that is being written, which is left out.
-    pub image: Option<&'a File>,
+/// A stretch of a file's data, and where it lies in the file of its [`Origin`].
+#[derive(Clone, Copy, Debug)]
+pub struct Piece {
+    pub at: FileOffset,
+    pub stored_at: u64,
+    pub len: u64,
 }
 
+/// Where the data of the files is.
+pub enum Origin {
+    /// In the files of the host that the items name.
+    Host,
+    /// In a copy of a stream, which is the only item.
+    Stream(File),
+}
+
+impl Origin {
+    pub fn store(&self) -> Option<&File> {
+        match self {
+            Self::Host => None,
+            Self::Stream(file) => Some(file),
+        }
+    }
+}
+
+/// Sorts the names of a directory. One like LONGNA~1.TXT goes first, before a format can hand it
+/// out as another's alias.
+pub fn copy_order(name: &[u8]) -> (bool, &[u8]) {
+    (name.len() > 12 || !name.contains(&b'~'), name)
+}
+
+#[derive(Clone)]
 pub struct Item {
     /// For the top, its whole path.
     pub name: Vec<u8>,
@@ -44,11 +61,34 @@ pub struct Item {
     pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
     /// The same for all names of a file that has several.
     pub link_group: Option<usize>,
+    /// The data, unless it is in a file of the host.
+    pub pieces: Vec<Piece>,
     /// The index after the last item beneath this one.
     pub end: usize,
 }
 
 impl Item {
+    /// Nameless, empty and root's.
+    pub fn new(kind: Kind, permissions: u16, time: Timestamp) -> Self {
+        Self {
+            name: Vec::new(),
+            kind,
+            permissions,
+            uid: 0,
+            gid: 0,
+            size: 0,
+            data: 0,
+            rdev: 0,
+            atime: time,
+            mtime: time,
+            target: Vec::new(),
+            xattrs: Vec::new(),
+            link_group: None,
+            pieces: Vec::new(),
+            end: 0,
+        }
+    }
+
     /// About how many bytes of it must share one cluster, headers included.
     fn indivisible(&self) -> u64 {
         const HEADER: usize = 24;
@@ -60,61 +100,42 @@ impl Item {
 pub struct Source {
     /// Each directory is followed by what it holds.
     pub(super) items: Vec<Item>,
+    pub(super) origin: Origin,
     pub(super) is_reproducible: bool,
 }
 
-struct Scanner<'a> {
-    scan: Scan<'a>,
-    image: Option<Identity>,
-    cursor: Cursor,
-    path: Vec<u8>,
-    link_groups: FxHashMap<Identity, usize>,
-    buffer: Vec<u8>,
-}
-
 impl Source {
-    /// A symlink at `top` is followed only if a slash comes after it.
-    pub fn scan(top: &Path, scan: Scan<'_>, job: &Job<'_>) -> Result<Self> {
-        let top = top.as_os_str().as_bytes();
-        let mut scanner = Scanner {
-            scan,
-            image: scan.image.map(Identity::of_open).transpose()?,
-            cursor: Cursor::default(),
-            path: top.to_vec(),
-            link_groups: FxHashMap::default(),
-            buffer: vec![0; CHUNK],
-        };
-        let itself = || Error::Invalid("this is the image itself".into());
-        let first = scanner.visit(top.to_vec()).and_then(|found| found.ok_or_else(itself));
-        let mut found = Some(first.map_err(|error| error.about(printable(top)))?);
-        let (mut items, mut frames) = (Vec::new(), Vec::new());
-        loop {
-            job.proceed()?;
-            if let Some((item, names)) = found.take() {
-                if item.kind == Kind::Directory {
-                    frames.push((items.len(), names.into_iter(), scanner.path.len()));
-                }
-                items.push(Item { end: items.len() + 1, ..item });
-            }
-            let Some((index, names, path_len)) = frames.last_mut() else { break };
-            scanner.path.truncate(*path_len);
-            let Some(name) = names.next() else {
-                items[*index].end = items.len();
-                scanner.cursor.ascend()?;
-                frames.pop();
-                continue;
-            };
-            push_name(&mut scanner.path, &name);
-            match scanner.visit(name) {
-                Ok(None) => job.notice(&format!(
-                    "{}: left out, as it is the image itself",
-                    printable(&scanner.path)
-                )),
-                Ok(entry) => found = entry,
-                Err(error) => job.fail(error.about(printable(&scanner.path)))?,
-            }
+    /// All that `input` gives, as a file made now by the caller. ENOSPC if that is over `limit`.
+    pub fn stream(
+        name: &[u8],
+        input: &File,
+        limit: u64,
+        image: &Path,
+        job: &Job<'_>,
+    ) -> Result<Self> {
+        let mut spool = Spool::new(image)?;
+        let size = spool.append(Input { file: input, job }.take(limit.saturating_add(1)))?;
+        if size > limit {
+            return Err(Errno::NOSPC.into());
         }
-        Ok(Self { items, is_reproducible: scan.epoch.is_some() })
+        let (uid, gid) = host::caller();
+        let item = Item {
+            name: name.to_vec(),
+            uid,
+            gid,
+            size,
+            data: size,
+            pieces: vec![Piece { at: 0, stored_at: 0, len: size }],
+            end: 1,
+            ..Item::new(Kind::File, 0o666 & !host::umask(), Clock::System.now())
+        };
+        let origin = Origin::Stream(spool.finish()?);
+        Ok(Self { items: vec![item], origin, is_reproducible: false })
+    }
+
+    /// Gives everything one owner.
+    pub fn set_owner(&mut self, (uid, gid): (u32, u32)) {
+        self.items.iter_mut().for_each(|item| (item.uid, item.gid) = (uid, gid));
     }
 
     pub(super) fn work(&self) -> u64 {
@@ -154,126 +175,5 @@ impl Source {
                 digest(&number.to_le_bytes());
             }
         }
-    }
-}
-
-/// Opens a file that was listed, and does not hang if it has become a FIFO since.
-pub fn open_file(cursor: &Cursor, name: &[u8]) -> Result<File> {
-    let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-    let file = match openat(cursor.fd(), name, flags | OFlags::NONBLOCK, Mode::empty()) {
-        // It is a mounted image, whose daemon is asked to flush.
-        Err(Errno::AGAIN) => openat(cursor.fd(), name, flags, Mode::empty()),
-        opened => opened,
-    };
-    Ok(file?.into())
-}
-
-type Names = Vec<Vec<u8>>;
-
-impl Scanner<'_> {
-    /// Describes an entry, and if it is a directory enters and lists it. The image gives `None`.
-    fn visit(&mut self, name: Vec<u8>) -> Result<Option<(Item, Names)>> {
-        let stat = statat(self.cursor.fd(), &*name, AtFlags::SYMLINK_NOFOLLOW)?;
-        if self.image == Some(Identity::of(&stat)) {
-            return Ok(None);
-        }
-        let kind = Kind::from_mode(stat.st_mode).ok_or(Errno::INVAL)?;
-        let mut mtime = Timestamp { secs: stat.st_mtime, nanos: stat.st_mtime_nsec as u32 };
-        let mut atime = Timestamp { secs: stat.st_atime, nanos: stat.st_atime_nsec as u32 };
-        if let Some(epoch) = self.scan.epoch {
-            mtime = mtime.min(epoch);
-            // Reading the tree changes its access times.
-            atime = mtime;
-        }
-        let target = match kind {
-            Kind::Symlink => readlinkat(self.cursor.fd(), &*name, Vec::new())?.into_bytes(),
-            _ => Vec::new(),
-        };
-        let size = if kind == Kind::File { stat.st_size as u64 } else { target.len() as u64 };
-        let data = match self.scan.epoch {
-            _ if kind != Kind::File => size,
-            None => size.min(stat.st_blocks as u64 * 512),
-            Some(_) if size <= CHUNK as u64 || !self.scan.stores.contains(Stores::HOLES) => size,
-            Some(_) => self.count_data(&name, size)?,
-        };
-        let is_linked = self.scan.stores.contains(Stores::HARD_LINKS)
-            && kind != Kind::Directory
-            && stat.st_nlink > 1;
-        let next_group = self.link_groups.len();
-        let item = Item {
-            kind,
-            permissions: stat.st_mode as u16 & 0o7777,
-            uid: stat.st_uid,
-            gid: stat.st_gid,
-            size,
-            data,
-            rdev: stat.st_rdev as u32,
-            atime,
-            mtime,
-            target,
-            xattrs: if self.scan.stores.contains(Stores::XATTRS) {
-                self.xattrs(&name)?
-            } else {
-                Vec::new()
-            },
-            link_group: is_linked
-                .then(|| *self.link_groups.entry(Identity::of(&stat)).or_insert(next_group)),
-            end: 0,
-            name,
-        };
-        let names = if kind == Kind::Directory { self.enter(&item.name)? } else { Vec::new() };
-        Ok(Some((item, names)))
-    }
-
-    fn count_data(&mut self, name: &[u8], size: u64) -> Result<u64> {
-        let mut data = 0;
-        read_host(
-            &open_file(&self.cursor, name)?,
-            size,
-            Holes::Zeros,
-            &mut self.buffer,
-            |_, part| {
-                data += part.len() as u64;
-                Ok(())
-            },
-        )?;
-        Ok(data)
-    }
-
-    fn xattrs(&mut self, name: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        const LIMIT: usize = 64 << 10;
-        let is_short = self.path.len() < libc::PATH_MAX as usize;
-        let path = if is_short { self.path.clone() } else { self.cursor.path_to(name) };
-        let (list, value) = self.buffer[..2 * LIMIT].split_at_mut(LIMIT);
-        // The kernel allocates as much as it is offered, and most files have no attributes.
-        let len = match llistxattr(&*path, &mut list[..256]) {
-            Err(Errno::OPNOTSUPP) => 0,
-            Err(Errno::RANGE) => llistxattr(&*path, &mut *list)?,
-            listed => listed?,
-        };
-        let mut xattrs = Vec::new();
-        for key in list[..len].split(|byte| *byte == 0).filter(|key| !key.is_empty()) {
-            let len = lgetxattr(&*path, key, &mut *value)?;
-            xattrs.push((key.to_vec(), value[..len].to_vec()));
-        }
-        xattrs.sort();
-        Ok(xattrs)
-    }
-
-    fn enter(&mut self, name: &[u8]) -> Result<Names> {
-        self.cursor.descend(name)?;
-        let listed = Dir::read_from(self.cursor.fd()).and_then(|dir| {
-            dir.map(|entry| Ok(entry?.file_name().to_bytes().to_vec()))
-                .collect::<Result<Names, _>>()
-        });
-        let mut names = match listed {
-            Ok(names) => names,
-            Err(errno) => return self.cursor.ascend().and(Err(errno.into())),
-        };
-        names.retain(|name| !matches!(&**name, b"." | b".."));
-        // A name like LONGNA~1.TXT goes first, before FAT can hand it out as another's alias.
-        let is_plain = |name: &[u8]| name.len() > 12 || !name.contains(&b'~');
-        names.sort_unstable_by(|a, b| (is_plain(a), a).cmp(&(is_plain(b), b)));
-        Ok(names)
     }
 }

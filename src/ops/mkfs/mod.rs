@@ -3,6 +3,8 @@
 //! All that can be checked is checked before the first write. With a fixed epoch the result
 //! depends on the request and the tree alone: one thread does all the writing, in the order of the names.
 
+mod occupant;
+mod recognise;
 mod site;
 
 use std::io::{self, IoSlice};
@@ -10,8 +12,8 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::Job;
 use super::copy::{self, Fill, Scan, Source};
+use super::{Job, scratch};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Errno, Error, Result};
@@ -37,12 +39,35 @@ pub struct Request<'a> {
 /// On failure the image is as it was, or if that was found out too late, holds no volume.
 pub fn build(request: &Request<'_>, job: &Job<'_>) -> Result<Description> {
     let name = printable(request.image.as_os_str().as_bytes());
-    let about = |error: Error| error.about(&name);
-    let mut site = Site::inspect(request.image, request.settings, request.size).map_err(about)?;
+    let site = Site::inspect(request.image, request.settings, request.size);
+    build_at(site.map_err(|error| error.about(&name))?, &name, request, job)
+}
+
+/// As [`build`], on a disk that is no file of the host. `request.image` only names it.
+#[allow(dead_code)]
+pub fn on_device(
+    disk: Arc<dyn Device>,
+    request: &Request<'_>,
+    job: &Job<'_>,
+) -> Result<Description> {
+    let name = printable(request.image.as_os_str().as_bytes());
+    build_at(Site::on_device(disk, request.settings, request.size)?, &name, request, job)
+}
+
+fn build_at(
+    mut site: Site<'_>,
+    name: &str,
+    request: &Request<'_>,
+    job: &Job<'_>,
+) -> Result<Description> {
+    let about = |error: Error| error.about(name);
     if let Some(what) = site.occupant.as_ref().filter(|_| !request.force) {
         return Err(about(Error::Invalid(format!(
             "it already holds {what}: --force overwrites it"
         ))));
+    }
+    if let Some(what) = site.neighbour.as_ref().filter(|_| request.size.is_none()) {
+        job.notice(&format!("{name}: the volume ends where {what} begins"));
     }
     let source = request.from.map(|from| scan(from, request, &site, job)).transpose()?;
     let source = source.as_ref();
@@ -50,7 +75,7 @@ pub fn build(request: &Request<'_>, job: &Job<'_>) -> Result<Description> {
     let mut was_cleared = false;
     let mut attempt = |size: u64| {
         if site.occupant.is_some() && source.is_some() && !was_cleared {
-            rehearse(&recipe, size, source, job)?;
+            rehearse(request.image, &recipe, size, source, job)?;
         }
         let device = site.clear(size)?;
         was_cleared = true;
@@ -104,13 +129,14 @@ fn plan(
     site: &Site<'_>,
     source: Option<&Source>,
 ) -> Result<(Recipe, u64, bool)> {
-    let caller = (rustix::process::geteuid().as_raw(), rustix::process::getegid().as_raw());
+    let caller = copy::host::caller();
     let base = Recipe {
         label: request.label.to_owned(),
         cluster_size: request.cluster_size,
         clock: request.epoch.map_or(Clock::System, Clock::Fixed),
         owner: source.map_or(caller, Source::owner),
-        start: site.start,
+        start: site.start_on_disk,
+        sector_size: site.sector_size,
         content: source.map(Source::content).unwrap_or_default(),
         ..Recipe::new(request.formats[0])
     };
@@ -157,14 +183,31 @@ fn seed(recipe: &Recipe, size: u64, source: Option<&Source>) -> Result<[u8; 16]>
 }
 
 /// Builds the volume without its data in a temporary file, to meet any refusal before something
-/// of value is overwritten. Without room for such a file, we go ahead as we were told to.
-fn rehearse(recipe: &Recipe, size: u64, source: Option<&Source>, job: &Job<'_>) -> Result<()> {
-    let stage = tempfile::tempfile().and_then(|file| file.set_len(size).and(FileDevice::new(file)));
-    let Ok(stage) = stage else { return Ok(()) };
-    match make(Arc::new(stage), recipe, source, Fill::Space, job) {
-        Err(error) if matches!(error.cause(), Error::Io { .. }) => Ok(()),
-        outcome => outcome.map(drop),
+/// of value is overwritten.
+fn rehearse(
+    image: &Path,
+    recipe: &Recipe,
+    size: u64,
+    source: Option<&Source>,
+    job: &Job<'_>,
+) -> Result<()> {
+    let attempt = |folder: &Path| {
+        let file = scratch::file_in(folder)?;
+        let stage = file.set_len(size).and_then(|()| FileDevice::new(file));
+        let stage = stage.map_err(|error| Error::io("cannot size a temporary file", error))?;
+        make(Arc::new(stage), recipe, source, Fill::Space, job).map(drop)
+    };
+    let mut obstacle = String::new();
+    for folder in scratch::folders(image) {
+        match attempt(&folder) {
+            Err(error) if matches!(error.cause(), Error::Io { .. }) => obstacle = error.to_string(),
+            outcome => return outcome,
+        }
     }
+    Err(Error::Invalid(format!(
+        "nothing was overwritten, as the copy could not be rehearsed ({obstacle}): \
+         set TMPDIR to a folder with more room"
+    )))
 }
 
 /// `device` reads as zeros, or at least holds nothing of value.

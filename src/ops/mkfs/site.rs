@@ -2,12 +2,16 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::ops::Range;
+use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
+use super::occupant::Survey;
+use super::recognise::is_other_file;
 use crate::device::{ByteOffset, Device, Window};
 use crate::error::{Error, Result};
-use crate::image::{Access, Contents, Disk, Image, Place, Selector, Settings};
+use crate::image::{Access, Disk, Image, Selector, Settings};
 use crate::text::human_size;
 
 pub struct Site<'a> {
@@ -15,67 +19,109 @@ pub struct Site<'a> {
     settings: &'a Settings,
     /// `None` until the file exists.
     pub image: Option<Image>,
-    pub start: ByteOffset,
+    disk: Option<Arc<dyn Device>>,
+    start: ByteOffset,
+    /// As `start`, but from the start of the disk that a partition's device belongs to.
+    pub start_on_disk: ByteOffset,
+    pub sector_size: Option<u64>,
     /// How many bytes there are from `start`.
     pub room: u64,
     /// What is there now, if it is something that we know.
     pub occupant: Option<String>,
+    /// What ends the room before the disk ends, outside a partition.
+    pub neighbour: Option<String>,
     /// The volume is the whole of a regular file, which takes its size.
     pub is_whole_file: bool,
+    /// As it was found.
+    disk_size: u64,
     can_grow: bool,
     is_created: bool,
 }
 
 impl<'a> Site<'a> {
-    /// Looks and locks, but writes nothing.
-    pub fn inspect(path: &'a Path, settings: &'a Settings, size: Option<u64>) -> Result<Self> {
-        let selector = settings.selector;
-        let start = if let Selector::Offset(start) = selector { start } else { 0 };
-        let mut site = Self {
+    fn missing(path: &'a Path, settings: &'a Settings) -> Self {
+        let start = if let Selector::Offset(start) = settings.selector { start } else { 0 };
+        Self {
             path,
             settings,
             image: None,
+            disk: None,
             start,
+            start_on_disk: start,
+            sector_size: settings.sector_size,
             room: 0,
             occupant: None,
-            is_whole_file: selector == Selector::Only,
+            neighbour: None,
+            is_whole_file: settings.selector == Selector::Only,
+            disk_size: 0,
             can_grow: true,
             is_created: false,
-        };
+        }
+    }
+
+    /// Looks and locks, but writes nothing.
+    pub fn inspect(path: &'a Path, settings: &'a Settings, size: Option<u64>) -> Result<Self> {
+        let mut site = Self::missing(path, settings);
         let is_missing =
             fs::symlink_metadata(path).is_err_and(|e| e.kind() == io::ErrorKind::NotFound);
-        if is_missing && !matches!(selector, Selector::Partition(_)) {
+        if is_missing && !matches!(settings.selector, Selector::Partition(_)) {
             return Ok(site);
         }
         let mut image = Image::open_to_format(path, settings)?;
-        let disk = image.survey();
-        // A volume may be added at the end of a file, or beyond it.
-        let is_beyond = start > 0 && start >= image.device.size();
-        let place = if is_beyond { None } else { Some(disk.place(selector)?) };
-        let is_partition = place.as_ref().is_some_and(|place| place.partition.is_some());
-        if let Some(guess) = disk.guess_in_table().filter(|_| is_partition) {
-            return Err(Error::Invalid(guess));
-        }
-        site.can_grow = !is_partition && image.device.is_resizable();
-        site.is_whole_file &= site.can_grow;
-        if let Some(place) = &place {
-            site.start = place.start;
-            site.room = disk.device(place).size();
-            site.occupant = occupant(&disk, place, size.unwrap_or(site.room));
-        }
+        site.survey(&image.survey(), image.device.clone(), size)?;
+        site.sector_size = site.sector_size.max(image.file.sector_size());
+        site.start_on_disk += partition_start(image.file.file()).unwrap_or(0);
         image.lock(
             site.start,
             if site.is_whole_file { u64::MAX } else { size.unwrap_or(site.room) },
         )?;
-        if site.is_whole_file && site.occupant.is_none() && is_other_file(&*image.device, size) {
-            site.occupant = Some("data that is not a disk image".into());
-        }
         site.image = Some(image);
         Ok(site)
     }
 
+    /// As [`Site::inspect`], for a disk that is no file of the host.
+    pub fn on_device(
+        device: Arc<dyn Device>,
+        settings: &'a Settings,
+        size: Option<u64>,
+    ) -> Result<Self> {
+        let mut site = Self::missing(Path::new(""), settings);
+        site.survey(&Disk::survey(device.clone(), settings, None), device, size).map(|()| site)
+    }
+
+    fn survey(&mut self, disk: &Disk, device: Arc<dyn Device>, size: Option<u64>) -> Result<()> {
+        self.disk_size = device.size();
+        // A volume may be added at the end of a file, or beyond it.
+        let is_beyond = self.start > 0 && self.start >= self.disk_size;
+        let place = if is_beyond { None } else { Some(disk.place(self.settings.selector)?) };
+        let is_partition = place.as_ref().is_some_and(|place| place.partition.is_some());
+        if let Some(guess) = disk.guess_in_table().filter(|_| is_partition) {
+            return Err(Error::Invalid(guess));
+        }
+        self.can_grow = !is_partition && device.is_resizable();
+        self.is_whole_file &= self.can_grow;
+        if let Some(place) = &place {
+            (self.start, self.room) = (place.start, disk.device(place).size());
+            let survey = Survey { device: &*device, disk, place };
+            if let Some((at, what)) = survey.next_neighbour() {
+                (self.room, self.neighbour) = (self.room.min(at - self.start), Some(what));
+            }
+            // A whole file takes the size of the volume, so all that it holds is lost.
+            self.occupant =
+                survey.occupant(size.filter(|_| !self.is_whole_file).unwrap_or(self.room));
+            if self.is_whole_file && self.occupant.is_none() && is_other_file(&*device, size) {
+                self.occupant = Some("data that is not a disk image".into());
+            }
+        }
+        let table = disk.table.as_ref().filter(|_| self.start > 0);
+        self.sector_size = self.sector_size.max(table.map(|table| table.sector_size));
+        (self.start_on_disk, self.disk) = (self.start, Some(device));
+        Ok(())
+    }
+
     pub fn check_room(&self, size: u64) -> Result<()> {
-        if size <= self.room || self.can_grow {
+        let available = self.disk_size.saturating_sub(self.start);
+        if size <= self.room || self.can_grow || self.neighbour.is_some() && size <= available {
             return Ok(());
         }
         let (size, room) = (human_size(size), human_size(self.room));
@@ -86,29 +132,31 @@ impl<'a> Site<'a> {
 
     /// Makes `size` bytes ready, with nothing left that could be taken for an older volume.
     pub fn clear(&mut self, size: u64) -> Result<Arc<dyn Device>> {
-        let image = match &self.image {
-            Some(image) => image,
+        let disk = match &self.disk {
+            Some(disk) => disk,
             None => {
                 File::create_new(self.path).map_err(|e| Error::io("cannot create the image", e))?;
                 self.is_created = true;
                 let mut image = Image::open(self.path, Access::Write, self.settings)?;
                 image.lock(0, u64::MAX)?;
-                self.image.insert(image)
+                self.disk.insert(self.image.insert(image).device.clone())
             }
         };
-        let (file, end) = (&image.device, self.start.saturating_add(size));
+        let end = self.start.saturating_add(size);
         let prepare = || {
             // If the host cannot hold a file so large, this fails before anything is lost.
-            if self.can_grow && end > file.size() {
-                file.set_size(end)?;
+            if self.can_grow && end > disk.size() {
+                disk.set_size(end)?;
             }
-            if self.is_whole_file {
-                file.set_size(0).and_then(|()| file.set_size(end))?;
+            if self.is_whole_file && end < disk.size() {
+                disk.set_size(end)?;
             }
-            let device = Window::new(file.clone(), self.start, size);
-            let edge = if image.is_device() { size.min(1 << 20) } else { size };
-            if !self.is_whole_file {
+            let device = Window::new(disk.clone(), self.start, size);
+            if self.image.as_ref().is_some_and(Image::is_device) {
+                let edge = size.min(1 << 20);
                 device.zero(0, edge).and_then(|()| device.zero(size - edge, edge))?;
+            } else {
+                zero_data(&**disk, self.start..end)?;
             }
             Ok(device)
         };
@@ -122,36 +170,25 @@ impl<'a> Site<'a> {
             let _ = fs::remove_file(self.path);
         } else if was_cleared {
             let _ = self.clear(if self.is_whole_file { self.room } else { size });
+            if let Some(disk) = self.disk.filter(|disk| disk.size() > self.disk_size) {
+                let _ = disk.set_size(self.disk_size);
+            }
         }
     }
 }
 
-fn occupant(disk: &Disk, place: &Place, size: u64) -> Option<String> {
-    let end = place.start.saturating_add(size);
-    if disk.table.is_some() && place.partition.is_none() {
-        let overlaps = |other: &&Place| {
-            other.start < end && place.start < other.start.saturating_add(other.size)
-        };
-        if place.start == 0 {
-            return Some("a partition table (--partition N formats one partition)".into());
-        } else if let Some(other) = disk.places.iter().find(overlaps).and_then(Place::number) {
-            return Some(format!("a part of partition {other}"));
-        }
-    }
-    match place.contents {
-        Contents::Volume(_) => Some(format!("a volume ({})", disk.summary(place))),
-        Contents::Foreign(thing) => Some(thing.what.into()),
-        Contents::Unknown => {
-            let first =
-                disk.volume(Selector::Offset(0)).ok().filter(|first| first.size > place.start);
-            first.map(|first| format!("a part of a volume ({})", disk.summary(&first)))
-        }
+/// Zeroes a range, and passes over what is known to be zeros already.
+fn zero_data(disk: &dyn Device, range: Range<ByteOffset>) -> io::Result<()> {
+    match disk.next_data(range.start)? {
+        Some(data) if data.start < range.end => disk.zero(data.start, range.end - data.start),
+        _ => Ok(()),
     }
 }
 
-/// Whether a file has content, and a size that says it was not meant for this volume.
-fn is_other_file(file: &dyn Device, size: Option<u64>) -> bool {
-    let mut head = vec![0; file.size().min(1 << 16) as usize];
-    let has_content = file.read_at(0, &mut head).is_err() || head.iter().any(|byte| *byte != 0);
-    has_content && size.map_or(!file.size().is_multiple_of(512), |size| size != file.size())
+/// Where a partition's own block device starts on its disk.
+fn partition_start(file: &File) -> Option<ByteOffset> {
+    const SYSFS_SECTOR: u64 = 512;
+    let device = file.metadata().ok().filter(|found| found.file_type().is_block_device())?.rdev();
+    let path = format!("/sys/dev/block/{}:{}/start", libc::major(device), libc::minor(device));
+    fs::read_to_string(path).ok()?.trim().parse::<u64>().ok()?.checked_mul(SYSFS_SECTOR)
 }

@@ -3,8 +3,8 @@
 mod model;
 
 use uuid::Uuid;
-use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 pub use model::{Gpt, table_bytes};
 
@@ -46,10 +46,17 @@ struct Entry {
 
 /// The sound headers, the primary first. `protected` is the length of the protective MBR entry. It
 /// ends at the backup even if the image was copied to a larger disk.
-fn headers(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> impl Iterator<Item = Header> {
+fn headers(
+    device: &dyn Device,
+    sector_size: u64,
+    protected: Option<u64>,
+) -> impl Iterator<Item = Header> {
     let last = (device.size() / sector_size).checked_sub(1);
     let named = header(device, 1, sector_size).map(|primary| primary.other_sector.get());
-    [Some(1), named, last, protected].into_iter().flatten().filter_map(move |sector| header(device, sector, sector_size))
+    [Some(1), named, last, protected]
+        .into_iter()
+        .flatten()
+        .filter_map(move |sector| header(device, sector, sector_size))
 }
 
 pub fn read(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Option<Table> {
@@ -86,7 +93,8 @@ fn raw_array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<V
 }
 
 fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<Partition>> {
-    let (bytes, entry_len) = (raw_array(device, header, sector_size)?, header.entry_len.get() as usize);
+    let (bytes, entry_len) =
+        (raw_array(device, header, sector_size)?, header.entry_len.get() as usize);
     let partitions = (1..).zip(bytes.chunks_exact(entry_len)).filter_map(|(number, raw)| {
         let (entry, _) = Entry::read_from_prefix(raw).ok()?;
         let sectors = entry.last.get().checked_sub(entry.first.get())?.checked_add(1)?;

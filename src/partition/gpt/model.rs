@@ -40,8 +40,8 @@ impl Gpt {
     pub fn load(device: &dyn Device, sector_size: u64) -> Option<Self> {
         let primary = header(device, 1, sector_size)?;
         let mut copies = headers(device, sector_size, mbr::protected_sectors(device));
-        let (sound, array) =
-            copies.find_map(|copy| raw_array(device, &copy, sector_size).map(|array| (copy, array)))?;
+        let (sound, array) = copies
+            .find_map(|copy| raw_array(device, &copy, sector_size).map(|array| (copy, array)))?;
         let own = sound.own_sector.get();
         let mut header_rest = vec![0; sector_size as usize - size_of::<Header>()];
         device.read_at(own * sector_size + size_of::<Header>() as u64, &mut header_rest).ok()?;
@@ -132,7 +132,9 @@ impl Gpt {
     /// The partitions of a hybrid MBR.
     fn hybrids(&self) -> impl Iterator<Item = Sectors> {
         let entries = self.mbr.iter().flat_map(|mbr| &mbr.entries);
-        entries.filter(|entry| entry.is_used() && entry.kind != PROTECTIVE).map(|entry| entry.span(0))
+        entries
+            .filter(|entry| entry.is_used() && entry.kind != PROTECTIVE)
+            .map(|entry| entry.span(0))
     }
 
     fn mbr_entries(&mut self) -> impl Iterator<Item = &mut mbr::Entry> {
@@ -143,9 +145,15 @@ impl Gpt {
     fn check_places(&self, device: &dyn Device) -> io::Result<()> {
         let array = |start: u64| start..start.saturating_add(self.array_sectors());
         let backup = self.header.other_sector.get();
-        let own = [0..2, array(self.header.array_sector.get()), array(self.backup_array), backup..backup.saturating_add(1)];
+        let own = [
+            0..2,
+            array(self.header.array_sector.get()),
+            array(self.backup_array),
+            backup..backup.saturating_add(1),
+        ];
         let is_in_order = own.windows(2).all(|pair| pair[0].end <= pair[1].start);
-        let is_hit = |span: Sectors| own.iter().any(|own| own.start < span.end && span.start < own.end);
+        let is_hit =
+            |span: Sectors| own.iter().any(|own| own.start < span.end && span.start < own.end);
         if backup >= device.size() / self.sector_size {
             Err(io::Error::other("the backup GPT belongs past the end of the disk"))
         } else if !is_in_order || self.partitions().any(|(_, span)| is_hit(span)) {
@@ -187,7 +195,11 @@ impl Gpt {
     /// Makes the primary copy sound again from the backup, before that is touched.
     fn mend_primary(device: &dyn Device, sector_size: u64) -> io::Result<()> {
         let is_unsound = |primary: Header| raw_array(device, &primary, sector_size).is_none();
-        match header(device, 1, sector_size).is_some_and(is_unsound).then(|| Self::load(device, sector_size)).flatten() {
+        match header(device, 1, sector_size)
+            .is_some_and(is_unsound)
+            .then(|| Self::load(device, sector_size))
+            .flatten()
+        {
             Some(stored) => stored.check_places(device).and_then(|()| stored.write_primary(device)),
             None => Ok(()),
         }
@@ -202,7 +214,8 @@ impl Editable for Gpt {
     fn obstacles(&self, number: u32) -> Vec<(Sectors, Obstacle)> {
         let own = self.span(number);
         let others = self.partitions().filter(|(other, _)| *other != number);
-        let mut found: Vec<_> = others.map(|(other, span)| (span, Obstacle::Partition(other))).collect();
+        let mut found: Vec<_> =
+            others.map(|(other, span)| (span, Obstacle::Partition(other))).collect();
         for span in self.hybrids() {
             found.push(match Some(&span) == own.as_ref() {
                 true => (span.start + u64::from(u32::MAX)..u64::MAX, Obstacle::Addressing),
@@ -238,7 +251,8 @@ impl Editable for Gpt {
     }
 
     fn least_disk_sectors(&self) -> u64 {
-        let ends = self.partitions().map(|(_, span)| span).chain(self.hybrids()).map(|span| span.end);
+        let ends =
+            self.partitions().map(|(_, span)| span).chain(self.hybrids()).map(|span| span.end);
         let array_end = self.header.array_sector.get().saturating_add(self.array_sectors());
         let end = ends.fold(array_end.max(self.header.first_usable.get()).max(2), u64::max);
         end.saturating_add(self.array_sectors() + 1)
@@ -275,7 +289,9 @@ impl Editable for Gpt {
         }
         let backup = self.header.other_sector.get();
         let is_header = |sector: &u64| header(device, *sector, self.sector_size).is_some();
-        if let Some(stale) = self.stored_backup.replace(backup).filter(|old| *old != backup).filter(is_header) {
+        if let Some(stale) =
+            self.stored_backup.replace(backup).filter(|old| *old != backup).filter(is_header)
+        {
             device.write_at(stale * self.sector_size, &vec![0; self.sector_size as usize])?;
         }
         device.barrier()

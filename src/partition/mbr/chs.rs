@@ -15,7 +15,9 @@ impl Geometry {
 
     /// A geometry that gives these sectors these addresses, or else the usual one.
     pub fn behind(known: [(u64, [u8; 3]); 2]) -> Self {
-        let mut all = (1..=63).rev().flat_map(|sectors| (1..=255).rev().map(move |heads| Self { heads, sectors }));
+        let mut all = (1..=63)
+            .rev()
+            .flat_map(|sectors| (1..=255).rev().map(move |heads| Self { heads, sectors }));
         all.find(|geometry| known.iter().all(|(sector, chs)| geometry.encode(*sector) == *chs))
             .unwrap_or(Self::USUAL)
     }

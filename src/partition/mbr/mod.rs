@@ -42,7 +42,8 @@ pub struct Record {
 impl Record {
     /// With no entries. Code beyond [`BOOT_CODE`] bytes is left out.
     pub fn new(code: &[u8], disk_id: u32) -> Self {
-        let mut record = Self { disk_id: disk_id.into(), signature: SIGNATURE, ..Self::new_zeroed() };
+        let mut record =
+            Self { disk_id: disk_id.into(), signature: SIGNATURE, ..Self::new_zeroed() };
         record.code.iter_mut().zip(code).for_each(|(to, from)| *to = *from);
         record
     }
@@ -91,7 +92,8 @@ impl Entry {
         let geometry = chs::Geometry::behind(known);
         let clamp = |sectors: u64| u32::try_from(sectors).unwrap_or(u32::MAX);
         if span.start != old.start {
-            (self.first, self.first_chs) = (clamp(span.start - base).into(), geometry.encode(span.start));
+            (self.first, self.first_chs) =
+                (clamp(span.start - base).into(), geometry.encode(span.start));
         }
         self.sectors.set(clamp(span.end - span.start));
         if span.end != old.end && self.last_chs != chs::UNKNOWN {
@@ -126,7 +128,8 @@ pub fn is_extended(kind: u8) -> bool {
 
 /// The length of the entry that stands in for a GPT, if there is one.
 pub fn protected_sectors(device: &dyn Device) -> Option<u64> {
-    let entry = Record::read(device, 0, 0)?.entries.into_iter().find(|entry| entry.kind == PROTECTIVE)?;
+    let entry =
+        Record::read(device, 0, 0)?.entries.into_iter().find(|entry| entry.kind == PROTECTIVE)?;
     Some(entry.sectors.get().into())
 }
 
@@ -175,7 +178,8 @@ fn chain(device: &dyn Device, extended: u64, sector_size: u64) -> Vec<(u64, Reco
 
 /// The sectors of the records in extended partitions.
 pub fn footprint(device: &dyn Device, sector_size: u64) -> Vec<Sectors> {
-    let entries = Record::read(device, 0, sector_size).into_iter().flat_map(|record| record.entries);
+    let entries =
+        Record::read(device, 0, sector_size).into_iter().flat_map(|record| record.entries);
     entries
         .filter(Entry::is_extended)
         .flat_map(|extended| chain(device, extended.span(0).start, sector_size))

@@ -38,9 +38,15 @@ pub struct Mbr {
 
 impl Mbr {
     pub fn load(device: &dyn Device, sector_size: u64) -> Option<Self> {
-        let (first, disk_sectors) = (Record::read(device, 0, sector_size)?, device.size() / sector_size);
-        let used: Vec<usize> = (0..PRIMARIES).filter(|slot| first.entries[*slot].is_used()).collect();
-        let primary = |slot: &usize| Listed { number: *slot as u32 + 1, slot: Slot(0, *slot), container: None };
+        let (first, disk_sectors) =
+            (Record::read(device, 0, sector_size)?, device.size() / sector_size);
+        let used: Vec<usize> =
+            (0..PRIMARIES).filter(|slot| first.entries[*slot].is_used()).collect();
+        let primary = |slot: &usize| Listed {
+            number: *slot as u32 + 1,
+            slot: Slot(0, *slot),
+            container: None,
+        };
         let mut listed: Vec<Listed> = used.iter().map(primary).collect();
         let (mut records, mut numbers) = (vec![(0, first.clone())], (5..).take(MAX_PARTITIONS));
         for outer in used.into_iter().filter(|slot| first.entries[*slot].is_extended()) {
@@ -62,7 +68,8 @@ impl Mbr {
             status: if new.is_bootable { BOOTABLE } else { 0 },
             ..Entry::new(new.kind.byte().unwrap_or_default(), new.span(unit), base)
         };
-        let (primary, logical) = disk.partitions.split_at(disk.scheme.primaries(disk.partitions.len()));
+        let (primary, logical) =
+            disk.partitions.split_at(disk.scheme.primaries(disk.partitions.len()));
         let mut first = Record::new(disk.boot_code, disk.id.as_fields().0);
         first.entries.iter_mut().zip(primary).for_each(|(slot, new)| *slot = entry(new, 0));
         let mut end = primary.iter().map(|new| new.span(unit).end).max().unwrap_or(1);
@@ -113,9 +120,13 @@ impl Editable for Mbr {
 
     fn obstacles(&self, number: u32) -> Vec<(Sectors, Obstacle)> {
         let Some(own) = self.find(number) else { return Vec::new() };
-        let others = self.listed.iter().filter(|other| other.slot != own.slot && Some(other.slot) != own.container);
-        let mut found: Vec<_> =
-            others.map(|other| (self.span_of(other.slot), Obstacle::Partition(other.number))).collect();
+        let others = self
+            .listed
+            .iter()
+            .filter(|other| other.slot != own.slot && Some(other.slot) != own.container);
+        let mut found: Vec<_> = others
+            .map(|other| (self.span_of(other.slot), Obstacle::Partition(other.number)))
+            .collect();
         for (index, (sector, _)) in self.records.iter().enumerate().skip(1) {
             let owner = self.listed.iter().find(|listed| listed.slot.0 == index);
             let obstacle = owner.map_or(Obstacle::Table, |owner| Obstacle::Partition(owner.number));
@@ -134,9 +145,14 @@ impl Editable for Mbr {
         let mut steps = Vec::new();
         if let Some(container) = container {
             let outer = self.span_of(container);
-            let others = self.listed.iter().filter(|other| other.container == Some(container) && other.slot != slot);
+            let others = self
+                .listed
+                .iter()
+                .filter(|other| other.container == Some(container) && other.slot != slot);
             let ends = others.map(|other| self.span_of(other.slot).end);
-            let needed = ends.chain(self.records.iter().map(|(at, _)| at + 1).filter(|at| outer.contains(at))).fold(end, u64::max);
+            let needed = ends
+                .chain(self.records.iter().map(|(at, _)| at + 1).filter(|at| outer.contains(at)))
+                .fold(end, u64::max);
             if end > outer.end || old_end == outer.end {
                 steps.push((container, 0, needed));
             }

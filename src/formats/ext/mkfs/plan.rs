@@ -60,8 +60,16 @@ fn suits_small_blocks(Recipe { format, content, .. }: &Recipe) -> bool {
 }
 
 fn block_size(recipe: &Recipe, size: u64) -> Result<u64> {
+    let sector = recipe.sector_size.unwrap_or(0);
     match recipe.cluster_size {
-        None => Ok(if size < 32 * MIB && suits_small_blocks(recipe) { 1024 } else { 4096 }),
+        None => {
+            Ok(sector.max(if size < 32 * MIB && suits_small_blocks(recipe) { 1024 } else { 4096 }))
+        }
+        Some(chosen) if chosen < sector => Err(Error::Invalid(format!(
+            "blocks of {} are smaller than the disk's sectors: choose at least {}",
+            human_size(chosen),
+            human_size(sector)
+        ))),
         Some(chosen) if chosen.is_power_of_two() && (1024..=65536).contains(&chosen) => Ok(chosen),
         Some(other) => Err(Error::Invalid(format!(
             "{} cannot have blocks of {}: choose a power of two from 1K to 64K",

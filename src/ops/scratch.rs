@@ -1,0 +1,35 @@
+//! Temporary files for what is too large for memory.
+
+use std::fs::{self, File};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use crate::error::{Error, Result};
+use crate::text::printable;
+
+/// The folder that holds `file`.
+pub fn folder_of(file: &Path) -> &Path {
+    file.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."))
+}
+
+/// Where to try, in order. The image's own folder comes before /tmp, which is often memory.
+pub fn folders(image: &Path) -> Vec<PathBuf> {
+    let chosen = std::env::var_os("TMPDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    let is_device = fs::metadata(image).is_ok_and(|found| !found.is_file());
+    let beside = (!is_device).then(|| folder_of(image).to_owned());
+    chosen.into_iter().chain(beside).chain(["/tmp".into()]).collect()
+}
+
+/// A file without a name in `folder`.
+pub fn file_in(folder: &Path) -> Result<File> {
+    let name = printable(folder.as_os_str().as_bytes());
+    tempfile::tempfile_in(folder)
+        .map_err(|error| Error::io(format!("cannot make a temporary file in {name}"), error))
+}
+
+/// A file without a name, in the first of the [`folders`] that takes one.
+pub fn file_for(image: &Path) -> Result<File> {
+    let folders = folders(image);
+    let mut attempts = folders.iter().map(|folder| file_in(folder));
+    attempts.find_map(Result::ok).map_or_else(|| file_in(&folders[0]), Ok)
+}
