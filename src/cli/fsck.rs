@@ -26,6 +26,9 @@ pub struct Args {
     /// Mend what is found; without this nothing is written
     #[arg(long)]
     repair: bool,
+    /// Give each file its own copy of shared blocks, which makes an Android image writable
+    #[arg(long, requires = "repair")]
+    unshare: bool,
     /// Print the findings as JSON
     #[arg(long)]
     json: bool,
@@ -50,7 +53,12 @@ fn check(args: &Args) -> Result<u8> {
     let access = if args.repair { Access::Write } else { Access::Peek };
     let claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
     claim.notices().iter().for_each(output::notice);
-    let options = Options { writable: args.repair, use_reserve: true, ..Options::default() };
+    let options = Options {
+        writable: args.repair,
+        unshare: args.unshare,
+        use_reserve: true,
+        ..Options::default()
+    };
     let options = claim.image.settings.apply(&options);
     let report = formats::check(claim.device.clone(), &options, &Bar::new())
         .map_err(|error| error.about(args.target.name()))?;

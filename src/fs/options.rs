@@ -50,6 +50,8 @@ pub struct Options {
     /// Show the volume as it lies on disk, without what its journal holds. If the journal holds
     /// anything, the volume is then read-only.
     pub skip_journal: bool,
+    /// A repair gives each file its own copy of the blocks that the volume lets files share.
+    pub unshare: bool,
     pub fallbacks: Fallbacks,
 }
 
@@ -64,6 +66,7 @@ impl Default for Options {
             clock: Clock::default(),
             use_reserve: false,
             skip_journal: false,
+            unshare: false,
             fallbacks: Fallbacks::default(),
         }
     }

@@ -2,10 +2,13 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod crashes;
+mod differential;
 mod expectations;
 mod features;
 mod journal;
 mod repair;
+mod rescue;
 
 use common::{Scratch, noise};
 

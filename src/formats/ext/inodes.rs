@@ -88,7 +88,11 @@ fn slots_in_use(vol: &Volume, group: Group) -> Result<u32> {
 }
 
 pub fn scan_table(vol: &Volume, group: Group) -> Result<TableScan> {
-    Ok(TableScan { group, slots: 0..slots_in_use(vol, group)?, buf: Vec::new(), at: 0 })
+    Ok(scan_slots(group, 0..slots_in_use(vol, group)?))
+}
+
+pub fn scan_slots(group: Group, slots: std::ops::Range<u32>) -> TableScan {
+    TableScan { group, slots, buf: Vec::new(), at: 0 }
 }
 
 /// A time of deletion that cannot be mistaken for a link of the orphan list.

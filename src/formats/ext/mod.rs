@@ -17,6 +17,7 @@ mod commit;
 mod dir;
 mod disk;
 mod family;
+mod fast_replay;
 mod file;
 mod filesystem;
 mod groups;
@@ -27,6 +28,7 @@ mod map;
 mod mkfs;
 mod open;
 mod orphans;
+mod resize_inode;
 #[cfg(any(test, fuzzing))]
 mod setups;
 mod volume;

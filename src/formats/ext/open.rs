@@ -4,16 +4,18 @@ use std::sync::Arc;
 
 use zerocopy::{FromZeros, IntoBytes};
 
-use super::disk::Group;
+use super::disk::descriptor::Descriptor;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
+use super::disk::inode::Inode;
 use super::disk::superblock::{self, Superblock};
+use super::disk::{Group, Ino};
 use super::journal::{self, Log};
 use super::volume::{Safety, Volume};
-use super::{Ext, orphans};
+use super::{Ext, fast_replay, orphans};
 use crate::device::{ByteOffset, Device, Overlay};
 use crate::error::{Error, Result};
-use crate::fs::{FileSystem, Health, Match, Options};
+use crate::fs::{FileSystem, Health, Kind, Match, Options};
 
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
 const NOT_REPLAYED: &str = "the journal awaits replay, which `noload` forbids";
@@ -42,11 +44,16 @@ pub(super) fn best_backup(
     let claimed =
         own.into_iter().flat_map(|geo| groups.map(|group| (group, geo.superblock_offset(group))));
     let found = claimed.chain(usual).filter_map(|(group, at)| {
-        let mut sb = read_at(device, at).ok().filter(Superblock::checksum_is_right)?;
-        let geo = Geometry::new(&sb).ok()?;
-        let numbered = sb.revision.get() == 0 || u32::from(sb.group.get()) == group.0;
+        let mut sb = read_at(device, at).ok()?;
+        let geo = Geometry::new(&sb).ok().filter(|geo| geo.superblock_offset(group) == at)?;
+        // Kernels that grew a volume have left the group's number out of a copy, or of its checksum.
+        let (number, is_sound) = (u32::from(sb.group.get()), sb.checksum_is_right());
         sb.group.set(0);
-        (numbered && geo.superblock_offset(group) == at).then_some((sb, geo, group))
+        let is_copy = sb.revision.get() == 0
+            || number == group.0
+            || sb.uuid == primary.uuid
+            || leads_to_root(device, &geo, at);
+        ((is_sound || sb.checksum_is_right()) && is_copy).then_some((sb, geo, group))
     });
     let rank = |sb: &Superblock| {
         (sb.uuid == primary.uuid, sb.mkfs_time == primary.mkfs_time, sb.mkfs_time.get())
@@ -54,6 +61,20 @@ pub(super) fn best_backup(
     let best = found.min_by_key(|(sb, ..)| std::cmp::Reverse(rank(sb)))?;
     let (same_uuid, same_time, _) = rank(&best.0);
     (own.is_none() || same_uuid || same_time).then_some(best)
+}
+
+/// Whether the descriptors after the superblock at `at` lead to a root directory. They do not if it
+/// is the primary one of a partition that starts there.
+fn leads_to_root(device: &dyn Device, geo: &Geometry, at: ByteOffset) -> bool {
+    let read = |at, len| {
+        let mut bytes = vec![0; len];
+        device.read_at(at, &mut bytes).ok().map(|()| bytes)
+    };
+    let root = read(at + geo.bytes(1), geo.descriptor_size).and_then(|raw| {
+        let [.., table] = Descriptor::decode(&raw).metadata(geo, Group(0))?;
+        read(geo.offset(table.start) + geo.inode_size as u64, geo.inode_size)
+    });
+    root.is_some_and(|raw| Inode::decode(Ino::ROOT, &raw).validate(geo) == Ok(Kind::Directory))
 }
 
 pub(super) fn read_primary(device: &dyn Device) -> Result<Superblock> {
@@ -131,7 +152,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
             }
             let in_place = options.writable && read_only.is_none();
             let target = if in_place { device } else { Arc::new(Overlay::new(device)) };
-            log.replay(&*target, &pending)?;
+            fast_replay::recover(&target, log, pending, options)?;
             fs = Ext::read(target, options)?.0;
             read_only = read_only.or(fs.vol.why_read_only());
         } else {

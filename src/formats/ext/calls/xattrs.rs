@@ -30,7 +30,7 @@ impl Ext {
             .find(|xattr| xattr.key == key)
             .ok_or(Errno::NODATA)?;
         if let Some(holder) = xattr.held_by {
-            let holder = inodes::load(&self.vol, holder)?;
+            let holder = inodes::load(&self.vol, holder.ino)?;
             xattr.value = vec![0; holder.size().min(MAX_VALUE) as usize];
             file::read_content(&self.vol, &holder, 0, &mut xattr.value)?;
         }

@@ -1,10 +1,10 @@
 //! The group descriptors: where each group's bitmaps and inode table really are.
 
 use super::Checker;
+use super::findings::Problem;
 use crate::allocator::bits;
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::formats::ext::disk::descriptor::{Descriptor, Pool};
-use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::disk::{Group, Ino};
 use crate::fs::Severity;
 
@@ -30,7 +30,10 @@ impl Checker<'_> {
         };
         let usual =
             [1, 16].map(|step| Descriptor::new(geo, [start, start + step], start + 2 * step));
-        let broken = held.metadata(geo, group).is_none() || self.fs.vol.groups.is_overlapping();
+        let broken = held.metadata(geo, group).is_none()
+            || self.fs.vol.groups.is_overlapping()
+            || !self.fs.vol.groups.checksum_is_right(group)
+            || group == Group(0) && !self.has_root_at(held.table())?;
         spares.extend(usual.into_iter().filter(|guess| broken && agreement(guess) == 2));
         spares.retain(|spare| agreement(spare) < 3 && spare.metadata(geo, group).is_some());
         Ok(spares)
@@ -48,13 +51,9 @@ impl Checker<'_> {
             );
             score += u32::from(bits::find(&bitmap, len..8 * geo.bytes(1), false).is_none());
         }
-        let (in_use, mut raw) = (bitmap(Pool::Inodes)?, vec![0; geo.inode_size]);
+        let in_use = bitmap(Pool::Inodes)?;
         for index in 0..SAMPLE.min(geo.inodes_per_group) {
-            fs.vol.cache.read(
-                geo.offset(candidate.table()) + u64::from(index) * raw.len() as u64,
-                &mut raw,
-            )?;
-            let inode = Inode::decode(geo.ino_at(group, index), &raw);
+            let inode = self.inode_at(group, candidate.table(), index)?;
             let live = inode.links.get() > 0 && inode.validate(geo).is_ok();
             score += match inode.ino {
                 Ino::ROOT => SAMPLE * u32::from(live && inode.is_dir()),
@@ -94,14 +93,12 @@ impl Checker<'_> {
         let geo = self.fs.vol.geo;
         for group in geo.each_group() {
             let mut held = self.fs.vol.groups.get(group);
+            if !self.fs.vol.groups.checksum_is_right(group) {
+                self.doubted_groups.insert(group);
+            }
             let problem = if let Some(better) = self.better_descriptor(group)? {
                 held.take_places_from(&better);
                 "puts its bitmaps or inode table in the wrong place; repair restores it"
-            } else if held.metadata(&geo, group).is_none() {
-                return Err(Error::damage(
-                    group,
-                    "its descriptor is wrong, and there is no good backup",
-                ));
             } else if !self.fs.vol.groups.checksum_is_right(group) {
                 "has a wrong checksum; repair recomputes it"
             } else if held.clear_stray_flags(&geo) {
@@ -110,7 +107,7 @@ impl Checker<'_> {
                 continue;
             };
             self.findings.add(
-                "descriptor",
+                Problem::Descriptor,
                 Severity::Unsafe,
                 None,
                 format!("the descriptor of {group} {problem}"),
@@ -118,6 +115,9 @@ impl Checker<'_> {
             self.fs.vol.groups.set(group, &held)?;
         }
         self.fs.vol.groups.survey();
+        if self.fs.vol.groups.first_fault().is_some() {
+            self.place_lost_metadata()?;
+        }
         self.fs.vol.groups.first_fault().map_or(Ok(()), Err)
     }
 }

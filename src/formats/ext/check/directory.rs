@@ -5,6 +5,8 @@ use std::borrow::Cow;
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Checker;
+use super::encryption::{PolicyId, SHORTEST_NAME, misfit};
+use super::findings::Problem;
 use crate::cache::Unit;
 use crate::error::Result;
 use crate::formats::ext::dir::Role;
@@ -12,7 +14,7 @@ use crate::formats::ext::disk::hash::Hasher;
 use crate::formats::ext::disk::index::{RootInfo, Slots};
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Entry, TypeCode};
-use crate::formats::ext::disk::{FileBlock, Flaw, Ino, le32};
+use crate::formats::ext::disk::{FileBlock, Flaw, Ino, decode};
 use crate::formats::ext::{dir, inodes, map};
 use crate::fs::Kind;
 use crate::text::printable;
@@ -20,7 +22,7 @@ use crate::text::printable;
 /// A directory's blocks, in order but without its holes.
 pub struct Content {
     pub dir: Inode,
-    blocks: Vec<(FileBlock, Unit)>,
+    pub blocks: Vec<(FileBlock, Unit)>,
     flaw: Option<Flaw>,
 }
 
@@ -36,8 +38,9 @@ pub struct Salvage<'a> {
     pub children: Vec<Child<'a>>,
     /// What `..` says.
     pub parent: Option<Ino>,
-    /// Kinds and messages.
-    pub problems: Vec<(&'static str, String)>,
+    pub problems: Vec<(Problem, String)>,
+    /// How many numbers have been tried to tell equal names apart.
+    suffixes: usize,
 }
 
 /// The hashes that one block of an index may hold: from the first, and below the second.
@@ -59,27 +62,39 @@ impl Checker<'_> {
             return Ok(Content { dir, blocks: vec![(FileBlock(0), block.into())], flaw });
         }
         let (walk, mut blocks) = (map::salvage(&self.fs.vol, &dir)?, Vec::new());
-        for extent in walk.extents.iter().filter(|extent| !extent.unwritten) {
+        for extent in &walk.extents {
             for (at, block) in (extent.first.0..).zip(extent.run.clusters()) {
-                blocks.push((FileBlock(at), self.fs.vol.block(&dir, block)?));
+                let bytes = self.fs.vol.block(&dir, block)?;
+                // An unwritten block may hold anything, or just be marked wrongly.
+                if !extent.unwritten || leaf::records(&bytes).all(|record| record.is_ok()) {
+                    blocks.push((FileBlock(at), bytes));
+                }
             }
         }
-        let whole = blocks.last().is_some_and(|(last, _)| last.0 + 1 == blocks.len() as u64);
+        let whole = blocks.last().is_some_and(|(last, _)| last.0 + 1 == blocks.len() as u64)
+            && walk.extents.iter().all(|extent| !extent.unwritten);
         Ok(Content { dir, blocks, flaw: (!whole).then_some("some of its blocks are missing") })
     }
 
     /// What may be a record at `at` of a block whose chain is broken: all but its length must fit.
-    fn plausible_entry<'a>(&self, area: &'a [u8], at: usize) -> Option<Entry<'a>> {
-        let header = area.get(at..at + 8)?;
-        let name = area.get(at + 8..at + 8 + usize::from(header[6]))?;
-        let entry = Entry { ino: Ino(le32(header, 0)), code: TypeCode(header[7]), name };
+    fn plausible_entry<'a>(&self, dir: &Inode, area: &'a [u8], at: usize) -> Option<Entry<'a>> {
+        let header: leaf::Header = decode(area.get(at..at + leaf::HEADER)?);
+        let name = area.get(at + leaf::HEADER..)?.get(..header.name_len.into())?;
+        let entry = Entry { ino: Ino(header.ino.get()), code: TypeCode(header.code), name };
         let kind = self.nodes.get(entry.ino)?.kind;
-        (entry.has_legal_name() && entry.code == self.fs.vol.geo.type_code(Some(kind)))
-            .then_some(entry)
+        let has_type = [self.fs.vol.geo.type_code(Some(kind)), TypeCode(0)].contains(&entry.code);
+        let is_legal =
+            entry.has_legal_name() || dir.has(Flags::ENCRYPTED) && name.len() >= SHORTEST_NAME;
+        (is_legal && has_type).then_some(entry)
     }
 
     /// The live entries of a block. After a flaw, the rest is searched word by word.
-    fn entries<'a>(&self, area: &'a [u8], entries: &mut Vec<Entry<'a>>) -> Option<Flaw> {
+    fn entries<'a>(
+        &self,
+        dir: &Inode,
+        area: &'a [u8],
+        entries: &mut Vec<Entry<'a>>,
+    ) -> Option<Flaw> {
         // A wrong length may have swallowed records, so the search starts within the last good one.
         let mut at = 0;
         for record in leaf::records(area) {
@@ -90,7 +105,7 @@ impl Checker<'_> {
                 }
                 Err(flaw) => {
                     while at < area.len() {
-                        let entry = self.plausible_entry(area, at);
+                        let entry = self.plausible_entry(dir, area, at);
                         at += entry.map_or(4, |entry| entry.size());
                         entries.extend(entry);
                     }
@@ -106,18 +121,20 @@ impl Checker<'_> {
         let mut flaw = content.flaw;
         for (at, bytes) in &content.blocks {
             let (_, end, checksum_right) = dir::classify(&self.fs.vol, dir, *at, bytes);
-            let broken = self.entries(&bytes[..end], &mut entries);
+            let broken = self.entries(dir, &bytes[..end], &mut entries);
             flaw = flaw
                 .or(broken)
                 .or((!checksum_right).then_some("the checksum of one of its blocks is wrong"));
         }
         if let Some(flaw) = flaw {
             salvage.problems.push((
-                "bad-directory",
+                Problem::BadDirectory,
                 format!("{flaw}; repair keeps the names that can be read"),
             ));
         } else if let Err(flaw) = self.check_index(content) {
-            salvage.problems.push(("hash-index", format!("{flaw}; repair builds a new index")));
+            salvage
+                .problems
+                .push((Problem::HashIndex, format!("{flaw}; repair builds a new index")));
         }
         salvage.parent = entries.iter().find(|entry| entry.name == b"..").map(|entry| entry.ino);
         let dots = self.fs.vol.geo.dots(dir.ino, salvage.parent.unwrap_or(Ino::NONE));
@@ -127,7 +144,7 @@ impl Checker<'_> {
                 let Entry { ino, code, name } = record.entry;
                 (ino, name) == (dot.ino, dot.name)
                     && [dot.code, TypeCode(0)].contains(&code)
-                    && first[at + 8 + name.len()] == 0
+                    && first[at + leaf::HEADER + name.len()] == 0
             })
         };
         let second = leaf::record_at(first, 0).map_or(0, |dot| dot.len);
@@ -135,57 +152,67 @@ impl Checker<'_> {
             || !is_at(second, dots[1])
             || entries.iter().filter(|entry| entry.is_dot()).count() != 2
         {
-            salvage
-                .problems
-                .push(("dot-entry", "its `.` or `..` is wrong; repair writes them anew".into()));
+            salvage.problems.push((
+                Problem::DotEntry,
+                "its `.` or `..` is wrong; repair writes them anew".into(),
+            ));
         }
+        let policy = self.nodes.get(dir.ino).and_then(|node| node.policy);
         let mut taken = FxHashMap::with_capacity_and_hasher(entries.len(), Default::default());
         entries
             .into_iter()
             .filter(|entry| !entry.is_dot())
-            .for_each(|entry| self.admit(entry, &mut taken, &mut salvage));
+            .for_each(|entry| self.admit(policy, entry, &mut taken, &mut salvage));
         salvage
     }
 
     /// Adds an entry to the children, under another name if it must.
     fn admit<'a>(
         &self,
+        policy: Option<PolicyId>,
         entry: Entry<'a>,
         taken: &mut FxHashMap<Cow<'a, [u8]>, Ino>,
         salvage: &mut Salvage<'a>,
     ) {
-        let mut report = |kind, what: &str| {
-            salvage.problems.push((kind, format!("`{}` {what}", printable(entry.name))))
+        let mut report = |problem, what: &str| {
+            salvage.problems.push((problem, format!("`{}` {what}", printable(entry.name))))
         };
         let Some(node) = self.nodes.get(entry.ino) else {
             return report(
-                "dangling-entry",
+                Problem::DanglingEntry,
                 &format!("names {}, which is not in use; repair removes the name", entry.ino),
             );
         };
+        if let Some(flaw) = policy.and_then(|policy| misfit(policy, entry.name, node)) {
+            return report(Problem::BadName, &format!("{flaw}; repair removes the name"));
+        }
         if ![self.fs.vol.geo.type_code(Some(node.kind)), TypeCode(0)].contains(&entry.code) {
-            report("file-type", "is listed with the wrong type; repair corrects it");
+            report(Problem::FileType, "is listed with the wrong type; repair corrects it");
         }
         let mut name = Cow::Borrowed(entry.name);
-        if !entry.has_legal_name() {
-            report("bad-name", "is not a legal name; repair renames it");
+        if !entry.has_legal_name() && policy.is_none() {
+            report(Problem::BadName, "is not a legal name; repair renames it");
             let legal =
-                entry.name.iter().map(|byte| if matches!(byte, 0 | b'/') { b'_' } else { *byte });
-            name = if entry.name.is_empty() { b"_".to_vec() } else { legal.collect() }.into();
+                entry.name.iter().map(|byte| if matches!(byte, 0 | b'/') { b'.' } else { *byte });
+            name = legal.collect();
+            if matches!(*name, [] | [b'.'] | [b'.', b'.']) {
+                name.to_mut().push(b'_');
+            }
         }
         match taken.get(&name) {
             Some(same) if *same == entry.ino => {
-                return report("duplicate-name", "is listed twice; repair lists it once");
+                return report(Problem::DuplicateName, "is listed twice; repair lists it once");
             }
-            Some(_) => report("duplicate-name", "names two files; repair renames one"),
+            Some(_) if policy.is_some() => {
+                return report(Problem::DuplicateName, "names two files; repair removes one name");
+            }
+            Some(_) => report(Problem::DuplicateName, "names two files; repair renames one"),
             None => {}
         }
         let stem = name.len().min(leaf::MAX_NAME - 24);
-        for attempt in salvage.children.len().. {
-            if !taken.contains_key(&name) {
-                break;
-            }
-            name = [&name[..stem], format!("~{attempt}").as_bytes()].concat().into();
+        while taken.contains_key(&name) {
+            name = [&name[..stem], format!("~{}", salvage.suffixes).as_bytes()].concat().into();
+            salvage.suffixes += 1;
         }
         taken.insert(name.clone(), entry.ino);
         salvage.children.push(Child { ino: entry.ino, kind: node.kind, name });

@@ -3,6 +3,7 @@
 use rustc_hash::FxHashMap;
 
 use super::Checker;
+use crate::formats::census::Fault;
 use crate::formats::ext::disk::Ino;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::fs::{Report, Severity};
@@ -11,39 +12,113 @@ use crate::text::printable;
 /// A path with more components than this is shown by its end.
 const MAX_SHOWN_DEPTH: usize = 64;
 
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Problem {
+    BadAttributes,
+    BadBlock,
+    BadDirectory,
+    BadInode,
+    BadName,
+    BadPointer,
+    Bitmap,
+    BlockCount,
+    Checksum,
+    Counter,
+    DanglingEntry,
+    Descriptor,
+    Detached,
+    DirectoryLink,
+    Dirty,
+    DotEntry,
+    DuplicateName,
+    FileType,
+    HashIndex,
+    InodeBitmap,
+    Journal,
+    LinkCount,
+    OrphanList,
+    ResizeInode,
+    SharedBlocks,
+    Size,
+    Superblock,
+    Truncated,
+    Unrepairable,
+    Space(Fault),
+}
+
+impl Problem {
+    /// The word that scripts see.
+    pub fn kind(self) -> &'static str {
+        match self {
+            Self::BadAttributes => "bad-attributes",
+            Self::BadBlock => "bad-block",
+            Self::BadDirectory => "bad-directory",
+            Self::BadInode => "bad-inode",
+            Self::BadName => "bad-name",
+            Self::BadPointer => "bad-pointer",
+            Self::Bitmap => "bitmap",
+            Self::BlockCount => "block-count",
+            Self::Checksum => "checksum",
+            Self::Counter => "counter",
+            Self::DanglingEntry => "dangling-entry",
+            Self::Descriptor => "descriptor",
+            Self::Detached => "detached",
+            Self::DirectoryLink => "directory-link",
+            Self::Dirty => "dirty",
+            Self::DotEntry => "dot-entry",
+            Self::DuplicateName => "duplicate-name",
+            Self::FileType => "file-type",
+            Self::HashIndex => "hash-index",
+            Self::InodeBitmap => "inode-bitmap",
+            Self::Journal => "journal",
+            Self::LinkCount => "link-count",
+            Self::OrphanList => "orphan-list",
+            Self::ResizeInode => "resize-inode",
+            Self::SharedBlocks => "shared-blocks",
+            Self::Size => "size",
+            Self::Superblock => "superblock",
+            Self::Truncated => "truncated",
+            Self::Unrepairable => "unrepairable",
+            Self::Space(fault) => fault.kind(),
+        }
+    }
+}
+
 #[derive(Default)]
 pub struct Findings {
     report: Report,
     /// The inode of each finding that the report kept.
     subjects: Vec<Option<Ino>>,
+    /// Each that was found, once.
+    problems: Vec<Problem>,
     pub muted: bool,
 }
 
 impl Findings {
     pub fn add(
         &mut self,
-        kind: &'static str,
+        problem: Problem,
         severity: Severity,
         subject: Option<Ino>,
         message: impl Into<String>,
     ) {
         if !self.muted {
+            self.problems.extend((!self.has(problem)).then_some(problem));
             self.subjects.extend((!self.report.is_full()).then_some(subject));
-            self.report.add(kind, severity, None, message);
+            self.report.add(problem.kind(), severity, None, message);
         }
     }
 
-    pub fn harmless(&mut self, kind: &'static str, subject: Ino, message: impl Into<String>) {
-        self.add(kind, Severity::Harmless, Some(subject), message);
+    pub fn harmless(&mut self, problem: Problem, subject: Ino, message: impl Into<String>) {
+        self.add(problem, Severity::Harmless, Some(subject), message);
     }
 
-    pub fn unsafe_to_write(
-        &mut self,
-        kind: &'static str,
-        subject: Ino,
-        message: impl Into<String>,
-    ) {
-        self.add(kind, Severity::Unsafe, Some(subject), message);
+    pub fn unsafe_to_write(&mut self, problem: Problem, subject: Ino, message: impl Into<String>) {
+        self.add(problem, Severity::Unsafe, Some(subject), message);
+    }
+
+    pub fn has(&self, problem: Problem) -> bool {
+        self.problems.contains(&problem)
     }
 
     pub fn is_empty(&self) -> bool {

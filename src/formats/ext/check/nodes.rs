@@ -1,5 +1,6 @@
 //! What a check remembers of each inode in use.
 
+use super::encryption::PolicyId;
 use crate::formats::ext::disk::Ino;
 use crate::fs::Kind;
 
@@ -13,11 +14,14 @@ pub struct Node {
     pub counted: u32,
     /// A directory that names it.
     pub parent: Option<Ino>,
+    pub policy: Option<PolicyId>,
+    /// Whether it is the value of an attribute, and so needs no name.
+    pub is_value: bool,
 }
 
 impl Node {
     pub fn new(ino: Ino, kind: Kind, links: u16) -> Self {
-        Self { ino, kind, links, counted: 0, parent: None }
+        Self { ino, kind, links, counted: 0, parent: None, policy: None, is_value: false }
     }
 }
 

@@ -6,13 +6,14 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Checker;
+use super::findings::Problem;
 use super::nodes::Node;
 use crate::error::Result;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::formats::ext::disk::leaf::Entry;
-use crate::formats::ext::disk::{FileBlock, Ino, put};
+use crate::formats::ext::disk::{FileBlock, Ino, put, xattr};
 use crate::formats::ext::{dir, inodes, map};
 use crate::fs::{Kind, Severity};
 
@@ -31,7 +32,7 @@ impl Checker<'_> {
     pub(super) fn mend_tree(&mut self) -> Result<()> {
         if self.nodes.get(Ino::ROOT).is_none() {
             self.findings.add(
-                "bad-inode",
+                Problem::BadInode,
                 Severity::Unsafe,
                 None,
                 "the root directory is gone; repair makes a new one",
@@ -44,7 +45,7 @@ impl Checker<'_> {
         self.mend_link_counts()?;
         for dir in graph.flawed {
             self.rebuild(dir, graph.dot_dots.get(&dir).copied())?;
-            self.breathe()?;
+            self.flush_if_full()?;
         }
         self.adopt_detached()
     }
@@ -55,8 +56,8 @@ impl Checker<'_> {
         for dir in directories {
             let content = self.read_directory(dir)?;
             let salvage = self.salvage(&content);
-            for (kind, message) in salvage.problems {
-                self.findings.unsafe_to_write(kind, dir, message);
+            for (problem, message) in salvage.problems {
+                self.findings.unsafe_to_write(problem, dir, message);
                 graph.flawed.insert(dir);
             }
             graph.dot_dots.extend(salvage.parent.map(|parent| (dir, parent)));
@@ -86,14 +87,14 @@ impl Checker<'_> {
                 let dot_dot = graph.dot_dots.get(&dir).copied();
                 if !reached.insert(dir) {
                     let message = "it is a directory with a second name; repair removes that name";
-                    self.findings.unsafe_to_write("directory-link", dir, message);
+                    self.findings.unsafe_to_write(Problem::DirectoryLink, dir, message);
                     graph.flawed.extend(parent);
                     continue;
                 }
                 let expected = if dir == Ino::ROOT { Some(dir) } else { parent };
                 if expected.is_some() && dot_dot.is_some() && dot_dot != expected {
                     self.findings.unsafe_to_write(
-                        "dot-entry",
+                        Problem::DotEntry,
                         dir,
                         "its `..` is not its parent; repair corrects it",
                     );
@@ -140,7 +141,7 @@ impl Checker<'_> {
                     node.links
                 );
                 self.findings.add(
-                    "link-count",
+                    Problem::LinkCount,
                     if low { Severity::Unsafe } else { Severity::Harmless },
                     Some(node.ino),
                     message,
@@ -148,7 +149,7 @@ impl Checker<'_> {
             }
             inode.links.set(right);
             inodes::store(&self.fs.vol, &mut inode)?;
-            self.breathe()?;
+            self.flush_if_full()?;
         }
         Ok(())
     }
@@ -201,10 +202,15 @@ impl Checker<'_> {
 
     fn lost_and_found(&mut self) -> Result<Ino> {
         let mut root = inodes::load(&self.fs.vol, Ino::ROOT)?;
-        let is_dir = |ino| self.nodes.get(ino).is_some_and(|node| node.kind == Kind::Directory);
+        let is_dir = |ino| {
+            let node = self.nodes.get(ino);
+            node.is_some_and(|node| node.kind == Kind::Directory && node.policy.is_none())
+        };
         let (name, holder) = self.spare_name(&root, LOST_FOUND, is_dir)?;
         if let Some(ino) = holder {
             return Ok(ino);
+        } else if root.has(Flags::ENCRYPTED) {
+            return Err(root.damage("the root directory is encrypted"));
         }
         // A volume without one is sound, but e2fsck wants it. On a full one, the root must do.
         if self.fs.vol.groups.free(Pool::Inodes) == 0
@@ -237,19 +243,20 @@ impl Checker<'_> {
             .nodes
             .all()
             .iter()
-            .filter(|node| node.parent.is_none())
+            .filter(|node| node.parent.is_none() && !node.is_value)
             .map(|node| node.ino)
             .collect();
-        self.settle()?;
+        self.flush()?;
         let home = self.lost_and_found()?;
         for ino in detached {
             let mut inode = inodes::load(&self.fs.vol, ino)?;
             if inode.kind() == Some(Kind::File)
                 && inode.size() == 0
                 && inode.sectors(&self.fs.vol.geo) == 0
+                && xattr::parse_in_inode(inode.attribute_area()).xattrs.is_empty()
             {
                 self.findings.harmless(
-                    "detached",
+                    Problem::Detached,
                     ino,
                     "it is empty and has no name; repair frees it",
                 );
@@ -257,7 +264,11 @@ impl Checker<'_> {
                 self.fs.inodes.free(&mut self.fs.vol, &mut inode)?;
                 continue;
             }
-            self.findings.harmless("detached", ino, "it had no name; repair puts it in lost+found");
+            self.findings.harmless(
+                Problem::Detached,
+                ino,
+                "it had no name; repair puts it in lost+found",
+            );
             let mut dir = inodes::load(&self.fs.vol, home)?;
             self.fs.dir_editor().open_for_change(&mut dir)?;
             let (name, _) = self.spare_name(&dir, format!("#{}", ino.0).as_bytes(), |_| false)?;
@@ -272,7 +283,7 @@ impl Checker<'_> {
                     self.fs.dir_editor().retarget_name(&inode, &found, &dir)?;
                 }
             }
-            self.breathe()?;
+            self.flush_if_full()?;
         }
         Ok(())
     }

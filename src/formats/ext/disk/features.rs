@@ -98,9 +98,7 @@ impl Features {
 
     /// Those that change what makes a volume consistent, in ways that our check does not know.
     fn uncheckable(self) -> Self {
-        let known =
-            Self::EA_INODE | Self::SNAPSHOT | Self::BIGALLOC | Self::REPLICA | Self::SHARED_BLOCKS;
-        self & (known | Self::ENCRYPT | Self::CASEFOLD | Self::VERITY) | self.unknown_in(RO_COMPAT)
+        self & (Self::SNAPSHOT | Self::REPLICA | Self::CASEFOLD) | self.unknown_in(RO_COMPAT)
     }
 
     pub fn require_checkable(self) -> Result<()> {
@@ -112,8 +110,16 @@ impl Features {
     }
 
     pub fn why_read_only(self) -> Option<String> {
-        let unkept =
-            self & (Self::MMP | Self::QUOTA | Self::READ_ONLY | Self::PROJECT) | self.uncheckable();
+        let unkept = Self::MMP
+            | Self::QUOTA
+            | Self::READ_ONLY
+            | Self::PROJECT
+            | Self::EA_INODE
+            | Self::BIGALLOC
+            | Self::SHARED_BLOCKS
+            | Self::ENCRYPT
+            | Self::VERITY;
+        let unkept = self & unkept | self.uncheckable();
         unkept.listed().map(|names| {
             format!("the volume uses {names}, which platterfs reads but does not write")
         })

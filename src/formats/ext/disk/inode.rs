@@ -37,6 +37,9 @@ bitflags::bitflags! {
         const DIRECTORIES_ONLY = 0x2003_0000;
         const HUGE = 0x4_0000;
         const EXTENTS = 0x8_0000;
+        const VERITY = 0x10_0000;
+        /// Its content is the value of an extended attribute.
+        const EA_INODE = 0x20_0000;
         const INLINE = 0x1000_0000;
         const CASEFOLD = 0x4000_0000;
         /// What `chattr` may change.
@@ -67,7 +70,7 @@ pub struct Fields {
     pub links: U16,
     sectors_low: U32,
     flags: U32,
-    _version: U32,
+    version: U32,
     pub map: [u8; MAP_SIZE],
     pub generation: U32,
     xattr_low: U32,
@@ -357,6 +360,42 @@ impl Inode {
         if let Some(slot) = slot {
             self.times_extra[slot] = extra;
         }
+    }
+
+    /// Old kernels stored times before 1970 as if they lay in the 24th century. Takes such times
+    /// back, and says whether there were any.
+    pub fn correct_early_times(&mut self) -> bool {
+        let before = (self.times_extra, self.birth_extra);
+        let correct = |base: U32, extra: U32| match (base.get() as i32) < 0 && extra.get() & 3 == 3
+        {
+            true => extra & !3,
+            false => extra,
+        };
+        for which in [Time::Access, Time::Change, Time::Modify] {
+            if let Some(slot) = self.extra_slot(which) {
+                self.times_extra[slot] =
+                    correct(self.times[which as usize], self.times_extra[slot]);
+            }
+        }
+        if self.covers(offset_of!(Fields, birth_extra) + 4) {
+            self.birth_extra = correct(self.birth, self.birth_extra);
+        }
+        before != (self.times_extra, self.birth_extra)
+    }
+
+    /// For an inode that holds an attribute's value: the hash of that value.
+    pub fn value_hash(&self) -> u32 {
+        self.times[Time::Access as usize].get()
+    }
+
+    /// For an inode that holds an attribute's value: how many attributes have it.
+    pub fn value_references(&self) -> u64 {
+        join(self.version.get(), self.times[Time::Change as usize].get())
+    }
+
+    pub fn set_value_references(&mut self, count: u64) {
+        self.version.set(count as u32);
+        self.times[Time::Change as usize].set((count >> 32) as u32);
     }
 
     /// Notes a change of content.

@@ -2,6 +2,7 @@
 
 pub mod acl;
 pub mod checksum;
+mod clusters;
 pub mod descriptor;
 pub mod directory;
 pub mod extent;
@@ -84,10 +85,6 @@ pub type Flaw = &'static str;
 
 pub fn le16(bytes: &[u8], at: usize) -> u16 {
     u16::from_le_bytes([bytes[at], bytes[at + 1]])
-}
-
-pub fn le32(bytes: &[u8], at: usize) -> u32 {
-    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
 }
 
 /// The structure that starts `bytes`, or one of zeros if they are too few.

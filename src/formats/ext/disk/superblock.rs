@@ -83,7 +83,10 @@ pub struct Superblock {
     _stripe_width: U32,
     pub log_groups_per_flex: u8,
     pub checksum_type: u8,
-    _statistics_and_errors: [u8; 202],
+    _statistics: [u8; 30],
+    /// How many errors the kernel met since the last check, and its first and last.
+    pub error_record: [u8; 108],
+    _mount_options: [u8; 64],
     pub quota_inodes: [U32; 2],
     _overhead: U32,
     pub backup_groups: [U32; 2],

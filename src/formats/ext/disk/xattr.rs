@@ -66,6 +66,11 @@ impl Key {
         Self { prefix: 7, rest: b"data".to_vec() }
     }
 
+    /// How an encrypted file's key is found and used.
+    pub fn encryption_context() -> Self {
+        Self { prefix: 9, rest: b"c".to_vec() }
+    }
+
     /// `None` for a namespace that users cannot reach.
     pub fn from_name(name: &[u8]) -> Option<Self> {
         let (prefix, rest) = PREFIXES
@@ -93,8 +98,16 @@ impl Key {
 pub struct Xattr {
     pub key: Key,
     pub value: Vec<u8>,
-    /// With `ea_inode`, the inode whose content is the value.
-    pub held_by: Option<Ino>,
+    pub held_by: Option<Holder>,
+}
+
+/// With `ea_inode`, the inode whose content is an attribute's value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Holder {
+    pub ino: Ino,
+    pub len: u32,
+    /// The entry's hash: see [`Xattr::hashes_for`].
+    pub hash: u32,
 }
 
 impl Xattr {
@@ -110,8 +123,17 @@ impl Xattr {
         self.entry_size() + self.value.len().next_multiple_of(4)
     }
 
+    /// The hashes that its entry may have if an inode holds a value with this hash, the usual first.
+    pub fn hashes_for(&self, value_hash: u32) -> [u32; 2] {
+        let stand_in = Self::new(self.key.clone(), value_hash.to_le_bytes().into());
+        [false, true].map(|signed| stand_in.hash(signed))
+    }
+
     /// Old kernels took the name's bytes as signed.
     fn hash(&self, signed: bool) -> u32 {
+        if let Some(holder) = self.held_by {
+            return holder.hash;
+        }
         let widen = |byte: u8| if signed { byte as i8 as u32 } else { byte.into() };
         let name = self.key.rest.iter().fold(0u32, |hash, byte| hash.rotate_left(5) ^ widen(*byte));
         let word =
@@ -138,7 +160,9 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
             prefix: header.prefix,
             rest: area.get(at + ENTRY_HEADER..)?.get(..header.name_len.into())?.to_vec(),
         };
-        let held_by = Some(Ino(header.value_inode.get())).filter(|ino| *ino != Ino::NONE);
+        let (ino, hash) = (Ino(header.value_inode.get()), header.hash.get());
+        let held_by =
+            (ino != Ino::NONE).then_some(Holder { ino, len: header.value_len.get(), hash });
         let (offset, len) = (usize::from(header.value_offset), header.value_len.get() as usize);
         let mut value = Vec::new();
         if held_by.is_none() && len > 0 {
@@ -153,7 +177,6 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
         if nameless || xattr.key.rest.contains(&0) || at + END_MARK > lowest_value {
             return None;
         }
-        let hash = header.hash.get();
         parsed.stale_hash |=
             (in_block || hash != 0) && hash != xattr.hash(false) && hash != xattr.hash(true);
         parsed.xattrs.push(xattr);
@@ -178,8 +201,8 @@ fn pack(area: &mut [u8], mut at: usize, xattrs: &[&Xattr]) {
             name_len: xattr.key.rest.len() as u8,
             prefix: xattr.key.prefix,
             value_offset: U16::new(if xattr.value.is_empty() { 0 } else { values as u16 }),
-            value_inode: U32::ZERO,
-            value_len: U32::new(xattr.value.len() as u32),
+            value_inode: xattr.held_by.map_or(0, |holder| holder.ino.0).into(),
+            value_len: xattr.held_by.map_or(xattr.value.len() as u32, |holder| holder.len).into(),
             hash: xattr.hash(false).into(),
         };
         put(area, at, header.as_bytes());

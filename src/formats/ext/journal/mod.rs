@@ -1,112 +1,55 @@
-//! The jbd2 journal of ext3 and ext4: where it lies, and its superblock. It is big-endian.
+//! The jbd2 journal of ext3 and ext4: where it lies, and its superblock.
 
+pub mod fast_commit;
+mod layout;
 mod replay;
 mod tag;
 mod writer;
+
+use zerocopy::{FromZeros, IntoBytes};
+
+pub use replay::Pending;
 
 use super::disk::checksum::Crc;
 use super::disk::extent::Extent;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
-use super::disk::{FileBlock, Ino, le32, put};
+use super::disk::{FileBlock, Flaw, Ino};
 use super::volume::Volume;
 use super::{inodes, map};
 use crate::allocator::Run;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::fs::Kind;
+use layout::{BlockType, CHECKSUM_V1, CRC32C, Header, Incompat, Sequence, Superblock};
 
-const MAGIC: u32 = 0xc03b_3998;
 const MIN_BLOCKS: u64 = 1024;
-const SUPERBLOCK_SIZE: usize = 1024;
-const HEADER_SIZE: usize = 12;
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum BlockType {
-    Descriptor = 1,
-    Commit = 2,
-    OldSuperblock = 3,
-    Superblock = 4,
-    Revoke = 5,
-}
-
-/// Offsets of the superblock's 32-bit fields.
-#[derive(Clone, Copy)]
-enum Field {
-    Type = 0x04,
-    BlockSize = 0x0c,
-    Length = 0x10,
-    First = 0x14,
-    Sequence = 0x18,
-    /// Where the log starts, or 0 if it is empty.
-    Start = 0x1c,
-    Errno = 0x20,
-    Compat = 0x24,
-    Incompat = 0x28,
-    ReadOnlyCompat = 0x2c,
-    Users = 0x40,
-    /// In its first byte.
-    ChecksumType = 0x50,
-    FastCommitBlocks = 0x54,
-    Checksum = 0xfc,
-}
-
-const UUID: std::ops::Range<usize> = 0x30..0x40;
-/// The compatible feature: a CRC-32 of each transaction in its commit block.
-const CHECKSUM_V1: u32 = 1;
-
-bitflags::bitflags! {
-    #[derive(Clone, Copy)]
-    struct Incompat: u32 {
-        const REVOKE = 0x1;
-        const WIDE = 0x2;
-        const ASYNC_COMMIT = 0x4;
-        const CHECKSUM_V2 = 0x8;
-        const CHECKSUM_V3 = 0x10;
-        const FAST_COMMIT = 0x20;
-    }
-}
-
-/// The number of a transaction. It wraps around.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Sequence(u32);
-
-impl Sequence {
-    fn next(self) -> Self {
-        Self(self.0.wrapping_add(1))
-    }
-}
+const USUAL_FAST_COMMIT_BLOCKS: u32 = 256;
 
 /// A thirty-second of the volume, as a power of two, up to 128 MiB.
 pub(super) fn default_blocks(geo: &Geometry) -> u64 {
     (1 << (geo.all.end().0 / 32).max(1).ilog2()).min((128 << 20) / geo.bytes(1)).max(MIN_BLOCKS)
 }
 
-fn be32(bytes: &[u8], at: usize) -> u32 {
-    le32(bytes, at).swap_bytes()
-}
-
-fn new_block(size: usize, kind: BlockType, sequence: Sequence) -> Vec<u8> {
-    let mut block = vec![0; size];
-    put(&mut block, 0, [MAGIC, kind as u32, sequence.0].map(u32::to_be_bytes).as_flattened());
-    block
-}
-
 fn damage(what: &str) -> Error {
     Error::damage("the journal", what)
 }
 
+#[derive(Clone)]
 pub(super) struct Log {
     geo: Geometry,
     /// With no hole between them.
     extents: Vec<Extent>,
-    superblock: Vec<u8>,
+    superblock: Superblock,
+    /// What was wrong with the superblock as it was read, and is no obstacle to a replay.
+    blemish: Option<Flaw>,
 }
 
 /// The journal, if the volume has one inside it.
 pub(super) fn read_log(vol: &Volume) -> Result<Option<Log>> {
     let Some(mut log) = locate_log(vol)? else { return Ok(None) };
-    vol.cache.read_data(log.offset(FileBlock(0)), &mut log.superblock)?;
+    vol.cache.read_data(log.offset(FileBlock(0)), log.superblock.as_mut_bytes())?;
+    log.blemish = log.tidy_superblock();
     log.validate()?;
     Ok(Some(log))
 }
@@ -129,79 +72,83 @@ pub(super) fn locate_log(vol: &Volume) -> Result<Option<Log>> {
     if !whole || len < MIN_BLOCKS || inode.kind() != Some(Kind::File) || inode.links.get() == 0 {
         return Err(damage("its inode is not a whole file of 1,024 blocks or more"));
     }
-    let superblock = new_block(SUPERBLOCK_SIZE, BlockType::Superblock, Sequence(0));
-    let mut log = Log { geo: vol.geo, extents: walk.extents, superblock };
-    put(&mut log.superblock, UUID.start, &vol.geo.uuid);
-    log.set(Field::BlockSize, vol.geo.block_size as u32);
-    log.set(Field::Length, len as u32);
-    [Field::First, Field::Sequence, Field::Users].into_iter().for_each(|field| log.set(field, 1));
-    Ok(Some(log))
+    let mut superblock = Superblock::new_zeroed();
+    superblock.header = Header::new(BlockType::Superblock, Sequence(0));
+    superblock.uuid = vol.geo.uuid;
+    superblock.block_size.set(vol.geo.block_size as u32);
+    superblock.len.set(len as u32);
+    (superblock.first, superblock.sequence, superblock.users) = (1.into(), 1.into(), 1.into());
+    Ok(Some(Log { geo: vol.geo, extents: walk.extents, superblock, blemish: None }))
 }
 
 impl Log {
-    fn get(&self, field: Field) -> u32 {
-        let has_features =
-            be32(&self.superblock, Field::Type as usize) == BlockType::Superblock as u32;
-        if has_features || (field as usize) < Field::Compat as usize {
-            be32(&self.superblock, field as usize)
-        } else {
-            0
-        }
-    }
-
-    fn set(&mut self, field: Field, value: u32) {
-        put(&mut self.superblock, field as usize, &value.to_be_bytes());
-        if self.seed().is_some() {
-            let checksum = self.superblock_checksum();
-            put(&mut self.superblock, Field::Checksum as usize, &checksum.to_be_bytes());
-        }
-    }
-
-    fn superblock_checksum(&self) -> u32 {
-        Crc::START.feed_around(&self.superblock, Field::Checksum as usize, 4).0
-    }
-
     fn features(&self) -> Incompat {
-        Incompat::from_bits_retain(self.get(Field::Incompat))
+        Incompat::from_bits_retain(self.superblock.incompat.get())
+    }
+
+    fn sequence(&self) -> Sequence {
+        Sequence(self.superblock.sequence.get())
     }
 
     /// Present if blocks carry checksums of their own.
     fn seed(&self) -> Option<Crc> {
         let checksummed = self.features().intersects(Incompat::CHECKSUM_V2 | Incompat::CHECKSUM_V3);
-        checksummed.then(|| Crc::START.feed(&self.superblock[UUID]))
+        checksummed.then(|| Crc::START.feed(&self.superblock.uuid))
+    }
+
+    fn checksum_is_right(&self) -> bool {
+        self.seed().is_none() || self.superblock.right_checksum() == self.superblock.checksum.get()
+    }
+
+    /// Corrects, in memory, the fields that a journal inside its volume cannot have.
+    fn tidy_superblock(&mut self) -> Option<Flaw> {
+        let is_checksummed = self.seed().is_some();
+        let sb = &mut self.superblock;
+        if sb.header.kind() == Some(BlockType::OldSuperblock) {
+            let is_blank = [sb.compat, sb.incompat, sb.read_only_compat, sb.users] == [0; 4];
+            sb.make_old();
+            (!is_blank).then_some("it has features that its version lacks")
+        } else if sb.users.get() > 1 && !is_checksummed {
+            sb.users.set(1);
+            Some("it serves several volumes")
+        } else {
+            None
+        }
     }
 
     fn validate(&self) -> Result<()> {
-        let kinds = [BlockType::OldSuperblock as u32, BlockType::Superblock as u32];
-        if be32(&self.superblock, 0) != MAGIC || !kinds.contains(&self.get(Field::Type)) {
+        let (sb, features) = (&self.superblock, self.features());
+        let checksums_clash = features.contains(Incompat::CHECKSUM_V2 | Incompat::CHECKSUM_V3)
+            || self.seed().is_some()
+                && (sb.compat.get() & CHECKSUM_V1 != 0 || sb.checksum_type != CRC32C);
+        if !matches!(sb.header.kind(), Some(BlockType::OldSuperblock | BlockType::Superblock)) {
             return Err(damage("its superblock is missing"));
-        } else if self.seed().is_some() && self.superblock_checksum() != self.get(Field::Checksum) {
+        } else if !self.checksum_is_right() {
             return Err(damage("the checksum of its superblock is wrong"));
-        } else if !Incompat::all().contains(self.features()) || self.get(Field::ReadOnlyCompat) != 0
+        } else if !Incompat::all().contains(features) || sb.read_only_compat != 0 || checksums_clash
         {
             return Err(damage("it has features that no known driver writes"));
         }
-        let (ring, start) = (self.ring(), FileBlock(self.get(Field::Start).into()));
-        let sound = self.get(Field::BlockSize) as usize == self.geo.block_size
-            && self
-                .extents
-                .last()
-                .is_some_and(|last| last.end().0 >= self.get(Field::Length).into())
+        let (ring, start) = (self.ring(), FileBlock(sb.start.get().into()));
+        let least = if features.contains(Incompat::FAST_COMMIT) { MIN_BLOCKS } else { 0 };
+        let sound = sb.block_size.get() as usize == self.geo.block_size
+            && self.extents.last().is_some_and(|last| last.end().0 >= sb.len.get().into())
             && ring.start.0 > 0
             && ring.start + MIN_BLOCKS / 2 <= ring.end
+            && ring.end.0 >= least
             && (start.0 == 0 || ring.contains(&start));
         if sound { Ok(()) } else { Err(damage("its superblock does not fit it")) }
     }
 
     /// The blocks that hold transactions. Fast commits have their own after these.
     fn ring(&self) -> std::ops::Range<FileBlock> {
-        let fast = match self.get(Field::FastCommitBlocks) {
+        let sb = &self.superblock;
+        let fast = match sb.fast_commit_blocks.get() {
             _ if !self.features().contains(Incompat::FAST_COMMIT) => 0,
-            0 => 256,
+            0 => USUAL_FAST_COMMIT_BLOCKS,
             count => count,
         };
-        FileBlock(self.get(Field::First).into())
-            ..FileBlock(self.get(Field::Length).saturating_sub(fast).into())
+        FileBlock(sb.first.get().into())..FileBlock(sb.len.get().saturating_sub(fast).into())
     }
 
     fn offset(&self, at: FileBlock) -> ByteOffset {
@@ -214,12 +161,17 @@ impl Log {
     }
 
     pub fn is_started(&self) -> bool {
-        self.get(Field::Start) != 0
+        self.superblock.start != 0
     }
 
     /// Whether the kernel gave up on the volume while it was using this journal.
     pub fn records_an_error(&self) -> bool {
-        self.get(Field::Errno) != 0
+        self.superblock.errno != 0
+    }
+
+    /// What [`Log::store`] would correct, besides an error on record.
+    pub fn blemish(&self) -> Option<Flaw> {
+        self.blemish
     }
 
     /// How many blocks one transaction can hold, besides its descriptors and commit.
@@ -230,15 +182,36 @@ impl Log {
 
     /// Writes the superblock, with no error on record, and waits for it.
     pub fn store(&mut self, device: &dyn Device) -> Result<()> {
-        self.set(Field::Errno, 0);
+        self.superblock.errno.set(0);
         self.write_superblock(device)
+    }
+
+    fn encode_superblock(&self) -> Superblock {
+        let mut superblock = self.superblock.clone();
+        if self.seed().is_some() {
+            superblock.checksum.set(superblock.right_checksum());
+        }
+        superblock
     }
 
     fn write_superblock(&self, device: &dyn Device) -> Result<()> {
         let written = device
-            .write_at(self.offset(FileBlock(0)), &self.superblock)
+            .write_at(self.offset(FileBlock(0)), self.encode_superblock().as_bytes())
             .and_then(|()| device.barrier());
         written.map_err(|error| Error::io("cannot write the journal", error))
+    }
+
+    /// Records that the log holds nothing. `last` is the number that an unfinished transaction may
+    /// bear, and is not used again.
+    fn mark_empty(&mut self, device: &dyn Device, last: Sequence) -> Result<()> {
+        self.superblock.sequence.set(last.next().0);
+        self.superblock.start.set(0);
+        self.write_superblock(device)
+    }
+
+    /// Marks as empty a log whose transactions are all in their places.
+    pub fn close(&mut self, device: &dyn Device) -> Result<()> {
+        self.mark_empty(device, self.sequence())
     }
 
     /// Empties the whole journal, so that no old block can pass for a new one.

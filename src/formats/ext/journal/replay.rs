@@ -2,16 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use super::Log;
+use super::fast_commit::{Parser, Record};
+use super::layout::{
+    self, BlockType, CHECKSUM_V1, Commit, Header, Incompat, MAGIC, Revoke, Sequence,
+};
 use super::tag::Tag;
-use super::{BlockType, CHECKSUM_V1, Field, HEADER_SIZE, Incompat, Log, MAGIC, Sequence, be32};
 use crate::allocator::Cluster;
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::formats::ext::disk::{FileBlock, Flaw, le16, le32, put};
-
-/// Offsets in a commit block.
-pub(super) const COMMIT_CHECKSUM: usize = 16;
-pub(super) const COMMIT_TIME: usize = 48;
+use crate::formats::ext::disk::geometry::Geometry;
+use crate::formats::ext::disk::superblock::{self, Superblock};
+use crate::formats::ext::disk::{FileBlock, Flaw, put};
 
 static CRC32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);
 
@@ -22,6 +24,7 @@ pub struct Pending {
     /// Why some of what was committed cannot be replayed.
     pub flaw: Option<Flaw>,
     next: Sequence,
+    fast_commits: Vec<Record>,
 }
 
 /// A transaction whose commit block has not been seen yet.
@@ -42,25 +45,23 @@ impl Log {
     }
 
     pub fn scan(&self, device: &dyn Device) -> Result<Pending> {
-        let (ring, start) = (self.ring(), u64::from(self.get(Field::Start)));
+        let (ring, start) = (self.ring(), u64::from(self.superblock.start.get()));
         let mut places = (start..ring.end.0).chain(ring.start.0..start).map(FileBlock);
-        let next = Sequence(self.get(Field::Sequence));
-        let mut pending = Pending { blocks: BTreeMap::new(), flaw: None, next };
+        let (blocks, fast_commits) = Default::default();
+        let mut pending = Pending { blocks, flaw: None, next: self.sequence(), fast_commits };
         let (mut open, mut digest, mut last_time) = (Open::default(), CRC32.digest(), 0);
         let (mut block, mut data) = (vec![0; self.geo.block_size], vec![0; self.geo.block_size]);
-        let summed = self.get(Field::Compat) & CHECKSUM_V1 != 0;
+        let summed = self.superblock.compat.get() & CHECKSUM_V1 != 0;
         while let Some(at) = places.next() {
             self.read(device, at, &mut block)?;
-            if be32(&block, 0) != MAGIC || Sequence(be32(&block, 8)) != pending.next {
+            let header: Header = layout::read(&block);
+            if header.sequence() != pending.next {
                 break;
             }
-            let is = |kind: BlockType| be32(&block, 4) == kind as u32;
+            let is = |kind| header.kind() == Some(kind);
             let checksum_at =
-                if is(BlockType::Commit) { COMMIT_CHECKSUM } else { self.content_end() };
-            if self
-                .block_checksum(&block, checksum_at)
-                .is_some_and(|right| right != be32(&block, checksum_at))
-            {
+                if is(BlockType::Commit) { Commit::CHECKSUM_AT } else { self.content_end() };
+            if !self.block_checksum_is_right(&block, checksum_at) {
                 open.flaw = Some("the checksum of a transaction is wrong");
             }
             if is(BlockType::Descriptor) {
@@ -72,8 +73,6 @@ impl Log {
                         && self.data_checksum(pending.next, &data) != tag.checksum
                     {
                         open.bad_data = Some("the checksum of a logged block is wrong");
-                    } else if tag.target >= self.geo.all.end() {
-                        open.bad_data = Some("a logged block belongs outside the volume");
                     } else {
                         open.blocks.push((at, tag));
                     }
@@ -85,11 +84,11 @@ impl Log {
                 }
             } else if is(BlockType::Commit) {
                 let sum = std::mem::replace(&mut digest, CRC32.digest()).finalize();
-                if summed && block[HEADER_SIZE] != 0 && sum != be32(&block, COMMIT_CHECKSUM) {
+                let commit: Commit = layout::read(&block);
+                if summed && commit.checksum_type != 0 && sum != commit.checksum.get() {
                     open.flaw = Some("the checksum of a transaction is wrong");
                 }
-                let time = u64::from(be32(&block, COMMIT_TIME)) << 32
-                    | u64::from(be32(&block, COMMIT_TIME + 4));
+                let time = commit.seconds.get();
                 if open.flaw.is_some() {
                     // An older commit is left from a journal that was never zeroed, and an
                     // asynchronous one may have overtaken its blocks.
@@ -104,52 +103,69 @@ impl Log {
                 break;
             }
         }
-        self.require_no_fast_commit(device, pending.next)?;
+        let end =
+            self.volume_end(device, &pending)?.min(Cluster(device.size() / self.geo.bytes(1)));
+        // In an image that is cut short, they are no fault of the journal's.
+        if !pending.blocks.split_off(&end).is_empty() && end >= self.geo.all.end() {
+            pending.flaw = pending.flaw.or(Some("a logged block belongs outside the volume"));
+        }
+        pending.fast_commits = self.read_fast_commits(device, pending.next)?;
         Ok(pending)
     }
 
+    /// Where the volume ends after the replay. It may have grown while it was mounted.
+    fn volume_end(&self, device: &dyn Device, pending: &Pending) -> Result<Cluster> {
+        let (size, end) = (self.geo.bytes(1), self.geo.all.end());
+        let Some((at, _)) = pending.blocks.get(&Cluster(superblock::LOCATION / size)) else {
+            return Ok(end);
+        };
+        let mut block = vec![0; self.geo.block_size];
+        self.read(device, *at, &mut block)?;
+        let logged: Superblock = layout::read(&block[(superblock::LOCATION % size) as usize..]);
+        Ok(Geometry::new(&logged).map_or(end, |geo| geo.all.end().max(end)))
+    }
+
     fn parse_revoked(&self, block: &[u8]) -> Option<Vec<Cluster>> {
-        let records =
-            block[..self.content_end()].get(HEADER_SIZE + 4..be32(block, HEADER_SIZE) as usize)?;
+        let end = layout::read::<Revoke>(block).end.get() as usize;
+        let records = block[..self.content_end()].get(size_of::<Revoke>()..end)?;
         let number = |record: &[u8]| {
             Cluster(record.iter().fold(0, |number, byte| number << 8 | u64::from(*byte)))
         };
         Some(records.chunks_exact(if self.is_wide() { 8 } else { 4 }).map(number).collect())
     }
 
-    fn require_no_fast_commit(&self, device: &dyn Device, next: Sequence) -> Result<()> {
-        const HEAD_TAG: u16 = 9;
-        let (first, mut head) = (self.ring().end + 1, [0; 12]);
-        if first.0 < self.get(Field::Length).into() {
-            self.read(device, first, &mut head)?;
+    fn read_fast_commits(&self, device: &dyn Device, sequence: Sequence) -> Result<Vec<Record>> {
+        let (mut parser, mut block) = (Parser::new(sequence), vec![0; self.geo.block_size]);
+        for at in self.ring().end.0 + 1..self.superblock.len.get().into() {
+            self.read(device, FileBlock(at), &mut block)?;
+            if !parser.feed(&block)? {
+                break;
+            }
         }
-        match le16(&head, 0) == HEAD_TAG && le32(&head, 8) == next.0 {
-            true => Err(Error::Unsupported(
-                "the journal holds fast commits (feature fast_commit) that platterfs cannot replay; run e2fsck first".into(),
-            )),
-            false => Ok(()),
-        }
+        Ok(parser.finish())
     }
 
-    /// Writes the blocks to their places, and then marks the journal empty.
-    pub fn replay(&mut self, device: &dyn Device, pending: &Pending) -> Result<()> {
+    /// Writes the blocks to their places, and returns the fast commits. With none the journal is
+    /// marked empty. Otherwise it holds them alone, until a transaction supersedes them.
+    pub fn replay(&mut self, device: &dyn Device, pending: Pending) -> Result<Vec<Record>> {
         let failed = |error| Error::io("cannot replay the journal", error);
         let mut data = vec![0; self.geo.block_size];
-        // Those past the end of a truncated image have nowhere to go.
-        for (target, (at, tag)) in
-            pending.blocks.range(..Cluster(device.size() / self.geo.bytes(1)))
-        {
+        for (target, (at, tag)) in &pending.blocks {
             self.read(device, *at, &mut data)?;
             if tag.escaped {
-                put(&mut data, 0, &MAGIC.to_be_bytes());
+                put(&mut data, 0, &MAGIC);
             }
             device.write_at(self.geo.offset(*target), &data).map_err(failed)?;
         }
         device.barrier().map_err(failed)?;
-        // The next number is skipped, since an unfinished transaction may bear it.
-        self.set(Field::Sequence, pending.next.next().0);
-        self.set(Field::Start, 0);
-        self.write_superblock(device)
+        if pending.fast_commits.is_empty() {
+            self.mark_empty(device, pending.next)?;
+        } else {
+            self.superblock.sequence.set(pending.next.0);
+            self.superblock.start = self.superblock.first;
+            self.write_superblock(device)?;
+        }
+        Ok(pending.fast_commits)
     }
 }
 

@@ -1,12 +1,17 @@
 //! The tags of a descriptor block, which say where the blocks after it belong.
 
-use super::{HEADER_SIZE, Incompat, Log, Sequence, be32};
+use zerocopy::IntoBytes;
+
+use super::Log;
+use super::layout::{self, Header, Incompat, RawTag, Sequence};
 use crate::allocator::Cluster;
+use crate::formats::ext::disk::checksum::Crc;
 use crate::formats::ext::disk::put;
 
 const ESCAPED: u16 = 1;
 const SAME_UUID: u16 = 2;
 const LAST: u16 = 8;
+const HEADER_SIZE: usize = size_of::<Header>();
 const UUID_SIZE: usize = 16;
 
 #[derive(Clone, Copy)]
@@ -40,9 +45,16 @@ impl Log {
         (self.content_end() - HEADER_SIZE - UUID_SIZE) / self.tag_size()
     }
 
-    /// The checksum that belongs at `at` of a descriptor, revoke or commit block.
-    pub(super) fn block_checksum(&self, block: &[u8], at: usize) -> Option<u32> {
-        self.seed().map(|seed| seed.feed_around(block, at, 4).0)
+    /// Whether a descriptor, revoke or commit block has the right checksum at `at`.
+    pub(super) fn block_checksum_is_right(&self, block: &[u8], at: usize) -> bool {
+        let right = |seed: Crc| seed.feed_around(block, at, 4).0.to_be_bytes();
+        self.seed().is_none_or(|seed| block[at..].starts_with(&right(seed)))
+    }
+
+    pub(super) fn set_block_checksum(&self, block: &mut [u8], at: usize) {
+        if let Some(seed) = self.seed() {
+            put(block, at, &seed.feed_around(block, at, 4).0.to_be_bytes());
+        }
     }
 
     pub(super) fn data_checksum(&self, sequence: Sequence, data: &[u8]) -> u32 {
@@ -53,15 +65,20 @@ impl Log {
 
     pub(super) fn parse_tags(&self, block: &[u8]) -> Vec<Tag> {
         let (mut tags, mut at) = (Vec::new(), HEADER_SIZE);
-        while let Some(raw) = block[..self.content_end()].get(at..at + self.tag_size()) {
+        while let Some(bytes) = block[..self.content_end()].get(at..at + self.tag_size()) {
+            let raw: RawTag = layout::read(bytes);
             let (flags, high) =
-                (be32(raw, 4) as u16, if self.is_wide() { be32(raw, 8) } else { 0 });
+                (raw.flags.get(), if self.is_wide() { raw.target_high.get() } else { 0 });
             tags.push(Tag {
-                target: Cluster(u64::from(high) << 32 | u64::from(be32(raw, 0))),
+                target: Cluster(u64::from(high) << 32 | u64::from(raw.target_low.get())),
                 escaped: flags & ESCAPED != 0,
-                checksum: if self.is_v3() { be32(raw, 12) } else { be32(raw, 4) >> 16 },
+                checksum: if self.is_v3() {
+                    raw.checksum_v3.get()
+                } else {
+                    raw.checksum_v2.get().into()
+                },
             });
-            at += raw.len() + if flags & SAME_UUID == 0 { UUID_SIZE } else { 0 };
+            at += bytes.len() + if flags & SAME_UUID == 0 { UUID_SIZE } else { 0 };
             if flags & LAST != 0 {
                 break;
             }
@@ -77,17 +94,20 @@ impl Log {
             let flags = when(tag.escaped, ESCAPED)
                 | when(i > 0, SAME_UUID)
                 | when(i + 1 == tags.len(), LAST);
-            let words =
-                [tag.target.0 as u32, flags.into(), (tag.target.0 >> 32) as u32, tag.checksum];
-            put(block, at, &words.map(u32::to_be_bytes).as_flattened()[..self.tag_size()]);
+            let raw = RawTag {
+                target_low: (tag.target.0 as u32).into(),
+                checksum_v2: 0.into(),
+                flags: flags.into(),
+                target_high: ((tag.target.0 >> 32) as u32).into(),
+                checksum_v3: tag.checksum.into(),
+            };
+            put(block, at, &raw.as_bytes()[..self.tag_size()]);
             at += self.tag_size();
             if i == 0 {
-                put(block, at, &self.superblock[super::UUID]);
+                put(block, at, &self.superblock.uuid);
                 at += UUID_SIZE;
             }
         }
-        if let Some(checksum) = self.block_checksum(block, self.content_end()) {
-            put(block, self.content_end(), &checksum.to_be_bytes());
-        }
+        self.set_block_checksum(block, self.content_end());
     }
 }

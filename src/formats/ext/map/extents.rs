@@ -9,6 +9,8 @@ use crate::formats::ext::disk::extent::{self, Node, View};
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::volume::Volume;
 
+/// The deepest tree that the kernel reads, though none needs to be that deep.
+const MAX_SALVAGED_DEPTH: u16 = 32;
 const BAD_CHECKSUM: &str = "the checksum of a node of its extent tree is wrong";
 
 pub fn view<'a>(inode: &Inode, bytes: &'a [u8], depth: Option<u16>) -> Result<View<'a>> {
@@ -50,17 +52,22 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
         Err(flaw) => walk.note(flaw),
     }
     if walk.flaw.is_some() && walk.extents.is_empty() {
+        let strays = std::mem::take(&mut walk.strays);
         // The header may be all that is wrong. The first entry tells how deep the tree is.
         let child = View::parse(&extent::with_root_header(inode.map, 1), None)
             .ok()
             .map(|root| root.child(0).block);
         let below = child.and_then(|block| vol.block(inode, block).ok());
-        let depth =
-            below.and_then(|bytes| Some(View::parse(&bytes, None).ok()?.depth + 1)).unwrap_or(0);
+        let depth_below = |bytes: Unit| {
+            (0..MAX_SALVAGED_DEPTH).find(|depth| View::parse(&bytes, Some(*depth)).is_ok())
+        };
+        let depth = below.and_then(depth_below).map_or(0, |depth| depth + 1);
         *walk = Walk { flaw: walk.flaw, ..Walk::default() };
-        if let Ok(root) = View::parse(&extent::with_root_header(inode.map, depth), None) {
+        if let Ok(root) = View::parse(&extent::with_root_header(inode.map, depth), Some(depth)) {
             walk_node(vol, inode, root, walk)?;
         }
+        // Under a header that was guessed, such extents are misread entries.
+        walk.strays = if walk.extents.is_empty() { strays } else { Vec::new() };
     }
     // The tree's blocks may lie anywhere, so they count as coming after the data.
     walk.index.iter_mut().for_each(|(_, before)| *before = walk.data_blocks);
@@ -79,10 +86,14 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
             continue;
         }
         let child = node.child(i);
-        if !walk.may_enter(vol, child.block) {
+        let is_own = walk.may_enter(vol, child.block);
+        // A node where the volume's metadata should be is still read, though it cannot stay.
+        let is_readable =
+            is_own || vol.geo.all.contains(child.block) && walk.seen.insert(child.block);
+        if !is_readable {
             continue;
         }
-        let bytes = vol.block(inode, child.block)?;
+        let bytes = vol.cache.unit(vol.geo.offset(child.block))?;
         match View::parse(&bytes, Some(node.depth - 1)) {
             Ok(below) => {
                 if !extent::checksum_is_right(&bytes, inode.seed(&vol.geo)) {
@@ -92,7 +103,7 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
                 if overlaps || below.first_of(0).is_some_and(|first| first != child.first) {
                     walk.note("its extent tree leads to the wrong nodes");
                 }
-                walk.index.push((child.block, 0));
+                walk.index.extend(is_own.then_some((child.block, 0)));
                 walk_node(vol, inode, below, walk)?;
             }
             Err(flaw) => walk.note(flaw),

@@ -5,8 +5,11 @@ use rustc_hash::FxHashSet;
 use crate::allocator::{Cluster, Run};
 use crate::formats::ext::disk::extent::Extent;
 use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::{FileBlock, Flaw};
 use crate::formats::ext::volume::Volume;
+
+const MAX_STRAYS: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Mapping {
@@ -25,13 +28,15 @@ impl Mapping {
 }
 
 /// All that a file's map holds, without the parts that are wrong.
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Walk {
     pub extents: Vec<Extent>,
     /// Each index block, and how many blocks of data come before it.
     pub index: Vec<(Cluster, u64)>,
     pub flaw: Option<Flaw>,
     pub data_blocks: u64,
+    /// The first few extents that were left out for overlapping the volume's metadata.
+    pub strays: Vec<Extent>,
     pub(super) seen: FxHashSet<Cluster>,
 }
 
@@ -43,6 +48,8 @@ impl Walk {
     pub(super) fn add_data(&mut self, vol: &Volume, extent: Extent) {
         if extent.run.len == 0 || !vol.groups.is_ownable(extent.run) {
             self.note("it points outside the volume or into its metadata");
+            let is_inside = extent.run.overlap(vol.geo.all) == Some(extent.run);
+            self.strays.extend((is_inside && self.strays.len() < MAX_STRAYS).then_some(extent));
         } else if self.extents.last().is_some_and(|last| last.end() > extent.first) {
             self.note("its extents overlap or are out of order");
         } else if self.data_blocks >= vol.geo.all.len && !vol.geo.has(Features::SHARED_BLOCKS) {
@@ -67,6 +74,16 @@ impl Walk {
         } else {
             true
         }
+    }
+
+    /// What it takes of the volume: whole clusters, each as often as it is used.
+    pub fn runs_taken(&self, geo: &Geometry) -> impl Iterator<Item = Run> {
+        let index = self.index.iter().map(|(block, _)| geo.whole_clusters(Run::new(*block, 1)));
+        geo.runs_taken(&self.extents).chain(index)
+    }
+
+    pub fn blocks_taken(&self, geo: &Geometry) -> u64 {
+        self.runs_taken(geo).map(|run| run.len).sum()
     }
 
     pub fn runs(&self) -> impl Iterator<Item = Run> {

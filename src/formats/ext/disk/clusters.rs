@@ -1,0 +1,41 @@
+//! With `bigalloc`, blocks are allocated in aligned clusters. Without it, a cluster is one block.
+
+use super::extent::Extent;
+use super::geometry::Geometry;
+use crate::allocator::{Cluster, Run};
+
+impl Geometry {
+    /// `run`, widened to the clusters that it touches.
+    pub fn whole_clusters(&self, run: Run) -> Run {
+        let (size, start) = (self.blocks_per_bit, run.start.0);
+        Run::between(Cluster(start - start % size), Cluster(run.end().0.next_multiple_of(size)))
+    }
+
+    /// Whether `next` starts in the cluster of the file that `extent` ends in.
+    fn meet_in_cluster(&self, extent: Extent, next: Extent) -> bool {
+        (extent.end().0 - 1) / self.blocks_per_bit == next.first.0 / self.blocks_per_bit
+    }
+
+    /// The clusters that a file's extents take. One that two neighbours share counts once.
+    pub fn runs_taken(&self, extents: &[Extent]) -> impl Iterator<Item = Run> {
+        extents.iter().enumerate().map(|(i, extent)| {
+            let run = self.whole_clusters(extent.run);
+            let is_counted = extents[..i].last().is_some_and(|last| {
+                self.meet_in_cluster(*last, *extent)
+                    && self.whole_clusters(last.run).end() == run.start + self.blocks_per_bit
+            });
+            if is_counted { run.split(self.blocks_per_bit).1 } else { run }
+        })
+    }
+
+    pub fn blocks_taken(&self, extents: &[Extent]) -> u64 {
+        self.runs_taken(extents).map(|run| run.len).sum()
+    }
+
+    /// Whether each cluster of the file lies in one cluster of the volume, block for block.
+    pub fn keeps_clusters_whole(&self, extents: &[Extent]) -> bool {
+        let shift = |extent: &Extent| extent.run.start.0.wrapping_sub(extent.first.0);
+        extents.iter().all(|extent| shift(extent).is_multiple_of(self.blocks_per_bit))
+            && extents.is_sorted_by(|a, b| !self.meet_in_cluster(*a, *b) || shift(a) == shift(b))
+    }
+}

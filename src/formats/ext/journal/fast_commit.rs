@@ -1,0 +1,220 @@
+//! Fast commits: what `fsync` logs in place of a transaction, in an area after the journal's ring.
+//! They describe changes to files, and follow the last transaction. They are little-endian.
+
+use std::ops::Range;
+
+use zerocopy::little_endian::{U16, U32};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout};
+
+use super::damage;
+use super::layout::Sequence;
+use crate::allocator::{Cluster, Run};
+use crate::error::{Error, Result};
+use crate::formats::ext::disk::checksum::Crc;
+use crate::formats::ext::disk::extent::{Extent, MAX_WRITTEN};
+use crate::formats::ext::disk::{FileBlock, Ino};
+
+pub enum Record {
+    /// The start of an inode as it lies in its table. Its map is of no use: ranges describe that.
+    Inode(Ino, Vec<u8>),
+    Range(Ino, RangeChange),
+    Name(NameChange),
+    /// The end of one fast commit.
+    Tail,
+}
+
+pub enum RangeChange {
+    Map(Extent),
+    Unmap(Range<FileBlock>),
+}
+
+pub struct NameChange {
+    pub dir: Ino,
+    pub ino: Ino,
+    pub name: Vec<u8>,
+    pub is_removal: bool,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Tag {
+    AddRange = 1,
+    DeleteRange,
+    Create,
+    Link,
+    Unlink,
+    Inode,
+    Pad,
+    Tail,
+    Head,
+}
+
+impl Tag {
+    fn from_code(code: u16) -> Option<Self> {
+        use Tag::*;
+        let all = [AddRange, DeleteRange, Create, Link, Unlink, Inode, Pad, Tail, Head];
+        all.into_iter().find(|tag| *tag as u16 == code)
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
+#[repr(C)]
+struct Header {
+    tag: U16,
+    len: U16,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct Head {
+    features: U32,
+    sequence: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct Tail {
+    sequence: U32,
+    /// Of all since the last tail, up to this field.
+    checksum: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct AddRange {
+    ino: U32,
+    first: U32,
+    len: U16,
+    start_high: U16,
+    start_low: U32,
+}
+
+#[derive(FromBytes)]
+#[repr(C)]
+struct DeleteRange {
+    ino: U32,
+    first: U32,
+    len: U32,
+}
+
+/// The name follows.
+#[derive(FromBytes)]
+#[repr(C)]
+struct Name {
+    dir: U32,
+    ino: U32,
+}
+
+fn decode(tag: Tag, value: &[u8]) -> Option<Record> {
+    Some(match tag {
+        Tag::AddRange => {
+            let raw = AddRange::read_from_bytes(value).ok()?;
+            let start = u64::from(raw.start_high.get()) << 32 | u64::from(raw.start_low.get());
+            let len = u64::from(raw.len.get());
+            let unwritten = len > MAX_WRITTEN;
+            let run = Run::new(Cluster(start), if unwritten { len - MAX_WRITTEN } else { len });
+            let extent = Extent { first: FileBlock(raw.first.get().into()), run, unwritten };
+            Record::Range(Ino(raw.ino.get()), RangeChange::Map(extent))
+        }
+        Tag::DeleteRange => {
+            let raw = DeleteRange::read_from_bytes(value).ok()?;
+            let first = FileBlock(raw.first.get().into());
+            Record::Range(
+                Ino(raw.ino.get()),
+                RangeChange::Unmap(first..first + raw.len.get().into()),
+            )
+        }
+        Tag::Create | Tag::Link | Tag::Unlink => {
+            let (raw, name) = Name::read_from_prefix(value).ok()?;
+            let (dir, ino) = (Ino(raw.dir.get()), Ino(raw.ino.get()));
+            Record::Name(NameChange { dir, ino, name: name.into(), is_removal: tag == Tag::Unlink })
+        }
+        Tag::Inode => {
+            let (ino, raw) = U32::read_from_prefix(value).ok()?;
+            Record::Inode(Ino(ino.get()), raw.into())
+        }
+        Tag::Pad | Tag::Head | Tag::Tail => return None,
+    })
+}
+
+/// Takes the area's blocks in order, and collects the fast commits that are whole.
+pub(super) struct Parser {
+    sequence: Sequence,
+    has_head: bool,
+    checksum: Crc,
+    records: Vec<Record>,
+    /// How many of the records a good tail follows.
+    committed: usize,
+    /// Whether a record since the last tail made no sense.
+    is_malformed: bool,
+}
+
+impl Parser {
+    /// `sequence` is that of the transaction that was open.
+    pub fn new(sequence: Sequence) -> Self {
+        let (checksum, records) = (Crc(0), Vec::new());
+        Self { sequence, has_head: false, checksum, records, committed: 0, is_malformed: false }
+    }
+
+    /// Returns whether the next block may hold more.
+    pub fn feed(&mut self, mut block: &[u8]) -> Result<bool> {
+        while let Ok((header, rest)) = Header::ref_from_prefix(block) {
+            let (Some(tag), Some((value, rest))) =
+                (Tag::from_code(header.tag.get()), rest.split_at_checked(header.len.get().into()))
+            else {
+                return Ok(false);
+            };
+            self.checksum = self.checksum.feed(header.as_bytes());
+            if !self.take(tag, value)? {
+                return Ok(false);
+            }
+            block = rest;
+        }
+        Ok(true)
+    }
+
+    fn take(&mut self, tag: Tag, value: &[u8]) -> Result<bool> {
+        match tag {
+            Tag::Head => {
+                let head = Head::read_from_bytes(value).ok();
+                let Some(head) = head.filter(|head| head.sequence.get() == self.sequence.0) else {
+                    return Ok(false);
+                };
+                if head.features.get() != 0 {
+                    let what =
+                        "the journal's fast commits have features that platterfs does not know";
+                    return Err(Error::Unsupported(format!("{what}; run e2fsck first")));
+                }
+                self.has_head = true;
+            }
+            _ if !self.has_head => return Ok(false),
+            Tag::Tail => return self.end_commit(value),
+            Tag::Pad => {}
+            _ => match decode(tag, value) {
+                Some(record) => self.records.push(record),
+                None => self.is_malformed = true,
+            },
+        }
+        self.checksum = self.checksum.feed(value);
+        Ok(true)
+    }
+
+    fn end_commit(&mut self, value: &[u8]) -> Result<bool> {
+        let checksum = std::mem::replace(&mut self.checksum, Crc(0));
+        let is_whole = Tail::read_from_prefix(value).is_ok_and(|(tail, _)| {
+            tail.sequence.get() == self.sequence.0
+                && tail.checksum.get() == checksum.feed(tail.sequence.as_bytes()).0
+        });
+        if is_whole && self.is_malformed {
+            return Err(damage("a fast commit is malformed"));
+        } else if is_whole {
+            self.records.push(Record::Tail);
+            self.committed = self.records.len();
+        }
+        Ok(is_whole)
+    }
+
+    pub fn finish(mut self) -> Vec<Record> {
+        self.records.truncate(self.committed);
+        self.records
+    }
+}
