@@ -15,6 +15,7 @@ packages=(
     kmod strace user-mode-linux util-linux xxd xz-utils
     android-sdk-libsparse-utils qemu-utils zstd
 )
+packages+=(busybox-static cpmtools genisoimage uidmap xorriso)
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 
 as_root() {

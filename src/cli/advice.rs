@@ -30,7 +30,8 @@ pub fn words(remedy: Remedy<'_>) -> String {
         }
         Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
         Remedy::Identify => {
-            "`file -s` may tell what it is, --offset BYTES finds one further in, and \
+            "`file -s` may tell what it is, --offset BYTES finds one further in, --diskdef NAME \
+             reads a disk that has no signature, and \
              `platterfs mkfs` makes one"
         }
     }

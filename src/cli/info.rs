@@ -11,10 +11,11 @@ use crate::container::Link;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
-use crate::fs::{Description, Health, Options, Usage};
+use crate::fs::{BootImage, Description, Health, Options, Usage};
 use crate::image::{Access, Contents, Disk, Image, Place, Selector};
 use crate::ops::Job;
 use crate::ops::layout_map::{Fragmentation, LayoutMap};
+use crate::ops::tally::Tally;
 use crate::partition::Scheme;
 use crate::text::{human_size, printable, printable_path};
 
@@ -36,6 +37,7 @@ struct Facts {
     health: Health,
     usage: Usage,
     cluster_size: u64,
+    boot_images: Vec<BootImage>,
     /// `None` if damage is in the way.
     census: Option<Census>,
     damage: Option<Error>,
@@ -44,7 +46,8 @@ struct Facts {
 struct Census {
     files: u64,
     directories: u64,
-    fragmentation: Fragmentation,
+    /// `None` if the format does not say where its files lie.
+    fragmentation: Option<Fragmentation>,
     map: Option<info_map::Map>,
 }
 
@@ -75,7 +78,11 @@ fn show(args: &Args) -> Result<ExitCode> {
     })?;
     if args.json {
         let all: Vec<Value> = volumes.iter().map(|(place, facts)| facts.as_json(place)).collect();
-        let mut top = if let [only] = &*all { only.clone() } else { json!({}) };
+        // The volume that the other commands would open is also given at the top.
+        let usual = disk.place(selector).ok().map(|place| place.start);
+        let index = volumes.iter().position(|(place, _)| Some(place.start) == usual);
+        let index = index.or((all.len() == 1).then_some(0));
+        let mut top = index.map_or(json!({}), |index| all[index].clone());
         top["partition_table"] = table_as_json(&disk);
         top["containers"] = image.containers.iter().map(container_as_json).collect();
         top["volumes"] = all.into();
@@ -98,19 +105,42 @@ fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Fact
     let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
     let cluster_size = driver.capabilities().cluster_size.into();
     let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
+    let (boot_images, unread) = match driver.view(|fs| fs.boot_images()) {
+        Err(error) if error.is_damage() => (Vec::new(), Some(error)),
+        images => (images?, None),
+    };
+    driver.view(|fs| Ok(fs.notices()))?.iter().for_each(|notice| job.notice(notice));
+    let has_layout = driver.view(|fs| Ok(fs.relocatable().is_some()))?;
     let (census, damage) = match LayoutMap::read(&driver, job) {
+        Err(_) if !has_layout => {
+            let Tally { files, directories, fault } = Tally::read(&driver, job)?;
+            (Some(Census { files, directories, fragmentation: None, map: None }), fault)
+        }
         Ok(layout) => {
             let map = args.map.then(|| info_map::Map::of(&layout, cluster_size));
             let LayoutMap { files, directories, .. } = layout;
             (
-                Some(Census { files, directories, fragmentation: layout.fragmentation(), map }),
+                Some(Census {
+                    files,
+                    directories,
+                    fragmentation: Some(layout.fragmentation()),
+                    map,
+                }),
                 layout.fault,
             )
         }
         Err(error) if error.is_damage() => (None, Some(error)),
         Err(error) => return Err(error),
     };
-    Ok(Facts { description, health, usage, cluster_size, census, damage })
+    Ok(Facts {
+        description,
+        health,
+        usage,
+        cluster_size,
+        boot_images,
+        census,
+        damage: damage.or(unread),
+    })
 }
 
 impl Facts {
@@ -133,6 +163,16 @@ impl Facts {
         let Self { description: volume, census, .. } = self;
         let ([used, free, available], census) = (self.space(), census.as_ref());
         let geometry = volume.geometry.iter().map(|(key, value)| (key.to_string(), json!(value)));
+        let fragmentation = census.and_then(|census| census.fragmentation);
+        let boot_images = self.boot_images.iter().map(|image| {
+            json!({
+                "platform": image.platform,
+                "emulation": image.emulation,
+                "bootable": image.is_bootable,
+                "offset": place.start + image.start,
+                "load_size": image.load_size,
+            })
+        });
         let mut value = json!({
             "type": volume.format.to_string(),
             "label": String::from_utf8_lossy(&volume.label),
@@ -143,6 +183,7 @@ impl Facts {
             "cluster_size": self.cluster_size,
             "geometry": Value::Object(geometry.collect()),
             "features": volume.features,
+            "boot_images": boot_images.collect::<Vec<_>>(),
             "state": self.state(),
             "read_only": self.health.read_only,
             "used_bytes": used,
@@ -150,9 +191,9 @@ impl Facts {
             "available_bytes": available,
             "files": census.map(|census| census.files),
             "directories": census.map(|census| census.directories),
-            "fragmented_files": census.map(|census| census.fragmentation.files),
-            "fragmented_directories": census.map(|census| census.fragmentation.directories),
-            "free_runs": census.map(|census| census.fragmentation.free_runs),
+            "fragmented_files": fragmentation.map(|found| found.files),
+            "fragmented_directories": fragmentation.map(|found| found.directories),
+            "free_runs": fragmentation.map(|found| found.free_runs),
         });
         if let Some(map) = census.and_then(|census| census.map.as_ref()) {
             value["map"] = map.rows().into();
@@ -178,6 +219,12 @@ impl Facts {
             row(key, value.to_string());
         }
         row("features", volume.features.join(" "));
+        for BootImage { platform, emulation, is_bootable, start, load_size } in &self.boot_images {
+            let (offset, state) =
+                (place.start + start, if *is_bootable { "" } else { ", disabled" });
+            let how = format!("emulation {emulation}, loads {}{state}", human_size(*load_size));
+            row("boot image", format!("{} at offset {offset}, {how}", platform.to_uppercase()));
+        }
         let [used, free, available] = self.space().map(human_size);
         row("space", format!("{used} used, {free} free, {available} available"));
         row("state", self.state().into());
@@ -186,7 +233,8 @@ impl Facts {
         if let Some(Census { files, directories, fragmentation, map }) = &self.census {
             let directories = output::count(*directories, "directory", "directories");
             row("contents", format!("{} in {directories}", output::count(*files, "file", "files")));
-            row("fragmentation", defrag::summary(fragmentation, self.cluster_size));
+            let summary = fragmentation.map(|found| defrag::summary(&found, self.cluster_size));
+            row("fragmentation", summary.unwrap_or_default());
             text.extend(map.as_ref().map(|map| format!("\n{map}")));
         }
         text

@@ -1,9 +1,12 @@
 //! The registry of formats. Nothing outside this folder names one.
 
 mod census;
+mod cpm;
 mod ext;
 mod fat;
 mod fat_shared;
+mod iso9660;
+mod memo;
 
 use std::sync::Arc;
 
@@ -13,12 +16,13 @@ pub use census::{Census, Fault};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
 };
 
 /// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
 /// FAT overwrites the superblock.
-pub static FAMILIES: &[&dyn Family] = &[&fat::FatFamily, &ext::ExtFamily];
+pub static FAMILIES: &[&dyn Family] =
+    &[&cpm::CpmFamily, &iso9660::IsoFamily, &fat::FatFamily, &ext::ExtFamily];
 
 /// The family that the device starts with.
 pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {
@@ -26,23 +30,33 @@ pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {
     found.max_by_key(|(_, found)| *found)
 }
 
-/// The families in words, such as "FAT or ext".
-pub fn names() -> String {
-    let names: Vec<_> = FAMILIES.iter().map(|family| family.name()).collect();
-    match names.split_last() {
-        Some((last, rest @ [_, ..])) => format!("{} or {last}", rest.join(", ")),
-        _ => names.concat(),
-    }
+/// As [`probe`], unless the options name a family.
+pub fn identify(device: &dyn Device, options: &Options) -> Option<(&'static dyn Family, Match)> {
+    let named = FAMILIES.iter().find(|family| family.is_named_by(options));
+    named.map(|family| (*family, Match::Primary)).or_else(|| probe(device))
 }
 
-pub fn family(device: &dyn Device) -> Result<&'static dyn Family> {
-    let found = probe(device).map(|(family, _)| family);
-    found.ok_or_else(|| Error::Unsupported(format!("this is not a {} volume", names())))
+/// Completes "this is not a", as in "FAT or ext volume (nor ISO 9660)".
+pub fn any_volume() -> String {
+    let list = |is_preferred: bool| {
+        let chosen = FAMILIES.iter().filter(|it| (it.rank() == Rank::Preferred) == is_preferred);
+        let names: Vec<_> = chosen.map(|family| family.name()).collect();
+        match names.split_last() {
+            Some((last, rest @ [_, ..])) => format!("{} or {last}", rest.join(", ")),
+            _ => names.concat(),
+        }
+    };
+    format!("{} volume (nor {})", list(true), list(false))
+}
+
+fn family(device: &dyn Device, options: &Options) -> Result<&'static dyn Family> {
+    let found = identify(device, options).map(|(family, _)| family);
+    found.ok_or_else(|| Error::Unsupported(format!("this is not a {}", any_volume())))
 }
 
 /// Writes nothing, except to replay a journal when `options.writable`.
 pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
-    family(&*device)?.open(device, options)
+    family(&*device, options)?.open(device, options)
 }
 
 /// Checks the volume, and repairs it if `options.writable`.
@@ -51,7 +65,7 @@ pub fn check(
     options: &Options,
     progress: &dyn Progress,
 ) -> Result<Report> {
-    family(&*device)?.check(device, options, progress)
+    family(&*device, options)?.check(device, options, progress)
 }
 
 fn makers() -> impl Iterator<Item = &'static dyn Maker> {

@@ -19,6 +19,11 @@ pub trait Family: Sync {
     /// How sure we are that the device starts with a volume of this family.
     fn probe(&self, device: &dyn Device) -> Option<Match>;
 
+    /// Whether the options say that the volume is of this family, which needs no probe then.
+    fn is_named_by(&self, _options: &Options) -> bool {
+        false
+    }
+
     /// Writes nothing, except to replay a journal when `options.writable`.
     fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>>;
 
@@ -55,6 +60,8 @@ impl fmt::Display for Format {
 /// Of an image's volumes, only those of the highest rank compete to be opened by default.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
+    /// A format that is never written. Its first sectors are free for a partition table.
+    ReadOnly,
     Ordinary,
     Preferred,
 }

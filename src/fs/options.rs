@@ -45,6 +45,10 @@ pub struct Options {
     pub cache_bytes: u64,
     pub policy: Policy,
     pub clock: Clock,
+    /// Of a volume with several sets of names, pass over those with POSIX attributes.
+    pub skip_posix_names: bool,
+    /// Likewise those in Unicode.
+    pub skip_unicode_names: bool,
     /// Any file may use the reserved blocks, not only those of root and the reserve's owner.
     pub use_reserve: bool,
     /// Show the volume as it lies on disk, without what its journal holds. If the journal holds
@@ -64,6 +68,8 @@ impl Default for Options {
             cache_bytes: 64 << 20,
             policy: Policy::default(),
             clock: Clock::default(),
+            skip_posix_names: false,
+            skip_unicode_names: false,
             use_reserve: false,
             skip_journal: false,
             unshare: false,
@@ -77,9 +83,13 @@ impl Default for Options {
 pub struct Fallbacks {
     pub uid: u32,
     pub gid: u32,
+    /// The user chose `uid` or `gid`. A read-only format then shows them in place of its own.
+    pub is_owner_given: bool,
     pub file_mask: u16,
     pub dir_mask: u16,
     pub codepage: u16,
+    /// The name of the disk's geometry, or the file that defines it.
+    pub diskdef: Option<String>,
     /// How many minutes the volume's times are ahead of UTC. `None` is the local time zone.
     pub time_offset: Option<i32>,
 }
@@ -87,6 +97,15 @@ pub struct Fallbacks {
 impl Default for Fallbacks {
     fn default() -> Self {
         let (uid, gid) = (rustix::process::getuid().as_raw(), rustix::process::getgid().as_raw());
-        Self { uid, gid, file_mask: 0o022, dir_mask: 0o022, codepage: 437, time_offset: None }
+        Self {
+            uid,
+            gid,
+            is_owner_given: false,
+            diskdef: None,
+            file_mask: 0o022,
+            dir_mask: 0o022,
+            codepage: 437,
+            time_offset: None,
+        }
     }
 }

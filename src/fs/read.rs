@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use super::{
-    Attr, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset, Health, NodeId,
-    Relocatable, Seek, Usage, Writable,
+    Attr, BootImage, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset,
+    Health, NodeId, Relocatable, Seek, Usage, Writable,
 };
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
@@ -22,6 +22,15 @@ pub trait FileSystem: Send + Sync {
     fn health(&self) -> Health;
 
     fn describe(&self) -> Result<Description>;
+
+    /// What whoever opens the volume should be told.
+    fn notices(&self) -> Vec<String> {
+        Vec::new()
+    }
+
+    fn boot_images(&self) -> Result<Vec<BootImage>> {
+        Ok(Vec::new())
+    }
 
     fn usage(&self) -> Result<Usage>;
 

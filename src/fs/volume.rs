@@ -45,3 +45,17 @@ pub struct Description {
     pub geometry: Vec<(&'static str, u64)>,
     pub features: Vec<String>,
 }
+
+/// What firmware may load from a volume.
+#[derive(Clone, Debug)]
+pub struct BootImage {
+    /// Such as `bios` or `efi`.
+    pub platform: &'static str,
+    /// The kind of disk that firmware shows it as, or `none`.
+    pub emulation: &'static str,
+    pub is_bootable: bool,
+    /// In bytes from the start of the volume.
+    pub start: u64,
+    /// How many bytes firmware loads. The image may be longer.
+    pub load_size: u64,
+}

@@ -225,17 +225,3 @@ impl Drop for OwnDir {
         let _ = std::fs::remove_dir(&self.0);
     }
 }
-
-/// Serves one volume until it is unmounted.
-#[cfg(test)]
-pub fn serve(
-    driver: Arc<Driver>,
-    image: Option<File>,
-    settings: Settings,
-    ready: impl FnOnce() -> io::Result<()>,
-) -> Result<()> {
-    let mut daemon = Daemon::new(image)?;
-    daemon.mount(driver, settings)?;
-    ready().map_err(cannot_start)?;
-    daemon.wait()
-}

@@ -38,8 +38,6 @@ use std::path::PathBuf;
 pub use attach::{abort, detach};
 pub use background::fork_daemon;
 pub use control::{Client, Reply};
-#[cfg(test)]
-pub use daemon::serve;
 pub use daemon::{Daemon, OwnDir};
 pub use group::Group;
 pub use inherited::Inherited;

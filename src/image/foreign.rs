@@ -44,7 +44,9 @@ static KNOWN: &[Foreign] = &[
     known("xfs", 0, b"XFSB", "an XFS volume", LOOP),
     known("btrfs", 0x10040, b"_BHRfS_M", "a Btrfs volume", LOOP),
     known("swap", 4086, b"SWAPSPACE2", "swap space", "it holds no files"),
-    known("iso9660", 0x8001, b"CD001", "an ISO 9660 image", "mount it with `fuseiso`, or extract it with `bsdtar -xf`"),
+    known("udf", 0x8001, b"BEA01", "a UDF disc", "mount it with `sudo mount -o loop,ro -t udf`, or extract it with `7z x`"),
+    known("high-sierra", 0x8009, b"CDROM", "a High Sierra disc", LOOP),
+    known("raw-cd", 0, b"\0\xff\xff\xff\xff\xff\xff\xff\xff\xff\xff\0", "a CD image with raw sectors", "convert it with `bchunk`"),
 ];
 
 const LVM: &str = "activate it with `losetup` and `vgchange -ay`, and use a device in /dev/mapper";

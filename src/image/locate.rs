@@ -96,7 +96,7 @@ impl Disk {
 
     fn examine(&self, start: ByteOffset, size: u64) -> Place {
         let device = Window::new(self.device.clone(), start, size);
-        let found = formats::probe(&device);
+        let found = formats::identify(&device, &self.settings.apply(&Options::default()));
         // A backup superblock may be a leftover under something newer.
         let contents = match found {
             Some((_, Match::Primary)) => Contents::Volume(Match::Primary),
@@ -136,8 +136,23 @@ impl Disk {
             && self.places.iter().all(is_blank)
         {
             volumes.push(&self.whole);
+        } else if self.is_hybrid() && volumes.iter().all(|it| it.rank != Rank::ReadOnly) {
+            volumes.insert(0, &self.whole);
         }
         volumes
+    }
+
+    /// Whether a disc starts at byte 0, and the partitions are parts of it or follow it. One that
+    /// lies across the disc's end was made later, over it.
+    fn is_hybrid(&self) -> bool {
+        /// A partition that starts before this holds the disc's own descriptors.
+        const HEAD: u64 = 64 << 10;
+        let cuts = |end: u64| {
+            self.places.iter().any(|it| (HEAD..end).contains(&it.start) && it.end() > end)
+        };
+        self.table.is_some()
+            && self.whole.rank == Rank::ReadOnly
+            && self.describe(&self.whole).is_ok_and(|disc| !cuts(disc.size))
     }
 
     /// Why the volume at `place`, which `selector` led to, must not be written: finding it took a
@@ -145,6 +160,7 @@ impl Disk {
     pub fn guess_behind(&self, place: &Place, selector: Selector) -> Option<String> {
         match (self.doubt?, selector) {
             (_, Selector::Offset(_)) => None,
+            _ if place.rank == Rank::ReadOnly && self.is_hybrid() => None,
             (_, Selector::Only) if place.partition.is_none() => Some(format!(
                 "a partition table lies over this volume, and either may be a leftover: {}",
                 self.advise(Remedy::ChooseVolumeOrPartition)
@@ -297,7 +313,7 @@ impl Disk {
         let subject = match selector {
             Selector::Only if self.table.is_some() && self.volumes().is_empty() => {
                 return Err(
-                    self.listing(&format!("no partition holds a {} volume", formats::names()))
+                    self.listing(&format!("no partition holds a {}", formats::any_volume()))
                 );
             }
             Selector::Only => "this".to_owned(),
@@ -322,8 +338,8 @@ impl Disk {
                 self.advise(Remedy::MakeVolume)
             ))),
             Contents::Unknown => Err(Error::Unsupported(format!(
-                "{subject} is not a {} volume: {}",
-                formats::names(),
+                "{subject} is not a {}: {}",
+                formats::any_volume(),
                 self.advise(Remedy::Identify)
             ))),
         }

@@ -9,7 +9,7 @@ use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
-use crate::fs::{Finding, Options, Severity, Silent};
+use crate::fs::{Finding, Options, Rank, Severity, Silent};
 use crate::text::printable_path;
 
 /// A volume that is found and locked, but not yet opened.
@@ -81,6 +81,9 @@ impl Claim {
         if let Some(guess) = disk.guess_behind(&place, image.settings.selector) {
             image.access.give_up_writing(guess, &mut image.is_writable, &mut image.notices)?;
         }
+        if place.rank == Rank::ReadOnly && image.access == Access::WriteIfPossible {
+            image.is_writable = false;
+        }
         image.lock(place.start, place.size)?;
         if disk.table.as_ref().is_some_and(|table| table.from_backup) {
             image.notices.push("the primary GPT is damaged: using its backup".into());
@@ -134,6 +137,9 @@ pub fn open_device(
 }
 
 fn repair_advice(image: &str, place: &Place, settings: &Settings) -> String {
+    if place.rank == Rank::ReadOnly {
+        return "copy or download the image again".into();
+    }
     let volume = place.number().map_or(settings.selector, Selector::Partition);
     (settings.advise)(Remedy::Repair { image, volume })
 }
@@ -159,6 +165,7 @@ fn start(
     let options = Options { writable, ..options.clone() };
     let fs = formats::open(device.clone(), &options).map_err(advised)?;
     let health = fs.health();
+    notices.extend(fs.notices());
     let mut obstacle = health.read_only.filter(|_| writable);
     if health.unclean && obstacle.is_none() && access != Access::Peek {
         match unsafe_to_write(device.clone(), &reading) {

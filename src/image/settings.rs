@@ -56,7 +56,6 @@ pub struct Settings {
     /// Follow backing files and extents outside the image's own folder.
     pub allow_backing: bool,
     /// The geometry of a disk that does not record its own.
-    #[allow(dead_code)]
     pub diskdef: Option<String>,
     pub advise: fn(Remedy<'_>) -> String,
     /// Makes what shows the progress of one slow step of opening.
@@ -90,6 +89,7 @@ impl Settings {
         if let Some(codepage) = self.codepage {
             options.fallbacks.codepage = codepage;
         }
+        options.fallbacks.diskdef = self.diskdef.clone().or(options.fallbacks.diskdef);
         options
     }
 }

@@ -10,6 +10,7 @@ pub mod mkfs;
 mod remove;
 mod resolve;
 mod scratch;
+pub mod tally;
 mod walk;
 
 pub use job::Job;

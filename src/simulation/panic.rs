@@ -52,7 +52,9 @@ fn serve(dir: PathBuf) {
         writeback: true,
         polls: true,
     };
-    fuse::serve(Arc::new(driver), None, settings, || Ok(())).unwrap();
+    let mut daemon = fuse::Daemon::new(None).unwrap();
+    daemon.mount(Arc::new(driver), settings).unwrap();
+    daemon.wait().unwrap();
 }
 
 /// Gives up waiting after half a minute.

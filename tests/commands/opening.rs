@@ -14,7 +14,7 @@ fn what_we_do_not_open_is_named_with_the_next_step() {
         (0, b"PK\x03\x04", "zip", "unzip"),
         (0, b"\xeb\x76\x90EXFAT   ", "exFAT", "exfat"),
         (0, b"\xeb\x52\x90NTFS    ", "NTFS", "ntfs-3g"),
-        (0x8000, b"\x01CD001", "ISO 9660", "fuseiso"),
+        (0x8000, b"\0BEA01", "UDF", "7z x"),
         (0, b"LUKS\xba\xbe", "LUKS", "cryptsetup"),
         (536, b"LVM2 001", "LVM", "vgchange"),
     ];

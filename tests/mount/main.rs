@@ -4,6 +4,8 @@
 mod common;
 
 mod calls;
+mod cpm;
+mod discs;
 mod files;
 mod lifecycle;
 mod names;

@@ -26,6 +26,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   snapshot                 take changes, but never write the image
   fakeroot                 do what root may
   noload, norecovery       leave the journal unread
+  norock, nojoliet         pass over a disc's long names
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower

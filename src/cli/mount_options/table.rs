@@ -48,6 +48,8 @@ pub const HEEDED: &[Row] = &[
     ("snapshot", Switch(|it| it.snapshot = true)),
     ("fakeroot", Switch(|it| it.fakeroot = true)),
     ("noload norecovery", Switch(|it| it.volume.skip_journal = true)),
+    ("norock", Switch(|it| it.volume.skip_posix_names = true)),
+    ("nojoliet", Switch(|it| it.volume.skip_unicode_names = true)),
     ("poll", Switch(|it| it.polls = true)),
     ("nopoll", Switch(|it| it.polls = false)),
     ("writeback", Switch(|it| it.writeback = Some(true))),
@@ -61,11 +63,13 @@ pub const HEEDED: &[Row] = &[
     ("allow_backing", Switch(|it| it.which.allow_backing = true)),
     ("diskdef=", Value(|it, value| values::text(value).map(|name| it.which.diskdef = Some(name)))),
     ("sizelimit=", Value(|it, value| parse_size(value).map(|size| it.size_limit = Some(size).filter(|size| *size > 0)))),
-    ("uid=", Fallback(|it, value| values::user(value).map(|id| it.uid = id))),
-    ("gid=", Fallback(|it, value| values::group(value).map(|id| it.gid = id))),
+    ("uid=", Fallback(|it, value| values::user(value).map(|id| (it.uid, it.is_owner_given) = (id, true)))),
+    ("gid=", Fallback(|it, value| values::group(value).map(|id| (it.gid, it.is_owner_given) = (id, true)))),
     ("umask=", Fallback(|it, value| mask(value).map(|mask| (it.file_mask, it.dir_mask) = (mask, mask)))),
     ("fmask=", Fallback(|it, value| mask(value).map(|mask| it.file_mask = mask))),
     ("dmask=", Fallback(|it, value| mask(value).map(|mask| it.dir_mask = mask))),
+    ("mode=", Fallback(|it, value| mask(value).map(|mode| it.file_mask = 0o777 & !mode))),
+    ("dmode=", Fallback(|it, value| mask(value).map(|mode| it.dir_mask = 0o777 & !mode))),
     ("codepage=", Fallback(|it, value| values::codepage(value).map(|page| it.codepage = page))),
     ("tz=", Fallback(|it, value| values::zone(value).map(|zone| it.time_offset = Some(zone)))),
     ("time_offset=", Fallback(|it, value| values::minutes(value).map(|zone| it.time_offset = Some(zone)))),
@@ -82,7 +86,7 @@ const UNHEEDED: &[Row] = &[
     ("acl user_xattr utf8 utf8=1 utf8=yes utf8=true iocharset=utf8 iocharset=utf-8 iocharset=UTF-8 \
       shortname=mixed errors=remount-ro flush quiet barrier barrier=1 data=ordered bsddf nogrpid \
       sysvgroups check=n check=normal check=none nocheck nodots dotsOK=no dos1xfloppy \
-      data_err=ignore dax=never dax=inode namecase=0", Nothing),
+      data_err=ignore dax=never dax=inode namecase=0 unhide", Nothing),
     // Hints about speed, and permissions to be less careful.
     ("mand nomand iversion noiversion i_version lazytime nolazytime diratime nodiratime debug \
       discard nodiscard nobarrier barrier=0 data=writeback delalloc nodelalloc auto_da_alloc \
@@ -104,6 +108,8 @@ const UNHEEDED: &[Row] = &[
     ("noacl nouser_xattr nouid32 minixdf max_dir_size_kb= resuid= resgid= grpid bsdgroups",
      Notice("the volume is used as Linux does by default")),
     ("quota usrquota grpquota prjquota usrjquota= grpjquota= jqfmt=", Notice("no quota is enforced")),
+    ("map= hide showassoc cruft nocompress overriderockperm", Notice("a disc's files are shown as it stores them")),
+    ("session= sbsector=", Refuse("only a disc's last session is read")),
     ("sb=", Notice("a backup superblock is looked for whenever the first is bad")),
     ("dax dax=always", Notice("files go through the page cache")),
     ("context= fscontext= defcontext= rootcontext=", Notice("the mount has the SELinux label of any FUSE mount")),

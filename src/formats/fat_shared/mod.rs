@@ -2,9 +2,10 @@
 
 pub mod chain;
 pub mod ids;
-pub mod memo;
 pub mod name;
 pub mod time;
+
+pub(super) use super::memo;
 
 /// The size of a directory slot in bytes.
 pub const SLOT: u64 = 32;

@@ -1,7 +1,8 @@
-//! What has been worked out about files and directories, by first cluster, in bounded memory.
+//! What has been worked out about files and directories, by where they start, in bounded memory.
 //!
 //! Every value can be rebuilt from the volume. The lock is a leaf, and is not held while building.
 
+use std::hash::Hash;
 use std::sync::Arc;
 
 use lru::LruCache;
@@ -21,31 +22,31 @@ pub trait Weigh {
     fn weight(&self) -> usize;
 }
 
-pub struct Memo<V> {
-    held: Mutex<Held<V>>,
+pub struct Memo<V, K = Cluster> {
+    held: Mutex<Held<V, K>>,
     budget: usize,
 }
 
-struct Held<V> {
-    values: LruCache<Cluster, Arc<V>, FxBuildHasher>,
+struct Held<V, K> {
+    values: LruCache<K, Arc<V>, FxBuildHasher>,
     bytes: usize,
 }
 
-impl<V: Weigh + Clone> Memo<V> {
+impl<V: Weigh + Clone, K: Copy + Eq + Hash> Memo<V, K> {
     pub fn new(budget: usize) -> Self {
         let values = LruCache::unbounded_with_hasher(FxBuildHasher);
         Self { held: Mutex::new(Held { values, bytes: 0 }), budget }
     }
 
-    pub fn get(&self, key: Cluster) -> Option<Arc<V>> {
+    pub fn get(&self, key: K) -> Option<Arc<V>> {
         self.held.lock().values.get(&key).cloned()
     }
 
-    pub fn get_or(&self, key: Cluster, build: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
+    pub fn get_or(&self, key: K, build: impl FnOnce() -> Result<V>) -> Result<Arc<V>> {
         self.get(key).map_or_else(|| Ok(self.put(key, build()?)), Ok)
     }
 
-    pub fn put(&self, key: Cluster, value: impl Into<Arc<V>>) -> Arc<V> {
+    pub fn put(&self, key: K, value: impl Into<Arc<V>>) -> Arc<V> {
         let (value, mut held) = (value.into(), self.held.lock());
         held.bytes += OVERHEAD + value.weight();
         let mut dropped = held.values.put(key, value.clone());
@@ -58,13 +59,13 @@ impl<V: Weigh + Clone> Memo<V> {
         }
     }
 
-    pub fn remove(&mut self, key: Cluster) -> Option<Arc<V>> {
+    pub fn remove(&mut self, key: K) -> Option<Arc<V>> {
         let held = self.held.get_mut();
         held.values.pop(&key).inspect(|old| held.bytes -= OVERHEAD + old.weight())
     }
 
     /// Changes the value, if it is held. Drop other references to it first, or it is copied.
-    pub fn edit<T>(&mut self, key: Cluster, change: impl FnOnce(&mut V) -> T) -> Option<T> {
+    pub fn edit<T>(&mut self, key: K, change: impl FnOnce(&mut V) -> T) -> Option<T> {
         let mut value = self.remove(key)?;
         let result = change(Arc::make_mut(&mut value));
         self.put(key, value);
