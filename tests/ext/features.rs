@@ -67,17 +67,18 @@ fn each_hash_finds_and_files_names_as_e2fsprogs_does() {
 #[test]
 fn features_that_we_cannot_keep_are_read_but_not_written() {
     let scratch = with_tree();
-    for feature in
-        ["quota", "bigalloc", "casefold", "verity", "encrypt", "mmp", "ea_inode", "project"]
-    {
+    for feature in ["read-only", "shared_blocks", "replica"] {
         scratch
             .sh(&format!(
-                "rm -f a.img; mke2fs -q -t ext4 -O {feature} -d tree a.img 64M; cp a.img before.img"
+                "rm -f a.img; mke2fs -q -t ext4 -d tree a.img 64M
+                debugfs -w -R 'feature {feature}' a.img; cp a.img before.img"
             ))
             .ok();
         assert_holds_tree(&scratch, "a.img", "/");
         scratch.platterfs(&["info", "a.img"]).ok();
-        scratch.platterfs(&["put", "a.img", "tree/small", "/new"]).fails_with(&[feature]);
+        scratch
+            .platterfs(&["put", "a.img", "tree/small", "/new"])
+            .fails_with(&[&feature.replace('-', "_")]);
         scratch.sh("cmp a.img before.img").ok();
     }
 }

@@ -1,12 +1,17 @@
 //! ext images made, damaged and judged by e2fsprogs.
 
+mod bigalloc;
+mod casefold;
 #[path = "../common/mod.rs"]
 mod common;
 mod crashes;
 mod differential;
+mod ea_inode;
 mod expectations;
 mod features;
 mod journal;
+mod protected;
+mod quota;
 mod repair;
 mod rescue;
 
@@ -57,11 +62,12 @@ fn assert_holds_tree(scratch: &Scratch, image: &str, path: &str) {
     scratch.sh(&format!("rm -rf out; $PLATTERFS get {image} {path} out; diff -r --no-dereference -x lost+found tree out")).ok();
 }
 
-/// Runs a script in the root of `image`, which platterfs mounts meanwhile.
+/// Runs a script in the root of `image`, which platterfs mounts meanwhile. In it, `fails`
+/// expects a command to fail.
 #[track_caller]
 fn mounted(scratch: &Scratch, image: &str, script: &str) -> String {
     let mount = format!("mkdir -p m; timeout 60 $PLATTERFS mount {image} m >&2");
-    scratch.write("script", script);
+    scratch.write("script", format!("fails() {{ ! \"$@\"; }}\n{script}"));
     let run = "trap 'timeout 60 $PLATTERFS unmount m >&2' EXIT; (cd m; timeout 60 bash -euo pipefail ../script)";
     scratch.sh(&format!("{mount}; {run}")).ok()
 }

@@ -1,5 +1,8 @@
 //! The block allocator: taking and freeing blocks, and who may use the reserves.
+//!
+//! With `bigalloc` it hands out whole clusters, and widens any run that it is given to them.
 
+use super::disk::Ino;
 use super::disk::descriptor::Pool;
 use super::disk::inode::{Flags, Inode};
 use super::volume::Volume;
@@ -10,18 +13,19 @@ use crate::error::{Errno, Result};
 const POINTER_LIMIT: Cluster = Cluster(1 << 32);
 
 pub struct Blocks {
+    /// In clusters: see `Geometry::bits_for`.
     pub space: Space,
 }
 
 /// Where the blocks of a node go if nothing says otherwise: in the group of its inode.
-pub fn home(vol: &Volume, inode: &Inode) -> Cluster {
-    vol.geo.blocks_of(vol.geo.place_of(inode.ino).0).start
+fn home(vol: &Volume, inode: &Inode) -> Cluster {
+    vol.geo.bits_for(vol.geo.blocks_of(vol.geo.place_of(inode.ino).0)).start
 }
 
 /// The blocks that the map of `inode` can point at.
 pub fn reach(vol: &Volume, inode: &Inode) -> Run {
     let all = vol.geo.all;
-    if inode.has(Flags::EXTENTS) {
+    if inode.has(Flags::EXTENTS) || vol.geo.blocks_per_bit > 1 {
         all
     } else {
         Run::between(all.start, all.end().min(POINTER_LIMIT))
@@ -30,13 +34,15 @@ pub fn reach(vol: &Volume, inode: &Inode) -> Run {
 
 impl Blocks {
     pub fn new(vol: &Volume) -> Self {
-        Self { space: Space::new(vol.options.policy, vol.geo.all, vol.geo.blocks_per_group) }
+        let (geo, size) = (&vol.geo, vol.geo.blocks_per_bit);
+        let all = Run::new(geo.all.start, geo.all.len / size);
+        Self { space: Space::new(vol.options.policy, all, geo.blocks_per_group / size) }
     }
 
     /// Free blocks that the allocator can hand out before the next flush.
     pub fn at_hand(&mut self, vol: &Volume) -> u64 {
         self.space.reclaim(vol.cache.durable());
-        vol.groups.free(Pool::Blocks).saturating_sub(self.space.pending_len())
+        vol.groups.free_blocks().saturating_sub(self.space.pending_len() * vol.geo.blocks_per_bit)
     }
 
     /// How many more blocks `inode` may have. Written-back data comes with no caller, so the
@@ -59,14 +65,15 @@ impl Blocks {
         after: Option<Cluster>,
         len: u64,
     ) -> Result<Run> {
-        let len = len.min(self.allowance(vol, inode));
+        let size = vol.geo.blocks_per_bit;
+        let len = len.div_ceil(size).min(self.allowance(vol, inode) / size);
         if len == 0 {
             return Err(Errno::NOSPC.into());
         }
-        let has = inode.sectors(&vol.geo) * 512 / vol.geo.bytes(1);
+        let has = inode.sectors(&vol.geo) * 512 / vol.geo.bytes(size);
         let request = match after {
             Some(last) => AllocRequest {
-                goal: last + 1,
+                goal: Cluster(last.0 / size + 1),
                 len,
                 growing: Some((Owner(inode.ino.0.into()), has)),
             },
@@ -78,7 +85,7 @@ impl Blocks {
     fn allocate(&mut self, vol: &Volume, inode: &Inode, mut request: AllocRequest) -> Result<Run> {
         let reach = reach(vol, inode);
         if reach == vol.geo.all {
-            return self.space.allocate(request, &vol.groups);
+            return Ok(vol.geo.blocks_for(self.space.allocate(request, &vol.groups)?));
         }
         request.goal = reach.start + request.goal.0.saturating_sub(reach.start.0) % reach.len;
         let run = self.space.allocate(request, &vol.groups)?;
@@ -114,14 +121,28 @@ impl Blocks {
         Ok(self.allocate(vol, inode, request)?.start)
     }
 
+    /// Ends the window of a file that has stopped growing.
+    pub fn close_window(&mut self, ino: Ino) {
+        self.space.close_window(Owner(ino.0.into()));
+    }
+
+    /// Returns blocks that were taken but not adopted.
+    pub fn give_back(&mut self, vol: &Volume, run: Run) {
+        self.space.give_back(vol.geo.bits_for(run));
+    }
+
     pub fn adopt(&mut self, vol: &mut Volume, inode: &mut Inode, run: Run) -> Result<()> {
+        let run = vol.geo.whole_clusters(run);
         inode.add_blocks(&vol.geo, run.len as i64);
         vol.groups.mark_blocks(run, true)
     }
 
     pub fn free(&mut self, vol: &mut Volume, inode: &mut Inode, run: Run) -> Result<()> {
         vol.require_ownable(inode, run)?;
-        self.space.free(run, &vol.groups).map_err(|error| error.about(inode.ino))?;
+        let run = vol.geo.whole_clusters(run);
+        self.space
+            .free(vol.geo.bits_for(run), &vol.groups)
+            .map_err(|error| error.about(inode.ino))?;
         inode.add_blocks(&vol.geo, -(run.len as i64));
         vol.groups.mark_blocks(run, false)
     }

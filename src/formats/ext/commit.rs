@@ -14,8 +14,9 @@ pub fn commit_midway(vol: &mut Volume, blocks: &mut Blocks) -> Result<()> {
 
 /// Adds the superblock's counters to the open batch, which the caller seals next.
 pub fn close_batch(vol: &mut Volume, blocks: &mut Blocks) -> Result<()> {
+    vol.usage.write(&vol.cache, &vol.geo)?;
     blocks.space.stamp(vol.cache.epoch());
-    let (blocks, inodes) = (vol.groups.free(Pool::Blocks), vol.groups.free(Pool::Inodes) as u32);
+    let (blocks, inodes) = (vol.groups.free_blocks(), vol.groups.free(Pool::Inodes) as u32);
     let stale = std::mem::take(&mut vol.superblock_is_stale);
     if !stale && (blocks, inodes) == (vol.sb.free_blocks(), vol.sb.free_inodes.get()) {
         return Ok(());

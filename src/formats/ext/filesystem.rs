@@ -13,6 +13,8 @@ use crate::error::{Errno, Result};
 use crate::fs::*;
 
 static NAMES: NameRules = NameRules::posix("ext");
+/// With `casefold`, some directories ignore case.
+static FOLDING_NAMES: NameRules = NameRules { ignores_case: true, ..NameRules::posix("ext") };
 
 fn uuid_text(uuid: &[u8; 16]) -> String {
     let hex = |bytes: &[u8]| bytes.iter().map(|byte| format!("{byte:02x}")).collect::<String>();
@@ -31,7 +33,7 @@ impl FileSystem for Ext {
         Capabilities {
             root: Ino::ROOT.into(),
             stores: Stores::all(),
-            names: &NAMES,
+            names: if self.vol.geo.has(Features::CASEFOLD) { &FOLDING_NAMES } else { &NAMES },
             cluster_size: self.vol.geo.block_size as u32,
             max_file_size: map::max_file_size(&self.vol, self.vol.geo.has(Features::EXTENT)),
             atime_step: (self.vol.geo.inode_size == 128).into(),
@@ -67,12 +69,7 @@ impl FileSystem for Ext {
             .all
             .len
             .saturating_sub(self.vol.groups.fixed().iter().map(|run| run.len).sum());
-        let free = self
-            .vol
-            .groups
-            .free(Pool::Blocks)
-            .saturating_mul(self.vol.geo.blocks_per_bit)
-            .min(clusters);
+        let free = self.vol.groups.free_blocks().min(clusters);
         let nodes = self.vol.geo.inodes().into();
         Ok(Usage {
             clusters,
@@ -241,7 +238,8 @@ impl Relocatable for Ext {
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {
         self.blocks.space.reclaim(self.vol.cache.durable());
-        self.blocks.space.listed(&self.vol.groups)
+        let clusters = self.blocks.space.listed(&self.vol.groups)?;
+        Ok(clusters.into_iter().map(|run| self.vol.geo.blocks_for(run)).collect())
     }
 
     fn relocate(&mut self, node: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {

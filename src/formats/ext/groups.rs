@@ -117,6 +117,11 @@ impl Groups {
         self.free[pool as usize]
     }
 
+    /// With `bigalloc` the descriptors count clusters, but the superblock still counts blocks.
+    pub fn free_blocks(&self) -> u64 {
+        self.free(Pool::Blocks).saturating_mul(self.geo.blocks_per_bit)
+    }
+
     fn bytes_of(&self, group: Group) -> Range<usize> {
         let start = group.0 as usize * self.geo.descriptor_size;
         start..start + self.geo.descriptor_size
@@ -257,12 +262,8 @@ impl Groups {
             let group = self.geo.group_of(run.start);
             let home = self.geo.blocks_of(group);
             let (part, rest) = run.split(home.end() - run.start);
-            self.mark(
-                (group, Pool::Blocks),
-                part.start - home.start..part.end() - home.start,
-                used,
-                |_| {},
-            )?;
+            let bits = self.geo.bits_for(Run::new(Cluster(part.start - home.start), part.len));
+            self.mark((group, Pool::Blocks), bits.start.0..bits.end().0, used, |_| {})?;
             run = rest;
         }
         Ok(())
@@ -273,12 +274,16 @@ fn bad_descriptor(group: Group) -> Error {
     Error::damage(group, "its descriptor is wrong")
 }
 
+/// In clusters, which with `bigalloc` are not blocks.
 impl Record for Groups {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
-        let group = self.geo.group_of(zone.start);
+        let group = self.geo.group_of(self.geo.blocks_for(zone).start);
         let runs = self.free_in(group, &self.bitmap(group, Pool::Blocks)?);
         match runs.iter().all(|run| self.is_ownable(*run)) {
-            true => Ok(runs),
+            true => Ok(runs
+                .into_iter()
+                .filter_map(|run| self.geo.bits_for(run).overlap(zone))
+                .collect()),
             false => Err(Error::damage(group, "its bitmap calls metadata free")),
         }
     }

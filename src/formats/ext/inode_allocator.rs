@@ -136,6 +136,14 @@ impl InodeAllocator {
         if index >= used {
             zero_new_slots(vol, group, used..index + 1)?;
         }
+        if vol.usage.is_kept() {
+            // What the slot last held must not be taken for usage that the new inode replaces.
+            vol.cache.amend(
+                inodes::offset_of(vol, ino)?,
+                &vec![0; geo.inode_size],
+                Phase::Inode,
+            )?;
+        }
         vol.groups.initialise(group, Pool::Blocks)?;
         vol.groups.mark(
             (group, Pool::Inodes),

@@ -1,8 +1,12 @@
 //! The inode tables: loading, storing and scanning inodes.
 
 use super::disk::descriptor::Pool;
+use super::disk::features::Features;
 use super::disk::inode::{DOUBLY_INDIRECT, Inode};
+use super::disk::quota::QuotaType;
+use super::disk::xattr;
 use super::disk::{Group, Ino};
+use super::usage::{self, Charge};
 use super::volume::Volume;
 use crate::allocator::{Cluster, Run, bits};
 use crate::cache::Phase;
@@ -66,7 +70,36 @@ pub fn store(vol: &Volume, inode: &mut Inode) -> Result<()> {
 }
 
 pub fn store_in(vol: &Volume, inode: &mut Inode, phase: Phase) -> Result<()> {
+    if vol.usage.is_kept() {
+        count_change(vol, &load_unchecked(vol, inode.ino)?, inode)?;
+    }
     vol.cache.amend(offset_of(vol, inode.ino)?, inode.encode(&vol.geo), phase)
+}
+
+/// Notes what the step from `old` to `new` means for their owners' usage.
+fn count_change(vol: &Volume, old: &Inode, new: &Inode) -> Result<()> {
+    let is_counted = |inode| usage::is_counted(&vol.sb, &vol.geo, inode);
+    let changes_owner = QuotaType::ALL.iter().any(|kind| kind.id_of(old) != kind.id_of(new));
+    let held = if changes_owner && is_counted(old) { held_values(vol, new)? } else { 0 };
+    for (inode, sign) in [(old, -1), (new, 1)] {
+        if is_counted(inode) {
+            let bytes = (inode.sectors(&vol.geo) as i64).saturating_mul(512);
+            vol.usage.add(inode, Charge { bytes: sign * bytes, inodes: sign * (1 + held) });
+        }
+    }
+    Ok(())
+}
+
+/// How many of a node's attributes have their values in inodes. Each counts as one of its owner's.
+fn held_values(vol: &Volume, inode: &Inode) -> Result<i64> {
+    if !vol.geo.has(Features::EA_INODE) {
+        return Ok(0);
+    }
+    let mut xattrs = xattr::parse_in_inode(inode.attribute_area()).xattrs;
+    if let Some(block) = inode.xattr_block(&vol.geo) {
+        xattrs.extend(xattr::parse_block(&vol.block(inode, block)?, block, None).xattrs);
+    }
+    Ok(xattrs.iter().filter(|xattr| xattr.held_by.is_some()).count() as i64)
 }
 
 /// How many slots of a group's table may be in use: as many as its descriptor says, or its

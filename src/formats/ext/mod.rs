@@ -28,9 +28,11 @@ mod map;
 mod mkfs;
 mod open;
 mod orphans;
+mod quota;
 mod resize_inode;
 #[cfg(any(test, fuzzing))]
 mod setups;
+mod usage;
 mod volume;
 mod xattrs;
 
@@ -84,7 +86,7 @@ impl Ext {
     }
 
     fn xattr_editor(&mut self) -> XattrEditor<'_> {
-        let Self { vol, blocks, shared_xattrs, .. } = self;
-        XattrEditor { vol, blocks, shared: shared_xattrs }
+        let Self { vol, blocks, inodes, maps, shared_xattrs, .. } = self;
+        XattrEditor { vol, blocks, inodes, maps, shared: shared_xattrs }
     }
 }

@@ -11,6 +11,7 @@ use super::disk::inode::Inode;
 use super::disk::superblock::{self, Superblock};
 use super::disk::{Group, Ino};
 use super::journal::{self, Log};
+use super::quota;
 use super::volume::{Safety, Volume};
 use super::{Ext, fast_replay, orphans};
 use crate::device::{ByteOffset, Device, Overlay};
@@ -169,6 +170,14 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
         unclean = true;
         read_only =
             read_only.or(fs.vol.groups.first_fault().map(|error| format!("{error}; {REPAIR}")));
+    }
+    if options.writable && read_only.is_none() {
+        match quota::start(&mut fs.vol) {
+            Err(error) if error.is_damage() => {
+                (unclean, read_only) = (true, Some(format!("{error}; {REPAIR}")))
+            }
+            started => started?,
+        }
     }
     unclean |= !fs.vol.sb.is_clean() || log.as_ref().is_some_and(Log::records_an_error);
     if let Some(log) = log.filter(|_| options.writable && read_only.is_none()) {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use zerocopy::IntoBytes;
 
+use super::disk::casefold;
 use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
@@ -11,6 +12,7 @@ use super::disk::inode::Inode;
 use super::disk::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use super::disk::{Group, Ino};
 use super::groups::Groups;
+use super::usage::Usage;
 use crate::allocator::{Cluster, Run};
 use crate::cache::{Cache, Phase, Unit};
 use crate::device::Device;
@@ -28,6 +30,7 @@ pub struct Volume {
     pub groups: Groups,
     pub health: Health,
     pub safety: Safety,
+    pub usage: Usage,
 }
 
 /// How the volume survives a power cut.
@@ -59,13 +62,20 @@ impl Volume {
             geo,
             health: Health::default(),
             safety: Safety::Phases,
+            usage: Usage::default(),
         })
     }
 
     /// Blocks that no file's data gets, so that a write to preallocated space or a punched hole
     /// can grow an extent tree on a full volume.
     pub fn tree_reserve(&self) -> u64 {
-        if self.geo.has(Features::EXTENT) { (self.geo.all.len / 100).min(1024) } else { 0 }
+        if self.geo.has(Features::EXTENT) {
+            (self.geo.all.len / 100)
+                .min(1024 * self.geo.blocks_per_bit)
+                .next_multiple_of(self.geo.blocks_per_bit)
+        } else {
+            0
+        }
     }
 
     pub fn require_ownable(&self, inode: &Inode, run: Run) -> Result<()> {
@@ -95,7 +105,7 @@ impl Volume {
     }
 
     pub fn is_transaction_full(&self) -> bool {
-        matches!(self.safety, Safety::Journal { budget } if self.cache.open_metadata() >= budget)
+        matches!(self.safety, Safety::Journal { budget } if self.cache.open_metadata() + self.usage.pending() >= budget)
     }
 
     /// Whether long work should store its inode and call `commit_midway`.
@@ -160,6 +170,18 @@ impl Volume {
         let external = self.sb.has_external_journal();
         (self.geo.features.why_read_only())
             .or_else(|| self.truncation())
+            .or_else(|| {
+                let lacks_extents =
+                    self.geo.has(Features::BIGALLOC) && !self.geo.has(Features::EXTENT);
+                lacks_extents.then(|| "the volume uses bigalloc without extents".into())
+            })
+            .or_else(|| {
+                let is_unknown =
+                    self.geo.has(Features::CASEFOLD) && self.sb.encoding != casefold::UTF8_12_1;
+                is_unknown.then(|| {
+                    "the volume uses casefold with an encoding other than utf8-12.1".into()
+                })
+            })
             .or_else(|| external.then(|| "the volume's journal is on another device".into()))
             .or_else(|| {
                 (self.sb.creator_os.get() == 1)
@@ -191,7 +213,7 @@ impl Volume {
     /// superblock last, so that it is there only if the rest is.
     pub fn write_superblocks(&mut self) -> Result<()> {
         self.groups.write_backups()?;
-        self.sb.set_free_blocks(self.groups.free(Pool::Blocks));
+        self.sb.set_free_blocks(self.groups.free_blocks());
         self.sb.free_inodes.set(self.groups.free(Pool::Inodes) as u32);
         self.sb.set_feature(Features::NEEDS_RECOVERY, false);
         let geo = self.geo;

@@ -2,7 +2,10 @@
 
 use crate::error::{Errno, Result};
 use crate::formats::ext::Ext;
+use crate::formats::ext::dir;
+use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode, Time};
+use crate::formats::ext::quota;
 use crate::fs::{Attr, Kind, NodeId, SetAttr, Timestamp};
 
 /// The flags that a node of this kind can have.
@@ -19,7 +22,9 @@ fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
         || change.uid.or(change.gid).is_some()
         || change.size.is_some();
     let mut times = change.atime.into_iter().chain(change.mtime);
-    if inode.has(Flags::IMMUTABLE) {
+    if inode.has(Flags::VERITY) && change.size.is_some() {
+        false
+    } else if inode.has(Flags::IMMUTABLE) {
         !alters && times.next().is_none()
     } else {
         // An append-only file may be touched. With its writeback cache, the kernel sends the
@@ -29,6 +34,19 @@ fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
 }
 
 impl Ext {
+    /// Only an empty directory may start or stop folding case, since the hashes of its names change.
+    fn prepare_change_of_folding(&self, dir: &Inode) -> Result<()> {
+        if !self.vol.geo.has(Features::CASEFOLD) {
+            return Err(Errno::OPNOTSUPP.into());
+        } else if !dir::is_empty(&self.vol, &self.directory(dir.ino.into())?)? {
+            return Err(Errno::NOTEMPTY.into());
+        }
+        self.dirs.forget(dir.ino);
+        // Its last names may still be on disk.
+        self.vol.fence();
+        Ok(())
+    }
+
     pub fn set_attributes(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
         let mut inode =
             if change.size.is_some() { self.regular_file(id)? } else { self.node_by_id(id)? };
@@ -42,7 +60,15 @@ impl Ext {
                 (flags & Flags::SETTABLE, inode.flags() | Flags::SETTABLE | Flags::EXTENTS);
             if flags_for(&inode, wanted) != wanted || !kept.contains(flags) {
                 return Err(Errno::OPNOTSUPP.into());
+            } else if flags.contains(Flags::CASEFOLD) != inode.has(Flags::CASEFOLD) {
+                self.prepare_change_of_folding(&inode)?;
             }
+        }
+        let (uid, gid) = (change.uid.unwrap_or(inode.uid()), change.gid.unwrap_or(inode.gid()));
+        if change.uid.or(change.gid).is_some() {
+            let mut given = inode.clone();
+            given.set_owner(uid, gid);
+            quota::add_owners(&mut self.map_editor(), &given)?;
         }
         self.editing(&mut inode, |fs, inode| {
             if let Some(size) = change.size {
@@ -60,7 +86,7 @@ impl Ext {
                 inode.set_flag(Flags::SETTABLE, false);
                 inode.set_flag(flags & Flags::SETTABLE, true);
             }
-            inode.set_owner(change.uid.unwrap_or(inode.uid()), change.gid.unwrap_or(inode.gid()));
+            inode.set_owner(uid, gid);
             let times = [
                 (Time::Access, change.atime),
                 (Time::Modify, change.mtime),

@@ -14,7 +14,7 @@ impl Ext {
         times: Times,
     ) -> Result<()> {
         let mut inode = self.regular_file(id)?;
-        if inode.has(Flags::IMMUTABLE) {
+        if inode.has(Flags::IMMUTABLE | Flags::VERITY) {
             return Err(Errno::PERM.into());
         } else if data.is_empty() {
             return Ok(());
@@ -40,7 +40,7 @@ impl Ext {
     ) -> Result<()> {
         let mut inode = self.regular_file(id)?;
         let destructive = !matches!(mode, Fallocate::Allocate { .. });
-        if inode.has(Flags::IMMUTABLE) || destructive && inode.has(Flags::APPEND) {
+        if inode.has(Flags::IMMUTABLE | Flags::VERITY) || destructive && inode.has(Flags::APPEND) {
             return Err(Errno::PERM.into());
         } else if len == 0 {
             return Err(Errno::INVAL.into());

@@ -1,6 +1,5 @@
 //! Freeing nodes that have lost their last name, now or before the last power cut.
 
-use crate::allocator::Owner;
 use crate::cache::Phase;
 use crate::error::Result;
 use crate::formats::ext::disk::features::Features;
@@ -19,14 +18,14 @@ impl Ext {
     }
 
     pub fn drop_content(&mut self, inode: &mut Inode) -> Result<()> {
-        self.blocks.space.close_window(Owner(inode.ino.0.into()));
+        self.blocks.close_window(inode.ino);
         self.dirs.forget(inode.ino);
         if inode.has_block_map() {
             self.map_editor().unmap(inode, FileBlock(0)..FileBlock::END + 1)?;
         }
         self.maps.forget(inode.ino);
         inode.set_size(0);
-        self.xattr_editor().drop_block(inode)
+        self.xattr_editor().drop_all(inode)
     }
 
     /// Frees or truncates the orphans that the last user left. Each leaves its list in the
@@ -69,7 +68,8 @@ impl Ext {
         if inode.links.get() == 0 {
             self.destroy(&mut inode)?;
         } else {
-            if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE) {
+            // A verity file keeps its hash tree past its end.
+            if inode.kind() == Some(Kind::File) && !inode.has(Flags::INLINE | Flags::VERITY) {
                 let end = self.vol.geo.end_block(inode.size());
                 self.map_editor().unmap(&mut inode, end..FileBlock::END + 1)?;
             }

@@ -8,6 +8,7 @@ use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE, MAX_LINKS, Time};
 use crate::formats::ext::disk::leaf::Entry;
 use crate::formats::ext::disk::{Ino, put};
+use crate::formats::ext::quota;
 use crate::formats::ext::{Ext, inodes, map, xattrs};
 use crate::fs::{Attr, Kind, NewNode, NodeId, Removal};
 
@@ -30,6 +31,12 @@ impl Ext {
         let entry = Entry { ino: Ino::NONE, code: Default::default(), name };
         refuse_if(!entry.has_legal_name() || entry.is_dot(), Errno::INVAL)?;
         self.dirs.find_name(&self.vol, dir, name)
+    }
+
+    /// A directory that hands its project down takes no node of another project.
+    pub fn require_same_project(&self, dir: &Inode, inode: &Inode) -> Result<()> {
+        let confines = dir.has(Flags::PROJECT_INHERIT) && self.vol.geo.has(Features::PROJECT);
+        refuse_if(confines && dir.project() != inode.project(), Errno::XDEV)
     }
 
     /// The node of a name that is to go away.
@@ -106,6 +113,10 @@ impl Ext {
     fn initialise_node(&mut self, dir: &Inode, inode: &mut Inode, new: &NewNode<'_>) -> Result<()> {
         let setgid = dir.permissions() & SETGID != 0;
         inode.set_owner(new.uid, if setgid { dir.gid() } else { new.gid });
+        if dir.has(Flags::PROJECT_INHERIT) && self.vol.geo.has(Features::PROJECT) {
+            inode.set_project(dir.project());
+        }
+        quota::add_owners(&mut self.map_editor(), inode)?;
         inode.set_flag(flags_for(inode, dir.flags() & Flags::INHERITED), true);
         match new.kind {
             Kind::Directory => {
@@ -126,7 +137,7 @@ impl Ext {
             Kind::File | Kind::Fifo | Kind::Socket => {}
         }
         let xattrs = xattrs::inherit_acl(&self.vol, dir, inode, new.umask)?;
-        if xattrs.is_empty() { Ok(()) } else { self.xattr_editor().lay_out(inode, &xattrs) }
+        if xattrs.is_empty() { Ok(()) } else { self.xattr_editor().replace_all(inode, xattrs) }
     }
 
     pub fn link_node(&mut self, node: NodeId, dir: NodeId, name: &[u8]) -> Result<Attr> {
@@ -134,6 +145,7 @@ impl Ext {
         refuse_if(self.look_up(&dir, name)?.is_some(), Errno::EXIST)?;
         refuse_if(inode.is_dir() || inode.has(FROZEN), Errno::PERM)?;
         refuse_if(inode.links.get() >= MAX_LINKS, Errno::MLINK)?;
+        self.require_same_project(&dir, &inode)?;
         let (links, ctime) = (inode.links.get(), inode.time(Time::Change));
         if links == 0 {
             // So far the inode was written after names, and now it must come before one.
@@ -168,7 +180,7 @@ impl Ext {
         refuse_if(!inode.is_dir() && what == Removal::Rmdir, Errno::NOTDIR)?;
         if inode.is_dir() {
             refuse_if(
-                !dir::is_empty(&self.vol, &self.directory(inode.ino.into())?)?,
+                !dir::is_empty(&self.vol, &self.require_directory(inode.clone())?)?,
                 Errno::NOTEMPTY,
             )?;
             if self.dirs.has_moved_names(&self.vol) {

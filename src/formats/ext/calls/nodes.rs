@@ -44,7 +44,11 @@ impl Ext {
             ));
         }
         let mut inode = inodes::load(&self.vol, ino)?;
-        if self.vol.visible_journal() == Some(ino) {
+        if inode.has(Flags::EA_INODE) && self.vol.geo.has(Features::EA_INODE) {
+            return Err(
+                inode.damage("a directory names it, but it holds the value of an attribute")
+            );
+        } else if self.vol.visible_journal() == Some(ino) {
             inode.set_flag(Flags::IMMUTABLE, true);
         }
         match inode.links.get() > 0 || self.orphans.contains(&ino) {
@@ -78,7 +82,10 @@ impl Ext {
     }
 
     pub fn directory(&self, id: NodeId) -> Result<Inode> {
-        let dir = self.readable(id)?;
+        self.require_directory(self.readable(id)?)
+    }
+
+    pub fn require_directory(&self, dir: Inode) -> Result<Inode> {
         match dir.is_dir() {
             true if dir.size() > self.vol.geo.bytes(self.vol.geo.all.len) => {
                 Err(dir.damage("it is larger than the volume"))

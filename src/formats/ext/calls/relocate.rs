@@ -1,13 +1,13 @@
 //! Where a node's blocks are, and moving them, for `info` and `defrag`.
 
 use crate::allocator::{Cluster, Run};
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::formats::ext::blocks;
 use crate::formats::ext::disk::Ino;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::extent::Extent;
 use crate::formats::ext::disk::features::Features;
-use crate::formats::ext::disk::inode::Inode;
+use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::{Ext, commit, inodes, map};
 use crate::fs::{DataArea, NodeId, Piece};
 
@@ -48,7 +48,8 @@ impl Ext {
         if self.vol.geo.has(Features::RESIZE_INODE) {
             runs.extend(inodes::resize_block(&inodes::load_unchecked(&self.vol, Ino::RESIZE)?));
         }
-        // Attribute blocks are no part of any layout, since several nodes may share one.
+        runs.extend(self.vol.sb.mmp_block().map(|at| Run::new(Cluster(at.min(u64::MAX - 1)), 1)));
+        // Attribute blocks and values are no part of any layout, since several nodes may share one.
         let has_inodes = |group: &_| {
             self.vol.groups.get(*group).free(Pool::Inodes) < self.vol.geo.inodes_per_group
         };
@@ -56,6 +57,9 @@ impl Ext {
             let mut scan = inodes::scan_table(&self.vol, group)?;
             while let Some(inode) = scan.next(&self.vol)? {
                 let in_use = inode.links.get() > 0 || self.orphans.contains(&inode.ino);
+                if in_use && inode.has(Flags::EA_INODE) {
+                    runs.extend(map::salvage(&self.vol, &inode)?.runs());
+                }
                 runs.extend(
                     inode
                         .xattr_block(&self.vol.geo)
@@ -67,6 +71,7 @@ impl Ext {
         runs.sort_unstable();
         let mut fixed: Vec<Run> = Vec::new();
         for run in runs.into_iter().filter_map(|run| run.overlap(self.vol.geo.all)) {
+            let run = self.vol.geo.whole_clusters(run);
             Run::between(
                 fixed.last().map_or(run.start, |last| last.end().max(run.start)),
                 run.end(),
@@ -82,6 +87,11 @@ impl Ext {
     }
 
     pub fn move_blocks(&mut self, id: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {
+        if self.vol.geo.blocks_per_bit > 1 {
+            return Err(Error::Unsupported(
+                "files cannot be moved on a volume that uses bigalloc".into(),
+            ));
+        }
         let mut inode = self.node_by_id(id)?;
         let reach = blocks::reach(&self.vol, &inode);
         if moves.iter().any(|(from, to)| *to + from.len > reach.end()) {

@@ -47,6 +47,10 @@ impl Ext {
         let mut displaced =
             target.as_ref().map(|target| self.removable(&target_dir, target)).transpose()?;
         let (crossing, exchange) = (from.dir != to.dir, mode == RenameMode::Exchange);
+        self.require_same_project(&target_dir, &moved)?;
+        if let Some(other) = displaced.as_ref().filter(|_| exchange) {
+            self.require_same_project(&source_dir, other)?;
+        }
         if crossing {
             self.require_outside(&target_dir, &moved, Errno::INVAL)?;
             if let Some(displaced) = &displaced {

@@ -5,11 +5,10 @@ use crate::formats::ext::disk::acl::{Acl, Form};
 use crate::formats::ext::disk::inode::{Flags, Time};
 use crate::formats::ext::disk::xattr::{Key, Xattr};
 use crate::formats::ext::xattrs::{self, stored_acl};
-use crate::formats::ext::{Ext, file, inodes};
+use crate::formats::ext::{Ext, inodes};
 use crate::fs::{Kind, NodeId, XattrChange};
 
 const MAX_NAME: usize = 255;
-const MAX_VALUE: u64 = 1 << 16;
 
 fn key_of(name: &[u8]) -> Result<Key> {
     match Key::from_name(name) {
@@ -25,20 +24,12 @@ fn key_of(name: &[u8]) -> Result<Key> {
 impl Ext {
     pub fn read_xattr(&self, id: NodeId, name: &[u8]) -> Result<Vec<u8>> {
         let (key, inode) = (key_of(name)?, self.node_by_id(id)?);
-        let mut xattr = xattrs::read_all(&self.vol, &inode)?
+        let xattr = xattrs::read_all(&self.vol, &inode)?
             .into_iter()
             .find(|xattr| xattr.key == key)
             .ok_or(Errno::NODATA)?;
-        if let Some(holder) = xattr.held_by {
-            let holder = inodes::load(&self.vol, holder.ino)?;
-            xattr.value = vec![0; holder.size().min(MAX_VALUE) as usize];
-            file::read_content(&self.vol, &holder, 0, &mut xattr.value)?;
-        }
-        Ok(if key.is_acl() {
-            stored_acl(&inode, &xattr.value)?.encode(Form::Call)
-        } else {
-            xattr.value
-        })
+        let value = xattrs::value_of(&self.vol, &inode, &xattr)?;
+        Ok(if key.is_acl() { stored_acl(&inode, &value)?.encode(Form::Call) } else { value })
     }
 
     pub fn xattr_names(&self, id: NodeId) -> Result<Vec<Vec<u8>>> {
@@ -80,7 +71,7 @@ impl Ext {
         }
         let place = old.map_or(xattrs.len()..xattrs.len(), |at| at..at + 1);
         xattrs.splice(place, value.map(|value| Xattr::new(key, value)));
-        self.xattr_editor().lay_out(&mut inode, &xattrs)?;
+        self.xattr_editor().replace_all(&mut inode, xattrs)?;
         inode.set_time(Time::Change, self.vol.options.clock.now());
         inodes::store(&self.vol, &mut inode)
     }

@@ -225,7 +225,7 @@ impl Checker<'_> {
             return Ok(());
         }
         let info = RootInfo::parse(&content.blocks[0].1)?;
-        let hasher = Hasher::of(&self.fs.vol.sb).using(info.algorithm);
+        let hasher = Hasher::of(&self.fs.vol.sb, &content.dir).using(info.algorithm);
         let mut seen = FxHashSet::default();
         let mut pending: Vec<(FileBlock, u8, Bounds)> = vec![(FileBlock(0), 0, (0, 1 << 32))];
         while let Some((at, level, (low, high))) = pending.pop() {

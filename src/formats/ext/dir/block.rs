@@ -5,6 +5,7 @@ use std::ops::Range;
 use crate::allocator::Cluster;
 use crate::cache::{Phase, Unit};
 use crate::error::Result;
+use crate::formats::ext::disk::casefold;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Record};
@@ -54,13 +55,21 @@ impl Block {
 
     pub(super) fn find(&self, dir: &Inode, name: &[u8]) -> Result<Option<Found>> {
         let mut previous: Option<Range<usize>> = None;
+        let folds = dir.has(Flags::CASEFOLD) && !matches!(name, b"." | b"..");
+        let key = folds.then(|| casefold::fold(name));
+        let matches = |entry: leaf::Entry<'_>| {
+            entry.name == name
+                || key
+                    .as_ref()
+                    .is_some_and(|key| !entry.is_dot() && casefold::fold(entry.name) == *key)
+        };
         self.scan(dir, |record| {
             let bytes = record.at..record.at + record.len;
             let previous = previous
                 .replace(bytes.clone())
                 .filter(|live| live.end == record.at)
                 .map(|live| live.start);
-            (record.entry.name == name).then(|| Found {
+            matches(record.entry).then(|| Found {
                 block: self.clone(),
                 bytes,
                 previous,
@@ -134,11 +143,8 @@ pub fn blocks_of(vol: &Volume, dir: &Inode) -> impl Iterator<Item = Result<Block
     (0..block_count(vol, dir)).filter_map(|at| dir_block(vol, dir, FileBlock(at)).transpose())
 }
 
-/// Case-folded directories hash names in a form that we do not compute.
 pub fn is_hashed(vol: &Volume, dir: &Inode) -> bool {
-    dir.has(Flags::INDEXED)
-        && vol.geo.has(Features::DIR_INDEX)
-        && !dir.has(Flags::INLINE | Flags::CASEFOLD)
+    dir.has(Flags::INDEXED) && vol.geo.has(Features::DIR_INDEX) && !dir.has(Flags::INLINE)
 }
 
 pub fn parent_of(vol: &Volume, dir: &Inode) -> Result<Ino> {

@@ -3,7 +3,8 @@
 use super::block::{Block, Found, edit_block, is_hashed};
 use super::state::DirEditor;
 use crate::cache::Phase;
-use crate::error::Result;
+use crate::error::{Errno, Result};
+use crate::formats::ext::disk::casefold;
 use crate::formats::ext::disk::checksum::digest;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAX_LINKS};
 use crate::formats::ext::disk::leaf::{self, Entry};
@@ -70,7 +71,17 @@ impl DirEditor<'_> {
     /// Adds a name that the directory lacks, or fails having changed no name. The caller stores
     /// `dir`, and has stored the inode that the name is for.
     pub fn add_name(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
-        if self.dirs.moved_names.current(&self.vol.cache).contains(&(dir.ino, digest(entry.name))) {
+        let is_strict =
+            dir.has(Flags::CASEFOLD) && self.vol.sb.encoding_flags & casefold::STRICT != 0;
+        if is_strict && str::from_utf8(entry.name).is_err() {
+            return Err(Errno::INVAL.into());
+        }
+        if self
+            .dirs
+            .moved_names
+            .current(&self.vol.cache)
+            .contains(&(dir.ino, digest(&casefold::key(dir, entry.name))))
+        {
             self.vol.fence();
         }
         match is_hashed(self.vol, dir) {
@@ -78,7 +89,10 @@ impl DirEditor<'_> {
             false => self.add_linear(dir, entry)?,
         }
         if self.vol.safety == Safety::Phases {
-            self.dirs.new_names.current(&self.vol.cache).insert((dir.ino, entry.name.into()));
+            self.dirs
+                .new_names
+                .current(&self.vol.cache)
+                .insert((dir.ino, casefold::key(dir, entry.name).into()));
         }
         Ok(())
     }
@@ -91,7 +105,11 @@ impl DirEditor<'_> {
         why: Departure,
     ) -> Result<()> {
         let late = self.vol.safety == Safety::Phases
-            && !self.dirs.new_names.current(&self.vol.cache).remove(&(dir.ino, name.into()))
+            && !self
+                .dirs
+                .new_names
+                .current(&self.vol.cache)
+                .remove(&(dir.ino, casefold::key(dir, name).into()))
             && why == Departure::FileLivesOn;
         // The stager moves a removal in `Link` to the very start. A late one changes one word only.
         let (phase, previous) =
@@ -100,7 +118,10 @@ impl DirEditor<'_> {
             leaf::remove(bytes, found.bytes.clone(), previous)
         })?;
         if late {
-            self.dirs.moved_names.current(&self.vol.cache).insert((dir.ino, digest(name)));
+            self.dirs
+                .moved_names
+                .current(&self.vol.cache)
+                .insert((dir.ino, digest(&casefold::key(dir, name))));
         }
         self.dirs.linear.note_change(self.vol, dir, found.block.at, name, found.bytes.start, false)
     }

@@ -44,7 +44,7 @@ impl Directories {
 
     pub fn find_linear(&self, vol: &Volume, dir: &Inode, name: &[u8]) -> Result<Option<Found>> {
         let (index, wanted) =
-            (self.linear.index_of(vol, dir)?, Position::of(&Hasher::of(&vol.sb), name));
+            (self.linear.index_of(vol, dir)?, Position::of(&Hasher::of(&vol.sb, dir), name));
         for (_, block, _) in index.from(wanted).take_while(|(position, ..)| *position == wanted) {
             if let Some(found) = required_block(vol, dir, block)?.find(dir, name)? {
                 return Ok(Some(found));

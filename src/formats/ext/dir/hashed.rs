@@ -35,7 +35,7 @@ fn slot_taken(vol: &Volume, dir: &Inode, (block, i): &(Block, usize)) -> Result<
 pub fn has_its_own_hash(vol: &Volume, dir: &Inode) -> bool {
     let root = required_block(vol, dir, FileBlock(0)).ok();
     let info = root.and_then(|root| RootInfo::parse(&root.bytes).ok());
-    info.is_some_and(|info| info.algorithm != Hasher::of(&vol.sb).algorithm)
+    info.is_some_and(|info| info.algorithm != Hasher::of(&vol.sb, dir).algorithm)
 }
 
 /// The path to the first leaf that may hold the hash that `hash` computes.
@@ -46,7 +46,7 @@ pub fn probe_index(
 ) -> Result<(Path, NameHash)> {
     let root = required_block(vol, dir, FileBlock(0))?;
     let info = RootInfo::parse(&root.bytes).map_err(|flaw| dir.damage(flaw))?;
-    let hasher = Hasher::of(&vol.sb).using(info.algorithm);
+    let hasher = Hasher::of(&vol.sb, dir).using(info.algorithm);
     let hash = hash(&hasher);
     let slot = slots_of(vol, dir, &root)?.find(hash);
     let mut path =

@@ -81,7 +81,7 @@ impl LinearIndexes {
         if let Some(index) = self.0.lock().get(&dir.ino) {
             return Ok(index.clone());
         }
-        let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&vol.sb));
+        let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&vol.sb, dir));
         for block in blocks_of(vol, dir) {
             let block = block?;
             block.scan(dir, |record| {
@@ -113,7 +113,7 @@ impl LinearIndexes {
     ) -> Result<()> {
         if let Some(index) = self.0.lock().get_mut(&dir.ino) {
             let index = Arc::make_mut(index);
-            let key = (Position::of(&Hasher::of(&vol.sb), name), block.0 as u32, at as u16);
+            let key = (Position::of(&Hasher::of(&vol.sb, dir), name), block.0 as u32, at as u16);
             _ = if added { index.names.insert(key) } else { index.names.remove(&key) };
             index.measure(&required_block(vol, dir, block)?);
         }

@@ -116,7 +116,7 @@ impl Directories {
             self.list_linear(vol, dir, from, visit)
         } else {
             let only = [required_block(vol, dir, FileBlock(0))?];
-            offer_sorted(vol, dir, &only, &Hasher::of(&vol.sb), from, visit).map(drop)
+            offer_sorted(vol, dir, &only, &Hasher::of(&vol.sb, dir), from, visit).map(drop)
         }
     }
 

@@ -12,7 +12,9 @@ impl Position {
     pub const FIRST_NAME: Self = Self(2);
 
     pub fn of(hasher: &Hasher, name: &[u8]) -> Self {
-        Self(u64::from(hasher.hash(name).0) << 31 | u64::from(digest(name))).max(Self::FIRST_NAME)
+        let key = hasher.key(name);
+        Self(u64::from(hasher.hash_key(&key).0) << 31 | u64::from(digest(&key)))
+            .max(Self::FIRST_NAME)
     }
 
     pub fn hash(self) -> NameHash {

@@ -7,7 +7,7 @@
 use super::block::block_count;
 use super::hashed::key_between;
 use super::state::DirEditor;
-use crate::allocator::Run;
+use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Error, Result};
 use crate::formats::ext::disk::extent::Extent;
@@ -74,7 +74,7 @@ fn indexed_layout(
     parent: Ino,
     entries: &[Entry<'_>],
 ) -> Option<Rewrite> {
-    let hasher = Hasher::of(&vol.sb);
+    let hasher = Hasher::of(&vol.sb, dir);
     let mut hashed: Vec<_> =
         entries.iter().map(|entry| (hasher.hash(entry.name), *entry)).collect();
     hashed.sort_by_key(|(hash, _)| *hash);
@@ -128,10 +128,12 @@ impl DirEditor<'_> {
     /// Applies all of `rewrite` and stores the inode, or fails for space having done nothing.
     pub fn reshape(&mut self, dir: &mut Inode, mut rewrite: Rewrite) -> Result<()> {
         let (copying, old_count) = (self.vol.safety == Safety::Phases, block_count(self.vol, dir));
+        let geo = self.vol.geo;
+        let size = geo.blocks_per_bit;
         let needed = if copying {
             rewrite.blocks.len() as u64
         } else {
-            rewrite.count.saturating_sub(old_count)
+            rewrite.count.div_ceil(size).saturating_sub(old_count.div_ceil(size))
         };
         // A small directory's map fits in its inode.
         let margin = if needed == 0 || rewrite.count <= 4 || self.vol.safety == Safety::None {
@@ -139,7 +141,7 @@ impl DirEditor<'_> {
         } else {
             MAP_MARGIN + needed / 32
         };
-        if needed + margin > self.blocks.allowance(self.vol, dir)
+        if (needed + margin) * size > self.blocks.allowance(self.vol, dir)
             || self.vol.geo.bytes(rewrite.count) >= MAX_SIZE
         {
             return Err(Errno::NOSPC.into());
@@ -153,24 +155,11 @@ impl DirEditor<'_> {
         }
         rewrite.blocks.sort_unstable_by_key(|(at, _)| *at);
         let mut last = map::block_at(self.vol, dir, FileBlock(old_count.saturating_sub(1)))?;
-        let mut apply = || {
-            for (at, bytes) in &rewrite.blocks {
-                if let Some(block) = map::block_at(self.vol, dir, *at)?.filter(|_| !copying) {
-                    self.vol.put_block(block, bytes)?;
-                    continue;
-                }
-                let run = self.blocks.take(self.vol, dir, last, 1)?;
-                last = Some(run.start);
-                self.blocks.adopt(self.vol, dir, run)?;
-                self.vol.put_block(run.start, bytes)?;
-                let replaced = self.map_editor().remap_privately(dir, Extent::new(*at, run))?;
-                replaced
-                    .into_iter()
-                    .try_for_each(|old: Run| self.blocks.free(self.vol, dir, old))?;
-            }
-            Ok(())
-        };
-        apply().map_err(|error: Error| {
+        let mut clusters =
+            rewrite.blocks.chunk_by(|(a, _), (b, _)| geo.cluster_around(*a).contains(b));
+        let applied =
+            clusters.try_for_each(|blocks| self.write_cluster(dir, blocks, copying, &mut last));
+        applied.map_err(|error: Error| {
             match error.is(Errno::NOSPC) && self.vol.safety != Safety::None {
                 true => dir.damage(
                     "it could not grow, as the volume has fewer free blocks than it counts",
@@ -185,6 +174,42 @@ impl DirEditor<'_> {
         dir.set_size(self.vol.geo.bytes(rewrite.count));
         rewrite.indexed.inspect(|indexed| dir.set_flag(Flags::INDEXED, *indexed));
         inodes::store_in(self.vol, dir, Phase::Link)
+    }
+
+    /// Writes blocks that share a cluster, which without `bigalloc` is one block. A new cluster
+    /// goes after `last`.
+    fn write_cluster(
+        &mut self,
+        dir: &mut Inode,
+        blocks: &[(FileBlock, Vec<u8>)],
+        copying: bool,
+        last: &mut Option<Cluster>,
+    ) -> Result<()> {
+        let range = self.vol.geo.cluster_around(blocks[0].0);
+        let old = map::cluster_at(self.vol, dir, range.start)?;
+        let start = match old.filter(|_| !copying) {
+            Some(start) => start,
+            None => {
+                let run = self.blocks.take(self.vol, dir, *last, 1)?;
+                self.blocks.adopt(self.vol, dir, run)?;
+                *last.insert(run.start)
+            }
+        };
+        for at in (range.start.0..range.end.0).map(FileBlock) {
+            let (held, place) = (map::block_at(self.vol, dir, at)?, start + (at - range.start));
+            match (blocks.iter().find(|(changed, _)| *changed == at), held) {
+                (Some((_, bytes)), _) => self.vol.put_block(place, bytes)?,
+                (None, Some(held)) if held != place => {
+                    self.vol.put_block(place, &self.vol.block(dir, held)?)?
+                }
+                (None, _) => continue,
+            }
+            if held != Some(place) {
+                self.map_editor().remap_privately(dir, Extent::new(at, Run::new(place, 1)))?;
+            }
+        }
+        old.filter(|old| *old != start)
+            .map_or(Ok(()), |old| self.blocks.free(self.vol, dir, Run::new(old, 1)))
     }
 
     /// Lays a directory out afresh, with a hash index if it needs more than a block.
@@ -209,7 +234,10 @@ impl DirEditor<'_> {
             });
         self.dirs.linear.forget(dir.ino);
         // Where there is room, a repair too writes copies, so that a power cut garbles no name.
-        let (safety, ample) = (self.vol.safety, 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN));
+        let (safety, ample) = (
+            self.vol.safety,
+            2 * (rewrite.blocks.len() as u64 + MAP_MARGIN) * self.vol.geo.blocks_per_bit,
+        );
         if safety == Safety::None && self.blocks.allowance(self.vol, dir) >= ample {
             self.vol.safety = Safety::Phases;
         }

@@ -1,5 +1,8 @@
 //! With `bigalloc`, blocks are allocated in aligned clusters. Without it, a cluster is one block.
 
+use std::ops::Range;
+
+use super::FileBlock;
 use super::extent::Extent;
 use super::geometry::Geometry;
 use crate::allocator::{Cluster, Run};
@@ -9,6 +12,25 @@ impl Geometry {
     pub fn whole_clusters(&self, run: Run) -> Run {
         let (size, start) = (self.blocks_per_bit, run.start.0);
         Run::between(Cluster(start - start % size), Cluster(run.end().0.next_multiple_of(size)))
+    }
+
+    /// The numbers of the clusters that `run` touches, which is what bitmaps and the allocator count.
+    pub fn bits_for(&self, run: Run) -> Run {
+        let shift = self.blocks_per_bit.trailing_zeros();
+        Run::between(
+            Cluster(run.start.0 >> shift),
+            Cluster((run.end().0 + self.blocks_per_bit - 1) >> shift),
+        )
+    }
+
+    pub fn blocks_for(&self, bits: Run) -> Run {
+        Run::new(Cluster(bits.start.0 * self.blocks_per_bit), bits.len * self.blocks_per_bit)
+    }
+
+    /// The blocks of a file that share a cluster with `at`.
+    pub fn cluster_around(&self, at: FileBlock) -> Range<FileBlock> {
+        let first = FileBlock(at.0 & !(self.blocks_per_bit - 1));
+        first..first + self.blocks_per_bit
     }
 
     /// Whether `next` starts in the cluster of the file that `extent` ends in.

@@ -110,16 +110,8 @@ impl Features {
     }
 
     pub fn why_read_only(self) -> Option<String> {
-        let unkept = Self::MMP
-            | Self::QUOTA
-            | Self::READ_ONLY
-            | Self::PROJECT
-            | Self::EA_INODE
-            | Self::BIGALLOC
-            | Self::SHARED_BLOCKS
-            | Self::ENCRYPT
-            | Self::VERITY;
-        let unkept = self & unkept | self.uncheckable();
+        let known = Self::READ_ONLY | Self::SHARED_BLOCKS | Self::SNAPSHOT | Self::REPLICA;
+        let unkept = self & (known | Self::MMP) | self.unknown_in(RO_COMPAT);
         unkept.listed().map(|names| {
             format!("the volume uses {names}, which platterfs reads but does not write")
         })

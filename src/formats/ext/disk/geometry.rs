@@ -24,6 +24,8 @@ pub struct Geometry {
     pub reserved_descriptor_blocks: u64,
     /// Present with `metadata_csum`.
     pub seed: Option<Crc>,
+    /// What `seed` is or would be. The hashes of values in inodes start with it.
+    pub uuid_seed: Crc,
     pub uuid: [u8; 16],
     first_meta_group: u64,
     backup_groups: [u32; 2],
@@ -106,6 +108,7 @@ impl Geometry {
             descriptor_size,
             reserved_descriptor_blocks: sb.reserved_descriptor_blocks.get().into(),
             seed: features.contains(Features::METADATA_CSUM).then_some(seed),
+            uuid_seed: seed,
             uuid: sb.uuid,
             first_meta_group: sb.first_meta_group.get().into(),
             backup_groups: sb.backup_groups.map(|group| group.get()),

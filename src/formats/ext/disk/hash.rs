@@ -1,5 +1,9 @@
 //! The three name hashes of indexed directories.
 
+use std::borrow::Cow;
+
+use super::casefold;
+use super::inode::{Flags, Inode};
 use super::superblock::{FLAG_UNSIGNED_HASH, Superblock};
 
 /// A name's place in an index. The lowest bit is zero; in an index key, a one there says that
@@ -26,17 +30,19 @@ pub struct Hasher {
     seed: [u32; 4],
     /// Whether the machine that made the volume had unsigned `char`s.
     unsigned: bool,
+    folds_case: bool,
 }
 
 impl Hasher {
-    /// The one that new indexes use.
-    pub fn of(sb: &Superblock) -> Self {
+    /// The one that a new index of `dir` uses.
+    pub fn of(sb: &Superblock, dir: &Inode) -> Self {
         const MD4_START: [u32; 4] = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
         let seed = sb.hash_seed.map(|word| word.get());
         Self {
             algorithm: Algorithm::from_code(sb.hash_version).unwrap_or(Algorithm::HalfMd4),
             seed: if seed == [0; 4] { MD4_START } else { seed },
             unsigned: sb.flags.get() & FLAG_UNSIGNED_HASH != 0,
+            folds_case: dir.has(Flags::CASEFOLD),
         }
     }
 
@@ -44,7 +50,16 @@ impl Hasher {
         Self { algorithm, ..self }
     }
 
+    /// The bytes that stand for a name.
+    pub fn key<'a>(&self, name: &'a [u8]) -> Cow<'a, [u8]> {
+        if self.folds_case { casefold::fold(name) } else { name.into() }
+    }
+
     pub fn hash(&self, name: &[u8]) -> NameHash {
+        self.hash_key(&self.key(name))
+    }
+
+    pub fn hash_key(&self, name: &[u8]) -> NameHash {
         let tails = |step| (0..name.len()).step_by(step).map(|at| &name[at..]);
         let hash = match self.algorithm {
             Algorithm::Legacy => self.legacy(name),
@@ -72,7 +87,9 @@ impl Hasher {
 
     /// Packs the start of `tail` into words, padded with its length.
     fn words<const N: usize>(&self, tail: &[u8]) -> [u32; N] {
-        let padding = u32::from_ne_bytes([tail.len() as u8; 4]);
+        // A folded name can be longer than 255 bytes.
+        let padding =
+            [0, 8, 16, 24].into_iter().fold(0, |all, shift| all | (tail.len() as u32) << shift);
         let mut words = [padding; N];
         for (word, bytes) in words.iter_mut().zip(tail.chunks(4)) {
             *word = bytes

@@ -33,19 +33,20 @@ bitflags::bitflags! {
         const ENCRYPTED = 0x800;
         const INDEXED = 0x1000;
         const IMAGIC = 0x2000;
-        /// `dirsync`, `topdir` and `projinherit`.
-        const DIRECTORIES_ONLY = 0x2003_0000;
+        /// `dirsync`, `topdir`, `projinherit` and `casefold`.
+        const DIRECTORIES_ONLY = 0x6003_0000;
         const HUGE = 0x4_0000;
         const EXTENTS = 0x8_0000;
         const VERITY = 0x10_0000;
         /// Its content is the value of an extended attribute.
         const EA_INODE = 0x20_0000;
+        const PROJECT_INHERIT = 0x2000_0000;
         const INLINE = 0x1000_0000;
         const CASEFOLD = 0x4000_0000;
         /// What `chattr` may change.
-        const SETTABLE = 0x2003_c0ff;
+        const SETTABLE = 0x6003_c0ff;
         /// What a new node takes from its directory.
-        const INHERITED = 0x2001_c0cf;
+        const INHERITED = 0x6001_c0cf;
         const _ = !0;
     }
 }
@@ -89,7 +90,8 @@ pub struct Fields {
     times_extra: [U32; 3],
     birth: U32,
     birth_extra: U32,
-    _version_and_project: [U32; 2],
+    _version_high: U32,
+    project: U32,
 }
 
 /// The `extra_size` that covers all of [`Fields`].
@@ -267,6 +269,16 @@ impl Inode {
 
     pub fn gid(&self) -> u32 {
         u32::from(self.gid_high.get()) << 16 | u32::from(self.gid_low.get())
+    }
+
+    pub fn project(&self) -> u32 {
+        if self.covers(size_of::<Fields>()) { self.project.get() } else { 0 }
+    }
+
+    pub fn set_project(&mut self, project: u32) {
+        if self.covers(size_of::<Fields>()) {
+            self.project.set(project);
+        }
     }
 
     pub fn set_owner(&mut self, uid: u32, gid: u32) {

@@ -1,6 +1,7 @@
 //! The structures of ext2, ext3 and ext4 as they lie on disk. Nothing here does I/O.
 
 pub mod acl;
+pub mod casefold;
 pub mod checksum;
 mod clusters;
 pub mod descriptor;
@@ -12,6 +13,7 @@ pub mod hash;
 pub mod index;
 pub mod inode;
 pub mod leaf;
+pub mod quota;
 pub mod superblock;
 pub mod xattr;
 

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use super::clusters::unshared;
 use super::editor::MapEditor;
 use super::indirect;
 use super::read::{block_at, mapping_at, reset};
@@ -63,6 +64,9 @@ impl MapEditor<'_> {
         reached: &mut FileBlock,
         mut fill: impl FnMut(&Volume, Extent) -> Result<()>,
     ) -> Result<()> {
+        if self.vol.geo.blocks_per_bit > 1 {
+            return self.fill_clusters(inode, range, unwritten, reached, fill);
+        }
         let before =
             range.start.0.checked_sub(1).map(|last| block_at(self.vol, inode, FileBlock(last)));
         let (mut at, indirect) = (range.start, !inode.has(Flags::EXTENTS));
@@ -97,7 +101,7 @@ impl MapEditor<'_> {
         };
         let placed = place();
         if supply.len > 0 {
-            self.blocks.space.give_back(supply);
+            self.blocks.give_back(self.vol, supply);
         }
         placed
     }
@@ -112,6 +116,7 @@ impl MapEditor<'_> {
                 true => self.edit_extents(inode, from..until, None)?,
                 false => self.unmap_indirect(inode, from..until)?,
             };
+            let removed = unshared(self.vol, inode, from..until, removed)?;
             removed.into_iter().try_for_each(|run| self.blocks.free(self.vol, inode, run))?;
             from = until;
             if from < range.end {

@@ -185,7 +185,7 @@ impl MapEditor<'_> {
             Ok(if root.len() == 0 { Node::Leaf(Vec::new()) } else { root })
         });
         let root = root.inspect_err(|_| {
-            plan.taken.iter().for_each(|block| self.blocks.space.give_back(Run::new(*block, 1)))
+            plan.taken.iter().for_each(|block| self.blocks.give_back(self.vol, Run::new(*block, 1)))
         })?;
         plan.taken
             .into_iter()
@@ -229,7 +229,9 @@ impl MapEditor<'_> {
                 entries = entries.div_ceil(capacity(self.vol.geo.block_size));
                 needed += entries;
             }
-            if needed < walk.index.len() && needed as u64 <= self.blocks.at_hand(self.vol) {
+            if needed < walk.index.len()
+                && needed as u64 * self.vol.geo.blocks_per_bit <= self.blocks.at_hand(self.vol)
+            {
                 let plan = Plan {
                     dropped: walk.index.iter().map(|(block, _)| *block).collect(),
                     ..Plan::default()

@@ -1,5 +1,6 @@
 //! From a file's blocks to the volume's, through indirect blocks or an extent tree.
 
+mod clusters;
 mod edit;
 mod editor;
 mod extent_edit;
@@ -11,6 +12,7 @@ mod read;
 mod walk;
 
 pub use super::disk::extent::Extent;
+pub use clusters::cluster_at;
 pub use edit::is_too_big_for_one_step;
 pub use editor::{MapEditor, Maps};
 pub use inline::{forget_inline, inline_content, inline_directory};

@@ -1,21 +1,22 @@
-//! Extended attributes and ACLs. A change lays out all of a node's attributes afresh: in the inode
+//! The lists of attributes. A change lays out all of a node's attributes afresh: in the inode
 //! while they fit, and the rest in a block that is never changed in place, since others may share it.
 
 use std::num::NonZeroUsize;
 
 use lru::LruCache;
 
-use super::blocks::Blocks;
-use super::disk::acl::{Acl, Form};
-use super::disk::checksum::digest;
-use super::disk::features::Features;
-use super::disk::inode::Inode;
-use super::disk::xattr::{self, Key, Xattr};
-use super::volume::{Safety, Volume};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
-use crate::fs::Kind;
+use crate::formats::ext::blocks::Blocks;
+use crate::formats::ext::disk::acl::{Acl, Form};
+use crate::formats::ext::disk::checksum::digest;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::inode::Inode;
+use crate::formats::ext::disk::xattr::{self, Key, Xattr};
+use crate::formats::ext::inode_allocator::InodeAllocator;
+use crate::formats::ext::map::Maps;
+use crate::formats::ext::volume::{Safety, Volume};
 
 const SHAREABLE_BLOCKS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// How many inodes the kernel lets share a block.
@@ -33,6 +34,8 @@ impl Default for SharedBlocks {
 pub struct XattrEditor<'a> {
     pub vol: &'a mut Volume,
     pub blocks: &'a mut Blocks,
+    pub inodes: &'a mut InodeAllocator,
+    pub maps: &'a mut Maps,
     pub shared: &'a mut SharedBlocks,
 }
 
@@ -50,22 +53,23 @@ pub fn read_all(vol: &Volume, inode: &Inode) -> Result<Vec<Xattr>> {
     parsed.flaw.map_or(Ok(parsed.xattrs), |flaw| Err(inode.damage(flaw)))
 }
 
-/// Applies the directory's default ACL to a new node's mode, or else the umask. Returns the
-/// attributes that the node is to have.
-pub fn inherit_acl(vol: &Volume, dir: &Inode, inode: &mut Inode, umask: u16) -> Result<Vec<Xattr>> {
-    if inode.kind() == Some(Kind::Symlink) {
-        return Ok(Vec::new());
-    }
-    let default = read_all(vol, dir)?.into_iter().find(|xattr| xattr.key == Key::DEFAULT_ACL);
-    let acl = default.as_ref().map(|xattr| stored_acl(dir, &xattr.value)).transpose()?;
-    let Some(mut acl) = acl.filter(|acl| !acl.is_empty()) else {
-        inode.set_permissions(inode.permissions() & !(umask & 0o777));
-        return Ok(Vec::new());
-    };
-    inode.set_permissions(inode.permissions() & acl.to_mode(0o7000));
-    acl.follow_mode(inode.permissions());
-    let access = acl.is_extended().then(|| Xattr::new(Key::ACCESS_ACL, acl.encode(Form::Disk)));
-    Ok(default.filter(|_| inode.is_dir()).into_iter().chain(access).collect())
+/// Those that go in the inode and those that go in the block, or `None` if they do not fit.
+pub fn divide<'a>(
+    vol: &Volume,
+    inode: &Inode,
+    xattrs: &'a [Xattr],
+) -> Option<(Vec<&'a Xattr>, Vec<&'a Xattr>)> {
+    let mut room = xattr::room_in_inode(inode.attribute_area());
+    // Inline data has to be in the inode, so it goes first.
+    let (first, others): (Vec<_>, Vec<_>) =
+        xattrs.iter().partition(|xattr| xattr.key == Key::inline_data());
+    let (inside, outside): (Vec<_>, Vec<_>) = first.into_iter().chain(others).partition(|xattr| {
+        let fits = xattr.size() <= room;
+        room -= if fits { xattr.size() } else { 0 };
+        fits
+    });
+    let needed: usize = outside.iter().map(|xattr| xattr.size()).sum();
+    (needed <= xattr::room_in_block(vol.geo.block_size)).then_some((inside, outside))
 }
 
 fn count_sharers(vol: &Volume, block: Cluster, change: i32, phase: Phase) -> Result<()> {
@@ -80,35 +84,10 @@ fn count_sharers(vol: &Volume, block: Cluster, change: i32, phase: Phase) -> Res
 }
 
 impl XattrEditor<'_> {
-    /// Makes the access ACL, if there is one, agree with a new mode.
-    pub fn chmod_acl(&mut self, inode: &mut Inode, permissions: u16) -> Result<()> {
-        let mut xattrs = read_all(self.vol, inode)?;
-        let Some(xattr) = xattrs.iter_mut().find(|xattr| xattr.key == Key::ACCESS_ACL) else {
-            return Ok(());
-        };
-        let mut acl = stored_acl(inode, &xattr.value)?;
-        acl.follow_mode(permissions);
-        xattr.value = acl.encode(Form::Disk);
-        self.lay_out(inode, &xattrs)
-    }
-
-    /// Gives the inode exactly these attributes, or fails having changed nothing.
+    /// Gives the inode exactly these attributes, or fails having changed nothing. Inodes that hold
+    /// their values are the caller's concern.
     pub fn lay_out(&mut self, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
-        let mut room = xattr::room_in_inode(inode.attribute_area());
-        // Inline data has to be in the inode, so it goes first.
-        let (first, others): (Vec<_>, Vec<_>) =
-            xattrs.iter().partition(|xattr| xattr.key == Key::inline_data());
-        let (inside, mut outside): (Vec<_>, Vec<_>) =
-            first.into_iter().chain(others).partition(|xattr| {
-                let fits = xattr.size() <= room;
-                room -= if fits { xattr.size() } else { 0 };
-                fits
-            });
-        if outside.iter().map(|xattr| xattr.size()).sum::<usize>()
-            > xattr::room_in_block(self.vol.geo.block_size)
-        {
-            return Err(Errno::NOSPC.into());
-        }
+        let (inside, mut outside) = divide(self.vol, inode, xattrs).ok_or(Errno::NOSPC)?;
         if !xattrs.is_empty() {
             self.vol.require_feature(Features::EXT_ATTR)?;
         }
@@ -139,7 +118,7 @@ impl XattrEditor<'_> {
         {
             self.drop_block(inode)?;
             count_sharers(self.vol, twin, 1, Phase::Allocate)?;
-            inode.add_blocks(&self.vol.geo, 1);
+            inode.add_blocks(&self.vol.geo, self.vol.geo.blocks_per_bit as i64);
             inode.set_xattr_block(Some(twin));
             return Ok(());
         }
@@ -172,7 +151,7 @@ impl XattrEditor<'_> {
         }
         inode.set_xattr_block(None);
         if xattr::references(&bytes) > 1 {
-            inode.add_blocks(&self.vol.geo, -1);
+            inode.add_blocks(&self.vol.geo, -(self.vol.geo.blocks_per_bit as i64));
             return count_sharers(self.vol, block, -1, Phase::Free);
         }
         self.shared.0.pop(&digest(xattr::content(&bytes)));
