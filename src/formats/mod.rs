@@ -2,6 +2,7 @@
 
 mod census;
 mod cpm;
+mod exfat;
 mod ext;
 mod fat;
 mod fat_shared;
@@ -22,7 +23,7 @@ use crate::fs::{
 /// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
 /// FAT overwrites the superblock.
 pub static FAMILIES: &[&dyn Family] =
-    &[&cpm::CpmFamily, &iso9660::IsoFamily, &fat::FatFamily, &ext::ExtFamily];
+    &[&cpm::CpmFamily, &iso9660::IsoFamily, &fat::FatFamily, &exfat::ExfatFamily, &ext::ExtFamily];
 
 /// The family that the device starts with.
 pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {

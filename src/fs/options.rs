@@ -90,8 +90,15 @@ pub struct Fallbacks {
     pub codepage: u16,
     /// The name of the disk's geometry, or the file that defines it.
     pub diskdef: Option<String>,
-    /// How many minutes the volume's times are ahead of UTC. `None` is the local time zone.
+    /// How many minutes the volume's times are ahead of UTC. `None` is the format's
+    /// usual zone on Linux: the local one, or UTC.
     pub time_offset: Option<i32>,
+    /// Without a `time_offset`, times are local on every format.
+    pub system_zone: bool,
+    /// Dots at the end of a name count in a lookup, and are refused in a new name.
+    pub keep_last_dots: bool,
+    /// A new directory gets no cluster until it has a name in it, if the format allows that.
+    pub zero_size_dir: bool,
 }
 
 impl Default for Fallbacks {
@@ -106,6 +113,9 @@ impl Default for Fallbacks {
             dir_mask: 0o022,
             codepage: 437,
             time_offset: None,
+            system_zone: false,
+            keep_last_dots: false,
+            zero_size_dir: false,
         }
     }
 }

@@ -32,7 +32,7 @@ static KNOWN: &[Foreign] = &[
     known("zip", 0, b"PK\x05\x06", "a zip archive", "extract the image with `unzip`"),
     known("7z", 0, b"7z\xbc\xaf\x27\x1c", "a 7z archive", "extract the image with `7z x`"),
     known("tar", 257, b"ustar", "a tar archive", "extract the image with `tar -xf`"),
-    known("exfat", 3, b"EXFAT   ", "an exFAT volume", "mount it with `mount.exfat-fuse` or the kernel's exfat driver"),
+    known("exfat", 3, b"EXFAT   ", "an exFAT volume with no usable boot region", "`fsck.exfat -b` may be able to rebuild one"),
     known("ntfs", 3, b"NTFS    ", "an NTFS volume", "mount it with `ntfs-3g`"),
     known("bitlocker", 3, b"-FVE-FS-", "a BitLocker volume", "unlock it with `cryptsetup open --type bitlk`"),
     known("luks", 0, b"LUKS\xba\xbe", "a LUKS encrypted volume", "unlock it with `cryptsetup open` and use the device in /dev/mapper"),

@@ -204,7 +204,11 @@ impl Fixture {
             Err(error) => return Ok(Outcome::Unmended(format!("cannot check: {error}"))),
         };
         if !report.is_clean() && !report.mended {
-            return Ok(Outcome::Unmended(format!("not mended:{}", findings(&report))));
+            let left = case.check(disk).map_or_else(|error| error.to_string(), |it| findings(&it));
+            return Ok(Outcome::Unmended(format!(
+                "not mended:{}\n  left:{left}",
+                findings(&report)
+            )));
         }
         let agreed = checked.is_ok_and(|checked| checked.is_clean()) == report.is_clean();
         ensure!(agreed, "a check and a repair disagree on whether there is anything to find");

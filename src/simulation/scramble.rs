@@ -86,6 +86,9 @@ fn scramble(suite: &Suite, case: &Case, tally: &mut Tally) -> Verdict {
             }
             Outcome::Unmended(why) => {
                 tally.unmended += 1;
+                if variable("PROOF_UNMENDED").is_some() {
+                    println!("{case}: {why}");
+                }
                 if strict {
                     Err(Failure(why)).keeping(&*fixture.corrupted(corruptions))
                 } else {

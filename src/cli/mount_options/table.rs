@@ -73,7 +73,9 @@ pub const HEEDED: &[Row] = &[
     ("codepage=", Fallback(|it, value| values::codepage(value).map(|page| it.codepage = page))),
     ("tz=", Fallback(|it, value| values::zone(value).map(|zone| it.time_offset = Some(zone)))),
     ("time_offset=", Fallback(|it, value| values::minutes(value).map(|zone| it.time_offset = Some(zone)))),
-    ("sys_tz", Switch(|it| it.volume.fallbacks.time_offset = None)),
+    ("sys_tz", Switch(|it| (it.volume.fallbacks.time_offset, it.volume.fallbacks.system_zone) = (None, true))),
+    ("keep_last_dots", Switch(|it| it.volume.fallbacks.keep_last_dots = true)),
+    ("zero_size_dir", Switch(|it| it.volume.fallbacks.zero_size_dir = true)),
 ];
 
 #[rustfmt::skip]
@@ -96,13 +98,13 @@ const UNHEEDED: &[Row] = &[
       inode_readahead_blks= stripe= mb_optimize_scan= prefetch_block_bitmaps \
       no_prefetch_block_bitmaps nombcache no_mbcache oldalloc orlov bh nobh reservation \
       noreservation inlinecrypt usefree fat=12 fat=16 fat=32 blocksize= block= conv=b conv=binary \
-      allow_utime= noquota nfs nfs=stale_rw zero_size_dir", Nothing),
+      allow_utime= noquota nfs nfs=stale_rw", Nothing),
     ("commit=", Notice("changes reach the image within five seconds, or at once with `sync`")),
     ("data=journal data_err=abort", Notice("file data is written in place, before what points at it")),
     ("errors=continue errors=panic", Notice("damage always stops writing, and nothing else")),
     ("iocharset= nls= utf8=0 utf8=no utf8=false uni_xlate uni_xlate=", Notice("names are always UTF-8")),
     ("shortname=lower shortname=win95 shortname=winnt nonumtail nonumtail= nocase dots dotsOK=yes \
-      check=r check=relaxed check=s check=strict posix keep_last_dots",
+      check=r check=relaxed check=s check=strict posix",
      Notice("names are stored and compared as Linux does by default")),
     ("showexec rodir sys_immutable", Notice("modes follow `fmask=` and `dmask=`")),
     ("noacl nouser_xattr nouid32 minixdf max_dir_size_kb= resuid= resgid= grpid bsdgroups",

@@ -15,51 +15,8 @@ use crate::cache::Phase;
 use crate::error::{Errno, Result};
 use crate::formats::fat_shared::chain::{Chain, Link, Links};
 use crate::formats::fat_shared::ids::Place;
+use crate::formats::fat_shared::moves::{self, Stretch, link_to, stretches};
 use crate::fs::{DataArea, NodeId};
-
-/// Neighbouring positions in a chain, from `start` on, and where their clusters are to go.
-struct Stretch {
-    start: u64,
-    to: Chain,
-}
-
-impl Stretch {
-    fn end(&self) -> u64 {
-        self.start + self.to.len()
-    }
-}
-
-/// Orders `moves` along `chain`, and joins those that follow each other.
-fn stretches(chain: &Chain, moves: &[(Run, Cluster)]) -> Result<Vec<Stretch>> {
-    let mut before = 0;
-    let mut runs: Vec<(Run, u64)> = Vec::new();
-    for run in chain.runs() {
-        runs.push((run, before));
-        before += run.len;
-    }
-    runs.sort_unstable();
-    let mut placed = Vec::new();
-    for (from, to) in moves.iter().filter(|(from, _)| from.len > 0) {
-        let holder = runs[..runs.partition_point(|(run, _)| run.start <= from.start)].last();
-        let holder = holder.filter(|(run, _)| run.overlap(*from) == Some(*from));
-        let (run, before) = holder.ok_or(Errno::INVAL)?;
-        placed.push((before + (from.start - run.start), Run::new(*to, from.len)));
-    }
-    placed.sort_unstable();
-    let mut stretches: Vec<Stretch> = Vec::new();
-    for (start, to) in placed {
-        match stretches.last_mut() {
-            Some(last) if last.end() > start => return Err(Errno::INVAL.into()),
-            Some(last) if last.end() == start => last.to.push(to),
-            _ => stretches.push(Stretch { start, to: [to].into_iter().collect() }),
-        }
-    }
-    Ok(stretches)
-}
-
-fn link_to(chain: &Chain, index: u64) -> Link {
-    chain.get(index).map_or(Link::End, Link::Next)
-}
 
 impl Volume {
     pub fn clusters_of(&self, node: &NodeEntry) -> Result<Chain> {
@@ -100,13 +57,7 @@ impl Volume {
         let mut taken = Vec::new();
         let prepared = self.prepare_move(&old, &stretches, &mut taken);
         let detours = prepared.inspect_err(|_| self.pool.give_back(&taken))?;
-        let mut new = Chain::default();
-        for stretch in &stretches {
-            old.slice(new.len()..stretch.start)
-                .chain(stretch.to.runs())
-                .for_each(|run| new.push(run));
-        }
-        old.slice(new.len()..old.len()).for_each(|run| new.push(run));
+        let new = moves::apply(&old, &stretches);
 
         for (stretch, detour) in stretches.iter().zip(detours) {
             self.pool
@@ -159,15 +110,7 @@ impl Volume {
 
     /// Fills `new` with the clusters of `old` from position `start` on.
     pub fn copy_clusters(&self, old: &Chain, start: u64, new: &Chain) -> Result<()> {
-        let size = self.geometry.cluster_size;
-        let bytes = start * size..(start + new.len()) * size;
-        for (from, part) in old.extents(&self.geometry, bytes.clone()) {
-            let start = part.start - bytes.start;
-            for (to, piece) in new.extents(&self.geometry, start..part.end - bytes.start) {
-                self.cache.copy_data(from + (piece.start - start), to, piece.end - piece.start)?;
-            }
-        }
-        Ok(())
+        moves::copy(&self.cache, &self.geometry, old, start, new)
     }
 
     /// Makes position `index` of `chain` lead where `link` says.

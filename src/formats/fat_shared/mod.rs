@@ -2,6 +2,7 @@
 
 pub mod chain;
 pub mod ids;
+pub mod moves;
 pub mod name;
 pub mod time;
 

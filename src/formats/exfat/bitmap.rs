@@ -1,0 +1,86 @@
+//! The allocation bitmap: a bit for each cluster, set if it is in use. It may be fragmented.
+
+use std::sync::Arc;
+
+use super::disk::boot::{FIRST_CLUSTER, Geometry};
+use crate::allocator::{Cluster, Record, Run, bits};
+use crate::cache::{Cache, Phase};
+use crate::error::{Error, Result};
+use crate::formats::fat_shared::chain::Chain;
+
+/// Clusters whose bits are read at a time.
+pub const ZONE: u64 = 1 << 18;
+
+pub struct Bitmap {
+    cache: Arc<Cache>,
+    geometry: Geometry,
+    /// Empty if the volume has lost its bitmap.
+    pub chain: Chain,
+}
+
+impl Bitmap {
+    pub fn new(cache: Arc<Cache>, geometry: Geometry, chain: Chain) -> Self {
+        Self { cache, geometry, chain }
+    }
+
+    pub fn exists(&self) -> bool {
+        self.chain.len() > 0
+    }
+
+    fn ensure_exists(&self) -> Result<()> {
+        self.exists()
+            .then_some(())
+            .ok_or_else(|| Error::damage("the root directory", "it has no bitmap"))
+    }
+
+    /// The bytes that hold the bits of `run`, and the cluster of their first bit.
+    fn read(&self, run: Run) -> Result<(Vec<u8>, Cluster)> {
+        self.ensure_exists()?;
+        let range = (run.start - FIRST_CLUSTER) / 8..(run.end() - FIRST_CLUSTER).div_ceil(8);
+        let mut bytes = vec![0; (range.end - range.start) as usize];
+        for (at, part) in self.chain.extents(&self.geometry, range.clone()) {
+            let part = (part.start - range.start) as usize..(part.end - range.start) as usize;
+            self.cache.read_data(at, &mut bytes[part])?;
+        }
+        Ok((bytes, FIRST_CLUSTER + range.start * 8))
+    }
+
+    pub fn zones(&self) -> impl Iterator<Item = Run> + use<> {
+        let all = self.geometry.clusters;
+        (0..all.len).step_by(ZONE as usize).map(move |done| all.split(done).1.split(ZONE).0)
+    }
+
+    pub fn count_free(&self) -> Result<u64> {
+        self.zones().map(|zone| Ok(bits::count(&self.read(zone)?.0, 0..zone.len, false))).sum()
+    }
+
+    /// The runs in `within` that are used, or else those that are free.
+    pub fn runs(&self, within: Run, used: bool) -> Result<Vec<Run>> {
+        let (bytes, base) = self.read(within)?;
+        let stretches = bits::stretches(&bytes, within.start - base..within.end() - base, used);
+        Ok(stretches.map(|bits| Run::between(base + bits.start, base + bits.end)).collect())
+    }
+
+    pub fn set(&self, run: Run, used: bool) -> Result<()> {
+        self.ensure_exists()?;
+        let phase = if used { Phase::Allocate } else { Phase::Free };
+        let (first, end) = (run.start - FIRST_CLUSTER, run.end() - FIRST_CLUSTER);
+        for (mut at, mut part) in self.chain.extents(&self.geometry, first / 8..end.div_ceil(8)) {
+            while !part.is_empty() {
+                let len = (part.end - part.start).min(self.geometry.unit_end(at) - at);
+                let base = part.start * 8;
+                let range = first.saturating_sub(base)..(end - base).min(len * 8);
+                let fill = |bytes: &mut [u8]| bits::fill(bytes, range.clone(), used);
+                self.cache.update(at, len as usize, phase, fill)?;
+                (at, part.start) = (at + len, part.start + len);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Record for Bitmap {
+    fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
+        self.runs(zone, false)
+    }
+}

@@ -1,0 +1,192 @@
+//! Checking and rewriting the boot regions, the bitmap and the up-case table.
+
+use zerocopy::IntoBytes;
+
+use super::survey::Survey;
+use crate::allocator::Run;
+use crate::cache::Phase;
+use crate::error::{Errno, Result};
+use crate::formats::census::Fault;
+use crate::formats::exfat::bitmap::Bitmap;
+use crate::formats::exfat::disk::boot::{BootSector, FIRST_CLUSTER, Source};
+use crate::formats::exfat::disk::entry::{Allocation, Entry, Slot, Type, UpcaseEntry};
+use crate::formats::exfat::pool::Pool;
+use crate::formats::exfat::table;
+use crate::formats::exfat::volume::Volume;
+use crate::formats::fat_shared::chain::{Chain, Ending, Link};
+use crate::formats::fat_shared::ids::ROOT;
+use crate::fs::Severity::{Harmless, Unsafe};
+use crate::fs::State;
+use crate::text::human_size;
+
+pub fn check_boot(Survey { volume, report, work, .. }: &mut Survey) {
+    let device = volume.cache.device();
+    if volume.is_truncated() {
+        let [present, size] = [device.size(), volume.geometry.size].map(human_size);
+        let message =
+            format!("the image holds {present} of a volume of {size}, so no file was checked");
+        report.add("truncated", Unsafe, None, message);
+    }
+    let fault = match volume.boot.source {
+        Source::Backup => {
+            Some(("boot-sector", Unsafe, "the boot region is damaged; repair restores its backup"))
+        }
+        Source::Unverified => {
+            Some(("boot-sector", Unsafe, "both boot regions have a wrong checksum"))
+        }
+        Source::Main if volume.boot.has_backup(&**device) => None,
+        Source::Main => {
+            Some(("boot-backup", Harmless, "the backup boot region is damaged or stale"))
+        }
+    };
+    if let Some((kind, severity, message)) = fault {
+        report.add(kind, severity, None, message);
+        work.boot = true;
+    }
+    if volume.boot.sector.has(BootSector::DIRTY) {
+        report.add("dirty", Harmless, None, "the volume was not cleanly unmounted");
+    }
+}
+
+/// Writes both regions. Returns false if the one to go by leads to no sound tables, as when it is
+/// what remains of a volume that was overwritten.
+pub fn restore_boot(volume: &mut Volume) -> Result<bool> {
+    let has_tables = volume.pool.bitmap.exists() || volume.upcase_chain.len() > 0;
+    if volume.boot.source != Source::Main && !has_tables {
+        return Ok(false);
+    }
+    let sector = &mut volume.boot.sector;
+    (sector.signature, sector.flags) = (BootSector::SIGNATURE, 0.into());
+    let backup = volume.boot.to_region();
+    if volume.boot.source != Source::Main {
+        volume.boot.sector.flags.set(BootSector::DIRTY);
+        volume.cache.write_through(0, &volume.boot.to_region())?;
+    }
+    volume.cache.write_through(volume.geometry.region_size(), &backup).map(|()| true)
+}
+
+/// Counts a table's clusters as used, and sees that the FAT has them.
+fn claim(survey: &mut Survey, chain: Chain, what: &str) -> Result<()> {
+    chain.runs().for_each(|run| _ = survey.census.add_use(run));
+    let (first, size) =
+        (chain.first().unwrap_or_default(), chain.len() * survey.volume.geometry.cluster_size);
+    let recorded = survey.volume.table.chain(Allocation { first, size, is_contiguous: false })?;
+    if recorded.ending != Ending::Proper || !recorded.runs().eq(chain.runs()) {
+        let message = format!("the FAT lacks the chain of the {what}");
+        survey.report.add("fat-header", Harmless, None, message);
+        survey.work.chains.push(chain);
+    }
+    Ok(())
+}
+
+pub fn check_upcase(survey: &mut Survey) -> Result<()> {
+    let (volume, mut header) = (&survey.volume, table::HEADER);
+    volume.cache.read(volume.geometry.table_start, &mut header)?;
+    // The first byte is the media type, which may be any.
+    if header[1..] != table::HEADER[1..] {
+        survey.report.add("fat-header", Harmless, None, "the FAT's first two entries are wrong");
+    }
+    let chain = &volume.upcase_chain;
+    if chain.len() > 0 && !chain.runs().any(|run| run.contains(volume.geometry.root)) {
+        return claim(survey, chain.clone(), "up-case table");
+    }
+    let message = "the up-case table is damaged; repair writes the usual one";
+    survey.report.add("upcase-table", Unsafe, None, message);
+    survey.work.upcase = true;
+    Ok(())
+}
+
+/// Enters the bitmap into the census. Returns false if there is none to go by.
+pub fn check_bitmap(survey: &mut Survey) -> Result<bool> {
+    let chain = survey.volume.pool.bitmap.chain.clone();
+    if chain.len() == 0 || chain.runs().any(|run| survey.census.any_used(run)) {
+        let message = "the allocation bitmap is missing or lies in a file; repair makes a new one";
+        survey.report.add("bitmap", Unsafe, None, message);
+        survey.work.bitmap = true;
+        return Ok(false);
+    }
+    claim(survey, chain, "allocation bitmap")?;
+    let bitmap = &survey.volume.pool.bitmap;
+    for zone in bitmap.zones() {
+        bitmap.runs(zone, false)?.into_iter().for_each(|run| survey.census.add_free(run));
+    }
+    let fault = Fault::UsedButFree;
+    survey.work.unmarked = survey.census.find(fault);
+    if let Some(first) = survey.work.unmarked.first() {
+        let count: u64 = survey.work.unmarked.iter().map(|run| run.len).sum();
+        let message =
+            format!("{count} clusters in use, from {} on, are marked as free", first.start);
+        survey.report.add(fault.kind(), fault.severity(), None, message);
+    }
+    Ok(true)
+}
+
+/// Puts `entry` in the root directory, in the place of `old` if there is one.
+fn put_in_root(volume: &mut Volume, old: Option<(Slot, Entry)>, entry: Entry) -> Result<()> {
+    if let Some((slot, _)) = old {
+        return volume.cache.write(
+            volume.root_folder()?.position(slot),
+            entry.as_bytes(),
+            Phase::Link,
+        );
+    }
+    let slot = volume.free_slots(ROOT, 1)?.start;
+    volume.write_slots(&*volume.root_folder()?, slot, &[entry])
+}
+
+/// Formatters put the bitmap first. If that place is still unused, its bits are kept, since they
+/// say which clusters hold lost files.
+pub fn rebuild_bitmap(Survey { volume, census, .. }: &mut Survey) -> Result<()> {
+    let geometry = volume.geometry;
+    let len = geometry.clusters_for(geometry.bitmap_size());
+    let place = census.unused(geometry.clusters).find(|run| run.len >= len).ok_or(Errno::NOSPC)?;
+    let place = place.split(len).0;
+    let chain: Chain = [place].into_iter().collect();
+    if place.start != FIRST_CLUSTER {
+        for (at, part) in chain.extents(&geometry, 0..geometry.bitmap_size()) {
+            volume.cache.zero_data(at, part.end - part.start)?;
+        }
+    }
+    census.add_use(place);
+    let (bitmap, mut next) = (Bitmap::new(volume.cache.clone(), geometry, chain), FIRST_CLUSTER);
+    for gap in census.unused(geometry.clusters).chain([Run::new(geometry.clusters.end(), 0)]) {
+        bitmap.set(Run::between(next, gap.start), true)?;
+        next = gap.end();
+    }
+    volume.pool = Pool::new(bitmap, volume.cache.clone(), volume.options.policy, geometry.clusters);
+    volume.table.link([place], Link::End)?;
+    put_in_root(volume, volume.bitmap_entry()?, Entry::bitmap(place.start, geometry.bitmap_size()))
+}
+
+/// Writes the recommended table: over the old one if nothing else has taken its place.
+pub fn rewrite_upcase(volume: &mut Volume, lost: &[Run]) -> Result<()> {
+    let table = volume.upcase.to_bytes();
+    let len = volume.geometry.clusters_for(table.len() as u64);
+    let old = volume.root_entry(|entry| entry.kind == Type::UPCASE)?;
+    // Formatters put it right after the bitmap. Linux reads it as if it were contiguous.
+    let usual = volume.pool.bitmap.chain.last().map(|last| Run::new(last + 1, len));
+    let reused = usual.filter(|it| lost.iter().any(|run| run.overlap(*it) == Some(*it)));
+    let reused = reused.filter(|it| it.end() <= volume.geometry.root);
+    let place = match reused {
+        Some(place) => place,
+        None => {
+            let room = volume.pool.listed()?.into_iter().find(|run| run.len >= len);
+            let place = room.ok_or(Errno::NOSPC)?.split(len).0;
+            volume.pool.claim(place).map(|()| place)?
+        }
+    };
+    let chain: Chain = [place].into_iter().collect();
+    for (at, part) in chain.extents(&volume.geometry, 0..table.len() as u64) {
+        volume.cache.write_data(at, &table[part.start as usize..part.end as usize])?;
+    }
+    volume.pool.record(&chain)?;
+    volume.table.link(chain.runs(), Link::End)?;
+    put_in_root(volume, old, UpcaseEntry::describing(&table, place.start))
+}
+
+/// The last step of a repair.
+pub fn finish(volume: &mut Volume) -> Result<()> {
+    volume.cache.write(volume.geometry.table_start + 1, &table::HEADER[1..], Phase::Prepare)?;
+    volume.health.unclean = false;
+    volume.set_state(State::Clean)
+}

@@ -1,0 +1,76 @@
+//! How the registry recognises, opens, checks and makes exFAT volumes.
+
+use std::sync::Arc;
+
+use super::disk::boot::Boot;
+use super::filesystem::STORES;
+use super::volume::Volume;
+use super::{check, mkfs};
+use crate::device::Device;
+use crate::error::{Error, Result};
+use crate::fs::{
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+};
+
+impl Format {
+    pub const EXFAT: Self = Self("exfat");
+}
+
+static TYPES: &[MkfsType] = &[MkfsType::only(&Format::EXFAT)];
+
+pub struct ExfatFamily;
+
+impl Family for ExfatFamily {
+    fn name(&self) -> &'static str {
+        "exFAT"
+    }
+
+    fn probe(&self, device: &dyn Device) -> Option<Match> {
+        Boot::probe(device)
+    }
+
+    fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+        Ok(Box::new(Volume::open(device, options)?))
+    }
+
+    fn check(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        progress: &dyn Progress,
+    ) -> Result<Report> {
+        check::check(device, options, progress)
+    }
+
+    fn maker(&self) -> Option<&dyn Maker> {
+        Some(self)
+    }
+
+    #[cfg(any(test, fuzzing))]
+    fn test_suites(&self) -> &'static [crate::simulation::Suite] {
+        super::setups::SUITES
+    }
+}
+
+impl Maker for ExfatFamily {
+    fn types(&self) -> &'static [MkfsType] {
+        TYPES
+    }
+
+    fn stores(&self) -> Stores {
+        STORES
+    }
+
+    fn size_for(&self, recipe: &Recipe) -> Result<u64> {
+        mkfs::size_for(recipe)
+    }
+
+    fn validate(&self, recipe: &Recipe, size: u64) -> Result<()> {
+        mkfs::Plan::new(recipe, size).map(drop)
+    }
+
+    fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
+        let written = mkfs::Plan::new(recipe, device.size())?.write(&*device, recipe);
+        written.map_err(|error| Error::io("cannot write the new volume", error))
+    }
+}

@@ -1,0 +1,210 @@
+//! The contents of files.
+//!
+//! A file owns the clusters that its size calls for. Whatever its chain holds beyond them is
+//! never followed, since a power cut may have left any link there. The bytes past its valid size
+//! are undefined on disk and read as zeros, so only a write beyond them has zeros to write.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use super::disk::entry::{Allocation, Head};
+use super::node::Node;
+use super::volume::Volume;
+use crate::allocator::Cluster;
+use crate::cache::Phase;
+use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::{Chain, Link};
+use crate::formats::fat_shared::ids::Place;
+use crate::fs::{Fallocate, FileOffset, NodeId, Times};
+
+/// A buffer, and where in a file it starts.
+#[derive(Clone, Copy)]
+struct Data<'a> {
+    offset: FileOffset,
+    bytes: &'a [u8],
+}
+
+impl Data<'_> {
+    fn end(&self) -> FileOffset {
+        self.offset + self.bytes.len() as u64
+    }
+
+    /// The part that lies in `range`.
+    fn within(&self, range: &Range<FileOffset>) -> Self {
+        let [start, end] = [self.offset, self.end()].map(|at| at.clamp(range.start, range.end));
+        let index = |at: FileOffset| at.saturating_sub(self.offset) as usize;
+        Self { offset: start, bytes: self.bytes.get(index(start)..index(end)).unwrap_or_default() }
+    }
+}
+
+impl Volume {
+    /// No chain is longer, though the volume fills up first.
+    pub fn max_file_size(&self) -> u64 {
+        u64::from(u32::MAX) * self.geometry.cluster_size
+    }
+
+    fn end_of(&self, offset: FileOffset, len: u64) -> Result<FileOffset> {
+        Ok(offset.checked_add(len).filter(|end| *end <= self.max_file_size()).ok_or(Errno::FBIG)?)
+    }
+
+    fn file(&self, id: NodeId) -> Result<Node> {
+        Ok(Some(self.node(id)?).filter(|node| !node.head.is_dir()).ok_or(Errno::ISDIR)?)
+    }
+
+    fn file_to_change(&self, id: NodeId) -> Result<Node> {
+        self.file(id).and_then(|node| self.ensure_trusted(&node).map(|()| node))
+    }
+
+    pub fn read_file(&self, id: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
+        let head = self.file(id)?.head;
+        let end = head.size().min(offset.saturating_add(buf.len() as u64));
+        if offset >= end {
+            return Ok(0);
+        }
+        let chain = self.chain(head.allocation())?;
+        if chain.len() < self.geometry.clusters_for(end) {
+            return Err(chain.damage());
+        }
+        let (valid, index) = (head.valid_size().clamp(offset, end), |at| (at - offset) as usize);
+        for (at, part) in chain.extents(&self.geometry, offset..valid) {
+            self.cache.read_data(at, &mut buf[index(part.start)..index(part.end)])?;
+        }
+        buf[index(valid)..index(end)].fill(0);
+        Ok(index(end))
+    }
+
+    pub fn write_file(
+        &mut self,
+        id: NodeId,
+        offset: FileOffset,
+        bytes: &[u8],
+        times: Times,
+    ) -> Result<()> {
+        let node = self.file_to_change(id)?;
+        if bytes.is_empty() { Ok(()) } else { self.put(node, Data { offset, bytes }, times) }
+    }
+
+    /// Makes the file reach to the end of `data`, and writes that unless it is empty.
+    fn put(&mut self, mut node: Node, data: Data<'_>, times: Times) -> Result<()> {
+        let (end, mut head) = (self.end_of(data.offset, data.bytes.len() as u64)?, node.head);
+        let chain = self.whole_chain(head.allocation())?;
+        let lacking = self.reserve(&node, &chain, end)?;
+        let fresh = self.pool.take_reserved(node.id, lacking);
+        if !data.bytes.is_empty() {
+            let written = self.fill([&chain, &fresh], head.valid_size(), data);
+            written.inspect_err(|_| self.pool.give_back(&fresh))?;
+        }
+        let grown = self.append(head.allocation(), &chain, &fresh)?;
+        drop(chain);
+        if head.allocation().is_contiguous || head.size() == 0 {
+            self.chains.remove(grown.first);
+        } else if lacking > 0 {
+            self.chains.edit(grown.first, |chain| fresh.runs().for_each(|run| chain.push(run)));
+        }
+        head.set_allocation(Allocation { size: head.size().max(end), ..grown });
+        if !data.bytes.is_empty() {
+            head.stream.valid_size.set(head.valid_size().max(end));
+        }
+        self.store_modified(&mut node, head, times)
+    }
+
+    fn store_modified(&mut self, node: &mut Node, mut head: Head, times: Times) -> Result<()> {
+        head.set(Head::ARCHIVE, true);
+        if times == Times::Touch {
+            head.set_modified(self.now());
+        }
+        self.store(node, head)
+    }
+
+    /// Writes `data` to the clusters that a file has and is about to gain, with zeros between
+    /// `valid` and its start.
+    fn fill(&self, [chain, fresh]: [&Chain; 2], valid: u64, data: Data<'_>) -> Result<()> {
+        let (geometry, unit) = (&self.geometry, self.geometry.unit_size());
+        // From here on no unit holds anything to keep, so none needs to be read.
+        let blank = valid.next_multiple_of(unit);
+        self.zero(chain, valid..data.offset.min(blank))?;
+        for (at, part) in chain.extents(geometry, data.offset..data.end().min(blank)) {
+            self.cache.write_data(at, data.within(&part).bytes)?;
+        }
+        let end = data.end().next_multiple_of(unit);
+        for (chain, base) in [(chain, 0), (fresh, chain.len() * geometry.cluster_size)] {
+            let range = blank.saturating_sub(base)..end.saturating_sub(base);
+            for (at, part) in chain.extents(geometry, range) {
+                let (here, len) =
+                    (data.within(&(base + part.start..base + part.end)), part.end - part.start);
+                let skip = here.offset - base - part.start;
+                self.cache.write_fresh(at..at + len, at + skip, here.bytes)?;
+            }
+        }
+        Ok(())
+    }
+
+    fn zero(&self, chain: &Chain, range: Range<FileOffset>) -> Result<()> {
+        chain
+            .extents(&self.geometry, range)
+            .try_for_each(|(at, part)| self.cache.zero_data(at, part.end - part.start))
+    }
+
+    /// Sets aside the clusters that a file lacks to hold `size` bytes, and returns how many.
+    fn reserve(&mut self, node: &Node, chain: &Chain, size: u64) -> Result<u64> {
+        let lacking = self.geometry.clusters_for(size).saturating_sub(chain.len());
+        let home = match node.place {
+            Place::At(at) => self.geometry.cluster_at(at),
+            _ => Cluster(0),
+        };
+        self.pool.reserve(node.id, chain, lacking, home).map(|()| lacking)
+    }
+
+    pub fn resize(&mut self, id: NodeId, size: u64) -> Result<()> {
+        let mut node = self.file_to_change(id)?;
+        let (mut head, old) = (node.head, node.head.allocation());
+        if size > old.size {
+            return self.put(node, Data { offset: size, bytes: &[] }, Times::Touch);
+        }
+        self.pool.unreserve(id);
+        if size == old.size {
+            return Ok(());
+        }
+        let chain = self.whole_chain(old)?;
+        self.chains.remove(old.first);
+        let mut chain = Arc::unwrap_or_clone(chain);
+        let rest = chain.split_off(self.geometry.clusters_for(size));
+        head.set_allocation(Allocation { size, ..old });
+        self.store_modified(&mut node, head, Times::Touch)?;
+        if let Some(last) = chain.last().filter(|_| !old.is_contiguous) {
+            if !rest.is_empty() {
+                self.table.set(last, Link::End, Phase::Unmap)?;
+                self.pending().cut.insert(old.first);
+            }
+            self.chains.put(old.first, chain);
+        }
+        self.free(old, rest)
+    }
+
+    /// There are no holes, so punching one writes zeros and frees nothing.
+    pub fn allocate(
+        &mut self,
+        id: NodeId,
+        range: Range<FileOffset>,
+        mode: Fallocate,
+    ) -> Result<()> {
+        let node = self.file_to_change(id)?;
+        match mode {
+            Fallocate::PunchHole => {}
+            _ if range.end <= node.head.size() => {}
+            Fallocate::Allocate { keep_size: true } | Fallocate::ZeroRange { keep_size: true } => {
+                let chain = self.whole_chain(node.head.allocation())?;
+                self.reserve(&node, &chain, self.end_of(range.end, 0)?)?;
+            }
+            _ => self.resize(id, range.end)?,
+        }
+        if matches!(mode, Fallocate::Allocate { .. }) || range.start >= node.head.size() {
+            return Ok(());
+        }
+        let mut node = self.file(id)?;
+        let head = node.head;
+        let chain = self.whole_chain(head.allocation())?;
+        self.zero(&chain, range.start..range.end.min(head.valid_size()))?;
+        self.store_modified(&mut node, head, Times::Touch)
+    }
+}
