@@ -2,7 +2,7 @@
 # Runs the fuzz targets one after the other. An input that finds a fault is left in
 # fuzz/artifacts/TARGET/. Once it is mended, move it to fuzz/found/TARGET/, where the tests replay it.
 #
-#   scripts/fuzz.sh [SECONDS [partition|volume|FAMILY]...]
+#   scripts/fuzz.sh [SECONDS [partition|container|volume|FAMILY]...]
 #
 # `volume` tries every format. A family, such as fat or ext, is `volume` on that one alone.
 set -euo pipefail
@@ -11,7 +11,7 @@ export PATH="$PATH:/usr/sbin:/sbin"
 
 seconds=${1:-600}
 targets=("${@:2}")
-[ ${#targets[@]} -gt 0 ] || targets=(partition volume)
+[ ${#targets[@]} -gt 0 ] || targets=(partition container volume)
 
 cargo fuzz --version >/dev/null 2>&1 || cargo install --locked cargo-fuzz@0.13.2
 
@@ -38,6 +38,8 @@ for target in "${targets[@]}"; do
         program=partition
         seed_partitions
         longest=16384
+    elif [ "$target" = container ]; then
+        program=container
     fi
     # The parsers are safe Rust, so a sanitizer would only slow them. Overflow checks stay on.
     FUZZ_TARGET=$target cargo fuzz run --sanitizer none --debug-assertions --codegen-units 16 \

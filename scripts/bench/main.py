@@ -9,6 +9,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 import compare
+import containers
 import jobs
 import limits
 from mounts import BUILDS, FORMATS, Driver, Failed, become
@@ -20,6 +21,9 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "jobs": jobs.jobs,
     "check": compare.check,
     "copy": compare.copy,
+    "qcow2": containers.qcow2,
+    "compressed": containers.compressed,
+    "clone": containers.clone,
     "scaling": limits.scaling,
     "seek": limits.seek,
     "parallel": limits.parallel,

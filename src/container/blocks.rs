@@ -49,7 +49,7 @@ pub fn first_data(
     range: Range<ByteOffset>,
     span: impl Fn(ByteOffset) -> io::Result<Span>,
 ) -> io::Result<Option<Range<ByteOffset>>> {
-    /// Callers that only ask whether there is data must not pay for finding its end.
+    /// Finding the end of a long stretch would hold up the caller.
     const JOINED: usize = 64;
     let mut start = range.start;
     while start < range.end {
@@ -95,8 +95,14 @@ impl<T: Spans> Device for ReadOnly<T> {
         first_data(at..self.size(), |at| self.0.span(at))
     }
 
-    fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
-        Ok(first_data(range, |at| self.0.span(at))?.is_some())
+    fn has_data(&self, mut range: Range<ByteOffset>) -> io::Result<bool> {
+        while !range.is_empty() {
+            match self.0.span(range.start)? {
+                Span { has_data: true, .. } => return Ok(true),
+                Span { end, .. } => range.start = end,
+            }
+        }
+        Ok(false)
     }
 }
 

@@ -18,8 +18,8 @@ const HAS_HEADER_CHECKSUM: u8 = 2;
 const HAS_EXTRA: u8 = 4;
 const HAS_NAME: u8 = 8;
 const HAS_COMMENT: u8 = 16;
-/// Twice what deflate can refer back to.
-const WINDOW: usize = 64 << 10;
+/// How far deflate can refer back.
+const WINDOW: usize = 32 << 10;
 const FIRST_SPACING: u64 = 1 << 20;
 /// At this many, every other one is dropped and the spacing doubles.
 const MAX_CHECKPOINTS: usize = 768;

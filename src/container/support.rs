@@ -29,6 +29,11 @@ pub fn require(holds: bool, otherwise: impl Display) -> io::Result<()> {
     if holds { Ok(()) } else { Err(damaged(otherwise)) }
 }
 
+/// A fuzzer cannot make checksums, so it is let past them to the fields that they cover.
+pub fn checksum_holds(stated: u32, found: u32) -> bool {
+    cfg!(fuzzing) || stated == found
+}
+
 /// Fails unless the file has `len` bytes at `at`.
 pub fn require_within(file: &dyn Device, at: ByteOffset, len: u64) -> io::Result<()> {
     match at.saturating_add(len) {

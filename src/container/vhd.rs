@@ -7,7 +7,7 @@ use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::blocks::Blocks;
-use super::support::{disk_size, holds, read_struct, read_table, require, unsupported};
+use super::support::{checksum_holds, disk_size, holds, read_struct, read_table, require, unsupported};
 use super::{Container, Context, Layer};
 use crate::device::{Device, SECTOR, Window};
 
@@ -50,7 +50,7 @@ struct DynamicHeader {
 /// The checksum is the complement of the sum of all other bytes.
 fn is_sound(bytes: &[u8], checksum: U32) -> bool {
     let sum = |bytes: &[u8]| bytes.iter().map(|byte| u32::from(*byte)).sum::<u32>();
-    !(sum(bytes) - sum(checksum.as_bytes())) == checksum.get()
+    checksum_holds(checksum.get(), !(sum(bytes) - sum(checksum.as_bytes())))
 }
 
 /// The footer of a fixed disk. The size tells it from that of a VHD file stored on a raw disk.

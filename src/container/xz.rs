@@ -13,7 +13,7 @@ use super::stream::{
     Codec, Decoder, Entrance, Input, MAX_SEGMENTS, MAX_TRAILER, Packed, Packer, Record, Stream,
     skip_padding, trailer,
 };
-use super::support::{cut_short, damaged, holds, read_struct, read_table, require};
+use super::support::{checksum_holds, cut_short, damaged, holds, read_struct, read_table, require};
 use super::{Container, Context, Layer, Output};
 use crate::device::{ByteOffset, Device};
 
@@ -82,7 +82,7 @@ fn put_number(bytes: &mut Vec<u8>, mut number: u64) {
 fn parse_index(index: &[u8]) -> Option<Vec<Record>> {
     let (body, checksum) = index.split_last_chunk()?;
     let mut rest =
-        body.strip_prefix(&[0]).filter(|_| crc32fast::hash(body).to_le_bytes() == *checksum)?;
+        body.strip_prefix(&[0]).filter(|_| checksum_holds(u32::from_le_bytes(*checksum), crc32fast::hash(body)))?;
     let count = take_number(&mut rest).filter(|count| *count <= MAX_SEGMENTS as u64)?;
     (0..count)
         .map(|_| Some(Record { packed_len: take_number(&mut rest)?, len: take_number(&mut rest)? }))

@@ -1,6 +1,6 @@
 //! Zstandard: frames, which a table at the end may list, or else must be walked block by block.
 
-use std::io;
+use std::io::{self, Cursor, Read};
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -47,11 +47,19 @@ struct SeekFooter {
 struct Frame {
     file: Arc<dyn Device>,
     bytes: Range<ByteOffset>,
+    /// The one in the seek table, which is of the kind that a frame may end with.
+    checksum: Option<U32>,
 }
 
 impl Entrance for Frame {
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
-        let input = Input::new(self.file.clone(), self.bytes.clone(), fetched);
+        let mut input = Input::new(self.file.clone(), self.bytes.clone(), fetched);
+        let mut head: [u8; 5] = input.array()?;
+        // The library checks the table's checksum too, once that seems to be the frame's own.
+        let lacks_checksum = head.starts_with(&FRAME.to_le_bytes()) && head[4] & HAS_CHECKSUM == 0;
+        let tail = self.checksum.filter(|_| lacks_checksum).map(|sum| sum.as_bytes().to_vec());
+        head[4] |= if tail.is_some() { HAS_CHECKSUM } else { 0 };
+        let input = Cursor::new(head).chain(input).chain(Cursor::new(tail.unwrap_or_default()));
         let mut decoder = ::zstd::Decoder::with_buffer(input)?;
         decoder.window_log_max(MAX_WINDOW_LOG)?;
         Ok(Box::new(decoder))
@@ -66,8 +74,8 @@ fn magic(file: &dyn Device, at: ByteOffset) -> Option<u32> {
     read_struct::<U32>(file, at).ok().map(U32::get)
 }
 
-/// The packed and the unpacked length of each frame, if a table lists all of the file.
-fn seek_table(file: &dyn Device) -> Option<Vec<[u64; 2]>> {
+/// Each frame with its checksum, if a table lists all of the file.
+fn seek_table(file: &dyn Device) -> Option<Vec<(Record, Option<U32>)>> {
     let footer_at = file.size().checked_sub(size_of::<SeekFooter>() as u64)?;
     let footer =
         read_struct(file, footer_at).ok().filter(|footer: &SeekFooter| footer.magic == SEEKABLE)?;
@@ -76,10 +84,11 @@ fn seek_table(file: &dyn Device) -> Option<Vec<[u64; 2]>> {
     let table_at = footer_at.checked_sub(words * 4)?;
     let end = table_at.checked_sub(size_of::<SkippableHeader>() as u64)?;
     let table: Vec<U32> = read_table(file, table_at, words).ok()?;
-    let frames =
-        table.chunks(width as usize).map(|entry| [entry[0], entry[1]].map(|len| len.get().into()));
-    let frames: Vec<[u64; 2]> = frames.collect();
-    let packed: u64 = frames.iter().map(|[packed, _]| packed).sum();
+    let frame = |entry: &[U32]| {
+        (Record { packed_len: entry[0].into(), len: entry[1].into() }, entry.get(2).copied())
+    };
+    let frames: Vec<_> = table.chunks(width as usize).map(frame).collect();
+    let packed: u64 = frames.iter().map(|(frame, _)| frame.packed_len).sum();
     (magic(file, end)? == SEEK_TABLE && packed == end).then_some(frames)
 }
 
@@ -129,7 +138,7 @@ fn walk(file: &Arc<dyn Device>, stream: &mut Stream<Frame>) -> io::Result<ByteOf
         match magic(&**file, at) {
             Some(FRAME) => {
                 let (end, len) = walk_frame(&**file, at)?;
-                stream.push(Frame { file: file.clone(), bytes: at..end }, len)?;
+                stream.push(Frame { file: file.clone(), bytes: at..end, checksum: None }, len)?;
                 at = end;
             }
             Some(magic) if SKIPPABLE.contains(&magic) => {
@@ -192,9 +201,9 @@ impl Container for Zstd {
         let mut stream = Stream::new(context.meter());
         let remark = if let Some(frames) = seek_table(&*file) {
             let mut at = 0;
-            for [packed, len] in frames {
-                stream.push(Frame { file: file.clone(), bytes: at..at + packed }, Some(len))?;
-                at += packed;
+            for (Record { packed_len, len }, checksum) in frames {
+                stream.push(Frame { file: file.clone(), bytes: at..at + packed_len, checksum }, Some(len))?;
+                at += packed_len;
             }
             Some("seekable".into())
         } else {

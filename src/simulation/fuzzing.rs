@@ -46,6 +46,11 @@ fn read_tables(bytes: &[u8]) {
     }
 }
 
+/// Corrupts a sample of a container, then reads and writes it.
+pub fn container(input: &[u8]) {
+    super::containers::corrupt(input);
+}
+
 /// The name of a family's target: its own, in lower-case letters and digits.
 fn target_name(family: &dyn Family) -> String {
     family.name().to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "")
@@ -85,9 +90,11 @@ fn volume_of(target: &str, input: &[u8]) {
 fn past_finds_stay_mended() {
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/found");
     let families = FAMILIES.iter().map(|family| target_name(*family));
-    for name in families.chain(["partition", EVERY_FAMILY].map(String::from)) {
-        let target = |input: &[u8]| {
-            if name == "partition" { partition(input) } else { volume_of(&name, input) }
+    for name in families.chain(["partition", "container", EVERY_FAMILY].map(String::from)) {
+        let target = |input: &[u8]| match &*name {
+            "partition" => partition(input),
+            "container" => container(input),
+            family => volume_of(family, input),
         };
         target(&[0; 1024]);
         for file in std::fs::read_dir(found.join(&name)).into_iter().flatten() {

@@ -24,6 +24,7 @@ macro_rules! ensure {
 
 mod audit;
 mod compare;
+mod containers;
 mod content;
 pub mod fixture;
 pub mod fuzzing;

@@ -110,6 +110,19 @@ fn data_that_fails_its_checksum_is_never_handed_out() {
 }
 
 #[test]
+fn the_checksums_of_a_seek_table_are_heeded() {
+    let s = scene();
+    s.sh("zstd -1 --no-check raw -o frame; zstd -1 raw -c | tail -c 4 >sum").ok();
+    let (frame, sum) = (s.read("frame"), u32::from_le_bytes(s.read("sum").try_into().unwrap()));
+    for stated in [sum, !sum] {
+        let table = [0x184d_2a5e, 21, frame.len() as u32, 6 << 20, stated, 1].map(u32::to_le_bytes);
+        s.write("disk", [&frame, table.as_flattened(), b"\x80\xb1\xea\x92\x8f"].concat());
+        let said = s.platterfs(&["cat", "disk", "data"]);
+        assert_eq!(said.stdout == s.read("tree/data"), stated == sum, "{}", said.stderr);
+    }
+}
+
+#[test]
 fn an_image_cannot_make_us_read_other_files() {
     let s = scene();
     s.sh("mkdir in; cd in; ln -s ../raw link; over() { qemu-img create -q -f qcow2 -u -b $1 -F $2 $3 6M; }

@@ -177,7 +177,7 @@ impl Device for Qcow2 {
     }
 
     fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
-        Ok(first_data(range, |at| self.span(at))?.is_some())
+        self.has_data_within(range)
     }
 
     fn refresh(&self) -> io::Result<()> {

@@ -135,22 +135,45 @@ impl Qcow2 {
         }
     }
 
-    pub(super) fn span(&self, at: ByteOffset) -> io::Result<Span> {
-        let (cluster, size) = (self.layout.cluster_of(at), self.size());
+    /// The part of `bytes` that its first L2 table would map, if there is none. Passing that in
+    /// one step keeps a huge, empty disk quick.
+    fn unmapped(&self, bytes: &Range<ByteOffset>) -> io::Result<Option<Range<ByteOffset>>> {
         let table_span = self.layout.entries_per_table() << self.layout.bits;
-        // A table that is absent is passed in one step, which keeps a huge, empty disk quick.
-        if at.is_multiple_of(table_span) && self.with_growth(|| self.l2_table(cluster))?.is_none() {
-            let table = at..size.min(at + table_span);
-            let is_pending = self
-                .map
-                .lock()
-                .pending
-                .range(cluster..=self.layout.cluster_of(table.end - 1))
-                .next()
-                .is_some();
-            if !is_pending && !self.has_data_in(&Source::Backing, &table)? {
-                return Ok(Span { end: table.end, has_data: false });
+        if !bytes.start.is_multiple_of(table_span) || self.within_slice(bytes.clone()) == *bytes {
+            return Ok(None);
+        }
+        let part = bytes.start..bytes.end.min(bytes.start + table_span);
+        let clusters = self.layout.cluster_of(part.start)..=self.layout.cluster_of(part.end - 1);
+        let is_pending = self.map.lock().pending.range(clusters.clone()).next().is_some();
+        let table = self.with_growth(|| self.l2_table(*clusters.start()))?;
+        Ok((!is_pending && table.is_none()).then_some(part))
+    }
+
+    /// It asks the backing file about no byte twice, however long the chain is.
+    pub(super) fn has_data_within(&self, mut rest: Range<ByteOffset>) -> io::Result<bool> {
+        while !rest.is_empty() {
+            let sources = if let Some(part) = self.unmapped(&rest)? {
+                vec![(Source::Backing, part)]
+            } else {
+                let bytes = self.within_slice(rest.clone());
+                self.sources(&bytes, &self.entries(&bytes, Lookup::Cached)?)?
+            };
+            for (source, range) in sources {
+                if self.has_data_in(&source, &range)? {
+                    return Ok(true);
+                }
+                rest.start = range.end;
             }
+        }
+        Ok(false)
+    }
+
+    pub(super) fn span(&self, at: ByteOffset) -> io::Result<Span> {
+        let size = self.size();
+        if let Some(part) = self.unmapped(&(at..size))?
+            && !self.has_data_in(&Source::Backing, &part)?
+        {
+            return Ok(Span { end: part.end, has_data: false });
         }
         let bytes = self.within_slice(at..size);
         let mut sources = self.sources(&bytes, &self.entries(&bytes, Lookup::Cached)?)?.into_iter();

@@ -144,8 +144,8 @@ impl<E: Entrance> Stream<E> {
         wanted: usize,
     ) -> io::Result<(u64, Vec<u8>)> {
         let is_cheap = len.is_some_and(|len| len <= CHEAP);
-        let stores = !is_cheap
-            && (state.decoded.contains_key(&index) || len.is_none_or(|len| len > CACHEABLE));
+        let is_cacheable = len.is_some_and(|len| len <= CACHEABLE);
+        let stores = !is_cheap && (!is_cacheable || state.decoded.contains_key(&index));
         let fetched = Arc::new(AtomicU64::new(0));
         let advance = stores.then(|| (self.meter)(entrance.packed_len()));
         state.cursor = None;
@@ -180,7 +180,7 @@ impl<E: Entrance> Stream<E> {
             });
             if number == wanted {
                 found = piece;
-            } else if !stores && (is_cheap || !piece.is_empty()) {
+            } else if is_cheap || is_cacheable && matches!(kept[number], Kept::Nowhere) {
                 // Room is made now, so that no more than the cache's size is ever held.
                 if state.cache.len() + fresh.len() >= CACHED_PIECES.get() {
                     state.cache.pop_lru();
