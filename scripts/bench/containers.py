@@ -14,9 +14,9 @@ from mounts import GIB, MIB, PLATTERFS, Driver, Failed, make_image, mounted, run
 from workloads import Workload
 
 
-def need(**packages: str) -> None:
+def need(packages: dict[str, str]) -> None:
     for program, package in packages.items():
-        if not shutil.which(program.replace("_", "-")) and not shutil.which(program.replace("_", ".")):
+        if not shutil.which(program):
             raise Failed(f"first install {package}")
 
 
@@ -45,13 +45,17 @@ def make_files(folder: Path, size: int) -> Path:
 
 
 def qcow2(bench: Bench) -> None:
-    need(qemu_img="qemu-utils")
+    need({"qemu-img": "qemu-utils"})
     rows: list[list[object]] = []
     for fmt in bench.formats():
-        driver, ratios = Driver("platterfs", fmt), []
+        driver = Driver("platterfs", fmt)
+        ratios: list[float] = []
 
         def once(workload: Workload, is_qcow2: bool) -> float:
-            image = bench.fresh_image(fmt, workload.content, bench.work)
+            image = bench.fresh_image(fmt, workload.content, bench.work, workload.size)
+            if prepare := workload.prepare:
+                with mounted(driver, image) as mount:
+                    prepare(mount.folder)
             if is_qcow2:
                 packed = image.with_suffix(".qcow2")
                 run("qemu-img", "convert", "-O", "qcow2", image, packed)
@@ -71,7 +75,7 @@ def qcow2(bench: Bench) -> None:
 
 
 def compressed(bench: Bench) -> None:
-    need(xz="xz-utils", zstd="zstd")
+    need({"xz": "xz-utils", "zstd": "zstd"})
     tree = make_files(bench.work / "files", 768 * MIB)
     image, packed = make_image(bench.work / "run.img", "ext4", GIB, tree), bench.work / "packed"
     shutil.rmtree(tree)
@@ -99,7 +103,7 @@ def compressed(bench: Bench) -> None:
 
 
 def clone(bench: Bench) -> None:
-    need(partclone_ext4="partclone")
+    need({"partclone.ext4": "partclone"})
     tree, copy = make_files(bench.work / "files", 512 * MIB), bench.work / "copy"
 
     def fresh(*command: object) -> Callable[[], float]:

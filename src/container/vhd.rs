@@ -7,7 +7,9 @@ use zerocopy::big_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::blocks::Blocks;
-use super::support::{checksum_holds, disk_size, holds, read_struct, read_table, require, unsupported};
+use super::support::{
+    checksum_holds, disk_size, holds, read_struct, read_table, require, unsupported,
+};
 use super::{Container, Context, Layer};
 use crate::device::{Device, SECTOR, Window};
 

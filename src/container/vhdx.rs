@@ -7,8 +7,9 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, IntoBytes};
 
 use super::blocks::Blocks;
-use super::support::{checksum_holds, 
-    damaged, disk_size, holds, read_struct, read_table, require, require_within, unsupported,
+use super::support::{
+    checksum_holds, damaged, disk_size, holds, read_struct, read_table, require, require_within,
+    unsupported,
 };
 use super::{Container, Context, Layer};
 use crate::device::{ByteOffset, Device};
@@ -108,7 +109,8 @@ struct Item {
 fn is_sound(file: &dyn Device, at: ByteOffset, len: u64, signature: &[u8; 4]) -> io::Result<bool> {
     let mut words: Vec<U32> = read_table(file, at, len / 4)?;
     let checksum = std::mem::take(&mut words[1]);
-    Ok(words[0].as_bytes() == signature && checksum_holds(checksum.get(), crc32c::crc32c(words.as_bytes())))
+    Ok(words[0].as_bytes() == signature
+        && checksum_holds(checksum.get(), crc32c::crc32c(words.as_bytes())))
 }
 
 fn check_header(file: &dyn Device) -> io::Result<()> {

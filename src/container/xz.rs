@@ -81,8 +81,9 @@ fn put_number(bytes: &mut Vec<u8>, mut number: u64) {
 
 fn parse_index(index: &[u8]) -> Option<Vec<Record>> {
     let (body, checksum) = index.split_last_chunk()?;
-    let mut rest =
-        body.strip_prefix(&[0]).filter(|_| checksum_holds(u32::from_le_bytes(*checksum), crc32fast::hash(body)))?;
+    let mut rest = body
+        .strip_prefix(&[0])
+        .filter(|_| checksum_holds(u32::from_le_bytes(*checksum), crc32fast::hash(body)))?;
     let count = take_number(&mut rest).filter(|count| *count <= MAX_SEGMENTS as u64)?;
     (0..count)
         .map(|_| Some(Record { packed_len: take_number(&mut rest)?, len: take_number(&mut rest)? }))

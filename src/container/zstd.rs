@@ -202,7 +202,10 @@ impl Container for Zstd {
         let remark = if let Some(frames) = seek_table(&*file) {
             let mut at = 0;
             for (Record { packed_len, len }, checksum) in frames {
-                stream.push(Frame { file: file.clone(), bytes: at..at + packed_len, checksum }, Some(len))?;
+                stream.push(
+                    Frame { file: file.clone(), bytes: at..at + packed_len, checksum },
+                    Some(len),
+                )?;
                 at += packed_len;
             }
             Some("seekable".into())

@@ -126,13 +126,17 @@ struct Specimen {
 
 impl Specimen {
     fn get(index: usize) -> &'static Self {
-        static MADE: [OnceLock<Specimen>; SAMPLES.len()] = [const { OnceLock::new() }; SAMPLES.len()];
+        static MADE: [OnceLock<Specimen>; SAMPLES.len()] =
+            [const { OnceLock::new() }; SAMPLES.len()];
         MADE[index].get_or_init(|| {
             let (bytes, text) = (sample(SAMPLES[index]), b"the content of the disk\n".repeat(2));
             let is_content = |line: &[u8]| {
-                is_zero(line) || line.iter().all(|byte| *byte == line[0]) || text.windows(16).any(|part| part == line)
+                is_zero(line)
+                    || line.iter().all(|byte| *byte == line[0])
+                    || text.windows(16).any(|part| part == line)
             };
-            let lines = (0..).step_by(16).zip(bytes.chunks(16)).filter(|(_, line)| !is_content(line));
+            let lines =
+                (0..).step_by(16).zip(bytes.chunks(16)).filter(|(_, line)| !is_content(line));
             Self { lines: lines.map(|(at, _)| at).collect(), file: Growing::store(&bytes) }
         })
     }
@@ -188,7 +192,8 @@ mod tests {
         fn record(sample: usize, seed: u64, failing: Range<usize>) -> Self {
             let recorder = Arc::new(Recorder::new(Arc::new(Specimen::get(sample).file.copy())));
             recorder.record.lock().faults.writes = failing.clone();
-            let (disk, mut rng) = (Growing::open(recorder.clone()).unwrap().device, fastrand::Rng::with_seed(seed));
+            let (disk, mut rng) =
+                (Growing::open(recorder.clone()).unwrap().device, fastrand::Rng::with_seed(seed));
             let mut model = contents(&*disk).unwrap();
             let mut versions = vec![(model.clone(), 0, true)];
             for step in 1..=30 {
@@ -215,12 +220,21 @@ mod tests {
                 if done.is_err() {
                     // Any part of it may have happened, so it is made again.
                     versions.push((model.clone(), events, false));
-                    let again = (0..model.len()).step_by(SECTOR).filter(|at| model[*at..][..SECTOR] != before[*at..][..SECTOR]);
-                    if again.into_iter().any(|at| disk.write_at(at as u64, &model[at..][..SECTOR]).is_err()) {
+                    let again = (0..model.len())
+                        .step_by(SECTOR)
+                        .filter(|at| model[*at..][..SECTOR] != before[*at..][..SECTOR]);
+                    if again
+                        .into_iter()
+                        .any(|at| disk.write_at(at as u64, &model[at..][..SECTOR]).is_err())
+                    {
                         break;
                     }
                 }
-                versions.push((model.clone(), recorder.record.lock().events.len(), kind < 3 && done.is_ok()));
+                versions.push((
+                    model.clone(),
+                    recorder.record.lock().events.len(),
+                    kind < 3 && done.is_ok(),
+                ));
             }
             drop(disk);
             Self { events: recorder.take_events(), versions }
@@ -232,15 +246,30 @@ mod tests {
             let stack = Growing::open(state)?;
             ensure!(stack.read_only.is_none(), "{:?}", stack.read_only);
             let found = contents(&*stack.device).map_err(|error| Failure(error.to_string()))?;
-            let first = self.versions.iter().rposition(|(_, events, synced)| *synced && *events <= cut).unwrap();
-            let last = self.versions.partition_point(|(_, events, _)| *events < cut).clamp(first, self.versions.len() - 1);
+            let first = self
+                .versions
+                .iter()
+                .rposition(|(_, events, synced)| *synced && *events <= cut)
+                .unwrap();
+            let last = self
+                .versions
+                .partition_point(|(_, events, _)| *events < cut)
+                .clamp(first, self.versions.len() - 1);
             let allowed = &self.versions[first..=last];
-            ensure!(allowed.iter().any(|(bytes, ..)| bytes.len() == found.len()), "the size is wrong");
+            ensure!(
+                allowed.iter().any(|(bytes, ..)| bytes.len() == found.len()),
+                "the size is wrong"
+            );
             for (at, sector) in (0..).step_by(SECTOR).zip(found.chunks(SECTOR)) {
-                let is_allowed = allowed.iter().any(|(bytes, ..)| bytes.get(at..at + SECTOR) == Some(sector));
+                let is_allowed =
+                    allowed.iter().any(|(bytes, ..)| bytes.get(at..at + SECTOR) == Some(sector));
                 // Two writes to parts of one sector may arrive apart.
-                let was_there = |(at, byte)| allowed.iter().any(|(bytes, ..)| bytes.get(at) == Some(byte));
-                ensure!(is_allowed || (at..).zip(sector).all(was_there), "the sector at {at} is wrong");
+                let was_there =
+                    |(at, byte)| allowed.iter().any(|(bytes, ..)| bytes.get(at) == Some(byte));
+                ensure!(
+                    is_allowed || (at..).zip(sector).all(was_there),
+                    "the sector at {at} is wrong"
+                );
             }
             Ok(())
         }
@@ -248,17 +277,29 @@ mod tests {
         /// QEMU judges one state in twenty.
         fn cut(&self, sample: usize, seed: u64, cuts: usize) -> Verdict<u64> {
             let (file, mut judged) = (Arc::new(Specimen::get(sample).file.copy()), 0);
-            for_each_state(file, &self.events, cuts, fastrand::Rng::with_seed(seed), |state, cut| {
-                self.judge(state.clone(), cut)?;
-                judged += 1;
-                if judged % 20 == 0 {
-                    const LEAKS: i32 = 3;
-                    // Opening a dirty file for writing is what has QEMU count again.
-                    let (code, _) = run_on(&contents(&Growing(state)).unwrap(), "qemu-io -c quit disk; qemu-img check disk");
-                    ensure!(matches!(code, Some(0 | LEAKS)), "qemu-img check exits with {code:?}");
-                }
-                Ok(())
-            })
+            for_each_state(
+                file,
+                &self.events,
+                cuts,
+                fastrand::Rng::with_seed(seed),
+                |state, cut| {
+                    self.judge(state.clone(), cut)?;
+                    judged += 1;
+                    if judged % 20 == 0 {
+                        const LEAKS: i32 = 3;
+                        // Opening a dirty file for writing is what has QEMU count again.
+                        let (code, _) = run_on(
+                            &contents(&Growing(state)).unwrap(),
+                            "qemu-io -c quit disk; qemu-img check disk",
+                        );
+                        ensure!(
+                            matches!(code, Some(0 | LEAKS)),
+                            "qemu-img check exits with {code:?}"
+                        );
+                    }
+                    Ok(())
+                },
+            )
         }
     }
 
@@ -266,7 +307,9 @@ mod tests {
     fn a_power_cut_leaves_a_qcow2_file_with_leaks_at_worst() {
         let cut = |seed| {
             let sample = seed as usize % WRITABLE;
-            History::record(sample, seed, 0..0).cut(sample, seed, 60).unwrap_or_else(|why| panic!("seed {seed}: {}", why.0))
+            History::record(sample, seed, 0..0)
+                .cut(sample, seed, 60)
+                .unwrap_or_else(|why| panic!("seed {seed}: {}", why.0))
         };
         let states: u64 = (0..count(12)).map(cut).sum();
         println!("{states} states tried and passed");
@@ -276,7 +319,8 @@ mod tests {
     #[test]
     fn a_write_that_fails_harms_nothing_else() {
         for seed in 0..count(36) {
-            let (sample, failing) = (seed as usize % WRITABLE, fastrand::Rng::with_seed(seed).usize(..90));
+            let (sample, failing) =
+                (seed as usize % WRITABLE, fastrand::Rng::with_seed(seed).usize(..90));
             let history = History::record(sample, seed, failing..failing + 1);
             history.cut(sample, seed, 8).unwrap_or_else(|why| panic!("seed {seed}: {}", why.0));
         }

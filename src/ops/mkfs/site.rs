@@ -69,7 +69,7 @@ impl<'a> Site<'a> {
         }
         let mut image = Image::open_to_format(path, settings)?;
         site.survey(&image.survey(), image.device.clone(), size)?;
-        site.sector_size = site.sector_size.max(image.file.sector_size());
+        site.sector_size = site.sector_size.max(image.sector_size);
         site.start_on_disk += partition_start(image.file.file()).unwrap_or(0);
         image.lock(
             site.start,
