@@ -53,8 +53,13 @@ fn a_root_made_by_other_tools_is_written_cut_off_repaired_and_read_by_linux() {
 
 #[test]
 fn fast_commits_are_replayed_in_memory_and_in_place() {
-    let kinds = ["-b 4096", "-b 1024 -O ^metadata_csum,^64bit", "-b 4096 -O inline_data"];
-    for seed in seeds(0..3) {
+    let kinds = [
+        "-b 4096",
+        "-b 1024 -O ^metadata_csum,^64bit",
+        "-b 4096 -O inline_data",
+        "-b 4096 -C 16384 -O bigalloc",
+    ];
+    for seed in seeds(0..4) {
         println!("PROOF_SEEDS={seed}");
         let scratch = Scratch::new();
         let options = kinds[seed as usize % kinds.len()];

@@ -90,7 +90,7 @@ fn metadata(scratch: &Scratch, image: &str) -> Vec<Range<u64>> {
     let table = field("Inode table at") * block;
     let descriptors = field("Group descriptors at") * block;
     let mut regions = vec![1024..1384, 1024..2048, descriptors..descriptors + 128];
-    let inodes = [2, 7, 8].into_iter().chain(11..19).chain(56..61);
+    let inodes = [2, 3, 7, 8].into_iter().chain(11..19).chain(56..61);
     regions.extend(inodes.map(|ino| table + (ino - 1) * inode..table + ino * inode));
     let index = numbers(format!(
         "{{ printf 'blocks %s\\n' / dir dir/sub many | debugfs -f - {image} | grep -v debugfs
@@ -135,6 +135,14 @@ fn damaged_ext4_keeps_what_e2fsck_keeps() {
 #[test]
 fn damaged_ext4_without_checksums_keeps_what_e2fsck_keeps() {
     after_damage("-t ext4 -O ^metadata_csum,uninit_bg,inline_data", 200..215);
+}
+
+#[test]
+fn damaged_ext4_with_rarer_features_keeps_what_e2fsck_keeps() {
+    after_damage(
+        "-t ext4 -b 1024 -C 4096 -O bigalloc,quota,project,ea_inode,^metadata_csum",
+        300..310,
+    );
 }
 
 /// Makes, grows, renames and removes files, and syncs each change. Returns what is there in the

@@ -200,3 +200,41 @@ fn protected_files_keep_their_bytes() {
         debugfs -R 'stat signed' a.img | grep -q 'Size: 100$'";
     scratch.sh(script).ok();
 }
+
+#[test]
+fn quotas_are_counted_again_and_their_files_made_anew() {
+    let scratch = with_tree();
+    make(&scratch, "good.img", "-t ext4 -O quota,project -E quotatype=usrquota:grpquota:prjquota");
+    scratch.sh("cp good.img a.img; $PLATTERFS rm -r a.img /lost+found").ok();
+    mend_whole(&scratch, 0);
+    for damage in [
+        "sif big uid 1000; sif dir gid 70000; sif other projid 7",
+        "clri <3>",
+        "zap_block -f <4> 0",
+        "zap_block -f <4> -p 9 1",
+        "ssv usr_quota_inum 14",
+        "ssv prj_quota_inum 14",
+    ] {
+        println!("{damage}");
+        scratch.sh("cp good.img a.img").ok();
+        debugfs(&scratch, "a.img", damage);
+        scratch.platterfs(&["fsck", "a.img"]).exits(4);
+        mend_whole(&scratch, 1);
+    }
+}
+
+#[test]
+fn names_that_fold_alike_are_told_apart() {
+    let scratch = with_tree();
+    scratch.write("tree/many/Straße", "one");
+    scratch.write("tree/many/STRASSE", "two");
+    make(&scratch, "a.img", "-t ext4 -O casefold");
+    debugfs(&scratch, "a.img", "sif many flags 0x40081000");
+    let report = scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(1).text();
+    assert!(report.contains("names two files"), "{report}");
+    scratch.assert_clean("a.img");
+    let mut both = ["/many/strasse", "/many/strasse~0"]
+        .map(|path| scratch.platterfs(&["cat", "a.img", path]).ok());
+    both.sort();
+    assert_eq!(both, ["one", "two"]);
+}

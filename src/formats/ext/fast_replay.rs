@@ -17,7 +17,7 @@ use super::disk::{FileBlock, Ino, put};
 use super::journal::fast_commit::{NameChange, RangeChange, Record};
 use super::journal::{self, Log, Pending};
 use super::volume::{Safety, Volume};
-use super::{Ext, commit, inodes, map};
+use super::{Ext, commit, inodes, map, quota};
 use crate::allocator::{Run, bits};
 use crate::cache::Phase;
 use crate::device::Device;
@@ -155,6 +155,8 @@ pub fn recover(
     fs.vol.safety = Safety::Journal { budget: usize::MAX };
     let writer = log.clone().into_continuing_writer(&fs.vol.geo, options.clock);
     fs.vol.cache.set_journal(Box::new(writer));
+    // Quota files that are damaged stay as they are, for a check to find.
+    let _ = quota::start(&mut fs.vol);
     fs.apply_fast_commits(records)
         .map_err(|error| error.about("cannot replay the fast commits"))?;
     fs.map_editor().repack_trees()?;
@@ -184,9 +186,12 @@ impl Ext {
                 Record::Tail => subjects.0.values_mut().for_each(Subject::take_ranges),
             }
         }
+        for subject in subjects.0.values() {
+            self.reserve_data(subject)?;
+        }
         let mut former = Vec::new();
         for subject in subjects.0.values() {
-            self.reserve_for(subject, &mut former)?;
+            self.reserve_inode(subject, &mut former)?;
         }
         let additions = names.iter().filter(|change| !change.is_removal);
         let parents: BTreeMap<_, _> = additions.map(|change| (change.ino, change.dir)).collect();
@@ -199,17 +204,22 @@ impl Ext {
         self.release_unused(&subjects, former)
     }
 
-    /// Marks its inode and its data as used, and adds the blocks that it had to `former`.
-    fn reserve_for(&mut self, subject: &Subject, former: &mut Vec<Run>) -> Result<()> {
+    fn reserve_data(&mut self, subject: &Subject) -> Result<()> {
         let Some(new) = &subject.new else { return Ok(()) };
         for extent in subject.data() {
             self.vol.require_ownable(new, extent.run)?;
             self.vol.groups.mark_blocks(self.vol.geo.whole_clusters(extent.run), true)?;
         }
+        Ok(())
+    }
+
+    /// Marks its inode as used, and adds the blocks that it had to `former`.
+    fn reserve_inode(&mut self, subject: &Subject, former: &mut Vec<Run>) -> Result<()> {
+        let Some(new) = &subject.new else { return Ok(()) };
         if let Some(mut old) = subject.old.clone() {
             former.extend(map::walk(&self.vol, &old)?.runs());
             if subject.is_fresh {
-                self.xattr_editor().drop_block(&mut old)?;
+                self.xattr_editor().drop_all(&mut old)?;
                 self.inodes.free(&mut self.vol, &mut old)?;
             }
         }
@@ -228,6 +238,7 @@ impl Ext {
 
     fn write_subject(&mut self, subject: &Subject, parent: Ino) -> Result<()> {
         let (geo, Some(mut inode)) = (self.vol.geo, subject.new.clone()) else { return Ok(()) };
+        quota::add_owners(&mut self.map_editor(), &inode)?;
         // The orphan list runs through this field, and is as the last transaction left it.
         inode.deletion.set(subject.old.as_ref().map_or(0, |old| old.deletion.get()));
         let old = subject.old.as_ref().filter(|_| !subject.is_fresh);
@@ -312,7 +323,7 @@ impl Ext {
                 inodes::store(&self.vol, &mut inode)?;
             } else {
                 former.extend(walk.runs());
-                self.xattr_editor().drop_block(&mut inode)?;
+                self.xattr_editor().drop_all(&mut inode)?;
                 map::reset(&self.vol, &mut inode);
                 inode.set_size(0);
                 inode.set_sectors(0);

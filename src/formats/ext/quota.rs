@@ -65,7 +65,6 @@ pub fn add_owners(editor: &mut MapEditor<'_>, inode: &Inode) -> Result<()> {
 }
 
 /// Gives the quota file `inode`, whose map must be sound, exactly these records, and stores it.
-#[allow(dead_code)]
 pub fn rewrite<'a>(
     editor: &mut MapEditor<'_>,
     kind: QuotaType,

@@ -64,6 +64,7 @@ impl Checker<'_> {
         (parsed.flaw)
             .or((parsed.xattrs.len() < count)
                 .then_some("one of its extended attributes is malformed"))
+            .or(parsed.is_untidy.then_some("the values of its extended attributes are misplaced"))
             .or(parsed.stale_hash.then_some("the hash of one of its extended attributes is wrong"))
     }
 

@@ -36,7 +36,7 @@ pub struct Tally {
     pub bad_xattrs: BTreeSet<Ino>,
     /// What the flawed maps held. They may run through blocks that the repair rewrites.
     pub salvaged: BTreeMap<Ino, Walk>,
-    /// Inline symlinks with a block of attributes, which e2fsck would take for leaked.
+    /// Inline symlinks with a block of attributes or under quotas. e2fsck counts neither.
     pub inline_links: Vec<Ino>,
     pub xattr_blocks: BTreeMap<Cluster, BlockUse>,
     /// How many attributes have each inode as their value. One that is flagged may have none.
@@ -74,7 +74,8 @@ pub fn metadata_clusters(vol: &Volume) -> Vec<Run> {
         let start = runs.last().map_or(run.start, |last| last.end().max(run.start));
         Run::between(start, run.end()).append_to(&mut runs);
     }
-    let mmp = vol.sb.mmp_block().map(Cluster).filter(|block| vol.geo.all.contains(*block));
+    let mmp =
+        vol.sb.mmp_block().map(Cluster).filter(|block| vol.groups.is_ownable(Run::new(*block, 1)));
     runs.extend(mmp.map(|block| vol.geo.whole_clusters(Run::new(block, 1))));
     runs
 }
@@ -184,10 +185,9 @@ impl Checker<'_> {
         if inode.kind() == Some(Kind::Symlink) {
             self.mend_symlink(&mut inode, attributes)?;
         }
+        let is_overlooked = inode.xattr_block(&geo).is_some() || geo.has(Features::QUOTA);
         let is_inline_link = inode.kind() == Some(Kind::Symlink) && inode.has(Flags::INLINE);
-        tally
-            .inline_links
-            .extend((is_inline_link && inode.xattr_block(&geo).is_some()).then_some(ino));
+        tally.inline_links.extend((is_inline_link && is_overlooked).then_some(ino));
         if inode.clear_stray_words(&geo) {
             self.report_inode(&inode, "a field that must be zero is not; repair clears it");
         }

@@ -2,19 +2,16 @@
 
 use std::borrow::Cow;
 
-use rustc_hash::{FxHashMap, FxHashSet};
+use rustc_hash::FxHashMap;
 
 use super::Checker;
 use super::encryption::{PolicyId, SHORTEST_NAME, misfit};
 use super::findings::Problem;
 use crate::cache::Unit;
 use crate::error::Result;
-use crate::formats::ext::dir::Role;
-use crate::formats::ext::disk::hash::Hasher;
-use crate::formats::ext::disk::index::{RootInfo, Slots};
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Entry, TypeCode};
-use crate::formats::ext::disk::{FileBlock, Flaw, Ino, decode};
+use crate::formats::ext::disk::{FileBlock, Flaw, Ino, casefold, decode};
 use crate::formats::ext::{dir, inodes, map};
 use crate::fs::Kind;
 use crate::text::printable;
@@ -43,8 +40,13 @@ pub struct Salvage<'a> {
     suffixes: usize,
 }
 
-/// The hashes that one block of an index may hold: from the first, and below the second.
-type Bounds = (u32, u64);
+/// A new name, made longer if it would be empty, `.` or `..`.
+fn undotted(mut name: Vec<u8>) -> Vec<u8> {
+    if matches!(*name, [] | [b'.'] | [b'.', b'.']) {
+        name.push(b'_');
+    }
+    name
+}
 
 impl Checker<'_> {
     pub(super) fn read_directory(&self, ino: Ino) -> Result<Content> {
@@ -162,13 +164,14 @@ impl Checker<'_> {
         entries
             .into_iter()
             .filter(|entry| !entry.is_dot())
-            .for_each(|entry| self.admit(policy, entry, &mut taken, &mut salvage));
+            .for_each(|entry| self.admit(dir, policy, entry, &mut taken, &mut salvage));
         salvage
     }
 
     /// Adds an entry to the children, under another name if it must.
     fn admit<'a>(
         &self,
+        dir: &Inode,
         policy: Option<PolicyId>,
         entry: Entry<'a>,
         taken: &mut FxHashMap<Cow<'a, [u8]>, Ino>,
@@ -194,12 +197,25 @@ impl Checker<'_> {
             report(Problem::BadName, "is not a legal name; repair renames it");
             let legal =
                 entry.name.iter().map(|byte| if matches!(byte, 0 | b'/') { b'.' } else { *byte });
-            name = legal.collect();
-            if matches!(*name, [] | [b'.'] | [b'.', b'.']) {
-                name.to_mut().push(b'_');
-            }
+            name = undotted(legal.collect()).into();
         }
-        match taken.get(&name) {
+        let folds = dir.has(Flags::CASEFOLD) && policy.is_none();
+        let is_strict = folds && self.fs.vol.sb.encoding_flags & casefold::STRICT != 0;
+        if is_strict && str::from_utf8(&name).is_err() {
+            report(
+                Problem::BadName,
+                "is not UTF-8, as this directory's names must be; repair renames it",
+            );
+            let legal = name
+                .utf8_chunks()
+                .flat_map(|part| part.valid().bytes().chain(part.invalid().iter().map(|_| b'.')));
+            name = undotted(legal.collect()).into();
+        }
+        let key = |name: &Cow<'a, [u8]>| match folds {
+            true => Cow::Owned(casefold::fold(name).into_owned()),
+            false => name.clone(),
+        };
+        match taken.get(&key(&name)) {
             Some(same) if *same == entry.ino => {
                 return report(Problem::DuplicateName, "is listed twice; repair lists it once");
             }
@@ -210,55 +226,13 @@ impl Checker<'_> {
             None => {}
         }
         let stem = name.len().min(leaf::MAX_NAME - 24);
-        while taken.contains_key(&name) {
+        let stem = str::from_utf8(&name)
+            .map_or(stem, |text| (0..=stem).rfind(|at| text.is_char_boundary(*at)).unwrap_or(0));
+        while taken.contains_key(&key(&name)) {
             name = [&name[..stem], format!("~{}", salvage.suffixes).as_bytes()].concat().into();
             salvage.suffixes += 1;
         }
-        taken.insert(name.clone(), entry.ino);
+        taken.insert(key(&name), entry.ino);
         salvage.children.push(Child { ino: entry.ino, kind: node.kind, name });
-    }
-
-    /// Every block must be in the index once, and every name within its leaf's bounds.
-    fn check_index(&self, content: &Content) -> Result<(), Flaw> {
-        const ASTRAY: Flaw = "its hash index does not lead to all of its names";
-        if !content.dir.has(Flags::INDEXED) {
-            return Ok(());
-        }
-        let info = RootInfo::parse(&content.blocks[0].1)?;
-        let hasher = Hasher::of(&self.fs.vol.sb, &content.dir).using(info.algorithm);
-        let mut seen = FxHashSet::default();
-        let mut pending: Vec<(FileBlock, u8, Bounds)> = vec![(FileBlock(0), 0, (0, 1 << 32))];
-        while let Some((at, level, (low, high))) = pending.pop() {
-            let (_, bytes) =
-                content.blocks.get(at.0 as usize).filter(|_| seen.insert(at.0)).ok_or(ASTRAY)?;
-            let (role, end, _) = dir::classify(&self.fs.vol, &content.dir, at, bytes);
-            if level > info.levels {
-                let within =
-                    |name| (u64::from(low & !1)..high).contains(&hasher.hash(name).0.into());
-                let mut live =
-                    leaf::records(&bytes[..end]).flatten().filter(|record| record.is_live());
-                if role != Role::Leaf && self.fs.vol.geo.seed.is_some()
-                    || !live.all(|record| within(record.entry.name))
-                {
-                    return Err(ASTRAY);
-                }
-                continue;
-            }
-            let mut slots =
-                Slots::parse(bytes, level == 0, self.fs.vol.geo.seed.is_some())?.to_vec();
-            slots[0].key.0 = low;
-            for (i, slot) in slots.iter().enumerate() {
-                let next = slots.get(i + 1).map_or(high, |next| next.key.0.into());
-                if u64::from(slot.key.0) > next {
-                    return Err("the keys of its hash index are out of order");
-                }
-                pending.push((slot.block, level + 1, (slot.key.0, next)));
-            }
-        }
-        if seen.len() == content.blocks.len() && info.levels <= self.fs.vol.geo.max_index_levels() {
-            Ok(())
-        } else {
-            Err(ASTRAY)
-        }
     }
 }

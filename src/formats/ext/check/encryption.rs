@@ -33,6 +33,11 @@ fn policy_in(context: &[u8]) -> Option<&[u8]> {
     }
 }
 
+/// Whether each of the directory's records holds the hash of its name, which needs the key.
+pub fn has_keyed_hashes(dir: &Inode) -> bool {
+    dir.flags().contains(Flags::ENCRYPTED | Flags::CASEFOLD)
+}
+
 /// Why an encrypted directory cannot keep a name, if it cannot.
 pub fn misfit(policy: PolicyId, name: &[u8], child: &Node) -> Option<&'static str> {
     let has_content = matches!(child.kind, Kind::File | Kind::Directory | Kind::Symlink);

@@ -5,7 +5,6 @@ use rustc_hash::FxHashMap;
 use super::Checker;
 use crate::formats::census::Fault;
 use crate::formats::ext::disk::Ino;
-use crate::formats::ext::disk::descriptor::Pool;
 use crate::fs::{Report, Severity};
 use crate::text::printable;
 
@@ -37,6 +36,7 @@ pub enum Problem {
     Journal,
     LinkCount,
     OrphanList,
+    Quota,
     ResizeInode,
     SharedBlocks,
     Size,
@@ -73,6 +73,7 @@ impl Problem {
             Self::Journal => "journal",
             Self::LinkCount => "link-count",
             Self::OrphanList => "orphan-list",
+            Self::Quota => "quota",
             Self::ResizeInode => "resize-inode",
             Self::SharedBlocks => "shared-blocks",
             Self::Size => "size",
@@ -166,8 +167,7 @@ impl Checker<'_> {
         }
         report.files = self.nodes.len() as u64;
         report.clusters = self.fs.vol.geo.all.end().0;
-        report.used_clusters =
-            report.clusters.saturating_sub(self.fs.vol.groups.free(Pool::Blocks));
+        report.used_clusters = report.clusters.saturating_sub(self.fs.vol.groups.free_blocks());
         report
     }
 }

@@ -68,7 +68,7 @@ impl Checker<'_> {
 
     pub(super) fn move_inline_links(&mut self, tally: &Tally) -> Result<()> {
         for ino in &tally.inline_links {
-            let message = "it is an inline symlink with a block of attributes, which other tools overlook; repair gives its target a block";
+            let message = "it is an inline symlink, which e2fsck miscounts here; repair gives its target a block";
             self.findings.harmless(Problem::BadInode, *ino, message);
             let mut inode = inodes::load(&self.fs.vol, *ino)?;
             self.fs.map_editor().leave_inline(&mut inode)?;

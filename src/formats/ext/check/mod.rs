@@ -13,11 +13,13 @@ mod directory;
 mod encryption;
 mod findings;
 mod hidden;
+mod index;
 mod inode;
 mod journal;
 mod maps;
 mod nodes;
 mod placement;
+mod quota;
 mod sizes;
 mod superblock;
 mod system;
@@ -106,6 +108,7 @@ struct Checker<'a> {
     did_chores: bool,
     /// Whether a damaged journal was dropped, to be made anew.
     lost_journal: bool,
+    lost_project_quotas: bool,
     /// Why the repair cannot be made as asked, if it has found out.
     obstacle: Option<String>,
 }
@@ -154,6 +157,8 @@ impl Checker<'_> {
             self.replace_journal()?;
         }
         self.fs.map_editor().repack_trees()?;
+        self.mend_quotas()?;
+        self.fs.map_editor().repack_trees()?;
         self.finish()
     }
 
@@ -191,19 +196,16 @@ impl Checker<'_> {
     }
 
     fn find_obstacle(&mut self) -> Option<String> {
-        const REPAIRABLE: Features = Features::SHARED_BLOCKS
-            .union(Features::EA_INODE)
-            .union(Features::ENCRYPT)
-            .union(Features::VERITY);
         let drops_something = [Problem::BadInode, Problem::BadPointer, Problem::DanglingEntry]
             .into_iter()
             .any(|problem| self.findings.has(problem));
         let unverified = (self.source == Source::Unverified && drops_something).then_some(
             "the superblock has a wrong checksum and no backup, and files would be dropped on its word",
         );
+        // Blocks that files share keep a mount from writing, but not a repair.
         let vol = &mut self.fs.vol;
         let features = vol.geo.features;
-        vol.geo.features -= REPAIRABLE;
+        vol.geo.features -= Features::SHARED_BLOCKS;
         let read_only = vol.why_read_only();
         vol.geo.features = features;
         read_only.or(unverified.map(Into::into)).or(self.obstacle.take())

@@ -111,6 +111,7 @@ impl<'a> Checker<'a> {
             progress,
             did_chores: false,
             lost_journal: false,
+            lost_project_quotas: false,
             obstacle: None,
         };
         if let Some(flaw) = &flaw {
@@ -236,6 +237,7 @@ impl<'a> Checker<'a> {
         }
         self.mend_settings();
         self.find_orphan_file();
+        self.find_quota_files();
         if self.lost_journal {
             self.fs.vol.sb.set_feature(Features::HAS_JOURNAL, false);
             self.fs.vol.sb.journal_inode.set(0);
@@ -258,8 +260,7 @@ impl<'a> Checker<'a> {
         let counted = (self.fs.vol.sb.free_blocks(), u64::from(self.fs.vol.sb.free_inodes.get()));
         if !self.did_chores
             && !orphans::has_old_orphans(&self.fs.vol)
-            && counted
-                != (self.fs.vol.groups.free(Pool::Blocks), self.fs.vol.groups.free(Pool::Inodes))
+            && counted != (self.fs.vol.groups.free_blocks(), self.fs.vol.groups.free(Pool::Inodes))
         {
             let message =
                 "the superblock's free counts are not the sums of the groups'; repair counts again";
@@ -278,7 +279,8 @@ impl<'a> Checker<'a> {
         }
         // Whatever this does not do, the stages after it find.
         if self.source == Source::Primary
-            && let Err(error @ Error::Io { .. }) = self.fs.clear_old_orphans()
+            && let Err(error @ Error::Io { .. }) =
+                self.counting_usage(|checker| checker.fs.clear_old_orphans())
         {
             return Err(error);
         }

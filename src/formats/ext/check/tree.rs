@@ -6,6 +6,7 @@ use std::collections::{BTreeSet, VecDeque};
 use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::Checker;
+use super::encryption::has_keyed_hashes;
 use super::findings::Problem;
 use super::nodes::Node;
 use crate::error::Result;
@@ -156,6 +157,11 @@ impl Checker<'_> {
 
     fn rebuild(&mut self, ino: Ino, dot_dot: Option<Ino>) -> Result<()> {
         let content = self.read_directory(ino)?;
+        if has_keyed_hashes(&content.dir) {
+            return Err(content
+                .dir
+                .damage("it is encrypted and case-folded, and only e2fsck can rebuild it"));
+        }
         let (children, mut listed) = (self.salvage(&content).children, FxHashSet::default());
         let is_parent = |child| {
             child != Ino::ROOT && self.nodes.get(child).is_some_and(|node| node.parent == Some(ino))
@@ -247,7 +253,7 @@ impl Checker<'_> {
             .map(|node| node.ino)
             .collect();
         self.flush()?;
-        let home = self.lost_and_found()?;
+        let home = self.counting_usage(Self::lost_and_found)?;
         for ino in detached {
             let mut inode = inodes::load(&self.fs.vol, ino)?;
             if inode.kind() == Some(Kind::File)

@@ -98,7 +98,7 @@ impl Features {
 
     /// Those that change what makes a volume consistent, in ways that our check does not know.
     fn uncheckable(self) -> Self {
-        self & (Self::SNAPSHOT | Self::REPLICA | Self::CASEFOLD) | self.unknown_in(RO_COMPAT)
+        self & (Self::SNAPSHOT | Self::REPLICA) | self.unknown_in(RO_COMPAT)
     }
 
     pub fn require_checkable(self) -> Result<()> {

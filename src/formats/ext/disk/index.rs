@@ -65,7 +65,8 @@ pub struct RootInfo {
 }
 
 impl RootInfo {
-    pub fn parse(block: &[u8]) -> Result<Self, Flaw> {
+    /// The code of the hash, and the levels.
+    fn parse_header(block: &[u8]) -> Result<(u8, u8), Flaw> {
         let RootHeader {
             zero: U32::ZERO,
             algorithm: code,
@@ -76,6 +77,19 @@ impl RootInfo {
         else {
             return Err("its hash index has a bad header");
         };
+        Ok((code, levels))
+    }
+
+    /// The levels of a directory that is encrypted and case-folded. Its hash needs the key, so each
+    /// record holds its own after the name.
+    pub fn levels_with_keyed_hash(block: &[u8]) -> Result<u8, Flaw> {
+        const SIPHASH: u8 = 6;
+        let (code, levels) = Self::parse_header(block)?;
+        if code == SIPHASH { Ok(levels) } else { Err("its hash index uses the wrong hash") }
+    }
+
+    pub fn parse(block: &[u8]) -> Result<Self, Flaw> {
+        let (code, levels) = Self::parse_header(block)?;
         Ok(Self {
             algorithm: Algorithm::from_code(code).ok_or("its hash index uses an unknown hash")?,
             levels,

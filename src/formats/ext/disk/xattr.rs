@@ -149,11 +149,14 @@ pub struct Parsed {
     pub flaw: Option<Flaw>,
     /// A hash does not fit its entry. Readers do not mind, but a check does.
     pub stale_hash: bool,
+    /// Values overlap, or an empty one lies outside the list. Only a check minds that too.
+    pub is_untidy: bool,
 }
 
 /// Value offsets count from the start of `area`, and the list starts at `at`.
 fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
     let (in_block, mut room, mut lowest_value) = (at > 0, area.len(), area.len());
+    let mut taken: Vec<std::ops::Range<usize>> = Vec::new();
     while area.get(at..at + END_MARK)? != [0; END_MARK] {
         let header: EntryHeader = decode(area.get(at..at + ENTRY_HEADER)?);
         let key = Key {
@@ -168,7 +171,12 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
         if held_by.is_none() && len > 0 {
             value = area.get(offset..)?.get(..len)?.to_vec();
             lowest_value = lowest_value.min(offset);
+            let end = offset + len.next_multiple_of(4);
+            parsed.is_untidy |= end > area.len()
+                || taken.iter().any(|other| other.start < end && offset < other.end);
+            taken.push(offset..end);
         }
+        parsed.is_untidy |= offset > area.len() || held_by.is_some() && offset > 0;
         let xattr = Xattr { key, value, held_by };
         room = room.checked_sub(xattr.size())?;
         at += xattr.entry_size();
