@@ -22,6 +22,7 @@ mod formats;
 mod fs;
 mod fuse;
 mod image;
+mod namespace;
 mod ops;
 mod parse;
 mod partition;

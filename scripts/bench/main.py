@@ -10,6 +10,7 @@ from pathlib import Path
 
 import compare
 import containers
+import discs
 import jobs
 import limits
 from mounts import BUILDS, FORMATS, Driver, Failed, become
@@ -24,6 +25,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "qcow2": containers.qcow2,
     "compressed": containers.compressed,
     "clone": containers.clone,
+    "discs": discs.discs,
     "scaling": limits.scaling,
     "seek": limits.seek,
     "parallel": limits.parallel,

@@ -21,6 +21,7 @@ mod mount_volume;
 mod output;
 mod put;
 mod rm;
+mod run;
 mod stats;
 mod unmount;
 mod work;
@@ -43,6 +44,7 @@ enum Command {
     Mount(mount::Args),
     #[command(alias = "umount")]
     Unmount(unmount::Args),
+    Run(run::Args),
     Mkfs(mkfs::Args),
     Fsck(fsck::Args),
     Info(info::Args),
@@ -63,6 +65,7 @@ impl Command {
         match self {
             Self::Mount(args) => mount::run(args),
             Self::Unmount(args) => unmount::run(args),
+            Self::Run(args) => run::run(args),
             Self::Mkfs(args) => mkfs::run(args),
             Self::Fsck(args) => fsck::run(args),
             Self::Info(args) => info::run(args),
@@ -96,7 +99,7 @@ pub fn run() -> ExitCode {
     };
     // Only a daemon needs to log damage. The other commands report it with the file's name.
     let filter = match command {
-        Command::Mount(_) => crate::fuse::LOG_FILTER,
+        Command::Mount(_) | Command::Run(_) => crate::fuse::LOG_FILTER,
         _ => "warn,platterfs::volume=off",
     };
     env_logger::init_from_env(env_logger::Env::new().default_filter_or(filter));

@@ -12,10 +12,18 @@ use crate::fuse::{Group, OwnDir, Settings, table};
 use crate::image::{self, Place, Volume};
 use crate::text::printable;
 
-/// The volumes of an image that open, and notices that name the others too.
-pub fn open(image: &Path, options: &MountOptions) -> Result<(Vec<Volume>, Vec<String>)> {
+/// The volumes of an image that open.
+pub struct Opened {
+    pub volumes: Vec<Volume>,
+    pub notices: Vec<String>,
+    /// A notice for each of the other partitions.
+    pub left_out: Vec<String>,
+}
+
+pub fn open(image: &Path, options: &MountOptions) -> Result<Opened> {
     let claims = image::claim_all(image, &options.which.settings(), options.access())?;
     let (mut volumes, mut notices, mut failures) = (Vec::new(), Vec::new(), Vec::new());
+    let mut left_out = Vec::new();
     if let Some(claim) = claims.first() {
         let disk = claim.image.survey();
         let unread = disk.places.iter().filter(|it| !it.is_volume() && !it.is_container());
@@ -24,8 +32,8 @@ pub fn open(image: &Path, options: &MountOptions) -> Result<(Vec<Volume>, Vec<St
             let is_around = |outer: &Place| outer.start <= it.start && it.end() <= outer.end();
             claims.iter().any(|claim| is_around(&claim.place))
         };
-        let left_out = |it: &Place| format!("{} is left out: {}", name(it), disk.summary(it));
-        notices.extend(unread.filter(|it| !is_claimed(it)).map(left_out));
+        let notice = |it: &Place| format!("{} is left out: {}", name(it), disk.summary(it));
+        left_out.extend(unread.filter(|it| !is_claimed(it)).map(notice));
     }
     for claim in claims {
         let name = name(&claim.place);
@@ -36,14 +44,14 @@ pub fn open(image: &Path, options: &MountOptions) -> Result<(Vec<Volume>, Vec<St
                 volumes.push(volume);
             }
             Err(error) => {
-                notices.push(format!("{name} is left out: {error}"));
+                left_out.push(format!("{name} is left out: {error}"));
                 failures.push(error);
             }
         }
     }
     match failures.into_iter().next() {
         Some(error) if volumes.is_empty() => Err(error),
-        _ => Ok((volumes, notices)),
+        _ => Ok(Opened { volumes, notices, left_out }),
     }
 }
 
@@ -65,7 +73,8 @@ pub fn start(image: &Path, dir: Option<PathBuf>, options: &MountOptions) -> Resu
              `platterfs unmount`, or another folder"
         )));
     }
-    let (volumes, mut notices) = open(image, options)?;
+    let Opened { volumes, mut notices, left_out } = open(image, options)?;
+    notices.extend(left_out);
     mount_volume::check_options(&volumes, options)?;
     let mut daemon = mount_volume::daemon(&volumes, options)?;
     let (owns_dir, dir) = (dir.is_none(), dir.map_or_else(|| mount_point::make(b"", image), Ok)?);

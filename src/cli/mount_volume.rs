@@ -36,6 +36,7 @@ pub fn settings(image: &Path, driver: &Driver, options: &MountOptions) -> Result
             && !options.volume.sync
             && options.writeback.unwrap_or_else(|| room(driver) >= ROOM_FOR_WRITEBACK),
         polls: options.polls,
+        known_ids: None,
     })
 }
 

@@ -41,18 +41,28 @@ fn open_device() -> Result<File> {
     })
 }
 
+fn mount_device(device: &File, source: &Path, dir: &Path, flags: MountFlags, options: &str) -> Result<(), Errno> {
+    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}{options}");
+    let data = CString::new(data).map_err(|_| Errno::INVAL)?;
+    rustix::mount::mount(source, dir, table::TYPE, flags, data.as_c_str())
+}
+
 /// Mounts, and returns the connection.
 pub fn attach(settings: &Settings, rights: Rights) -> Result<OwnedFd> {
-    let device = open_device()?;
-    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
-    let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}");
-    let data = CString::new(data + &fuse_options(settings, rights)).expect("options hold no NUL");
-    let Settings { source, dir, flags, .. } = settings;
-    match rustix::mount::mount(source, dir, table::TYPE, *flags, data.as_c_str()) {
+    let (device, Settings { source, dir, flags, .. }) = (open_device()?, settings);
+    match mount_device(&device, source, dir, *flags, &fuse_options(settings, rights)) {
         Ok(()) => Ok(device.into()),
         Err(Errno::PERM | Errno::ACCESS) => attach_with_helper(settings, rights),
         Err(errno) => Err(Error::io(format_args!("cannot mount on {}", dir.display()), errno)),
     }
+}
+
+/// As root of a namespace, mounts a connection for a daemon whose audience is everyone.
+pub fn attach_shared(source: &Path, dir: &Path, flags: MountFlags) -> Result<OwnedFd> {
+    let device = open_device()?;
+    mount_device(&device, source, dir, flags, ",default_permissions,allow_other")?;
+    Ok(device.into())
 }
 
 fn helper_options(settings: &Settings, rights: Rights) -> OsString {

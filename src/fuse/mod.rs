@@ -35,7 +35,7 @@ mod writes;
 
 use std::path::PathBuf;
 
-pub use attach::{abort, detach};
+pub use attach::{abort, attach_shared, detach};
 pub use background::fork_daemon;
 pub use control::{Client, Reply};
 pub use daemon::{Daemon, OwnDir};
@@ -69,4 +69,7 @@ pub struct Settings {
     /// `write(2)` returns once the kernel has the data.
     pub writeback: bool,
     pub polls: bool,
+    /// In a user namespace, how many user and group ids there are. The kernel lets nobody write a
+    /// file of another id, so root is shown as its owner or group.
+    pub known_ids: Option<(u32, u32)>,
 }

@@ -195,6 +195,9 @@ impl Server {
     }
 
     pub fn file_attr(&self, attr: &Attr) -> FileAttr {
+        let (users, groups) = self.settings.known_ids.unwrap_or((u32::MAX, u32::MAX));
+        let shown = |id, known| if id < known { id } else { 0 };
+        let attr = &Attr { uid: shown(attr.uid, users), gid: shown(attr.gid, groups), ..*attr };
         convert::file_attr(attr, self.capabilities.cluster_size.max(4096))
     }
 

@@ -60,7 +60,7 @@ fn holding<'a>(all: &'a [Mounted], path: &Path) -> Option<&'a Mounted> {
 }
 
 /// Undoes the table's octal escapes, such as `\040`.
-fn unescape(mut field: &[u8]) -> PathBuf {
+pub fn unescape(mut field: &[u8]) -> PathBuf {
     let mut bytes = Vec::new();
     while let [first, rest @ ..] = field {
         let digits = rest.get(..3).filter(|_| *first == b'\\');

@@ -40,6 +40,8 @@ pub struct Partition {
     pub kind: String,
     /// GPT only; not yet escaped.
     pub name: String,
+    /// As `PARTUUID=` names it in an fstab.
+    pub uuid: String,
     /// An extended partition, which holds others.
     pub is_container: bool,
 }

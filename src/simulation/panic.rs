@@ -51,6 +51,7 @@ fn serve(dir: PathBuf) {
         fakeroot: false,
         writeback: true,
         polls: true,
+        known_ids: None,
     };
     let mut daemon = fuse::Daemon::new(None).unwrap();
     daemon.mount(Arc::new(driver), settings).unwrap();

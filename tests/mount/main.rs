@@ -11,6 +11,7 @@ mod lifecycle;
 mod names;
 mod posix;
 mod programs;
+mod run;
 mod system;
 mod unmounting;
 mod users;

@@ -108,6 +108,7 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
             size: sectors.checked_mul(sector_size)?,
             kind: format!("{:X}", Uuid::from_bytes_le(entry.kind)),
             name: String::from_utf16_lossy(&name),
+            uuid: Uuid::from_bytes_le(entry.guid).to_string(),
             is_container: false,
         })
     });

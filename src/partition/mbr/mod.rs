@@ -117,6 +117,7 @@ impl Entry {
             size: u64::from(self.sectors.get()) * sector_size,
             kind: format!("{:02x}", self.kind),
             name: String::new(),
+            uuid: String::new(),
             is_container: self.is_extended(),
         }
     }
@@ -134,7 +135,7 @@ pub fn protected_sectors(device: &dyn Device) -> Option<u64> {
 }
 
 pub fn read(device: &dyn Device, sector_size: u64) -> Option<Table> {
-    let primary = Record::read(device, 0, sector_size)?.entries;
+    let Record { entries: primary, disk_id, .. } = Record::read(device, 0, sector_size)?;
     let mut partitions: Vec<Partition> = (1..)
         .zip(&primary)
         .filter(|(_, entry)| entry.is_used() && entry.kind != PROTECTIVE)
@@ -156,6 +157,9 @@ pub fn read(device: &dyn Device, sector_size: u64) -> Option<Table> {
             .take(MAX_PARTITIONS)
             .map(|(number, (base, entry))| entry.partition(number, base, sector_size)),
     );
+    for partition in &mut partitions {
+        partition.uuid = format!("{:08x}-{:02x}", disk_id.get(), partition.number);
+    }
     let table =
         Table { scheme: Scheme::Mbr, sector_size, partitions, is_convincing, from_backup: false };
     (!table.partitions.is_empty()).then_some(table)

@@ -1,0 +1,100 @@
+//! Process 1 of the command's PID namespace. When it exits, the kernel kills all the others.
+
+use std::ffi::OsString;
+use std::io::{self, IsTerminal, PipeReader, Read};
+use std::os::unix::ffi::OsStrExt;
+
+use nix::sched::{CloneFlags, unshare};
+use nix::sys::signal::{SigSet, Signal, kill};
+use nix::sys::signalfd::{SfdFlags, SignalFd};
+use nix::sys::wait::{WaitPidFlag, waitpid};
+use nix::unistd::{Pid, getpgrp, setgroups, setpgid};
+use rustix::event::{PollFd, PollFlags, poll};
+
+use super::{FAILED, exec, exit_code, fork, root};
+use crate::error::{Error, Result};
+
+/// The terminal of an interactive shell. When it exits, a shell gives the terminal back to the
+/// process group that had it, so that group must be one that it can see.
+pub struct Terminal;
+
+#[expect(unsafe_code, reason = "no crate of ours wraps tcgetpgrp and tcsetpgrp")]
+impl Terminal {
+    /// `None` unless the command is a bare shell, and we are in the foreground of a terminal.
+    pub fn for_shell(command: &[OsString]) -> Option<Self> {
+        let is_shell = match command {
+            [] => true,
+            [program, flags @ ..] => {
+                program.as_bytes().ends_with(b"sh") && flags.iter().all(|it| it == "-l" || it == "-i")
+            }
+        };
+        // SAFETY: the call takes only an integer.
+        let foreground = unsafe { libc::tcgetpgrp(libc::STDIN_FILENO) };
+        (is_shell && io::stdout().is_terminal() && foreground == getpgrp().as_raw()).then_some(Self)
+    }
+
+    /// Puts this process's group in the foreground. SIGTTOU must be blocked.
+    pub fn take(&self) {
+        // SAFETY: the call takes only integers.
+        unsafe { libc::tcsetpgrp(libc::STDIN_FILENO, getpgrp().as_raw()) };
+    }
+}
+
+/// Returns the command's exit code. Each byte of `orders` is a signal for the command, and their
+/// end means that the supervisor was killed. SIGCHLD must be blocked.
+pub fn run(
+    orders: PipeReader,
+    command: &[OsString],
+    terminal: Option<&Terminal>,
+    tell: fn(Error),
+) -> u8 {
+    let failed = |error: io::Error| Error::io("cannot start the command", error);
+    let attempt = || -> Result<u8> {
+        unshare(CloneFlags::CLONE_NEWNS).map_err(|errno| failed(errno.into()))?;
+        root::enter()?;
+        // Without subordinate ids the kernel makes us keep the user's groups.
+        let _ = setgroups(&[]);
+        if let Some(terminal) = terminal
+            && setpgid(Pid::from_raw(0), Pid::from_raw(0)).is_ok()
+        {
+            terminal.take();
+        }
+        match fork().map_err(failed)? {
+            Some(child) => wait(child, orders).map_err(failed),
+            None => {
+                let (code, error) = exec::replace_process(command);
+                tell(error);
+                Ok(code)
+            }
+        }
+    };
+    attempt().unwrap_or_else(|error| {
+        tell(error);
+        FAILED
+    })
+}
+
+fn wait(child: Pid, mut orders: PipeReader) -> io::Result<u8> {
+    let deaths = SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), SfdFlags::SFD_NONBLOCK)?;
+    loop {
+        // Orphans are ours to reap too.
+        loop {
+            let status = waitpid(None, Some(WaitPidFlag::WNOHANG))?;
+            match (status.pid(), exit_code(status)) {
+                (None, _) => break,
+                (Some(pid), Some(code)) if pid == child => return Ok(code),
+                _ => {}
+            }
+        }
+        let mut ready = [PollFd::new(&orders, PollFlags::IN), PollFd::new(&deaths, PollFlags::IN)];
+        rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
+        if !ready[0].revents().is_empty() {
+            let mut signal = [0];
+            if orders.read(&mut signal)? == 0 {
+                return Ok(FAILED);
+            }
+            let _ = kill(child, Signal::try_from(i32::from(signal[0]))?);
+        }
+        deaths.read_signal()?;
+    }
+}
