@@ -41,7 +41,13 @@ fn open_device() -> Result<File> {
     })
 }
 
-fn mount_device(device: &File, source: &Path, dir: &Path, flags: MountFlags, options: &str) -> Result<(), Errno> {
+fn mount_device(
+    device: &File,
+    source: &Path,
+    dir: &Path,
+    flags: MountFlags,
+    options: &str,
+) -> Result<(), Errno> {
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}{options}");
     let data = CString::new(data).map_err(|_| Errno::INVAL)?;

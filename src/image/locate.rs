@@ -16,6 +16,9 @@ use crate::text::{human_size, printable, shortfall};
 /// How far into a volume the probes look first.
 const PROBED: u64 = 64 << 10;
 
+/// A partition of a hybrid disc that starts before this is laid over the disc's own descriptors.
+const DISC_HEAD: u64 = 64 << 10;
+
 /// Which volume of an image to use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Selector {
@@ -136,7 +139,9 @@ impl Disk {
             && self.places.iter().all(is_blank)
         {
             volumes.push(&self.whole);
-        } else if self.is_hybrid() && volumes.iter().all(|it| it.rank != Rank::ReadOnly) {
+        } else if self.is_hybrid() && volumes.iter().all(|it| it.start > 0) {
+            // Such a partition is a second view of the disc, without its boot images.
+            volumes.retain(|it| it.rank != Rank::ReadOnly || it.start >= DISC_HEAD);
             volumes.insert(0, &self.whole);
         }
         volumes
@@ -145,10 +150,8 @@ impl Disk {
     /// Whether a disc starts at byte 0, and the partitions are parts of it or follow it. One that
     /// lies across the disc's end was made later, over it.
     fn is_hybrid(&self) -> bool {
-        /// A partition that starts before this holds the disc's own descriptors.
-        const HEAD: u64 = 64 << 10;
         let cuts = |end: u64| {
-            self.places.iter().any(|it| (HEAD..end).contains(&it.start) && it.end() > end)
+            self.places.iter().any(|it| (DISC_HEAD..end).contains(&it.start) && it.end() > end)
         };
         self.table.is_some()
             && self.whole.rank == Rank::ReadOnly

@@ -20,7 +20,11 @@ const MAX_MESSAGE: usize = 64 << 10;
 #[derive(Serialize, Deserialize)]
 pub enum Request {
     /// `dir` is a path inside the image. The first is `/`.
-    Mount { source: Vec<u8>, dir: Vec<u8>, flags: u32 },
+    Mount {
+        source: Vec<u8>,
+        dir: Vec<u8>,
+        flags: u32,
+    },
     Start,
 }
 
@@ -28,7 +32,8 @@ pub struct Channel(OwnedFd);
 
 impl Channel {
     pub fn pair() -> io::Result<(Self, Self)> {
-        let (a, b) = socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
+        let (a, b) =
+            socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None)?;
         Ok((Self(a), Self(b)))
     }
 
@@ -50,7 +55,12 @@ impl Channel {
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
         let mut extra = RecvAncillaryBuffer::new(&mut space);
         let received = rustix::io::retry_on_intr(|| {
-            recvmsg(&self.0, &mut [IoSliceMut::new(&mut bytes)], &mut extra, RecvFlags::CMSG_CLOEXEC)
+            recvmsg(
+                &self.0,
+                &mut [IoSliceMut::new(&mut bytes)],
+                &mut extra,
+                RecvFlags::CMSG_CLOEXEC,
+            )
         });
         let descriptor = extra.drain().find_map(|message| match message {
             RecvAncillaryMessage::ScmRights(mut descriptors) => descriptors.next(),

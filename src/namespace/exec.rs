@@ -47,8 +47,14 @@ struct ElfHeader {
 }
 
 fn environment(shell: &str) -> Vec<OsString> {
-    let ours =
-        [("PATH", PATH), ("HOME", "/root"), ("USER", "root"), ("LOGNAME", "root"), ("PWD", "/"), ("SHELL", shell)];
+    let ours = [
+        ("PATH", PATH),
+        ("HOME", "/root"),
+        ("USER", "root"),
+        ("LOGNAME", "root"),
+        ("PWD", "/"),
+        ("SHELL", shell),
+    ];
     let is_kept = |name: &OsStr| {
         let mut replaced = DROPPED.split(' ').chain(ours.map(|(name, _)| name));
         !name.as_bytes().starts_with(b"XDG_") && !replaced.any(|other| name == other)
@@ -76,14 +82,20 @@ pub fn replace_process(command: &[OsString]) -> (u8, Error) {
     let execute = |program: &Path, words: &[OsString]| {
         let c_string = |text: &OsStr| CString::new(text.as_bytes()).unwrap_or_default();
         let list = |words: &[OsString]| words.iter().map(|it| c_string(it)).collect::<Vec<_>>();
-        let Err(errno) =
-            nix::unistd::execve(&c_string(program.as_os_str()), &list(words), &list(&environment(shell)));
+        let Err(errno) = nix::unistd::execve(
+            &c_string(program.as_os_str()),
+            &list(words),
+            &list(&environment(shell)),
+        );
         errno
     };
     let (mut errno, mut binary) = (execute(&program, command), interpreter(&program));
     if errno == Errno::ENOEXEC && binary == program && cpu(&program).is_none() {
         binary = SHELLS[1].into();
-        errno = execute(&binary, &[&[SHELLS[1].into(), program.clone().into()], &command[1..]].concat());
+        errno = execute(
+            &binary,
+            &[&[SHELLS[1].into(), program.clone().into()], &command[1..]].concat(),
+        );
     }
     let problem = match (errno, cpu(&binary).filter(|cpu| cpu != std::env::consts::ARCH)) {
         (Errno::ENOEXEC, Some(cpu)) => format!(

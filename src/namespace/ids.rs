@@ -39,9 +39,13 @@ pub fn forbidden(cause: io::Error) -> Error {
     ];
     let remedy = match switches.iter().find(is_set) {
         Some((name, _, wanted)) => format!("allow them with `sudo sysctl {name}={wanted}`"),
-        None => "in a container, add `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`".into(),
+        None => {
+            "in a container, add `--cap-add SYS_ADMIN --security-opt apparmor=unconfined`".into()
+        }
     };
-    Error::Invalid(format!("user namespaces are forbidden here ({cause}): {remedy}, or run as root"))
+    Error::Invalid(format!(
+        "user namespaces are forbidden here ({cause}): {remedy}, or run as root"
+    ))
 }
 
 /// Makes us root in the user namespace of `process`, and our subordinate ids the others.
@@ -81,13 +85,16 @@ fn ranges(list: &str) -> Vec<(u32, u32)> {
     let name = User::from_uid(geteuid()).ok().flatten().map(|user| user.name);
     let is_me = |who: &str| Some(who) == name.as_deref() || who == geteuid().to_string();
     let range = |line: &str| match line.trim().split(':').collect::<Vec<_>>()[..] {
-        [who, first, len] if is_me(who) => Some((first.parse::<u32>().ok()?, len.parse::<u32>().ok()?)),
+        [who, first, len] if is_me(who) => {
+            Some((first.parse::<u32>().ok()?, len.parse::<u32>().ok()?))
+        }
         _ => None,
     };
     let mut ranges: Vec<(u32, u32)> = Vec::new();
     for (first, len) in list.lines().filter_map(range).filter(|(_, len)| *len > 0) {
         // The kernel refuses ranges that overlap, as when a user is listed by name and by number.
-        let overlaps = |&(at, n): &(u32, u32)| at < first.saturating_add(len) && first < at.saturating_add(n);
+        let overlaps =
+            |&(at, n): &(u32, u32)| at < first.saturating_add(len) && first < at.saturating_add(n);
         if !ranges.iter().any(overlaps) {
             ranges.push((first, len));
         }

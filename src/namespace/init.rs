@@ -25,7 +25,8 @@ impl Terminal {
         let is_shell = match command {
             [] => true,
             [program, flags @ ..] => {
-                program.as_bytes().ends_with(b"sh") && flags.iter().all(|it| it == "-l" || it == "-i")
+                program.as_bytes().ends_with(b"sh")
+                    && flags.iter().all(|it| it == "-l" || it == "-i")
             }
         };
         // SAFETY: the call takes only an integer.

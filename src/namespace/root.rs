@@ -63,7 +63,10 @@ impl Stage {
         fs::create_dir(ROOT)?;
         if let Ok(text) = resolver {
             fs::write(RESOLVER_COPY, text)?;
-            fs::set_permissions(RESOLVER_COPY, std::os::unix::fs::PermissionsExt::from_mode(0o644))?;
+            fs::set_permissions(
+                RESOLVER_COPY,
+                std::os::unix::fs::PermissionsExt::from_mode(0o644),
+            )?;
         }
         // A change to the copy would be lost, so it must fail.
         mount_remount(STAGE, PLAIN | MountFlags::RDONLY, "")?;

@@ -106,9 +106,17 @@ fn serve(image: &Path, mut options: MountOptions, supervisor: Pid, channel: Chan
     started.and(saved).and(placeholders.remove())
 }
 
-fn adopt(daemon: &mut Daemon, channel: &Channel, volume: &Volume, dir: &Path, settings: Settings) -> Result<()> {
+fn adopt(
+    daemon: &mut Daemon,
+    channel: &Channel,
+    volume: &Volume,
+    dir: &Path,
+    settings: Settings,
+) -> Result<()> {
     let [source, dir] = [&settings.source, dir].map(|path| path.as_os_str().as_bytes().to_vec());
-    channel.send(&Request::Mount { source, dir, flags: settings.flags.bits() }, None).map_err(lost)?;
+    channel
+        .send(&Request::Mount { source, dir, flags: settings.flags.bits() }, None)
+        .map_err(lost)?;
     let connection = channel.receive::<()>().and_then(|((), connection)| connection);
     let connection = connection.ok_or(Error::Invalid("the command was not started".into()))?;
     daemon.adopt(volume.driver.clone(), settings, connection, Mounted::default())

@@ -19,7 +19,11 @@ fn find<'a>(driver: &'a Driver, path: &Path, follow: Follow) -> Result<Node<'a>>
 }
 
 /// Changes the name that `path` ends in, and leaves its folder's times as they were.
-fn edit(driver: &Driver, path: &Path, change: impl FnOnce(&Node<'_>, &[u8]) -> Result<()>) -> Result<()> {
+fn edit(
+    driver: &Driver,
+    path: &Path,
+    change: impl FnOnce(&Node<'_>, &[u8]) -> Result<()>,
+) -> Result<()> {
     let dir = find(driver, path.parent().unwrap_or(path), Follow::Yes)?;
     change(&dir, path.file_name().unwrap_or_default().as_bytes())?;
     let times = SetAttr { mtime: Some(dir.mtime), ctime: Some(dir.ctime), ..SetAttr::default() };
@@ -37,7 +41,9 @@ impl Placeholders {
             });
             if let Err(error) = made {
                 let point = printable_path(point);
-                output::notice(format_args!("the image lacks {point}, which cannot be made: {error}"));
+                output::notice(format_args!(
+                    "the image lacks {point}, which cannot be made: {error}"
+                ));
             }
         }
     }

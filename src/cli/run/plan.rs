@@ -27,7 +27,8 @@ pub struct Plan<'a> {
 }
 
 fn choose_root(opened: &Opened, selector: Selector) -> Result<&Volume> {
-    let signs = |it: &Volume| SIGNS_OF_ROOT.map(|path| resolve(&it.driver, path, Follow::Yes).is_ok());
+    let signs =
+        |it: &Volume| SIGNS_OF_ROOT.map(|path| resolve(&it.driver, path, Follow::Yes).is_ok());
     let best = opened.volumes.iter().map(signs).max();
     let fits = |volume: &&Volume| match selector {
         Selector::Partition(number) => volume.place.number() == Some(number),
@@ -35,7 +36,11 @@ fn choose_root(opened: &Opened, selector: Selector) -> Result<&Volume> {
         Selector::Only => Some(signs(volume)) == best,
     };
     let problem = match (&opened.volumes.iter().filter(fits).collect::<Vec<_>>()[..], selector) {
-        ([only], _) if selector != Selector::Only || opened.left_out.is_empty() || signs(only).contains(&true) => {
+        ([only], _)
+            if selector != Selector::Only
+                || opened.left_out.is_empty()
+                || signs(only).contains(&true) =>
+        {
             return Ok(only);
         }
         (_, Selector::Partition(number)) => format!("there is no volume in a partition {number}"),
@@ -46,7 +51,9 @@ fn choose_root(opened: &Opened, selector: Selector) -> Result<&Volume> {
 
 fn read_fstab(root: &Volume) -> Result<Vec<u8>> {
     let found = resolve(&root.driver, SIGNS_OF_ROOT[0], Follow::Yes);
-    let Some(file) = found.ok().filter(|node| node.kind == Kind::File) else { return Ok(Vec::new()) };
+    let Some(file) = found.ok().filter(|node| node.kind == Kind::File) else {
+        return Ok(Vec::new());
+    };
     let mut text = vec![0; file.size.min(MAX_FSTAB) as usize];
     root.driver.read(file.id, 0, &mut text).map_err(|error| error.about("/etc/fstab"))?;
     Ok(text)
@@ -58,7 +65,9 @@ fn is_named_by(volume: &Volume, source: &Source) -> bool {
     match source {
         Source::Uuid(uuid) => description.serial.eq_ignore_ascii_case(uuid),
         Source::Label(label) => description.label == label.as_bytes(),
-        Source::PartitionUuid(uuid) => partition.is_some_and(|it| it.uuid.eq_ignore_ascii_case(uuid)),
+        Source::PartitionUuid(uuid) => {
+            partition.is_some_and(|it| it.uuid.eq_ignore_ascii_case(uuid))
+        }
         Source::PartitionLabel(name) => partition.is_some_and(|it| it.name == *name),
         Source::Number(number) => volume.place.number() == Some(*number),
         Source::OtherDevice => false,
@@ -70,7 +79,8 @@ pub fn make(opened: &Opened, selector: Selector) -> Result<Plan<'_>> {
     let mounts = vec![Mount { volume: root, dir: "/".into(), is_read_only: false }];
     let mut plan = Plan { mounts, notices: Vec::new() };
     for line in fstab::parse(&read_fstab(root)?) {
-        let is_free = |it: &&Volume| !plan.mounts.iter().any(|mount| std::ptr::eq(mount.volume, *it));
+        let is_free =
+            |it: &&Volume| !plan.mounts.iter().any(|mount| std::ptr::eq(mount.volume, *it));
         match opened.volumes.iter().filter(is_free).find(|it| is_named_by(it, &line.source)) {
             Some(volume) => {
                 plan.mounts.push(Mount { volume, dir: line.dir, is_read_only: line.is_read_only });
@@ -90,12 +100,18 @@ pub fn make(opened: &Opened, selector: Selector) -> Result<Plan<'_>> {
 impl Plan<'_> {
     /// What will be mounted on within this volume, by its path there.
     pub fn points_in(&self, mount: &Mount<'_>) -> Vec<(PathBuf, Kind)> {
-        let lent = [("/dev", Kind::Directory), ("/proc", Kind::Directory), ("/etc/resolv.conf", Kind::File)];
+        let lent = [
+            ("/dev", Kind::Directory),
+            ("/proc", Kind::Directory),
+            ("/etc/resolv.conf", Kind::File),
+        ];
         let volumes = self.mounts.iter().map(|it| (&*it.dir, Kind::Directory));
         let points = volumes.chain(lent.map(|(path, kind)| (Path::new(path), kind)));
         let within = |(point, kind): (&Path, Kind)| {
-            let holder = self.mounts.iter().rfind(|it| point.starts_with(&it.dir) && point != it.dir)?;
-            let path = point.strip_prefix(&mount.dir).ok().filter(|_| std::ptr::eq(holder, mount))?;
+            let holder =
+                self.mounts.iter().rfind(|it| point.starts_with(&it.dir) && point != it.dir)?;
+            let path =
+                point.strip_prefix(&mount.dir).ok().filter(|_| std::ptr::eq(holder, mount))?;
             Some((Path::new("/").join(path), kind))
         };
         points.filter_map(within).collect()
