@@ -1,12 +1,19 @@
-//! Read the files of FAT12, FAT16, FAT32, ext2, ext3 and ext4 disk images, with no mount and no
-//! root. The `platterfs` command of this package also mounts, builds, checks and edits them.
+//! Make, read and change the volumes of disk images, with no mount and no root. The `platterfs`
+//! command of this package also mounts, builds, checks and resizes them.
 //!
-//! ```no_run
-//! let volume = platterfs::Volume::open("disk.img")?;
-//! for name in volume.read_dir("/etc")? {
-//!     println!("{name:?}");
-//! }
-//! let hostname = volume.read("/etc/hostname")?;
+//! ```
+//! use platterfs::{MkfsOptions, Volume};
+//!
+//! # let folder = tempfile::tempdir()?;
+//! # let image = folder.path().join("disk.img");
+//! let volume = MkfsOptions::new("ext4").size(16 << 20).create(&image)?;
+//! volume.create_dir("/etc")?;
+//! volume.write("/etc/hostname", "kiosk\n")?;
+//! volume.close()?;
+//!
+//! let volume = Volume::open(&image)?;
+//! assert_eq!(volume.read_dir("/etc")?, ["hostname"]);
+//! assert_eq!(volume.read("/etc/hostname")?, b"kiosk\n");
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
@@ -34,6 +41,11 @@ pub use api::{File, FileMut, MemoryImage, Metadata, MkfsOptions, OpenOptions, Vo
 /// The binary's entry point, which is no part of the library's interface.
 #[doc(hidden)]
 pub use cli::run as run_command_line;
+
+/// Runs the manual's Rust examples as tests.
+#[cfg(doctest)]
+#[doc = include_str!("../docs/library.md")]
+struct Manual;
 
 #[cfg(fuzzing)]
 pub use simulation::fuzzing;

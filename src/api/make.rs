@@ -79,7 +79,7 @@ impl MkfsOptions {
     pub fn create(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
         let request = Request {
             image: image.as_ref(),
-            settings: &self.opening.selector.into(),
+            settings: &self.opening.settings,
             formats: self.kind()?.formats,
             size: self.size,
             label: &self.label,

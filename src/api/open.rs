@@ -1,15 +1,15 @@
 //! How to open a volume.
 
+use std::fmt;
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
 use super::{MemoryImage, Volume};
-use crate::driver::Driver;
-use crate::formats;
+use crate::device::Device;
 use crate::fs::{Clock, Options};
-use crate::image::{self, Access, Disk, Selector};
+use crate::image::{self, Access, Selector, Settings};
 
 /// Which volume of an image to open, and how.
 ///
@@ -19,9 +19,9 @@ use crate::image::{self, Access, Disk, Selector};
 /// boot.close()?;
 /// # Ok::<(), std::io::Error>(())
 /// ```
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Default)]
 pub struct OpenOptions {
-    pub(super) selector: Selector,
+    pub(super) settings: Settings,
     pub(super) clock: Clock,
     write: bool,
 }
@@ -40,13 +40,13 @@ impl OpenOptions {
 
     /// Uses this partition. They are numbered from 1, as Linux does.
     pub fn partition(&mut self, number: u32) -> &mut Self {
-        self.selector = Selector::Partition(number);
+        self.settings.selector = Selector::Partition(number);
         self
     }
 
     /// Uses the volume that starts this many bytes into the image.
     pub fn offset(&mut self, bytes: u64) -> &mut Self {
-        self.selector = Selector::Offset(bytes);
+        self.settings.selector = Selector::Offset(bytes);
         self
     }
 
@@ -57,21 +57,44 @@ impl OpenOptions {
         self
     }
 
+    /// The size of the disk's sectors, for a partition table that can be read in two ways.
+    pub fn sector_size(&mut self, bytes: u64) -> &mut Self {
+        self.settings.sector_size = Some(bytes);
+        self
+    }
+
+    /// The code page of FAT's short names. The default is 437.
+    pub fn codepage(&mut self, number: u16) -> &mut Self {
+        self.settings.codepage = Some(number);
+        self
+    }
+
+    /// Whether to follow backing files and extents that lie outside the image's own folder.
+    pub fn allow_backing(&mut self, allow: bool) -> &mut Self {
+        self.settings.allow_backing = allow;
+        self
+    }
+
+    /// The geometry of a CP/M disk, as `--diskdef` takes it.
+    pub fn diskdef(&mut self, name: &str) -> &mut Self {
+        self.settings.diskdef = Some(name.to_owned());
+        self
+    }
+
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
-        let volume =
-            image::open(image.as_ref(), &self.selector.into(), self.access(), &self.options())?;
-        volume.notices.iter().for_each(|notice| log::warn!("{notice}"));
-        Ok(Volume::new(volume.driver, volume.place.start))
+        let volume = image::open(image.as_ref(), &self.settings, self.access(), &self.options())?;
+        Ok(Volume::new(volume.driver, &volume.notices))
     }
 
     /// Opens an image in memory.
     pub fn open_memory(&self, image: &MemoryImage) -> io::Result<Volume> {
-        let disk = Disk::survey(image.lock()?, &self.selector.into(), None);
-        let place = disk.volume(self.selector)?;
-        let options = self.options();
-        let driver = Driver::new(formats::open(disk.device(&place), &options)?, &options)?;
-        Ok(Volume::new(Arc::new(driver), place.start))
+        self.open_device(image.lock()?)
+    }
+
+    pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
+        let (driver, notices) = image::open_device(device, &self.settings, self.access(), &self.options())?;
+        Ok(Volume::new(Arc::new(driver), &notices))
     }
 
     fn access(&self) -> Access {
@@ -85,5 +108,13 @@ impl OpenOptions {
             options.fallbacks.time_offset = Some(0);
         }
         options
+    }
+}
+
+impl fmt::Debug for OpenOptions {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut fields = f.debug_struct("OpenOptions");
+        fields.field("volume", &self.settings.selector).field("write", &self.write);
+        fields.finish_non_exhaustive()
     }
 }

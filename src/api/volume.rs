@@ -8,7 +8,6 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::{File, Metadata, OpenOptions};
-use crate::device::ByteOffset;
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::Kind;
@@ -30,12 +29,12 @@ use crate::text::printable;
 pub struct Volume {
     /// It holds the device, and so the lock.
     pub(super) driver: Arc<Driver>,
-    start: ByteOffset,
 }
 
 impl Volume {
-    pub(super) fn new(driver: Arc<Driver>, start: ByteOffset) -> Self {
-        Self { driver, start }
+    pub(super) fn new(driver: Arc<Driver>, notices: &[String]) -> Self {
+        notices.iter().for_each(|notice| log::warn!("{notice}"));
+        Self { driver }
     }
 
     /// Opens the only volume of an image file or block device, partitioned or not, for reading.
@@ -138,6 +137,6 @@ impl Drop for Volume {
 
 impl fmt::Debug for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Volume").field("offset", &self.start).finish_non_exhaustive()
+        f.debug_struct("Volume").field("writable", &self.driver.is_writable()).finish_non_exhaustive()
     }
 }

@@ -1,0 +1,151 @@
+//! Where a volume's fixed metadata lies, and where it would at another size. No I/O.
+
+use crate::allocator::{Cluster, Run, runs};
+use crate::formats::ext::disk::Group;
+use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::geometry::Geometry;
+use crate::formats::ext::disk::superblock::Superblock;
+
+/// A last group with fewer free blocks than this is not worth having.
+const LEAST_FREE_IN_GROUP: u64 = 50;
+
+/// A group's block bitmap, inode bitmap and inode table.
+pub type Places = [Run; 3];
+
+#[derive(Clone)]
+pub struct Shape {
+    pub sb: Superblock,
+    pub geo: Geometry,
+    /// By group.
+    pub places: Vec<Places>,
+}
+
+impl Shape {
+    pub fn blocks(&self) -> u64 {
+        self.geo.all.end().0
+    }
+
+    fn overheads(geo: &Geometry) -> impl Iterator<Item = Run> {
+        geo.each_group().map(|group| geo.overhead(group))
+    }
+
+    /// Superblocks, descriptors, bitmaps and inode tables.
+    pub fn fixed(&self) -> Vec<Run> {
+        runs::union(Self::overheads(&self.geo).chain(self.places.iter().flatten().copied()))
+    }
+
+    /// The most blocks that the format allows.
+    pub fn most_blocks(&self) -> u64 {
+        let geo = &self.geo;
+        let by_inodes = u64::from(u32::MAX / geo.inodes_per_group);
+        let by_descriptors = match geo.has(Features::META_BG) {
+            true => u64::MAX,
+            false => geo.blocks_per_group / 2 * geo.descriptors_per_block(),
+        };
+        // The resize inode has 32-bit pointers.
+        let is_wide = geo.has(Features::_64BIT) && !geo.has(Features::RESIZE_INODE);
+        let by_width = if is_wide { (1 << 46) - 1 } else { u32::MAX.into() };
+        self.end_of_groups(by_inodes.min(by_descriptors)).min(by_width).max(self.blocks())
+    }
+
+    /// The most blocks that the descriptor blocks, with those reserved, have room for.
+    pub fn blocks_described(&self) -> u64 {
+        let geo = &self.geo;
+        let table = geo.descriptor_blocks() + geo.reserved_descriptor_blocks;
+        match geo.has(Features::META_BG) {
+            true => u64::MAX,
+            false => self.end_of_groups(table * geo.descriptors_per_block()),
+        }
+    }
+
+    fn end_of_groups(&self, groups: u64) -> u64 {
+        self.geo.all.start.0 + groups * self.geo.blocks_per_group
+    }
+
+    /// The start of the group that a volume of `blocks` would end in.
+    pub fn whole_groups(&self, blocks: u64) -> u64 {
+        self.end_of_groups(blocks.saturating_sub(self.geo.all.start.0) / self.geo.blocks_per_group)
+    }
+
+    fn superblock_for(&self, blocks: u64) -> Option<(Superblock, Geometry)> {
+        let (old, mut sb) = (&self.geo, self.sb.clone());
+        let groups = blocks.checked_sub(old.all.start.0)?.div_ceil(old.blocks_per_group);
+        let table = groups.div_ceil(old.descriptors_per_block());
+        let reserve = u128::from(sb.reserved_blocks()) * u128::from(blocks);
+        sb.set_reserved_blocks((reserve / u128::from(self.blocks())) as u64);
+        sb.set_blocks(blocks);
+        sb.inodes.set((groups * u64::from(old.inodes_per_group)).try_into().ok()?);
+        sb.forget_overhead();
+        if old.has(Features::META_BG) {
+            sb.first_meta_group.set(table.min(sb.first_meta_group.get().into()) as u32);
+        } else if old.has(Features::RESIZE_INODE) || table > old.descriptor_blocks() {
+            // Descriptor blocks are taken from the reserved ones, and go back to them.
+            let both = old.descriptor_blocks() + old.reserved_descriptor_blocks;
+            let reserved = both.saturating_sub(table).min(old.bytes(1) / 4);
+            sb.reserved_descriptor_blocks.set(reserved as u16);
+        }
+        let lost = sb.backup_groups.iter_mut().filter(|group| u64::from(group.get()) >= groups);
+        lost.for_each(|group| group.set(0));
+        let geo = Geometry::new(&sb).ok()?;
+        Some((sb, geo))
+    }
+
+    /// The shape with `blocks` blocks, if there is one. Bitmaps and tables that are in its way get
+    /// new places, clear of `pinned` and of all present metadata. Those of new groups leave room
+    /// for the descriptors of a volume of `final_blocks`.
+    pub fn resized(&self, blocks: u64, final_blocks: u64, pinned: &[Run]) -> Option<Self> {
+        let (sb, geo) = self.superblock_for(blocks)?;
+        let widest = self.superblock_for(final_blocks.max(blocks))?.1;
+        let last = Group(geo.groups - 1);
+        let least_end = geo.overhead(last).end() + LEAST_FREE_IN_GROUP;
+        if least_end > geo.all.end() {
+            return None;
+        }
+        let overheads = runs::union(Self::overheads(&geo));
+        let is_usable =
+            |run: Run| run.end() <= geo.all.end() && runs::within(&overheads, run).next().is_none();
+        let taken = [&self.fixed(), &overheads, pinned].concat();
+        // A place that moves must be good in the old shape too, as it is used before the switch.
+        let both = Run::between(geo.all.start, geo.all.end().min(self.geo.all.end()));
+        let mut gaps = runs::complement(both, taken);
+        let mut places = self.places.clone();
+        places.truncate(geo.groups as usize);
+        for (group, own) in geo.each_group().zip(&mut places) {
+            let home = if geo.has(Features::FLEX_BG) { geo.all } else { geo.blocks_of(group) };
+            for run in own.iter_mut().filter(|run| !is_usable(**run)) {
+                *run = take_from(&mut gaps, home, run.len)?;
+            }
+        }
+        for group in geo.each_group().skip(places.len()) {
+            let start = widest.overhead(group).end().max(geo.overhead(group).end());
+            let table = Run::new(start + 2, geo.inode_table_blocks());
+            if table.end() + LEAST_FREE_IN_GROUP > geo.blocks_of(group).end() {
+                return None;
+            }
+            places.push([Run::new(start, 1), Run::new(start + 1, 1), table]);
+        }
+        Some(Self { sb, geo, places })
+    }
+
+    /// The blocks that no file may have when the volume changes to the shape `next`.
+    pub fn to_vacate(&self, next: &Self) -> Vec<Run> {
+        let cut = Run::between(Cluster(next.blocks().min(self.blocks())), self.geo.all.end());
+        let wanted = runs::union(next.fixed().into_iter().chain([cut]));
+        let usable = runs::complement(self.geo.all, self.fixed());
+        usable.into_iter().flat_map(|run| runs::within(&wanted, run)).collect()
+    }
+
+    /// How many blocks files can have while the volume changes to the shape `next`.
+    pub fn room_during(&self, next: &Self) -> u64 {
+        self.geo.all.len - runs::total(&self.fixed()) - runs::total(&self.to_vacate(next))
+    }
+}
+
+/// Takes the first `len` blocks in one piece that `gaps` has within `home`.
+fn take_from(gaps: &mut Vec<Run>, home: Run, len: u64) -> Option<Run> {
+    let taken = runs::within(gaps, home).find(|gap| gap.len >= len)?.split(len).0;
+    let at = gaps.partition_point(|gap| gap.end() <= taken.start);
+    let rest = [Run::between(gaps[at].start, taken.start), Run::between(taken.end(), gaps[at].end())];
+    gaps.splice(at..=at, rest.into_iter().filter(|run| run.len > 0));
+    Some(taken)
+}
