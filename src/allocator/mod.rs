@@ -6,6 +6,7 @@
 mod bitmap;
 pub mod bits;
 mod freelist;
+pub mod runs;
 mod space;
 #[cfg(test)]
 mod tests;

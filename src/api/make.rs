@@ -5,12 +5,12 @@ use std::path::Path;
 use std::sync::atomic::AtomicBool;
 use std::time::SystemTime;
 
-use super::{OpenOptions, Volume};
-use crate::error::Error;
+use super::{MemoryImage, OpenOptions, Volume};
+use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Clock, MkfsType, Silent};
 use crate::ops::Job;
-use crate::ops::mkfs::{Request, build};
+use crate::ops::mkfs::{Request, build, on_device};
 
 /// What volume to make, and where in the image. It does what `platterfs mkfs` does.
 #[derive(Clone, Debug)]
@@ -77,8 +77,24 @@ impl MkfsOptions {
     /// Makes the volume in a file, which need not exist, or on a block device, and opens it for
     /// writing.
     pub fn create(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
+        self.make(image.as_ref(), build)?;
+        self.opening.open(image)
+    }
+
+    /// Makes the volume in memory, and opens it for writing.
+    pub fn create_in_memory(&self, image: &MemoryImage) -> io::Result<Volume> {
+        let device = image.lock()?;
+        self.make(Path::new("the image"), |request, job| on_device(device.clone(), request, job))?;
+        self.opening.open_device(device)
+    }
+
+    fn make<T>(
+        &self,
+        image: &Path,
+        make: impl FnOnce(&Request<'_>, &Job<'_>) -> Result<T>,
+    ) -> Result<T> {
         let request = Request {
-            image: image.as_ref(),
+            image,
             settings: &self.opening.settings,
             formats: self.kind()?.formats,
             size: self.size,
@@ -92,11 +108,10 @@ impl MkfsOptions {
             },
         };
         let (stop, warn) = (AtomicBool::new(false), |notice: &str| log::warn!("{notice}"));
-        build(&request, &Job::new(&Silent, &stop, &warn))?;
-        self.opening.open(image)
+        make(&request, &Job::new(&Silent, &stop, &warn))
     }
 
-    fn kind(&self) -> Result<&'static MkfsType, Error> {
+    fn kind(&self) -> Result<&'static MkfsType> {
         formats::mkfs_type(&self.format).ok_or_else(|| {
             let known: Vec<_> = formats::mkfs_types().map(|kind| kind.name).collect();
             let (format, known) = (self.format.escape_debug(), known.join(", "));

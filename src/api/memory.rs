@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::RwLock;
 
-use crate::device::{ByteOffset, Device};
+use crate::device::{ByteOffset, Device, check_bounds, total_len};
 
 /// A disk image in memory, of a fixed size. Clones share the same bytes.
 ///
@@ -60,27 +60,20 @@ impl fmt::Debug for MemoryImage {
 
 struct Locked(Arc<Shared>);
 
-fn past_the_end() -> io::Error {
-    io::Error::new(io::ErrorKind::UnexpectedEof, "past the end of the image")
-}
-
 impl Device for Locked {
     fn size(&self) -> u64 {
         self.0.bytes.read().len() as u64
     }
 
     fn read_at(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
-        let bytes = self.0.bytes.read();
-        let part = usize::try_from(at).ok().and_then(|at| bytes.get(at..)?.get(..buf.len()));
-        buf.copy_from_slice(part.ok_or_else(past_the_end)?);
+        check_bounds(self, at, buf.len() as u64)?;
+        buf.copy_from_slice(&self.0.bytes.read()[at as usize..][..buf.len()]);
         Ok(())
     }
 
     fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
-        let mut bytes = self.0.bytes.write();
-        let len = parts.iter().map(|part| part.len()).sum();
-        let rest = usize::try_from(at).ok().and_then(|at| bytes.get_mut(at..)?.get_mut(..len));
-        let mut rest = rest.ok_or_else(past_the_end)?;
+        check_bounds(self, at, total_len(parts))?;
+        let mut rest = &mut self.0.bytes.write()[at as usize..];
         parts.iter().try_for_each(|part| io::Write::write_all(&mut rest, part))
     }
 

@@ -93,7 +93,8 @@ impl OpenOptions {
     }
 
     pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
-        let (driver, notices) = image::open_device(device, &self.settings, self.access(), &self.options())?;
+        let (driver, notices) =
+            image::open_device(device, &self.settings, self.access(), &self.options())?;
         Ok(Volume::new(Arc::new(driver), &notices))
     }
 

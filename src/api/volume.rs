@@ -137,6 +137,8 @@ impl Drop for Volume {
 
 impl fmt::Debug for Volume {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Volume").field("writable", &self.driver.is_writable()).finish_non_exhaustive()
+        f.debug_struct("Volume")
+            .field("writable", &self.driver.is_writable())
+            .finish_non_exhaustive()
     }
 }

@@ -20,6 +20,7 @@ mod mount_point;
 mod mount_volume;
 mod output;
 mod put;
+mod resize;
 mod rm;
 mod run;
 mod stats;
@@ -50,6 +51,7 @@ enum Command {
     Info(info::Args),
     Defrag(defrag::Args),
     Clone(clone::Args),
+    Resize(resize::Args),
     Stats(stats::Args),
     Ls(ls::Args),
     Cat(cat::Args),
@@ -71,6 +73,7 @@ impl Command {
             Self::Info(args) => info::run(args),
             Self::Defrag(args) => defrag::run(args),
             Self::Clone(args) => clone::run(args),
+            Self::Resize(args) => resize::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Ls(args) => ls::run(args),
             Self::Cat(args) => cat::run(args),

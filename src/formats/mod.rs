@@ -50,7 +50,7 @@ pub fn any_volume() -> String {
     format!("{} volume (nor {})", list(true), list(false))
 }
 
-fn family(device: &dyn Device, options: &Options) -> Result<&'static dyn Family> {
+pub fn family(device: &dyn Device, options: &Options) -> Result<&'static dyn Family> {
     let found = identify(device, options).map(|(family, _)| family);
     found.ok_or_else(|| Error::Unsupported(format!("this is not a {}", any_volume())))
 }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{FileSystem, Maker, Options, Progress, Report};
+use super::{FileSystem, Maker, Options, Progress, Report, Resizer};
 use crate::device::Device;
 use crate::error::{Error, Result};
 
@@ -39,6 +39,11 @@ pub trait Family: Sync {
 
     /// `None` if we cannot make such volumes.
     fn maker(&self) -> Option<&dyn Maker> {
+        None
+    }
+
+    /// `None` if we cannot resize such volumes.
+    fn resizer(&self) -> Option<&dyn Resizer> {
         None
     }
 

@@ -12,7 +12,6 @@ mod read;
 mod recipe;
 mod relocate;
 mod report;
-#[expect(dead_code, reason = "no command resizes yet")]
 mod resize;
 mod volume;
 mod write;
@@ -25,7 +24,6 @@ pub use read::*;
 pub use recipe::*;
 pub use relocate::*;
 pub use report::*;
-#[allow(unused_imports)]
 pub use resize::*;
 pub use volume::*;
 pub use write::*;

@@ -28,6 +28,24 @@ pub trait Resizer: Sync {
         progress: &dyn Progress,
         proceed: &dyn Fn() -> Result<()>,
     ) -> Result<()>;
+
+    /// As [`Resizer::resize`], for a plan that needs a copy. `original` must not be written.
+    fn resize_into(
+        &self,
+        _original: Arc<dyn Device>,
+        copy: Arc<dyn Device>,
+        options: &Options,
+        size: u64,
+        progress: &dyn Progress,
+        proceed: &dyn Fn() -> Result<()>,
+    ) -> Result<()> {
+        self.resize(copy, options, size, progress, proceed)
+    }
+
+    /// Whether [`Resizer::resize_into`] expects the old volume in the copy.
+    fn copy_needs_content(&self) -> bool {
+        true
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -9,6 +9,7 @@ use rustc_hash::FxHashSet;
 
 use super::walk::{Step, Walk};
 use super::{Job, Node};
+use crate::allocator::runs::complement;
 use crate::allocator::{Cluster, Run};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
@@ -52,18 +53,6 @@ pub struct Slots {
     usable: Vec<(Slot, Run)>,
 }
 
-/// The parts of `all` that none of `runs` covers.
-fn complement(all: Run, mut runs: Vec<Run>) -> Vec<Run> {
-    runs.sort_unstable();
-    let (mut gaps, mut at) = (Vec::new(), all.start);
-    for run in runs.into_iter().filter_map(|run| run.overlap(all)) {
-        Run::between(at, run.start).append_to(&mut gaps);
-        at = at.max(run.end());
-    }
-    Run::between(at, all.end()).append_to(&mut gaps);
-    gaps
-}
-
 impl Slots {
     pub fn new(all: Run, fixed: Vec<Run>) -> Self {
         let mut count = 0;
@@ -75,7 +64,7 @@ impl Slots {
     }
 
     pub fn fixed(&self) -> Vec<Run> {
-        complement(self.all, self.usable.iter().map(|(_, room)| *room).collect())
+        complement(self.all, self.usable.iter().map(|(_, room)| *room))
     }
 
     /// A fixed cluster gets the next slot.
@@ -159,7 +148,7 @@ impl<'a> LayoutMap<'a> {
             }
         }
         let pieces = layout.owners.iter().flat_map(|file| &file.pieces);
-        let known = pieces.map(|piece| piece.run).chain(layout.free.iter().copied()).collect();
+        let known = pieces.map(|piece| piece.run).chain(layout.free.iter().copied());
         layout.slots =
             Slots::new(data_area.all, [data_area.fixed, complement(data_area.all, known)].concat());
         Ok(layout)

@@ -8,6 +8,7 @@ mod job;
 pub mod layout_map;
 pub mod mkfs;
 mod remove;
+pub mod resize;
 mod resolve;
 mod scratch;
 pub mod tally;

@@ -53,6 +53,8 @@ pub mod power_cut;
 #[cfg(test)]
 pub mod random;
 #[cfg(test)]
+mod resize;
+#[cfg(test)]
 mod scramble;
 #[cfg(test)]
 mod shapes;

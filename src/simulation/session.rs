@@ -211,6 +211,13 @@ impl<'a> Session<'a> {
         Ok(())
     }
 
+    /// Goes on with another device that holds the same files.
+    #[cfg(test)]
+    pub fn reopen_on(&mut self, device: Arc<dyn Device>) -> Verdict {
+        self.device = device;
+        self.step(&Op::Reopen)
+    }
+
     fn relocate(&mut self, node: Key, choice: u64) -> Result<()> {
         let (node, mut rng) = (self.id(node)?, fastrand::Rng::with_seed(choice));
         let mut free = self.driver.free_runs()?;

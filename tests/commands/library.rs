@@ -8,7 +8,11 @@ use platterfs::{MemoryImage, MkfsOptions, OpenOptions, Volume};
 use crate::common::{Scratch, noise};
 use crate::{extract, scene};
 
-on_every_format!(files_are_read_by_path, a_volume_is_made_and_changed, memory_gives_the_same_bytes_every_time);
+on_every_format!(
+    files_are_read_by_path,
+    a_volume_is_made_and_changed,
+    memory_gives_the_same_bytes_every_time
+);
 
 fn files_are_read_by_path(format: &str) {
     let s = scene(format);
@@ -44,7 +48,8 @@ fn programs_for_the_first_release_still_compile_and_work() {
     let volume = volume.unwrap();
     let names: Vec<std::ffi::OsString> = volume.read_dir("/").unwrap();
     let bytes: Vec<u8> = volume.read(&names[0]).unwrap();
-    let (mut file, mut head): (platterfs::File<'_>, _) = (volume.open_file("hello.txt").unwrap(), vec![]);
+    let (mut file, mut head): (platterfs::File<'_>, _) =
+        (volume.open_file("hello.txt").unwrap(), vec![]);
     // With `Write` in scope, this is ambiguous if `File` ever implements it.
     file.by_ref().take(2).read_to_end(&mut head).unwrap();
     assert_eq!((&bytes[..], &head[..]), (&b"hello\n"[..], &b"he"[..]));

@@ -39,6 +39,7 @@ mod opening;
 mod partitions;
 mod posix;
 mod put;
+mod resize;
 
 use common::{Scratch, noise};
 

@@ -7,7 +7,7 @@ use crate::device::Device;
 use crate::error::Result;
 use crate::fs::{
     Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
-    Stores,
+    Resizer, Stores,
 };
 
 impl Format {
@@ -35,7 +35,7 @@ impl Family for ExtFamily {
     }
 
     fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
-        open::open(device, options)
+        Ok(Box::new(open::open(device, options)?))
     }
 
     fn check(
@@ -45,6 +45,10 @@ impl Family for ExtFamily {
         progress: &dyn Progress,
     ) -> Result<Report> {
         check::check(device, options, progress)
+    }
+
+    fn resizer(&self) -> Option<&dyn Resizer> {
+        Some(self)
     }
 
     fn maker(&self) -> Option<&dyn Maker> {

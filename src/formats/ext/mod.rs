@@ -3,7 +3,7 @@
 //! Each part owns its state and uses only the parts before it: `disk`, `groups`, `volume`, `inodes`,
 //! `blocks`, `map`, then `inode_allocator`, `orphans`, `dir`, `file`, `xattrs` and `journal`. Reading
 //! takes a [`Volume`]. Changing takes an editor, which borrows just the parts that it needs. Only
-//! `calls`, `check` and `mkfs` see the whole [`Ext`].
+//! `calls`, `check`, `mkfs` and `resize` see the whole [`Ext`].
 //!
 //! With a journal, a batch of the cache is a transaction. Without one, the phases keep the volume
 //! safe, and whatever cannot change in a single sector (an extent tree, the shape of a directory)
@@ -29,6 +29,7 @@ mod mkfs;
 mod open;
 mod orphans;
 mod quota;
+mod resize;
 mod resize_inode;
 #[cfg(any(test, fuzzing))]
 mod setups;

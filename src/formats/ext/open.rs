@@ -16,7 +16,7 @@ use super::volume::{Safety, Volume};
 use super::{Ext, fast_replay, orphans};
 use crate::device::{ByteOffset, Device, Overlay};
 use crate::error::{Error, Result};
-use crate::fs::{FileSystem, Health, Kind, Match, Options};
+use crate::fs::{Health, Kind, Match, Options};
 
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
 const NOT_REPLAYED: &str = "the journal awaits replay, which `noload` forbids";
@@ -122,7 +122,7 @@ pub fn probe(device: &dyn Device) -> Option<Match> {
 }
 
 /// Writes nothing, except to replay a journal when `options.writable`.
-pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
+pub(super) fn open(device: Arc<dyn Device>, options: &Options) -> Result<Ext> {
     let (mut fs, flaw) = Ext::read(device.clone(), options)?;
     let mut read_only =
         fs.vol.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
@@ -186,7 +186,7 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
     }
     fs.vol.health =
         Health { unclean, needs_recovery: flagged || orphans::has_old_orphans(&fs.vol), read_only };
-    Ok(Box::new(fs))
+    Ok(fs)
 }
 
 impl Ext {

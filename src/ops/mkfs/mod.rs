@@ -21,6 +21,7 @@ use crate::formats;
 use crate::fs::{Clock, Description, Format, Options, Recipe, Timestamp};
 use crate::image::Settings;
 use crate::text::{human_size, printable};
+pub use recognise::is_blank;
 use site::Site;
 
 pub struct Request<'a> {

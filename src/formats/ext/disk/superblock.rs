@@ -88,7 +88,8 @@ pub struct Superblock {
     pub error_record: [u8; 108],
     _mount_options: [u8; 64],
     pub quota_inodes: [U32; 2],
-    _overhead: U32,
+    /// How many blocks hold fixed metadata, or 0 if that is not recorded.
+    pub overhead: U32,
     pub backup_groups: [U32; 2],
     _encryption: [u8; 24],
     pub project_quota_inode: U32,
@@ -161,6 +162,12 @@ impl Superblock {
             (self.quota_inodes, self.project_quota_inode) = Default::default();
         }
         before != self.as_bytes()
+    }
+
+    /// Records the journal inode's map and size, in case that inode is lost.
+    pub fn back_up_journal(&mut self, map: &[u8], size: u64) {
+        self.journal_backup.copy_from_slice(&[map, &size.rotate_left(32).to_le_bytes()].concat());
+        self.journal_backup_type = 1;
     }
 
     pub fn has_external_journal(&self) -> bool {

@@ -9,7 +9,7 @@ use super::disk::descriptor::Pool;
 use super::disk::extent::Extent;
 use super::disk::features::Features;
 use super::disk::inode::Inode;
-use super::disk::{FileBlock, Ino, put};
+use super::disk::{FileBlock, Group, Ino};
 use super::volume::{Safety, Volume};
 use super::{Ext, inodes, journal};
 use crate::allocator::{Run, bits};
@@ -50,7 +50,7 @@ pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
         .zip(&descriptors)
         .try_for_each(|(group, descriptor)| fs.vol.groups.set(group, descriptor))?;
     fs.vol.groups.survey();
-    fs.write_first_bitmaps()?;
+    fs.write_first_bitmaps(Group(0))?;
     (1..geo.first_inode.0)
         .filter(|ino| *ino != Ino::ROOT.0)
         .try_for_each(|ino| fs.inodes.claim(&mut fs.vol, Ino(ino), false))?;
@@ -63,9 +63,10 @@ pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
 }
 
 impl Ext {
-    fn write_first_bitmaps(&mut self) -> Result<()> {
+    /// Gives the groups from `first` on the bitmaps of empty groups.
+    pub(super) fn write_first_bitmaps(&mut self, first: Group) -> Result<()> {
         let geo = self.vol.geo;
-        for group in geo.each_group() {
+        for group in geo.each_group().skip(first.0 as usize) {
             let bitmap = self.vol.groups.blank_bitmap(group, Pool::Blocks);
             let free = bits::count(&bitmap, 0..geo.blocks_of(group).len, false);
             // Other drivers take an uninitialised group to hold no other group's metadata.
@@ -138,9 +139,7 @@ impl Ext {
         self.allocate_whole(&mut inode, len, |_, _| Ok(()))?;
         self.vol.sb.set_feature(Features::HAS_JOURNAL, true);
         self.vol.sb.journal_inode.set(Ino::JOURNAL.0);
-        let size = inode.size().rotate_left(32).to_le_bytes();
-        put(&mut self.vol.sb.journal_backup, 0, &[&inode.map[..], &size].concat());
-        self.vol.sb.journal_backup_type = 1;
+        self.vol.sb.back_up_journal(&inode.map, inode.size());
         journal::locate_log(&self.vol)?
             .map_or(Ok(()), |mut log| log.format(&**self.vol.cache.device()))
     }

@@ -29,11 +29,12 @@ impl Load {
         let next = from.resized(blocks, final_blocks, &self.pinned)?;
         let vacate = from.to_vacate(&next);
         let inodes = next.geo.inodes();
-        let spare = if blocks < from.blocks() { self.spare_blocks } else { runs::total(&vacate) / 16 };
+        let spare =
+            if blocks < from.blocks() { self.spare_blocks } else { runs::total(&vacate) / 16 };
         let fits = u64::from(inodes) >= self.inodes
             && inodes >= self.last_pinned_inode
             && from.room_during(&next) >= self.blocks + spare
-            && vacate.iter().all(|run| runs::within(&self.pinned, *run).next().is_none());
+            && vacate.iter().all(|run| !runs::touches(&self.pinned, *run));
         fits.then_some(next)
     }
 

@@ -75,7 +75,6 @@ impl Shape {
         sb.set_reserved_blocks((reserve / u128::from(self.blocks())) as u64);
         sb.set_blocks(blocks);
         sb.inodes.set((groups * u64::from(old.inodes_per_group)).try_into().ok()?);
-        sb.forget_overhead();
         if old.has(Features::META_BG) {
             sb.first_meta_group.set(table.min(sb.first_meta_group.get().into()) as u32);
         } else if old.has(Features::RESIZE_INODE) || table > old.descriptor_blocks() {
@@ -102,8 +101,7 @@ impl Shape {
             return None;
         }
         let overheads = runs::union(Self::overheads(&geo));
-        let is_usable =
-            |run: Run| run.end() <= geo.all.end() && runs::within(&overheads, run).next().is_none();
+        let is_usable = |run: Run| run.end() <= geo.all.end() && !runs::touches(&overheads, run);
         let taken = [&self.fixed(), &overheads, pinned].concat();
         // A place that moves must be good in the old shape too, as it is used before the switch.
         let both = Run::between(geo.all.start, geo.all.end().min(self.geo.all.end()));
@@ -127,6 +125,22 @@ impl Shape {
         Some(Self { sb, geo, places })
     }
 
+    /// Gives a superblock the fields of this shape that lie in its first sector.
+    pub fn set_first_sector(&self, sb: &mut Superblock) {
+        sb.set_blocks(self.sb.blocks());
+        sb.set_reserved_blocks(self.sb.reserved_blocks());
+        sb.inodes = self.sb.inodes;
+        sb.reserved_descriptor_blocks = self.sb.reserved_descriptor_blocks;
+        sb.first_meta_group = self.sb.first_meta_group;
+    }
+
+    /// And those in its second, which also suit the shape before.
+    pub fn set_second_sector(&self, sb: &mut Superblock) {
+        sb.backup_groups = self.sb.backup_groups;
+        // The kernel works it out anew.
+        sb.overhead.set(0);
+    }
+
     /// The blocks that no file may have when the volume changes to the shape `next`.
     pub fn to_vacate(&self, next: &Self) -> Vec<Run> {
         let cut = Run::between(Cluster(next.blocks().min(self.blocks())), self.geo.all.end());
@@ -145,7 +159,8 @@ impl Shape {
 fn take_from(gaps: &mut Vec<Run>, home: Run, len: u64) -> Option<Run> {
     let taken = runs::within(gaps, home).find(|gap| gap.len >= len)?.split(len).0;
     let at = gaps.partition_point(|gap| gap.end() <= taken.start);
-    let rest = [Run::between(gaps[at].start, taken.start), Run::between(taken.end(), gaps[at].end())];
+    let rest =
+        [Run::between(gaps[at].start, taken.start), Run::between(taken.end(), gaps[at].end())];
     gaps.splice(at..=at, rest.into_iter().filter(|run| run.len > 0));
     Some(taken)
 }

@@ -1,0 +1,43 @@
+//! Opens the volume for one stage of a resize, and closes it afterwards.
+
+use std::sync::Arc;
+
+use crate::device::Device;
+use crate::error::{Errno, Error, Result};
+use crate::formats::ext::{Ext, open};
+use crate::fs::{Options, Progress, State, Writable};
+
+pub struct Work<'a> {
+    pub device: Arc<dyn Device>,
+    pub options: Options,
+    pub progress: &'a dyn Progress,
+    pub proceed: &'a dyn Fn() -> Result<()>,
+}
+
+impl Work<'_> {
+    /// With the journal, if there is one, as a mount would write.
+    pub fn through_journal(&self, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
+        let fs = open::open(self.device.clone(), &self.options)?;
+        match &fs.vol.health.read_only {
+            Some(why) => Err(Error::Unsupported(format!("cannot write: {why}"))),
+            None => run(fs, stage),
+        }
+    }
+
+    /// With the order of the writes as the only protection, and the volume marked for a check.
+    pub fn around_journal(&self, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
+        run(Ext::read(self.device.clone(), &self.options)?.0, stage)
+    }
+}
+
+/// A stage is interrupted only where the volume is sound. After any other failure the open batch
+/// may hold half a change, and is dropped as a power cut would drop it.
+fn run(mut fs: Ext, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
+    fs.mark(State::InUse)?;
+    let outcome = stage(&mut fs);
+    if outcome.as_ref().err().is_none_or(|error| error.is(Errno::INTR)) {
+        fs.prepare_commit()?;
+        fs.mark(State::Clean)?;
+    }
+    outcome
+}
