@@ -87,6 +87,18 @@ impl Device for FileDevice {
         self.file.sync_data()
     }
 
+    fn forget(&self, at: ByteOffset, len: u64) {
+        // Only whole pages are dropped, and they may be this large.
+        const PAGE: u64 = 64 << 10;
+        let (start, end) = (at - at % PAGE, (at + len).next_multiple_of(PAGE));
+        let _ = rustix::fs::fadvise(
+            &self.file,
+            start,
+            (end - start).try_into().ok(),
+            rustix::fs::Advice::DontNeed,
+        );
+    }
+
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         check_bounds(self, at, len)?;
         // A hole keeps the image sparse, but not every host can make one.

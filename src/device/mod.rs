@@ -52,6 +52,9 @@ pub trait Device: Send + Sync {
         Ok(())
     }
 
+    /// Drops what the host has cached of a range, which another machine may have written.
+    fn forget(&self, _at: ByteOffset, _len: u64) {}
+
     /// Whether [`Device::set_size`] is possible at all.
     fn is_resizable(&self) -> bool {
         false

@@ -39,6 +39,10 @@ impl Device for Window {
         self.inner.barrier()
     }
 
+    fn forget(&self, at: ByteOffset, len: u64) {
+        self.inner.forget(self.start + at, len);
+    }
+
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         check_bounds(self, at, len)?;
         self.inner.zero(self.start + at, len)

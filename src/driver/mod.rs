@@ -258,7 +258,8 @@ impl Driver {
             nodes.sort_unstable();
             released = nodes.into_iter().try_for_each(|node| self.release(node));
         }
-        self.settle().and(released)
+        let settled = self.settle().and(released);
+        settled.and(self.inner.write().fs.writable().map_or(Ok(()), |fs| fs.close()))
     }
 
     fn hold(&self, attr: Attr) -> Attr {

@@ -87,6 +87,8 @@ bitflags::bitflags! {
         const APPEND = 0x20;
         const NODUMP = 0x40;
         const NOATIME = 0x80;
+        const ENCRYPTED = 0x800;
+        const VERITY = 0x10_0000;
         const _ = !0;
     }
 }

@@ -74,6 +74,11 @@ pub trait Writable: FileSystem {
     /// stays so until it is repaired.
     fn mark(&mut self, state: State) -> Result<()>;
 
+    /// Tells other machines that the volume is free, if the format has a way to. It has been flushed.
+    fn close(&mut self) -> Result<()> {
+        Ok(())
+    }
+
     /// Finishes what the last user left undone, such as freeing its orphans. Called once, before
     /// any other change, if [`Health::needs_recovery`].
     fn recover(&mut self) -> Result<()> {

@@ -91,7 +91,12 @@ impl Server {
         wanted.set(read, handle.contains(Handle::READS));
         wanted.set(AccessFlags::W_OK, handle.contains(Handle::WRITES));
         self.permit(caller, &attr, wanted)?;
-        if handle.contains(Handle::WRITES) && !self.driver.is_writable() {
+        if attr.flags.contains(NodeFlags::ENCRYPTED) && self.driver.read(node, 0, &mut []).is_err()
+        {
+            return Err(Errno::NOKEY.into());
+        } else if attr.flags.contains(NodeFlags::VERITY) && handle.contains(Handle::WRITES) {
+            return Err(Errno::PERM.into());
+        } else if handle.contains(Handle::WRITES) && !self.driver.is_writable() {
             return Err(Errno::ROFS.into());
         } else if handle.contains(Handle::APPEND_ONLY) && flags.0 & libc::O_APPEND == 0 {
             return Err(Errno::PERM.into());

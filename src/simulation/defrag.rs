@@ -9,11 +9,14 @@ use super::power_cut::cut;
 use super::runner::{self, Context, Verdict};
 use super::session::Session;
 use super::setup::Case;
+use super::suite::Properties;
 use super::workload::Workload;
 use super::{audit, compare};
 use crate::device::Device;
 use crate::device::testing::Recorder;
+use crate::error::Error;
 use crate::fs::Silent;
+use crate::ops::defrag::Outcome;
 use crate::ops::{Job, defrag};
 
 const STATES: u64 = 400;
@@ -31,15 +34,23 @@ fn defragment(case: &Case) -> Verdict<u64> {
     let mut workload =
         if heavy { Workload::heavy(case.rng()) } else { Workload::light(case.rng()) };
     for _ in 0..400 {
-        let op = workload.next(&session.model);
+        let op = session.next_op(&mut workload);
         session.step(&op)?;
     }
     session.step(&Op::Reopen)?;
 
     let recorder = Arc::new(Recorder::new(Arc::new(disk.copy())));
     let driver = case.open(recorder.clone())?;
-    defrag::run(&driver, &Job::new(&Silent, &AtomicBool::new(false), &|_| {})).during("defrag")?;
+    let outcome = defrag::run(&driver, &Job::new(&Silent, &AtomicBool::new(false), &|_| {}));
     driver.close()?;
+    if case.setup.has(Properties::CLUSTERS) {
+        ensure!(
+            matches!(outcome, Err(Error::Unsupported(_)) | Ok(Outcome { moved: 0, .. })),
+            "{outcome:?}"
+        );
+        return audit::is_clean(case, recorder).map(|()| 1);
+    }
+    outcome.during("defrag")?;
     compare::equal(&driver, &session.model).during("after defrag")?;
     audit::census(&driver, std::iter::empty()).during("after defrag")?;
     audit::is_clean(case, recorder.clone()).during("after defrag")?;

@@ -97,7 +97,7 @@ impl Fixture {
         let mut session = Session::new(case, disk)?;
         let mut workload = Workload::light(case.rng());
         for _ in 0..400 {
-            let op = workload.next(&session.model);
+            let op = session.next_op(&mut workload);
             session.step(&op)?;
         }
         session.step(if case.seed == 0 { &Op::Sync } else { &Op::Reopen })

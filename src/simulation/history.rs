@@ -42,7 +42,7 @@ impl<'a> History<'a> {
         let mut workload = Workload::light(case.rng());
         let (mut ops, mut versions, mut marks) = (Vec::new(), vec![session.model.clone()], vec![0]);
         for call in 0..calls {
-            let op = if call + 1 == calls { Op::Reopen } else { workload.next(&session.model) };
+            let op = if call + 1 == calls { Op::Reopen } else { session.next_op(&mut workload) };
             session.step(&op).during(format_args!("call {call}"))?;
             ops.push(op);
             versions.push(session.model.clone());

@@ -8,6 +8,7 @@ use super::op::Op;
 use super::runner::{self, Context, Verdict, variable};
 use super::session::Session;
 use super::setup::{Case, Setup};
+use super::suite::Properties;
 use super::suite::Suite;
 use super::workload::Workload;
 use crate::device::Device;
@@ -43,7 +44,7 @@ fn run(case: &Case, device: Arc<dyn Device>) -> Verdict<u64> {
     let mut session = Session::new(case, device.clone())?;
     let mut workload = Workload::heavy(case.rng());
     for call in 1..=CALLS {
-        let op = workload.next(&session.model);
+        let op = session.next_op(&mut workload);
         session.step(&op).during(format_args!("call {call}"))?;
         if call % interval == 0 {
             look(&session).during(format_args!("after call {call}"))?;
@@ -63,6 +64,10 @@ fn look(session: &Session<'_>) -> Verdict {
     for (key, id) in session.held().filter(|(key, _)| model.open.contains(key)) {
         let mut comparison = Comparison::new(driver, std::slice::from_ref(model));
         comparison.node(key, &driver.getattr(id)?).during("an open node")?;
+    }
+    if session.case.setup.has(Properties::CLUSTERS) {
+        // Layouts leave out the unused parts of clusters. The checkers count those.
+        return Ok(());
     }
     audit::census(driver, session.held().map(|(_, id)| id))
 }

@@ -12,6 +12,7 @@ use super::rules::refusals;
 use super::runner::{Context, Failure, Verdict, is_tracing};
 use super::setup::Case;
 use super::suite::Properties;
+use super::workload::Workload;
 use crate::allocator::Run;
 use crate::device::Device;
 use crate::driver::Driver;
@@ -29,7 +30,7 @@ struct Listing {
 }
 
 pub struct Session<'a> {
-    case: &'a Case,
+    pub case: &'a Case,
     device: Arc<dyn Device>,
     pub driver: Driver,
     pub model: Model,
@@ -49,6 +50,29 @@ impl<'a> Session<'a> {
             preset::ops().iter().for_each(|op| model.apply(op));
         }
         Ok(Self { case, device, driver, model, held, listing: None, refused_space: 0 })
+    }
+
+    pub fn next_op(&self, workload: &mut Workload) -> Op {
+        loop {
+            let op = workload.next(&self.model);
+            if self.is_modelled(&op) {
+                return op;
+            }
+        }
+    }
+
+    /// Whether the volume does what the model does for `op`.
+    fn is_modelled(&self, op: &Op) -> bool {
+        let is_respelt = |at: &Place| {
+            self.model.find(at).is_some_and(|key| !self.model.node(key).names.contains(at))
+        };
+        match op {
+            Op::Relocate { .. } => !self.case.setup.has(Properties::CLUSTERS),
+            Op::Rename { from, to, .. } if self.case.setup.has(Properties::KEEPS_SPELLING) => {
+                !is_respelt(from) && !is_respelt(to)
+            }
+            _ => true,
+        }
     }
 
     pub fn step(&mut self, op: &Op) -> Verdict {
@@ -325,11 +349,13 @@ impl<'a> Session<'a> {
                 (0, others.sum::<u64>() + value.len + 96 > cluster)
             }
             Op::Resize { .. } | Op::Link { .. } | Op::Relocate { .. } => (0, false),
+            Op::SetAttr { .. } if self.case.setup.has(Properties::QUOTAS) => (0, false),
             _ => return Err(Failure("ENOSPC from a call that needs no space".into())),
         };
         let kept_back =
             if self.case.setup.has(Properties::EXTENTS) { usage.clusters / 50 } else { 0 };
-        let needed = wanted / cluster + wanted / cluster / 64 + SLACK + kept_back;
+        let slack = if self.case.setup.has(Properties::CLUSTERS) { 4 * SLACK } else { SLACK };
+        let needed = wanted / cluster + wanted / cluster / 64 + slack + kept_back;
         ensure!(other_limit || usage.free < needed, "ENOSPC with {usage:?}");
         self.adopt_partial(op)
     }

@@ -43,7 +43,7 @@ pub struct Setup {
 
 impl Setup {
     pub fn named(name: &str) -> &'static Self {
-        let all = || Suite::all().flat_map(|suite| suite.setups);
+        let all = || Suite::all().flat_map(Suite::all_setups);
         all().find(|setup| setup.name == name).unwrap_or_else(|| {
             let names: Vec<_> = all().map(|setup| setup.name).collect();
             panic!("there is no setup {name}, only {}", names.join(", "))

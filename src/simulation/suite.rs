@@ -43,7 +43,14 @@ impl Suite {
     }
 
     pub fn holds(&self, setup: &Setup) -> bool {
-        self.setups.iter().any(|own| own.name == setup.name)
+        self.all_setups().any(|own| own.name == setup.name)
+    }
+
+    /// Those that seeds choose among, and those that run only by name.
+    pub fn all_setups(&self) -> impl Iterator<Item = &'static Setup> + use<> {
+        let extra = self.setups[0].tools.extra_setups().iter();
+        let format = self.setups[0].format;
+        self.setups.iter().chain(extra.filter(move |setup| setup.format == format))
     }
 
     pub fn is_writable(&self) -> bool {
@@ -65,6 +72,12 @@ bitflags::bitflags! {
         const EXTENTS = 1 << 3;
         /// It starts with the nodes of [`super::preset`].
         const PRESET = 1 << 4;
+/// It allocates four of its clusters at a time, and cannot move them.
+const CLUSTERS = 1 << 5;
+/// It ignores case, but a rename never changes how a name that exists is spelt.
+const KEEPS_SPELLING = 1 << 6;
+/// A new owner may take space.
+const QUOTAS = 1 << 7;
     }
 }
 
@@ -92,6 +105,11 @@ pub trait Tools: Sync {
 
     /// Adds the options without which the volume does not open.
     fn adjust(&self, _setup: &Setup, _options: &mut Options) {}
+
+    /// Setups that no seed chooses. `PROOF_SETUP` and a format's own tests reach them by name.
+    fn extra_setups(&self) -> &'static [Setup] {
+        &[]
+    }
 
     fn properties(&self, _setup: &Setup) -> Properties {
         Properties::empty()

@@ -10,6 +10,7 @@ mod ea_inode;
 mod expectations;
 mod features;
 mod journal;
+mod mmp;
 mod protected;
 mod quota;
 mod repair;

@@ -214,6 +214,10 @@ impl Writable for Ext {
         self.vol.mark_state(state)
     }
 
+    fn close(&mut self) -> Result<()> {
+        self.mmp.as_ref().map_or(Ok(()), |mmp| mmp.release())
+    }
+
     fn recover(&mut self) -> Result<()> {
         if orphans::has_old_orphans(&self.vol) { self.clear_old_orphans() } else { Ok(()) }
     }

@@ -26,6 +26,7 @@ mod inodes;
 mod journal;
 mod map;
 mod mkfs;
+mod mmp;
 mod open;
 mod orphans;
 mod quota;
@@ -36,6 +37,8 @@ mod setups;
 mod usage;
 mod volume;
 mod xattrs;
+
+use std::sync::Arc;
 
 pub use family::ExtFamily;
 
@@ -56,6 +59,7 @@ struct Ext {
     orphans: Orphans,
     dirs: Directories,
     shared_xattrs: SharedBlocks,
+    mmp: Option<Arc<mmp::Protected>>,
 }
 
 impl Ext {
@@ -68,6 +72,7 @@ impl Ext {
             orphans: Orphans::default(),
             dirs: Directories::default(),
             shared_xattrs: SharedBlocks::default(),
+            mmp: None,
         }
     }
 

@@ -11,9 +11,11 @@ use super::disk::inode::Inode;
 use super::disk::superblock::{self, Superblock};
 use super::disk::{Group, Ino};
 use super::journal::{self, Log};
+use super::mmp::Protected;
 use super::quota;
 use super::volume::{Safety, Volume};
 use super::{Ext, fast_replay, orphans};
+use crate::allocator::{Cluster, Run};
 use crate::device::{ByteOffset, Device, Overlay};
 use crate::error::{Error, Result};
 use crate::fs::{Health, Kind, Match, Options};
@@ -122,11 +124,25 @@ pub fn probe(device: &dyn Device) -> Option<Match> {
 }
 
 /// Writes nothing, except to replay a journal when `options.writable`.
-pub(super) fn open(device: Arc<dyn Device>, options: &Options) -> Result<Ext> {
+pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext> {
     let (mut fs, flaw) = Ext::read(device.clone(), options)?;
     let mut read_only =
         fs.vol.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
     let mut unclean = flaw.is_some();
+    let mut mmp = None;
+    if options.writable && read_only.is_none() {
+        match Protected::claim(&device, &fs.vol.sb, &fs.vol.geo, options.clock) {
+            Err(error) if error.is_damage() => {
+                (unclean, read_only) = (true, Some(format!("{error}; {REPAIR}")))
+            }
+            claimed => mmp = claimed?,
+        }
+    }
+    if let Some(protected) = &mmp {
+        // Its last user may have written while we waited.
+        device = protected.clone();
+        fs = Ext::read(device.clone(), options)?.0;
+    }
     let flagged = fs.vol.sb.has(Features::NEEDS_RECOVERY);
     let skipping = options.skip_journal && (flagged || flaw.is_some());
     let mut log = match journal::read_log(&fs.vol) {
@@ -166,6 +182,10 @@ pub(super) fn open(device: Arc<dyn Device>, options: &Options) -> Result<Ext> {
     if fs.vol.visible_journal().is_none() {
         fs.vol.groups.add_fixed(log.as_ref().map(Log::runs).unwrap_or_default());
     }
+    if let Some(block) = fs.vol.sb.mmp_block().filter(|_| mmp.is_some()) {
+        fs.vol.groups.add_fixed(vec![Run::new(Cluster(block), 1)]);
+    }
+    fs.mmp = mmp;
     if fs.vol.groups.first_fault().is_some() {
         unclean = true;
         read_only =

@@ -5,6 +5,8 @@ use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::sync::Arc;
 
+use super::disk::features::Features;
+use super::open::read_primary;
 use crate::device::Device;
 use crate::device::testing::Memory;
 use crate::fs::{Format, Kind};
@@ -67,6 +69,27 @@ static EXT4: &[Setup] = &[
     ),
 ];
 
+/// Features that few volumes have.
+static FEATURES: &[Setup] = &[
+    theirs("ext4-quota", Format::EXT4, 4096, "-b 1024 -N 768 -O quota,project,ea_inode"),
+    theirs("ext4-casefold", Format::EXT4, 3072, "-b 1024 -N 768 -O casefold"),
+    theirs("ext4-ea-inode", Format::EXT4, 3072, "-b 1024 -N 768 -O ea_inode,verity,encrypt"),
+    theirs("ext4-mmp", Format::EXT4, 3072, "-b 1024 -N 768 -O mmp"),
+    theirs("ext4-bigalloc", Format::EXT4, 6144, "-b 1024 -C 4096 -N 768 -O bigalloc"),
+    theirs(
+        "ext4-bigalloc-bare",
+        Format::EXT4,
+        5120,
+        "-b 1024 -C 4096 -g 256 -N 768 -O bigalloc,^has_journal,^metadata_csum",
+    ),
+    theirs(
+        "ext4-android",
+        Format::EXT4,
+        3072,
+        "-b 1024 -N 768 -O quota,casefold,ea_inode,^has_journal,^metadata_csum",
+    ),
+];
+
 struct E2fsprogs;
 
 impl Tools for E2fsprogs {
@@ -74,7 +97,15 @@ impl Tools for E2fsprogs {
         let (format, fixed) = (setup.format, format!("-U {UUID} -E nodiscard,hash_seed={UUID}"));
         let command = format!("mke2fs -qF -t {format} {fixed} {arguments} \"$0\"");
         let volume = Image::after(blank, &at_fixed_time(&command))?;
+        if setup.has(Properties::KEEPS_SPELLING) {
+            // The root folds case, and so every directory that is made in it.
+            return debugfs(&*volume, "sif / flags 0x40080000");
+        }
         if setup.has(Properties::PRESET) { add_preset(&volume) } else { Ok(volume) }
+    }
+
+    fn extra_setups(&self) -> &'static [Setup] {
+        FEATURES
     }
 
     fn properties(&self, setup: &Setup) -> Properties {
@@ -85,6 +116,9 @@ impl Tools for E2fsprogs {
         properties.set(Properties::EXTENTS, ext4);
         // We never make inline data ourselves.
         properties.set(Properties::PRESET, asks("inline_data"));
+        properties.set(Properties::CLUSTERS, asks("bigalloc"));
+        properties.set(Properties::KEEPS_SPELLING, asks("casefold"));
+        properties.set(Properties::QUOTAS, asks("quota"));
         properties
     }
 
@@ -124,7 +158,17 @@ impl Tools for E2fsprogs {
     }
 
     fn replays(&self, device: &dyn Device) -> Verdict<Vec<(&'static str, Arc<Memory>)>> {
-        Ok(vec![("e2fsck", replay_by_e2fsck(device)?), ("the kernel", replay_by_kernel(device)?)])
+        let features = Features::of(&read_primary(device)?);
+        let mut replays = Vec::new();
+        // Both would watch the block of a writer that was cut off for most of a minute.
+        if !features.contains(Features::MMP) {
+            replays.push(("e2fsck", replay_by_e2fsck(device)?));
+        }
+        // Many kernels are built without quota files or Unicode tables.
+        if !features.intersects(Features::MMP | Features::QUOTA | Features::CASEFOLD) {
+            replays.push(("the kernel", replay_by_kernel(device)?));
+        }
+        Ok(replays)
     }
 
     fn cycles(&self, tree: &DeepTree<'_>) -> Verdict<[Arc<Memory>; 2]> {
@@ -139,7 +183,8 @@ fn at_fixed_time(command: &str) -> String {
 }
 
 fn e2fsck(device: &dyn Device, flags: &str) -> Verdict {
-    let routine = ["e2fsck ", "Pass 1:", "Pass 2:", "Pass 3:", "Pass 4:", "Pass 5:"];
+    let routine =
+        ["e2fsck ", "MMP interval", "Pass 1:", "Pass 2:", "Pass 3:", "Pass 4:", "Pass 5:"];
     Image::of(device)
         .require_silence(&at_fixed_time(&format!("e2fsck -fn {flags} \"$0\"")), &routine)
 }
@@ -184,4 +229,12 @@ fn add_preset(volume: &Memory) -> Verdict<Arc<Memory>> {
 #[test]
 fn a_leaf_that_splits_beside_a_half_empty_one_is_repacked() {
     crate::simulation::random::replay("ext4-meta-bg", 59);
+}
+
+#[test]
+fn rare_features_survive_random_calls_and_power_cuts() {
+    for setup in FEATURES {
+        crate::simulation::random::replay(setup.name, 0);
+        (0..2).for_each(|seed| crate::simulation::power_cut::replay(setup.name, seed));
+    }
 }

@@ -111,7 +111,7 @@ impl Features {
 
     pub fn why_read_only(self) -> Option<String> {
         let known = Self::READ_ONLY | Self::SHARED_BLOCKS | Self::SNAPSHOT | Self::REPLICA;
-        let unkept = self & (known | Self::MMP) | self.unknown_in(RO_COMPAT);
+        let unkept = self & known | self.unknown_in(RO_COMPAT);
         unkept.listed().map(|names| {
             format!("the volume uses {names}, which platterfs reads but does not write")
         })

@@ -13,6 +13,7 @@ pub mod hash;
 pub mod index;
 pub mod inode;
 pub mod leaf;
+pub mod mmp;
 pub mod quota;
 pub mod superblock;
 pub mod xattr;

@@ -78,7 +78,9 @@ pub struct Superblock {
     pub min_extra_inode_size: U16,
     pub wanted_extra_inode_size: U16,
     pub flags: U32,
-    _raid_and_mmp_interval: [u8; 4],
+    _raid_stride: U16,
+    /// In seconds.
+    pub mmp_interval: U16,
     mmp_block: [U32; 2],
     _stripe_width: U32,
     pub log_groups_per_flex: u8,
