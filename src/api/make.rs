@@ -8,9 +8,9 @@ use std::time::SystemTime;
 use super::{MemoryImage, OpenOptions, Volume};
 use crate::error::{Error, Result};
 use crate::formats;
-use crate::fs::{Clock, MkfsType, Silent};
+use crate::fs::{MkfsType, Silent};
 use crate::ops::Job;
-use crate::ops::mkfs::{Request, build, on_device};
+use crate::ops::mkfs::{Request, Spec, build, on_device};
 
 /// What volume to make, and where in the image. It does what `platterfs mkfs` does.
 #[derive(Clone, Debug)]
@@ -93,19 +93,15 @@ impl MkfsOptions {
         image: &Path,
         make: impl FnOnce(&Request<'_>, &Job<'_>) -> Result<T>,
     ) -> Result<T> {
+        let (label, cluster_size) = (self.label.clone(), self.cluster_size);
         let request = Request {
             image,
             settings: &self.opening.settings,
-            formats: self.kind()?.formats,
+            spec: &Spec { label, cluster_size, ..Spec::new(self.kind()?.formats) },
             size: self.size,
-            label: &self.label,
-            cluster_size: self.cluster_size,
             from: None,
             force: self.force,
-            epoch: match self.opening.clock {
-                Clock::Fixed(time) => Some(time),
-                Clock::System => None,
-            },
+            clock: self.opening.clock,
         };
         let (stop, warn) = (AtomicBool::new(false), |notice: &str| log::warn!("{notice}"));
         make(&request, &Job::new(&Silent, &stop, &warn))

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use super::{advice, output};
 use crate::error::Result;
 use crate::image::{self, Access, Selector, Settings, Volume};
+pub use crate::parse::{sector_size as parse_sector_size, size as parse_size};
 use crate::text::printable;
 
 // Which volume of an image, and how to read it. A doc comment here would replace each command's own.
@@ -74,55 +75,6 @@ impl Target {
     }
 }
 
-pub fn parse_sector_size(text: &str) -> Result<u64, String> {
-    let size = parse_size(text).ok().filter(|size| [512, 1024, 2048, 4096].contains(size));
-    size.ok_or_else(|| "expected 512, 1024, 2048 or 4096".into())
-}
-
 fn parse_codepage(text: &str) -> Result<u16, String> {
     text.trim_start_matches("cp").parse().map_err(|_| "expected a number, such as 850".into())
-}
-
-/// A size as people type it: `4096`, `64M`, `64MiB`, `64mb`, `1.5G`. Units are powers of 1024,
-/// and a fraction is rounded down to whole bytes.
-pub fn parse_size(text: &str) -> Result<u64, String> {
-    let malformed =
-        || format!("`{}` is not a size: write it like 4096, 64M or 1.5G", text.escape_debug());
-    let lower = text.trim().to_ascii_lowercase();
-    let digits = lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len());
-    let (number, unit) = lower.split_at(digits);
-    let power = match unit.trim_start().as_bytes() {
-        b"" | b"b" => 0,
-        [prefix] | [prefix, b'b' | b'i'] | [prefix, b'i', b'b'] => {
-            1 + b"kmgtpe".iter().position(|known| known == prefix).ok_or_else(malformed)?
-        }
-        _ => return Err(malformed()),
-    };
-    let (whole, fraction) = number.split_once('.').unwrap_or((number, ""));
-    let scaled: u128 = format!("{whole}{fraction}").parse().map_err(|_| malformed())?;
-    let divisor = 10u128.checked_pow(fraction.len() as u32).ok_or_else(malformed)?;
-    if power == 0 && !scaled.is_multiple_of(divisor) {
-        return Err(malformed());
-    }
-    scaled
-        .checked_mul(1 << (10 * power))
-        .and_then(|bytes| i64::try_from(bytes / divisor).ok())
-        .map(|bytes| bytes as u64)
-        .ok_or_else(|| format!("{text} is too large: no file can reach 8 EiB"))
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn sizes_are_taken_as_people_type_them() {
-        for text in ["64M", "64m", "64MiB", "64mb", "64 MB", "65536k", "67108864", "0.0625G"] {
-            assert_eq!(parse_size(text), Ok(64 << 20), "{text}");
-        }
-        assert_eq!(parse_size("1.5G"), Ok(3 << 29));
-        for text in ["", "M", "-1", "1.5", "1..5M", "64X", "64MM", "1e3", "8E", "６４M", "."] {
-            assert!(parse_size(text).is_err(), "{text}");
-        }
-    }
 }

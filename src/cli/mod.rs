@@ -2,14 +2,17 @@
 
 mod advice;
 mod args;
+mod build;
 mod cat;
 mod clone;
 mod defrag;
+mod edit;
 mod fsck;
 mod generate;
 mod get;
 mod info;
 mod info_map;
+mod label;
 mod ls;
 mod mkfs;
 mod mount;
@@ -47,6 +50,7 @@ enum Command {
     Unmount(unmount::Args),
     Run(run::Args),
     Mkfs(mkfs::Args),
+    Build(build::Args),
     Fsck(fsck::Args),
     Info(info::Args),
     Defrag(defrag::Args),
@@ -58,6 +62,12 @@ enum Command {
     Get(get::Args),
     Put(put::Args),
     Rm(rm::Args),
+    Mkdir(edit::Mkdir),
+    Mv(edit::Mv),
+    Ln(edit::Ln),
+    Chmod(edit::Chmod),
+    Chown(edit::Chown),
+    Label(label::Args),
     #[command(hide = true)]
     Generate(generate::Args),
 }
@@ -69,6 +79,7 @@ impl Command {
             Self::Unmount(args) => unmount::run(args),
             Self::Run(args) => run::run(args),
             Self::Mkfs(args) => mkfs::run(args),
+            Self::Build(args) => build::run(args),
             Self::Fsck(args) => fsck::run(args),
             Self::Info(args) => info::run(args),
             Self::Defrag(args) => defrag::run(args),
@@ -80,6 +91,12 @@ impl Command {
             Self::Get(args) => get::run(args),
             Self::Put(args) => put::run(args),
             Self::Rm(args) => rm::run(args),
+            Self::Mkdir(args) => args.run(),
+            Self::Mv(args) => args.run(),
+            Self::Ln(args) => args.run(),
+            Self::Chmod(args) => args.run(),
+            Self::Chown(args) => args.run(),
+            Self::Label(args) => label::run(args),
             Self::Generate(args) => generate::run(args),
         }
     }

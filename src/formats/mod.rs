@@ -91,6 +91,11 @@ pub fn maker(format: Format) -> Result<&'static dyn Maker> {
     found.ok_or_else(|| Error::Unsupported(format!("{format} volumes cannot be made")))
 }
 
+/// The byte that an MBR usually has for a partition of a format that can be made.
+pub fn partition_type(format: Format) -> u8 {
+    maker(format).map_or(0, |maker| maker.partition_type(format))
+}
+
 /// Fails as [`mkfs`] would on a device of `size` bytes.
 pub fn validate(recipe: &Recipe, size: u64) -> Result<()> {
     maker(recipe.format)?.validate(recipe, size)

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Clock, Format, Stores};
+use super::{Clock, Format, Options, Stores};
 use crate::device::{ByteOffset, Device};
 use crate::error::Result;
 
@@ -21,6 +21,29 @@ pub trait Maker: Sync {
 
     /// Makes a volume that fills the device, whatever it held before.
     fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()>;
+
+    /// The byte that an MBR usually has for a partition of this format.
+    fn partition_type(&self, _format: Format) -> u8 {
+        LINUX_PARTITION
+    }
+
+    /// Changes a volume that is safe to write, and that no driver has changes for. Returns what the
+    /// user should be told.
+    fn relabel(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        change: Relabel<'_>,
+    ) -> Result<Option<&'static str>>;
+}
+
+const LINUX_PARTITION: u8 = 0x83;
+
+/// A new label, a new UUID, or both. Each is as a [`Recipe`] takes it.
+#[derive(Clone, Copy, Debug)]
+pub struct Relabel<'a> {
+    pub label: Option<&'a str>,
+    pub uuid: Option<&'a str>,
 }
 
 /// A name that users give for what is to be made.
@@ -48,6 +71,12 @@ pub struct Recipe {
     pub cluster_size: Option<u64>,
     /// The disk's sector size in bytes, if known. A volume's sectors or blocks are no smaller.
     pub sector_size: Option<u64>,
+    /// The UUID or serial number, as `blkid` prints it. `None` takes one from the seed.
+    pub uuid: Option<String>,
+    /// At least this many. A format without inodes refuses it.
+    pub inodes: Option<u64>,
+    /// A list of features to turn on, or with `^` off. A format without features refuses it.
+    pub features: Option<String>,
     /// The source of the serial number, UUID and hash seed.
     pub seed: [u8; 16],
     pub clock: Clock,
@@ -66,6 +95,9 @@ impl Recipe {
             label: String::new(),
             cluster_size: None,
             sector_size: None,
+            uuid: None,
+            inodes: None,
+            features: None,
             seed: *b"platterfs volume",
             clock: Clock::default(),
             owner: (0, 0),

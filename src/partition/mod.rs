@@ -6,7 +6,6 @@ mod gpt;
 mod mbr;
 #[allow(dead_code)]
 mod model;
-#[allow(dead_code)]
 pub mod new;
 #[cfg(test)]
 mod tests;

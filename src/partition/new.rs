@@ -3,7 +3,6 @@
 use uuid::{Uuid, uuid};
 
 use super::gpt::{self, Gpt};
-#[allow(unused_imports)]
 pub use super::mbr::BOOT_CODE;
 use super::mbr::{self, Mbr, PRIMARIES};
 use super::{Scheme, Sectors};
@@ -23,7 +22,7 @@ pub struct Type(Option<u8>, Option<Uuid>);
 pub const TYPES: &[(&str, Type)] = &[
     ("linux", Type::LINUX),
     ("efi", Type(Some(0xef), Some(uuid!("C12A7328-F81F-11D2-BA4B-00A0C93EC93B")))),
-    ("basic-data", Type::basic_data(0x07)),
+    ("basic-data", Type::BASIC_DATA),
     ("swap", Type(Some(0x82), Some(uuid!("0657FD6D-A4AB-43C4-84E5-0933C84B4F4F")))),
     ("home", Type(Some(0x83), Some(uuid!("933AC7E1-2EB4-4F13-B844-0E14E2AEF915")))),
     ("raid", Type(Some(0xfd), Some(uuid!("A19D880F-05FC-4D3B-A006-743F0F84911E")))),
@@ -36,8 +35,12 @@ impl Type {
     pub const LINUX: Self = Self(Some(0x83), Some(uuid!("0FC63DAF-8483-4772-8E79-3D69D8477DE4")));
 
     /// What Windows mounts. GPT has one type for that, and MBR a byte for each format.
-    pub const fn basic_data(byte: u8) -> Self {
-        Self(Some(byte), Some(uuid!("EBD0A0A2-B9E5-4433-87C0-68B6B72699C7")))
+    pub const BASIC_DATA: Self =
+        Self(Some(0x07), Some(uuid!("EBD0A0A2-B9E5-4433-87C0-68B6B72699C7")));
+
+    /// The type of a volume whose format has this byte in an MBR.
+    pub fn usual(byte: u8) -> Self {
+        if Self::LINUX.0 == Some(byte) { Self::LINUX } else { Self(Some(byte), Self::BASIC_DATA.1) }
     }
 
     /// `None` for the bytes that mark an entry as empty, extended or protective.
@@ -111,8 +114,12 @@ pub struct NewPartition {
 }
 
 impl NewPartition {
+    pub fn end(&self) -> ByteOffset {
+        self.start.saturating_add(self.size)
+    }
+
     pub(super) fn span(&self, sector_size: u64) -> Sectors {
-        self.start / sector_size..(self.start + self.size) / sector_size
+        self.start / sector_size..self.end() / sector_size
     }
 }
 

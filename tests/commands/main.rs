@@ -25,12 +25,15 @@ macro_rules! on_every_format {
     )*};
 }
 
+mod archives;
+mod build;
 mod check;
 mod clone;
 mod containers;
 mod copy;
 mod defrag;
 mod desktop;
+mod edits;
 mod hostile;
 mod library;
 mod mkfs;

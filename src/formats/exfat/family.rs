@@ -5,11 +5,12 @@ use std::sync::Arc;
 use super::disk::boot::Boot;
 use super::filesystem::STORES;
 use super::volume::Volume;
-use super::{check, mkfs};
+use super::{check, mkfs, relabel};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Report, Stores,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Relabel, Report,
+    Stores,
 };
 
 impl Format {
@@ -59,6 +60,19 @@ impl Maker for ExfatFamily {
 
     fn stores(&self) -> Stores {
         STORES
+    }
+
+    fn partition_type(&self, _format: Format) -> u8 {
+        0x07
+    }
+
+    fn relabel(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        change: Relabel<'_>,
+    ) -> Result<Option<&'static str>> {
+        relabel::relabel(Volume::open(device, options)?, change).map(|()| None)
     }
 
     fn size_for(&self, recipe: &Recipe) -> Result<u64> {

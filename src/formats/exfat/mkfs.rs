@@ -17,6 +17,7 @@ use crate::device::{Device, SECTOR};
 use crate::error::{Error, Result};
 use crate::formats::fat_shared::SLOT;
 use crate::formats::fat_shared::chain::{Heap, Link};
+use crate::formats::fat_shared::serial;
 use crate::fs::Recipe;
 use crate::text::human_size;
 
@@ -36,6 +37,7 @@ pub struct Plan {
     /// The clusters of the bitmap, the up-case table and the root directory, in a row.
     system: [Run; 3],
     label: Entry,
+    serial: u32,
 }
 
 /// As Windows chooses.
@@ -104,7 +106,7 @@ impl Plan {
             root: root.start,
             active: 0,
         };
-        Ok(Self { geometry, system: [bitmap, upcase, root], label })
+        Ok(Self { geometry, system: [bitmap, upcase, root], label, serial: serial::of(recipe)? })
     }
 
     fn used(&self) -> u64 {
@@ -124,7 +126,7 @@ impl Plan {
             heap_start: sectors(geometry.heap_start),
             clusters: (geometry.clusters.len as u32).into(),
             root: (geometry.root.0 as u32).into(),
-            serial: crc32fast::hash(&recipe.seed).into(),
+            serial: self.serial.into(),
             major_version: 1,
             sector_shift: geometry.sector_size.ilog2() as u8,
             cluster_shift: (geometry.cluster_size / geometry.sector_size).ilog2() as u8,

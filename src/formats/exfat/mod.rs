@@ -13,6 +13,7 @@ mod filesystem;
 mod mkfs;
 mod node;
 mod pool;
+mod relabel;
 mod relocate;
 #[cfg(any(test, fuzzing))]
 mod setups;

@@ -6,8 +6,8 @@ use super::{check, mkfs, open};
 use crate::device::Device;
 use crate::error::Result;
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
-    Resizer, Stores,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Relabel,
+    Report, Resizer, Stores,
 };
 
 impl Format {
@@ -68,6 +68,15 @@ impl Maker for ExtFamily {
 
     fn stores(&self) -> Stores {
         Stores::all()
+    }
+
+    fn relabel(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        change: Relabel<'_>,
+    ) -> Result<Option<&'static str>> {
+        mkfs::relabel(device, options, change)
     }
 
     fn size_for(&self, recipe: &Recipe) -> Result<u64> {

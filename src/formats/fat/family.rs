@@ -8,8 +8,8 @@ use super::{check, mkfs};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
-    Stores,
+    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Relabel,
+    Report, Stores,
 };
 
 impl Format {
@@ -74,6 +74,23 @@ impl Maker for FatFamily {
 
     fn stores(&self) -> Stores {
         Stores::empty()
+    }
+
+    fn partition_type(&self, format: Format) -> u8 {
+        match format {
+            Format::FAT12 => 0x01,
+            Format::FAT16 => 0x0e,
+            _ => 0x0c,
+        }
+    }
+
+    fn relabel(
+        &self,
+        device: Arc<dyn Device>,
+        options: &Options,
+        change: Relabel<'_>,
+    ) -> Result<Option<&'static str>> {
+        mkfs::relabel(Volume::open(device, options)?, change).map(|()| None)
     }
 
     fn size_for(&self, recipe: &Recipe) -> Result<u64> {

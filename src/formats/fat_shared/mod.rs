@@ -4,6 +4,7 @@ pub mod chain;
 pub mod ids;
 pub mod moves;
 pub mod name;
+pub mod serial;
 pub mod time;
 
 pub(super) use super::memo;

@@ -1,63 +1,28 @@
 //! Where a copy goes. A file gets its name only when it is whole; a block device is written in place.
 
-use std::fs::{self, File, Permissions};
+use std::fs;
 use std::io;
-use std::os::fd::AsRawFd;
-use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-
-use rustix::fs::{AtFlags, CWD, linkat};
-use tempfile::TempPath;
 
 use super::Request;
 use crate::container::{DeviceSink, Output, RAW, Sink};
 use crate::device::{Device, FileDevice};
 use crate::error::{Error, Result};
 use crate::image::{Access, Image};
+use crate::ops::new_file::NewFile;
 use crate::text::{printable_path, shortfall};
 
 pub struct Destination {
     /// As the user gave it, safe to print.
     name: String,
-    /// With symlinks followed.
-    path: PathBuf,
     output: &'static Output,
     /// What is overwritten, locked against other users.
     old: Option<Image>,
     file: Arc<FileDevice>,
-    /// Where the host cannot make a file without a name, the one that it has meanwhile.
-    temporary: Option<TempPath>,
-}
-
-fn folder(path: &Path) -> &Path {
-    path.parent().filter(|folder| *folder != Path::new("")).unwrap_or(Path::new("."))
-}
-
-fn temporary_names() -> tempfile::Builder<'static, 'static> {
-    let mut names = tempfile::Builder::new();
-    names.prefix(".platterfs-").suffix(".partial");
-    names
-}
-
-/// A file without a name leaves nothing behind, however the process ends.
-fn create_in(folder: &Path, mode: u32) -> io::Result<(File, Option<TempPath>)> {
-    let unnamed = File::options()
-        .read(true)
-        .write(true)
-        .mode(mode)
-        .custom_flags(libc::O_TMPFILE)
-        .open(folder);
-    match unnamed {
-        Ok(file) if Path::new("/proc/self/fd").exists() => Ok((file, None)),
-        _ => {
-            let (file, path) = temporary_names()
-                .permissions(Permissions::from_mode(mode))
-                .tempfile_in(folder)?
-                .into_parts();
-            Ok((file, Some(path)))
-        }
-    }
+    /// `None` for a block device.
+    new: Option<NewFile>,
 }
 
 impl Destination {
@@ -96,24 +61,16 @@ impl Destination {
             if output.name != RAW.name {
                 return Err(Error::Invalid("a block device takes only a raw copy".into()));
             }
-            return Ok(Self {
-                name,
-                path,
-                output,
-                file: device.file.clone(),
-                old,
-                temporary: None,
-            });
+            return Ok(Self { name, output, file: device.file.clone(), old, new: None });
         }
         let create = || {
             // A copy of a private disk stays private.
             let mode =
                 old.as_ref().unwrap_or(source).file.file().metadata()?.mode() & 0o066 | 0o600;
-            let (file, temporary) = create_in(folder(&path), mode)?;
-            io::Result::Ok((Arc::new(FileDevice::new(file)?), temporary))
+            NewFile::create(&path, mode, old.is_some())
         };
-        let (file, temporary) = create().map_err(|error| Error::io("cannot create it", error))?;
-        Ok(Self { name, path, output, old, file, temporary })
+        let new = create().map_err(|error| Error::io("cannot create it", error))?;
+        Ok(Self { name, output, old, file: new.file.clone(), new: Some(new) })
     }
 
     fn is_device(&self) -> bool {
@@ -137,27 +94,6 @@ impl Destination {
 
     /// Gives the finished file its name.
     pub fn publish(mut self) -> Result<()> {
-        if self.is_device() {
-            return Ok(());
-        }
-        let (temporary, folder) = (self.temporary.take(), folder(&self.path));
-        let link = |to: &Path| {
-            let from = format!("/proc/self/fd/{}", self.file.file().as_raw_fd());
-            linkat(CWD, from, CWD, to, AtFlags::SYMLINK_FOLLOW).map_err(io::Error::from)
-        };
-        let name = || {
-            match (temporary, self.old.is_some()) {
-                (None, false) => link(&self.path)?,
-                (None, true) => {
-                    temporary_names().make_in(folder, link)?.into_temp_path().persist(&self.path)?
-                }
-                (Some(temporary), false) => temporary.persist_noclobber(&self.path)?,
-                (Some(temporary), true) => temporary.persist(&self.path)?,
-            }
-            self.file.file().sync_all()?;
-            // A folder that may be written but not read cannot be synced.
-            File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
-        };
-        name().map_err(|error| self.failed(error))
+        self.new.take().map_or(Ok(()), NewFile::publish).map_err(|error| self.failed(error))
     }
 }

@@ -7,9 +7,10 @@ use rustix::fs::{SeekFrom, seek};
 
 use super::CHUNK;
 use super::source::Piece;
+use crate::device::Device;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{FileOffset, Kind, Seek};
-use crate::ops::Node;
+use crate::ops::{Job, Node};
 
 /// The unit in which zeros count as a hole.
 const PAGE: usize = 4096;
@@ -57,6 +58,16 @@ pub fn read_host(
         at += chunk.len() as u64;
     }
     Ok(())
+}
+
+/// Copies `len` bytes of a host file to the start of a device that reads as zeros.
+pub fn to_blank_device(file: &File, len: u64, device: &dyn Device, job: &Job<'_>) -> Result<()> {
+    job.progress.begin("copying", len);
+    read_host(file, len, Holes::Zeros, &mut vec![0; CHUNK], |at, bytes| {
+        job.proceed()?;
+        job.progress.advance(bytes.len() as u64);
+        device.write_at(at, bytes).map_err(|error| Error::io("cannot write to the image", error))
+    })
 }
 
 /// Gives `take` the data of a file whose `pieces` are in `store`. `buffer` holds a [`CHUNK`].

@@ -15,9 +15,11 @@ mod putter;
 mod scan;
 mod source;
 mod spool;
+mod tar;
 
-pub use content::stream;
+pub use content::{stream, to_blank_device};
 pub use get::get;
+pub use limits::explain;
 pub use overrides::Overrides;
 pub use put::{check_destination, put};
 pub use putter::{Fill, fill};
@@ -41,7 +43,7 @@ pub fn options() -> Options {
 
 /// The name that `cp -r` gives a source inside a destination directory. There is none for `/`
 /// and for paths that end in `.` or `..`, whose entries go into the destination itself.
-fn own_name(path: &[u8]) -> Option<&[u8]> {
+pub fn own_name(path: &[u8]) -> Option<&[u8]> {
     let last = path.rsplit(|byte| *byte == b'/').find(|name| !name.is_empty());
     last.filter(|name| !matches!(*name, b"." | b".."))
 }

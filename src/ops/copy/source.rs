@@ -26,13 +26,15 @@ pub enum Origin {
     Host,
     /// In a copy of a stream, which is the only item.
     Stream(File),
+    /// In an archive, or in a copy of its data.
+    Archive(File),
 }
 
 impl Origin {
     pub fn store(&self) -> Option<&File> {
         match self {
             Self::Host => None,
-            Self::Stream(file) => Some(file),
+            Self::Stream(file) | Self::Archive(file) => Some(file),
         }
     }
 }

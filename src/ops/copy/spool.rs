@@ -34,7 +34,6 @@ impl Spool {
     }
 
     /// Where the next byte will go.
-    #[allow(dead_code)]
     pub fn end(&self) -> u64 {
         self.len
     }

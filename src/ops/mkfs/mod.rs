@@ -3,8 +3,9 @@
 //! All that can be checked is checked before the first write. With a fixed epoch the result
 //! depends on the request and the tree alone: one thread does all the writing, in the order of the names.
 
+mod draft;
 mod occupant;
-mod recognise;
+pub mod recognise;
 mod site;
 
 use std::io::{self, IoSlice};
@@ -12,29 +13,37 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::copy::{self, Fill, Scan, Source};
+use super::copy::{self, Fill, Source};
 use super::{Job, scratch};
 use crate::device::{ByteOffset, Device, FileDevice};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Errno, Error, Result};
 use crate::formats;
-use crate::fs::{Clock, Description, Format, Options, Recipe, Timestamp};
+use crate::fs::{Clock, Description, Options, Recipe};
 use crate::image::Settings;
 use crate::text::{human_size, printable};
+use draft::all_copied;
+pub use draft::{Draft, Seed, Spec, Surroundings};
 pub use recognise::is_blank;
 use site::Site;
+
+/// How often a fitted size is raised. The estimate leaves out what is rare, such as long chains of
+/// index blocks.
+pub const RETRIES: usize = 4;
+
+pub fn next_size(too_small: u64) -> u64 {
+    (too_small + too_small / 4).next_multiple_of(1 << 20)
+}
 
 pub struct Request<'a> {
     pub image: &'a Path,
     pub settings: &'a Settings,
-    /// The first that suits the size is used. They are all of one family.
-    pub formats: &'a [Format],
+    pub spec: &'a Spec,
     pub size: Option<u64>,
-    pub label: &'a str,
-    pub cluster_size: Option<u64>,
+    /// A directory, a tar archive, or `-`.
     pub from: Option<&'a Path>,
     pub force: bool,
-    pub epoch: Option<Timestamp>,
+    pub clock: Clock,
 }
 
 /// On failure the image is as it was, or if that was found out too late, holds no volume.
@@ -70,7 +79,10 @@ fn build_at(
     if let Some(what) = site.neighbour.as_ref().filter(|_| request.size.is_none()) {
         job.notice(&format!("{name}: the volume ends where {what} begins"));
     }
-    let source = request.from.map(|from| scan(from, request, &site, job)).transpose()?;
+    request.spec.check_owner().map_err(about)?;
+    let old = site.image.as_ref().map(|image| image.file.file());
+    let scan = |from| request.spec.scan(from, request.clock, request.image, old, job);
+    let source = request.from.map(scan).transpose()?;
     let source = source.as_ref();
     let (recipe, mut size, is_picked) = plan(request, &site, source).map_err(about)?;
     let mut was_cleared = false;
@@ -84,9 +96,8 @@ fn build_at(
         device.barrier().map(|()| volume).map_err(|e| Error::io("cannot write to the image", e))
     };
     let mut outcome = attempt(size);
-    // The estimate leaves out what is rare, such as long chains of index blocks.
-    for _ in 0..4 {
-        let larger = (size + size / 4).next_multiple_of(1 << 20);
+    for _ in 0..RETRIES {
+        let larger = next_size(size);
         let is_full = outcome.as_ref().is_err_and(|error| error.is(Errno::NOSPC));
         if is_picked && is_full && job.failures() == 0 && formats::validate(&recipe, larger).is_ok()
         {
@@ -106,81 +117,30 @@ fn build_at(
     })
 }
 
-fn scan(from: &Path, request: &Request<'_>, site: &Site<'_>, job: &Job<'_>) -> Result<Source> {
-    let image = site.image.as_ref().map(|image| image.file.file());
-    let scan =
-        Scan { stores: formats::maker(request.formats[0])?.stores(), epoch: request.epoch, image };
-    // With a slash at its end, the path must lead to a directory.
-    let source = Source::scan(&from.join(""), scan, job)?;
-    all_copied(job).map(|()| source)
-}
-
-fn all_copied(job: &Job<'_>) -> Result<()> {
-    match job.failures() {
-        0 => Ok(()),
-        count => {
-            Err(Error::Invalid(format!("no volume was made, as {count} of the files cannot go in")))
-        }
-    }
-}
-
 /// The recipe, the size, and whether that is our own choice.
 fn plan(
     request: &Request<'_>,
     site: &Site<'_>,
     source: Option<&Source>,
 ) -> Result<(Recipe, u64, bool)> {
-    let caller = copy::host::caller();
-    let base = Recipe {
-        label: request.label.to_owned(),
-        cluster_size: request.cluster_size,
-        clock: request.epoch.map_or(Clock::System, Clock::Fixed),
-        owner: source.map_or(caller, Source::owner),
+    let around = Surroundings {
         start: site.start_on_disk,
         sector_size: site.sector_size,
-        content: source.map(Source::content).unwrap_or_default(),
-        ..Recipe::new(request.formats[0])
+        clock: request.clock,
+        owner: copy::host::caller(),
     };
-    let recipes =
-        || request.formats.iter().map(|format| Recipe { format: *format, ..base.clone() });
+    let draft = Draft::new(request.spec, source, around);
     // A file that held a volume may grow for the tree. One that was made blank keeps its size.
     let is_open = site.room == 0 || site.is_whole_file && site.occupant.is_some();
     let is_picked = request.size.is_none() && source.is_some() && is_open;
     let size = match request.size {
         Some(size) => size,
-        None if is_picked => {
-            let least = recipes().filter_map(|recipe| formats::size_for(&recipe).ok()).min();
-            least.map_or_else(|| formats::size_for(&base), Ok)?.max(site.room)
-        }
+        None if is_picked => draft.fitted_size()?.max(site.room),
         None if site.room > 0 => site.room,
         None => return Err(Error::Invalid("a new image needs a size, such as --size 64M".into())),
     };
     site.check_room(size)?;
-    // If none suits, the complaint comes from the one that is nearest to doing so.
-    let nearest = if size < 1 << 30 { recipes().next_back() } else { recipes().next() };
-    let recipe = recipes().find(|recipe| formats::validate(recipe, size).is_ok());
-    let recipe = recipe.or(nearest).unwrap_or(base.clone());
-    formats::validate(&recipe, size)?;
-    Ok((Recipe { seed: seed(&recipe, size, source)?, ..recipe }, size, is_picked))
-}
-
-/// Random, or with a fixed clock a digest of the inputs (128-bit FNV-1a).
-fn seed(recipe: &Recipe, size: u64, source: Option<&Source>) -> Result<[u8; 16]> {
-    let Clock::Fixed(epoch) = recipe.clock else {
-        let mut seed = [0; 16];
-        rustix::rand::getrandom(&mut seed, rustix::rand::GetRandomFlags::empty())?;
-        return Ok(seed);
-    };
-    let mut state: u128 = 0x6c62272e_07bb0142_62b82175_6295c58d;
-    let mut digest = |bytes: &[u8]| {
-        for byte in bytes {
-            state = (state ^ u128::from(*byte)).wrapping_mul((1 << 88) + 0x13b);
-        }
-    };
-    let Recipe { format, label, start, .. } = recipe;
-    digest(format!("{format} {size} {start} {} {label}", epoch.secs).as_bytes());
-    source.inspect(|source| source.summarise(&mut digest));
-    Ok((state ^ (state >> 64)).to_le_bytes())
+    Ok((draft.recipe(size)?, size, is_picked))
 }
 
 /// Builds the volume without its data in a temporary file, to meet any refusal before something
@@ -212,7 +172,7 @@ fn rehearse(
 }
 
 /// `device` reads as zeros, or at least holds nothing of value.
-fn make(
+pub fn make(
     device: Arc<dyn Device>,
     recipe: &Recipe,
     source: Option<&Source>,

@@ -1,7 +1,10 @@
 //! Making a volume: the skeleton is written directly, and the rest through the driver itself.
 
+mod features;
 mod plan;
+mod relabel;
 pub use plan::size_for;
+pub use relabel::relabel;
 
 use std::sync::Arc;
 

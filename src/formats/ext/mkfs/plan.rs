@@ -1,9 +1,12 @@
 //! Choosing the shape of a new volume.
 
+use uuid::Uuid;
 use zerocopy::FromZeros;
 
+use super::features;
 use crate::allocator::{Cluster, Run};
 use crate::error::{Error, Result};
+use crate::formats::ext::disk::checksum::Crc;
 use crate::formats::ext::disk::checksum::digest;
 use crate::formats::ext::disk::descriptor::Descriptor;
 use crate::formats::ext::disk::features::Features;
@@ -11,9 +14,9 @@ use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::hash::Algorithm;
 use crate::formats::ext::disk::inode::FULL_EXTRA_SIZE;
 use crate::formats::ext::disk::superblock::{self, Superblock};
-use crate::formats::ext::disk::{Group, leaf, put};
+use crate::formats::ext::disk::{Group, leaf};
 use crate::formats::ext::journal;
-use crate::fs::{Format, Recipe};
+use crate::fs::Recipe;
 use crate::text::human_size;
 
 const MIB: u64 = 1 << 20;
@@ -23,6 +26,8 @@ const LOG_GROUPS_PER_FLEX: u8 = 4;
 pub const LOST_FOUND_BLOCKS: u64 = 4;
 /// The fewest free blocks that make a volume worth having.
 const MIN_FREE: u64 = 16;
+/// The fewest blocks in a group.
+const MIN_GROUP: u64 = 256;
 
 pub struct Plan {
     pub sb: Superblock,
@@ -33,29 +38,29 @@ pub struct Plan {
     free: u64,
 }
 
-fn features(format: Format) -> Features {
-    let ext2 = Features::EXT_ATTR
-        | Features::DIR_INDEX
-        | Features::FILETYPE
-        | Features::SPARSE_SUPER
-        | Features::LARGE_FILE;
-    let ext4 = Features::EXTENT | Features::_64BIT | Features::FLEX_BG | Features::HUGE_FILE;
-    match format {
-        Format::EXT4 => {
-            ext2 | Features::HAS_JOURNAL
-                | ext4
-                | Features::DIR_NLINK
-                | Features::EXTRA_ISIZE
-                | Features::METADATA_CSUM
+pub fn parse_label(text: &str) -> Result<[u8; 16]> {
+    let mut label = [0; 16];
+    match label.get_mut(..text.len()).filter(|_| !text.contains('\0')) {
+        Some(start) => start.copy_from_slice(text.as_bytes()),
+        None => {
+            return Err(Error::Invalid(format!(
+                "an ext label holds at most 16 bytes, and this one has {}",
+                text.len()
+            )));
         }
-        Format::EXT3 => ext2 | Features::HAS_JOURNAL,
-        _ => ext2,
     }
+    Ok(label)
+}
+
+pub fn parse_uuid(text: &str) -> Result<[u8; 16]> {
+    crate::parse::uuid(text).map(Uuid::into_bytes).map_err(Error::Invalid)
 }
 
 /// Whether blocks of 1 KiB can hold the content, and map its largest file.
-fn suits_small_blocks(Recipe { format, content, .. }: &Recipe) -> bool {
-    let most = if *format == Format::EXT4 { 1 << 40 } else { 16 << 30 };
+fn suits_small_blocks(recipe: &Recipe) -> bool {
+    let content = &recipe.content;
+    let has_extents = features::of(recipe).is_ok_and(|it| it.contains(Features::EXTENT));
+    let most = if has_extents { 1 << 40 } else { 16 << 30 };
     content.largest_indivisible <= 1024 && content.files.iter().all(|(size, _)| *size <= most)
 }
 
@@ -79,26 +84,32 @@ fn block_size(recipe: &Recipe, size: u64) -> Result<u64> {
     }
 }
 
-fn nodes(recipe: &Recipe) -> u64 {
-    (recipe.content.files.len() + recipe.content.directories.len()) as u64
+fn inodes_needed(recipe: &Recipe) -> u64 {
+    let nodes = recipe.content.files.len() + recipe.content.directories.len();
+    nodes as u64 + u64::from(superblock::OLD_FIRST_INODE)
+}
+
+/// Of blocks or of inodes: the bits of one block, within a descriptor's 16-bit counts.
+fn most_per_group(block_size: u64) -> u64 {
+    (8 * block_size).min(65528)
 }
 
 fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
     let mut sb = Superblock::new_zeroed();
-    if recipe.label.len() > sb.label.len() || recipe.label.contains('\0') {
+    let needed = inodes_needed(recipe);
+    if recipe.inodes.is_some_and(|inodes| inodes < needed) {
         return Err(Error::Invalid(format!(
-            "an ext label holds at most 16 bytes, and this one has {}",
-            recipe.label.len()
+            "the volume and its files take {needed} inodes: give more with --inodes, or leave it out"
         )));
     }
-    put(&mut sb.label, 0, recipe.label.as_bytes());
+    sb.label = parse_label(&recipe.label)?;
     sb.magic.set(superblock::MAGIC);
-    sb.set_feature(features(recipe.format), true);
+    sb.set_feature(features::of(recipe)?, true);
     sb.inode_size.set(INODE_SIZE as u16);
     sb.log_block_size.set(block_size.ilog2() - 10);
     sb.log_cluster_size = sb.log_block_size;
     sb.first_data_block.set((block_size == 1024).into());
-    sb.blocks_per_group.set((8 * block_size).min(65528) as u32);
+    sb.blocks_per_group.set(most_per_group(block_size) as u32);
     sb.clusters_per_group = sb.blocks_per_group;
     sb.mkfs_time.set(recipe.clock.now().secs as u32);
     (sb.write_time, sb.check_time) = (sb.mkfs_time, sb.mkfs_time);
@@ -109,15 +120,20 @@ fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
     sb.default_mount_options.set(0xc);
     (sb.min_extra_inode_size, sb.wanted_extra_inode_size) =
         (FULL_EXTRA_SIZE.into(), FULL_EXTRA_SIZE.into());
-    // A version 4 UUID.
-    sb.uuid = recipe.seed;
-    (sb.uuid[6], sb.uuid[8]) = (sb.uuid[6] & 0x0f | 0x40, sb.uuid[8] & 0x3f | 0x80);
+    let drawn = uuid::Builder::from_random_bytes(recipe.seed).into_uuid().into_bytes();
+    sb.uuid = recipe.uuid.as_deref().map_or(Ok(drawn), parse_uuid)?;
     sb.hash_seed = [0, 1, 2, 3].map(|i| digest(&[&recipe.seed[..], &[i]].concat()).into());
     sb.hash_version = Algorithm::HalfMd4 as u8;
     sb.flags.set(superblock::FLAG_SIGNED_HASH);
-    if recipe.format == Format::EXT4 {
+    if sb.has(Features::_64BIT) {
         sb.descriptor_size.set(64);
-        (sb.log_groups_per_flex, sb.checksum_type) = (LOG_GROUPS_PER_FLEX, 1);
+    }
+    if sb.has(Features::FLEX_BG) {
+        sb.log_groups_per_flex = LOG_GROUPS_PER_FLEX;
+    }
+    sb.checksum_type = sb.has(Features::METADATA_CSUM).into();
+    if sb.has(Features::METADATA_CSUM_SEED) {
+        sb.checksum_seed.set(Crc::START.feed(&sb.uuid).0);
     }
     Ok(sb)
 }
@@ -154,17 +170,21 @@ fn place_groups(geo: &Geometry, groups_per_flex: usize) -> Option<Vec<Descriptor
 impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
         let (format, block_size) = (recipe.format, block_size(recipe, size)?);
-        let sb = new_superblock(recipe, block_size)?;
-        let blocks = size / block_size;
+        let mut sb = new_superblock(recipe, block_size)?;
+        let (blocks, is_wide) = (size / block_size, sb.has(Features::_64BIT));
+        // Many inodes on a small volume take more groups, and so smaller ones.
+        let groups = recipe.inodes.map_or(1, |inodes| inodes.div_ceil(most_per_group(block_size)));
+        if groups > 1 {
+            let smaller = (blocks / groups / 8 * 8).clamp(MIN_GROUP, most_per_group(block_size));
+            sb.blocks_per_group.set(smaller as u32);
+            sb.clusters_per_group = sb.blocks_per_group;
+        }
         let (first, per_group) =
             (u64::from(sb.first_data_block.get()), u64::from(sb.blocks_per_group.get()));
-        let descriptor_bytes =
-            blocks.div_ceil(per_group) * if format == Format::EXT4 { 64 } else { 32 };
-        if format != Format::EXT4 && blocks > u32::MAX.into()
-            || descriptor_bytes / block_size > per_group / 2
-        {
+        let descriptor_bytes = blocks.div_ceil(per_group) * if is_wide { 64 } else { 32 };
+        if !is_wide && blocks > u32::MAX.into() || descriptor_bytes / block_size > per_group / 2 {
             return Err(Error::Invalid(format!(
-                "{} is too large for {format} with blocks of {}: use ext4, or a larger --cluster-size",
+                "{} is too large for {format} with blocks of {}: use ext4 with 64bit, or a larger --cluster-size",
                 human_size(size),
                 human_size(block_size)
             )));
@@ -175,7 +195,9 @@ impl Plan {
             .into_iter()
             .find_map(|blocks| Self::with_blocks(recipe, sb.clone(), blocks))
             .ok_or_else(|| {
-                let advice = if sb.has(Features::HAS_JOURNAL) {
+                let advice = if recipe.inodes.is_some() {
+                    ", or fewer --inodes"
+                } else if sb.has(Features::HAS_JOURNAL) {
                     ", or ext2, which needs no journal"
                 } else {
                     ""
@@ -195,10 +217,11 @@ impl Plan {
                 .filter(|n| *n > 0)?;
         let bytes_per_inode =
             if blocks * block_size < 512 * MIB { 4096 } else { 16384 }.max(block_size);
-        let needed = nodes(recipe) + u64::from(superblock::OLD_FIRST_INODE);
-        let wanted = (blocks * block_size / bytes_per_inode).max(needed + needed / 8 + 8);
+        let needed = recipe.inodes.unwrap_or(inodes_needed(recipe));
+        let usual = (blocks * block_size / bytes_per_inode).max(needed + needed / 8 + 8);
+        let wanted = recipe.inodes.unwrap_or(usual);
         let step = (block_size / INODE_SIZE).max(8);
-        let most = per_group.min(u64::from(u32::MAX) / groups) / step * step;
+        let most = most_per_group(block_size).min(u64::from(u32::MAX) / groups) / step * step;
         let inodes = wanted.div_ceil(groups).max(16).next_multiple_of(step).min(most);
         sb.set_blocks(blocks);
         sb.set_reserved_blocks(blocks / 20);

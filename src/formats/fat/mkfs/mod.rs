@@ -1,5 +1,9 @@
 //! Making a volume: choosing its geometry, and writing it out.
 
+mod relabel;
+
+pub use relabel::relabel;
+
 use std::ops::RangeInclusive;
 
 use zerocopy::IntoBytes;
@@ -15,6 +19,7 @@ use super::disk::width::Width;
 use crate::allocator::Cluster;
 use crate::device::{Device, SECTOR};
 use crate::error::{Error, Result};
+use crate::formats::fat_shared::serial;
 use crate::formats::fat_shared::time::Zone;
 use crate::fs::{Clock, Format, Recipe};
 use crate::text::{human_size, printable};
@@ -36,6 +41,7 @@ pub struct Plan {
     clusters: u64,
     floppy: Option<&'static Floppy>,
     label: Option<ShortName>,
+    serial: u32,
 }
 
 fn width_of(format: Format) -> Width {
@@ -74,7 +80,7 @@ fn slots_needed(names: &[usize]) -> u64 {
 impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
         let (width, label) = (width_of(recipe.format), parse_label(&recipe.label)?);
-        let legal = legal_counts(width);
+        let (legal, serial) = (legal_counts(width), serial::of(recipe)?);
         let is_floppy = |floppy: &&Floppy| {
             let suits = recipe.sector_size.is_none_or(|size| size == u64::from(floppy.sector_size));
             let whole = recipe.cluster_size.is_none_or(|size| size >= floppy.sector_size.into());
@@ -128,6 +134,7 @@ impl Plan {
                 clusters: 0,
                 floppy,
                 label,
+                serial,
             };
             plan.divide();
             if legal.contains(&plan.clusters) {
@@ -199,7 +206,7 @@ impl Plan {
             drive: if self.floppy.is_some() { 0 } else { 0x80 },
             state: 0,
             signature: Identity::WITH_LABEL,
-            serial: crc32fast::hash(&recipe.seed).into(),
+            serial: self.serial.into(),
             label: self.label.unwrap_or(NO_LABEL),
             type_name: *[b"FAT12   ", b"FAT16   ", b"FAT32   "][self.width as usize],
         };
@@ -278,6 +285,7 @@ fn misfit(recipe: &Recipe, size: u64, too_small: bool) -> Error {
 
 pub fn size_for(recipe: &Recipe) -> Result<u64> {
     parse_label(&recipe.label)?;
+    serial::of(recipe)?;
     let (mut size, mut any_legal) = (MIB, false);
     while size <= 16 << 40 {
         if let Ok(plan) = Plan::new(recipe, size) {

@@ -1,0 +1,69 @@
+//! Turns an ACL from the text in an archive into the attribute that Linux keeps.
+
+use crate::error::{Error, Result};
+use crate::text::printable;
+
+pub const ACCESS: &[u8] = b"system.posix_acl_access";
+pub const DEFAULT: &[u8] = b"system.posix_acl_default";
+const VERSION: u32 = 2;
+const NO_ID: u32 = u32::MAX;
+
+/// The kinds of entry, in the order in which they are stored.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Tag {
+    Owner = 0x01,
+    User = 0x02,
+    OwningGroup = 0x04,
+    Group = 0x08,
+    Mask = 0x10,
+    Other = 0x20,
+}
+
+/// What a name stands for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Account {
+    User,
+    Group,
+}
+
+/// `None` for an access ACL that says no more than the mode.
+pub fn encode(
+    name: &[u8],
+    text: &[u8],
+    mut id_of: impl FnMut(Account, &str) -> Result<u32>,
+) -> Result<Option<Vec<u8>>> {
+    let malformed = || Error::Invalid(format!("its ACL is malformed: {}", printable(text)));
+    let text = String::from_utf8_lossy(text);
+    let lines = text.lines().flat_map(|line| line.split('#').next().unwrap_or_default().split(','));
+    let mut entries = Vec::new();
+    for line in lines.map(str::trim).filter(|line| !line.is_empty()) {
+        let fields: Vec<&str> = line.strip_prefix("default:").unwrap_or(line).split(':').collect();
+        // star and bsdtar add the id to a name.
+        let (class, who, rights, id) = match fields[..] {
+            [class, rights] => (class, "", rights, ""),
+            [class, who, rights] => (class, who, rights, who),
+            [class, who, rights, id] => (class, who, rights, id),
+            _ => return Err(malformed()),
+        };
+        let mut id_as = |account| id.parse().or_else(|_| id_of(account, who));
+        let (tag, id) = match (class, who) {
+            ("user" | "u", "") => (Tag::Owner, NO_ID),
+            ("user" | "u", _) => (Tag::User, id_as(Account::User)?),
+            ("group" | "g", "") => (Tag::OwningGroup, NO_ID),
+            ("group" | "g", _) => (Tag::Group, id_as(Account::Group)?),
+            ("mask" | "m", "") => (Tag::Mask, NO_ID),
+            ("other" | "o", "") => (Tag::Other, NO_ID),
+            _ => return Err(malformed()),
+        };
+        let bit = |(letter, bit)| if rights.contains(letter) { bit } else { 0 };
+        entries.push((tag, id, [('r', 4), ('w', 2), ('x', 1)].map(bit).iter().sum::<u16>()));
+    }
+    if entries.is_empty() || name == ACCESS && entries.len() <= 3 {
+        return Ok(None);
+    }
+    entries.sort_unstable();
+    let stored = entries.into_iter().flat_map(|(tag, id, rights)| {
+        [&(tag as u16).to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat()
+    });
+    Ok(Some(VERSION.to_le_bytes().into_iter().chain(stored).collect()))
+}

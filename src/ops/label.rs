@@ -1,0 +1,22 @@
+//! Changes the label and the UUID of a volume.
+
+use crate::error::Result;
+use crate::formats;
+use crate::fs::{Options, Relabel};
+use crate::image::{Access, Claim};
+
+/// `claim` is for writing. Returns what the user should be told.
+pub fn relabel(claim: Claim, change: Relabel<'_>) -> Result<Vec<String>> {
+    let (device, name) = (claim.device.clone(), claim.image.name());
+    let options = Options { writable: true, ..Options::default() };
+    // Opening it replays its journal, and refuses a volume that is not safe to write.
+    let mut volume = claim.open(Access::Write, &options)?;
+    let attempt = || {
+        let format = volume.driver.view(|fs| fs.describe())?.format;
+        volume.driver.close()?;
+        formats::maker(format)?.relabel(device, &options, change)
+    };
+    let notice = attempt().map_err(|error| error.about(&name))?;
+    volume.notices.extend(notice.map(|notice| format!("{name}: {notice}")));
+    Ok(volume.notices)
+}

@@ -1,0 +1,90 @@
+//! A file that gets its name only when it is whole, so that a failure leaves nothing behind.
+
+use std::fs::{File, Permissions};
+use std::io;
+use std::os::fd::AsRawFd;
+use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use rustix::fs::{AtFlags, CWD, linkat};
+use tempfile::TempPath;
+
+use super::scratch::folder_of;
+use crate::device::FileDevice;
+
+pub struct NewFile {
+    pub file: Arc<FileDevice>,
+    path: PathBuf,
+    replaces: bool,
+    /// Where the host cannot make a file without a name, the one that it has meanwhile.
+    temporary: Option<TempPath>,
+}
+
+fn temporary_names() -> tempfile::Builder<'static, 'static> {
+    let mut names = tempfile::Builder::new();
+    names.prefix(".platterfs-").suffix(".partial");
+    names
+}
+
+impl NewFile {
+    /// Unless it `replaces`, a file that is at `path` in the end is an error.
+    pub fn create(path: &Path, mode: u32, replaces: bool) -> io::Result<Self> {
+        let (folder, mut options) = (folder_of(path), File::options());
+        let (file, temporary) = match options
+            .read(true)
+            .write(true)
+            .mode(mode)
+            .custom_flags(libc::O_TMPFILE)
+            .open(folder)
+        {
+            Ok(file) if Path::new("/proc/self/fd").exists() => (file, None),
+            _ => {
+                let named = temporary_names()
+                    .permissions(Permissions::from_mode(mode))
+                    .tempfile_in(folder)?;
+                let (file, path) = named.into_parts();
+                (file, Some(path))
+            }
+        };
+        Ok(Self {
+            file: Arc::new(FileDevice::new(file)?),
+            path: path.to_owned(),
+            replaces,
+            temporary,
+        })
+    }
+
+    /// `old` is the file that `path` leads to now, whose mode and, if we may, owner are kept.
+    pub fn replacing(path: &Path, old: Option<&File>) -> io::Result<Self> {
+        let Some(old) = old.map(File::metadata).transpose()? else {
+            let behind_link = path.read_link().map(|target| folder_of(path).join(target));
+            return Self::create(behind_link.as_deref().unwrap_or(path), 0o666, false);
+        };
+        let new = Self::create(&path.canonicalize()?, old.mode() & 0o777, true)?;
+        // Some hosts keep neither.
+        let _ = std::os::unix::fs::fchown(new.file.file(), Some(old.uid()), Some(old.gid()));
+        let _ = new.file.file().set_permissions(Permissions::from_mode(old.mode() & 0o777));
+        Ok(new)
+    }
+
+    /// Gives the file its name. Its data must be on disk already.
+    pub fn publish(self) -> io::Result<()> {
+        let folder = folder_of(&self.path);
+        let link = |to: &Path| {
+            let from = format!("/proc/self/fd/{}", self.file.file().as_raw_fd());
+            linkat(CWD, from, CWD, to, AtFlags::SYMLINK_FOLLOW).map_err(io::Error::from)
+        };
+        match (self.temporary, self.replaces) {
+            (None, false) => link(&self.path)?,
+            (None, true) => {
+                temporary_names().make_in(folder, link)?.into_temp_path().persist(&self.path)?
+            }
+            (Some(temporary), false) => temporary.persist_noclobber(&self.path)?,
+            (Some(temporary), true) => temporary.persist(&self.path)?,
+        }
+        self.file.file().sync_all()?;
+        // A folder that may be written but not read cannot be synced.
+        File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
+    }
+}
