@@ -8,6 +8,7 @@ import tempfile
 from collections.abc import Callable
 from pathlib import Path
 
+import building
 import compare
 import containers
 import discs
@@ -26,6 +27,8 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "compressed": containers.compressed,
     "clone": containers.clone,
     "discs": discs.discs,
+    "build": building.build,
+    "growth": building.growth,
     "scaling": limits.scaling,
     "seek": limits.seek,
     "parallel": limits.parallel,
