@@ -5,7 +5,7 @@ use crate::{assert_same, digest, extract, scene};
 
 /// The capability has a newline among its bytes.
 const TREE: &str = "
-    long=$(printf 'n%.0s' {1..150}); mkdir -p src/$long/$long src/dir; cd src
+    long=$(printf 'n%.0s' {1..150}); mkdir -p in/src/$long/$long in/src/dir; cd in/src
     echo data >$long/$long/file; ln $long/$long/file second; ln -s $long/$long/file link
     for at in 1 3 5 7 9 9000; do echo $at | dd of=sparse bs=1M seek=$at conv=notrunc status=none; done
     truncate -s 10G sparse; echo run >tool; mknod null c 1 3; mknod disk b 259 70000; mkfifo pipe
@@ -22,7 +22,7 @@ fn describe(dir: &str, time: &str, attributes: &str) -> String {
              -o -printf '%p %M %U:%G {time} %n %s %l\\n' | sort
          stat -c '%t %T' null disk; cat second
          for at in 0 1 9 9000; do dd if=sparse bs=1M skip=$at count=1 status=none | cksum; done
-         getfattr -hd -m '{attributes}' -e hex dir second tool; cd .."
+         getfattr -hd -m '{attributes}' -e hex dir second tool"
     )
 }
 
@@ -39,20 +39,14 @@ fn the_kernel_finds_all_that_an_archive_records() {
         ("tar --format=gnu -S -J".into(), "%Ts", "none"),
     ] {
         if attributes == "none" {
-            s.sh("setfacl -b src/second").ok();
+            s.sh("setfacl -b in/src/second").ok();
         }
-        s.sh(&format!("{writer} -cf a.tar -C src .")).ok();
-        s.sh_as_user(&format!(
-            "d=$(mktemp -d); platterfs mkfs --type ext4 --from {} $d/i >&2; echo $d",
-            s.path("a.tar").display()
-        ))
-        .ok()
-        .lines()
-        .for_each(|dir| drop(s.sh(&format!("mv {dir}/i disk.img; rmdir {dir}")).ok()));
+        s.sh(&format!("{writer} -cf a.tar -C in/src .")).ok();
+        s.sh_as_user("platterfs mkfs --type ext4 --force --from a.tar disk.img").ok();
         s.assert_clean("disk.img");
         let mount = "mkdir -p mnt; mount -o loop,ro disk.img mnt; trap \"umount -l $PWD/mnt\" EXIT";
         let found = s.sh(&format!("{mount}; {}", describe("mnt", time, attributes))).ok();
-        assert_eq!(found, s.sh(&describe("src", time, attributes)).ok(), "{writer}");
+        assert_eq!(found, s.sh(&describe("in/src", time, attributes)).ok(), "{writer}");
     }
 }
 

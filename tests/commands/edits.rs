@@ -111,3 +111,22 @@ fn a_new_uuid_keeps_every_kind_of_checksum_right() {
         s.assert_clean("disk.img");
     }
 }
+
+#[test]
+fn exfat_is_built_and_edited_too() {
+    let s = scene("fat32");
+    s.write(
+        "d.toml",
+        "table = 'mbr'\n[[partition]]\nformat = 'exFAT'\nuuid = '0000-0001'\nfrom = 'src'",
+    );
+    let said = s.sh("$PLATTERFS build d.toml d.img >&2; sfdisk --part-type d.img 1 | xargs
+          truncate -s 8M theirs.img; mkfs.exfat theirs.img >&2; dd if=d.img of=ours.img bs=1M skip=1
+          blkid -p -o value -s UUID ours.img
+          for i in ours.img theirs.img; do
+              $PLATTERFS mkdir -p $i a/b; echo x | $PLATTERFS put $i - a/f; $PLATTERFS mv $i a/f a/b
+              $PLATTERFS chmod $i 444 a/b/f; $PLATTERFS label --uuid 1A2B-3C4D $i 'Füße 1'
+              timeout 20 fsck.exfat -n $i >&2; $PLATTERFS fsck $i >&2
+              blkid -p -o value -s LABEL -s UUID $i; $PLATTERFS ls -l $i a/b | cut -c1-10
+          done");
+    assert_eq!(said.ok(), format!("7\n0000-0001\n{}", "Füße 1\n1A2B-3C4D\n-r--r--r--\n".repeat(2)));
+}

@@ -306,7 +306,9 @@ fn content(keys: &Keys<'_>, folder: &Path) -> Result<Content> {
     let kind = match (keys.get("format", format)?, path(keys, "raw", folder)?, lines.first()) {
         (Some(kind), None, _) => kind.value,
         (Some(_), Some(raw), _) => {
-            return Err(raw.line.error("a partition has a `format` or a `raw` file: leave one out"));
+            return Err(raw
+                .line
+                .error("a partition has a `format` or a `raw` file: leave one out"));
         }
         (None, _, Some((key, line))) => {
             return Err(
