@@ -92,6 +92,24 @@ fn fast_commits_are_replayed_in_memory_and_in_place() {
             scratch.assert_clean(image);
             assert_kernel_reads(&scratch, image, &synced);
         }
+        if seed == 0 {
+            interrupt_replay(&scratch, "before.img", &synced);
+        }
+    }
+}
+
+/// Stops a repair at each of its first barriers, and repeats it.
+fn interrupt_replay(scratch: &Scratch, image: &str, synced: &Content) {
+    for barrier in 1..=7 {
+        let script = format!(
+            "cp {image} cut.img
+            strace -fo trace -e trace=fsync,fdatasync -e inject=fsync,fdatasync:signal=KILL:when={barrier} \
+                $PLATTERFS fsck --repair cut.img || true
+            grep -q SIGKILL trace; $PLATTERFS fsck --repair cut.img"
+        );
+        scratch.sh(&script).ok();
+        scratch.assert_clean("cut.img");
+        assert_kernel_reads(scratch, "cut.img", synced);
     }
 }
 

@@ -238,3 +238,19 @@ fn names_that_fold_alike_are_told_apart() {
     both.sort();
     assert_eq!(both, ["one", "two"]);
 }
+
+#[test]
+fn a_repair_heeds_multiple_mount_protection_and_mends_its_block() {
+    let scratch = with_tree();
+    make(&scratch, "a.img", "-t ext4 -b 1024 -O ^metadata_csum");
+    scratch.tool("tune2fs", &["-O", "mmp", "a.img"]).ok();
+    let at = dumped(&scratch, "MMP block number:") * 1024;
+    // A volume that needs repair, with the sequence number that e2fsck holds it by.
+    scratch.patch("a.img", 1024 + 58, &[0]);
+    scratch.patch("a.img", at + 4, &0xe24d_4d50u32.to_le_bytes());
+    scratch.sh("cp a.img before.img").ok();
+    scratch.platterfs(&["fsck", "--repair", "a.img"]).fails_with(&["mmp"]);
+    scratch.sh("cmp a.img before.img").ok();
+    scratch.patch("a.img", at, &[7; 8]);
+    mend_whole(&scratch, 1);
+}

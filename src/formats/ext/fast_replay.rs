@@ -220,6 +220,7 @@ impl Ext {
             former.extend(map::walk(&self.vol, &old)?.runs());
             if subject.is_fresh {
                 self.xattr_editor().drop_all(&mut old)?;
+                old.links.set(0);
                 self.inodes.free(&mut self.vol, &mut old)?;
             }
         }

@@ -22,6 +22,7 @@ use crate::fs::{Health, Kind, Match, Options};
 
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
 const NOT_REPLAYED: &str = "the journal awaits replay, which `noload` forbids";
+const UNSHARE: &str = "; `platterfs fsck --repair --unshare` gives each file its own blocks";
 
 fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
     let mut sb = Superblock::new_zeroed();
@@ -128,6 +129,9 @@ pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext
     let (mut fs, flaw) = Ext::read(device.clone(), options)?;
     let mut read_only =
         fs.vol.why_read_only().or(flaw.as_ref().map(|flaw| format!("{flaw}; {REPAIR}")));
+    if let Some(reason) = read_only.as_mut().filter(|_| fs.vol.sb.has(Features::SHARED_BLOCKS)) {
+        reason.push_str(UNSHARE);
+    }
     let mut unclean = flaw.is_some();
     let mut mmp = None;
     if options.writable && read_only.is_none() {

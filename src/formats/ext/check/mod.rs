@@ -17,6 +17,7 @@ mod index;
 mod inode;
 mod journal;
 mod maps;
+mod mmp;
 mod nodes;
 mod placement;
 mod quota;
@@ -65,8 +66,9 @@ pub fn check(
         report.add(Problem::Unrepairable.kind(), Severity::Unsafe, None, message);
         return Ok(report);
     }
+    let claimed = mmp::claim(device.clone(), options)?;
     for _ in 0..MAX_ROUNDS {
-        run(device.clone(), options, progress, search)?;
+        run(claimed.clone(), options, progress, search)?;
         let after = rehearse(Search::IfInDoubt)?.report;
         if after.is_clean() {
             report.mended = !report.is_clean();
@@ -151,6 +153,7 @@ impl Checker<'_> {
         }
         self.release_orphans()?;
         self.mend_space()?;
+        self.mend_mmp_block()?;
         self.mend_system_files()?;
         self.mend_tree()?;
         if self.lost_journal {

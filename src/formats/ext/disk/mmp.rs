@@ -46,7 +46,6 @@ const _: () = assert!(size_of::<MmpBlock>() == 1024);
 
 impl MmpBlock {
     /// A block that says that nobody uses the volume.
-    #[allow(dead_code)]
     pub fn clean(seed: Option<Crc>) -> Self {
         let mut block =
             Self { magic: MAGIC.into(), sequence: Sequence::CLEAN.0.into(), ..Self::new_zeroed() };
