@@ -249,3 +249,23 @@ fn each_fat_gives_the_chains_that_it_has_whole() {
     let kinds = ["chain-too-short", "fats-differ", "leaked", "used-but-free"];
     assert_same(&image.mend(&kinds), &image.files);
 }
+
+#[test]
+fn damaged_parameters_are_restored_where_their_values_are_certain() {
+    for (at, value) in [(12, 7), (13, 3), (16, 0), (38, 0)] {
+        let image = sample(FLOPPY);
+        let good = image.bytes(0, 512);
+        image.patch(at, &[value]);
+        assert_same(&image.mend(&["boot-fields"]), &image.files);
+        assert_eq!(image.bytes(0, 512), good);
+    }
+    let image = sample(FAT16);
+    image.scratch.tool("truncate", &["-s", "9M", IMAGE]).ok();
+    image.patch(19, &18_000u16.to_le_bytes());
+    assert_same(&image.mend(&["boot-fields"]), &image.files);
+
+    image.patch(22, &[image.bytes(22, 1)[0] - 1]);
+    let before = image.scratch.read(IMAGE);
+    image.platterfs(&["fsck", "--repair"]).exits(8).fails_with(&["contradict"]);
+    assert!(image.scratch.read(IMAGE) == before);
+}

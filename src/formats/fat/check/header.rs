@@ -96,9 +96,9 @@ impl Header {
                 report.add("boot-backup", Harmless, None, message);
             }
         }
-        if boot.with_references(&**volume.cache.device()).is_some() {
+        if boot.corrected(&**volume.cache.device()).is_some() {
             let message =
-                "the boot sector has lost track of FSInfo or its backup; repair corrects it";
+                "fields of the boot sector are wrong; repair corrects them";
             report.add("boot-fields", Harmless, None, message);
         }
         let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));
@@ -218,7 +218,7 @@ impl Header {
         if table.is_dirty()? {
             table.set_value(Cluster(1), width.mask(), Phase::Prepare)?;
         }
-        let mut sector = boot.with_references(&**volume.cache.device()).unwrap_or(boot.sector);
+        let mut sector = boot.corrected(&**volume.cache.device()).unwrap_or(boot.sector);
         if let Some(label) = self.label {
             sector[boot.identity_at() + offset_of!(Identity, label)..][..label.len()]
                 .copy_from_slice(&label);

@@ -1,5 +1,7 @@
 //! Finding the boot sector to believe.
 
+use std::mem::offset_of;
+
 use zerocopy::IntoBytes;
 
 use super::floppy::Floppy;
@@ -81,6 +83,13 @@ impl Boot {
         };
         let mut boot = Self { sector, geometry, source, dialect, guess: None };
         boot.settle_width(device);
+        let resembles = |floppy: &Floppy| floppy.resembles(&field(&sector, 0));
+        if dialect == Dialect::Bare
+            && states_type(&sector, BASE)
+            && !Floppy::of_size(geometry.size).is_some_and(resembles)
+        {
+            boot.guess = Some("the boot sector is damaged, and the floppy's format is a guess");
+        }
         let Geometry { cluster_size, sector_size, clusters, width, .. } = boot.geometry;
         if cluster_size / sector_size == 256 && geometry.capacity(width) >= 2 * clusters.len {
             boot.guess = Some("the cluster size of 0 sectors may mean 256, or may be damage");
@@ -114,9 +123,31 @@ impl Boot {
         self.dialect == Dialect::X68000 || self.dialect == Dialect::Bare && is_pc98
     }
 
+    /// This sector with its damaged fields put right, if it has any whose value is known.
+    pub fn corrected(&self, device: &dyn Device) -> Option<[u8; SECTOR]> {
+        let (mut sector, geometry) = (self.with_references(device), &self.geometry);
+        let mut base: Parameters = field(&sector, 0);
+        let states_type = states_type(&sector, self.identity_at());
+        match Floppy::of_size(geometry.size) {
+            Some(floppy) if self.dialect == Dialect::Bare && states_type => {
+                base = Parameters { jump: base.jump, oem: base.oem, ..floppy.parameters() };
+            }
+            _ if geometry.outgrows_table() => {
+                let sectors = (geometry.end() / geometry.sector_size) as u32;
+                base.set_sectors(sectors, geometry.width);
+            }
+            _ => {}
+        }
+        sector[..BASE].copy_from_slice(base.as_bytes());
+        if states_type {
+            sector[self.identity_at() + offset_of!(Identity, signature)] = Identity::WITH_LABEL;
+        }
+        (sector != self.sector).then_some(sector)
+    }
+
     /// This sector with its references to FSInfo and the backup put right, if one of them is lost
     /// although the usual sector holds what it should.
-    pub fn with_references(&self, device: &dyn Device) -> Option<[u8; SECTOR]> {
+    fn with_references(&self, device: &dyn Device) -> [u8; SECTOR] {
         let geometry = &self.geometry;
         let usual = |number: u16| {
             let (at, mut sector) = (u64::from(number) * geometry.sector_size, [0; SECTOR]);
@@ -137,7 +168,7 @@ impl Boot {
         }
         let mut sector = self.sector;
         sector[BASE..][..size_of::<Parameters32>()].copy_from_slice(long.as_bytes());
-        (sector != self.sector).then_some(sector)
+        sector
     }
 
     pub fn identity_at(&self) -> usize {
@@ -145,7 +176,7 @@ impl Boot {
     }
 
     pub fn state_at(&self) -> usize {
-        self.identity_at() + std::mem::offset_of!(Identity, state)
+        self.identity_at() + offset_of!(Identity, state)
     }
 
     /// Absent on old floppies, which have boot code in its place.
@@ -177,11 +208,18 @@ fn foreign_floppy(device: &dyn Device, sector: &[u8; SECTOR]) -> Option<(Geometr
         (head == [base.media, 0xff, 0xff]).then_some(geometry)
     };
     let hudson: HudsonParameters = field(sector, 0);
-    let floppy = Floppy::of_size(device.size()).filter(|floppy| floppy.may_be_bare());
+    let floppy = Floppy::of_size(device.size());
+    let floppy = floppy.filter(|floppy| floppy.may_be_bare() || floppy.resembles(&field(sector, 0)));
     let bare = || confirm(floppy?.parameters());
     if hudson.branch[0] != BRANCH {
         return Some((bare()?, Dialect::Bare));
     }
     let is_japanese = floppy.is_some_and(|floppy| floppy.kibibytes == Floppy::JAPANESE);
     Some((confirm(hudson.into()).or_else(|| bare().filter(|_| is_japanese))?, Dialect::X68000))
+}
+
+/// Whether the type name of an [`Identity`] at `at` is there, and so the rest of it once was.
+fn states_type(sector: &[u8; SECTOR], at: usize) -> bool {
+    let name = field::<Identity>(sector, at).type_name;
+    [b"FAT12   ", b"FAT16   ", b"FAT32   "].contains(&&name)
 }

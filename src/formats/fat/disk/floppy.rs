@@ -57,6 +57,16 @@ impl Floppy {
         self.kibibytes <= 360 || self.kibibytes == Self::JAPANESE
     }
 
+    /// Whether damaged parameters were this format's: at most two of those that count differ.
+    pub fn resembles(&self, found: &Parameters) -> bool {
+        let layout = |it: &Parameters| {
+            let words = [it.sector_size, it.reserved_sectors, it.root_slots, it.sectors_16];
+            let bytes = [it.cluster_sectors, it.copies].map(Into::into);
+            words.into_iter().chain([it.table_sectors_16]).map(|word| word.get()).chain(bytes)
+        };
+        layout(found).zip(layout(&self.parameters())).filter(|(a, b)| a != b).count() <= 2
+    }
+
     pub fn parameters(&self) -> Parameters {
         Parameters {
             sector_size: self.sector_size.into(),
@@ -67,6 +77,8 @@ impl Floppy {
             sectors_16: (self.kibibytes * (1024 / self.sector_size)).into(),
             media: self.media,
             table_sectors_16: self.table_sectors.into(),
+            track_sectors: self.track_sectors.into(),
+            heads: self.heads.into(),
             ..Parameters::new_zeroed()
         }
     }

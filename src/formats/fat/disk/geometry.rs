@@ -78,6 +78,12 @@ impl Geometry {
         (self.table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0)
     }
 
+    /// Whether the volume has room for clusters that its table has none for. Linux ignores them,
+    /// and fsck.fat refuses the volume.
+    pub fn outgrows_table(&self) -> bool {
+        (self.size - self.data_start) / self.cluster_size > self.capacity(self.width)
+    }
+
     pub fn parse(sector: &[u8; SECTOR]) -> Result<Self, &'static str> {
         let (base, long): (Parameters, Parameters32) = (field(sector, 0), field(sector, BASE));
         let sector_size = u64::from(base.sector_size.get());

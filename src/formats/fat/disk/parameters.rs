@@ -3,6 +3,7 @@
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, big_endian};
 
+use super::width::Width;
 use crate::device::SECTOR;
 
 /// Where FAT32 keeps the copy of its boot sector, by convention.
@@ -28,6 +29,15 @@ pub struct Parameters {
     pub heads: U16,
     pub hidden_sectors: U32,
     pub sectors_32: U32,
+}
+
+impl Parameters {
+    /// The size of the volume goes in the short field if it can.
+    pub fn set_sectors(&mut self, sectors: u32, width: Width) {
+        let short = u16::try_from(sectors).ok().filter(|_| width != Width::Fat32);
+        self.sectors_16.set(short.unwrap_or(0));
+        self.sectors_32.set(if short.is_some() { 0 } else { sectors });
+    }
 }
 
 /// What starts an X68000 floppy from Hudson Soft's formatter.
