@@ -202,6 +202,11 @@ impl Space {
         Ok(())
     }
 
+    /// What was freed since the last [`Space::stamp`].
+    pub fn newly_freed(&self) -> &[Run] {
+        &self.unstamped
+    }
+
     /// Says that all frees so far are on disk once batch `epoch` is.
     pub fn stamp(&mut self, epoch: Epoch) {
         if !self.unstamped.is_empty() {

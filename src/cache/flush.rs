@@ -5,6 +5,7 @@
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
+use std::ops::Range;
 
 use super::elevator::Elevator;
 use super::{Cache, Phase, Request};
@@ -41,6 +42,7 @@ pub(super) struct Batch {
     pub phases: BTreeMap<Phase, Vec<Request>>,
     pub pins: Vec<Pin>,
     pub copies: usize,
+    pub discards: Vec<Range<ByteOffset>>,
 }
 
 #[derive(Default)]
@@ -130,7 +132,7 @@ impl Cache {
             return Err(Error::image_write(errno.into()));
         }
         while self.durable() < epoch {
-            let (batch, mut sweeps) = match writer.current.take() {
+            let (mut batch, mut sweeps) = match writer.current.take() {
                 Some(unfinished) => unfinished,
                 None => {
                     let Some(mut batch) = self.store.lock().queue.pop_front() else { break };
@@ -146,9 +148,32 @@ impl Cache {
                 }
                 sweeps.pop_front();
             }
+            self.zero_discarded(writer, &mut batch.discards)?;
             self.counters.evictions.add(self.store.lock().retire(&batch));
         }
         Ok(())
+    }
+
+    /// Has `ranges` zeroed after the open batch is on disk, and before [`Cache::durable`] says so.
+    /// They must be free once it is, and unused until then.
+    pub fn discard(&self, ranges: impl IntoIterator<Item = Range<ByteOffset>>) {
+        self.store.lock().discards.extend(ranges);
+    }
+
+    /// The barrier keeps the zeros from landing on what is written there next.
+    fn zero_discarded(&self, writer: &mut Writer, ranges: &mut [Range<ByteOffset>]) -> Result<()> {
+        if ranges.is_empty() {
+            return Ok(());
+        }
+        ranges.sort_unstable_by_key(|range| range.start);
+        for run in ranges.chunk_by(|a, b| a.end == b.start) {
+            let len = run.iter().map(|range| range.end - range.start).sum();
+            if let Err(error) = self.device.zero(run[0].start, len) {
+                log::warn!("cannot discard freed space: {error}");
+                break;
+            }
+        }
+        self.sweep(writer, &[]).map_err(Error::image_write)
     }
 
     pub fn flush(&self) -> Result<()> {

@@ -30,6 +30,8 @@ pub(super) struct Store {
     pub journaled: bool,
     /// Whether file data went around the cache since the last seal, and so needs a barrier.
     pub wrote_directly: bool,
+    /// To be zeroed after the open batch.
+    pub discards: Vec<std::ops::Range<ByteOffset>>,
     /// These three count unit-sized buffers.
     pub capacity: usize,
     pub open_copies: usize,
@@ -52,6 +54,7 @@ impl Store {
             durable: Epoch::default(),
             journaled: false,
             wrote_directly: false,
+            discards: Vec::new(),
             capacity: ((capacity / (unit_size as u64 + OVERHEAD)) as usize).max(MIN_UNITS),
             open_copies: 0,
             sealed_copies: 0,
@@ -181,7 +184,8 @@ impl Store {
         let copies = phases.values().map(Vec::len).sum();
         self.sealed_copies += copies;
         (self.open_copies, self.open_metadata) = (0, 0);
-        self.queue.push_back(Batch { epoch, phases, pins, copies });
+        let discards = std::mem::take(&mut self.discards);
+        self.queue.push_back(Batch { epoch, phases, pins, copies, discards });
         epoch
     }
 

@@ -20,6 +20,9 @@ pub fn words(remedy: Remedy<'_>) -> String {
             );
         }
         Remedy::AllowBacking => "give --allow-backing (in fstab, allow_backing)",
+        Remedy::Copy { from, to } => {
+            return format!("run `cp --sparse=always {} {}`", quoted(from), quoted(to));
+        }
         Remedy::ChoosePartition => "choose one with --partition N (in fstab, partition=N)",
         Remedy::OmitPartition => "leave out --partition",
         Remedy::ChooseVolumeOrPartition => {

@@ -31,6 +31,9 @@ pub struct Which {
     /// The geometry of a disk that does not record it, named as cpmtools does
     #[arg(long, value_name = "NAME")]
     pub diskdef: Option<String>,
+    /// Only a mount option sets it.
+    #[arg(skip)]
+    pub mirror: Option<PathBuf>,
 }
 
 impl Which {
@@ -46,6 +49,7 @@ impl Which {
             sector_size: self.sector_size,
             allow_backing: self.allow_backing,
             diskdef: self.diskdef.clone(),
+            mirror: self.mirror.clone(),
             advise: advice::words,
             progress: || Arc::new(output::Bar::new()),
         }

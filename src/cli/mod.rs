@@ -27,6 +27,7 @@ mod resize;
 mod rm;
 mod run;
 mod stats;
+mod trim;
 mod unmount;
 mod work;
 
@@ -56,6 +57,7 @@ enum Command {
     Defrag(defrag::Args),
     Clone(clone::Args),
     Resize(resize::Args),
+    Trim(trim::Args),
     Stats(stats::Args),
     Ls(ls::Args),
     Cat(cat::Args),
@@ -85,6 +87,7 @@ impl Command {
             Self::Defrag(args) => defrag::run(args),
             Self::Clone(args) => clone::run(args),
             Self::Resize(args) => resize::run(args),
+            Self::Trim(args) => trim::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Ls(args) => ls::run(args),
             Self::Cat(args) => cat::run(args),

@@ -5,6 +5,7 @@
 
 mod file;
 mod lock;
+mod mirror;
 mod overlay;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
@@ -15,6 +16,7 @@ use std::ops::Range;
 
 pub use file::FileDevice;
 pub use lock::Lock;
+pub use mirror::{Mirror, Side};
 pub use overlay::Overlay;
 pub use window::Window;
 
@@ -63,6 +65,11 @@ pub trait Device: Send + Sync {
     /// Cuts the device short, or adds zeros at its end. It is ordered like a write.
     fn set_size(&self, _size: u64) -> io::Result<()> {
         Err(io::Error::new(io::ErrorKind::Unsupported, "its size is fixed"))
+    }
+
+    /// A failure that the device has worked around, but that the user must hear of.
+    fn warning(&self) -> Option<String> {
+        None
     }
 
     /// The next range, not empty and not before `at`, that may hold anything but zeros.

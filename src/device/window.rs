@@ -35,6 +35,10 @@ impl Device for Window {
         self.inner.write_vectored_at(self.start + at, parts)
     }
 
+    fn warning(&self) -> Option<String> {
+        self.inner.warning()
+    }
+
     fn barrier(&self) -> io::Result<()> {
         self.inner.barrier()
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{FileSystem, Maker, Options, Progress, Report, Resizer};
+use super::{FileSystem, Maker, Options, Progress, Report, Resizer, Trimmer};
 use crate::device::Device;
 use crate::error::{Error, Result};
 
@@ -35,6 +35,11 @@ pub trait Family: Sync {
         _progress: &dyn Progress,
     ) -> Result<Report> {
         Err(Error::Unsupported(format!("there is no check for {} volumes", self.name())))
+    }
+
+    /// `None` if we cannot trim such volumes.
+    fn trimmer(&self) -> Option<&dyn Trimmer> {
+        None
     }
 
     /// `None` if we cannot make such volumes.

@@ -13,6 +13,7 @@ mod recipe;
 mod relocate;
 mod report;
 mod resize;
+mod trim;
 mod volume;
 mod write;
 
@@ -25,5 +26,6 @@ pub use recipe::*;
 pub use relocate::*;
 pub use report::*;
 pub use resize::*;
+pub use trim::*;
 pub use volume::*;
 pub use write::*;

@@ -41,6 +41,8 @@ pub struct Options {
     pub writable: bool,
     /// Every change is on disk before its call returns.
     pub sync: bool,
+    /// Freed clusters are zeroed, and their space goes back to the host, once they are free on disk.
+    pub discard: bool,
     pub atime: Atime,
     pub cache_bytes: u64,
     pub policy: Policy,
@@ -64,6 +66,7 @@ impl Default for Options {
         Self {
             writable: false,
             sync: false,
+            discard: false,
             atime: Atime::default(),
             cache_bytes: 64 << 20,
             policy: Policy::default(),

@@ -212,7 +212,10 @@ impl Server {
         let earlier = self.refused_write.get().cloned().or_else(|| self.losses.describe());
         match flushed.err().map(|error| error.to_string()).or(earlier) {
             Some(error) => Err(Error::Invalid(format!("not all changes were saved: {error}"))),
-            None => Ok(()),
+            None => {
+                let warning = self.driver.cache().device().warning();
+                warning.map_or(Ok(()), |warning| Err(Error::Invalid(warning)))
+            }
         }
     }
 }

@@ -6,6 +6,7 @@ mod host;
 mod kernel;
 mod locate;
 mod lock;
+mod mirror;
 mod open;
 mod related;
 mod settings;

@@ -3,7 +3,7 @@
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Access, Disk, Image, Place, Remedy, Selector, Settings};
+use super::{Access, Disk, Image, Place, Remedy, Selector, Settings, mirror};
 use crate::container::{NoHost, Stack};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
@@ -38,6 +38,7 @@ fn about(path: &Path) -> impl Fn(Error) -> Error {
 pub fn claim(path: &Path, settings: &Settings, access: Access) -> Result<Claim> {
     let attempt = || {
         let mut image = Image::open(path, access, settings)?;
+        mirror::attach(&mut image)?;
         let disk = image.survey();
         let place = disk.volume(settings.selector)?;
         if settings.selector == Selector::Only {
@@ -51,7 +52,8 @@ pub fn claim(path: &Path, settings: &Settings, access: Access) -> Result<Claim> 
 /// Finds and locks every volume. They share one open file, and so one lease.
 pub fn claim_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<Claim>> {
     let attempt = || {
-        let image = Image::open(path, access, settings)?;
+        let mut image = Image::open(path, access, settings)?;
+        mirror::attach(&mut image)?;
         let disk = image.survey();
         let mut places: Vec<Place> = disk.volumes().into_iter().cloned().collect();
         if places.is_empty() || settings.selector != Selector::Only {

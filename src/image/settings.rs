@@ -1,5 +1,6 @@
 //! What the user says about an image, beyond its path.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Selector;
@@ -19,6 +20,11 @@ pub enum Remedy<'a> {
         image: &'a str,
     },
     AllowBacking,
+    /// Make one file a copy of another. The names are printable.
+    Copy {
+        from: &'a str,
+        to: &'a str,
+    },
     ChoosePartition,
     OmitPartition,
     /// Choose the volume at byte 0, or a partition.
@@ -35,6 +41,7 @@ impl Remedy<'_> {
             Self::Repair { .. } => "repair it",
             Self::WritableCopy { .. } => "work on a raw copy",
             Self::AllowBacking => "allow backing files",
+            Self::Copy { from, to } => return format!("copy {from} to {to}"),
             Self::ChoosePartition => "choose a partition",
             Self::OmitPartition => "name no partition",
             Self::ChooseVolumeOrPartition => "choose offset 0 or a partition",
@@ -57,6 +64,8 @@ pub struct Settings {
     pub allow_backing: bool,
     /// The geometry of a disk that does not record its own.
     pub diskdef: Option<String>,
+    /// A second copy of the image, which gets every write.
+    pub mirror: Option<PathBuf>,
     pub advise: fn(Remedy<'_>) -> String,
     /// Makes what shows the progress of one slow step of opening.
     pub progress: fn() -> Arc<dyn Progress + Send>,
@@ -70,6 +79,7 @@ impl Default for Settings {
             sector_size: None,
             allow_backing: false,
             diskdef: None,
+            mirror: None,
             advise: |remedy| remedy.in_plain_words(),
             progress: || Arc::new(Silent),
         }

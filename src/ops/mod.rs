@@ -17,6 +17,7 @@ pub mod resize;
 mod resolve;
 mod scratch;
 pub mod tally;
+pub mod trim;
 mod walk;
 
 pub use job::Job;

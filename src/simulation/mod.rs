@@ -58,6 +58,8 @@ mod resize;
 mod scramble;
 #[cfg(test)]
 mod shapes;
+#[cfg(test)]
+mod trim;
 
 pub use model::PERMISSIONS;
 pub use runner::{Failure, Verdict};

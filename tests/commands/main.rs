@@ -43,6 +43,7 @@ mod partitions;
 mod posix;
 mod put;
 mod resize;
+mod trim;
 
 use common::{Scratch, noise};
 

@@ -4,6 +4,12 @@ use crate::common::{Scratch, noise};
 use crate::{assert_same, digest, extract, scene};
 
 #[test]
+fn fat32() {
+    a_volume_with_files_at_both_ends_shrinks_and_grows("fat32");
+    a_refusal_changes_nothing("fat32");
+}
+
+#[test]
 fn ext() {
     for format in ["ext2", "ext4"] {
         a_volume_with_files_at_both_ends_shrinks_and_grows(format);

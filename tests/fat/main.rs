@@ -10,3 +10,4 @@ mod making;
 mod names;
 mod oddities;
 mod repair;
+mod resizing;

@@ -8,6 +8,7 @@ mod cpm;
 mod discs;
 mod files;
 mod lifecycle;
+mod mirror;
 mod names;
 mod posix;
 mod programs;

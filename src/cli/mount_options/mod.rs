@@ -27,6 +27,8 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   fakeroot                 do what root may
   noload, norecovery       leave the journal unread
   norock, nojoliet         pass over a disc's long names
+  discard                  zero what is freed, and give it back to the host
+  mirror=FILE              write every change to a second copy too
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower

@@ -50,6 +50,8 @@ pub const HEEDED: &[Row] = &[
     ("noload norecovery", Switch(|it| it.volume.skip_journal = true)),
     ("norock", Switch(|it| it.volume.skip_posix_names = true)),
     ("nojoliet", Switch(|it| it.volume.skip_unicode_names = true)),
+    ("discard", Switch(|it| it.volume.discard = true)),
+    ("nodiscard", Switch(|it| it.volume.discard = false)),
     ("poll", Switch(|it| it.polls = true)),
     ("nopoll", Switch(|it| it.polls = false)),
     ("writeback", Switch(|it| it.writeback = Some(true))),
@@ -62,6 +64,7 @@ pub const HEEDED: &[Row] = &[
     ("sector_size=", Value(|it, value| parse_sector_size(value).map(|size| it.which.sector_size = Some(size)))),
     ("allow_backing", Switch(|it| it.which.allow_backing = true)),
     ("diskdef=", Value(|it, value| values::text(value).map(|name| it.which.diskdef = Some(name)))),
+    ("mirror=", Value(|it, value| values::text(value).map(|path| it.which.mirror = Some(path.into())))),
     ("sizelimit=", Value(|it, value| parse_size(value).map(|size| it.size_limit = Some(size).filter(|size| *size > 0)))),
     ("uid=", Fallback(|it, value| values::user(value).map(|id| (it.uid, it.is_owner_given) = (id, true)))),
     ("gid=", Fallback(|it, value| values::group(value).map(|id| (it.gid, it.is_owner_given) = (id, true)))),
@@ -91,7 +94,7 @@ const UNHEEDED: &[Row] = &[
       data_err=ignore dax=never dax=inode namecase=0 unhide", Nothing),
     // Hints about speed, and permissions to be less careful.
     ("mand nomand iversion noiversion i_version lazytime nolazytime diratime nodiratime debug \
-      discard nodiscard nobarrier barrier=0 data=writeback delalloc nodelalloc auto_da_alloc \
+      nobarrier barrier=0 data=writeback delalloc nodelalloc auto_da_alloc \
       auto_da_alloc= noauto_da_alloc init_itable init_itable= noinit_itable block_validity \
       noblock_validity dioread_lock dioread_nolock nodioread_nolock journal_checksum \
       nojournal_checksum journal_async_commit journal_ioprio= max_batch_time= min_batch_time= \

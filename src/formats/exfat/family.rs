@@ -5,12 +5,12 @@ use std::sync::Arc;
 use super::disk::boot::Boot;
 use super::filesystem::STORES;
 use super::volume::Volume;
-use super::{check, mkfs, relabel};
+use super::{check, mkfs, relabel, resize, trim};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Relabel, Report,
-    Stores,
+    Erase, Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Relabel,
+    Report, Resizer, Stores, Trimmer,
 };
 
 impl Format {
@@ -41,6 +41,14 @@ impl Family for ExfatFamily {
         progress: &dyn Progress,
     ) -> Result<Report> {
         check::check(device, options, progress)
+    }
+
+    fn resizer(&self) -> Option<&dyn Resizer> {
+        Some(&resize::ExfatResizer)
+    }
+
+    fn trimmer(&self) -> Option<&dyn Trimmer> {
+        Some(self)
     }
 
     fn maker(&self) -> Option<&dyn Maker> {
@@ -86,5 +94,11 @@ impl Maker for ExfatFamily {
     fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
         let written = mkfs::Plan::new(recipe, device.size())?.write(&*device, recipe);
         written.map_err(|error| Error::io("cannot write the new volume", error))
+    }
+}
+
+impl Trimmer for ExfatFamily {
+    fn trim(&self, device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
+        trim::trim(&Volume::open(device, options)?, erase)
     }
 }

@@ -8,6 +8,7 @@ use super::volume::Volume;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
+use crate::formats::fat_shared::chain::Heap;
 use crate::formats::fat_shared::ids::ROOT;
 use crate::fs::*;
 
@@ -139,6 +140,10 @@ impl Writable for Volume {
     }
 
     fn prepare_commit(&mut self) -> Result<()> {
+        if self.options.discard {
+            let (heap, freed) = (&self.geometry, self.pool.newly_freed().iter());
+            self.cache.discard(freed.map(|run| heap.offset(run.start)..heap.offset(run.end())));
+        }
         self.pool.prepare_commit();
         Ok(())
     }

@@ -15,9 +15,11 @@ mod node;
 mod pool;
 mod relabel;
 mod relocate;
+mod resize;
 #[cfg(any(test, fuzzing))]
 mod setups;
 mod table;
+mod trim;
 mod volume;
 
 pub use family::ExfatFamily;

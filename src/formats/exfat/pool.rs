@@ -132,6 +132,10 @@ impl Pool {
         self.space.listed(&self.bitmap)
     }
 
+    pub fn newly_freed(&self) -> &[Run] {
+        self.space.newly_freed()
+    }
+
     pub fn prepare_commit(&mut self) {
         self.space.stamp(self.cache.epoch());
     }

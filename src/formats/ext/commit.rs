@@ -15,6 +15,10 @@ pub fn commit_midway(vol: &mut Volume, blocks: &mut Blocks) -> Result<()> {
 /// Adds the superblock's counters to the open batch, which the caller seals next.
 pub fn close_batch(vol: &mut Volume, blocks: &mut Blocks) -> Result<()> {
     vol.usage.write(&vol.cache, &vol.geo)?;
+    if vol.options.discard {
+        let freed = blocks.space.newly_freed().iter().map(|bits| vol.geo.blocks_for(*bits));
+        vol.cache.discard(freed.map(|run| vol.geo.offset(run.start)..vol.geo.offset(run.end())));
+    }
     blocks.space.stamp(vol.cache.epoch());
     let (blocks, inodes) = (vol.groups.free_blocks(), vol.groups.free(Pool::Inodes) as u32);
     let stale = std::mem::take(&mut vol.superblock_is_stale);

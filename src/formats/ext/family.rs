@@ -2,12 +2,12 @@
 
 use std::sync::Arc;
 
-use super::{check, mkfs, open};
+use super::{check, mkfs, open, trim};
 use crate::device::Device;
 use crate::error::Result;
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Relabel,
-    Report, Resizer, Stores,
+    Erase, Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe,
+    Relabel, Report, Resizer, Stores, Trimmer,
 };
 
 impl Format {
@@ -51,6 +51,10 @@ impl Family for ExtFamily {
         Some(self)
     }
 
+    fn trimmer(&self) -> Option<&dyn Trimmer> {
+        Some(self)
+    }
+
     fn maker(&self) -> Option<&dyn Maker> {
         Some(self)
     }
@@ -89,5 +93,11 @@ impl Maker for ExtFamily {
 
     fn mkfs(&self, device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
         mkfs::mkfs(device, recipe)
+    }
+}
+
+impl Trimmer for ExtFamily {
+    fn trim(&self, device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
+        trim::trim(device, options, erase)
     }
 }

@@ -204,6 +204,10 @@ impl Drop for Protected {
 }
 
 impl Device for Protected {
+    fn warning(&self) -> Option<String> {
+        self.shared.device.warning()
+    }
+
     fn size(&self) -> u64 {
         self.shared.device.size()
     }

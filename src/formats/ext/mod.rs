@@ -34,6 +34,7 @@ mod resize;
 mod resize_inode;
 #[cfg(any(test, fuzzing))]
 mod setups;
+mod trim;
 mod usage;
 mod volume;
 mod xattrs;

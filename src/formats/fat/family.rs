@@ -4,12 +4,12 @@ use std::sync::Arc;
 
 use super::disk::boot::Boot;
 use super::volume::Volume;
-use super::{check, mkfs};
+use super::{check, mkfs, resize, trim};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Relabel,
-    Report, Stores,
+    Erase, Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe,
+    Relabel, Report, Resizer, Stores, Trimmer,
 };
 
 impl Format {
@@ -55,6 +55,14 @@ impl Family for FatFamily {
         progress: &dyn Progress,
     ) -> Result<Report> {
         check::check(device, options, progress)
+    }
+
+    fn trimmer(&self) -> Option<&dyn Trimmer> {
+        Some(self)
+    }
+
+    fn resizer(&self) -> Option<&dyn Resizer> {
+        Some(&resize::FatResizer)
     }
 
     fn maker(&self) -> Option<&dyn Maker> {
@@ -105,5 +113,11 @@ impl Maker for FatFamily {
         let plan = mkfs::Plan::new(recipe, device.size())?;
         plan.write(&*device, recipe)
             .map_err(|error| Error::io("cannot write the new volume", error))
+    }
+}
+
+impl Trimmer for FatFamily {
+    fn trim(&self, device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
+        trim::trim(&Volume::open(device, options)?, erase)
     }
 }

@@ -12,11 +12,13 @@ mod filesystem;
 mod mkfs;
 mod pool;
 mod relocate;
+mod resize;
 #[cfg(any(test, fuzzing))]
 mod setups;
 mod table;
 #[cfg(test)]
 mod tests;
+mod trim;
 mod volume;
 
 pub use family::FatFamily;

@@ -7,10 +7,11 @@ use zerocopy::{FromZeros, IntoBytes};
 use super::disk::geometry::FIRST_CLUSTER;
 use super::disk::parameters::FsInfo;
 use super::table::{LONG_WINDOW, Table};
-use crate::allocator::{AllocRequest, Cluster, Owner, Policy, Run, Space};
+use crate::allocator::{AllocRequest, Cluster, Owner, Run, Space};
 use crate::cache::{Cache, Phase};
 use crate::error::{Errno, Result};
 use crate::formats::fat_shared::chain::Link;
+use crate::fs::Options;
 
 /// Up to this many clusters the table is quick to read, so FSInfo's hints are not relied on.
 const SMALL: u64 = 1 << 20;
@@ -26,6 +27,7 @@ pub struct Pool {
     floor: Cluster,
     last_taken: Option<Cluster>,
     changed: bool,
+    discards: bool,
 }
 
 pub fn read_info(table: &Table, cache: &Cache) -> Option<FsInfo> {
@@ -35,18 +37,19 @@ pub fn read_info(table: &Table, cache: &Cache) -> Option<FsInfo> {
 }
 
 impl Pool {
-    pub fn new(table: Arc<Table>, cache: Arc<Cache>, policy: Policy, clean: bool) -> Self {
+    pub fn new(table: Arc<Table>, cache: Arc<Cache>, options: &Options, clean: bool) -> Self {
         let all = table.geometry.clusters;
         let info = read_info(&table, &cache);
         let hints = info.filter(|_| all.len > SMALL);
         let free = hints.map(|info| u64::from(info.free.get())).filter(|n| clean && *n <= all.len);
         let floor = hints.map(|info| Cluster(info.next_free.get().into()));
         Self {
-            space: Space::new(policy, all, LONG_WINDOW),
+            space: Space::new(options.policy, all, LONG_WINDOW),
             free: free.map_or_else(OnceLock::new, OnceLock::from),
             floor: floor.filter(|floor| all.contains(*floor)).unwrap_or(FIRST_CLUSTER),
             last_taken: None,
             changed: false,
+            discards: options.discard,
             table,
             cache,
             info,
@@ -148,8 +151,13 @@ impl Pool {
     }
 
     pub fn prepare_commit(&mut self) -> Result<()> {
-        self.space.stamp(self.cache.epoch());
         let geometry = &self.table.geometry;
+        if self.discards {
+            let freed = self.space.newly_freed().iter();
+            self.cache
+                .discard(freed.map(|run| geometry.offset(run.start)..geometry.offset(run.end())));
+        }
+        self.space.stamp(self.cache.epoch());
         let Some((mut info, at)) = self.info.zip(geometry.info_at).filter(|_| self.changed) else {
             return Ok(());
         };

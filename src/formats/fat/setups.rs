@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use super::volume::Volume;
 use crate::device::Device;
 use crate::device::testing::Memory;
-use crate::fs::Format;
+use crate::fs::{Format, Options};
 use crate::simulation::outside::Image;
 use crate::simulation::{
     Access, DeepTree, Leftovers, Properties, Setup, Source, Suite, Tools, Verdict,
@@ -45,6 +46,18 @@ impl Tools for Dosfstools {
 
     fn judge(&self, _: &Setup, device: &dyn Device) -> Verdict {
         Image::of(device).require_silence("fsck.fat -n \"$0\"", &["fsck.fat "])
+    }
+
+    /// fsck.fat 4.2 removes every label that is not ASCII, although Windows makes such labels.
+    fn judge_soundness(&self, setup: &Setup, device: &dyn Device) -> Verdict {
+        let image = Image::of(device);
+        if image.require_silence("fsck.fat -n \"$0\"", &["fsck.fat "]).is_ok() {
+            return Ok(());
+        } else if Volume::open(image.load(), &Options::default())?.description()?.label.is_ascii() {
+            return self.judge(setup, device);
+        }
+        let routine = ["fsck.fat ", "Volume label ", "  Auto-removing label", "Leaving filesystem"];
+        image.require_silence("fsck.fat -n \"$0\"; true", &routine)
     }
 
     fn leftovers(&self) -> Leftovers {

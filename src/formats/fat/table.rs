@@ -94,7 +94,7 @@ impl Table {
         self.fill(run, Phase::Free, |_| 0)
     }
 
-    fn encode(&self, link: Link) -> u32 {
+    pub fn encode(&self, link: Link) -> u32 {
         match link {
             Link::Free => 0,
             Link::Next(cluster) => cluster.0 as u32,

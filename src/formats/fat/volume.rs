@@ -106,7 +106,7 @@ impl Volume {
         let mut root = Entry::new(Entry::DIRECTORY, zone.encode(Timestamp::default()));
         root.set_first(geometry.width, geometry.root);
         Ok(Self {
-            pool: Pool::new(table.clone(), cache.clone(), options.policy, !unclean),
+            pool: Pool::new(table.clone(), cache.clone(), options, !unclean),
             ids: Ids::new(root, geometry.end()),
             pending: Pending::default(),
             reserved: FxHashMap::default(),

@@ -7,3 +7,4 @@ pub mod lookup;
 pub mod pending;
 pub mod rename;
 pub mod tree;
+pub mod walk;

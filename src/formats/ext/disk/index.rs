@@ -154,6 +154,15 @@ impl<'a> Slots<'a> {
     }
 }
 
+/// Zeroes the unused slots, which no checksum covers. They hold the names that the block had before
+/// it became an index.
+pub fn clear_remains(block: &mut [u8], is_root: bool, checksummed: bool) -> Result<(), Flaw> {
+    let used = Slots::parse(block, is_root, checksummed)?.len();
+    let limit = capacity(block.len(), is_root, checksummed);
+    block[slots_start(is_root)..][used * SLOT..limit * SLOT].fill(0);
+    Ok(())
+}
+
 fn checksum(block: &[u8], is_root: bool, seed: Crc) -> Option<u32> {
     let used = slots_start(is_root) + Slots::parse(block, is_root, true).ok()?.0.len();
     Some(seed.feed(&block[..used]).feed_around(&block[block.len() - SLOT..], CHECKSUM, 4).0)

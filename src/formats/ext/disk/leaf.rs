@@ -224,6 +224,20 @@ pub fn remove(block: &mut [u8], record: Range<usize>, previous: Option<usize>) -
     previous.unwrap_or(record.start)..record.start + 4
 }
 
+/// Zeroes all but the live records and the lengths of the dead ones. No record moves, so a torn
+/// write leaves the same names.
+pub fn clear_remains(area: &mut [u8]) -> Result<(), Flaw> {
+    let mut at = 0;
+    while at < area.len() {
+        let record = record_at(area, at)?;
+        let kept = if record.is_live() { HEADER + record.entry.name.len() } else { HEADER - 2 };
+        let end = at + record.len;
+        area[at + kept..end].fill(0);
+        at = end;
+    }
+    Ok(())
+}
+
 /// The two steps from `old` to `new` that make every torn write leave a sound chain. The first
 /// skips the records that go away. The second writes the new records into what is now slack.
 /// That leaves only lengths and inode numbers to change, none of which crosses a sector.

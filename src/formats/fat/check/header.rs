@@ -97,8 +97,7 @@ impl Header {
             }
         }
         if boot.corrected(&**volume.cache.device()).is_some() {
-            let message =
-                "fields of the boot sector are wrong; repair corrects them";
+            let message = "fields of the boot sector are wrong; repair corrects them";
             report.add("boot-fields", Harmless, None, message);
         }
         let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));

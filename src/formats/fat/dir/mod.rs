@@ -9,3 +9,4 @@ pub mod lookup;
 pub mod pending;
 pub mod rename;
 pub mod slots;
+mod walk;

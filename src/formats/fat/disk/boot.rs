@@ -209,7 +209,8 @@ fn foreign_floppy(device: &dyn Device, sector: &[u8; SECTOR]) -> Option<(Geometr
     };
     let hudson: HudsonParameters = field(sector, 0);
     let floppy = Floppy::of_size(device.size());
-    let floppy = floppy.filter(|floppy| floppy.may_be_bare() || floppy.resembles(&field(sector, 0)));
+    let floppy =
+        floppy.filter(|floppy| floppy.may_be_bare() || floppy.resembles(&field(sector, 0)));
     let bare = || confirm(floppy?.parameters());
     if hudson.branch[0] != BRANCH {
         return Some((bare()?, Dialect::Bare));

@@ -131,6 +131,10 @@ impl FsInfo {
         }
     }
 
+    pub fn starts(bytes: &[u8]) -> bool {
+        Self::read_from_prefix(bytes).is_ok_and(|(info, _)| info.is_valid())
+    }
+
     pub fn is_valid(&self) -> bool {
         let good = Self::new(0, 0);
         (self.lead, self.middle, self.trail) == (good.lead, good.middle, good.trail)

@@ -1,6 +1,6 @@
 //! The three widths of a table entry, and how entries are packed.
 
-use std::ops::Range;
+use std::ops::{Range, RangeInclusive};
 
 use crate::allocator::{Cluster, Run};
 use crate::device::SECTOR;
@@ -29,6 +29,11 @@ impl Width {
 
     pub fn max_clusters(self) -> u64 {
         [4084, 65524, 0x0fff_fff5][self as usize]
+    }
+
+    /// The cluster counts at which every driver agrees on the width.
+    pub fn legal_counts(self) -> RangeInclusive<u64> {
+        [1, 4087, 65525][self as usize]..=self.max_clusters()
     }
 
     /// What entry 0 holds.

@@ -4,8 +4,6 @@ mod relabel;
 
 pub use relabel::relabel;
 
-use std::ops::RangeInclusive;
-
 use zerocopy::IntoBytes;
 
 use super::disk::entry::{Entry, MAX_SLOTS, SLOT, ShortName, slots_for};
@@ -52,11 +50,6 @@ fn width_of(format: Format) -> Width {
     }
 }
 
-/// The cluster counts at which every driver agrees on the width.
-fn legal_counts(width: Width) -> RangeInclusive<u64> {
-    [1, 4087, 65525][width as usize]..=width.max_clusters()
-}
-
 fn parse_label(text: &str) -> Result<Option<ShortName>> {
     let text = text.trim_end_matches(' ');
     let legal = text.chars().all(|c| c.is_ascii() && !c.is_control() && name::is_label_char(c));
@@ -80,7 +73,7 @@ fn slots_needed(names: &[usize]) -> u64 {
 impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
         let (width, label) = (width_of(recipe.format), parse_label(&recipe.label)?);
-        let (legal, serial) = (legal_counts(width), serial::of(recipe)?);
+        let (legal, serial) = (width.legal_counts(), serial::of(recipe)?);
         let is_floppy = |floppy: &&Floppy| {
             let suits = recipe.sector_size.is_none_or(|size| size == u64::from(floppy.sector_size));
             let whole = recipe.cluster_size.is_none_or(|size| size >= floppy.sector_size.into());
