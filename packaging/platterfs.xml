@@ -2,17 +2,19 @@
 <!-- The shared database knows *.img, *.img.xz and qcow2. These are the other names and marks of an image. -->
 <mime-info xmlns="http://www.freedesktop.org/standards/shared-mime-info">
   <mime-type type="application/x-fat-image">
-    <comment>FAT disk image</comment>
+    <comment>FAT or exFAT disk image</comment>
     <generic-icon name="drive-harddisk"/>
     <glob pattern="*.fat"/>
     <glob pattern="*.vfat"/>
     <glob pattern="*.fat12"/>
     <glob pattern="*.fat16"/>
     <glob pattern="*.fat32"/>
+    <glob pattern="*.exfat"/>
     <magic priority="40">
       <match type="big16" offset="510" value="0x55aa">
         <match type="string" offset="54" value="FAT1"/>
         <match type="string" offset="82" value="FAT32"/>
+        <match type="string" offset="3" value="EXFAT"/>
       </match>
     </magic>
   </mime-type>

@@ -7,7 +7,8 @@ export PATH="$PATH:/usr/sbin:/sbin"
 
 missing=()
 for pair in python3:python3 fusermount3:fuse3 mkfs.fat:dosfstools mcopy:mtools mke2fs:e2fsprogs \
-    fuse2fs:fuse2fs fusefat:fusefat fuseiso:fuseiso xorriso:xorriso \
+    fuse2fs:fuse2fs fusefat:fusefat mkfs.exfat:exfatprogs mount.exfat-fuse:exfat-fuse \
+    fuseiso:fuseiso xorriso:xorriso \
     git:git rsync:rsync sqlite3:sqlite3 \
     genimage:genimage /usr/bin/time:time zstd:zstd; do
     command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")

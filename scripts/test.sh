@@ -9,7 +9,7 @@ cd "$(dirname "$0")/.."
 export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 
 packages=(
-    acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs exfatprogs fatattr fdisk fuse3 git
+    acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs exfat-fuse exfatprogs fatattr fdisk fuse3 git
     bzip2 fakeroot gdisk keyutils libarchive-tools quota
     libacl1-dev libglib2.0-bin mount mtools pkg-config python3 rsync shared-mime-info shellcheck sqlite3
     kmod strace user-mode-linux util-linux xxd xz-utils

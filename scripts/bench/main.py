@@ -12,6 +12,7 @@ import building
 import compare
 import containers
 import discs
+import exfat
 import jobs
 import limits
 from mounts import BUILDS, FORMATS, Driver, Failed, become
@@ -21,6 +22,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "table": compare.table,
     "disk": compare.disk,
     "jobs": jobs.jobs,
+    "exfat": exfat.exfat,
     "check": compare.check,
     "copy": compare.copy,
     "qcow2": containers.qcow2,

@@ -47,7 +47,7 @@ def run(*command: object, as_root: bool = False) -> str:
 
 
 def make_image(image: Path, fmt: str, size: int, tree: Path | None = None, *flags: str) -> Path:
-    """Uses mkfs.fat and mcopy, or mke2fs. Clusters are 4 KiB unless `flags` say otherwise."""
+    """Uses mkfs.fat and mcopy, mkfs.exfat, or mke2fs. Clusters are 4 KiB unless `flags` say otherwise."""
     image.unlink(missing_ok=True)
     with open(image, "wb") as file:
         file.truncate(size)
@@ -56,6 +56,10 @@ def make_image(image: Path, fmt: str, size: int, tree: Path | None = None, *flag
         run("mkfs.fat", "-F32", "-s8" if size > 256 * MIB else "-s1", *flags, image)
         if tree:
             run("mcopy", "-sm", "-i", image, *sorted(tree.iterdir()), "::")
+    elif fmt == "exfat":
+        run("mkfs.exfat", "-c4K", *flags, image)
+        if tree:
+            run(PLATTERFS, "put", image, *sorted(tree.iterdir()), "/")
     else:
         source = ["-d", tree] if tree else []
         run("mke2fs", "-qF", "-t", fmt, "-b4096", "-Eroot_owner", *source, *flags, image)
@@ -63,7 +67,7 @@ def make_image(image: Path, fmt: str, size: int, tree: Path | None = None, *flag
 
 
 def checker(fmt: str) -> list[str]:
-    return ["fsck.fat", "-n"] if fmt == "fat32" else ["e2fsck", "-fn"]
+    return {"fat32": ["fsck.fat", "-n"], "exfat": ["fsck.exfat", "-n"]}.get(fmt, ["e2fsck", "-fn"])
 
 
 @dataclass(frozen=True)

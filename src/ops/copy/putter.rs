@@ -16,7 +16,7 @@ use super::{CHUNK, NODE_WORK};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
-    Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Times, XattrChange,
+    Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times, XattrChange,
 };
 use crate::ops::Job;
 use crate::ops::resolve::Node;
@@ -305,7 +305,11 @@ impl<'a> Putter<'a> {
                 open().and(self.driver.change(|fs| fs.fallocate(node.id, 0, item.data, mode)))?;
             }
         }
-        if end < item.size {
+        let has_holes = self.driver.capabilities().has(Stores::HOLES);
+        if end < item.size && !has_holes && self.ahead.is_some() {
+            // Where a format records how much was written, not every driver reads past that.
+            self.driver.write(node.id, item.size - 1, &[0], Times::Keep)?;
+        } else if end < item.size {
             self.driver
                 .setattr(node.id, &SetAttr { size: Some(item.size), ..SetAttr::default() })?;
         }

@@ -139,10 +139,10 @@ impl Survey {
         }
     }
 
-    /// Has `set` take the place of a group of `len` slots, which is no shorter.
+    /// Has `set` take the place of the group at `spot`. Any more of its `len` slots are freed.
     pub fn patch(&mut self, spot: Spot, set: &Set, len: usize) {
         let entries = self.work.patches.entry(spot).or_default();
-        let len = len.max(entries.len());
+        let len = len.max(entries.len()).max(set.entries().len());
         *entries = set.entries().to_vec();
         entries.resize(len, Entry::new(Type::FILLER));
     }
