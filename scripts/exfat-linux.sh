@@ -22,7 +22,7 @@ fi
 work=$(mktemp -d)
 trap 'cd /; fusermount3 -uqz "$work/mnt" || true; rm -rf "$work"' EXIT
 cd "$work"
-mkdir mnt model guest guest/{bin,dev,mnt,modules}
+mkdir mnt model guest guest/{bin,dev,mnt,modules,tmp}
 
 fetch_kernel() {
     local package

@@ -24,16 +24,17 @@ fn exfat_fuse_reads_and_extends_what_we_made_and_we_what_it_did() {
         mkdir m
         device=$(losetup --find --show card.img)
         status=0
-        timeout 60 unshare --mount sh -ec "mount.exfat-fuse $device m; trap 'umount m' EXIT
-            diff -r tree m; cp -r tree m/theirs; cat tree/3n* >>m/0*" || status=$?
+        timeout 60 sh -ec "mount.exfat-fuse $device m; trap 'umount m' EXIT
+            diff -r tree m; cp -r tree m/theirs; cat tree/30n* >>m/0🦀" || status=$?
+        if mountpoint -q m; then umount --lazy m; fi
         losetup --detach "$device"
         [ $status = 0 ]
         cp --sparse=always card.img copy.img
         platterfs mount copy.img m
-        diff -r tree m/theirs; cmp m/0* tree/3n*
+        diff -r tree m/theirs; cmp m/0🦀 tree/30n*
         mv m/theirs/DCIM m/moved; rm -r m/theirs; cp -r tree/* m/moved; diff -r tree/DCIM m/moved/DCIM
         platterfs unmount m"#;
-    scratch.sh_mounting(&script.replace("3n*", "30n*")).ok();
+    scratch.sh_mounting(script).ok();
     assert_sound(&scratch, "copy.img");
 }
 
