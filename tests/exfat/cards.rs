@@ -33,7 +33,10 @@ fn a_file_gets_a_fat_chain_when_it_cannot_grow_in_place() {
     session(&scratch, "", "cat ../b >>a; cat ../a >>b");
     let image = Image::load(&scratch, IMAGE);
     assert!(!image.set("a").is_contiguous());
-    assert!(image.content().files[std::path::Path::new("a")] == [noise(0, 3000), noise(1, 3000)].concat());
+    assert!(
+        image.content().files[std::path::Path::new("a")]
+            == [noise(0, 3000), noise(1, 3000)].concat()
+    );
     assert_sound(&scratch, IMAGE);
     scratch.platterfs(&["defrag", IMAGE]).ok();
     assert!(Image::load(&scratch, IMAGE).tree().values().all(|set| set.is_contiguous()));
@@ -75,16 +78,23 @@ fn the_volumes_own_upcase_table_decides_which_names_are_equal() {
 #[test]
 fn a_vendors_entry_survives_renames_and_defrag_and_goes_with_its_file() {
     let (scratch, mut image) = card_with(&["sixteen letters.x", "other"]);
-    let free = |scratch: &Scratch| session(scratch, "ro", "stat -f -c %f .").trim().parse::<u64>().unwrap();
+    let free = |scratch: &Scratch| {
+        session(scratch, "ro", "stat -f -c %f .").trim().parse::<u64>().unwrap()
+    };
     let before = free(&scratch);
-    let vendor = [&[0xe1, 3][..], &[7; 16], &[0; 2], &900u32.to_le_bytes(), &600u64.to_le_bytes()].concat();
+    let vendor =
+        [&[0xe1, 3][..], &[7; 16], &[0; 2], &900u32.to_le_bytes(), &600u64.to_le_bytes()].concat();
     image.edit("sixteen letters.x", |set| {
         set.bytes[35] = 7;
         set.bytes[96..].copy_from_slice(&vendor);
     });
     (900..902).for_each(|cluster| image.mark(cluster, true));
     image.save(&scratch);
-    session(&scratch, "", "mkdir d; mv sixteen 'd/a name that is much longer'; mv d/a* other; rmdir d");
+    session(
+        &scratch,
+        "",
+        "mkdir d; mv sixteen 'd/a name that is much longer'; mv d/a* other; rmdir d",
+    );
     scratch.platterfs(&["defrag", IMAGE]).ok();
     assert_eq!(Image::load(&scratch, IMAGE).set("other").bytes[96..], vendor);
     scratch.platterfs(&["fsck", IMAGE]).ok();
@@ -138,7 +148,8 @@ fn times_have_hundredths_and_their_own_zone() {
     }
     image.save(&scratch);
     session(&scratch, "time_offset=60", "touch -d @1000000001.239 ours");
-    let times = |options| session(&scratch, options, "stat -c %.3Y nepal newfoundland ours unknown");
+    let times =
+        |options| session(&scratch, options, "stat -c %.3Y nepal newfoundland ours unknown");
     let known = "1577859301.570\n1577892601.570\n1000000001.230\n";
     assert_eq!(times(""), format!("{known}1577880001.570\n"));
     assert_eq!(times("time_offset=60"), format!("{known}1577876401.570\n"));

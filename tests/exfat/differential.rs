@@ -11,7 +11,9 @@ struct FsckExfat;
 
 impl Checker for FsckExfat {
     fn repair(&self, scratch: &Scratch, image: &str) {
-        scratch.sh(&format!("for _ in 1 2; do timeout 3 fsck.exfat -y {image} >/dev/null && break; done"));
+        scratch.sh(&format!(
+            "for _ in 1 2; do timeout 3 fsck.exfat -y {image} >/dev/null && break; done"
+        ));
     }
 
     fn objection(&self, scratch: &Scratch, image: &str) -> Option<String> {
@@ -36,7 +38,8 @@ fn volume() -> (Scratch, Image) {
     let scratch = card(3);
     for n in 0..30 {
         let folder = ["", "DOCS/", "DOCS/A long folder/"][n % 3];
-        let name = if n % 2 == 0 { format!("F{n}.BIN") } else { format!("The file number {n}.dat") };
+        let name =
+            if n % 2 == 0 { format!("F{n}.BIN") } else { format!("The file number {n}.dat") };
         scratch.write(format!("tree/{folder}{name}"), noise(n as u64, n * n * 11 % 5000));
     }
     let grow = "cp -r ../tree/* .; for f in *.BIN DOCS/*.dat; do head -c 2000 /dev/zero |
@@ -51,7 +54,14 @@ fn metadata(image: &Image) -> Vec<Range<u64>> {
     let mut sectors: Vec<_> = sets.collect();
     sectors.sort_unstable();
     sectors.dedup();
-    sectors.extend([0, image.table, image.table, image.table + 512, image.offset(2), image.offset(5)]);
+    sectors.extend([
+        0,
+        image.table,
+        image.table,
+        image.table + 512,
+        image.offset(2),
+        image.offset(5),
+    ]);
     sectors.into_iter().map(|at| at as u64..at as u64 + 512).collect()
 }
 
@@ -76,6 +86,9 @@ fn after_power_cuts_with_writes_in_any_order() {
     let script = "rm F6.BIN DOCS/*' 7.dat'; mv 'DOCS/A long folder' Moved; mv F12.BIN DOCS/F4.BIN
         sync .; cp ../new 'A new file'; cat ../new >>F18.BIN; : >DOCS/F10.BIN";
     let after = session(&scratch, script);
+    // Of a directory with two names we keep one. fsck.exfat also leaves the other, but empty.
+    let mut content = before.content();
+    content.files.remove(std::path::Path::new("DOCS/A long folder"));
     for seed in seeds(0..12) {
         println!("seed {seed}");
         let mut rng = fastrand::Rng::with_seed(seed);
@@ -83,6 +96,6 @@ fn after_power_cuts_with_writes_in_any_order() {
         let blend: Vec<_> = sectors.map(|(old, new)| if rng.bool() { old } else { new }).collect();
         scratch.write(IMAGE, blend.concat());
         scratch.patch(IMAGE, 106, &[2]);
-        assert!(compare(&scratch, &FsckExfat, IMAGE, &before.content()));
+        assert!(compare(&scratch, &FsckExfat, IMAGE, &content));
     }
 }

@@ -11,7 +11,8 @@ pub const IMAGE: &str = "card.img";
 /// A scratch folder with an empty volume of mkfs.exfat, whose clusters have 512 bytes.
 pub fn card(mebibytes: u64) -> Scratch {
     let scratch = Scratch::new();
-    let make = format!("truncate -s {mebibytes}M {IMAGE}; mkfs.exfat -c 512 -b 16K -L CARD {IMAGE}");
+    let make =
+        format!("truncate -s {mebibytes}M {IMAGE}; mkfs.exfat -c 512 -b 16K -L CARD {IMAGE}");
     scratch.sh(&make).ok();
     scratch
 }
@@ -29,7 +30,8 @@ pub fn number(bytes: &[u8]) -> usize {
 }
 
 pub fn rolling_sum(bytes: impl IntoIterator<Item = u8>, bits: u32) -> u64 {
-    let step = |sum: u64, byte| ((sum >> 1 | (sum & 1) << (bits - 1)) + u64::from(byte)) % (1 << bits);
+    let step =
+        |sum: u64, byte| ((sum >> 1 | (sum & 1) << (bits - 1)) + u64::from(byte)) % (1 << bits);
     bytes.into_iter().fold(0, step)
 }
 
@@ -118,7 +120,8 @@ impl Image {
 
     /// Where the entries of a directory lie, up to its end.
     pub fn slots(&self, dir: Option<&Set>) -> Vec<usize> {
-        let slots = self.clusters(dir).into_iter().flat_map(|at| (at..at + self.cluster_size).step_by(32));
+        let slots =
+            self.clusters(dir).into_iter().flat_map(|at| (at..at + self.cluster_size).step_by(32));
         slots.take_while(|at| self.bytes[*at] != 0).collect()
     }
 
@@ -132,7 +135,8 @@ impl Image {
             let slots = self.slots(dir.as_ref());
             for (index, at) in slots.iter().enumerate().filter(|(_, at)| self.bytes[**at] == 0x85) {
                 let places = slots[index..=index + usize::from(self.bytes[at + 1])].to_vec();
-                let bytes = places.iter().flat_map(|at| &self.bytes[*at..at + 32]).copied().collect();
+                let bytes =
+                    places.iter().flat_map(|at| &self.bytes[*at..at + 32]).copied().collect();
                 let set = Set { places, bytes };
                 let path = path.join(set.name().replace('/', "_"));
                 dirs.extend((set.bytes[4] & 0x10 != 0).then(|| (path.clone(), Some(set.clone()))));
@@ -163,10 +167,14 @@ impl Image {
             let clusters = self.clusters(Some(set)).into_iter();
             let bytes = clusters.flat_map(|at| &self.bytes[at..at + self.cluster_size]);
             let mut bytes: Vec<u8> = bytes.copied().take(set.valid_size()).collect();
-            bytes.resize(if set.bytes[4] & 0x10 == 0 { set.size().min(MOST_READ as usize) } else { 0 }, 0);
+            bytes.resize(
+                if set.bytes[4] & 0x10 == 0 { set.size().min(MOST_READ as usize) } else { 0 },
+                0,
+            );
             bytes
         };
-        let label = |at: usize| text(&self.bytes[at + 2..][..2 * usize::from(self.bytes[at + 1].min(15))]);
+        let label =
+            |at: usize| text(&self.bytes[at + 2..][..2 * usize::from(self.bytes[at + 1].min(15))]);
         Content {
             label: self.root_entry(0x83).map(label).unwrap_or_default(),
             files: self.tree().into_iter().map(|(path, set)| (path, read(&set))).collect(),

@@ -44,7 +44,8 @@ fn every_geometry_is_sound_and_reproducible() {
     scratch.write("tree/d/file", noise(1, 70_000));
     for flags in ["", "--size 1M", "--size 8M --sector-size 4096", "--size 1G --cluster-size 32M"] {
         let make = |image| format!("$PLATTERFS mkfs --type exfat {flags} --from tree {image}");
-        let script = format!("rm -f a b; export SOURCE_DATE_EPOCH=1700000000; {}; {}", make("a"), make("b"));
+        let script =
+            format!("rm -f a b; export SOURCE_DATE_EPOCH=1700000000; {}; {}", make("a"), make("b"));
         scratch.sh(&format!("{script}; cmp -n 16M a b")).ok();
         assert_sound(&scratch, "a");
         assert!(scratch.platterfs(&["cat", "a", "/D/FILE"]).stdout == noise(1, 70_000));
@@ -108,7 +109,11 @@ fn partitions_of_type_7_are_told_by_their_bytes_and_fat_stays_the_default() {
         mkfs.fat --offset 12288 disk 4096";
     scratch.sh(script).ok();
     let listing = scratch.platterfs(&["ls", "disk"]).exits(0);
-    assert!(listing.stdout.is_empty() && listing.stderr.to_lowercase().contains("exfat"), "{}", listing.stderr);
+    assert!(
+        listing.stdout.is_empty() && listing.stderr.to_lowercase().contains("exfat"),
+        "{}",
+        listing.stderr
+    );
     assert_eq!(scratch.platterfs(&["cat", "--partition", "1", "disk", "/one"]).ok(), "one\n");
     scratch.platterfs(&["ls", "--partition", "2", "disk"]).fails_with(&["NTFS"]);
 }

@@ -16,7 +16,8 @@ use super::{CHUNK, NODE_WORK};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
-    Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times, XattrChange,
+    Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times,
+    XattrChange,
 };
 use crate::ops::Job;
 use crate::ops::resolve::Node;

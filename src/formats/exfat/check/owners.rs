@@ -38,8 +38,9 @@ struct Claim {
 /// The nodes that were met, and have not had their turn.
 #[derive(Default)]
 pub struct Claims {
-    /// The usual ones are taken from the front, and the doubtful wait at the back.
+    /// Level by level, so that of two names the one stays that fsck.exfat would leave the files to.
     directories: VecDeque<Claim>,
+    doubtful_directories: VecDeque<Claim>,
     files: Vec<Claim>,
     /// What is owned by entries that we do not know, with the group that holds them.
     pub foreign: Vec<(Spot, Vec<Entry>, Allocation)>,
@@ -49,8 +50,8 @@ impl Claims {
     pub fn add(&mut self, spot: Spot, head: &Head, standing: Standing) {
         let claim = Claim { spot, allocation: head.allocation(), standing };
         match (head.is_dir(), standing) {
-            (true, Standing::Usual) => self.directories.push_front(claim),
-            (true, _) => self.directories.push_back(claim),
+            (true, Standing::Usual) => self.directories.push_back(claim),
+            (true, _) => self.doubtful_directories.push_back(claim),
             (false, _) => self.files.push(claim),
         }
     }
@@ -59,7 +60,9 @@ impl Claims {
         let mut claims = Self::default();
         claim_root(survey)?;
         sets::check_directory(survey, &mut claims, ROOT_DIR)?;
-        while let Some(claim) = claims.directories.pop_front() {
+        while let Some(claim) =
+            claims.directories.pop_front().or_else(|| claims.doubtful_directories.pop_front())
+        {
             if let Some(dir) = claim_directory(survey, &mut claims, claim)? {
                 progress.advance(dir.folder.chain.len());
                 survey.dirs.push(dir);
@@ -176,7 +179,9 @@ fn is_blank(survey: &Survey, folder: &Folder) -> Result<bool> {
 fn claim_directory(survey: &mut Survey, claims: &mut Claims, claim: Claim) -> Result<Option<Dir>> {
     let (spot, chain) = (claim.spot, unowned(survey, claim.allocation)?);
     let Some(mut set) = survey.set_at(spot)? else { return Ok(None) };
-    if chain.len() == 0 && chain.ending == Ending::Refused {
+    // With a wrong checksum it is no second name, and stays as an empty directory.
+    let is_taken = chain.len() == 0 && chain.ending == Ending::Refused;
+    if is_taken && claim.standing != Standing::Unverified {
         let message = "it starts in another directory's cluster; repair removes this name";
         survey.note_set((spot, &set), "cross-linked", Unsafe, message);
         survey.delete(spot, set.entries().len());
