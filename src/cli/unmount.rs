@@ -69,6 +69,12 @@ fn unmount(mounted: &Mounted, args: &Args) -> Result<()> {
             return Ok(());
         }
         Reply::Absent => None,
+        Reply::Silent if args.lazy => {
+            detach(mounted, true)?;
+            let problem =
+                "detached, but the daemon does not answer, so not everything may be saved";
+            return Err(Error::Invalid(problem.into()));
+        }
         Reply::Silent => {
             return Err(Error::Invalid(
                 "the daemon does not answer: try again, or end the mount with --force, which \

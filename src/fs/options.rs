@@ -81,6 +81,13 @@ impl Default for Options {
     }
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ShortCase {
+    AsStored,
+    Lower,
+    Upper,
+}
+
 /// What some formats do not store, and so must be told.
 #[derive(Clone, Debug)]
 pub struct Fallbacks {
@@ -90,7 +97,11 @@ pub struct Fallbacks {
     pub is_owner_given: bool,
     pub file_mask: u16,
     pub dir_mask: u16,
+    /// Only a file whose extension is that of a DOS program is executable.
+    pub show_exec: bool,
     pub codepage: u16,
+    /// How to show a file that has only a short name.
+    pub short_case: ShortCase,
     /// The name of the disk's geometry, or the file that defines it.
     pub diskdef: Option<String>,
     /// How many minutes the volume's times are ahead of UTC. `None` is the format's
@@ -114,7 +125,9 @@ impl Default for Fallbacks {
             diskdef: None,
             file_mask: 0o022,
             dir_mask: 0o022,
+            show_exec: false,
             codepage: 437,
+            short_case: ShortCase::AsStored,
             time_offset: None,
             system_zone: false,
             keep_last_dots: false,

@@ -96,3 +96,13 @@ fn the_options_of_a_loop_mount_are_heeded() {
         platterfs mount -o offset=1M,sizelimit=4M padded.img m";
     scratch.sh_mounting(script).fails_with(&["more than `sizelimit=4194304`"]);
 }
+
+#[test]
+fn short_names_and_programs_show_as_the_options_say() {
+    let script = "mkdir m; touch GAME.EXE notes.txt; mcopy -i disk.img GAME.EXE notes.txt ::
+        for options in showexec shortname=lower shortname=win95; do
+            platterfs mount -o umask=022,$options disk.img m; stat -c '%n %a' m/* | xargs; platterfs unmount m
+        done";
+    let shown = "m/GAME.EXE 755 m/notes.txt 644\nm/game.exe 755 m/notes.txt 755\nm/GAME.EXE 755 m/NOTES.TXT 755\n";
+    assert_eq!(scratch_with("fat12", 2).sh_mounting(script).ok(), shown);
+}

@@ -9,7 +9,7 @@ use super::MountOptions;
 use super::values::{self, Parsed, mask, number};
 use crate::allocator::Policy;
 use crate::cli::args::{parse_sector_size, parse_size};
-use crate::fs::{Atime, Fallbacks};
+use crate::fs::{Atime, Fallbacks, ShortCase};
 use crate::fuse::{Audience, MountFlags};
 
 #[derive(Clone, Copy)]
@@ -74,6 +74,10 @@ pub const HEEDED: &[Row] = &[
     ("mode=", Fallback(|it, value| mask(value).map(|mode| it.file_mask = 0o777 & !mode))),
     ("dmode=", Fallback(|it, value| mask(value).map(|mode| it.dir_mask = 0o777 & !mode))),
     ("codepage=", Fallback(|it, value| values::codepage(value).map(|page| it.codepage = page))),
+    ("showexec", Switch(|it| it.volume.fallbacks.show_exec = true)),
+    ("shortname=mixed shortname=winnt", Switch(|it| it.volume.fallbacks.short_case = ShortCase::AsStored)),
+    ("shortname=lower", Switch(|it| it.volume.fallbacks.short_case = ShortCase::Lower)),
+    ("shortname=win95", Switch(|it| it.volume.fallbacks.short_case = ShortCase::Upper)),
     ("tz=", Fallback(|it, value| values::zone(value).map(|zone| it.time_offset = Some(zone)))),
     ("time_offset=", Fallback(|it, value| values::minutes(value).map(|zone| it.time_offset = Some(zone)))),
     ("sys_tz", Switch(|it| (it.volume.fallbacks.time_offset, it.volume.fallbacks.system_zone) = (None, true))),
@@ -89,7 +93,7 @@ const UNHEEDED: &[Row] = &[
       default_permissions nonempty big_writes kernel_cache use_ino", Nothing),
     // What is always so.
     ("acl user_xattr utf8 utf8=1 utf8=yes utf8=true iocharset=utf8 iocharset=utf-8 iocharset=UTF-8 \
-      shortname=mixed errors=remount-ro flush quiet barrier barrier=1 data=ordered bsddf nogrpid \
+      errors=remount-ro flush quiet barrier barrier=1 data=ordered bsddf nogrpid \
       sysvgroups check=n check=normal check=none nocheck nodots dotsOK=no dos1xfloppy \
       data_err=ignore dax=never dax=inode namecase=0 unhide", Nothing),
     // Hints about speed, and permissions to be less careful.
@@ -106,10 +110,10 @@ const UNHEEDED: &[Row] = &[
     ("data=journal data_err=abort", Notice("file data is written in place, before what points at it")),
     ("errors=continue errors=panic", Notice("damage always stops writing, and nothing else")),
     ("iocharset= nls= utf8=0 utf8=no utf8=false uni_xlate uni_xlate=", Notice("names are always UTF-8")),
-    ("shortname=lower shortname=win95 shortname=winnt nonumtail nonumtail= nocase dots dotsOK=yes \
+    ("nonumtail nonumtail= nocase dots dotsOK=yes \
       check=r check=relaxed check=s check=strict posix",
      Notice("names are stored and compared as Linux does by default")),
-    ("showexec rodir sys_immutable", Notice("modes follow `fmask=` and `dmask=`")),
+    ("rodir sys_immutable", Notice("modes follow `fmask=` and `dmask=`")),
     ("noacl nouser_xattr nouid32 minixdf max_dir_size_kb= resuid= resgid= grpid bsdgroups",
      Notice("the volume is used as Linux does by default")),
     ("quota usrquota grpquota prjquota usrjquota= grpjquota= jqfmt=", Notice("no quota is enforced")),

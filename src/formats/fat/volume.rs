@@ -172,7 +172,8 @@ impl Volume {
             (u64::from(directory.slots()) * SLOT, 2 + directory.subdirectories, options.dir_mask)
         } else {
             let read_only = entry.attributes & Entry::READ_ONLY != 0;
-            (entry.len(), 1, options.file_mask | if read_only { 0o222 } else { 0 })
+            let no_exec = if options.show_exec && !entry.is_program() { 0o111 } else { 0 };
+            (entry.len(), 1, options.file_mask | no_exec | if read_only { 0o222 } else { 0 })
         };
         let clusters = self.geometry.clusters_for(size) + self.reserved_for(node.id);
         let mtime = self.zone.decode(entry.modified, 0);

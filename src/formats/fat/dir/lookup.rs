@@ -181,8 +181,9 @@ impl Volume {
         }
         let from = Slot::try_from(from.0.saturating_sub(DOTS)).unwrap_or(Slot::MAX);
         self.directory(dir)?.list(&self.cache, from, |Listed { slots, at, entry, long }| {
+            let shown = entry.shown_in(self.options.fallbacks.short_case);
             let (node, name) =
-                (self.node_at(dir, at, *entry), name::text(entry, long, self.codepage));
+                (self.node_at(dir, at, *entry), name::text(&shown, long, self.codepage));
             let next = Cookie(DOTS + u64::from(slots.end));
             match visit(DirEntry { name: name.as_bytes(), id: node.id, kind: node.kind(), next }) {
                 true => ControlFlow::Continue(()),

@@ -10,6 +10,7 @@ use super::width::Width;
 use crate::allocator::Cluster;
 pub use crate::formats::fat_shared::SLOT;
 use crate::formats::fat_shared::time::Stamp;
+use crate::fs::ShortCase;
 
 /// The most slots that we give a directory, which is the format's limit.
 pub const MAX_SLOTS: Slot = 65536;
@@ -86,6 +87,20 @@ impl Entry {
     /// Whether this is the short entry of a file or subdirectory.
     pub fn is_node(&self) -> bool {
         !self.is_free() && self.attributes & Self::LABEL == 0 && !self.is_dot()
+    }
+
+    pub fn is_program(&self) -> bool {
+        [b"EXE", b"COM", b"BAT"].iter().any(|extension| self.name.ends_with(*extension))
+    }
+
+    /// With the flags that make its short name show in this case.
+    pub fn shown_in(self, case: ShortCase) -> Self {
+        let flags = Self::LOWER_BASE | Self::LOWER_EXTENSION;
+        match case {
+            ShortCase::AsStored => self,
+            ShortCase::Lower => Self { case: self.case | flags, ..self },
+            ShortCase::Upper => Self { case: self.case & !flags, ..self },
+        }
     }
 
     pub fn is_dir(&self) -> bool {
