@@ -127,7 +127,7 @@ impl FileSystem for Volume {
         let node = self.node(link)?;
         match node.entries.target {
             _ if node.kind != Kind::Symlink => Err(Errno::INVAL.into()),
-            target if target.is_empty() || target.contains(&0) => {
+            target if node.entries.is_target_cut || target.is_empty() || target.contains(&0) => {
                 Err(damaged_record(node.at, "the link has no usable target"))
             }
             target => Ok(target),

@@ -8,10 +8,10 @@ use crate::fs::Format;
 use crate::simulation::outside::Image;
 use crate::simulation::{Access, Setup, Source, Suite, Tools, Verdict};
 
-/// Long names, a long link, a deep tree, a file with two names, and a compressed one.
+/// Long names, a link, a deep tree, a file with two names, and a compressed one.
 const TREE: &str = r#"set -e; top=$(mktemp -d); trap 'rm -rf "$top"' EXIT; cd "$top"
     mkdir -p plain/1/2/3/4/5/6/7/8/9 plain/many; cd plain
-    long=$(printf %0200d 7); echo long >$long; ln -s "/a/../$long/$long" link
+    long=$(printf %0200d 7); echo long >$long; ln -s /a/../b link
     seq 20000 >text; echo deep >1/2/3/4/5/6/7/8/9/file; ln $long 1/twin
     for n in $(seq 40); do echo $n >"many/entry số $n"; done
     cd ..; mkzftree plain tree; ln tree/many/*40 tree/twin
@@ -28,7 +28,11 @@ pub static SUITES: &[Suite] = &[Suite {
         disc("iso-plain", "genisoimage -D"),
         disc("iso-joliet", "genisoimage -D -J"),
         disc("iso-relocated", "genisoimage -R -z"),
-        disc("iso-xorriso", "xorriso -as mkisofs -R -J -z -b text -no-emul-boot"),
+        // genisoimage cannot store a link that needs a continuation area.
+        disc(
+            "iso-xorriso",
+            "ln -s $long/$long tree/far; xorriso -as mkisofs -R -J -z -b text -no-emul-boot",
+        ),
     ],
     access: Access::ReadOnly,
 }];

@@ -58,6 +58,8 @@ pub struct Entries {
     /// As Linux packs it into 32 bits.
     pub device: u32,
     pub target: Vec<u8>,
+    /// A component runs past its entry, as genisoimage writes long links.
+    pub is_target_cut: bool,
     /// The next component of `target` starts with a slash.
     ends_component: bool,
     /// Of creation, modification, access and change.
@@ -107,7 +109,7 @@ impl Entries {
                 b"PX" => self.posix = Some(fixed(body)?),
                 b"PN" => self.device = device(fixed(body)?),
                 b"NM" => self.name.extend(body.iter().skip(1)),
-                b"SL" => self.add_components(body.get(1..).unwrap_or_default())?,
+                b"SL" => self.add_components(body.get(1..).unwrap_or_default()),
                 b"TF" => self.add_times(body)?,
                 b"CL" | b"PL" => self.link = Some(fixed::<Both<U32>>(body)?.get()),
                 b"RE" => self.is_relocated = true,
@@ -123,14 +125,16 @@ impl Entries {
         Ok(next)
     }
 
-    fn add_components(&mut self, mut components: &[u8]) -> Parsed<()> {
+    fn add_components(&mut self, mut components: &[u8]) {
         const CONTINUES: u8 = 1;
         const CURRENT: u8 = 1 << 1;
         const PARENT: u8 = 1 << 2;
         const ROOT: u8 = 1 << 3;
         while let [flags, len, rest @ ..] = components {
-            let (text, rest) =
-                rest.split_at_checked((*len).into()).ok_or("its link runs past its entry")?;
+            let Some((text, rest)) = rest.split_at_checked((*len).into()) else {
+                self.is_target_cut = true;
+                return;
+            };
             if self.ends_component {
                 self.target.push(b'/');
             }
@@ -143,7 +147,6 @@ impl Entries {
             self.ends_component = flags & (CONTINUES | ROOT) == 0;
             components = rest;
         }
-        Ok(())
     }
 
     fn add_times(&mut self, body: &[u8]) -> Parsed<()> {
