@@ -141,7 +141,7 @@ for image in *.img; do
     "$PLATTERFS" defrag "$image"
 done
 
-linux 'turn 4; sync; mkdir unsynced; seq 90000 >unsynced/a; fsync unsynced/a; seq 90000 >unsynced/b'
+linux 'turn 4; sync; mkdir unsynced; seq 90000 | dd of=unsynced/a conv=fsync; seq 90000 >unsynced/b'
 (cd model && turn 4)
 for image in *.img; do
     "$PLATTERFS" fsck --repair "$image" || [ $? = 1 ]
