@@ -100,10 +100,13 @@ impl Disk {
     fn examine(&self, start: ByteOffset, size: u64) -> Place {
         let device = Window::new(self.device.clone(), start, size);
         let found = formats::identify(&device, &self.settings.apply(&Options::default()));
-        // A backup superblock may be a leftover under something newer.
+        // A backup superblock may be a leftover under something newer of another kind.
         let contents = match found {
             Some((_, Match::Primary)) => Contents::Volume(Match::Primary),
             backup => foreign::recognise(&device)
+                .filter(|it| {
+                    !backup.is_some_and(|(own, _)| own.name().eq_ignore_ascii_case(it.name))
+                })
                 .map(Contents::Foreign)
                 .or(backup.map(|(_, found)| Contents::Volume(found)))
                 .unwrap_or(Contents::Unknown),

@@ -201,6 +201,8 @@ fn a_pulled_card_takes_writes_and_stays_dirty_until_it_is_repaired() {
 #[test]
 fn the_backup_boot_region_is_read_and_restored() {
     let (scratch, image) = card_with(&["a"]);
+    scratch.patch(IMAGE, 92, &[0x55]);
+    assert!(scratch.platterfs(&["cat", IMAGE, "/a"]).stdout == noise(0, 3000));
     scratch.patch(IMAGE, 0, &[0; 512]);
     assert!(scratch.platterfs(&["cat", IMAGE, "/a"]).stdout == noise(0, 3000));
     scratch.platterfs(&["rm", IMAGE, "/a"]).fails_with(&["boot region"]);
