@@ -34,7 +34,8 @@ def untar_four(content: Content, folder: Path) -> None:
     for name in "abcd":
         (folder / name).mkdir()
         tars.append(subprocess.Popen(["tar", "-xf", content.archive, "--no-same-owner", "-C", folder / name]))
-    if any([tar.wait() for tar in tars]):
+    statuses = [tar.wait() for tar in tars]
+    if any(statuses):
         raise Failed("tar failed")
 
 

@@ -40,7 +40,9 @@ def regain_root() -> None:
 def run(*command: object, as_root: bool = False) -> str:
     words = [str(word) for word in command]
     first = regain_root if as_root else None
-    done = subprocess.run(words, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", preexec_fn=first)
+    done = subprocess.run(
+        words, check=False, stdin=subprocess.DEVNULL, capture_output=True, errors="replace", preexec_fn=first
+    )
     if done.returncode:
         raise Failed(f"{Path(words[0]).name} failed", done.stdout[-500:] + done.stderr[-500:])
     return done.stdout
@@ -104,7 +106,7 @@ class Mount:
     last_stats: dict[str, Any] = field(default_factory=dict)
 
     def stats(self) -> dict[str, Any]:
-        self.last_stats = json.loads(run(PLATTERFS, "stats", "--json", self.folder))
+        self.last_stats = dict(json.loads(run(PLATTERFS, "stats", "--json", self.folder)))
         return self.last_stats
 
     def memory(self, key: str) -> float:
@@ -121,7 +123,7 @@ def mounted(driver: Driver, image: Path) -> Iterator[Mount]:
     is_kernel, quiet = driver.program == "kernel", subprocess.DEVNULL
     start = time.perf_counter()
     first = regain_root if is_kernel else None
-    daemon = subprocess.Popen(driver.command(image, folder), stdout=quiet, stderr=quiet, preexec_fn=first)
+    daemon = subprocess.Popen(driver.command(image, folder), stdout=quiet, stderr=quiet, preexec_fn=first)  # noqa: PLW1509
     try:
         while not is_mounted(folder):
             if daemon.poll() is not None and not is_mounted(folder):

@@ -2,6 +2,7 @@
 
 use fuser::Request;
 
+use super::rights::Rights;
 use super::server::Server;
 use crate::fs::Attr;
 
@@ -28,16 +29,15 @@ impl Process {
         numbers(&self.status("Groups:"))
     }
 
-    /// Whether it may do to a node what root may.
-    ///
-    /// In a user namespace that goes for the nodes whose owner and group are mapped there. Its own
-    /// capabilities do not count then, since overlayfs calls us with those of whoever mounted it.
-    pub fn is_privileged_over(&self, attr: &Attr) -> bool {
-        let users = self.read("uid_map");
-        if users != Self("self".into()).read("uid_map") {
-            return is_mapped(&users, attr.uid) && is_mapped(&self.read("gid_map"), attr.gid);
-        }
+    fn has_capability(&self) -> bool {
         u64::from_str_radix(&self.status("CapEff:"), 16).is_ok_and(|it| it & CAP_DAC_OVERRIDE != 0)
+    }
+
+    /// Whether its user namespace maps a node's owner and group. `None` if that namespace is ours.
+    fn maps(&self, attr: &Attr) -> Option<bool> {
+        let users = self.read("uid_map");
+        (users != Self("self".into()).read("uid_map"))
+            .then(|| is_mapped(&users, attr.uid) && is_mapped(&self.read("gid_map"), attr.gid))
     }
 }
 
@@ -57,10 +57,23 @@ impl Server {
         self.settings.fakeroot || caller.uid() == Some(0)
     }
 
+    /// Whether the caller may do to a node what root may.
+    pub fn is_privileged(&self, caller: &Request, attr: &Attr) -> bool {
+        if self.is_root(caller) {
+            return true;
+        }
+        let process = Process::of(caller);
+        match process.maps(attr) {
+            Some(false) => false,
+            // overlayfs calls with the capabilities of whoever mounted it, which `/proc` does not
+            // show. Where only one user gets in, all of that user's namespaces are trusted.
+            Some(true) if self.rights == Rights::User => true,
+            Some(true) | None => process.has_capability(),
+        }
+    }
+
     pub fn is_owner_or_root(&self, caller: &Request, attr: &Attr) -> bool {
-        self.is_root(caller)
-            || caller.uid() == Some(attr.uid)
-            || Process::of(caller).is_privileged_over(attr)
+        caller.uid() == Some(attr.uid) || self.is_privileged(caller, attr)
     }
 
     pub fn is_in_group(&self, caller: &Request, gid: u32) -> bool {

@@ -54,6 +54,17 @@ impl Server {
         Ok(done)
     }
 
+    /// Does nothing, and says so, if the file has bytes at `to` or beyond.
+    fn extend_by_hole(&self, to: Place, len: u64) -> Result<bool> {
+        self.driver.change(|fs| {
+            let is_past_end = to.offset >= fs.getattr(to.node)?.size;
+            if is_past_end {
+                fs.setattr(to.node, &SetAttr { size: Some(to.offset + len), ..SetAttr::default() })?;
+            }
+            Ok(is_past_end)
+        })
+    }
+
     /// Copies from the start of the range, up to the next edge of a hole.
     fn copy_some(&self, from: Place, to: Place, len: u64) -> Result<u64> {
         let distance_to =
@@ -62,12 +73,8 @@ impl Server {
                 found => found.map(|at| (at - from.offset).min(len)),
             };
         let hole = distance_to(Seek::Data)?;
-        if hole > 0 && to.offset >= self.driver.getattr(to.node)?.size {
-            let size = Some(to.offset + hole);
-            return self
-                .driver
-                .setattr(to.node, &SetAttr { size, ..SetAttr::default() })
-                .map(|_| hole);
+        if hole > 0 && self.extend_by_hole(to, hole)? {
+            return Ok(hole);
         }
         let step = len.min(MAX_WRITE.into());
         // Looking for the next hole is worth it only where there is one.

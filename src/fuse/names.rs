@@ -7,7 +7,7 @@
 
 use std::ffi::OsStr;
 use std::hash::BuildHasher;
-use std::num::NonZeroU64;
+use std::num::NonZeroU32;
 use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
@@ -22,9 +22,9 @@ use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
 
-fn spelling(name: &[u8]) -> Option<NonZeroU64> {
+fn spelling(name: &[u8]) -> Option<NonZeroU32> {
     let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
-    NonZeroU64::new(hasher.hash_one(name) | 1)
+    NonZeroU32::new(hasher.hash_one(name) as u32 | 1)
 }
 
 impl Server {

@@ -13,7 +13,7 @@ const STRIPES: usize = 32;
 #[derive(Clone, Copy, Default)]
 pub struct NodeState {
     /// A hash of the name under which the kernel last met it, where case is ignored.
-    pub spelling: Option<std::num::NonZeroU64>,
+    pub spelling: Option<std::num::NonZeroU32>,
     /// The kernel has met it under more than one.
     pub has_aliases: bool,
     pub handles: u32,

@@ -68,10 +68,9 @@ impl Server {
             Rights::Owner => self.grants(attr, &[], wanted),
             Rights::User if self.grants(attr, &self.mounter.groups, wanted) => true,
             Rights::User => {
-                let process = Process::of(caller);
-                let groups = [process.groups(), self.mounter.groups.clone()].concat();
+                let groups = [Process::of(caller).groups(), self.mounter.groups.clone()].concat();
                 self.grants(attr, &groups, wanted)
-                    || root_may && (self.is_root(caller) || process.is_privileged_over(attr))
+                    || root_may && self.is_privileged(caller, attr)
             }
         };
         require(is_allowed, Errno::ACCESS)
@@ -183,8 +182,7 @@ impl Server {
             return Ok(());
         }
         let attr = self.driver.getattr(node)?;
-        let is_privileged =
-            || self.is_root(caller) || Process::of(caller).is_privileged_over(&attr);
+        let is_privileged = || self.is_privileged(caller, &attr);
         let is_owner = attr.uid == self.mounter.uid;
         let keeps_owner = change.uid.is_none_or(|uid| uid == attr.uid);
         let has_group =

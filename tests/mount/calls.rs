@@ -151,3 +151,12 @@ fn copy_file_range_copies_inside_the_image_and_keeps_holes() {
         assert!(blocks("new") <= blocks("source") + 64);
     });
 }
+
+#[test]
+fn dos_attributes_survive_a_remount_on_exfat() {
+    let script = "platterfs mkfs --type exfat --size 16M disk.img >&2; mkdir m
+        platterfs mount disk.img m; echo x >m/f; fatattr +hs -a m/f; platterfs unmount m
+        fsck.exfat -n disk.img >&2
+        platterfs mount disk.img m; fatattr m/f | tr -d ' '; platterfs unmount m";
+    assert_eq!(Scratch::new().sh_mounting(script).ok(), "hsm/f\n");
+}

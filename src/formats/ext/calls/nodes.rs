@@ -68,7 +68,7 @@ impl Ext {
         let in_use = bits::get(&self.vol.groups.bitmap(group, Pool::Inodes)?, index.into());
         refuse_if(!in_use, Errno::STALE)?;
         match self.node_by_id(id) {
-            Ok(inode) if inode.links.get() > 0 => Ok(inode),
+            Ok(inode) if inode.links.get() > 0 && !inode.has(Flags::EA_INODE) => Ok(inode),
             Err(error) if !error.is_damage() => Err(error),
             _ => Err(Errno::STALE.into()),
         }
