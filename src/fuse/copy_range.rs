@@ -59,7 +59,10 @@ impl Server {
         self.driver.change(|fs| {
             let is_past_end = to.offset >= fs.getattr(to.node)?.size;
             if is_past_end {
-                fs.setattr(to.node, &SetAttr { size: Some(to.offset + len), ..SetAttr::default() })?;
+                fs.setattr(
+                    to.node,
+                    &SetAttr { size: Some(to.offset + len), ..SetAttr::default() },
+                )?;
             }
             Ok(is_past_end)
         })

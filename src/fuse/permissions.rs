@@ -69,8 +69,7 @@ impl Server {
             Rights::User if self.grants(attr, &self.mounter.groups, wanted) => true,
             Rights::User => {
                 let groups = [Process::of(caller).groups(), self.mounter.groups.clone()].concat();
-                self.grants(attr, &groups, wanted)
-                    || root_may && self.is_privileged(caller, attr)
+                self.grants(attr, &groups, wanted) || root_may && self.is_privileged(caller, attr)
             }
         };
         require(is_allowed, Errno::ACCESS)
