@@ -144,6 +144,7 @@ impl Tools for E2fsprogs {
                 "inode-bitmap",
                 "detached",
                 "orphan-list",
+                "quota",
                 "size",
             ],
             renaming: &[
