@@ -52,11 +52,14 @@ pub fn add_owners(editor: &mut MapEditor<'_>, inode: &Inode) -> Result<()> {
         let (kind, id) = (file.kind, file.kind.id_of(inode));
         let changes = file.with_tree(&vol.cache, &vol.geo, |mut tree| match tree.find(id)? {
             Some(_) => Ok(None),
-            None => tree.insert(&Record::new(id)).map(|()| Some(tree.into_changes())),
+            None => {
+                let parent = tree.last_page_toward(id)?;
+                tree.insert(&Record::new(id)).map(|()| Some((tree.into_changes().0, parent)))
+            }
         })?;
-        if let Some((pages, _)) = changes {
+        if let Some((pages, parent)) = changes {
             let mut file = load(vol, kind)?;
-            let written = write_pages(editor, kind, &mut file, &pages);
+            let written = write_pages(editor, kind, &mut file, &pages, Some(parent));
             editor.vol.usage.files[at] = locate(editor.vol, kind, &file)?;
             written?;
         }
@@ -79,15 +82,17 @@ pub fn rewrite<'a>(
     let end = editor.vol.geo.end_block(keep);
     editor.unmap(inode, end..FileBlock::END + 1)?;
     inode.set_size(inode.size().min(keep));
-    write_pages(editor, kind, inode, &pages)
+    write_pages(editor, kind, inode, &pages, None)
 }
 
-/// Finds blocks for all of `pages` before it writes any, and stores the inode.
+/// Finds blocks for all of `pages` before it writes any, and stores the inode. Without a journal,
+/// the header reaches the disk first, and `parent`, which leads to the others, last.
 fn write_pages(
     editor: &mut MapEditor<'_>,
     kind: QuotaType,
     inode: &mut Inode,
     pages: &BTreeMap<PageNumber, Page>,
+    parent: Option<PageNumber>,
 ) -> Result<()> {
     let geo = editor.vol.geo;
     let offset = |number: &PageNumber| u64::from(number.0) * PAGE_SIZE as u64;
@@ -103,8 +108,15 @@ fn write_pages(
     inodes::store(editor.vol, inode).and(grown)?;
 
     let file = locate(editor.vol, kind, inode)?;
-    pages.iter().try_for_each(|(number, page)| {
-        let at = file.locate(&geo, offset(number)).ok_or_else(|| kind.damage("it has a hole"))?;
-        editor.vol.cache.amend(at, page, Phase::Link)
-    })
+    let turn_of =
+        |number| u8::from(number != PageNumber::HEADER) + u8::from(Some(number) == parent);
+    for turn in 0..3 {
+        editor.vol.fence();
+        for (number, page) in pages.iter().filter(|(number, _)| turn_of(**number) == turn) {
+            let at =
+                file.locate(&geo, offset(number)).ok_or_else(|| kind.damage("it has a hole"))?;
+            editor.vol.cache.amend(at, page, Phase::Link)?;
+        }
+    }
+    Ok(())
 }

@@ -24,7 +24,7 @@ pub type Page = [u8; PAGE_SIZE];
 pub struct PageNumber(pub u32);
 
 impl PageNumber {
-    const HEADER: Self = Self(0);
+    pub const HEADER: Self = Self(0);
     const ROOT: Self = Self(1);
 }
 
@@ -261,12 +261,15 @@ impl<'a> Tree<'a> {
         let number = PageNumber(self.header.first_page_with_room.get());
         let page = self.page(number)?;
         let mut header: PageHeader = decode(&page);
-        let used = slots(&page).filter(|(_, slot)| !slot.is_empty()).count();
-        let free = slots(&page).find(|(_, slot)| slot.is_empty());
+        // A power cut may have left a record for this id that the tree does not lead to.
+        let left = slots(&page).find(|(_, slot)| slot.id == record.id && !slot.is_empty());
+        let used =
+            slots(&page).filter(|(_, slot)| !slot.is_empty()).count() - usize::from(left.is_some());
+        let free = left.or_else(|| slots(&page).find(|(_, slot)| slot.is_empty()));
         let (at, _) = free
-            .filter(|_| used == usize::from(header.records))
+            .filter(|_| used.abs_diff(header.records.into()) <= 1)
             .ok_or_else(|| self.kind.damage("its list of pages with room is wrong"))?;
-        header.records += 1;
+        header.records.set(used as u16 + 1);
         if used + 1 == RECORDS_PER_PAGE {
             self.header.first_page_with_room = std::mem::take(&mut header.next);
             let next = PageNumber(self.header.first_page_with_room.get());
@@ -293,6 +296,16 @@ impl<'a> Tree<'a> {
             };
         }
         self.place(record).and_then(|page| link(self, number, last, page)).map(drop)
+    }
+
+    /// The deepest page on the way to `id`, which an insertion links its new pages to.
+    pub fn last_page_toward(&self, id: Id) -> Result<PageNumber> {
+        let mut number = PageNumber::ROOT;
+        for slot in id.0.to_be_bytes() {
+            let Some(child) = self.child(number, slot)? else { break };
+            number = child;
+        }
+        Ok(number)
     }
 
     /// The pages to write, and the size in bytes that the file needs.
