@@ -21,7 +21,7 @@ def need(packages: dict[str, str]) -> None:
 
 
 def measured(*command: object) -> tuple[float, float]:
-    """Seconds, and the peak of resident memory in MiB. The output is thrown away."""
+    """Seconds, and the peak of resident memory in MiB. The peak is never below this script's own."""
     words = [str(word) for word in command]
     start = time.perf_counter()
     child = subprocess.Popen(words, stdout=subprocess.DEVNULL)
@@ -37,9 +37,10 @@ def make_files(folder: Path, size: int) -> Path:
     folder.mkdir()
     rng = random.Random(1)
     words = [rng.randbytes(rng.randrange(8, 40)) for _ in range(4096)]
+    # They repeat too far apart for any compressor to notice.
+    texts = [b"".join(rng.choices(words, k=150_000))[: 3 * MIB] for _ in range(8)]
     for number in range(size // (4 * MIB)):
-        text = b"".join(rng.choices(words, k=200_000))[: 3 * MIB]
-        (folder / f"{number:04}").write_bytes(text + rng.randbytes(MIB))
+        (folder / f"{number:04}").write_bytes(texts[number % len(texts)] + rng.randbytes(MIB))
     (folder / "small").write_text("small\n")
     return folder
 
@@ -91,10 +92,11 @@ def compressed(bench: Bench) -> None:
         (ours, memory), (theirs, _) = measured(PLATTERFS, "cat", packed, "small"), measured(tool, "-dc", packed)
         rows.append([name, ours, theirs, ours / theirs, round(memory)])
         # Joined to itself, the file holds a disk of ten times the size.
-        once = packed.read_bytes()
         with open(bench.disk / f"platterfs-bench-{os.getpid()}", "w+b") as large:
             os.unlink(large.name)
-            large.writelines([once] * 10)
+            for _ in range(10):
+                with open(packed, "rb") as part:
+                    shutil.copyfileobj(part, large)
             large.flush()
             rows[-1].append(round(measured(PLATTERFS, "cat", f"/proc/{os.getpid()}/fd/{large.fileno()}", "small")[1]))
     packed.unlink()
