@@ -6,6 +6,7 @@ import shutil
 import subprocess
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import geometric_mean
 
@@ -45,30 +46,31 @@ def make_files(folder: Path, size: int) -> Path:
     return folder
 
 
+def time_mount(bench: Bench, fmt: str, workload: Workload, is_qcow2: bool) -> float:
+    driver = Driver("platterfs", fmt)
+    image = bench.fresh_image(fmt, workload.content, bench.work, workload.size)
+    if prepare := workload.prepare:
+        with mounted(driver, image) as mount:
+            prepare(mount.folder)
+    if is_qcow2:
+        packed = image.with_suffix(".qcow2")
+        run("qemu-img", "convert", "-O", "qcow2", image, packed)
+        packed.rename(image)
+    with mounted(driver, image) as mount:
+        within(TIME_LIMIT, lambda: workload.work(mount.folder))
+    if is_qcow2:
+        run("qemu-img", "check", image)
+    return mount.seconds
+
+
 def qcow2(bench: Bench) -> None:
     need({"qemu-img": "qemu-utils"})
     rows: list[list[object]] = []
     for fmt in bench.formats():
-        driver = Driver("platterfs", fmt)
         ratios: list[float] = []
-
-        def once(workload: Workload, is_qcow2: bool) -> float:
-            image = bench.fresh_image(fmt, workload.content, bench.work, workload.size)
-            if prepare := workload.prepare:
-                with mounted(driver, image) as mount:
-                    prepare(mount.folder)
-            if is_qcow2:
-                packed = image.with_suffix(".qcow2")
-                run("qemu-img", "convert", "-O", "qcow2", image, packed)
-                packed.rename(image)
-            with mounted(driver, image) as mount:
-                within(TIME_LIMIT, lambda: workload.work(mount.folder))
-            if is_qcow2:
-                run("qemu-img", "check", image)
-            return mount.seconds
-
         for workload in bench.workloads:
-            raw, packed = medians(bench.repeat, lambda: once(workload, False), lambda: once(workload, True))
+            once = partial(time_mount, bench, fmt, workload)
+            raw, packed = medians(bench.repeat, partial(once, False), partial(once, True))
             ratios.append(packed / raw)
             rows.append([fmt, workload.title, raw, packed, packed / raw])
         rows.append([fmt, "geometric mean", "", "", geometric_mean(ratios)])

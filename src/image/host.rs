@@ -12,10 +12,11 @@ use std::time::{Duration, Instant};
 
 use super::kernel::{self, Backing};
 use super::related::Surroundings;
-use super::{Disk, Remedy, Selector, Settings, holder, lock};
+use super::{Contents, Disk, Remedy, Selector, Settings, holder, lock};
 use crate::container::{self, Link, Stack};
-use crate::device::{ByteOffset, Device, FileDevice};
+use crate::device::{ByteOffset, Device, FileDevice, SECTOR, Window};
 use crate::error::{Errno, Error, Result};
+use crate::fs::Match;
 use crate::text::printable_path;
 
 pub(super) const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
@@ -106,7 +107,17 @@ fn cannot_open(error: io::Error) -> Error {
 impl Image {
     pub fn open(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
         let mut image = Self::open_raw(path, access, settings)?;
-        image.open_containers().map(|()| image)
+        match image.open_containers() {
+            Err(_) if image.has_stale_magic() => Ok(image),
+            opened => opened.map(|()| image),
+        }
+    }
+
+    /// Whether the file is a volume whose first bytes, which not every formatter clears, are left
+    /// from a container.
+    fn has_stale_magic(&self) -> bool {
+        container::probe(&Window::new(self.file.clone(), 0, SECTOR as u64)).is_some()
+            && self.survey().place(Selector::Offset(0)).is_ok_and(|whole| whole.contents == Contents::Volume(Match::Primary))
     }
 
     /// As [`Image::open`] for writing. If a whole file is to be formatted and its container cannot

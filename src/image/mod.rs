@@ -15,6 +15,5 @@ mod survey;
 pub use holder::is_locked;
 pub use host::{Access, Image};
 pub use locate::{Contents, Disk, Place, Selector};
-#[allow(unused_imports)]
 pub use open::{Claim, Volume, claim, claim_all, open, open_device};
 pub use settings::{Remedy, Settings};

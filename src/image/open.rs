@@ -115,7 +115,6 @@ impl Claim {
 }
 
 /// As [`open`], for a disk that is no host file and so has no locks. Also returns the notices.
-#[allow(dead_code)]
 pub fn open_device(
     device: Arc<dyn Device>,
     settings: &Settings,

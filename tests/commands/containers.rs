@@ -191,6 +191,13 @@ fn a_large_block_is_read_right_with_or_without_room_for_checkpoints() {
 }
 
 #[test]
+fn a_leftover_magic_number_does_not_hide_a_volume() {
+    let s = scene();
+    s.sh("mke2fs -q -t ext2 -d tree disk 3M; gzip -1 <raw >old; dd if=old of=disk count=1 conv=notrunc
+        $PLATTERFS cat disk data | cmp - tree/data").ok();
+}
+
+#[test]
 fn a_fixed_vhd_is_written_and_keeps_its_footer() {
     let s = scene();
     make(&s, "convert vpc -o subformat=fixed,force_size=on; tail -c 512 disk >footer");
