@@ -117,7 +117,10 @@ impl Image {
     /// from a container.
     fn has_stale_magic(&self) -> bool {
         container::probe(&Window::new(self.file.clone(), 0, SECTOR as u64)).is_some()
-            && self.survey().place(Selector::Offset(0)).is_ok_and(|whole| whole.contents == Contents::Volume(Match::Primary))
+            && self
+                .survey()
+                .place(Selector::Offset(0))
+                .is_ok_and(|whole| whole.contents == Contents::Volume(Match::Primary))
     }
 
     /// As [`Image::open`] for writing. If a whole file is to be formatted and its container cannot
