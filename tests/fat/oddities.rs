@@ -218,11 +218,13 @@ fn a_cluster_size_of_0_means_256_sectors_if_the_fat_agrees() {
     assert_usable(&image);
     image.platterfs(&["fsck"]).exits(0);
 
-    for shape in [FLOPPY, ("-a -F16 -s128", 600_000)] {
-        let image = sample(shape);
-        image.patch(13, &[0]);
-        image.platterfs(&["fsck", "--repair"]).exits(8);
-    }
+    let image = sample(("-a -F16 -s128", 600_000));
+    image.patch(13, &[0]);
+    image.platterfs(&["fsck", "--repair"]).exits(8);
+
+    let image = sample(FLOPPY);
+    image.patch(13, &[0]);
+    assert_same(&image.mend(&["boot-fields"]), &image.files);
 }
 
 #[test]
