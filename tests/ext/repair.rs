@@ -66,6 +66,7 @@ const LOSSLESS_EXT4: &[Case] = &[
     ("sif big checksum 1", "checksum", "/big"),
     ("sif big flags 0", "bad-inode", "/big"),
     ("clri <8>", "journal", ""),
+    ("sif <8> size 9000000", "size", ""),
     ("ssv journal_inum 0", "journal", ""),
     ("feature -has_journal", "journal", ""),
     ("feature -extent", "superblock", ""),

@@ -75,7 +75,7 @@ fn the_record_of_errors_is_cleared() {
         debugfs(
             &scratch,
             "a.img",
-            &format!("ssv state {state}; ssv error_count 5; ssv last_error_time 1700000000"),
+            &format!("ssv state {state}; ssv error_count 5; ssv wtime 20370101; ssv last_error_time 1700000000"),
         );
         mend_whole(&scratch, code);
         assert!(!scratch.tool("dumpe2fs", &["-h", "a.img"]).ok().contains(" error"));
@@ -253,4 +253,21 @@ fn a_repair_heeds_multiple_mount_protection_and_mends_its_block() {
     scratch.sh("cmp a.img before.img").ok();
     scratch.patch("a.img", at, &[7; 8]);
     mend_whole(&scratch, 1);
+}
+
+#[test]
+fn an_extent_that_is_out_of_order_costs_no_other() {
+    let scratch = with_tree();
+    scratch.write("tree/dense", noise(4, 4096));
+    make(&scratch, "good.img", "-t ext4 -b 1024");
+    let start = block_of(&scratch, "good.img", "dense", 0);
+    // Three extents in place of one. The first claims to come last, or the last first.
+    for firsts in [[900, 1, 2], [0, 1, 0]] {
+        let extents = firsts.into_iter().zip([1, 1, 2]).zip(start..);
+        let words = extents.flat_map(|((first, len), start)| [first, len, start]);
+        let map = (3..).zip(words).map(|(slot, word)| format!("sif dense block[{slot}] {word}; "));
+        scratch.sh("cp good.img a.img").ok();
+        debugfs(&scratch, "a.img", &(map.collect::<String>() + "sif dense block[0] 0x3f30a"));
+        mend_whole(&scratch, 1);
+    }
 }

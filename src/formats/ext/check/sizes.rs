@@ -97,6 +97,7 @@ impl Checker<'_> {
         let last = walk.extents.iter().rfind(|extent| !extent.unwritten || inode.is_dir());
         let end = last.map_or(0, |last| vol.geo.bytes(last.end().0));
         let most = map::max_file_size(vol, inode.has(Flags::EXTENTS) || is_inline).max(end);
+        let is_journal = inode.ino.0 == vol.sb.journal_inode.get();
         let size = match inode.kind() {
             Some(Kind::Directory) if is_inline => map::inline_content(inode)?.len() as u64,
             // A directory that reaches further has holes, and will be rebuilt.
@@ -104,7 +105,7 @@ impl Checker<'_> {
             Some(Kind::File) if inode.size() > most && is_inline => {
                 map::inline_content(inode)?.len() as u64
             }
-            Some(Kind::File) if inode.size() > most => end,
+            Some(Kind::File) if inode.size() > most || is_journal => end,
             // The hash tree of a file under `verity` lies past its end.
             Some(Kind::File)
                 if inode.size() < end.saturating_sub(vol.geo.bytes(1))

@@ -266,6 +266,12 @@ impl<'a> Checker<'a> {
                 "the superblock's free counts are not the sums of the groups'; repair counts again";
             self.findings.add(Problem::Counter, Severity::Harmless, None, message);
         }
+        // Times in the future come from a wrong clock, and are no fault either.
+        let (now, sb) = (self.fs.vol.options.clock.now().secs as u32, &mut self.fs.vol.sb);
+        for time in [&mut sb.mount_time, &mut sb.write_time] {
+            self.did_chores |= time.get() > now;
+            time.set(time.get().min(now));
+        }
         self.did_chores |= has_errors;
         Ok(())
     }

@@ -5,7 +5,7 @@ use crate::allocator::Cluster;
 use crate::cache::Unit;
 use crate::error::Result;
 use crate::formats::ext::disk::FileBlock;
-use crate::formats::ext::disk::extent::{self, Node, View};
+use crate::formats::ext::disk::extent::{self, Extent, Node, View};
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::volume::Volume;
 
@@ -74,6 +74,24 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
     Ok(())
 }
 
+/// Adds extent `i` of a leaf. One that is out of order goes right after the one before it, if there
+/// is room, so that one wrong number costs neither its blocks nor those of the extents after it.
+fn add_in_order(vol: &Volume, inode: &Inode, leaf: View<'_>, i: usize, walk: &mut Walk) {
+    let (extent, next) = (leaf.extent(i), leaf.first_of(i + 1));
+    let start = walk.extents.last().map_or(FileBlock(0), |last| last.end());
+    let end = vol.geo.end_block(inode.size()).min(FileBlock::END);
+    let is_too_late = next.is_some_and(|next| (start..extent.first).contains(&next))
+        && extent.first >= leaf.first_of(i + 2).map_or(end, |later| later.min(end));
+    if extent.first >= start && !is_too_late {
+        return walk.add_data(vol, extent);
+    }
+    walk.note("its extents overlap or are out of order");
+    let moved = Extent { first: start, ..extent };
+    if moved.end() <= next.unwrap_or(end).min(end) {
+        walk.add_data(vol, moved);
+    }
+}
+
 fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Result<()> {
     for i in 0..node.len() {
         if node.depth == 0 {
@@ -81,7 +99,7 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
                 extent if extent.end() > FileBlock::END + 1 => {
                     walk.note("it has blocks past the largest size")
                 }
-                extent => walk.add_data(vol, extent),
+                _ => add_in_order(vol, inode, node, i, walk),
             }
             continue;
         }
