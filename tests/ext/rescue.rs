@@ -75,7 +75,9 @@ fn the_record_of_errors_is_cleared() {
         debugfs(
             &scratch,
             "a.img",
-            &format!("ssv state {state}; ssv error_count 5; ssv wtime 20370101; ssv last_error_time 1700000000"),
+            &format!(
+                "ssv state {state}; ssv error_count 5; ssv wtime 20370101; ssv last_error_time 1700000000"
+            ),
         );
         mend_whole(&scratch, code);
         assert!(!scratch.tool("dumpe2fs", &["-h", "a.img"]).ok().contains(" error"));
