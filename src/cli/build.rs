@@ -11,17 +11,21 @@ use crate::text::{human_size, printable, printable_path};
 
 const EXAMPLE: &str = r#"A layout:
 
-  table = "gpt"         # or "mbr"; also size, id, sector-size, align, boot-code
+  table = "gpt"
 
   [[partition]]
-  type = "efi"          # also name, start, align, bootable, part-uuid
-  format = "fat32"      # or raw = "u-boot.bin"
+  type = "efi"
+  format = "fat32"
   size = "64M"
-  from = "boot"         # a folder or a tar archive
+  from = "boot"
 
-  [[partition]]         # without a size, it fits its content
-  format = "ext4"       # also label, uuid, owner, features, inodes, cluster-size
-  from = "root.tar.gz""#;
+  [[partition]]
+  format = "ext4"
+  from = "root.tar.gz"
+
+The disk's keys are table (gpt or mbr), size, id, sector-size, align and boot-code.
+
+A partition's keys are type, name, start, size, align, bootable and part-uuid, and either raw (a file to copy) or format with the options of mkfs: from, label, uuid, owner, cluster-size, inodes and features. Without a size, a partition fits its content."#;
 
 /// Build a partitioned disk from a layout file
 ///

@@ -2,6 +2,7 @@
 
 use std::fs::{File, Permissions};
 use std::io;
+use std::io::ErrorKind::{NotFound, PermissionDenied};
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
@@ -39,6 +40,7 @@ impl NewFile {
             .open(folder)
         {
             Ok(file) if Path::new("/proc/self/fd").exists() => (file, None),
+            Err(error) if matches!(error.kind(), NotFound | PermissionDenied) => return Err(error),
             _ => {
                 let named = temporary_names()
                     .permissions(Permissions::from_mode(mode))

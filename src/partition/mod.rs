@@ -1,10 +1,7 @@
 //! Partition tables. Nothing here knows what a partition holds.
 
-#[allow(dead_code)]
 mod gpt;
-#[allow(dead_code)]
 mod mbr;
-#[allow(dead_code)]
 mod model;
 pub mod new;
 #[cfg(test)]
@@ -12,7 +9,6 @@ mod tests;
 
 use std::ops::Range;
 
-#[allow(unused_imports)]
 pub use model::{Limit, Model, Obstacle};
 
 use crate::device::{ByteOffset, Device};

@@ -47,6 +47,9 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
     let layout = Layout::read(layout_file).map_err(in_layout)?;
     let old = lock_old(image, layout_file, &layout).map_err(in_image)?;
     let old_file = old.as_ref().map(|old| old.file.file());
+    // Reading the content may take long, so a folder that takes no file is reported first.
+    NewFile::replacing(image, old_file)
+        .map_err(|error| in_image(Error::io("cannot create it", error)))?;
     let boot_code =
         layout.boot_code.as_ref().map(plan::boot_code).transpose().map_err(in_layout)?;
     let inputs = layout.parts.iter().map(|part| Input::read(part, clock, image, old_file, job));

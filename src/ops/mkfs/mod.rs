@@ -54,7 +54,6 @@ pub fn build(request: &Request<'_>, job: &Job<'_>) -> Result<Description> {
 }
 
 /// As [`build`], on a disk that is no file of the host. `request.image` only names it.
-#[allow(dead_code)]
 pub fn on_device(
     disk: Arc<dyn Device>,
     request: &Request<'_>,
