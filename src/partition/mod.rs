@@ -9,7 +9,7 @@ mod tests;
 
 use std::ops::Range;
 
-pub use model::{Limit, Model, Obstacle};
+pub use model::{Model, Obstacle};
 
 use crate::device::{ByteOffset, Device};
 

@@ -3,7 +3,8 @@
 use std::process::Command;
 use std::sync::Arc;
 
-use super::{Limit, Model, Obstacle, readings};
+use super::model::Limit;
+use super::{Model, Obstacle, readings};
 use crate::device::Device;
 use crate::device::testing::{Event, Memory, Recorder};
 

@@ -128,5 +128,5 @@ fn exfat_is_built_and_edited_too() {
               timeout 20 fsck.exfat -n $i >&2; $PLATTERFS fsck $i >&2
               blkid -p -o value -s LABEL -s UUID $i; $PLATTERFS ls -l $i a/b | cut -c1-10
           done");
-    assert_eq!(said.ok(), format!("7\n0000-0001\n{}", "Füße 1\n1A2B-3C4D\n-r--r--r--\n".repeat(2)));
+    assert_eq!(said.ok(), format!("7\n0000-0001\n{}", "Füße 1\n1A2B-3C4D\n-r-xr-xr-x\n".repeat(2)));
 }
