@@ -160,3 +160,33 @@ fn the_options_of_a_volume_are_as_its_own_tools_show_them() {
     }
     assert!(!s.path("n.img").exists());
 }
+
+#[test]
+fn compressed_streams_may_be_several_and_padded() {
+    let s = Scratch::new();
+    s.write("src/f", "data");
+    let mkfs = "$PLATTERFS mkfs --type ext2 --force --from - d.img >&2; $PLATTERFS cat d.img f";
+    for packer in ["gzip", "bzip2", "xz", "zstd"] {
+        let said = s.sh(&format!(
+            "bsdtar -c --{packer} -f - -C src . | {mkfs}
+             tar -cf a.tar -C src .
+             (head -c 700 a.tar | {packer}; tail -c +701 a.tar | {packer}) | {mkfs}"
+        ));
+        assert_eq!(said.ok(), "datadata", "{packer}");
+    }
+}
+
+#[test]
+fn zeros_in_place_of_a_header_do_not_end_an_archive() {
+    let s = Scratch::new();
+    s.sh("seq 1000 | tee a b >c; tar --format=ustar -cf a.tar a b c").ok();
+    let mkfs = "$PLATTERFS mkfs --type ext2 --from b.tar d.img";
+    // Each entry takes nine blocks.
+    for (first, count) in [(9, 1), (18, 1), (9, 4)] {
+        s.sh(&format!(
+            "cp a.tar b.tar; dd if=/dev/zero of=b.tar seek={first} count={count} conv=notrunc; {mkfs}"
+        ))
+        .fails_with(&["damaged"]);
+    }
+    s.sh(&format!("cat a.tar a.tar a >b.tar; {mkfs}")).ok();
+}

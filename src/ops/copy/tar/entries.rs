@@ -133,21 +133,26 @@ impl<'a> Entries<'a> {
         }
     }
 
-    /// `None` at the end. Another archive may follow an end marker, and anything else is padding.
+    /// `None` at the end of the input, where a compressed stream has its checksum. Another archive
+    /// may follow an end marker, and so may padding that holds no header.
     fn next_header(&mut self) -> Result<Option<Header>> {
-        let mut is_ended = false;
+        let (mut blank_blocks, mut is_padded) = (0u64, false);
         loop {
             let block = self.read_some(BLOCK as u64)?;
-            if is_header(&block) {
+            let is_blank = block.iter().all(|byte| *byte == 0);
+            // An end marker has two blocks.
+            let is_lone = self.has_begun && blank_blocks == 1 && !is_blank;
+            if is_lone || is_padded && is_header(&block) {
+                return Err(damaged("there are zeros in place of a header"));
+            } else if is_header(&block) {
                 self.has_begun = true;
                 return Ok(Some(Header::from_byte_slice(&block).clone()));
-            } else if block == [0; BLOCK] {
-                is_ended = true;
-            } else if is_ended && (self.has_begun || block.is_empty()) {
-                // A compressed stream has its checksum at its very end.
-                return io::copy(&mut self.reader, &mut io::sink())
-                    .map(|_| None)
-                    .map_err(cannot_read);
+            } else if is_blank && block.len() == BLOCK {
+                blank_blocks += 1;
+            } else if blank_blocks > 0 && block.is_empty() {
+                return Ok(None);
+            } else if blank_blocks > 0 && self.has_begun {
+                is_padded = true;
             } else if !self.has_begun {
                 return Err(Error::Invalid(
                     "Not a directory, nor a tar archive (plain, gzip, xz, zstd or bzip2)".into(),

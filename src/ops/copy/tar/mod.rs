@@ -5,12 +5,16 @@
 
 mod acl;
 mod entries;
+mod members;
 mod pax;
 mod tree;
 
 use std::fs::File;
 use std::io::{self, BufRead, BufReader, Read, Seek};
 use std::path::Path;
+
+use bzip2::bufread::BzDecoder;
+use flate2::bufread::GzDecoder;
 
 use super::cursor::Identity;
 use super::source::{Origin, Source};
@@ -21,6 +25,7 @@ use crate::fs::Clock;
 use crate::ops::Job;
 use crate::text::printable;
 use entries::{BLOCK, Entries, is_header};
+use members::Members;
 use tree::Tree;
 
 /// The largest window that zstd's `--long` uses, as a power of two.
@@ -64,18 +69,22 @@ fn decompressed<'a>(mut input: impl Read + 'a) -> io::Result<(Box<dyn BufRead + 
     let whole = BufReader::with_capacity(CHUNK / 4, io::Cursor::new(head.clone()).chain(input));
     let decoder: Box<dyn Read> = match head[..] {
         _ if is_header(&head) => return Ok((Box::new(whole), true)),
-        [0x1f, 0x8b, ..] => Box::new(flate2::bufread::MultiGzDecoder::new(whole)),
+        [0x1f, 0x8b, ..] => Box::new(Members::new(whole, |input| Ok(GzDecoder::new(input)), GzDecoder::into_inner)?),
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
             Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(whole))
         }
-        [b'B', b'Z', b'h', ..] => Box::new(bzip2::bufread::MultiBzDecoder::new(whole)),
+        [b'B', b'Z', b'h', ..] => Box::new(Members::new(whole, |input| Ok(BzDecoder::new(input)), BzDecoder::into_inner)?),
         // A frame of data, or one to be skipped.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
-            let mut decoder = zstd::Decoder::with_buffer(whole)?;
-            decoder.window_log_max(ZSTD_WINDOW_LOG)?;
-            Box::new(decoder)
+            Box::new(Members::new(whole, zstd_frame, zstd::Decoder::into_inner)?)
         }
         _ => return Ok((Box::new(whole), true)),
     };
     Ok((Box::new(BufReader::with_capacity(CHUNK / 4, decoder)), false))
+}
+
+fn zstd_frame<R: BufRead>(input: R) -> io::Result<zstd::Decoder<'static, R>> {
+    let mut decoder = zstd::Decoder::with_buffer(input)?.single_frame();
+    decoder.window_log_max(ZSTD_WINDOW_LOG)?;
+    Ok(decoder)
 }
