@@ -76,3 +76,12 @@ fn a_write_that_fails_late_fails_get_and_cat() {
           fails cat disk.img f >m/new; cat m/old");
     assert_eq!(said.ok(), "precious\n");
 }
+
+#[test]
+fn the_mode_that_is_asked_for_overrules_an_acl() {
+    let s = scene("ext4");
+    let said = s.sh("echo key >key; setfacl -m u:12:rw key; $PLATTERFS put disk.img key /old
+          $PLATTERFS put --mode 600 disk.img key /new; $PLATTERFS put --mode 600 disk.img - /old <key
+          for name in new old; do $PLATTERFS ls -l disk.img $name | cut -c1-10; done");
+    assert_eq!(said.ok(), "-rw-------\n-rw-------\n");
+}

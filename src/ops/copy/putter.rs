@@ -338,7 +338,13 @@ impl<'a> Putter<'a> {
                 )),
                 _ => error,
             })
-        })
+        })?;
+        // An ACL brings its own mode.
+        if self.overrides.mode.is_some() && item.kind == Kind::File && !item.xattrs.is_empty() {
+            let mode = SetAttr { permissions: Some(item.permissions), ..SetAttr::default() };
+            self.driver.setattr(node.id, &mode)?;
+        }
+        Ok(())
     }
 
     fn replace(&mut self, old: Node<'a>, name: &[u8], item: &Item) -> Result<()> {
