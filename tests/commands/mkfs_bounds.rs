@@ -84,3 +84,12 @@ fn the_rehearsal_is_never_left_out() {
         .fails_with(&["rehearsed", "TMPDIR"]);
     assert_eq!(digest(&s, "d"), before);
 }
+
+#[test]
+fn a_fill_pattern_is_no_text() {
+    let s = Scratch::new();
+    for word in [[0xde_u8, 0xad, 0xbe, 0xef], [0xaa, 0x55, 0xaa, 0x55]] {
+        s.write("blank", word.repeat(1 << 18));
+        s.platterfs(&["mkfs", "--type", "vfat", "blank"]).ok();
+    }
+}

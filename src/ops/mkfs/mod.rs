@@ -89,6 +89,7 @@ fn build_at(
         if site.occupant.is_some() && source.is_some() && !was_cleared {
             rehearse(request.image, &recipe, size, source, job)?;
         }
+        job.proceed()?;
         let device = site.clear(size)?;
         was_cleared = true;
         let volume = make(device.clone(), &recipe, source, Fill::Data, job)?;

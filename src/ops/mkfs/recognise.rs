@@ -90,7 +90,10 @@ fn is_text(head: &[u8]) -> bool {
     };
     // Erased flash with a few bytes in it is no text.
     let has_words = unpadded.iter().filter(|byte| **byte != 0xff).count() > unpadded.len() / 2;
+    // Nor is a word such as 0xdeadbeef, over and over.
+    let is_pattern = head.len() == SAMPLE && !head.is_ascii() && head[4..] == head[..SAMPLE - 4];
     has_words
+        && !is_pattern
         && !is_uniform(unpadded)
         && (unpadded.iter().all(|byte| is_printable((*byte).into()))
             || is_wide(u16::from_le_bytes)
