@@ -199,3 +199,15 @@ fn a_mistake_is_told_with_its_line_and_costs_nothing() {
     assert_eq!(s.read("disk.img"), b"an old image");
     assert_eq!(s.sh("ls -A").ok(), "disk.img\nin\npipe\nroot\n");
 }
+
+#[test]
+fn a_container_or_unknown_data_is_not_replaced() {
+    let s = scene();
+    s.write("secret.gpg", noise(4, 5000));
+    s.sh("qemu-img create -q -f vmdk machine.vmdk 10M").ok();
+    for name in ["secret.gpg", "machine.vmdk"] {
+        let before = s.read(name);
+        s.platterfs(&["build", "in/disk.toml", name]).fails_with(&["remove it first"]);
+        assert!(s.read(name) == before, "{name}");
+    }
+}

@@ -14,6 +14,7 @@ use super::Job;
 use super::copy::{self, Fill};
 use super::mkfs::{self, Draft, Surroundings, recognise};
 use super::new_file::NewFile;
+use crate::container;
 use crate::device::{Device, Window};
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Clock, Description};
@@ -107,14 +108,26 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
     let mut old = Image::open_raw(image, Access::Write, &Settings::default())?;
     old.lock(0, u64::MAX)?;
     let ending = image.extension().unwrap_or_default();
-    let is_image = IMAGE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known))
-        || old.survey().table.is_some();
-    match recognise::content(&*old.device, 0).filter(|_| !is_image) {
+    let is_named_image = IMAGE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known));
+    match (!is_named_image).then(|| other_content(&old)).flatten() {
         Some(what) => {
             Err(Error::Invalid(format!("it holds {what}: remove it first, or name another file")))
         }
         None => Ok(Some(old)),
     }
+}
+
+/// What a file holds, unless that could be a raw disk.
+fn other_content(old: &Image) -> Option<String> {
+    let file = &*old.device;
+    if let Some(container) = container::probe(file) {
+        return Some(container.what().into());
+    } else if old.survey().table.is_some() {
+        return None;
+    }
+    recognise::content(file, 0).or_else(|| {
+        recognise::is_other_file(file, None).then(|| "data that is not a disk image".into())
+    })
 }
 
 fn fill(
