@@ -83,6 +83,7 @@ impl OpenOptions {
 
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
+        self.check()?;
         let volume = image::open(image.as_ref(), &self.settings, self.access(), &self.options())?;
         Ok(Volume::new(volume.driver, &volume.notices))
     }
@@ -93,9 +94,17 @@ impl OpenOptions {
     }
 
     pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
+        self.check()?;
         let (driver, notices) =
             image::open_device(device, &self.settings, self.access(), &self.options())?;
         Ok(Volume::new(Arc::new(driver), &notices))
+    }
+
+    fn check(&self) -> io::Result<()> {
+        let Some(size) = self.settings.sector_size else { return Ok(()) };
+        crate::parse::sector_size(&size.to_string()).map(drop).map_err(|why| {
+            io::Error::new(io::ErrorKind::InvalidInput, format!("sectors of {size} bytes: {why}"))
+        })
     }
 
     fn access(&self) -> Access {

@@ -190,3 +190,12 @@ fn close_reports_what_could_not_be_saved() {
     let run = format!("LIMITED_IMAGE=disk.img {} library::{name} --nocapture", test.display());
     assert!(s.sh(&format!("trap '' XFSZ; ulimit -f 8; {run}")).ok().contains("close failed"));
 }
+
+#[test]
+fn an_impossible_sector_size_is_an_error() {
+    let image = MemoryImage::new(1 << 20);
+    for size in [0, 513, u64::MAX] {
+        let opened = OpenOptions::new().sector_size(size).open_memory(&image);
+        assert_eq!(opened.unwrap_err().kind(), ErrorKind::InvalidInput);
+    }
+}

@@ -69,11 +69,15 @@ fn decompressed<'a>(mut input: impl Read + 'a) -> io::Result<(Box<dyn BufRead + 
     let whole = BufReader::with_capacity(CHUNK / 4, io::Cursor::new(head.clone()).chain(input));
     let decoder: Box<dyn Read> = match head[..] {
         _ if is_header(&head) => return Ok((Box::new(whole), true)),
-        [0x1f, 0x8b, ..] => Box::new(Members::new(whole, |input| Ok(GzDecoder::new(input)), GzDecoder::into_inner)?),
+        [0x1f, 0x8b, ..] => {
+            Box::new(Members::new(whole, |input| Ok(GzDecoder::new(input)), GzDecoder::into_inner)?)
+        }
         [0xfd, b'7', b'z', b'X', b'Z', 0, ..] => {
             Box::new(liblzma::bufread::XzDecoder::new_multi_decoder(whole))
         }
-        [b'B', b'Z', b'h', ..] => Box::new(Members::new(whole, |input| Ok(BzDecoder::new(input)), BzDecoder::into_inner)?),
+        [b'B', b'Z', b'h', ..] => {
+            Box::new(Members::new(whole, |input| Ok(BzDecoder::new(input)), BzDecoder::into_inner)?)
+        }
         // A frame of data, or one to be skipped.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             Box::new(Members::new(whole, zstd_frame, zstd::Decoder::into_inner)?)
