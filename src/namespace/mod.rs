@@ -25,6 +25,8 @@ pub const FAILED: u8 = 125;
 /// Returns the child's id to the parent, and `None` to the child. Call it before any thread starts.
 #[expect(unsafe_code, reason = "fork has no safe wrapper")]
 pub fn fork() -> io::Result<Option<Pid>> {
+    // An ignored SIGCHLD is inherited, and the kernel would then keep no exit code for us.
+    signal_hook::flag::register(libc::SIGCHLD, std::sync::Arc::default())?;
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     Ok(match unsafe { nix::unistd::fork() }? {
         ForkResult::Parent { child } => Some(child),

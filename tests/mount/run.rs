@@ -49,6 +49,12 @@ fn a_command_runs_as_root_in_the_image_and_leaves_only_its_work() {
 }
 
 #[test]
+fn the_exit_code_reaches_a_caller_that_ignores_its_children() {
+    let script = "timeout 20 env --ignore-signal=CHLD platterfs run disk.img -- sh -c 'exit 4' || echo $?";
+    assert_eq!(system("").sh_as_user(script).ok(), "4\n");
+}
+
+#[test]
 fn root_and_a_user_with_subordinate_ids_set_other_owners() {
     let scratch = system("ln -s /run/resolve/stub.conf tree/etc/resolv.conf");
     let work = |name| {
