@@ -92,7 +92,7 @@ impl Server {
                 if change.size == Some(0) {
                     self.losses.clear_if(node, || true);
                 } else if chown || change.permissions.is_some() {
-                    self.enforce_new_permissions(attr);
+                    self.enforce_new_permissions(caller, attr);
                 }
             }),
         }
@@ -148,7 +148,7 @@ impl Server {
             Ok(())
         })?;
         if name == ACCESS_ACL {
-            self.enforce_new_permissions(&self.driver.getattr(node)?);
+            self.enforce_new_permissions(caller, &self.driver.getattr(node)?);
         }
         // An ACL changes the mode, and any attribute may take a block.
         self.expire_attr(node);

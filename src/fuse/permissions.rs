@@ -90,14 +90,15 @@ impl Server {
     }
 
     /// After a change of mode, owner or ACL, drops what the user may no longer see.
-    pub fn enforce_new_permissions(&self, attr: &Attr) {
+    pub fn enforce_new_permissions(&self, caller: &Request, attr: &Attr) {
         if !self.checks_user() || attr.kind != Kind::Directory {
             return;
         }
         if !self.grants(attr, &self.mounter.groups, READ) {
             self.notify(|kernel| kernel.inval_inode(self.ino(attr.id), 0, 0));
         }
-        if !self.grants(attr, &self.mounter.groups, SEARCH) {
+        // With a cached name, the kernel drops whatever is mounted on it.
+        if !self.grants(attr, &self.mounter.groups, SEARCH) && !self.may_hold_mounts(caller) {
             self.notify(Notifier::inc_epoch);
         }
     }

@@ -94,7 +94,12 @@ fn parse(line: &[u8]) -> Option<Mounted> {
 /// All mounts, the newest last.
 pub fn all() -> Result<Vec<Mounted>> {
     let table = std::fs::read(TABLE).map_err(|e| Error::io(format!("cannot read {TABLE}"), e))?;
-    Ok(table.split(|byte| *byte == b'\n').filter_map(parse).collect())
+    Ok(parse_all(&table))
+}
+
+/// The mounts in the text of any process's `mountinfo`.
+pub(super) fn parse_all(table: &[u8]) -> Vec<Mounted> {
+    table.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
 /// The mount whose root a canonical path leads to.

@@ -50,7 +50,8 @@ fn a_command_runs_as_root_in_the_image_and_leaves_only_its_work() {
 
 #[test]
 fn the_exit_code_reaches_a_caller_that_ignores_its_children() {
-    let script = "timeout 20 env --ignore-signal=CHLD platterfs run disk.img -- sh -c 'exit 4' || echo $?";
+    let script =
+        "timeout 20 env --ignore-signal=CHLD platterfs run disk.img -- sh -c 'exit 4' || echo $?";
     assert_eq!(system("").sh_as_user(script).ok(), "4\n");
 }
 

@@ -67,6 +67,25 @@ fn a_user_has_the_rights_of_a_user() {
 }
 
 #[test]
+fn closing_a_folder_leaves_the_mounts_inside_the_volume() {
+    let script = "mke2fs -q -t ext4 -E root_owner disk.img 16M >&2
+        mkdir m; platterfs mount disk.img m; mkdir m/inner m/a m/b; mkfifo ready go
+        unshare -Urm sh -ec 'mount -t tmpfs none m/inner; touch m/inner/kept
+            chmod 600 m/a; ls m/inner; echo >ready; read line <go; ls m/inner' &
+        read -r <ready; chmod 600 m/b; echo >go; wait $!; platterfs unmount m";
+    assert_eq!(Scratch::new().sh_as_user(script).ok(), "kept\nkept\n");
+}
+
+#[test]
+fn a_sandbox_without_a_root_cannot_write_a_read_only_file() {
+    let script = "mke2fs -q -t ext4 -E root_owner disk.img 16M >&2
+        mkdir m; platterfs mount disk.img m; echo kept >m/f; chmod 444 m/f
+        unshare --map-current-user sh -c 'echo lost >m/f || echo refused'
+        unshare --map-root-user sh -c 'echo more >>m/f'; cat m/f; platterfs unmount m";
+    assert_eq!(Scratch::new().sh_as_user(script).ok(), "refused\nkept\nmore\n");
+}
+
+#[test]
 fn on_fat_a_user_may_chown_but_not_write_a_read_only_file() {
     let script = "mkdir m; platterfs mount disk.img m; echo kept >m/f; chown 5:5 m/f; chmod 444 m/f
         fails test -w m/f; fails sh -c 'echo >>m/f'; fails perl -e 'truncate q(m/f), 0 or die'
