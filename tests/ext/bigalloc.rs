@@ -27,3 +27,21 @@ fn clusters_are_shared_and_freed_as_the_kernel_does() {
         scratch.assert_clean("a.img");
     }
 }
+
+#[test]
+fn preallocated_space_takes_scattered_writes_on_a_full_volume() {
+    let scratch = Scratch::new();
+    // The extents of these writes would need more clusters than are kept for trees.
+    let script = r#"fallocate -l 2M file; fails cat /dev/zero > full 2>/dev/null; sync .
+        /usr/bin/python3 -c "import os; file = os.open('file', os.O_WRONLY); \
+[os.pwrite(file, b'x' * 4096, page * 4096) for page in range(0, 512, 2)]; os.fsync(file)""#;
+    for journal in ["has_journal", "^has_journal"] {
+        scratch.write("a.img", vec![b'?'; 16 << 20]);
+        let options = format!("-b 1024 -C 65536 -O bigalloc,{journal} -E nodiscard");
+        scratch.sh(&format!("mke2fs -qF -t ext4 {options} a.img")).ok();
+        mounted(&scratch, "a.img", script);
+        scratch.assert_clean("a.img");
+        scratch.sh("debugfs -R 'cat file' a.img > out").ok();
+        assert!(scratch.read("out") == [[b'x'; 4096], [0; 4096]].concat().repeat(256), "{journal}");
+    }
+}

@@ -106,8 +106,7 @@ impl FileEditor<'_> {
                 Mapping::Mapped(extent) => {
                     write(self.vol, extent, extent.unwritten).and_then(|()| {
                         if extent.unwritten {
-                            self.map_editor()
-                                .remap(inode, Extent { unwritten: false, ..extent })?;
+                            self.mark_written(inode, extent)?;
                         }
                         reached = extent.end();
                         Ok(())
@@ -124,6 +123,30 @@ impl FileEditor<'_> {
             }
         }
         Ok(())
+    }
+
+    /// Makes `part` of an unwritten extent readable. If there is no block for the tree to split
+    /// the extent, the rest of it is zeroed and marked too, as in the kernel.
+    fn mark_written(&mut self, inode: &mut Inode, part: Extent) -> Result<()> {
+        let split = self.map_editor().remap(inode, Extent { unwritten: false, ..part }).map(drop);
+        let is_full = split.as_ref().is_err_and(|error| error.is(Errno::NOSPC));
+        if !is_full || self.blocks.space.has_pending_frees() {
+            return split;
+        }
+        let Mapping::Mapped(whole) = map::map_extent(self.vol, inode, part.first)? else {
+            return split;
+        };
+        // Past the end of the file, e2fsck allows only unwritten blocks.
+        let geo = self.vol.geo;
+        let end = geo.end_block(inode.size()).max(part.end());
+        let Some(whole) = whole.clip(whole.first..end) else { return split };
+        self.vol.require_ownable(inode, whole.run)?;
+        for rest in [whole.first..part.first, part.end()..whole.end()] {
+            if let Some(Extent { run, .. }) = whole.clip(rest) {
+                self.vol.cache.zero_data(geo.offset(run.start), geo.bytes(run.len))?;
+            }
+        }
+        self.map_editor().remap(inode, Extent { unwritten: false, ..whole }).map(drop)
     }
 
     pub fn resize(&mut self, inode: &mut Inode, size: u64) -> Result<()> {

@@ -15,6 +15,7 @@ pub use super::disk::extent::Extent;
 pub use clusters::cluster_at;
 pub use edit::is_too_big_for_one_step;
 pub use editor::{MapEditor, Maps};
+pub use extents::map_extent;
 pub use inline::{forget_inline, inline_content, inline_directory};
 pub use read::{block_at, mapping_at, max_file_size, reset, salvage, size_limit, walk};
 pub use walk::{Mapping, Walk};
