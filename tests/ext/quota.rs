@@ -82,3 +82,19 @@ fn a_damaged_quota_file_keeps_the_volume_read_only() {
     scratch.platterfs(&["rm", "a.img", "/small"]).fails_with(&["user quota file", "fsck --repair"]);
     assert_holds_tree(&scratch, "a.img", "/");
 }
+
+#[test]
+fn no_file_handle_leads_to_the_project_quota_file() {
+    let scratch = Scratch::new();
+    scratch.sh("mke2fs -qF -t ext4 -O quota,project a.img 8M").ok();
+    // Inode 11 is lost+found and 12 the quota file, both of generation 0.
+    let script = r#"
+import ctypes, os, struct
+for ino in 11, 12:
+    handle = struct.pack('5I', 12, 0x81, 0, ino, 0)
+    print(ctypes.CDLL(None).open_by_handle_at(os.open('.', os.O_RDONLY), handle, os.O_RDONLY) >= 0)
+"#;
+    scratch.write("handles.py", script);
+    let expected = if common::is_root() { "True\nFalse\n" } else { "False\nFalse\n" };
+    assert_eq!(mounted(&scratch, "a.img", "/usr/bin/python3 ../handles.py"), expected);
+}

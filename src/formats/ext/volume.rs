@@ -9,6 +9,7 @@ use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::geometry::Geometry;
 use super::disk::inode::Inode;
+use super::disk::quota::QuotaType;
 use super::disk::superblock::{self, STATE_CLEAN, STATE_ERRORS, Superblock};
 use super::disk::{Group, Ino};
 use super::groups::Groups;
@@ -201,6 +202,11 @@ impl Volume {
             when(Features::QUOTA, self.sb.project_quota_inode.get()),
         ];
         numbers.into_iter().filter(|number| *number != 0).map(Ino).collect()
+    }
+
+    /// That of projects has the number of an ordinary file.
+    pub fn is_quota_file(&self, ino: Ino) -> bool {
+        QuotaType::ALL.iter().any(|kind| kind.file(&self.sb) == Some(ino))
     }
 
     /// `tune2fs -j` on a mounted volume makes the journal an ordinary file, `/.journal`.

@@ -64,6 +64,7 @@ impl Ext {
     /// For a number that no directory vouches for, so that a free or foreign inode is no damage.
     pub fn node_if_in_use(&self, id: NodeId) -> Result<Inode> {
         let ino = u32::try_from(id.0).map(Ino).ok().filter(|ino| self.vol.geo.is_nameable(*ino));
+        let ino = ino.filter(|ino| !self.vol.is_quota_file(*ino));
         let (group, index) = self.vol.geo.place_of(ino.ok_or(Errno::STALE)?);
         let in_use = bits::get(&self.vol.groups.bitmap(group, Pool::Inodes)?, index.into());
         refuse_if(!in_use, Errno::STALE)?;
