@@ -96,3 +96,25 @@ fn noload_shows_the_volume_without_its_journal() {
     scratch.sh("cmp a.img before.img").ok();
     assert_eq!(scratch.platterfs(&["cat", "a.img", "/small"]).ok(), "xxxxxx");
 }
+
+#[test]
+fn a_file_without_extents_stays_below_block_2_to_the_32() {
+    let scratch = Scratch::new();
+    // The image takes 17 MiB. Its groups have 8 inodes and 32 MiB, and 262,144 starts at 2^32.
+    let script = "truncate -s 8200G a.img; touch empty
+        mke2fs -qF -t ext4 -b 2048 -N 1000 -G 262144 -O ^has_journal,^resize_inode,sparse_super2 \
+            -E lazy_itable_init=1,nodiscard,num_backup_sb=0 a.img";
+    scratch.sh(script).ok();
+    let place = |name: &str, group: u32| {
+        let ino = group * 8 + 1;
+        format!("copy_inode seed <{ino}>; seti <{ino}>; ln <{ino}> {name}")
+    };
+    let seed = "write empty seed; sif seed flags 0; sif seed block[0] 0; sif seed block[1] 0";
+    let (above, edge) = (place("above", 262_399), place("edge", 262_143));
+    debugfs(&scratch, "a.img", &format!("{seed}; {above}; {edge}"));
+    let script = "echo first >> above; echo first >> edge; sync edge
+        fallocate -l 40M edge; echo last >> edge";
+    mounted(&scratch, "a.img", script);
+    let script = "debugfs -c -R 'cat above' a.img; debugfs -c -R 'cat edge' a.img | tr -d '\\0'";
+    assert_eq!(scratch.sh(script).ok(), "first\nfirst\nlast\n");
+}
