@@ -89,6 +89,7 @@ bitflags::bitflags! {
         const NOATIME = 0x80;
         const ENCRYPTED = 0x800;
         const VERITY = 0x10_0000;
+        const CASEFOLD = 0x4000_0000;
         const _ = !0;
     }
 }

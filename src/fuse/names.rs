@@ -20,7 +20,9 @@ use super::node_table::NodeState;
 use super::permissions::{CHANGE, READ, SEARCH};
 use super::server::Server;
 use crate::error::{Errno, Result};
-use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
+use crate::fs::{
+    Attr, Cookie, Kind, Name, NewNode, NodeFlags, NodeId, Removal, RenameMode, Stores,
+};
 
 fn spelling(name: &[u8]) -> Option<NonZeroU32> {
     let hasher = std::hash::BuildHasherDefault::<std::hash::DefaultHasher>::default();
@@ -59,11 +61,20 @@ impl Server {
         (lifetime, Generation(attr.generation.wrapping_add(renewals.into()).into()))
     }
 
-    /// Notes that a node lost its name, and perhaps has `new_name`.
-    fn renamed(&self, node: NodeId, new_name: Option<&[u8]>) {
+    /// A format with the flags of `chattr` ignores case only in directories that ask for it.
+    fn ignores_case_in(&self, dir: NodeId) -> bool {
+        let is_exact = |attr: Attr| !attr.flags.contains(NodeFlags::CASEFOLD);
+        self.capabilities.names.ignores_case
+            && !(self.capabilities.has(Stores::FLAGS)
+                && self.driver.getattr(dir).is_ok_and(is_exact))
+    }
+
+    /// Notes that a node lost its name, and perhaps has `new_name`, in one of `dirs`.
+    fn renamed(&self, node: NodeId, dirs: &[NodeId], new_name: Option<&[u8]>) {
         let has_name = || self.driver.getattr(node).is_ok_and(|attr| attr.links > 0);
         self.losses.clear_if(node, || !has_name());
-        if !self.capabilities.names.ignores_case || !self.has_epochs() {
+        // Hard links look like spellings, and overlayfs fails once its upper names are dropped.
+        if !dirs.iter().any(|dir| self.ignores_case_in(*dir)) || !self.has_epochs() {
             return;
         }
         let had_aliases = self.nodes.update_existing(node, |state| {
@@ -135,7 +146,7 @@ impl Server {
 
     pub fn remove(&self, caller: &Request, at: Name<'_>, what: Removal) -> Result<()> {
         self.permit_removal(caller, at)?;
-        self.driver.remove(at.dir, at.name, what).map(|node| self.renamed(node, None))
+        self.driver.remove(at.dir, at.name, what).map(|node| self.renamed(node, &[at.dir], None))
     }
 
     pub fn rename(
@@ -154,7 +165,7 @@ impl Server {
         let swapped = (mode == RenameMode::Exchange).then_some(from.name);
         let displaced = renamed.displaced.map(|node| (node, swapped));
         for (node, name) in [(renamed.moved, Some(to.name))].into_iter().chain(displaced) {
-            self.renamed(node, name);
+            self.renamed(node, &[from.dir, to.dir], name);
             let is_directory =
                 || self.driver.getattr(node).is_ok_and(|a| a.kind == Kind::Directory);
             if from.dir != to.dir && name.is_some() && is_directory() {

@@ -40,3 +40,16 @@ fn a_strict_volume_takes_only_utf8_where_it_folds() {
     assert!(said.contains("Invalid argument"), "{said}");
     scratch.assert_clean("a.img");
 }
+
+#[test]
+fn overlayfs_takes_an_upper_layer_that_does_not_fold() {
+    let scratch = Scratch::new();
+    scratch.sh("mke2fs -qF -t ext4 -O casefold -E root_owner a.img 8M").ok();
+    // Whiteouts are hard links of one node.
+    let script = "mkdir upper work; cd ..; mkdir -p merged lower/d; touch lower/d/{a,b,c}
+        unshare -rm bash -ec '
+            mount -t overlay -o lowerdir=lower,upperdir=m/upper,workdir=m/work,userxattr none merged
+            cd merged; rm d/a d/b; touch d/new; ls d'";
+    assert_eq!(mounted(&scratch, "a.img", script), "c\nnew\n");
+    scratch.assert_clean("a.img");
+}
