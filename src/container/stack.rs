@@ -28,6 +28,11 @@ pub trait Host {
     fn meter(&self) -> Meter {
         Arc::new(|_| Box::new(|_| ()))
     }
+
+    /// Whether `device` is a disk in use, although it starts as a container does.
+    fn is_plain_disk(&self, _device: &Arc<dyn Device>) -> bool {
+        false
+    }
 }
 
 /// For an image that lies in no folder.
@@ -113,7 +118,9 @@ impl Context<'_> {
         let mut stack = Stack::raw(file);
         for depth in 0.. {
             let Some(container) = super::probe(&*stack.device) else { break };
-            if depth == MAX_NESTING {
+            if self.host.is_plain_disk(&stack.device) {
+                break;
+            } else if depth == MAX_NESTING {
                 let why = format!("containers are nested more than {MAX_NESTING} deep");
                 return Err(Error::Unsupported(why));
             }

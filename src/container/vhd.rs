@@ -86,16 +86,15 @@ impl Container for Vhd {
         let fixed = fixed_footer(&*file);
         let is_fixed = fixed.is_some();
         let footer = fixed.map_or_else(|| read_struct(&*file, 0), Ok)?;
-        require(is_sound(footer.as_bytes(), footer.checksum), "its footer fails its checksum")?;
+        let is_intact = is_sound(footer.as_bytes(), footer.checksum);
+        // A fixed disk needs only its size, which the file's length has borne out.
+        require(is_intact || is_fixed, "its footer fails its checksum")?;
         let size = disk_size(footer.size.get(), 1)?;
         if is_fixed {
             let device = Arc::new(Window::new(file, 0, size));
-            return Ok(Layer {
-                device,
-                read_only: None,
-                details: vec!["fixed".into()],
-                sector_size: None,
-            });
+            let mut details = vec!["fixed".to_owned()];
+            details.extend((!is_intact).then(|| "its footer fails its checksum".to_owned()));
+            return Ok(Layer { device, read_only: None, details, sector_size: None });
         } else if footer.kind == DIFFERENCING {
             return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
         }

@@ -113,8 +113,8 @@ impl Image {
         }
     }
 
-    /// Whether the file is a volume whose first bytes, which not every formatter clears, are left
-    /// from a container.
+    /// Whether the file is a volume, even a damaged one, whose first bytes are left from a
+    /// container. Not every formatter clears them.
     fn has_stale_magic(&self) -> bool {
         container::probe(&Window::new(self.file.clone(), 0, SECTOR as u64)).is_some()
             && self

@@ -8,10 +8,11 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use super::host::{Access, EVERYTHING, in_use, patiently};
-use super::{Remedy, Settings, holder, lock};
-use crate::container::{Host, Meter};
-use crate::device::{Device, FileDevice};
+use super::{Contents, Disk, Place, Remedy, Settings, holder, lock};
+use crate::container::{self, Host, Meter};
+use crate::device::{Device, FileDevice, SECTOR, Window};
 use crate::error::{Error, Result};
+use crate::fs::{Match, Rank};
 use crate::text::printable_path;
 
 pub struct Surroundings<'a> {
@@ -83,5 +84,22 @@ impl Host for Surroundings<'_> {
             progress.begin("reading through", total);
             Box::new(move |done| progress.advance(done))
         })
+    }
+
+    /// Partitioning tools keep a disk's first bytes, so a card to which a download was once copied
+    /// still starts with its magic number. A backup GPT or a disc's descriptor proves nothing, as a
+    /// container may store one at its usual place.
+    fn is_plain_disk(&self, device: &Arc<dyn Device>) -> bool {
+        if container::probe(&Window::new(device.clone(), 0, SECTOR as u64)).is_none() {
+            return false;
+        }
+        let disk = Disk::survey(device.clone(), self.settings, None);
+        let is_proof = |place: &Place| {
+            place.contents == Contents::Volume(Match::Primary)
+                && place.rank != Rank::ReadOnly
+                && disk.describe(place).is_ok()
+        };
+        disk.table.as_ref().is_none_or(|table| !table.from_backup)
+            && disk.volumes().into_iter().any(is_proof)
     }
 }
