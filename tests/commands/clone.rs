@@ -88,6 +88,13 @@ fn nothing_is_overwritten_unasked_and_no_partial_file_stays() {
 }
 
 #[test]
+fn force_replaces_a_link_that_leads_nowhere() {
+    let s = Scratch::new();
+    s.write("disk", noise(1, 100_000));
+    s.sh("ln -s absent copy; $PLATTERFS clone --force disk copy; cmp disk copy").ok();
+}
+
+#[test]
 fn a_copy_is_restored_to_a_used_device() {
     let s = scene();
     s.write("card", noise(3, 25 << 20));

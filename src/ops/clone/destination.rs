@@ -12,6 +12,7 @@ use crate::device::{Device, FileDevice};
 use crate::error::{Error, Result};
 use crate::image::{Access, Image};
 use crate::ops::new_file::NewFile;
+use crate::ops::scratch::folder_of;
 use crate::text::{printable_path, shortfall};
 
 pub struct Destination {
@@ -25,6 +26,12 @@ pub struct Destination {
     new: Option<NewFile>,
 }
 
+/// A new file there would take memory, and pass for a card that is not plugged in.
+fn is_among_devices(path: &Path) -> bool {
+    let folder = folder_of(path).canonicalize();
+    folder.is_ok_and(|folder| folder.starts_with("/dev") && !folder.starts_with("/dev/shm"))
+}
+
 impl Destination {
     /// What can be refused before the source is opened, which may take long.
     pub fn refuse_early(request: &Request<'_>) -> Result<()> {
@@ -32,6 +39,11 @@ impl Destination {
             let name = printable_path(request.dest);
             return Err(Error::Invalid(format!(
                 "{name}: it already exists: --force overwrites it"
+            )));
+        } else if !request.dest.exists() && is_among_devices(request.dest) {
+            let name = printable_path(request.dest);
+            return Err(Error::Invalid(format!(
+                "{name}: there is no such device: `lsblk` lists those that are plugged in"
             )));
         }
         Ok(())
@@ -67,7 +79,7 @@ impl Destination {
             // A copy of a private disk stays private.
             let mode =
                 old.as_ref().unwrap_or(source).file.file().metadata()?.mode() & 0o066 | 0o600;
-            NewFile::create(&path, mode, old.is_some())
+            NewFile::create(&path, mode, old.is_some() || request.force && path.is_symlink())
         };
         let new = create().map_err(|error| Error::io("cannot create it", error))?;
         Ok(Self { name, output, old, file: new.file.clone(), new: Some(new) })
@@ -95,5 +107,18 @@ impl Destination {
     /// Gives the finished file its name.
     pub fn publish(mut self) -> Result<()> {
         self.new.take().map_or(Ok(()), NewFile::publish).map_err(|error| self.failed(error))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_missing_device_is_told_from_a_new_file() {
+        assert!(is_among_devices(Path::new("/dev/sdz")));
+        for file in ["/dev/shm/copy", "/tmp/dev", "copy"] {
+            assert!(!is_among_devices(Path::new(file)), "{file}");
+        }
     }
 }

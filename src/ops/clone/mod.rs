@@ -14,7 +14,8 @@ use super::Job;
 use crate::container::{Output, Sink};
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Error, Result};
-use crate::image::{Access, Image, Selector, Settings};
+use crate::image::{Access, Disk, Image, Place, Selector, Settings};
+use crate::text::shortfall;
 
 const BUFFER: u64 = 1 << 20;
 const BUFFERS_AHEAD: usize = 4;
@@ -84,6 +85,9 @@ impl Cloning {
                 (disk.device(&place), place.start)
             }
         };
+        if let Some(how) = missing_end(&image, &disk, start) {
+            job.notice(&format!("{}: it is cut short, and so is the copy: {how}", image.name()));
+        }
         let unused = unused::find(&image, &disk, start..start + source.size(), job)?;
         let mut sink = destination.start(source.size())?;
         let in_use =
@@ -124,6 +128,19 @@ impl Cloning {
         job.proceed()?;
         destination.publish().map(|()| Summary { size: source.size(), read })
     }
+}
+
+/// How far the disk falls short of the partitions or the volume that are copied, from `start`.
+fn missing_end(image: &Image, disk: &Disk, start: ByteOffset) -> Option<String> {
+    let is_copied =
+        |place: &&Place| image.settings.selector == Selector::Only || place.start == start;
+    let end = |place: &Place| match place.partition {
+        Some(_) => place.end(),
+        None => disk.describe(place).map_or(0, |volume| volume.size),
+    };
+    let (size, needed) =
+        (image.device.size(), disk.places.iter().filter(is_copied).map(end).max()?);
+    (needed > size).then(|| shortfall(size, needed, "a disk"))
 }
 
 /// Sends all of `source` in order, until nobody listens.
