@@ -191,7 +191,7 @@ impl Container for Gzip {
                 (checkpoints, spacing) = (join_pairs(checkpoints), spacing * 2);
             }
         }
-        let details = trailer(&*file, inflater.input.position())?.into_iter().collect();
+        let details = trailer(&*file, inflater.input.position(), &[MAGIC])?.into_iter().collect();
         let mut stream = Stream::new(context.meter());
         for checkpoint in checkpoints {
             let len = checkpoint.len;

@@ -230,7 +230,7 @@ impl Container for Xz {
 
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
         let mut end = last_end(&*file)?;
-        let (trailer, mut blocks) = (trailer(&*file, end)?, Vec::new());
+        let (trailer, mut blocks) = (trailer(&*file, end, &[&MAGIC])?, Vec::new());
         while end > 0 && blocks.len() <= MAX_SEGMENTS {
             let (header, bytes, records) = stream_before(&*file, end)?;
             let mut start = bytes.end;

@@ -210,7 +210,8 @@ impl Container for Zstd {
             }
             Some("seekable".into())
         } else {
-            trailer(&*file, walk(&file, &mut stream)?)?
+            let [frame, skippable] = [FRAME, SKIPPABLE.start].map(u32::to_le_bytes);
+            trailer(&*file, walk(&file, &mut stream)?, &[&frame, &skippable])?
         };
         require(stream.segments() > 0, "it holds no compressed data")?;
         let details =

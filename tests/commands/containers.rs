@@ -198,6 +198,47 @@ fn a_leftover_magic_number_does_not_hide_a_volume() {
 }
 
 #[test]
+fn a_card_that_once_held_a_download_is_opened_and_backed_up() {
+    let s = scene();
+    for old in ["xz -0 <tree/data >disk", "qemu-img create -q -f qcow2 disk 1G"] {
+        make(&s, old);
+        s.sh("truncate -s 6M disk; echo 2048,,83 | sfdisk -q disk
+            dd if=raw of=disk bs=1M skip=1 seek=1 conv=notrunc; $PLATTERFS clone disk disk.zst
+            for image in disk disk.zst; do $PLATTERFS cat $image data | cmp - tree/data; done")
+            .ok();
+    }
+}
+
+#[test]
+fn a_cut_between_two_streams_is_noticed() {
+    let s = scene();
+    for packer in ["gzip -1", "zstd -1", "xz -0"] {
+        make(&s, &format!("head -c 2M raw | {packer} >disk"));
+        let said = s.platterfs(&["clone", "disk", "disk.img"]).exits(0);
+        assert!(said.stderr.contains("cut short"), "{packer}: {}", said.stderr);
+        s.sh("head -c 1 disk >disk0; cat disk0 >>disk; $PLATTERFS clone disk disk.raw")
+            .fails_with(&["cut short"]);
+    }
+}
+
+#[test]
+fn a_vmdk_snapshot_whose_parent_has_changed_is_refused() {
+    let s = scene();
+    make(&s, "convert vmdk; mv disk disk0; qemu-img create -f vmdk -b disk0 -F vmdk disk");
+    s.sh("qemu-io -c 'write 512k 4k' disk0").ok();
+    s.platterfs(&["ls", "disk"]).fails_with(&["disk0", "has changed"]);
+}
+
+#[test]
+fn a_fixed_vhd_opens_although_its_footer_fails_its_checksum() {
+    let s = scene();
+    make(&s, "convert vpc -o subformat=fixed,force_size=on");
+    s.patch("disk", (6 << 20) + 100, b"x");
+    s.sh("$PLATTERFS cat disk data | cmp - tree/data").ok();
+    assert!(s.platterfs(&["info", "disk"]).ok().contains("fails its checksum"));
+}
+
+#[test]
 fn a_fixed_vhd_is_written_and_keeps_its_footer() {
     let s = scene();
     make(&s, "convert vpc -o subformat=fixed,force_size=on; tail -c 512 disk >footer");

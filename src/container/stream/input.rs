@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::super::support::{cut_short, require};
+use super::super::support::{cut_short, holds, require};
 use crate::device::{ByteOffset, Device, is_zero};
 
 const BUFFER: u64 = 128 << 10;
@@ -90,10 +90,15 @@ pub fn skip_padding(file: &dyn Device, mut at: ByteOffset) -> io::Result<ByteOff
 }
 
 /// Accepts what follows the compressed data, from `at`, if it can be padding or a signature.
-/// Returns a few words about it, if it is more than zeros.
-pub fn trailer(file: &dyn Device, at: ByteOffset) -> io::Result<Option<String>> {
+/// Returns a few words about it, if it is more than zeros. More data would start with one of
+/// `magics`.
+pub fn trailer(file: &dyn Device, at: ByteOffset, magics: &[&[u8]]) -> io::Result<Option<String>> {
     let at = skip_padding(file, at)?;
     let rest = file.size() - at;
+    let mut starts = magics.iter().filter_map(|magic| magic.get(..rest as usize));
+    if rest > 0 && starts.any(|start| holds(file, at, start)) {
+        return Err(cut_short("it ends where more compressed data begins"));
+    }
     require(
         rest <= MAX_TRAILER || skip_padding(file, at + MAX_TRAILER)? == file.size(),
         format_args!("the {rest} bytes from {at} are not compressed data"),

@@ -36,6 +36,12 @@ impl<'a> Descriptor<'a> {
         })
     }
 
+    /// An id of a disk's content, which a writer changes. All ones stand for none.
+    pub fn content_id(&self, key: &str) -> Option<u32> {
+        let digits = str::from_utf8(self.value(key)?).ok()?;
+        u32::from_str_radix(digits, 16).ok().filter(|id| *id != u32::MAX)
+    }
+
     /// Each with its size in bytes.
     pub fn extents(&self) -> impl Iterator<Item = io::Result<(u64, Storage<'a>)>> {
         let is_extent = |line: &&[u8]| {

@@ -134,6 +134,18 @@ impl Spans for Extents {
     }
 }
 
+/// The id of what a VMDK file holds now. `None` for any other file.
+fn content_id(file: Arc<dyn Device>) -> Option<u32> {
+    let text = if holds(&*file, 0, &sparse::MAGIC) {
+        Sparse::open(file).ok()?.descriptor().ok()?
+    } else if Vmdk.probe(&*file) {
+        read_table(&*file, 0, file.size()).ok()?
+    } else {
+        return None;
+    };
+    Descriptor(&text).content_id("CID")
+}
+
 pub struct Vmdk;
 
 impl Container for Vmdk {
@@ -181,6 +193,15 @@ impl Container for Vmdk {
         if let Some(parent) = descriptor.value("parentFileNameHint").filter(|name| !name.is_empty())
         {
             disk.parent = Some(context.open_backing(parent, false)?);
+            let ids =
+                descriptor.content_id("parentCID").zip(content_id(context.open_extent(parent)?));
+            require(
+                ids.is_none_or(|(expected, found)| expected == found),
+                format_args!(
+                    "its parent {} has changed since this snapshot was made: put back the old one",
+                    printable(parent)
+                ),
+            )?;
         }
         let details = descriptor.value("createType").map(printable).into_iter().collect();
         Ok(Layer::read_only(disk, self.what(), details))
