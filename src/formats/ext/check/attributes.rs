@@ -93,6 +93,14 @@ impl Checker<'_> {
         if let Some(flaw) = self.sift(inode, &mut parsed) {
             let message = format!("{flaw}; repair keeps those that are sound");
             self.findings.unsafe_to_write(Problem::BadAttributes, inode.ino, message);
+            // The names in the inode's own map can still be read as an inline directory.
+            let is_inline_dir = inode.is_dir()
+                && inode.has(Flags::INLINE)
+                && !inode.has(Flags::EXTENTS)
+                && inode.size() < self.fs.vol.geo.inode_size as u64;
+            if is_inline_dir && parsed.xattrs.iter().all(|xattr| xattr.key != Key::inline_data()) {
+                parsed.xattrs.insert(0, Xattr::new(Key::inline_data(), Vec::new()));
+            }
             let mut room = xattr::room_in_inode(inode.attribute_area());
             parsed
                 .xattrs
