@@ -280,8 +280,10 @@ fn an_inline_directory_keeps_its_names_without_its_attribute() {
     scratch.write("tree/dir/file", "alpha\n");
     make(&scratch, "a.img", "-t ext4 -b 1024 -I 256 -O inline_data");
     let place = scratch.tool("debugfs", &["-R", "imap dir", "a.img"]).ok();
-    let (block, offset) = place.split_once("at block ").unwrap().1.split_once(", offset 0x").unwrap();
-    let inode = block.parse::<u64>().unwrap() * 1024 + u64::from_str_radix(offset.trim(), 16).unwrap();
+    let (block, offset) =
+        place.split_once("at block ").unwrap().1.split_once(", offset 0x").unwrap();
+    let inode =
+        block.parse::<u64>().unwrap() * 1024 + u64::from_str_radix(offset.trim(), 16).unwrap();
     // The length of the first attribute's name.
     scratch.patch("a.img", inode + 164, &[5]);
     mend_whole(&scratch, 1);

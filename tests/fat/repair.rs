@@ -269,3 +269,34 @@ fn damaged_parameters_are_restored_where_their_values_are_certain() {
     image.platterfs(&["fsck", "--repair"]).exits(8).fails_with(&["contradict"]);
     assert!(image.scratch.read(IMAGE) == before);
 }
+
+#[test]
+fn a_volume_that_is_read_in_the_wrong_places_is_not_repaired() {
+    // The counts of reserved sectors, of FATs and of root entries.
+    for (at, value, reason) in [(14, 3, "no FAT"), (16, 3, "more FATs"), (17, 225, "guess")] {
+        let image = sample(FLOPPY);
+        image.patch(at, &[value]);
+        let before = image.scratch.read(IMAGE);
+        image.platterfs(&["fsck", "--repair"]).exits(8).fails_with(&[reason]);
+        assert!(image.scratch.read(IMAGE) == before);
+    }
+}
+
+#[test]
+fn the_long_name_of_a_label_is_kept() {
+    let image = sample(FLOPPY);
+    image.scratch.tool("mlabel", &["-i", IMAGE, "::Mixed"]).ok();
+    assert_same(&image.mend(&["label"]), &image.files);
+    let said = image.scratch.tool("mlabel", &["-s", "-i", IMAGE, "::"]).ok();
+    assert!(said.contains("Mixed"), "{said}");
+}
+
+#[test]
+fn long_names_that_differ_only_in_case_are_sound() {
+    let mut image =
+        Image::new(FLOPPY, &[("a long name", noise(1, 600)), ("b long name", noise(2, 600))]);
+    image.patch(image.entry("BLONGN~1") - 32 + 1, b"A");
+    image.files = renamed(&image, &[("b long name", "A long name")]);
+    image.platterfs(&["fsck", "--repair"]).exits(0);
+    assert_same(&image.as_we_read(), &image.files);
+}

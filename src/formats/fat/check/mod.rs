@@ -6,6 +6,7 @@
 
 mod files;
 mod header;
+mod layout;
 mod lost;
 mod mend;
 mod paths;
@@ -41,11 +42,7 @@ pub fn check(
     if !options.writable || report.is_clean() {
         return Ok(report);
     }
-    // If it is the size of the table that is wrong, all that follows it is read in the wrong place.
-    let is_misread = survey.volume.geometry.outgrows_table()
-        && (report.worst == Some(Severity::Unsafe) || !survey.header.stale_copies.is_empty());
-    let misread = is_misread.then_some("the boot sector's sizes contradict each other");
-    if let Some(obstacle) = survey.volume.boot.write_obstacle().or(misread) {
+    if let Some(obstacle) = survey.volume.boot.write_obstacle().or(layout::doubt(&survey)) {
         return Err(Error::Unsupported(format!("a repair could do harm, because {obstacle}")));
     }
     for _ in 0..MAX_ROUNDS {

@@ -60,7 +60,6 @@ pub fn check(
         short_names: Vec::new(),
         long_names: Vec::new(),
     };
-    let mut folded = Vec::new();
     let hides_something = directory.scan(&cache, 0, |slot, at, entry| {
         if entry.name[0] == END {
             end.get_or_insert(slot);
@@ -68,13 +67,8 @@ pub fn check(
             return ControlFlow::Break(());
         } else if let Some((slots, long)) = assembler.feed(slot, entry) {
             if !long.is_empty() {
-                // Drivers differ on which other letters have a case, so such twins can be healthy.
-                let fold = |unit: &u16| {
-                    u8::try_from(*unit).map_or(*unit, |c| c.to_ascii_lowercase().into())
-                };
-                folded.clear();
-                folded.extend(long.iter().map(fold));
-                scan.long_names.push((hasher.hash_one(&folded), slot, slots.start));
+                // Names that differ only in case can be healthy: Linux makes them with `check=s`.
+                scan.long_names.push((hasher.hash_one(long), slot, slots.start));
             }
             scan.node(slots, at, *entry);
         } else if entry.is_long() {
@@ -156,10 +150,20 @@ impl Scan<'_> {
         self.nodes.push(EntryAt { path, at, entry });
     }
 
+    /// How many of the long-name slots just seen are the label's. mtools gives one a long name.
+    fn parts_of_label(&self, mut label: Entry) -> usize {
+        let mut assembler = Assembler::default();
+        self.parts.iter().for_each(|(_, part)| _ = assembler.feed(0, part));
+        label.attributes &= !Entry::LABEL;
+        assembler.feed(self.parts.len() as Slot, &label).map_or(0, |(slots, _)| slots.len() - 1)
+    }
+
     /// A slot that is free, a dot entry or a label.
     fn other(&mut self, slot: Slot, at: ByteOffset, mut entry: Entry) {
-        self.drop_orphans(0);
         let in_root = self.number == Paths::ROOT;
+        let own_parts = if in_root && entry.is_label() { self.parts_of_label(entry) } else { 0 };
+        self.drop_orphans(own_parts);
+        self.parts.clear();
         if entry.is_free() || entry.is_dot() && !in_root && slot < 2 {
             return;
         }

@@ -4,6 +4,7 @@ use std::mem::offset_of;
 
 use zerocopy::IntoBytes;
 
+use super::entry::SLOT;
 use super::floppy::Floppy;
 use super::geometry::{Geometry, SECTOR_SIZES, is_for_pc};
 use super::parameters::{
@@ -93,6 +94,12 @@ impl Boot {
         let Geometry { cluster_size, sector_size, clusters, width, .. } = boot.geometry;
         if cluster_size / sector_size == 256 && geometry.capacity(width) >= 2 * clusters.len {
             boot.guess = Some("the cluster size of 0 sectors may mean 256, or may be damage");
+        }
+        // mtools rounds such a size down and mkfs.fat rounds it up. Linux refuses the volume.
+        let root_size = u64::from(geometry.root_slots) * SLOT;
+        if width != Width::Fat32 && !root_size.is_multiple_of(SECTOR as u64) {
+            boot.guess =
+                Some("the root directory ends within a sector, so the files' places are a guess");
         }
         Ok(boot)
     }
