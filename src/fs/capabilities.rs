@@ -49,8 +49,10 @@ pub struct NameRules {
     pub ignores_case: bool,
     /// An entry may have a second, short name, such as `LONGFI~1.TXT`.
     pub has_aliases: bool,
-    /// Dots and spaces at the end of a name are dropped or refused.
-    pub trims_end: bool,
+    /// Dots at the end of a name are dropped or refused.
+    pub trims_dots: bool,
+    /// So are spaces.
+    pub trims_spaces: bool,
     /// Completes "a name must be", if the format refuses any that POSIX allows.
     pub must_be: Option<&'static str>,
     /// Why a directory can be full while the volume is not.
@@ -64,7 +66,8 @@ impl NameRules {
             format,
             ignores_case: false,
             has_aliases: false,
-            trims_end: false,
+            trims_dots: false,
+            trims_spaces: false,
             must_be: None,
             directory_limit: None,
         }

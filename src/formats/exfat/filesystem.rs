@@ -18,7 +18,8 @@ static NAMES: NameRules = NameRules {
     format: "exFAT",
     ignores_case: true,
     has_aliases: false,
-    trims_end: true,
+    trims_dots: true,
+    trims_spaces: false,
     must_be: Some(r#"UTF-8, with no control character and none of " * : < > ? \ |"#),
     directory_limit: Some("it has at most 256 MiB, which is 2,796,202 short names"),
 };

@@ -16,7 +16,8 @@ static NAMES: NameRules = NameRules {
     format: "FAT",
     ignores_case: true,
     has_aliases: true,
-    trims_end: true,
+    trims_dots: true,
+    trims_spaces: true,
     must_be: Some(r#"UTF-8, with no control character and none of " * : < > ? \ |"#),
     directory_limit: Some(
         "it has at most 65,536 slots, far fewer if it is the root of FAT12 or FAT16, and a long \
