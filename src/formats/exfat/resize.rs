@@ -110,7 +110,9 @@ fn directory_size(geometry: &Geometry, entries: &[Entry]) -> u64 {
 
 /// What an entry owns that is no file and no table, such as a vendor's.
 fn foreign_allocation(entry: &Entry) -> Option<Allocation> {
-    let is_foreign = entry.kind.is_in_use() && entry.kind.is_benign();
+    let kind = entry.kind;
+    let is_foreign =
+        kind.is_in_use() && kind.is_benign() || kind.is_secondary() && kind != Type::STREAM;
     entry.allocation().filter(|_| is_foreign)
 }
 
