@@ -2,7 +2,7 @@
 
 use crate::common::mount::Mount;
 use crate::common::{Scratch, noise};
-use crate::image::{IMAGE, Image, assert_sound, card, rolling_sum};
+use crate::image::{IMAGE, Image, assert_sound, card, number, rolling_sum};
 
 /// A card with these files, each of 3,000 bytes of noise.
 fn card_with(names: &[&str]) -> (Scratch, Image) {
@@ -135,6 +135,49 @@ fn a_fragmented_bitmap_is_followed() {
     assert_eq!(scratch.read(IMAGE)[image.offset(1000)], 0xff);
 }
 
+/// Linux and fsck.exfat never follow the bitmap's chain, so a wrong link there goes unnoticed.
+#[test]
+fn a_wrong_link_does_not_move_the_bitmap_into_a_file_or_free_space() {
+    let (scratch, mut image) = card_with(&["a"]);
+    scratch.write("big", noise(9, 3 << 20));
+    let in_file = image.set("a").first() as u32;
+    for wrong in [in_file, 7900] {
+        image.link(2, wrong);
+        image.save(&scratch);
+        scratch.platterfs(&["put", IMAGE, "big", "/"]).exits(0);
+        scratch.platterfs(&["fsck", "--repair", IMAGE]).exits(1);
+        assert_sound(&scratch, IMAGE);
+        assert!(scratch.platterfs(&["cat", IMAGE, "/a"]).stdout == noise(0, 3000));
+        assert!(scratch.platterfs(&["cat", IMAGE, "/big"]).stdout == scratch.read("big"));
+    }
+}
+
+#[test]
+fn a_name_that_ends_in_a_space_is_copied_in() {
+    let (scratch, image) = card_with(&["a", "a "]);
+    assert_eq!(image.set("a ").size(), 3000);
+    assert!(scratch.platterfs(&["cat", IMAGE, "/a "]).stdout == noise(1, 3000));
+}
+
+#[test]
+fn resizing_copies_what_an_unknown_critical_entry_owns() {
+    let (scratch, mut image) = card_with(&["sixteen letters.x"]);
+    let unknown = [&[0xc5, 3][..], &[0; 18], &900u32.to_le_bytes(), &512u64.to_le_bytes()].concat();
+    image.edit("sixteen letters.x", |set| {
+        set.bytes[35] = 7;
+        set.bytes[96..].copy_from_slice(&unknown);
+    });
+    image.mark(900, true);
+    let at = image.offset(900);
+    image.put(at, &[7; 512]);
+    image.save(&scratch);
+    scratch.platterfs(&["resize", "--size", "5M", IMAGE]).exits(0);
+    scratch.platterfs(&["fsck", IMAGE]).ok();
+    let image = Image::load(&scratch, IMAGE);
+    let first = number(&image.set("sixteen").bytes[116..120]);
+    assert!(image.bytes[image.offset(first)..][..512] == [7; 512]);
+}
+
 #[test]
 fn times_have_hundredths_and_their_own_zone() {
     let (scratch, mut image) = card_with(&["nepal", "newfoundland", "unknown", "ours"]);
@@ -218,5 +261,23 @@ fn a_directory_that_lost_its_name_comes_back_with_its_files() {
     scratch.patch(IMAGE, Image::load(&scratch, IMAGE).set("DCIM").places[0] as u64, &[0x05]);
     scratch.platterfs(&["fsck", "--repair", IMAGE]).exits(1);
     session(&scratch, "", "diff -r FOUND.000/DIR0000.CHK ../DCIM");
+    assert_sound(&scratch, IMAGE);
+}
+
+/// On a full card there would be no room to give those files a copy.
+#[test]
+fn a_directory_with_a_wrong_size_does_not_take_the_files_after_it() {
+    let scratch = card(4);
+    scratch.write("d/x", noise(0, 3000));
+    scratch.platterfs(&["put", IMAGE, "d", "/"]).ok();
+    let mut image = Image::load(&scratch, IMAGE);
+    let first = image.set("d/x").first();
+    assert_eq!(first, image.set("d").first() + 1);
+    image.edit("d", |set| set.bytes[58] = 1);
+    image.save(&scratch);
+    scratch.platterfs(&["fsck", "--repair", IMAGE]).exits(1);
+    let image = Image::load(&scratch, IMAGE);
+    assert_eq!((image.set("d").size(), image.set("d/x").first()), (512, first));
+    assert!(scratch.platterfs(&["cat", IMAGE, "/d/x"]).stdout == noise(0, 3000));
     assert_sound(&scratch, IMAGE);
 }

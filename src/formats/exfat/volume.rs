@@ -20,7 +20,7 @@ use super::table::Table;
 use crate::cache::Cache;
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::formats::fat_shared::ids::Ids;
 use crate::formats::fat_shared::memo::Memo;
 use crate::formats::fat_shared::time::Zone;
@@ -111,13 +111,14 @@ impl Volume {
         })
     }
 
-    /// The clusters of the bitmap or the up-case table. Some formatters leave them out of the FAT,
-    /// which passes since Linux takes both to be contiguous.
+    /// The clusters of the bitmap or the up-case table. Unless the FAT has a whole chain with its
+    /// end mark, they are taken to be contiguous, as Linux always takes them. Some formatters
+    /// leave them out of the FAT.
     pub fn system_chain(&self, allocation: Allocation) -> Result<Option<Chain>> {
         let len = self.geometry.clusters_for(allocation.size);
         for is_contiguous in [false, true] {
             let chain = self.table.chain(Allocation { is_contiguous, ..allocation })?;
-            if chain.len() == len && len > 0 {
+            if chain.len() == len && len > 0 && chain.ending == Ending::Proper {
                 return Ok(Some(chain));
             }
         }
@@ -155,6 +156,13 @@ impl Volume {
         self.cache.device().size() < self.geometry.end()
     }
 
+    /// Whether the FAT leads away from the clusters that were taken for the bitmap.
+    fn is_bitmap_disputed(&self) -> Result<bool> {
+        let Some((_, entry)) = self.bitmap_entry()? else { return Ok(false) };
+        let recorded = self.table.chain(entry.chained())?;
+        Ok(!recorded.runs().eq(self.pool.bitmap.chain.slice(0..recorded.len())))
+    }
+
     fn examine(&self) -> Result<Health> {
         let damaged = |what| Some(format!("the {what} is damaged: run `platterfs fsck --repair`"));
         let read_only = if self.is_truncated() {
@@ -182,6 +190,7 @@ impl Volume {
             {
                 unclean |= !self.pool.bitmap.runs(run, false)?.is_empty();
             }
+            unclean |= self.is_bitmap_disputed()?;
         }
         Ok(Health { unclean, needs_recovery: false, read_only })
     }

@@ -17,7 +17,9 @@ pub fn check_fit(capabilities: Capabilities, item: &Item, name: &[u8]) -> Result
                 "too large: a file on this volume must be smaller than {limit}"
             )));
         }
-        _ if names.trims_dots && name != b"." && name.ends_with(b".") => "a name that ends in a dot",
+        _ if names.trims_dots && name != b"." && name.ends_with(b".") => {
+            "a name that ends in a dot"
+        }
         _ if names.trims_spaces && name.ends_with(b" ") => "a name that ends in a space",
         Kind::File | Kind::Directory => return Ok(()),
         Kind::Symlink if capabilities.has(Stores::SYMLINKS) => return Ok(()),

@@ -8,9 +8,10 @@ use super::survey::{Dir, ROOT_DIR, Sharer, Spot, Survey};
 use crate::allocator::Run;
 use crate::error::Result;
 use crate::formats::exfat::dir::folder::Folder;
-use crate::formats::exfat::disk::entry::{Allocation, Entry, Head, Type};
+use crate::formats::exfat::disk::entry::{Allocation, Entry, Head, Slot, Type};
 use crate::formats::exfat::disk::name;
 use crate::formats::exfat::disk::set::{self, Set};
+use crate::formats::fat_shared::SLOT;
 use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::fs::Progress;
 use crate::fs::Severity::{Harmless, Unsafe};
@@ -176,6 +177,26 @@ fn is_blank(survey: &Survey, folder: &Folder) -> Result<bool> {
     stopped.map(|stopped| !stopped)
 }
 
+/// Ends a directory with the cluster of its end mark, if the later ones hold other data than entries.
+fn cut_off_data(survey: &Survey, folder: &mut Folder) -> Result<()> {
+    let cache = &survey.volume.cache;
+    let per_cluster = (survey.volume.geometry.cluster_size / SLOT) as Slot;
+    let end = folder.groups(cache, 0, |_| ControlFlow::Continue(()))?.unwrap_or_default();
+    let kept = end / per_cluster + 1;
+    let usual = [Type::END, Type::FILE, Type::STREAM, Type::NAME].map(Type::deleted);
+    let holds_data = folder.scan(cache, kept * per_cluster, |_, entry| {
+        match usual.contains(&entry.kind.deleted()) {
+            true => ControlFlow::Continue(()),
+            false => ControlFlow::Break(()),
+        }
+    })?;
+    if holds_data {
+        folder.chain.split_off(kept.into());
+        folder.chain.ending = Ending::Refused;
+    }
+    Ok(())
+}
+
 fn claim_directory(survey: &mut Survey, claims: &mut Claims, claim: Claim) -> Result<Option<Dir>> {
     let (spot, chain) = (claim.spot, unowned(survey, claim.allocation)?);
     let Some(mut set) = survey.set_at(spot)? else { return Ok(None) };
@@ -198,6 +219,11 @@ fn claim_directory(survey: &mut Survey, claims: &mut Claims, claim: Claim) -> Re
         survey.patch(spot, &set, 0);
         claims.files.push(claim);
         return Ok(None);
+    }
+    // A size that is in doubt must not take the clusters of files, which have their turn later.
+    let ends_well = matches!(folder.chain.ending, Ending::Proper | Ending::Overlong);
+    if !ends_well || survey.work.patches.contains_key(&spot) {
+        cut_off_data(survey, &mut folder)?;
     }
     fit(survey, &claim, &folder.chain)?;
     folder.chain.ending = Ending::Proper;
