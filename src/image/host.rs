@@ -78,6 +78,8 @@ pub struct Image {
     pub notices: Vec<String>,
     path: PathBuf,
     metadata: Metadata,
+    /// The file behind a loop device, once it is locked. A second opening would be kept out.
+    backing: Option<Box<Self>>,
     pub(super) access: Access,
 }
 
@@ -229,6 +231,7 @@ impl Image {
             notices,
             path: path.to_owned(),
             metadata,
+            backing: None,
             access,
         })
     }
@@ -304,14 +307,17 @@ impl Image {
             Access::WriteIfPossible if !self.is_writable => Access::Read,
             access => access,
         };
-        // It may be deleted, or another user's.
-        let Ok(mut backing) = Self::open_raw(&path, access, &self.settings) else { return Ok(()) };
+        if self.backing.is_none() {
+            // It may be deleted, or another user's.
+            self.backing = Self::open_raw(&path, access, &self.settings).ok().map(Box::new);
+        }
+        let Some(backing) = &mut self.backing else { return Ok(()) };
         let [start, end] =
             [range.start, range.end].map(|at| shown.start.saturating_add(at).min(shown.end));
         backing.notices.clear();
         backing.lock_through(start..end, Some(&self.metadata))?;
         self.notices.append(&mut backing.notices);
-        self.file.keep_open(backing.file);
+        self.file.keep_open(backing.file.clone());
         Ok(())
     }
 }

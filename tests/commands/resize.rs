@@ -202,3 +202,14 @@ fn a_neighbour_is_named_and_never_overrun() {
     s.platterfs(&["resize", "--size", "max", "disk.img"]).ok();
     assert_eq!(s.platterfs(&["info", "--json", "disk.img"]).json()["size"], 16 << 20);
 }
+
+#[test]
+fn a_partition_fills_its_loop_device() {
+    let s = partitioned("label: gpt\\n,16M\\n");
+    s.sh("loop=$(losetup -f --show disk.img); trap 'losetup -d $loop' EXIT
+          $PLATTERFS resize --size max --partition 1 $loop")
+        .ok();
+    assert!(s.tool("sgdisk", &["-v", "disk.img"]).ok().contains("No problems found"));
+    let size = s.platterfs(&["info", "--json", "disk.img"]).json()["size"].as_u64();
+    assert!(size.unwrap() > 62 << 20);
+}
