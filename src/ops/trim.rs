@@ -89,12 +89,14 @@ impl Trim {
 /// Writes nothing where that would gain nothing, so that no image grows by being trimmed.
 fn zero_unless_blank(device: &dyn Device, range: Range<ByteOffset>) -> io::Result<()> {
     let len = range.end - range.start;
-    let is_blank = if len < PAGE {
+    if len < PAGE {
         let bytes = &mut [0; PAGE as usize][..len as usize];
         device.read_at(range.start, bytes)?;
-        is_zero(bytes)
+        if is_zero(bytes) { Ok(()) } else { device.zero(range.start, len) }
+    } else if device.has_data(range.clone())? {
+        device.zero(range.start, len)
     } else {
-        !device.has_data(range.clone())?
-    };
-    if is_blank { Ok(()) } else { device.zero(range.start, len) }
+        // What reads as zeros may be preallocated, and in a container may keep its old bytes.
+        device.discard(range.start, len)
+    }
 }

@@ -145,3 +145,16 @@ fn exfat_is_discarded_trimmed_and_resized() {
         scratch.tool("diff", &["-r", "src", "out"]).ok();
     }
 }
+
+#[test]
+fn trim_frees_qcow2_clusters_that_only_read_as_zeros() {
+    let scratch = Scratch::new();
+    scratch.write("secret", "SECRET, ".repeat(1 << 15));
+    let script = "mkfs.fat -C disk.img 300000; qemu-img convert -O qcow2 disk.img disk.qcow2
+        qemu-io -c 'write -s secret 270M 256k' -c 'write -z 270M 256k' disk.qcow2";
+    scratch.sh(script).ok();
+    assert_secrets(&scratch, "disk.qcow2", true);
+    scratch.platterfs(&["trim", "disk.qcow2"]).ok();
+    assert_secrets(&scratch, "disk.qcow2", false);
+    scratch.sh("qemu-img check disk.qcow2; qemu-img compare disk.img disk.qcow2").ok();
+}
