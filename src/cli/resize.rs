@@ -54,6 +54,7 @@ fn resize(args: &Args, job: &Job<'_>) -> Result<String> {
         }
         claim.notices().iter().for_each(|notice| job.notice(notice));
         let plan = resize::plan(&claim, args.size, job)?;
+        plan.volume.warning.iter().for_each(|warning| job.notice(warning));
         let report = describe(&plan, args.dry_run);
         if !args.dry_run {
             let moves_partition =

@@ -63,6 +63,8 @@ pub struct ResizePlan {
     pub size: u64,
     /// What will be done, a line each, for the user.
     pub steps: Vec<String>,
+    /// What the user must see to afterwards.
+    pub warning: Option<String>,
     /// Why a power cut could lose files, if it could. The caller then hands over a copy of the
     /// image and swaps that in afterwards, or refuses.
     pub needs_copy: Option<String>,

@@ -1,7 +1,7 @@
 //! Partition tables. Nothing here knows what a partition holds.
 
 mod gpt;
-mod mbr;
+pub mod mbr;
 mod model;
 pub mod new;
 #[cfg(test)]

@@ -67,3 +67,22 @@ fn the_plan_warns_of_moving_a_boot_loader() {
         assert_eq!(plan.contains("boot loader"), warns, "{plan}");
     }
 }
+
+#[test]
+fn a_table_within_the_boot_sector_follows_the_volume() {
+    let image = sample(("-F12 --mbr=y", 4000));
+    for (size, sectors) in [("2M", 4096u32), ("8M", 16_384)] {
+        image.platterfs(&["resize", "--size", size]).ok();
+        assert_eq!(image.bytes(458, 4), sectors.to_le_bytes());
+        image.scratch.assert_clean(IMAGE);
+        assert_same(&image.as_mtools_reads(), &image.files);
+    }
+}
+
+#[test]
+fn moving_a_boot_loader_is_warned_of() {
+    let image = Image::new(FLOPPY, &[("syslinux/LDLINUX.SYS", noise(1, 5000))]);
+    let script = "mattrib -i disk.img +s ::syslinux/LDLINUX.SYS
+                  $PLATTERFS resize --size 3M disk.img 2>&1";
+    assert!(image.scratch.sh(script).ok().contains("must be installed again"));
+}

@@ -51,7 +51,7 @@ impl Resizer for ExfatResizer {
             format!("go from {} clusters to {}", old.clusters.len, new.clusters.len),
         ];
         let needs_copy = Some("exFAT keeps its size in several sectors".into());
-        Ok(ResizePlan { size: new.size, steps, needs_copy })
+        Ok(ResizePlan { size: new.size, steps, warning: None, needs_copy })
     }
 
     fn resize(

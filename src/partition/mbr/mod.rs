@@ -190,3 +190,20 @@ pub fn footprint(device: &dyn Device, sector_size: u64) -> Vec<Sectors> {
         .map(|(sector, _)| sector..sector + 1)
         .collect()
 }
+
+/// Some formatters put a table into a volume's boot sector, whose one entry is the volume itself.
+/// Gives that entry `sectors`, and leaves any other sector as it is.
+pub fn resize_own_entry(boot_sector: &mut [u8], sectors: u64) {
+    let Ok((mut record, _)) = Record::read_from_prefix(boot_sector) else { return };
+    let [own, others @ ..] = &mut record.entries;
+    if record.signature == SIGNATURE
+        && matches!(own.status, 0 | BOOTABLE)
+        && own.kind != 0
+        && own.first.get() == 0
+        && own.is_used()
+        && others.iter().all(|entry| *entry == Entry::new_zeroed())
+    {
+        own.set_span(0..sectors, 0);
+        boot_sector[..size_of::<Record>()].copy_from_slice(record.as_bytes());
+    }
+}

@@ -65,6 +65,7 @@ impl Resizer for ExtFamily {
                 .into_iter()
                 .filter_map(|(is_needed, step)| is_needed.then_some(step))
                 .collect(),
+            warning: None,
             needs_copy: survey.why_renumbering_is_unsafe(fewest_groups).map(String::from),
         })
     }

@@ -8,13 +8,14 @@ use crate::allocator::Cluster;
 use crate::device::SECTOR;
 use crate::error::{Error, Result};
 use crate::formats::fat::disk::boot::Dialect;
-use crate::formats::fat::disk::entry::SLOT;
+use crate::formats::fat::disk::entry::{SLOT, ShortName};
 use crate::formats::fat::disk::geometry::{FIRST_CLUSTER, Geometry};
 use crate::formats::fat::disk::parameters::{BASE, Parameters, Parameters32, field};
 use crate::formats::fat::disk::width::Width;
 use crate::formats::fat::volume::Volume;
 use crate::formats::fat_shared::pack::{Demand, SPARE_CLUSTERS};
 use crate::fs::{ResizePlan, SizeLimits};
+use crate::partition::mbr;
 use crate::text::human_size;
 
 const PAGE: u64 = 4096;
@@ -22,6 +23,8 @@ const PAGE: u64 = 4096;
 const MAX_CLUSTER_SIZE: u64 = 64 << 10;
 /// A FAT32 that would grow past this many clusters gets larger ones.
 const MANY_CLUSTERS: u64 = 1 << 23;
+/// SYSLINUX's loader, which unlike others may be in any directory.
+const SYSLINUX: ShortName = *b"LDLINUX SYS";
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Method {
@@ -61,7 +64,7 @@ impl<'a> Planner<'a> {
             }
             for file in entries.iter().filter(|entry| entry.is_node() && !entry.is_dir()) {
                 demand.add(file.len());
-                if file.is_system_file() && dir == old.root {
+                if file.is_system_file() && (dir == old.root || file.name == SYSLINUX) {
                     let end = volume.whole_chain(file)?.runs().map(|run| run.end()).max();
                     system_end = system_end.max(end);
                 }
@@ -112,6 +115,7 @@ impl<'a> Planner<'a> {
             base.table_sectors_16.set((table_size / unit).try_into().ok()?);
         }
         sector[..BASE].copy_from_slice(base.as_bytes());
+        mbr::resize_own_entry(&mut sector, sectors.max(1).into());
         let geometry = Geometry::parse(&sector).ok()?;
         let is_sound = geometry.width == self.old.width
             && geometry.size - geometry.end() < cluster_size
@@ -227,13 +231,13 @@ impl<'a> Planner<'a> {
             ));
         }
         steps.push(format!("go from {} clusters to {}", old.clusters.len, new.clusters.len));
-        if self.system_end.is_some_and(|end| method == Method::Rebuild || end > new.clusters.end())
-        {
-            let warning = "move system files: a boot loader that records their place, such as \
-                           SYSLINUX, must be installed again";
-            steps.push(warning.into());
-        }
-        Ok(ResizePlan { size: new.size, steps, needs_copy })
+        let moves = |end: &Cluster| method == Method::Rebuild || *end > new.clusters.end();
+        let warning = self.system_end.filter(moves).map(|_| {
+            "system files move: a boot loader that records their place, such as SYSLINUX, must be \
+             installed again"
+                .into()
+        });
+        Ok(ResizePlan { size: new.size, steps, warning, needs_copy })
     }
 }
 
