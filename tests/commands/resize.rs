@@ -213,3 +213,14 @@ fn a_partition_fills_its_loop_device() {
     let size = s.platterfs(&["info", "--json", "disk.img"]).json()["size"].as_u64();
     assert!(size.unwrap() > 62 << 20);
 }
+
+#[test]
+fn a_copy_replaces_an_image_whose_group_is_not_the_owners() {
+    let s = Scratch::new();
+    let script = "mkfs.fat -C disk.img 1440 >&2; cp $PLATTERFS binary; chmod 777 . binary
+        chown 65534:0 disk.img; chmod 664 disk.img
+        setpriv --reuid 65534 --regid 65534 --clear-groups ./binary resize --size 3M disk.img >&2
+        stat -c '%u %a %s' disk.img";
+    assert_eq!(s.sh(script).ok(), "65534 644 3145728\n");
+    s.assert_clean("disk.img");
+}

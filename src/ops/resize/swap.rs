@@ -1,9 +1,9 @@
 //! A copy of an image file that takes its place when it is whole.
 
-use std::fs::File;
+use std::fs::{File, Permissions};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, fchown};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, fchown};
 use std::path::{Path, PathBuf};
 
 use rustix::fs::{XattrFlags, fgetxattr, flistxattr, fsetxattr, ioctl_ficlone};
@@ -103,8 +103,9 @@ fn copy_range(from: &dyn Device, to: &File, range: Range<ByteOffset>, job: &Job<
 
 fn copy_attributes(from: &File, to: &File) -> io::Result<()> {
     let found = from.metadata()?;
-    fchown(to, Some(found.uid()), Some(found.gid()))?;
-    to.set_permissions(found.permissions())?;
+    fchown(to, Some(found.uid()), None)?;
+    // An owner cannot hand a file to a group that it is not in.
+    let keeps_group = fchown(to, None, Some(found.gid())).is_ok();
     let (mut names, mut value) = (vec![0; XATTR_MAX], vec![0; XATTR_MAX]);
     let listed = flistxattr(from, &mut names).unwrap_or(0);
     // Some attributes are the host's own to set, and those it gives the copy itself.
@@ -113,5 +114,8 @@ fn copy_attributes(from: &File, to: &File) -> io::Result<()> {
             let _ = fsetxattr(to, name, &value[..len], XattrFlags::empty());
         }
     }
-    Ok(())
+    // Another group gets no more than everyone had.
+    let mode = found.mode();
+    let denied = if keeps_group { 0 } else { (!mode & 0o007) << 3 };
+    to.set_permissions(Permissions::from_mode(mode & !denied))
 }
