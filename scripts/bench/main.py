@@ -15,6 +15,7 @@ import discs
 import exfat
 import jobs
 import limits
+import resizing
 from mounts import BUILDS, FORMATS, Driver, Failed, become
 from workloads import Content, workloads
 
@@ -28,6 +29,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "qcow2": containers.qcow2,
     "compressed": containers.compressed,
     "clone": containers.clone,
+    "resize": resizing.resize,
     "discs": discs.discs,
     "build": building.build,
     "growth": building.growth,

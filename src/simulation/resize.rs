@@ -70,7 +70,10 @@ fn resize(case: &Case, old: &Arc<Memory>, model: &Model, size: u64) -> Verdict<(
     let disk = with_size(&**old, size.max(old.size()));
     let recorder = Arc::new(Recorder::new(Arc::new(disk.copy())));
     let chances = Cell::new(0);
-    let proceed = || Ok(chances.set(chances.get() + 1));
+    let proceed = || {
+        chances.set(chances.get() + 1);
+        Ok(())
+    };
     match plan.needs_copy {
         Some(_) => {
             resizer.resize_into(old.clone(), recorder.clone(), options, size, &Silent, &proceed)?

@@ -42,6 +42,7 @@ mod opening;
 mod partitions;
 mod posix;
 mod put;
+mod recipes;
 mod resize;
 mod trim;
 

@@ -13,7 +13,10 @@ fn follow(s: &Scratch, heading: &str) {
     let folder = Path::new(BINARY).parent().unwrap().display();
     let commands: String = blocks.collect();
     assert!(commands.contains("platterfs"));
-    s.sh(&format!("PATH={folder}:$PATH; trap 'platterfs unmount --lazy pi || true' EXIT\n{commands}")).ok();
+    s.sh(&format!(
+        "PATH={folder}:$PATH; trap 'platterfs unmount --lazy pi || true' EXIT\n{commands}"
+    ))
+    .ok();
 }
 
 #[test]
@@ -35,7 +38,10 @@ fn a_raspberry_pi_card() {
     follow(&s, "Edit a Raspberry Pi card");
     s.sh("xz -d kiosk.img.xz; tail -c +$(((9 << 20) + 1)) kiosk.img > root.img").ok();
     s.assert_clean("root.img");
-    assert_eq!(s.sh("mtype -i kiosk.img@@1M ::ssh ::config.txt").ok(), "arm_64bit=1\ndtparam=spi=on\n");
+    assert_eq!(
+        s.sh("mtype -i kiosk.img@@1M ::ssh ::config.txt").ok(),
+        "arm_64bit=1\ndtparam=spi=on\n"
+    );
     assert_eq!(s.sh("debugfs -R 'cat /etc/hostname' root.img").ok(), "kiosk\n");
     s.sh("debugfs -R 'cat /opt/app' root.img | cmp - app").ok();
     assert!(s.path("kiosk.img").metadata().unwrap().len() < 40 << 20);
