@@ -7,7 +7,9 @@ const MAX_FINDINGS: usize = 10_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Severity {
-    /// Leaked space, a stale counter, a label: writing makes nothing worse.
+    /// A stale counter, flag, label or backup copy: every file and free cluster is as it seems.
+    Bookkeeping,
+    /// Such as leaked space: writing makes nothing worse.
     Harmless,
     /// Writing could lose data.
     Unsafe,
@@ -71,6 +73,14 @@ impl Report {
     /// Whether further findings are only counted, so that working out their paths is wasted.
     pub fn is_full(&self) -> bool {
         self.findings.len() >= MAX_FINDINGS
+    }
+
+    /// The first finding that is at least so severe, in words.
+    pub fn first(&self, severity: Severity) -> Option<String> {
+        (self.worst >= Some(severity)).then(|| {
+            let first = self.findings.iter().find(|found| found.severity >= severity);
+            first.map_or("in many places".into(), Finding::to_string)
+        })
     }
 
     pub fn is_clean(&self) -> bool {

@@ -9,7 +9,7 @@ use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
-use crate::fs::{Finding, Options, Rank, Severity, Silent};
+use crate::fs::{Options, Rank, Severity, Silent};
 use crate::text::printable_path;
 
 /// A volume that is found and locked, but not yet opened.
@@ -195,8 +195,5 @@ fn unsafe_to_write(device: Arc<dyn Device>, reading: &Options) -> Option<String>
         Ok(report) => report,
         Err(error) => return Some(format!("the check failed: {error}")),
     };
-    (report.worst == Some(Severity::Unsafe)).then(|| {
-        let first = report.findings.iter().find(|found| found.severity == Severity::Unsafe);
-        first.map_or("in many places".into(), Finding::to_string)
-    })
+    report.first(Severity::Unsafe)
 }

@@ -140,7 +140,7 @@ impl<'a> History<'a> {
         let relocating = ops.iter().any(|op| matches!(op, Op::Relocate { .. }));
         let leftovers = self.case.setup.tools.leftovers();
         let permitted = report.findings.iter().all(|finding| {
-            finding.severity == Severity::Harmless && leftovers.always.contains(&finding.kind)
+            finding.severity != Severity::Unsafe && leftovers.always.contains(&finding.kind)
                 || moving && unclean && leftovers.renaming.contains(&finding.kind)
                 || relocating && leftovers.relocating.contains(&finding.kind)
         });

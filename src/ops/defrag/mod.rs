@@ -13,7 +13,7 @@ use super::Job;
 use super::layout_map::{Fragmentation, LayoutMap, Slots};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
-use crate::fs::{Finding, Report, Severity};
+use crate::fs::{Report, Severity};
 use mover::Mover;
 
 #[derive(Clone, Copy, Debug)]
@@ -117,22 +117,5 @@ fn pack(mover: &mut Mover<'_>) -> Result<()> {
 
 /// What a check found that makes it unwise to move files. A stale counter, flag or label does not.
 pub fn obstacle(report: &Report) -> Option<String> {
-    const BOOKKEEPING: &[&str] = &[
-        "boot-backup",
-        "boot-fields",
-        "counter",
-        "dirty",
-        "entries-after-end",
-        "fat-header",
-        "fats-differ",
-        "free-count",
-        "fsinfo",
-        "label",
-        "orphaned-long-name",
-        "reserved-fields",
-    ];
-    let is_damage =
-        |found: &&Finding| found.severity == Severity::Unsafe || !BOOKKEEPING.contains(&found.kind);
-    let first = report.findings.iter().find(is_damage).map(Finding::to_string);
-    first.or_else(|| (report.omitted > 0).then(|| "in many places".into()))
+    report.first(Severity::Harmless)
 }

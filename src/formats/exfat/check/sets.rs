@@ -20,7 +20,7 @@ use crate::formats::exfat::disk::name::{self, MAX_NAME};
 use crate::formats::exfat::disk::set::{self, Set};
 use crate::formats::exfat::node::can_tear;
 use crate::formats::exfat::volume::Volume;
-use crate::fs::Severity::{self, Harmless, Unsafe};
+use crate::fs::Severity::{self, Bookkeeping, Harmless, Unsafe};
 
 struct Reading<'a> {
     survey: &'a mut Survey,
@@ -47,7 +47,7 @@ pub fn check_directory(survey: &mut Survey, claims: &mut Claims, dir: DirNumber)
     if folder.scan(&cache, slot, in_use)? {
         let message =
             "it has entries after its end; repair brings back those that own lost clusters";
-        survey.note((dir, ""), "entries-after-end", Harmless, message);
+        survey.note((dir, ""), "entries-after-end", Bookkeeping, message);
         survey.work.tails.push(Spot { dir, slot });
     }
     Ok(())
@@ -117,7 +117,7 @@ impl Reading<'_> {
         let held = label.units.iter().take_while(|unit| **unit != 0).count();
         if usize::from(label.len) > held.max(LabelEntry::MAX_LEN) {
             label.len = held.min(LabelEntry::MAX_LEN) as u8;
-            self.survey.report.add("label", Harmless, None, "the label's length is wrong");
+            self.survey.report.add("label", Bookkeeping, None, "the label's length is wrong");
             self.survey.work.patches.insert(spot, vec![transmute!(label)]);
         }
     }

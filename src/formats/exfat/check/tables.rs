@@ -15,7 +15,7 @@ use crate::formats::exfat::table;
 use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link};
 use crate::formats::fat_shared::ids::ROOT;
-use crate::fs::Severity::{Harmless, Unsafe};
+use crate::fs::Severity::{Bookkeeping, Unsafe};
 use crate::fs::State;
 use crate::text::human_size;
 
@@ -36,7 +36,7 @@ pub fn check_boot(Survey { volume, report, work, .. }: &mut Survey) {
         }
         Source::Main if volume.boot.has_backup(&**device) => None,
         Source::Main => {
-            Some(("boot-backup", Harmless, "the backup boot region is damaged or stale"))
+            Some(("boot-backup", Bookkeeping, "the backup boot region is damaged or stale"))
         }
     };
     if let Some((kind, severity, message)) = fault {
@@ -44,7 +44,7 @@ pub fn check_boot(Survey { volume, report, work, .. }: &mut Survey) {
         work.boot = true;
     }
     if volume.boot.sector.has(BootSector::DIRTY) {
-        report.add("dirty", Harmless, None, "the volume was not cleanly unmounted");
+        report.add("dirty", Bookkeeping, None, "the volume was not cleanly unmounted");
     }
 }
 
@@ -73,7 +73,7 @@ fn claim(survey: &mut Survey, chain: Chain, what: &str) -> Result<()> {
     let recorded = survey.volume.table.chain(Allocation { first, size, is_contiguous: false })?;
     if recorded.ending != Ending::Proper || !recorded.runs().eq(chain.runs()) {
         let message = format!("the FAT lacks the chain of the {what}");
-        survey.report.add("fat-header", Harmless, None, message);
+        survey.report.add("fat-header", Bookkeeping, None, message);
         survey.work.chains.push(chain);
     }
     Ok(())
@@ -84,7 +84,7 @@ pub fn check_upcase(survey: &mut Survey) -> Result<()> {
     volume.cache.read(volume.geometry.table_start, &mut header)?;
     // The first byte is the media type, which may be any.
     if header[1..] != table::HEADER[1..] {
-        survey.report.add("fat-header", Harmless, None, "the FAT's first two entries are wrong");
+        survey.report.add("fat-header", Bookkeeping, None, "the FAT's first two entries are wrong");
     }
     let chain = &volume.upcase_chain;
     if chain.len() > 0 && !chain.runs().any(|run| run.contains(volume.geometry.root)) {

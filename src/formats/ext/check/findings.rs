@@ -105,6 +105,10 @@ impl Findings {
         subject: Option<Ino>,
         message: impl Into<String>,
     ) {
+        let severity = match (problem, severity) {
+            (Problem::Counter | Problem::Dirty, Severity::Harmless) => Severity::Bookkeeping,
+            _ => severity,
+        };
         if !self.muted {
             self.problems.extend((!self.has(problem)).then_some(problem));
             self.subjects.extend((!self.report.is_full()).then_some(subject));

@@ -14,7 +14,7 @@ use crate::formats::fat::disk::name;
 use crate::formats::fat::disk::parameters::{FsInfo, Identity, NO_LABEL};
 use crate::formats::fat::pool::read_info;
 use crate::formats::fat::volume::Volume;
-use crate::fs::Severity::{Harmless, Unsafe};
+use crate::fs::Severity::{Bookkeeping, Unsafe};
 use crate::fs::{Match, Progress, Report};
 use crate::text::printable;
 
@@ -56,7 +56,7 @@ impl Header {
         if volume.boot.is_dirty() || volume.table.is_dirty()? {
             report.add(
                 "dirty",
-                Harmless,
+                Bookkeeping,
                 None,
                 "the volume was not unmounted cleanly; repair marks it clean",
             );
@@ -65,7 +65,7 @@ impl Header {
             None if volume.geometry.info_at.is_some() => {
                 report.add(
                     "fsinfo",
-                    Harmless,
+                    Bookkeeping,
                     None,
                     "the FSInfo sector is damaged; repair writes it anew",
                 );
@@ -74,7 +74,7 @@ impl Header {
                 let message = format!(
                     "{free} clusters are free, but the count says {stated}; repair corrects it"
                 );
-                report.add("free-count", Harmless, None, message);
+                report.add("free-count", Bookkeeping, None, message);
             }
             _ => {}
         }
@@ -93,12 +93,12 @@ impl Header {
             if !readable || backup != boot.sector {
                 let message =
                     "the backup of the boot sector differs from it; repair renews the backup";
-                report.add("boot-backup", Harmless, None, message);
+                report.add("boot-backup", Bookkeeping, None, message);
             }
         }
         if boot.corrected(&**volume.cache.device()).is_some() {
             let message = "fields of the boot sector are wrong; repair corrects them";
-            report.add("boot-fields", Harmless, None, message);
+            report.add("boot-fields", Bookkeeping, None, message);
         }
         let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));
         let identity =
@@ -121,7 +121,7 @@ impl Header {
                 "the root directory has {in_root_text}, but the boot sector has {in_boot_text}; \
                  repair follows the root directory"
             );
-            report.add("label", Harmless, None, message);
+            report.add("label", Bookkeeping, None, message);
             self.label = Some(in_root);
         }
         Ok(())
@@ -160,7 +160,7 @@ impl Header {
             );
             report.add(
                 "fats-differ",
-                if table.uses_mirror() { Unsafe } else { Harmless },
+                if table.uses_mirror() { Unsafe } else { Bookkeeping },
                 None,
                 message,
             );
@@ -168,7 +168,7 @@ impl Header {
         if !has_head(volume)? {
             report.add(
                 "fat-header",
-                Harmless,
+                Bookkeeping,
                 None,
                 "the first entry of the FAT is wrong; repair sets it",
             );

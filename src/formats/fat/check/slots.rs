@@ -15,7 +15,7 @@ use crate::formats::fat::disk::codepage::Codepage;
 use crate::formats::fat::disk::entry::{Assembler, DELETED, END, Entry, ShortName, Slot};
 use crate::formats::fat::disk::name;
 use crate::formats::fat_shared::name::is_forbidden;
-use crate::fs::Severity::{Harmless, Unsafe};
+use crate::fs::Severity::{Bookkeeping, Harmless, Unsafe};
 
 /// A bit of [`Entry::case`] with which some drivers say that only the long name counts.
 pub const NO_SHORT_NAME: u8 = 0x20;
@@ -82,7 +82,7 @@ pub fn check(
     if let Some(end) = end.filter(|_| hides_something) {
         let message =
             "there are entries after its end mark; repair brings back those that are files";
-        scan.survey.note(path, "entries-after-end", Harmless, message);
+        scan.survey.note(path, "entries-after-end", Bookkeeping, message);
         scan.survey.work.tails.push((scan.dir(), end));
     }
     scan.find_duplicates(directory);
@@ -112,7 +112,7 @@ impl Scan<'_> {
     fn drop_orphans(&mut self, keep: usize) {
         if self.parts.len() > keep {
             let message = "it holds part of a long name that belongs to no file; repair removes it";
-            self.survey.note(self.path, "orphaned-long-name", Harmless, message);
+            self.survey.note(self.path, "orphaned-long-name", Bookkeeping, message);
             let orphans: Vec<_> = self.parts.drain(..self.parts.len() - keep).collect();
             orphans.into_iter().for_each(|(at, entry)| self.delete(at, entry));
         }
@@ -133,7 +133,7 @@ impl Scan<'_> {
         }
         if !untidy.is_empty() {
             let message = "reserved fields of its name are not zero; repair clears them";
-            self.survey.note(path, "reserved-fields", Harmless, message);
+            self.survey.note(path, "reserved-fields", Bookkeeping, message);
             self.survey.work.patches.extend(untidy);
         }
         if !hidden && is_bad_name(&entry.name, self.survey.volume.codepage) {
@@ -176,7 +176,7 @@ impl Scan<'_> {
         if has_clusters || entry.len() > 0 {
             let message =
                 "it has a file that is marked as a volume label; repair takes the mark off";
-            self.survey.note(self.path, "label", Harmless, message);
+            self.survey.note(self.path, "label", Bookkeeping, message);
             if has_clusters {
                 entry.attributes &= !Entry::LABEL;
             } else {
@@ -189,12 +189,12 @@ impl Scan<'_> {
         {
             let message =
                 "it has a volume label that is illegal or out of place; repair removes it";
-            self.survey.note(self.path, "label", Harmless, message);
+            self.survey.note(self.path, "label", Bookkeeping, message);
             self.delete(at, entry);
         } else {
             if !self.has_label && padded(entry) != entry {
                 let message = "its volume label is padded with NULs; repair pads it with spaces";
-                self.survey.note(self.path, "label", Harmless, message);
+                self.survey.note(self.path, "label", Bookkeeping, message);
                 self.survey.work.patches.push((at, padded(entry)));
             }
             self.has_label = true;
