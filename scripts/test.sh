@@ -9,13 +9,12 @@ cd "$(dirname "$0")/.."
 export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 
 packages=(
-    acl attr bsdutils build-essential desktop-file-utils dosfstools e2fsprogs exfat-fuse exfatprogs fatattr fdisk fuse3 git
-    bzip2 fakeroot gdisk keyutils libarchive-tools quota
-    libacl1-dev libglib2.0-bin mount mtools pkg-config python3 rsync shared-mime-info shellcheck sqlite3
-    kmod strace user-mode-linux util-linux xxd xz-utils
-    android-sdk-libsparse-utils qemu-utils zstd
+    acl android-sdk-libsparse-utils attr bsdutils build-essential busybox-static bzip2 cpmtools
+    desktop-file-utils dosfstools e2fsprogs exfat-fuse exfatprogs fakeroot fatattr fdisk fuse3 gdisk
+    genisoimage git keyutils kmod libacl1-dev libarchive-tools libglib2.0-bin mount mtools
+    pkg-config python3 python3-venv qemu-utils quota rsync shared-mime-info shellcheck sqlite3
+    strace uidmap user-mode-linux util-linux xorriso xxd xz-utils zstd
 )
-packages+=(busybox-static cpmtools genisoimage uidmap xorriso)
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 
 as_root() {
