@@ -5,7 +5,7 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use super::Metadata;
 use crate::error::{Errno, Result};
-use crate::fs::{Kind, SetAttr, Times};
+use crate::fs::{FileOffset, Kind, SetAttr, Times};
 use crate::ops::Node;
 
 /// One call takes no more than this, which bounds a transaction.
@@ -14,7 +14,7 @@ const MOST_AT_ONCE: usize = 1 << 20;
 /// A file of a [`Volume`](super::Volume), which can be read and sought in.
 pub struct File<'a> {
     node: Node<'a>,
-    position: u64,
+    position: FileOffset,
 }
 
 /// A file of a [`Volume`](super::Volume), which can also be written.
@@ -26,7 +26,7 @@ pub struct FileMut<'a>(File<'a>);
 impl<'a> File<'a> {
     pub(super) fn new(node: Node<'a>) -> Result<Self> {
         match node.kind {
-            Kind::File => Ok(Self { node, position: 0 }),
+            Kind::File => Ok(Self { node, position: FileOffset::START }),
             Kind::Directory => Err(Errno::ISDIR.into()),
             _ => Err(Errno::INVAL.into()),
         }
@@ -58,7 +58,7 @@ impl<'a> FileMut<'a> {
 
 impl Read for File<'_> {
     fn read(&mut self, buf: &mut [u8]) -> io::Result<usize> {
-        if self.position >= self.size()? {
+        if self.position >= FileOffset(self.size()?) {
             return Ok(0);
         }
         let len = self.node.driver().read(self.node.id, self.position, buf)?;
@@ -70,12 +70,12 @@ impl Read for File<'_> {
 impl Seek for File<'_> {
     fn seek(&mut self, to: SeekFrom) -> io::Result<u64> {
         let position = match to {
-            SeekFrom::Start(position) => Some(position),
+            SeekFrom::Start(position) => Some(FileOffset(position)),
             SeekFrom::Current(step) => self.position.checked_add_signed(step),
-            SeekFrom::End(step) => self.size()?.checked_add_signed(step),
+            SeekFrom::End(step) => FileOffset(self.size()?).checked_add_signed(step),
         };
         self.position = position.ok_or(io::ErrorKind::InvalidInput)?;
-        Ok(self.position)
+        Ok(self.position.0)
     }
 }
 

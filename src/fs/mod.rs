@@ -7,6 +7,7 @@
 mod capabilities;
 mod family;
 mod node;
+mod offset;
 mod options;
 mod read;
 mod recipe;
@@ -20,6 +21,7 @@ mod write;
 pub use capabilities::*;
 pub use family::*;
 pub use node::*;
+pub use offset::*;
 pub use options::*;
 pub use read::*;
 pub use recipe::*;

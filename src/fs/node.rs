@@ -2,12 +2,11 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
+use super::FileOffset;
+
 /// A file, directory or other node, and also its `st_ino`. It is never 0, and 1 only for a root.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u64);
-
-/// A position in a file, in bytes.
-pub type FileOffset = u64;
 
 /// A position in a directory listing: below 2^63, and 0 at the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -126,6 +125,13 @@ pub struct Attr {
     pub ctime: Timestamp,
     pub birth: Option<Timestamp>,
     pub flags: NodeFlags,
+}
+
+impl Attr {
+    /// The position after the last byte.
+    pub fn end(&self) -> FileOffset {
+        FileOffset(self.size)
+    }
 }
 
 /// What to change. Unless given, ctime becomes now, and so does mtime if the size changes.

@@ -63,11 +63,11 @@ pub trait FileSystem: Send + Sync {
 
     /// ENXIO at or past the end of the file, and if no data follows.
     fn seek(&self, file: NodeId, offset: FileOffset, target: Seek) -> Result<FileOffset> {
-        let size = self.getattr(file)?.size;
+        let end = self.getattr(file)?.end();
         match target {
-            _ if offset >= size => Err(Errno::NXIO.into()),
+            _ if offset >= end => Err(Errno::NXIO.into()),
             Seek::Data => Ok(offset),
-            Seek::Hole => Ok(size),
+            Seek::Hole => Ok(end),
         }
     }
 

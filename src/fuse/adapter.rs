@@ -20,7 +20,7 @@ use super::copy_range::Place;
 use super::permissions::READ;
 use super::server::Server;
 use super::stats::Call;
-use crate::fs::{Cookie, Kind, Name, NewNode, Removal, SetAttr, Stores, XattrChange};
+use crate::fs::{Cookie, FileOffset, Kind, Name, NewNode, Removal, SetAttr, Stores, XattrChange};
 
 pub struct Adapter(pub Arc<Server>);
 
@@ -213,7 +213,7 @@ impl Filesystem for Adapter {
         _: Option<LockOwner>, reply: ReplyData,
     ) {
         let _request = self.begin(Call::Read);
-        self.0.read(self.node(ino), handle.into(), offset, size as usize, |read| {
+        self.0.read(self.node(ino), handle.into(), FileOffset(offset), size as usize, |read| {
             answer!(reply, read, |bytes| reply.data(bytes));
         });
     }
@@ -224,6 +224,7 @@ impl Filesystem for Adapter {
         flags: WriteFlags, _: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
         let _request = self.begin(Call::Write);
+        let offset = FileOffset(offset);
         let written = self.0.write(request, self.node(ino), handle.into(), offset, bytes, flags);
         answer!(reply, written, |count| reply.written(count as u32));
     }
@@ -236,7 +237,7 @@ impl Filesystem for Adapter {
         let _request = self.begin(Call::Fallocate);
         self.dispatcher.release_lead();
         answer!(reply, convert::fallocate_mode(mode).and_then(|mode| {
-            self.0.fallocate(request, self.node(ino), offset, len, mode)
+            self.0.fallocate(request, self.node(ino), FileOffset(offset), len, mode)
         }));
     }
 
@@ -247,6 +248,7 @@ impl Filesystem for Adapter {
         reply: ReplyWrite,
     ) {
         let _request = self.begin(Call::Copy);
+        let (from_offset, to_offset) = (FileOffset(from_offset), FileOffset(to_offset));
         let from = Place { node: self.node(from), handle: from_handle.into(), offset: from_offset };
         let to = Place { node: self.node(to), handle: to_handle.into(), offset: to_offset };
         answer!(reply, self.copy_range(request, from, to, len), |len| reply.written(len as u32));
@@ -265,7 +267,7 @@ impl Filesystem for Adapter {
         let (server, caller, node) = (self.0.clone(), request.pid(), self.node(ino));
         let seek = move || {
             let found = server.seek(caller, node, offset, whence);
-            answer!(reply, found, |at| reply.offset(at as i64));
+            answer!(reply, found, |at| reply.offset(at.0 as i64));
         };
         if self.has_writers(node) {
             // It will wait for writes, which the threads that read requests must be free to serve.

@@ -29,7 +29,7 @@ impl Place {
 impl Server {
     /// Returns how many bytes were copied.
     pub fn copy_range(&self, caller: &Request, from: Place, to: Place, len: u64) -> Result<u64> {
-        let stored = self.driver.getattr(from.node)?.size.saturating_sub(from.offset);
+        let stored = self.driver.getattr(from.node)?.end().saturating_sub(from.offset);
         let len = len.min(stored).min(MAX_COPY);
         if len == 0 || to.handle.contains(Handle::APPEND_ONLY) {
             // The kernel then copies by reading and writing.
@@ -57,11 +57,11 @@ impl Server {
     /// Does nothing, and says so, if the file has bytes at `to` or beyond.
     fn extend_by_hole(&self, to: Place, len: u64) -> Result<bool> {
         self.driver.change(|fs| {
-            let is_past_end = to.offset >= fs.getattr(to.node)?.size;
+            let is_past_end = to.offset >= fs.getattr(to.node)?.end();
             if is_past_end {
                 fs.setattr(
                     to.node,
-                    &SetAttr { size: Some(to.offset + len), ..SetAttr::default() },
+                    &SetAttr { size: Some((to.offset + len).0), ..SetAttr::default() },
                 )?;
             }
             Ok(is_past_end)

@@ -91,7 +91,8 @@ impl Server {
         wanted.set(read, handle.contains(Handle::READS));
         wanted.set(AccessFlags::W_OK, handle.contains(Handle::WRITES));
         self.permit(caller, &attr, wanted)?;
-        if attr.flags.contains(NodeFlags::ENCRYPTED) && self.driver.read(node, 0, &mut []).is_err()
+        if attr.flags.contains(NodeFlags::ENCRYPTED)
+            && self.driver.read(node, FileOffset::START, &mut []).is_err()
         {
             return Err(Errno::NOKEY.into());
         } else if attr.flags.contains(NodeFlags::VERITY) && handle.contains(Handle::WRITES) {
@@ -104,7 +105,7 @@ impl Server {
         let had_pages = self.add_handle(node, handle);
         if !handle.contains(Handle::WRITES) && attr.kind == Kind::File && attr.size > 0 {
             if !had_pages && attr.size <= PREFILL_SIZE && flags.0 & libc::O_DIRECT == 0 {
-                self.with_data(node, 0, attr.size as usize, |read| {
+                self.with_data(node, FileOffset::START, attr.size as usize, |read| {
                     if let Ok(bytes) = read {
                         self.notify(|kernel| kernel.store(INodeNo(node.0), 0, bytes));
                     }
@@ -210,7 +211,7 @@ impl Server {
     }
 
     pub fn seek(&self, caller: u32, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
-        let offset = u64::try_from(offset).map_err(|_| Errno::NXIO)?;
+        let offset = u64::try_from(offset).map(FileOffset).map_err(|_| Errno::NXIO)?;
         let target = match whence {
             libc::SEEK_DATA => Seek::Data,
             libc::SEEK_HOLE => Seek::Hole,

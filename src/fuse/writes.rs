@@ -37,7 +37,7 @@ impl Server {
         let from_cache = flags.contains(WriteFlags::FUSE_WRITE_CACHE);
         if !from_cache {
             return self.write_through(node, handle, offset, bytes);
-        } else if offset > 0 {
+        } else if offset > FileOffset::START {
             self.wait_for_earlier_writes(node, offset);
         }
         let written = self.store(node, offset, bytes, Times::Keep);
@@ -106,7 +106,7 @@ impl Server {
         let attr = self.driver.getattr(node)?;
         let appends =
             handle.contains(Handle::APPEND_ONLY) && attr.flags.contains(NodeFlags::APPEND);
-        if appends && offset < attr.size {
+        if appends && offset < attr.end() {
             return Err(Errno::PERM.into());
         }
         self.drop_file_capabilities(node)
@@ -118,7 +118,7 @@ impl Server {
         }
         if !self.offers(InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP) {
             // Before Linux 6.6, readers would keep the old last page.
-            self.notify(|kernel| kernel.inval_inode(self.ino(node), offset as i64, 0));
+            self.notify(|kernel| kernel.inval_inode(self.ino(node), offset.0 as i64, 0));
         }
     }
 
@@ -142,7 +142,7 @@ impl Server {
     fn wait_for_earlier_writes(&self, node: NodeId, offset: FileOffset) {
         let step = u64::from(MAX_WRITE);
         let is_early = || {
-            let gap = self.driver.getattr(node).map_or(0, |attr| offset.saturating_sub(attr.size));
+            let gap = self.driver.getattr(node).map_or(0, |attr| offset.saturating_sub(attr.end()));
             gap > 0 && gap.is_multiple_of(step) && gap / step < MAX_BACKGROUND.into()
         };
         if is_early() {
@@ -162,7 +162,7 @@ impl Server {
         let mut done = 0;
         if error.is(Errno::NOSPC) || error.is(Errno::FBIG) {
             let step = u64::from(self.capabilities.cluster_size);
-            let end = (at + bytes.len() as u64).min(self.capabilities.max_file_size);
+            let end = (at + bytes.len() as u64).min(FileOffset(self.capabilities.max_file_size));
             while at + (done as u64) < end {
                 let here = at + done as u64;
                 let len = ((here + 1).next_multiple_of(step).min(end) - here) as usize;

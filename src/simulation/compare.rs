@@ -236,11 +236,11 @@ impl<'a> Comparison<'a> {
             ranges.extend(states.iter().flat_map(|node| node.content.written()));
             ranges.sort_by_key(|range| range.start);
         }
-        let mut at = 0;
+        let mut at = FileOffset::START;
         for range in ranges {
             at = at.max(range.start);
-            while at < range.end.min(attr.size) {
-                let end = (at + STEP).min(range.end).min(attr.size);
+            while at < range.end.min(attr.end()) {
+                let end = (at + STEP).min(range.end).min(attr.end());
                 self.bytes(attr.id, at..end, states)?;
                 at = end;
             }
@@ -249,14 +249,14 @@ impl<'a> Comparison<'a> {
     }
 
     fn data_ranges(&self, attr: &Attr) -> Verdict<Vec<Range<FileOffset>>> {
-        let (mut ranges, mut at) = (Vec::new(), 0);
+        let (mut ranges, mut at) = (Vec::new(), FileOffset::START);
         loop {
             let start = match self.driver.view(|fs| fs.seek(attr.id, at, Seek::Data)) {
                 Err(error) if error.is(Errno::NXIO) => return Ok(ranges),
                 other => other?,
             };
             let end = self.driver.view(|fs| fs.seek(attr.id, start, Seek::Hole))?;
-            ensure!(at <= start && start < end && end <= attr.size, "data at {start}..{end}");
+            ensure!(at <= start && start < end && end <= attr.end(), "data at {start}..{end}");
             ranges.push(start..end);
             at = end;
         }

@@ -18,7 +18,8 @@ static NOISE: LazyLock<Vec<u8>> = LazyLock::new(|| {
 
 impl Tag {
     fn fill(self, offset: FileOffset, mut buf: &mut [u8]) {
-        let mut from = ((offset + u64::from(self.0) * 7919) % NOISE.len() as u64) as usize;
+        let mut from =
+            (offset + u64::from(self.0) * 7919).within_block(NOISE.len() as u64) as usize;
         while !buf.is_empty() {
             let (now, rest) = buf.split_at_mut(buf.len().min(NOISE.len() - from));
             now.copy_from_slice(&NOISE[from..][..now.len()]);
@@ -41,6 +42,10 @@ pub struct Content {
 }
 
 impl Content {
+    pub fn end(&self) -> FileOffset {
+        FileOffset(self.size)
+    }
+
     fn touching(&self, range: Range<FileOffset>) -> impl Iterator<Item = (Range<FileOffset>, Tag)> {
         let before_end = self.spans.range(..range.end).rev();
         before_end
@@ -68,12 +73,12 @@ impl Content {
         if !range.is_empty() {
             self.zero(range.clone());
             self.spans.insert(range.start, (range.end, tag));
-            self.size = self.size.max(range.end);
+            self.size = self.size.max(range.end.0);
         }
     }
 
     pub fn resize(&mut self, size: u64) {
-        self.zero(size..u64::MAX);
+        self.zero(FileOffset(size)..FileOffset(u64::MAX));
         self.size = size;
     }
 

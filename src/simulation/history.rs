@@ -16,7 +16,7 @@ use super::workload::Workload;
 use crate::device::testing::{Event, Memory, Recorder};
 use crate::device::{Device, Overlay};
 use crate::error::Errno;
-use crate::fs::{Kind, NewNode, RenameMode, Severity, Stores, Times};
+use crate::fs::{FileOffset, Kind, NewNode, RenameMode, Severity, Stores, Times};
 
 pub struct History<'a> {
     pub case: &'a Case,
@@ -196,7 +196,7 @@ impl<'a> History<'a> {
             let dir = driver.create(root, Some(b"FOUND.NEW"), &new(Kind::Directory))?.id;
             (0..100).try_for_each(|n| {
                 let file = driver.create(dir, Some(format!("{n}").as_bytes()), &new(Kind::File))?;
-                driver.write(file.id, 0, &vec![POISON; n * 1000], Times::Touch)
+                driver.write(file.id, FileOffset::START, &vec![POISON; n * 1000], Times::Touch)
             })
         };
         let filled =

@@ -174,7 +174,7 @@ impl Model {
                 if let Fallocate::Allocate { keep_size: false }
                 | Fallocate::ZeroRange { keep_size: false } = mode
                 {
-                    node.content.size = node.content.size.max(range.end);
+                    node.content.size = node.content.size.max(range.end.0);
                 }
             }
             Op::SetAttr { node, permissions, owner, mtime } => {

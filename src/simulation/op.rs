@@ -36,7 +36,7 @@ pub struct Value {
 
 impl Value {
     pub fn bytes(self) -> Vec<u8> {
-        self.tag.bytes(0..self.len)
+        self.tag.bytes(FileOffset::START.span(self.len))
     }
 }
 

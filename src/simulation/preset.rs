@@ -2,7 +2,7 @@
 
 use super::content::Tag;
 use super::op::{Key, Op, Place, Value};
-use crate::fs::{Kind, Times};
+use crate::fs::{FileOffset, Kind, Times};
 
 /// No node here has a higher key.
 pub const LAST_KEY: u32 = NODES.len() as u32;
@@ -32,12 +32,19 @@ pub fn ops() -> Vec<Op> {
         let ((dir, name), key) = (path.rsplit_once('/').unwrap_or(("", path)), key_of(path));
         let (at, tag) = (Place { dir: key_of(dir), name: name.into() }, Tag(key.0));
         ops.push(Op::Create { at, key, kind, target: Value { tag, len: 0 } });
-        ops.push(Op::Write { file: key, range: 0..len, tag, times: Times::Keep });
+        ops.push(Op::Write {
+            file: key,
+            range: FileOffset::START.span(len),
+            tag,
+            times: Times::Keep,
+        });
     }
     ops
 }
 
 /// The path, kind and content of each node. Parents come first.
 pub fn nodes() -> impl Iterator<Item = (&'static str, Kind, Vec<u8>)> {
-    (1..).zip(NODES).map(|(key, (path, kind, len))| (path, kind, Tag(key).bytes(0..len)))
+    (1..)
+        .zip(NODES)
+        .map(|(key, (path, kind, len))| (path, kind, Tag(key).bytes(FileOffset::START.span(len))))
 }

@@ -3,7 +3,7 @@
 use super::model::Model;
 use super::op::{Op, Place, XattrMode};
 use crate::error::Errno;
-use crate::fs::{Kind, Removal, RenameMode, Stores};
+use crate::fs::{FileOffset, Kind, Removal, RenameMode, Stores};
 
 #[derive(Default)]
 struct Refusals(Vec<Errno>);
@@ -85,7 +85,7 @@ pub fn refusals(model: &Model, op: &Op) -> Vec<Errno> {
         }
         Op::Rename { from, to, mode } => refusals.rename(model, from, to, *mode),
         Op::Lookup(at) => refusals.missing(model, at),
-        Op::Write { range, .. } => refusals.when(range.end > limit, Errno::FBIG),
+        Op::Write { range, .. } => refusals.when(range.end > FileOffset(limit), Errno::FBIG),
         Op::Resize { size, .. } => refusals.when(*size > limit, Errno::FBIG),
         Op::Xattr { node, name, mode, .. } => {
             let exists = model.node(*node).xattrs.contains_key(name);

@@ -265,7 +265,7 @@ impl<'a> Session<'a> {
             Op::Read { file, range } => {
                 let content = &self.model.node(*file).content;
                 let expected =
-                    content.read(range.start..range.end.min(content.size).max(range.start));
+                    content.read(range.start..range.end.min(content.end()).max(range.start));
                 ensure!(self.read(*file, range.clone())? == expected, "it read the wrong bytes");
             }
             Op::Lookup(at) => {
@@ -332,7 +332,7 @@ impl<'a> Session<'a> {
                 let from = if capabilities.has(Stores::HOLES) {
                     range.start
                 } else {
-                    range.start.min(size_of(*file))
+                    range.start.min(FileOffset(size_of(*file)))
                 };
                 (range.end - from, false)
             }
@@ -366,13 +366,13 @@ impl<'a> Session<'a> {
         };
         let id = self.id(*file)?;
         let (size, old) = (self.driver.getattr(id)?.size, self.model.node(*file).content.size);
-        ensure!((old..=old.max(range.end)).contains(&size), "the size went from {old} to {size}");
+        ensure!((old..=old.max(range.end.0)).contains(&size), "the size went from {old} to {size}");
         let mut done = self.model.clone();
         done.apply(op);
         let new = done.node(*file).content.read(range.clone());
         let found = self.read(*file, range.clone())?;
         let same = found.iter().zip(&new).take_while(|(found, new)| found == new).count();
-        let prefix = range.start..range.start + same as u64;
+        let prefix = range.start.span(same as u64);
         let node = self.model.edit(*file);
         (node.content.size, node.mtime) = (size, None);
         match op {

@@ -7,8 +7,8 @@ use super::compare::entries;
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
-    Attr, Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, Seek, SetAttr, Times,
-    XattrChange,
+    Attr, Fallocate, FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, Seek, SetAttr,
+    Times, XattrChange,
 };
 
 /// A name that a walk met, and its node.
@@ -73,7 +73,7 @@ fn read_node(driver: &Driver, attr: &Attr) -> Result<()> {
         match attr.kind {
             Kind::Symlink => _ = fs.read_link(id)?,
             Kind::File => {
-                for at in [0, attr.size / 2, attr.size.saturating_sub(1000)] {
+                for at in [0, attr.size / 2, attr.size.saturating_sub(1000)].map(FileOffset) {
                     fs.read(id, at, &mut buf)?;
                     for target in [Seek::Data, Seek::Hole] {
                         match fs.seek(id, at, target) {
@@ -115,7 +115,7 @@ fn populate(driver: &Driver, dir: NodeId, rng: &mut fastrand::Rng) -> Result<()>
         let name = format!("{:n<len$}", rng.u32(..), len = rng.usize(..=255));
         let id = driver.create(dir, Some(name.as_bytes()), &NewNode::new(kind, 0o755))?.id;
         if kind == Kind::File {
-            driver.write(id, 0, &[7; 5000], Times::Touch)?;
+            driver.write(id, FileOffset::START, &[7; 5000], Times::Touch)?;
         }
     }
     Ok(())
@@ -123,13 +123,13 @@ fn populate(driver: &Driver, dir: NodeId, rng: &mut fastrand::Rng) -> Result<()>
 
 fn change(driver: &Driver, found: &Found, rng: &mut fastrand::Rng) -> Result<()> {
     let Attr { id, kind, size, .. } = found.attr;
-    let (from, at) = (Name { dir: found.dir, name: &found.name }, rng.u64(..=size));
+    let (from, at) = (Name { dir: found.dir, name: &found.name }, FileOffset(rng.u64(..=size)));
     match (kind, rng.u8(..9)) {
         (Kind::Directory, 0..5) => populate(driver, id, rng),
-        (Kind::File, 0) => driver.write(id, size, &[8; 3000], Times::Touch),
+        (Kind::File, 0) => driver.write(id, found.attr.end(), &[8; 3000], Times::Touch),
         (Kind::File, 1) => driver.write(id, at, &[9; 3000], Times::Touch),
         (Kind::File, 2) => {
-            driver.setattr(id, &SetAttr { size: Some(at), ..SetAttr::default() }).map(drop)
+            driver.setattr(id, &SetAttr { size: Some(at.0), ..SetAttr::default() }).map(drop)
         }
         (Kind::File, 3) => driver.change(|fs| fs.fallocate(id, at, 9000, Fallocate::PunchHole)),
         (Kind::File, 4) => {

@@ -107,15 +107,15 @@ impl Workload {
             }
             Pattern::Fragment(files) => {
                 let file = files[self.left as usize % 2];
-                let size = model.nodes.get(&file)?.content.size;
-                let start = size + if model.capabilities.has(Stores::HOLES) { cluster } else { 0 };
-                Some(self.write(file, start..start + cluster))
+                let end = model.nodes.get(&file)?.content.end();
+                let start = end + if model.capabilities.has(Stores::HOLES) { cluster } else { 0 };
+                Some(self.write(file, start.span(cluster)))
             }
             Pattern::Fill => {
                 let file = self.file(model)?;
                 let (start, len) =
-                    (model.node(file).content.size, self.rng.u64(1..self.longest_write));
-                Some(self.write(file, start..start + len))
+                    (model.node(file).content.end(), self.rng.u64(1..self.longest_write));
+                Some(self.write(file, start.span(len)))
             }
             Pattern::Delete => self.remove(model),
             _ => self.mixed(model),
@@ -183,17 +183,17 @@ impl Workload {
     fn on_content(&mut self, model: &Model) -> Option<Op> {
         let file = self.file(model)?;
         let start = self.offset(model, file);
-        let range = start..start + self.length(model);
+        let range = start.span(self.length(model));
         let (keep_size, limit) = (self.rng.bool(), model.capabilities.max_file_size);
         Some(match self.rng.u8(..56) {
             0..32 => self.write(file, range),
-            32..39 => Op::Resize { file, size: start },
+            32..39 => Op::Resize { file, size: start.0 },
             39..41 => Op::Resize { file, size: 0 },
             41..44 => Op::Fallocate { file, range, mode: Fallocate::Allocate { keep_size } },
             44..46 => Op::Fallocate { file, range, mode: Fallocate::ZeroRange { keep_size } },
             46..50 => Op::Fallocate { file, range, mode: Fallocate::PunchHole },
             50 if keep_size => Op::Resize { file, size: limit + 1 },
-            50 => self.write(file, limit..limit + 1),
+            50 => self.write(file, FileOffset(limit).span(1)),
             _ => Op::Read { file, range },
         })
     }
@@ -204,14 +204,14 @@ impl Workload {
         let from = Place { dir: to.dir, name: format!(".temporary {}", self.number()) };
         let create = self.create(from.clone(), Kind::File);
         let (file, len) = (Key(self.serial), self.length(model));
-        let write = self.write(file, 0..len);
+        let write = self.write(file, FileOffset::START.span(len));
         self.planned.extend([write, Op::Sync, Op::Rename { from, to, mode: RenameMode::Replace }]);
         Some(create)
     }
 
     fn tmpfile(&mut self, model: &Model) -> Op {
         let (key, len) = (Key(self.number()), self.length(model));
-        let (write, at) = (self.write(key, 0..len), self.place(model));
+        let (write, at) = (self.write(key, FileOffset::START.span(len)), self.place(model));
         self.planned.push_back(write);
         if self.rng.bool() {
             self.planned.push_back(Op::Link { node: key, at });
@@ -262,7 +262,7 @@ impl Workload {
         let (content, cluster) =
             (&model.node(file).content, u64::from(model.capabilities.cluster_size));
         let pointers = cluster / 4;
-        match self.rng.u8(..16) {
+        FileOffset(match self.rng.u8(..16) {
             0..5 => content.size,
             5..7 => self.rng.u64(..=content.size) / cluster * cluster,
             7..9 => content.size + self.length(model),
@@ -274,10 +274,10 @@ impl Workload {
             }
             10..13 => {
                 let spans: Vec<_> = content.written().collect();
-                self.rng.choice(spans).map_or(0, |span| self.rng.u64(span))
+                self.rng.choice(spans).map_or(0, |span| self.rng.u64(span.start.0..span.end.0))
             }
             _ => self.rng.u64(..=content.size),
-        }
+        })
     }
 
     /// Half of the time it is one of the first few, which so get a long history.

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use super::fstab::{self, Source};
 use crate::cli::mount_all::Opened;
 use crate::error::{Error, Result};
-use crate::fs::Kind;
+use crate::fs::{FileOffset, Kind};
 use crate::image::{Selector, Volume};
 use crate::ops::{Follow, resolve};
 use crate::text::printable_path;
@@ -55,7 +55,9 @@ fn read_fstab(root: &Volume) -> Result<Vec<u8>> {
         return Ok(Vec::new());
     };
     let mut text = vec![0; file.size.min(MAX_FSTAB) as usize];
-    root.driver.read(file.id, 0, &mut text).map_err(|error| error.about("/etc/fstab"))?;
+    root.driver
+        .read(file.id, FileOffset::START, &mut text)
+        .map_err(|error| error.about("/etc/fstab"))?;
     Ok(text)
 }
 

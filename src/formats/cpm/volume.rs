@@ -156,10 +156,10 @@ impl Volume {
         };
         let entry_size = given.extents_per_entry * LOGICAL_EXTENT;
         let position = |entry: &Entry| entry.extent() / given.extents_per_entry;
-        let from = file.entries.partition_point(|entry| position(entry) < offset / entry_size);
+        let from = file.entries.partition_point(|entry| position(entry) < offset.block(entry_size));
         let mut found =
-            file.entries[from..].iter().take_while(|it| position(it) == offset / entry_size);
-        let index = (offset % entry_size / given.block_size) as usize;
+            file.entries[from..].iter().take_while(|it| position(it) == offset.block(entry_size));
+        let index = (offset.within_block(entry_size) / given.block_size) as usize;
         let block = found.next().and_then(|it| it.block(index, self.geometry.has_wide_blocks()));
         match block {
             _ if found.next().is_some() => Err(damage(format!("two entries hold byte {offset}"))),
@@ -173,11 +173,11 @@ impl Volume {
     }
 
     pub fn read_file(&self, file: &File, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
-        let len = file.size.saturating_sub(offset).min(buf.len() as u64) as usize;
+        let len = FileOffset(file.size).saturating_sub(offset).min(buf.len() as u64) as usize;
         let (block_size, mut done) = (self.geometry.given.block_size, 0);
         while done < len {
             let here = offset + done as u64;
-            let (block, within) = (self.block_at(file, here)?, here % block_size);
+            let (block, within) = (self.block_at(file, here)?, here.within_block(block_size));
             let sector = block.map(|block| self.geometry.locate(block, within));
             let step = sector.map_or(u64::MAX, |(_, left)| left).min(block_size - within);
             let part = &mut buf[done..len.min(done + step as usize)];

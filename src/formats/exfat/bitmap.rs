@@ -1,5 +1,6 @@
 //! The allocation bitmap: a bit for each cluster, set if it is in use. It may be fragmented.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::disk::boot::{FIRST_CLUSTER, Geometry};
@@ -7,6 +8,7 @@ use crate::allocator::{Cluster, Record, Run, bits};
 use crate::cache::{Cache, Phase};
 use crate::error::{Error, Result};
 use crate::formats::fat_shared::chain::Chain;
+use crate::fs::FileOffset;
 
 /// Clusters whose bits are read at a time.
 pub const ZONE: u64 = 1 << 18;
@@ -16,6 +18,11 @@ pub struct Bitmap {
     geometry: Geometry,
     /// Empty if the volume has lost its bitmap.
     pub chain: Chain,
+}
+
+/// The bytes of the bitmap that hold `bits`.
+fn bytes_holding(bits: Range<u64>) -> Range<FileOffset> {
+    FileOffset(bits.start / 8)..FileOffset(bits.end.div_ceil(8))
 }
 
 impl Bitmap {
@@ -36,13 +43,12 @@ impl Bitmap {
     /// The bytes that hold the bits of `run`, and the cluster of their first bit.
     fn read(&self, run: Run) -> Result<(Vec<u8>, Cluster)> {
         self.ensure_exists()?;
-        let range = (run.start - FIRST_CLUSTER) / 8..(run.end() - FIRST_CLUSTER).div_ceil(8);
+        let range = bytes_holding(run.start - FIRST_CLUSTER..run.end() - FIRST_CLUSTER);
         let mut bytes = vec![0; (range.end - range.start) as usize];
         for (at, part) in self.chain.extents(&self.geometry, range.clone()) {
-            let part = (part.start - range.start) as usize..(part.end - range.start) as usize;
-            self.cache.read_data(at, &mut bytes[part])?;
+            self.cache.read_data(at, &mut bytes[range.start.indices_of(&part)])?;
         }
-        Ok((bytes, FIRST_CLUSTER + range.start * 8))
+        Ok((bytes, FIRST_CLUSTER + range.start.0 * 8))
     }
 
     pub fn zones(&self) -> impl Iterator<Item = Run> + use<> {
@@ -65,10 +71,10 @@ impl Bitmap {
         self.ensure_exists()?;
         let phase = if used { Phase::Allocate } else { Phase::Free };
         let (first, end) = (run.start - FIRST_CLUSTER, run.end() - FIRST_CLUSTER);
-        for (mut at, mut part) in self.chain.extents(&self.geometry, first / 8..end.div_ceil(8)) {
+        for (mut at, mut part) in self.chain.extents(&self.geometry, bytes_holding(first..end)) {
             while !part.is_empty() {
                 let len = (part.end - part.start).min(self.geometry.unit_end(at) - at);
-                let base = part.start * 8;
+                let base = part.start.0 * 8;
                 let range = first.saturating_sub(base)..(end - base).min(len * 8);
                 let fill = |bytes: &mut [u8]| bits::fill(bytes, range.clone(), used);
                 self.cache.update(at, len as usize, phase, fill)?;

@@ -44,7 +44,10 @@ impl Volume {
     }
 
     fn end_of(&self, offset: FileOffset, len: u64) -> Result<FileOffset> {
-        Ok(offset.checked_add(len).filter(|end| *end <= self.max_file_size()).ok_or(Errno::FBIG)?)
+        Ok(offset
+            .checked_add(len)
+            .filter(|end| *end <= FileOffset(self.max_file_size()))
+            .ok_or(Errno::FBIG)?)
     }
 
     fn file(&self, id: NodeId) -> Result<Node> {
@@ -57,20 +60,20 @@ impl Volume {
 
     pub fn read_file(&self, id: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
         let head = self.file(id)?.head;
-        let end = head.size().min(offset.saturating_add(buf.len() as u64));
+        let end = FileOffset(head.size()).min(offset.saturating_add(buf.len() as u64));
         if offset >= end {
             return Ok(0);
         }
         let chain = self.chain(head.allocation())?;
-        if chain.len() < self.geometry.clusters_for(end) {
+        if chain.len() < self.geometry.clusters_for(end.0) {
             return Err(chain.damage());
         }
-        let (valid, index) = (head.valid_size().clamp(offset, end), |at| (at - offset) as usize);
+        let valid = FileOffset(head.valid_size()).clamp(offset, end);
         for (at, part) in chain.extents(&self.geometry, offset..valid) {
-            self.cache.read_data(at, &mut buf[index(part.start)..index(part.end)])?;
+            self.cache.read_data(at, &mut buf[offset.indices_of(&part)])?;
         }
-        buf[index(valid)..index(end)].fill(0);
-        Ok(index(end))
+        buf[offset.indices_of(&(valid..end))].fill(0);
+        Ok((end - offset) as usize)
     }
 
     pub fn write_file(
@@ -86,12 +89,13 @@ impl Volume {
 
     /// Makes the file reach to the end of `data`, and writes that unless it is empty.
     fn put(&mut self, mut node: Node, data: Data<'_>, times: Times) -> Result<()> {
-        let (end, mut head) = (self.end_of(data.offset, data.bytes.len() as u64)?, node.head);
+        let (FileOffset(size), mut head) =
+            (self.end_of(data.offset, data.bytes.len() as u64)?, node.head);
         let chain = self.whole_chain(head.allocation())?;
-        let lacking = self.reserve(&node, &chain, end)?;
+        let lacking = self.reserve(&node, &chain, size)?;
         let fresh = self.pool.take_reserved(node.id, lacking);
         if !data.bytes.is_empty() {
-            let written = self.fill([&chain, &fresh], head.valid_size(), data);
+            let written = self.fill([&chain, &fresh], FileOffset(head.valid_size()), data);
             written.inspect_err(|_| self.pool.give_back(&fresh))?;
         }
         let grown = self.append(head.allocation(), &chain, &fresh)?;
@@ -101,9 +105,9 @@ impl Volume {
         } else if lacking > 0 {
             self.chains.edit(grown.first, |chain| fresh.runs().for_each(|run| chain.push(run)));
         }
-        head.set_allocation(Allocation { size: head.size().max(end), ..grown });
+        head.set_allocation(Allocation { size: head.size().max(size), ..grown });
         if !data.bytes.is_empty() {
-            head.stream.valid_size.set(head.valid_size().max(end));
+            head.stream.valid_size.set(head.valid_size().max(size));
         }
         self.store_modified(&mut node, head, times)
     }
@@ -118,7 +122,7 @@ impl Volume {
 
     /// Writes `data` to the clusters that a file has and is about to gain, with zeros between
     /// `valid` and its start.
-    fn fill(&self, [chain, fresh]: [&Chain; 2], valid: u64, data: Data<'_>) -> Result<()> {
+    fn fill(&self, [chain, fresh]: [&Chain; 2], valid: FileOffset, data: Data<'_>) -> Result<()> {
         let (geometry, unit) = (&self.geometry, self.geometry.unit_size());
         // From here on no unit holds anything to keep, so none needs to be read.
         let blank = valid.next_multiple_of(unit);
@@ -128,11 +132,11 @@ impl Volume {
         }
         let end = data.end().next_multiple_of(unit);
         for (chain, base) in [(chain, 0), (fresh, chain.len() * geometry.cluster_size)] {
-            let range = blank.saturating_sub(base)..end.saturating_sub(base);
-            for (at, part) in chain.extents(geometry, range) {
-                let (here, len) =
-                    (data.within(&(base + part.start..base + part.end)), part.end - part.start);
-                let skip = here.offset - base - part.start;
+            let in_chain = |at: FileOffset| FileOffset(at.saturating_sub(FileOffset(base)));
+            for (at, part) in chain.extents(geometry, in_chain(blank)..in_chain(end)) {
+                let part = part.start + base..part.end + base;
+                let (here, len) = (data.within(&part), part.end - part.start);
+                let skip = here.offset - part.start;
                 self.cache.write_fresh(at..at + len, at + skip, here.bytes)?;
             }
         }
@@ -159,7 +163,7 @@ impl Volume {
         let mut node = self.file_to_change(id)?;
         let (mut head, old) = (node.head, node.head.allocation());
         if size > old.size {
-            return self.put(node, Data { offset: size, bytes: &[] }, Times::Touch);
+            return self.put(node, Data { offset: FileOffset(size), bytes: &[] }, Times::Touch);
         }
         self.pool.unreserve(id);
         if size == old.size {
@@ -189,22 +193,23 @@ impl Volume {
         mode: Fallocate,
     ) -> Result<()> {
         let node = self.file_to_change(id)?;
+        let old_end = FileOffset(node.head.size());
         match mode {
             Fallocate::PunchHole => {}
-            _ if range.end <= node.head.size() => {}
+            _ if range.end <= old_end => {}
             Fallocate::Allocate { keep_size: true } | Fallocate::ZeroRange { keep_size: true } => {
                 let chain = self.whole_chain(node.head.allocation())?;
-                self.reserve(&node, &chain, self.end_of(range.end, 0)?)?;
+                self.reserve(&node, &chain, self.end_of(range.end, 0)?.0)?;
             }
-            _ => self.resize(id, range.end)?,
+            _ => self.resize(id, range.end.0)?,
         }
-        if matches!(mode, Fallocate::Allocate { .. }) || range.start >= node.head.size() {
+        if matches!(mode, Fallocate::Allocate { .. }) || range.start >= old_end {
             return Ok(());
         }
         let mut node = self.file(id)?;
         let head = node.head;
         let chain = self.whole_chain(head.allocation())?;
-        self.zero(&chain, range.start..range.end.min(head.valid_size()))?;
+        self.zero(&chain, range.start..range.end.min(FileOffset(head.valid_size())))?;
         self.store_modified(&mut node, head, Times::Touch)
     }
 }

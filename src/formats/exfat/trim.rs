@@ -11,12 +11,13 @@ use super::volume::Volume;
 use crate::cache::Phase;
 use crate::error::Result;
 use crate::formats::fat_shared::chain::{Chain, Heap};
-use crate::fs::Erase;
+use crate::fs::{Erase, FileOffset};
 
 pub fn trim(volume: &Volume, erase: Erase<'_>) -> Result<()> {
     let geometry = &volume.geometry;
     let mut erase_from = |chain: &Chain, valid: u64| {
-        let mut parts = chain.extents(geometry, valid..chain.len() * geometry.cluster_size);
+        let rest = FileOffset(valid)..FileOffset(chain.len() * geometry.cluster_size);
+        let mut parts = chain.extents(geometry, rest);
         parts.try_for_each(|(at, part)| erase(at..at + (part.end - part.start)))
     };
     volume.walk(|folder, entries| {

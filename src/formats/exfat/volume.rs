@@ -24,7 +24,7 @@ use crate::formats::fat_shared::chain::{Chain, Ending};
 use crate::formats::fat_shared::ids::Ids;
 use crate::formats::fat_shared::memo::Memo;
 use crate::formats::fat_shared::time::Zone;
-use crate::fs::{Description, Format, Health, Options, State, Timestamp};
+use crate::fs::{Description, FileOffset, Format, Health, Options, State, Timestamp};
 use crate::text::human_size;
 
 pub struct Volume {
@@ -142,8 +142,8 @@ impl Volume {
         };
         let Some(chain) = self.system_chain(entry.chained())? else { return Ok(()) };
         let mut table = vec![0; entry.size.get() as usize];
-        for (at, part) in chain.extents(&self.geometry, 0..entry.size.get()) {
-            self.cache.read_data(at, &mut table[part.start as usize..part.end as usize])?;
+        for (at, part) in chain.extents(&self.geometry, FileOffset::START.span(entry.size.get())) {
+            self.cache.read_data(at, &mut table[FileOffset::START.indices_of(&part)])?;
         }
         let entry: UpcaseEntry = transmute!(entry);
         if entry.checksum == sum32(0, &table) {

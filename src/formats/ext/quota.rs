@@ -95,14 +95,13 @@ fn write_pages(
     parent: Option<PageNumber>,
 ) -> Result<()> {
     let geo = editor.vol.geo;
-    let offset = |number: &PageNumber| u64::from(number.0) * PAGE_SIZE as u64;
     let zero = |vol: &Volume, new: Extent| vol.put_block(new.run.start, &vec![0; geo.block_size]);
     let grown = pages.keys().try_for_each(|number| -> Result<()> {
-        let mut block = geo.block_of(offset(number));
+        let mut block = geo.block_of(number.offset());
         if map::block_at(editor.vol, inode, block)?.is_none() {
             editor.fill_hole(inode, block..block + 1, false, &mut block, zero)?;
         }
-        inode.set_size(inode.size().max(offset(number) + PAGE_SIZE as u64));
+        inode.extend_to(number.offset() + PAGE_SIZE as u64);
         Ok(())
     });
     inodes::store(editor.vol, inode).and(grown)?;
@@ -114,7 +113,7 @@ fn write_pages(
         editor.vol.fence();
         for (number, page) in pages.iter().filter(|(number, _)| turn_of(**number) == turn) {
             let at =
-                file.locate(&geo, offset(number)).ok_or_else(|| kind.damage("it has a hole"))?;
+                file.locate(&geo, number.offset()).ok_or_else(|| kind.damage("it has a hole"))?;
             editor.vol.cache.amend(at, page, Phase::Link)?;
         }
     }

@@ -31,8 +31,8 @@ impl QuotaFile {
         let block = geo.block_of(offset);
         let extent =
             self.extents.get(self.extents.partition_point(|extent| extent.end() <= block))?;
-        let within = offset.checked_sub(geo.bytes(extent.first.0))?;
-        Some(geo.offset(extent.run.start) + within)
+        let start = geo.start_of(extent.first);
+        (start <= offset).then(|| geo.offset(extent.run.start) + (offset - start))
     }
 
     /// Runs `look` on the file's tree.
@@ -44,7 +44,7 @@ impl QuotaFile {
     ) -> Result<T> {
         let read = |number: PageNumber| {
             let mut page: Page = [0; PAGE_SIZE];
-            let at = self.locate(geo, u64::from(number.0) * PAGE_SIZE as u64);
+            let at = self.locate(geo, number.offset());
             at.map_or(Ok(()), |at| cache.read(at, &mut page)).map(|()| page)
         };
         look(Tree::open(self.kind, self.size, &read)?)

@@ -19,12 +19,10 @@ use crate::fs::{Fallocate, FileOffset, NodeId, Times};
 pub const MAX_FILE_SIZE: u64 = u32::MAX as u64;
 
 fn end_of(offset: FileOffset, len: u64) -> Result<FileOffset> {
-    Ok(offset.checked_add(len).filter(|end| *end <= MAX_FILE_SIZE).ok_or(Errno::FBIG)?)
-}
-
-/// `part` of a file, as a range of a buffer that starts at `offset`.
-fn within(part: Range<FileOffset>, offset: FileOffset) -> Range<usize> {
-    (part.start - offset) as usize..(part.end - offset) as usize
+    Ok(offset
+        .checked_add(len)
+        .filter(|end| *end <= FileOffset(MAX_FILE_SIZE))
+        .ok_or(Errno::FBIG)?)
 }
 
 impl Volume {
@@ -61,16 +59,16 @@ impl Volume {
 
     pub fn read_file(&self, id: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
         let entry = self.file(id)?.entry;
-        let end = entry.len().min(offset.saturating_add(buf.len() as u64));
+        let end = FileOffset(entry.len()).min(offset.saturating_add(buf.len() as u64));
         if offset >= end {
             return Ok(0);
         }
         let chain = self.chain(&entry)?;
-        if chain.len() < self.geometry.clusters_for(end) {
+        if chain.len() < self.geometry.clusters_for(end.0) {
             return Err(chain.damage());
         }
         for (at, part) in chain.extents(&self.geometry, offset..end) {
-            self.cache.read_data(at, &mut buf[within(part, offset)])?;
+            self.cache.read_data(at, &mut buf[offset.indices_of(&part)])?;
         }
         Ok((end - offset) as usize)
     }
@@ -96,7 +94,7 @@ impl Volume {
     ) -> Result<()> {
         let (end, mut entry) = (end_of(offset, bytes.len() as u64)?, node.entry);
         let chain = self.whole_chain(&entry)?;
-        let fresh = self.take_for(&node, &chain, end)?;
+        let fresh = self.take_for(&node, &chain, end.0)?;
         let written = self.fill(&chain, entry.len(), &fresh, offset, bytes);
         written.inspect_err(|_| self.pool.give_back(&fresh))?;
 
@@ -111,7 +109,7 @@ impl Volume {
             self.chains.edit(first, |chain| fresh.iter().for_each(|run| chain.push(*run)));
             entry.set_first(self.geometry.width, first);
         }
-        entry.size.set(entry.len().max(end) as u32);
+        entry.size.set(entry.len().max(end.0) as u32);
         self.store_modified(&mut node, entry, times)
     }
 
@@ -138,15 +136,15 @@ impl Volume {
         bytes: &[u8],
     ) -> Result<()> {
         let (geometry, end) = (&self.geometry, offset + bytes.len() as u64);
-        self.zero(chain, size..offset)?;
+        self.zero(chain, FileOffset(size)..offset)?;
         for (at, part) in chain.extents(geometry, offset..end) {
-            self.cache.write_data(at, &bytes[within(part, offset)])?;
+            self.cache.write_data(at, &bytes[offset.indices_of(&part)])?;
         }
-        let mut start = chain.len() * geometry.cluster_size;
+        let mut start = FileOffset(chain.len() * geometry.cluster_size);
         for run in fresh {
             let (at, stop) = (geometry.offset(run.start), start + run.len * geometry.cluster_size);
             let part = offset.clamp(start, stop)..end.min(stop);
-            let data = if part.is_empty() { &[] } else { &bytes[within(part.clone(), offset)] };
+            let data = if part.is_empty() { &[] } else { &bytes[offset.indices_of(&part)] };
             let used = (part.end - start).next_multiple_of(geometry.unit_size());
             self.cache.write_fresh(at..at + used, at + (part.start - start), data)?;
             start = stop;
@@ -205,7 +203,7 @@ impl Volume {
     pub fn resize(&mut self, id: NodeId, size: u64) -> Result<()> {
         let mut node = self.file(id)?;
         if size > node.entry.len() {
-            return self.put(node, size, &[], Times::Touch);
+            return self.put(node, FileOffset(size), &[], Times::Touch);
         }
         self.unreserve(id);
         if size == node.entry.len() {
@@ -238,25 +236,25 @@ impl Volume {
         mode: Fallocate,
     ) -> Result<()> {
         let node = self.file(id)?;
-        let (size, end) = (node.entry.len(), offset.saturating_add(len));
+        let (old_end, end) = (FileOffset(node.entry.len()), offset.saturating_add(len));
         match mode {
             Fallocate::Allocate { keep_size } | Fallocate::ZeroRange { keep_size }
-                if end > size =>
+                if end > old_end =>
             {
                 if keep_size {
-                    self.reserve(&node, &*self.whole_chain(&node.entry)?, end_of(offset, len)?)?;
+                    self.reserve(&node, &*self.whole_chain(&node.entry)?, end_of(offset, len)?.0)?;
                 } else {
                     self.put(node, end, &[], Times::Touch)?;
                 }
             }
             _ => {}
         }
-        if matches!(mode, Fallocate::Allocate { .. }) || offset >= size {
+        if matches!(mode, Fallocate::Allocate { .. }) || offset >= old_end {
             return Ok(());
         }
         let mut node = self.file(id)?;
         let entry = node.entry;
-        self.zero(&*self.whole_chain(&entry)?, offset..end.min(size))?;
+        self.zero(&*self.whole_chain(&entry)?, offset..end.min(old_end))?;
         self.store_modified(&mut node, entry, Times::Touch)
     }
 }

@@ -11,6 +11,7 @@ use crate::error::Errno;
 use crate::formats;
 use crate::formats::fat_shared::ids::ROOT;
 use crate::formats::fat_shared::time::{Stamp, Zone};
+use crate::fs::FileOffset;
 use crate::fs::*;
 
 const MIB: u64 = 1 << 20;
@@ -32,14 +33,14 @@ fn make(driver: &Driver, dir: NodeId, name: &str, kind: Kind) -> NodeId {
 
 fn file(driver: &Driver, name: &str, bytes: &[u8]) -> NodeId {
     let id = make(driver, ROOT, name, Kind::File);
-    driver.write(id, 0, bytes, Times::Touch).unwrap();
+    driver.write(id, FileOffset::START, bytes, Times::Touch).unwrap();
     id
 }
 
 fn content(driver: &Driver, name: &str) -> Vec<u8> {
     let attr = driver.lookup(ROOT, name.as_bytes()).unwrap();
     let mut bytes = vec![0; attr.size as usize];
-    driver.read(attr.id, 0, &mut bytes).unwrap();
+    driver.read(attr.id, FileOffset::START, &mut bytes).unwrap();
     bytes
 }
 
@@ -108,12 +109,17 @@ fn a_file_stops_short_of_4_gib() {
     let disk = blank(Format::FAT32, 20 << 30);
     let driver = open(&disk);
     let id = file(&driver, "big", b"start");
-    assert!(driver.write(id, (1 << 32) - 1, b"x", Times::Touch).unwrap_err().is(Errno::FBIG));
+    assert!(
+        driver
+            .write(id, FileOffset((1 << 32) - 1), b"x", Times::Touch)
+            .unwrap_err()
+            .is(Errno::FBIG)
+    );
     let change = SetAttr { size: Some(1 << 32), ..SetAttr::default() };
     assert!(driver.setattr(id, &change).unwrap_err().is(Errno::FBIG));
-    driver.write(id, (1 << 32) - 2, b"x", Times::Touch).unwrap();
+    driver.write(id, FileOffset((1 << 32) - 2), b"x", Times::Touch).unwrap();
     let mut end = [9; 4];
-    assert_eq!(driver.read(id, (1 << 32) - 4, &mut end).unwrap(), 3);
+    assert_eq!(driver.read(id, FileOffset((1 << 32) - 4), &mut end).unwrap(), 3);
     assert_eq!(&end, b"\0\0x\x09");
     finish(&driver, disk);
 }
@@ -175,12 +181,16 @@ fn space_reserved_past_the_end_is_the_files_alone() {
     let (holder, other) = (file(&driver, "holder", b""), file(&driver, "other", b""));
     let all = driver.view(|fs| fs.usage()).unwrap().free * 512;
     driver
-        .change(|fs| fs.fallocate(holder, 0, all, Fallocate::Allocate { keep_size: true }))
+        .change(|fs| {
+            fs.fallocate(holder, FileOffset::START, all, Fallocate::Allocate { keep_size: true })
+        })
         .unwrap();
-    assert!(driver.write(other, 0, b"x", Times::Touch).unwrap_err().is(Errno::NOSPC));
-    driver.write(holder, all / 2, b"x", Times::Touch).unwrap();
+    assert!(
+        driver.write(other, FileOffset::START, b"x", Times::Touch).unwrap_err().is(Errno::NOSPC)
+    );
+    driver.write(holder, FileOffset(all / 2), b"x", Times::Touch).unwrap();
     driver.forget(holder, 1).unwrap();
-    driver.write(other, 0, b"x", Times::Touch).unwrap();
+    driver.write(other, FileOffset::START, b"x", Times::Touch).unwrap();
     finish(&driver, disk);
 }
 

@@ -11,7 +11,7 @@ use super::volume::Volume;
 use crate::allocator::Record;
 use crate::cache::Phase;
 use crate::error::Result;
-use crate::fs::Erase;
+use crate::fs::{Erase, FileOffset};
 
 pub fn trim(volume: &Volume, erase: Erase<'_>) -> Result<()> {
     let geometry = &volume.geometry;
@@ -28,7 +28,8 @@ pub fn trim(volume: &Volume, erase: Erase<'_>) -> Result<()> {
             volume.cache.write(at, blank.as_bytes(), Phase::Prepare)?;
         }
         for file in entries.iter().filter(|entry| entry.is_node() && !entry.is_dir()) {
-            let slack = file.len()..file.len().next_multiple_of(geometry.cluster_size);
+            let end = FileOffset(file.len());
+            let slack = end..end.next_multiple_of(geometry.cluster_size);
             for (at, part) in volume.whole_chain(file)?.extents(geometry, slack) {
                 erase(at..at + (part.end - part.start))?;
             }

@@ -177,10 +177,10 @@ impl Chain {
         range: Range<FileOffset>,
     ) -> impl Iterator<Item = (ByteOffset, Range<FileOffset>)> {
         let (size, mut at) = (heap.cluster_size(), range.start);
-        let end = if range.is_empty() { 0 } else { range.end.div_ceil(size) };
-        self.slice(at / size..end).map(move |run| {
-            let (start, skip) = (at, at % size);
-            at = range.end.min(at - skip + run.len * size);
+        let end = if range.is_empty() { 0 } else { range.end.0.div_ceil(size) };
+        self.slice(at.block(size)..end).map(move |run| {
+            let (start, skip) = (at, at.within_block(size));
+            at = range.end.min(at + (run.len * size - skip));
             (heap.offset(run.start) + skip, start..at)
         })
     }

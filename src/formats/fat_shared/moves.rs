@@ -4,6 +4,7 @@ use super::chain::{Chain, Heap, Link};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
+use crate::fs::FileOffset;
 
 /// Neighbouring positions in a chain, from `start` on, and where their clusters are to go.
 pub struct Stretch {
@@ -62,10 +63,10 @@ pub fn apply(old: &Chain, stretches: &[Stretch]) -> Chain {
 /// Fills `new` with the clusters of `old` from position `start` on.
 pub fn copy(cache: &Cache, heap: &impl Heap, old: &Chain, start: u64, new: &Chain) -> Result<()> {
     let size = heap.cluster_size();
-    let bytes = start * size..(start + new.len()) * size;
+    let bytes = FileOffset(start * size)..FileOffset((start + new.len()) * size);
     for (from, part) in old.extents(heap, bytes.clone()) {
-        let start = part.start - bytes.start;
-        for (to, piece) in new.extents(heap, start..part.end - bytes.start) {
+        let start = FileOffset(part.start - bytes.start);
+        for (to, piece) in new.extents(heap, start..FileOffset(part.end - bytes.start)) {
             cache.copy_data(from + (piece.start - start), to, piece.end - piece.start)?;
         }
     }

@@ -1,13 +1,11 @@
 //! Filling a new volume with the content of an old one, each file in one run after the last.
 
-use std::ops::Range;
-
 use super::chain::{Chain, Heap, Link};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Errno, Error, Result};
-use crate::fs::Progress;
+use crate::fs::{FileOffset, Progress};
 
 /// Bytes copied at a time.
 const STEP: u64 = 1 << 20;
@@ -91,8 +89,9 @@ impl<'a, H: Heap> Packer<'a, H> {
         let mut buf = vec![0; len.min(STEP) as usize];
         for start in (0..len).step_by(STEP as usize) {
             let end = len.min(start + STEP);
-            for (at, Range { start: from, end: to }) in chain.extents(old, start..end) {
-                cache.read_data(at, &mut buf[(from - start) as usize..(to - start) as usize])?;
+            let bytes = FileOffset(start)..FileOffset(end);
+            for (at, part) in chain.extents(old, bytes.clone()) {
+                cache.read_data(at, &mut buf[bytes.start.indices_of(&part)])?;
             }
             self.write(self.heap.offset(first) + start, &buf[..(end - start) as usize])?;
             self.progress.advance(end - start);

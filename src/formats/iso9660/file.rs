@@ -19,7 +19,7 @@ impl Volume {
         }
         let refuse =
             |how| Err(Error::Unsupported(format!("the file is {how}, which we do not read")));
-        let len = node.size().saturating_sub(offset).min(buf.len() as u64) as usize;
+        let len = FileOffset(node.size()).saturating_sub(offset).min(buf.len() as u64) as usize;
         match node.entries.compression {
             _ if node.record.header.is_interleaved() => refuse("interleaved"),
             _ if node.entries.is_sparse => refuse("stored in Rock Ridge's sparse form"),
@@ -30,15 +30,16 @@ impl Volume {
         Ok(len)
     }
 
-    fn read_stored(&self, node: &Node, mut offset: FileOffset, mut buf: &mut [u8]) -> Result<()> {
+    fn read_stored(&self, node: &Node, offset: FileOffset, mut buf: &mut [u8]) -> Result<()> {
+        let mut skip = offset - FileOffset::START;
         for extent in &node.extents {
             let extent_len = extent.end - extent.start;
-            let len = extent_len.saturating_sub(offset).min(buf.len() as u64);
+            let len = extent_len.saturating_sub(skip).min(buf.len() as u64);
             let (part, rest) = buf.split_at_mut(len as usize);
             if len > 0 {
-                self.cache.read_data(extent.start + offset, part)?;
+                self.cache.read_data(extent.start + skip, part)?;
             }
-            (offset, buf) = (offset.saturating_sub(extent_len), rest);
+            (skip, buf) = (skip.saturating_sub(extent_len), rest);
         }
         match buf {
             [] => Ok(()),
@@ -60,12 +61,13 @@ impl Volume {
         let block_size = 1u64 << zisofs.block_size_log2;
         let (mut packed, mut block) = (Vec::new(), vec![0; block_size as usize]);
         while !buf.is_empty() {
-            let (index, within) = (offset / block_size, (offset % block_size) as usize);
+            let (index, within) =
+                (offset.block(block_size), offset.within_block(block_size) as usize);
             let damaged = || damaged_record(node.at, format!("zisofs block {index} is corrupt"));
             let mut bounds = <[U32; 2]>::new_zeroed();
             self.read_stored(
                 node,
-                (u64::from(zisofs.header_len) + index) * 4,
+                FileOffset((u64::from(zisofs.header_len) + index) * 4),
                 bounds.as_mut_bytes(),
             )?;
             let [start, end] = bounds.map(|bound| u64::from(bound.get()));
@@ -75,7 +77,7 @@ impl Volume {
                 block.fill(0);
             } else {
                 packed.resize(len as usize, 0);
-                self.read_stored(node, start, &mut packed)?;
+                self.read_stored(node, FileOffset(start), &mut packed)?;
                 let expected = block_size.min(node.size() - index * block_size) as usize;
                 let input = std::iter::once(&packed[..]);
                 let unpacked = decompress_slice_iter_to_slice(&mut block, input, true, false);

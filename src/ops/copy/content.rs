@@ -54,7 +54,7 @@ pub fn read_host(
             Some(errno) => errno.into(),
             None => Error::Invalid("the file is shorter than it was a moment ago".into()),
         })?;
-        give(at, chunk, holes, &mut take)?;
+        give(FileOffset(at), chunk, holes, &mut take)?;
         at += chunk.len() as u64;
     }
     Ok(())
@@ -66,7 +66,7 @@ pub fn to_blank_device(file: &File, len: u64, device: &dyn Device, job: &Job<'_>
     read_host(file, len, Holes::Zeros, &mut vec![0; CHUNK], |at, bytes| {
         job.proceed()?;
         job.progress.advance(bytes.len() as u64);
-        device.write_at(at, bytes).map_err(|error| Error::io("cannot write to the image", error))
+        device.write_at(at.0, bytes).map_err(|error| Error::io("cannot write to the image", error))
     })
 }
 
@@ -126,8 +126,8 @@ pub fn read_volume(
     mut take: impl FnMut(FileOffset, &[u8]) -> Result<()>,
 ) -> Result<()> {
     let seek = |at, target| file.driver().view(|fs| fs.seek(file.id, at, target));
-    let mut at = 0;
-    while at < file.size {
+    let mut at = FileOffset::START;
+    while at < file.end() {
         // If damage lies further on, a seek fails although there is something to read here.
         at = match seek(at, Seek::Data) {
             Err(error) if error.is(Errno::NXIO) => break,
@@ -165,8 +165,8 @@ pub fn stream(file: &Node<'_>, mut take: impl FnMut(&[u8]) -> Result<bool>) -> R
         Kind::Directory => return Err(Errno::ISDIR.into()),
         _ => return Err(Error::Invalid("this is a special file, which has no content".into())),
     }
-    let (mut at, mut buffer) = (0, vec![0; file.size.min(CHUNK as u64) as usize]);
-    while at < file.size {
+    let (mut at, mut buffer) = (FileOffset::START, vec![0; file.size.min(CHUNK as u64) as usize]);
+    while at < file.end() {
         let len = read_some(file, at, &mut buffer)?;
         if len == 0 || !take(&buffer[..len])? {
             break;

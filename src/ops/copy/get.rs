@@ -20,7 +20,7 @@ use super::host::{self, Handle};
 use super::{CHUNK, NODE_WORK, own_name};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::fs::{Kind, NodeId, Stores, Timestamp};
+use crate::fs::{FileOffset, Kind, NodeId, Stores, Timestamp};
 use crate::ops::resolve::{Follow, Node, resolve};
 use crate::ops::walk::{Step, Walk};
 use crate::ops::{Job, scratch};
@@ -250,14 +250,14 @@ impl<'a> Getter<'a> {
     }
 
     fn write(&mut self, file: &File, node: &Node<'_>) -> Result<()> {
-        let mut end = 0;
+        let mut end = FileOffset::START;
         read_volume(node, &mut self.buffer, |at, bytes| {
             self.job.proceed()?;
             self.job.progress.advance(bytes.len() as u64);
             end = at + bytes.len() as u64;
-            file.write_all_at(bytes, at).map_err(cannot_write)
+            file.write_all_at(bytes, at.0).map_err(cannot_write)
         })?;
-        if end < node.size { file.set_len(node.size).map_err(cannot_write) } else { Ok(()) }
+        if end < node.end() { file.set_len(node.size).map_err(cannot_write) } else { Ok(()) }
     }
 
     /// The owner comes first, since a change of owner clears capabilities and the setuid bit.

@@ -16,8 +16,8 @@ use super::{CHUNK, NODE_WORK};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{
-    Fallocate, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times,
-    XattrChange,
+    Fallocate, FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores,
+    Times, XattrChange,
 };
 use crate::ops::Job;
 use crate::ops::resolve::Node;
@@ -281,7 +281,7 @@ impl<'a> Putter<'a> {
             () if item.data < item.size => Holes::Reported,
             () => Holes::None,
         };
-        let mut end = 0;
+        let mut end = FileOffset::START;
         let take = |at, bytes: &[u8]| {
             self.job.proceed()?;
             self.job.progress.advance(bytes.len() as u64);
@@ -289,7 +289,7 @@ impl<'a> Putter<'a> {
             self.driver.write(node.id, at, bytes, Times::Keep)
         };
         match self.ahead.as_mut().map(|ahead| ahead.content(self.index, item)) {
-            Some(Some(bytes)) => give(0, bytes, holes, take)?,
+            Some(Some(bytes)) => give(FileOffset::START, bytes, holes, take)?,
             Some(None) => match (open()?, self.source.origin.store()) {
                 (Some(file), _) => read_host(&file, item.size, holes, &mut self.buffer, take)?,
                 (None, store) => read_stored(
@@ -303,14 +303,17 @@ impl<'a> Putter<'a> {
             None if item.data == 0 => drop(open()?),
             None => {
                 let mode = Fallocate::Allocate { keep_size: false };
-                open().and(self.driver.change(|fs| fs.fallocate(node.id, 0, item.data, mode)))?;
+                open().and(
+                    self.driver
+                        .change(|fs| fs.fallocate(node.id, FileOffset::START, item.data, mode)),
+                )?;
             }
         }
         let has_holes = self.driver.capabilities().has(Stores::HOLES);
-        if end < item.size && !has_holes && self.ahead.is_some() {
+        if end < FileOffset(item.size) && !has_holes && self.ahead.is_some() {
             // Where a format records how much was written, not every driver reads past that.
-            self.driver.write(node.id, item.size - 1, &[0], Times::Keep)?;
-        } else if end < item.size {
+            self.driver.write(node.id, FileOffset(item.size - 1), &[0], Times::Keep)?;
+        } else if end < FileOffset(item.size) {
             self.driver
                 .setattr(node.id, &SetAttr { size: Some(item.size), ..SetAttr::default() })?;
         }

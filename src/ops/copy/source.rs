@@ -127,7 +127,7 @@ impl Source {
             gid,
             size,
             data: size,
-            pieces: vec![Piece { at: 0, stored_at: 0, len: size }],
+            pieces: vec![Piece { at: FileOffset::START, stored_at: 0, len: size }],
             end: 1,
             ..Item::new(Kind::File, 0o666 & !host::umask(), Clock::System.now())
         };

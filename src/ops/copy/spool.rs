@@ -11,6 +11,7 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use super::CHUNK;
 use super::content::{Holes, give};
 use crate::error::{Errno, Error, Result};
+use crate::fs::FileOffset;
 use crate::ops::{Job, scratch};
 
 pub struct Spool {
@@ -46,8 +47,8 @@ impl Spool {
             if len == 0 {
                 return Ok(self.len - start);
             }
-            give(self.len, &self.buffer[..len], Holes::Zeros, |at, bytes| {
-                self.file.write_all_at(bytes, at).map_err(cannot_keep)
+            give(FileOffset(self.len), &self.buffer[..len], Holes::Zeros, |at, bytes| {
+                self.file.write_all_at(bytes, at.0).map_err(cannot_keep)
             })?;
             self.len += len as u64;
         }

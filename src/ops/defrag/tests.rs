@@ -6,7 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use super::*;
 use crate::device::testing::Memory;
 use crate::formats;
-use crate::fs::{Format, Kind, NewNode, Options, Progress, Recipe, Removal, Silent, Times};
+use crate::fs::{
+    FileOffset, Format, Kind, NewNode, Options, Progress, Recipe, Removal, Silent, Times,
+};
 use crate::ops::{Follow, Node, resolve};
 
 type Files = Vec<(String, Vec<u8>)>;
@@ -47,7 +49,7 @@ fn churn(format: Format, seed: u64, spare: Option<u64>) -> (Arc<Memory>, Files) 
         let most = (free() - spare.unwrap_or(16)).saturating_sub(8).clamp(1, 40);
         let mut bytes = vec![0; rng.usize(1..=most as usize * 1024)];
         rng.fill(&mut bytes);
-        driver.write(node.id, content.len() as u64, &bytes, Times::Keep).unwrap();
+        driver.write(node.id, FileOffset(content.len() as u64), &bytes, Times::Keep).unwrap();
         content.extend(bytes);
     }
     let mut kept = Vec::new();
@@ -77,7 +79,7 @@ fn assert_whole(device: &Arc<Memory>, files: &Files) {
     for (path, content) in files {
         let mut found = vec![0; content.len() + 1];
         let file = resolve(&driver, path.as_bytes(), Follow::No).unwrap();
-        let len = driver.read(file.id, 0, &mut found).unwrap();
+        let len = driver.read(file.id, FileOffset::START, &mut found).unwrap();
         assert!(found[..len] == *content, "{path} changed");
     }
 }
@@ -113,7 +115,9 @@ fn shredded_files_on_a_full_volume_are_mended_with_their_index() {
                 driver.create(root, Some(name.as_bytes()), &NewNode::new(Kind::File, 0o644))?;
             let (file, mut bytes) = (Node::adopt(&driver, file), vec![0; len]);
             rng.fill(&mut bytes);
-            driver.write(file.id, 0, &bytes, Times::Keep).map(|()| files.push((name, bytes)))
+            driver
+                .write(file.id, FileOffset::START, &bytes, Times::Keep)
+                .map(|()| files.push((name, bytes)))
         };
         for n in 0.. {
             if add(format!("small {n}"), 1 + n * 7919 % 24_000, &mut files).is_err() {

@@ -16,7 +16,7 @@ use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link};
 use crate::formats::fat_shared::ids::ROOT;
 use crate::fs::Severity::{Bookkeeping, Unsafe};
-use crate::fs::State;
+use crate::fs::{FileOffset, State};
 use crate::text::human_size;
 
 pub fn check_boot(Survey { volume, report, work, .. }: &mut Survey) {
@@ -143,7 +143,7 @@ pub fn rebuild_bitmap(Survey { volume, census, .. }: &mut Survey) -> Result<()> 
     let place = place.split(len).0;
     let chain: Chain = [place].into_iter().collect();
     if place.start != FIRST_CLUSTER {
-        for (at, part) in chain.extents(&geometry, 0..geometry.bitmap_size()) {
+        for (at, part) in chain.extents(&geometry, FileOffset::START.span(geometry.bitmap_size())) {
             volume.cache.zero_data(at, part.end - part.start)?;
         }
     }
@@ -176,8 +176,8 @@ pub fn rewrite_upcase(volume: &mut Volume, lost: &[Run]) -> Result<()> {
         }
     };
     let chain: Chain = [place].into_iter().collect();
-    for (at, part) in chain.extents(&volume.geometry, 0..table.len() as u64) {
-        volume.cache.write_data(at, &table[part.start as usize..part.end as usize])?;
+    for (at, part) in chain.extents(&volume.geometry, FileOffset::START.span(table.len() as u64)) {
+        volume.cache.write_data(at, &table[FileOffset::START.indices_of(&part)])?;
     }
     volume.pool.record(&chain)?;
     volume.table.link(chain.runs(), Link::End)?;

@@ -53,7 +53,7 @@ impl Ext {
                     // As in the kernel, a punch stops at the block that holds the end of the file.
                     let end = offset
                         .saturating_add(len)
-                        .min(fs.vol.geo.bytes(fs.vol.geo.end_block(size).0));
+                        .min(fs.vol.geo.start_of(fs.vol.geo.end_block(size)));
                     fs.map_editor().leave_inline(inode)?;
                     fs.file_editor().punch(inode, offset..end)?;
                 }
@@ -62,7 +62,7 @@ impl Ext {
                     // Only an extent can say that it lies past the end on purpose.
                     if keep_size
                         && !inode.has(Flags::EXTENTS)
-                        && fs.vol.geo.end_block(end) > fs.vol.geo.end_block(size)
+                        && fs.vol.geo.block_from(end) > fs.vol.geo.end_block(size)
                     {
                         return Err(Errno::OPNOTSUPP.into());
                     }

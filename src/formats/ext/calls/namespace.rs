@@ -10,7 +10,7 @@ use crate::formats::ext::disk::leaf::Entry;
 use crate::formats::ext::disk::{Ino, put};
 use crate::formats::ext::quota;
 use crate::formats::ext::{Ext, inodes, map, xattrs};
-use crate::fs::{Attr, Kind, NewNode, NodeId, Removal};
+use crate::fs::{Attr, FileOffset, Kind, NewNode, NodeId, Removal};
 
 const SETGID: u16 = 0o2000;
 const FROZEN: Flags = Flags::IMMUTABLE.union(Flags::APPEND);
@@ -130,7 +130,7 @@ impl Ext {
                     inode.set_size(new.target.len() as u64);
                 } else {
                     map::reset(&self.vol, inode);
-                    self.file_editor().write_content(inode, 0, new.target)?;
+                    self.file_editor().write_content(inode, FileOffset::START, new.target)?;
                 }
             }
             Kind::CharDevice | Kind::BlockDevice => inode.set_device(new.rdev),

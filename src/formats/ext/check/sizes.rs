@@ -13,7 +13,7 @@ use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
 use crate::formats::ext::disk::xattr::{self, Key};
 use crate::formats::ext::map::Walk;
 use crate::formats::ext::{file, map};
-use crate::fs::Kind;
+use crate::fs::{FileOffset, Kind};
 
 /// The length of the target that `stored` starts with, or 0 if it has none.
 fn target_len(inode: &Inode, stored: &[u8]) -> usize {
@@ -56,7 +56,7 @@ impl Checker<'_> {
             true if single => {
                 vol.cache.read_data(vol.geo.offset(walk.extents[0].run.start), &mut stored)?
             }
-            true => _ = file::read_content(vol, &whole, 0, &mut stored)?,
+            true => _ = file::read_content(vol, &whole, FileOffset::START, &mut stored)?,
             false => stored[..MAP_SIZE].copy_from_slice(&inode.map),
         }
         let len = target_len(inode, &stored);

@@ -6,6 +6,7 @@ use super::superblock::{self, Superblock};
 use super::{FileBlock, Flaw, Group, Ino};
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
+use crate::fs::FileOffset;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Geometry {
@@ -137,8 +138,17 @@ impl Geometry {
         self.bytes(block.0)
     }
 
-    pub fn block_of(&self, offset: u64) -> FileBlock {
-        FileBlock(offset >> self.block_size.trailing_zeros())
+    pub fn block_of(&self, offset: FileOffset) -> FileBlock {
+        FileBlock(offset.0 >> self.block_size.trailing_zeros())
+    }
+
+    /// The first block that starts at or after `offset`.
+    pub fn block_from(&self, offset: FileOffset) -> FileBlock {
+        self.end_block(offset.0)
+    }
+
+    pub fn start_of(&self, block: FileBlock) -> FileOffset {
+        FileOffset(self.bytes(block.0))
     }
 
     /// The first block that a file of `size` bytes does not touch.

@@ -12,7 +12,7 @@ use super::geometry::Geometry;
 use super::{Flaw, Ino, join, put, words};
 use crate::allocator::Cluster;
 use crate::error::Error;
-use crate::fs::{Attr, Kind, NodeFlags, Timestamp};
+use crate::fs::{Attr, FileOffset, Kind, NodeFlags, Timestamp};
 
 const OLD_SIZE: usize = 128;
 /// The bytes of the field that holds a block map, a short symlink or a device number.
@@ -306,6 +306,16 @@ impl Inode {
             self.sectors_high.set(0);
         }
         words(self) != before
+    }
+
+    /// The position after the last byte.
+    pub fn end(&self) -> FileOffset {
+        FileOffset(self.size())
+    }
+
+    /// Raises the size, if it falls short of `end`.
+    pub fn extend_to(&mut self, end: FileOffset) {
+        self.set_size(self.size().max(end.0));
     }
 
     pub fn set_size(&mut self, size: u64) {

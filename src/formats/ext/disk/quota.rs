@@ -12,6 +12,7 @@ use super::inode::Inode;
 use super::superblock::Superblock;
 use super::{Ino, decode, put, words};
 use crate::error::{Error, Result};
+use crate::fs::FileOffset;
 
 pub const PAGE_SIZE: usize = 1024;
 const RECORDS_PER_PAGE: usize = (PAGE_SIZE - size_of::<PageHeader>()) / size_of::<Record>();
@@ -26,6 +27,10 @@ pub struct PageNumber(pub u32);
 impl PageNumber {
     pub const HEADER: Self = Self(0);
     const ROOT: Self = Self(1);
+
+    pub fn offset(self) -> FileOffset {
+        FileOffset(u64::from(self.0) * PAGE_SIZE as u64)
+    }
 }
 
 /// A user, group or project.
@@ -203,7 +208,7 @@ impl<'a> Tree<'a> {
     }
 
     /// The record of `id`, and its offset in the file.
-    pub fn find(&self, id: Id) -> Result<Option<(u64, Record)>> {
+    pub fn find(&self, id: Id) -> Result<Option<(FileOffset, Record)>> {
         let mut number = PageNumber::ROOT;
         for slot in id.0.to_be_bytes() {
             let Some(child) = self.child(number, slot)? else { return Ok(None) };
@@ -212,7 +217,7 @@ impl<'a> Tree<'a> {
         let found =
             slots(&self.page(number)?).find(|(_, record)| record.id == id.0 && !record.is_empty());
         let (at, record) = found.ok_or_else(|| self.kind.damage("a record is missing"))?;
-        Ok(Some((u64::from(number.0) * PAGE_SIZE as u64 + at as u64, record)))
+        Ok(Some((number.offset() + at as u64, record)))
     }
 
     /// Every record that the tree leads to.

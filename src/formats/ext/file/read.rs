@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 
 use crate::formats::ext::disk::FileBlock;
@@ -12,7 +13,7 @@ use crate::formats::ext::volume::Volume;
 use crate::fs::{FileOffset, Kind, Seek};
 
 pub fn blocks_touching(vol: &Volume, bytes: &Range<FileOffset>) -> Range<FileBlock> {
-    vol.geo.block_of(bytes.start)..vol.geo.end_block(bytes.end)
+    vol.geo.block_of(bytes.start)..vol.geo.block_from(bytes.end)
 }
 
 /// The part of `bytes` that lies in `blocks`.
@@ -21,11 +22,11 @@ pub fn bytes_within(
     bytes: &Range<FileOffset>,
     blocks: Range<FileBlock>,
 ) -> Range<FileOffset> {
-    bytes.start.max(vol.geo.bytes(blocks.start.0))..bytes.end.min(vol.geo.bytes(blocks.end.0))
+    bytes.start.max(vol.geo.start_of(blocks.start))..bytes.end.min(vol.geo.start_of(blocks.end))
 }
 
-pub fn place_in(vol: &Volume, extent: Extent, offset: FileOffset) -> u64 {
-    vol.geo.offset(extent.run.start) + (offset - vol.geo.bytes(extent.first.0))
+pub fn place_in(vol: &Volume, extent: Extent, offset: FileOffset) -> ByteOffset {
+    vol.geo.offset(extent.run.start) + (offset - vol.geo.start_of(extent.first))
 }
 
 pub fn read_content(
@@ -34,21 +35,21 @@ pub fn read_content(
     offset: FileOffset,
     buf: &mut [u8],
 ) -> Result<usize> {
-    let len = inode.size().saturating_sub(offset).min(buf.len() as u64) as usize;
+    let len = inode.end().saturating_sub(offset).min(buf.len() as u64) as usize;
     if len == 0 {
         return Ok(0);
     } else if inode.has(Flags::INLINE) {
         let content = map::inline_content(inode)?;
-        let stored = content.iter().skip(offset as usize).chain(std::iter::repeat(&0));
+        let stored = content.iter().skip(offset.0 as usize).chain(std::iter::repeat(&0));
         buf[..len].iter_mut().zip(stored).for_each(|(to, from)| *to = *from);
         return Ok(len);
     }
-    let bytes = offset..offset + len as u64;
+    let bytes = offset.span(len as u64);
     let mut blocks = blocks_touching(vol, &bytes);
     while !blocks.is_empty() {
         let mapping = map::mapping_at(vol, inode, blocks.clone())?;
         let part = bytes_within(vol, &bytes, blocks.start..mapping.end());
-        let target = &mut buf[(part.start - offset) as usize..(part.end - offset) as usize];
+        let target = &mut buf[offset.indices_of(&part)];
         match mapping {
             Mapping::Mapped(extent) if !extent.unwritten => {
                 vol.cache.read_data(place_in(vol, extent, part.start), target)?;
@@ -66,9 +67,9 @@ pub fn seek_content(
     offset: FileOffset,
     target: Seek,
 ) -> Result<FileOffset> {
-    let size = inode.size();
-    let mut blocks = blocks_touching(vol, &(offset..size));
-    while offset < size && !blocks.is_empty() {
+    let end = inode.end();
+    let mut blocks = blocks_touching(vol, &(offset..end));
+    while offset < end && !blocks.is_empty() {
         let mapping = if inode.has(Flags::INLINE) {
             None
         } else {
@@ -77,11 +78,11 @@ pub fn seek_content(
         let is_data =
             matches!(mapping, None | Some(Mapping::Mapped(Extent { unwritten: false, .. })));
         if is_data == (target == Seek::Data) {
-            return Ok(offset.max(vol.geo.bytes(blocks.start.0)));
+            return Ok(offset.max(vol.geo.start_of(blocks.start)));
         }
         blocks.start = mapping.map_or(blocks.end, Mapping::end);
     }
-    if offset < size && target == Seek::Hole { Ok(size) } else { Err(Errno::NXIO.into()) }
+    if offset < end && target == Seek::Hole { Ok(end) } else { Err(Errno::NXIO.into()) }
 }
 
 pub fn read_symlink(vol: &Volume, inode: &Inode) -> Result<Vec<u8>> {
@@ -91,7 +92,7 @@ pub fn read_symlink(vol: &Volume, inode: &Inode) -> Result<Vec<u8>> {
     let len = inode.size().min(vol.geo.bytes(1)) as usize;
     let mut target = vec![0; len];
     match inode.has_block_map() || inode.has(Flags::INLINE) {
-        true => _ = read_content(vol, inode, 0, &mut target)?,
+        true => _ = read_content(vol, inode, FileOffset::START, &mut target)?,
         false => target.copy_from_slice(&inode.map[..len]),
     }
     match len == 0 || len == vol.geo.block_size || target.contains(&0) {

@@ -36,9 +36,9 @@ fn zero_stored(vol: &Volume, inode: &Inode, bytes: Range<FileOffset>) -> Result<
     Ok(())
 }
 
-/// Before a file grows to `size`: a power cut may have left bytes past its end.
-fn zero_tail(vol: &Volume, inode: &Inode, size: u64) -> Result<()> {
-    zero_stored(vol, inode, inode.size()..size)
+/// Before a file grows to reach `end`: a power cut may have left bytes past its end.
+fn zero_tail(vol: &Volume, inode: &Inode, end: FileOffset) -> Result<()> {
+    zero_stored(vol, inode, inode.end()..end)
 }
 
 impl FileEditor<'_> {
@@ -52,9 +52,9 @@ impl FileEditor<'_> {
         inode: &mut Inode,
         end: Option<FileOffset>,
     ) -> Result<FileOffset> {
-        let most = map::size_limit(self.vol, inode);
+        let most = FileOffset(map::size_limit(self.vol, inode));
         let end = end.filter(|end| *end <= most).ok_or(Errno::FBIG)?;
-        if end > i32::MAX as u64 {
+        if end > FileOffset(i32::MAX as u64) {
             self.vol.require_feature(Features::LARGE_FILE)?;
         }
         self.map_editor().leave_inline(inode)?;
@@ -76,13 +76,10 @@ impl FileEditor<'_> {
         data: &[u8],
     ) -> Result<()> {
         zero_tail(self.vol, inode, offset)?;
-        let bytes = offset..offset + data.len() as u64;
+        let bytes = offset.span(data.len() as u64);
         let write = |vol: &Volume, extent: Extent, fresh: bool| {
             let part = bytes_within(vol, &bytes, extent.first..extent.end());
-            let (at, data) = (
-                place_in(vol, extent, part.start),
-                &data[(part.start - offset) as usize..(part.end - offset) as usize],
-            );
+            let (at, data) = (place_in(vol, extent, part.start), &data[offset.indices_of(&part)]);
             match fresh {
                 true => vol.cache.write_fresh(
                     vol.geo.offset(extent.run.start)..vol.geo.offset(extent.run.end()),
@@ -114,7 +111,7 @@ impl FileEditor<'_> {
                 }
             };
             if reached > blocks.start {
-                inode.set_size(inode.size().max(bytes.end.min(self.vol.geo.bytes(reached.0))));
+                inode.extend_to(bytes.end.min(self.vol.geo.start_of(reached)));
             }
             step?;
             blocks.start = reached;
@@ -153,13 +150,14 @@ impl FileEditor<'_> {
         if size == 0 && inode.has(Flags::INLINE) {
             inode.set_size(0);
         }
-        self.prepare_content(inode, Some(size))?;
+        let new_end = FileOffset(size);
+        self.prepare_content(inode, Some(new_end))?;
         if size > inode.size() {
-            zero_tail(self.vol, inode, size)?;
+            zero_tail(self.vol, inode, new_end)?;
             inode.set_size(size);
             return Ok(());
         }
-        zero_stored(self.vol, inode, size..self.vol.geo.bytes(self.vol.geo.end_block(size).0))?;
+        zero_stored(self.vol, inode, new_end..self.vol.geo.start_of(self.vol.geo.end_block(size)))?;
         // If this takes several transactions, the orphan list has the next mount finish it.
         let listed = map::is_too_big_for_one_step(self.vol, inode).is_some()
             && !self.orphans.contains(&inode.ino);
@@ -180,7 +178,7 @@ impl FileEditor<'_> {
     }
 
     pub fn punch(&mut self, inode: &mut Inode, bytes: Range<FileOffset>) -> Result<()> {
-        let whole = self.vol.geo.end_block(bytes.start)..self.vol.geo.block_of(bytes.end);
+        let whole = self.vol.geo.block_from(bytes.start)..self.vol.geo.block_of(bytes.end);
         if !bytes.is_empty() && !whole.is_empty() {
             self.map_editor().unmap(inode, whole)?;
         }
@@ -228,7 +226,7 @@ impl FileEditor<'_> {
                 Mapping::Mapped(extent) => blocks.start = extent.end(),
             }
             if !keep_size && blocks.start > start {
-                inode.set_size(inode.size().max(bytes.end.min(self.vol.geo.bytes(blocks.start.0))));
+                inode.extend_to(bytes.end.min(self.vol.geo.start_of(blocks.start)));
             }
             step?;
             self.commit_if_due(inode)?;

@@ -68,7 +68,7 @@ pub(super) fn locate_log(vol: &Volume) -> Result<Option<Log>> {
     let inode = inodes::load(vol, ino)?;
     let walk = map::walk(vol, &inode)?;
     let whole = walk.extents.last().is_some_and(|last| last.end().0 == walk.data_blocks);
-    let len = walk.data_blocks.min(vol.geo.block_of(inode.size()).0).min(i32::MAX as u64);
+    let len = walk.data_blocks.min(vol.geo.block_of(inode.end()).0).min(i32::MAX as u64);
     if !whole || len < MIN_BLOCKS || inode.kind() != Some(Kind::File) || inode.links.get() == 0 {
         return Err(damage("its inode is not a whole file of 1,024 blocks or more"));
     }

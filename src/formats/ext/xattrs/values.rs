@@ -17,7 +17,7 @@ use crate::formats::ext::map::{Extent, MapEditor};
 use crate::formats::ext::usage::Charge;
 use crate::formats::ext::volume::Volume;
 use crate::formats::ext::{file, inodes};
-use crate::fs::{Kind, Timestamp};
+use crate::fs::{FileOffset, Kind, Timestamp};
 
 /// The longest value that Linux sets or gets.
 const MAX_VALUE: usize = 1 << 16;
@@ -37,7 +37,7 @@ pub fn value_of(vol: &Volume, owner: &Inode, xattr: &Xattr) -> Result<Vec<u8>> {
     let Some(held) = xattr.held_by else { return Ok(xattr.value.clone()) };
     let holder = load_holder(vol, owner, held.ino)?;
     let mut value = vec![0; holder.size().min(MAX_VALUE as u64) as usize];
-    file::read_content(vol, &holder, 0, &mut value).map(|_| value)
+    file::read_content(vol, &holder, FileOffset::START, &mut value).map(|_| value)
 }
 
 /// Applies the directory's default ACL to a new node's mode, or else the umask. Returns the

@@ -10,7 +10,7 @@ use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
 use super::pax::{self, Records};
 use crate::error::{Error, Result};
-use crate::fs::{Kind, Timestamp};
+use crate::fs::{FileOffset, Kind, Timestamp};
 use crate::ops::copy::source::{Item, Piece};
 use crate::ops::copy::spool::{Spool, cannot_read};
 use crate::text::printable;
@@ -287,7 +287,11 @@ impl<'a> Entries<'a> {
         for &[at, len] in map.as_chunks().0.iter().filter(|[_, len]| *len > 0) {
             let fits = |next: &u64| at >= end && *next <= size;
             end = at.checked_add(len).filter(fits).ok_or_else(bad_map)?;
-            item.pieces.push(Piece { at, stored_at: start.saturating_add(item.data), len });
+            item.pieces.push(Piece {
+                at: FileOffset(at),
+                stored_at: start.saturating_add(item.data),
+                len,
+            });
             item.data += len;
         }
         item.pieces.shrink_to_fit();
