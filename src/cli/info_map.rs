@@ -49,7 +49,7 @@ pub struct Map {
 
 impl Map {
     pub fn of(layout: &LayoutMap<'_>, cluster_size: u64) -> Self {
-        let all = layout.slots.all;
+        let all = layout.numbering.all;
         let per_cell = all.len.div_ceil(COLUMNS as u64 * ROWS).max(1);
         let mut counts = vec![[0; 4]; all.len.div_ceil(per_cell) as usize];
         let mut paint = |run: Run, kind: Cell| {
@@ -61,7 +61,7 @@ impl Map {
                 rest = tail;
             }
         };
-        layout.slots.fixed().into_iter().for_each(|run| paint(run, Cell::Metadata));
+        layout.numbering.fixed().into_iter().for_each(|run| paint(run, Cell::Metadata));
         for file in &layout.owners {
             let kind = match () {
                 () if layout.is_fragmented(file) => Cell::Fragmented,

@@ -16,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::fs::Piece;
 
 /// The number of a cluster when fixed ones are not counted.
-pub type Slot = u64;
+pub type Ordinal = u64;
 
 /// A node that owns clusters.
 pub struct MappedFile<'a> {
@@ -25,7 +25,7 @@ pub struct MappedFile<'a> {
 }
 
 pub struct LayoutMap<'a> {
-    pub slots: Slots,
+    pub numbering: Numbering,
     pub free: Vec<Run>,
     pub owners: Vec<MappedFile<'a>>,
     /// Not directories, and each counted once however many names it has.
@@ -46,14 +46,14 @@ pub struct Fragmentation {
     pub largest_free_run: u64,
 }
 
-/// Converts between clusters and slots.
-pub struct Slots {
+/// Converts between clusters and ordinals.
+pub struct Numbering {
     pub all: Run,
-    /// The runs between the fixed clusters, each with its first slot.
-    usable: Vec<(Slot, Run)>,
+    /// The runs between the fixed clusters, each with its first ordinal.
+    usable: Vec<(Ordinal, Run)>,
 }
 
-impl Slots {
+impl Numbering {
     pub fn new(all: Run, fixed: Vec<Run>) -> Self {
         let mut count = 0;
         let numbered = |room: Run| {
@@ -67,20 +67,20 @@ impl Slots {
         complement(self.all, self.usable.iter().map(|(_, room)| *room))
     }
 
-    /// A fixed cluster gets the next slot.
-    pub fn slot(&self, cluster: Cluster) -> Slot {
+    /// A fixed cluster gets the next ordinal.
+    pub fn ordinal(&self, cluster: Cluster) -> Ordinal {
         let after = self.usable.partition_point(|(_, room)| room.start <= cluster);
         self.usable[..after]
             .last()
             .map_or(0, |(first, room)| first + (cluster - room.start).min(room.len))
     }
 
-    pub fn span(&self, run: Run) -> Range<Slot> {
-        self.slot(run.start)..self.slot(run.end())
+    pub fn span(&self, run: Run) -> Range<Ordinal> {
+        self.ordinal(run.start)..self.ordinal(run.end())
     }
 
     /// The clusters of a span, which fixed clusters cut into runs.
-    pub fn clusters(&self, span: Range<Slot>) -> impl Iterator<Item = Run> {
+    pub fn clusters(&self, span: Range<Ordinal>) -> impl Iterator<Item = Run> {
         let from = self.usable.partition_point(|(first, room)| first + room.len <= span.start);
         self.usable[from..].iter().map_while(move |(first, room)| {
             let (start, end) = (span.start.max(*first), span.end.min(first + room.len));
@@ -95,7 +95,7 @@ impl Slots {
             // A piece that cannot move, like the start of a FAT32 root, is fixed.
             chosen.map(|piece| self.span(piece.run)).filter(|span| !span.is_empty())
         };
-        let mut index: Vec<Range<Slot>> = spans(true).collect();
+        let mut index: Vec<Range<Ordinal>> = spans(true).collect();
         index.sort_unstable_by_key(|span| span.start);
         let (mut count, mut next) = (0, None);
         for span in spans(false) {
@@ -115,7 +115,7 @@ impl<'a> LayoutMap<'a> {
     pub fn read(driver: &'a Driver, job: &Job<'_>) -> Result<Self> {
         let (data_area, usage) = (driver.data_area()?, driver.view(|fs| fs.usage())?);
         let mut layout = Self {
-            slots: Slots::new(data_area.all, Vec::new()),
+            numbering: Numbering::new(data_area.all, Vec::new()),
             free: driver.free_runs()?,
             owners: Vec::new(),
             files: 0,
@@ -149,8 +149,10 @@ impl<'a> LayoutMap<'a> {
         }
         let pieces = layout.owners.iter().flat_map(|file| &file.pieces);
         let known = pieces.map(|piece| piece.run).chain(layout.free.iter().copied());
-        layout.slots =
-            Slots::new(data_area.all, [data_area.fixed, complement(data_area.all, known)].concat());
+        layout.numbering = Numbering::new(
+            data_area.all,
+            [data_area.fixed, complement(data_area.all, known)].concat(),
+        );
         Ok(layout)
     }
 
@@ -166,14 +168,14 @@ impl<'a> LayoutMap<'a> {
     }
 
     pub fn is_fragmented(&self, file: &MappedFile<'_>) -> bool {
-        self.slots.fragments(&file.pieces) > 1
+        self.numbering.fragments(&file.pieces) > 1
     }
 
     pub fn fragmentation(&self) -> Fragmentation {
         let mut total = Fragmentation::default();
         for file in self.owners.iter().filter(|file| self.is_fragmented(file)) {
             *if file.node.is_dir() { &mut total.directories } else { &mut total.files } += 1;
-            total.fragments += self.slots.fragments(&file.pieces);
+            total.fragments += self.numbering.fragments(&file.pieces);
         }
         total.free_runs = self.free.len() as u64;
         total.largest_free_run = self.free.iter().map(|run| run.len).max().unwrap_or(0);
@@ -191,16 +193,16 @@ mod tests {
 
     #[test]
     fn fixed_clusters_and_a_files_own_index_are_not_gaps() {
-        let slots = Slots::new(run(2, 98), vec![run(10, 5), run(50, 1)]);
+        let numbering = Numbering::new(run(2, 98), vec![run(10, 5), run(50, 1)]);
         let data = |start, len| Piece { run: run(start, len), is_index: false };
         let index = |start| Piece { run: run(start, 1), is_index: true };
-        assert_eq!(slots.fragments(&[data(5, 5), data(15, 3)]), 1);
-        assert_eq!(slots.fragments(&[data(5, 4), data(15, 3)]), 2);
-        assert_eq!(slots.fragments(&[data(15, 3), data(5, 5)]), 2);
-        assert_eq!(slots.fragments(&[data(45, 4), index(49), index(51), data(52, 3)]), 1);
-        assert_eq!(slots.fragments(&[data(20, 4), index(90), data(24, 3)]), 1);
-        assert_eq!(slots.fragments(&[data(20, 4), index(90), data(25, 3)]), 2);
-        let across: Vec<Run> = slots.clusters(slots.span(run(8, 50))).collect();
+        assert_eq!(numbering.fragments(&[data(5, 5), data(15, 3)]), 1);
+        assert_eq!(numbering.fragments(&[data(5, 4), data(15, 3)]), 2);
+        assert_eq!(numbering.fragments(&[data(15, 3), data(5, 5)]), 2);
+        assert_eq!(numbering.fragments(&[data(45, 4), index(49), index(51), data(52, 3)]), 1);
+        assert_eq!(numbering.fragments(&[data(20, 4), index(90), data(24, 3)]), 1);
+        assert_eq!(numbering.fragments(&[data(20, 4), index(90), data(25, 3)]), 2);
+        let across: Vec<Run> = numbering.clusters(numbering.span(run(8, 50))).collect();
         assert_eq!(across, [run(8, 2), run(15, 35), run(51, 7)]);
     }
 }

@@ -8,7 +8,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 use std::rc::Rc;
 
-use super::model::{DEVICE_NUMBER, Model, Node};
+use super::model::{DEVICE_NUMBER, Model, ModelNode};
 use super::op::Key;
 use super::runner::{Context, Failure, Verdict};
 use super::setup::POISON;
@@ -79,7 +79,7 @@ impl<'a> Comparison<'a> {
     }
 
     /// The different states that a node has in the versions.
-    fn states(&self, key: Key) -> Vec<&'a Node> {
+    fn states(&self, key: Key) -> Vec<&'a ModelNode> {
         let mut states: Vec<_> = self.versions.iter().filter_map(|m| m.nodes.get(&key)).collect();
         states.dedup_by(|one, other| Rc::ptr_eq(one, other));
         states.into_iter().map(|node| &**node).collect()
@@ -114,9 +114,9 @@ impl<'a> Comparison<'a> {
         Ok(())
     }
 
-    fn attributes(&self, key: Key, attr: &Attr, states: &[&Node]) -> Verdict {
+    fn attributes(&self, key: Key, attr: &Attr, states: &[&ModelNode]) -> Verdict {
         let posix = self.driver.capabilities().has(Stores::OWNERS);
-        let some = |fits: &dyn Fn(&Node) -> bool| states.iter().any(|node| fits(node));
+        let some = |fits: &dyn Fn(&ModelNode) -> bool| states.iter().any(|node| fits(node));
         let stored = match attr.kind {
             _ if posix => 0o7777,
             Kind::File => 0o200,
@@ -150,7 +150,7 @@ impl<'a> Comparison<'a> {
         Ok(())
     }
 
-    fn directory(&mut self, attr: &Attr, states: &[&Node]) -> Verdict {
+    fn directory(&mut self, attr: &Attr, states: &[&ModelNode]) -> Verdict {
         if attr.links == 0 {
             return Ok(());
         }
@@ -215,7 +215,7 @@ impl<'a> Comparison<'a> {
         Ok(())
     }
 
-    fn file(&self, attr: &Attr, states: &[&Node]) -> Verdict {
+    fn file(&self, attr: &Attr, states: &[&ModelNode]) -> Verdict {
         const STEP: u64 = 64 << 10;
         let sizes: BTreeSet<_> = states.iter().map(|node| node.content.size).collect();
         let most = sizes.last().map(|most| match self.may_be_padded && sizes.len() > 1 {
@@ -262,7 +262,7 @@ impl<'a> Comparison<'a> {
         }
     }
 
-    fn bytes(&self, file: NodeId, range: Range<FileOffset>, states: &[&Node]) -> Verdict {
+    fn bytes(&self, file: NodeId, range: Range<FileOffset>, states: &[&ModelNode]) -> Verdict {
         let mut found = vec![0xff; (range.end - range.start) as usize];
         let len = self.driver.read(file, range.start, &mut found)?;
         ensure!(len == found.len(), "reading {range:?} gave {len} bytes");

@@ -13,7 +13,7 @@ pub const PERMISSIONS: u16 = 0o755;
 pub const DEVICE_NUMBER: u32 = 0x0012_3456;
 
 #[derive(Clone, Debug)]
-pub struct Node {
+pub struct ModelNode {
     pub kind: Kind,
     pub names: Vec<Place>,
     /// By folded name: the name as it is spelt, and its node.
@@ -27,7 +27,7 @@ pub struct Node {
     pub xattrs: BTreeMap<&'static str, Value>,
 }
 
-impl Node {
+impl ModelNode {
     fn new(kind: Kind) -> Self {
         Self {
             kind,
@@ -46,21 +46,21 @@ impl Node {
 #[derive(Clone)]
 pub struct Model {
     pub capabilities: Capabilities,
-    pub nodes: BTreeMap<Key, Rc<Node>>,
+    pub nodes: BTreeMap<Key, Rc<ModelNode>>,
     pub open: BTreeSet<Key>,
 }
 
 impl Model {
     pub fn new(capabilities: Capabilities) -> Self {
-        let nodes = BTreeMap::from([(Key::ROOT, Rc::new(Node::new(Kind::Directory)))]);
+        let nodes = BTreeMap::from([(Key::ROOT, Rc::new(ModelNode::new(Kind::Directory)))]);
         Self { capabilities, nodes, open: BTreeSet::new() }
     }
 
-    pub fn node(&self, key: Key) -> &Node {
+    pub fn node(&self, key: Key) -> &ModelNode {
         &self.nodes[&key]
     }
 
-    pub fn edit(&mut self, key: Key) -> &mut Node {
+    pub fn edit(&mut self, key: Key) -> &mut ModelNode {
         Rc::make_mut(self.nodes.get_mut(&key).unwrap())
     }
 
@@ -139,7 +139,7 @@ impl Model {
     pub fn apply(&mut self, op: &Op) {
         match op {
             Op::Create { at, key, kind, target } => {
-                let mut node = Node { target: target.bytes(), ..Node::new(*kind) };
+                let mut node = ModelNode { target: target.bytes(), ..ModelNode::new(*kind) };
                 if *kind == Kind::Symlink {
                     node.permissions = 0o777;
                 }
@@ -147,7 +147,7 @@ impl Model {
                 self.attach(at, *key);
             }
             Op::Tmpfile { key, .. } => {
-                self.nodes.insert(*key, Rc::new(Node::new(Kind::File)));
+                self.nodes.insert(*key, Rc::new(ModelNode::new(Kind::File)));
                 self.open.insert(*key);
             }
             Op::Link { node, at } => self.attach(at, *node),

@@ -16,7 +16,7 @@ static NAMES: NameRules = NameRules { ignores_case: true, ..NameRules::posix("CP
 /// Ids count the 32 users from 1, and then the files.
 const FIRST_FILE: u64 = 33;
 
-enum Node<'a> {
+enum UserOrFile<'a> {
     User(u8),
     File(&'a File),
 }
@@ -26,10 +26,12 @@ fn user_id(user: u8) -> NodeId {
 }
 
 impl Volume {
-    fn node(&self, NodeId(id): NodeId) -> Result<Node<'_>> {
+    fn node(&self, NodeId(id): NodeId) -> Result<UserOrFile<'_>> {
         match id.checked_sub(FIRST_FILE) {
-            Some(index) => Ok(Node::File(self.files.get(index as usize).ok_or(Errno::NOENT)?)),
-            None => Ok(Node::User(id.saturating_sub(1) as u8)),
+            Some(index) => {
+                Ok(UserOrFile::File(self.files.get(index as usize).ok_or(Errno::NOENT)?))
+            }
+            None => Ok(UserOrFile::User(id.saturating_sub(1) as u8)),
         }
     }
 
@@ -39,7 +41,7 @@ impl Volume {
     }
 
     fn children(&self, dir: NodeId) -> Result<impl Iterator<Item = (Vec<u8>, NodeId)>> {
-        let Node::User(user) = self.node(dir)? else { return Err(Errno::NOTDIR.into()) };
+        let UserOrFile::User(user) = self.node(dir)? else { return Err(Errno::NOTDIR.into()) };
         let dots = [(b".".to_vec(), dir), (b"..".to_vec(), user_id(0))];
         let users = if user == 0 { self.users() } else { BTreeSet::new() };
         let files = self.files.iter().zip(FIRST_FILE..).filter(move |(file, _)| file.user == user);
@@ -112,8 +114,8 @@ impl FileSystem for Volume {
     fn getattr(&self, id: NodeId) -> Result<Attr> {
         let fallbacks = &self.fallbacks;
         let (kind, permissions, size, time) = match self.node(id)? {
-            Node::User(_) => (Kind::Directory, 0o777 & !fallbacks.dir_mask, 0, None),
-            Node::File(file) => {
+            UserOrFile::User(_) => (Kind::Directory, 0o777 & !fallbacks.dir_mask, 0, None),
+            UserOrFile::File(file) => {
                 let mode = if file.is_read_only { 0o444 } else { 0o666 };
                 (Kind::File, mode & !fallbacks.file_mask, file.size, file.modified)
             }
@@ -154,7 +156,7 @@ impl FileSystem for Volume {
     }
 
     fn read(&self, file: NodeId, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
-        let Node::File(file) = self.node(file)? else { return Err(Errno::ISDIR.into()) };
+        let UserOrFile::File(file) = self.node(file)? else { return Err(Errno::ISDIR.into()) };
         self.read_file(file, offset, buf)
     }
 }

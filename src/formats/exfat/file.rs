@@ -8,7 +8,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::disk::entry::{Allocation, Head};
-use super::node::Node;
+use super::node::NodeHead;
 use super::volume::Volume;
 use crate::allocator::Cluster;
 use crate::cache::Phase;
@@ -50,11 +50,11 @@ impl Volume {
             .ok_or(Errno::FBIG)?)
     }
 
-    fn file(&self, id: NodeId) -> Result<Node> {
+    fn file(&self, id: NodeId) -> Result<NodeHead> {
         Ok(Some(self.node(id)?).filter(|node| !node.head.is_dir()).ok_or(Errno::ISDIR)?)
     }
 
-    fn file_to_change(&self, id: NodeId) -> Result<Node> {
+    fn file_to_change(&self, id: NodeId) -> Result<NodeHead> {
         self.file(id).and_then(|node| self.ensure_trusted(&node).map(|()| node))
     }
 
@@ -88,7 +88,7 @@ impl Volume {
     }
 
     /// Makes the file reach to the end of `data`, and writes that unless it is empty.
-    fn put(&mut self, mut node: Node, data: Data<'_>, times: Times) -> Result<()> {
+    fn put(&mut self, mut node: NodeHead, data: Data<'_>, times: Times) -> Result<()> {
         let (FileOffset(size), mut head) =
             (self.end_of(data.offset, data.bytes.len() as u64)?, node.head);
         let chain = self.whole_chain(head.allocation())?;
@@ -112,7 +112,7 @@ impl Volume {
         self.store_modified(&mut node, head, times)
     }
 
-    fn store_modified(&mut self, node: &mut Node, mut head: Head, times: Times) -> Result<()> {
+    fn store_modified(&mut self, node: &mut NodeHead, mut head: Head, times: Times) -> Result<()> {
         head.set(Head::ARCHIVE, true);
         if times == Times::Touch {
             head.set_modified(self.now());
@@ -150,7 +150,7 @@ impl Volume {
     }
 
     /// Sets aside the clusters that a file lacks to hold `size` bytes, and returns how many.
-    fn reserve(&mut self, node: &Node, chain: &Chain, size: u64) -> Result<u64> {
+    fn reserve(&mut self, node: &NodeHead, chain: &Chain, size: u64) -> Result<u64> {
         let lacking = self.geometry.clusters_for(size).saturating_sub(chain.len());
         let home = match node.place {
             Place::At(at) => self.geometry.cluster_at(at),

@@ -18,13 +18,13 @@ use crate::fs::{Attr, Kind, NodeFlags, NodeId, SetAttr};
 
 /// A copy of a node's head. [`Volume::store`] writes it back.
 #[derive(Clone, Copy)]
-pub struct Node {
+pub struct NodeHead {
     pub id: NodeId,
     pub place: Place<Head>,
     pub head: Head,
 }
 
-impl Node {
+impl NodeHead {
     pub fn kind(&self) -> Kind {
         if self.head.is_dir() { Kind::Directory } else { Kind::File }
     }
@@ -62,7 +62,7 @@ impl Volume {
         }
     }
 
-    pub fn node(&self, id: NodeId) -> Result<Node> {
+    pub fn node(&self, id: NodeId) -> Result<NodeHead> {
         let place = self.ids.place(id).ok_or(Errno::STALE)?;
         let head = match place {
             Place::Root(head) | Place::Orphan(head) => head,
@@ -72,7 +72,7 @@ impl Volume {
                 Some(transmute!(pair)).filter(Head::is_node).ok_or(Errno::STALE)?
             }
         };
-        Ok(Node { id, place, head })
+        Ok(NodeHead { id, place, head })
     }
 
     /// The whole set of a node that is about to change. As on Linux, a set with a wrong checksum
@@ -92,7 +92,7 @@ impl Volume {
     }
 
     /// Fails unless the node may be changed.
-    pub fn ensure_trusted(&self, node: &Node) -> Result<()> {
+    pub fn ensure_trusted(&self, node: &NodeHead) -> Result<()> {
         match node.place {
             Place::At(at) => self.trusted_set(at, &node.head).map(drop),
             _ => Ok(()),
@@ -114,7 +114,7 @@ impl Volume {
     }
 
     /// Writes a node's head back, if `head` differs from it.
-    pub fn store(&mut self, node: &mut Node, mut head: Head) -> Result<()> {
+    pub fn store(&mut self, node: &mut NodeHead, mut head: Head) -> Result<()> {
         match node.place {
             _ if node.head == head => {}
             Place::At(at) => {
@@ -138,7 +138,7 @@ impl Volume {
         self.store(&mut node, head)
     }
 
-    pub fn attr(&self, node: &Node) -> Result<Attr> {
+    pub fn attr(&self, node: &NodeHead) -> Result<Attr> {
         let (head, file, options) = (&node.head, &node.head.file, &self.options.fallbacks);
         let (size, links, mask) = if head.is_dir() {
             let folder = self.folder_of(node)?;

@@ -8,7 +8,7 @@ use rustc_hash::FxHashSet;
 
 use super::dir::folder::Folder;
 use super::disk::entry::Allocation;
-use super::node::Node;
+use super::node::NodeHead;
 use super::volume::{Volume, unless_damaged};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
@@ -19,7 +19,7 @@ use crate::formats::fat_shared::moves::{self, Stretch, link_to};
 use crate::fs::{DataArea, NodeId};
 
 impl Volume {
-    pub fn clusters_of(&self, node: &Node) -> Result<Chain> {
+    pub fn clusters_of(&self, node: &NodeHead) -> Result<Chain> {
         if !node.head.is_dir() {
             return Ok(Chain::clone(&*self.whole_chain(node.head.allocation())?));
         }
@@ -140,7 +140,7 @@ impl Volume {
     }
 
     /// Brings along the ids of a directory's nodes.
-    fn follow_directory(&mut self, dir: &Node, old: Chain) -> Result<()> {
+    fn follow_directory(&mut self, dir: &NodeHead, old: Chain) -> Result<()> {
         self.forget_directory(&old);
         let (before, folder) = (Folder::new(self.geometry, old), self.folder_of(dir)?);
         let mut children = Vec::new();

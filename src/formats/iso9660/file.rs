@@ -5,13 +5,18 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromZeros, IntoBytes};
 
 use super::disk::rock_ridge::Compression;
-use super::node::Node;
+use super::node::NodeRecord;
 use super::volume::{Volume, damaged_record};
 use crate::error::{Errno, Error, Result};
 use crate::fs::{FileOffset, Kind};
 
 impl Volume {
-    pub fn read_file(&self, node: &Node, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
+    pub fn read_file(
+        &self,
+        node: &NodeRecord,
+        offset: FileOffset,
+        buf: &mut [u8],
+    ) -> Result<usize> {
         match node.kind {
             Kind::File => {}
             Kind::Directory => return Err(Errno::ISDIR.into()),
@@ -30,7 +35,7 @@ impl Volume {
         Ok(len)
     }
 
-    fn read_stored(&self, node: &Node, offset: FileOffset, mut buf: &mut [u8]) -> Result<()> {
+    fn read_stored(&self, node: &NodeRecord, offset: FileOffset, mut buf: &mut [u8]) -> Result<()> {
         let mut skip = offset - FileOffset::START;
         for extent in &node.extents {
             let extent_len = extent.end - extent.start;
@@ -50,7 +55,7 @@ impl Volume {
     /// After a header comes a table of where each block starts, and the last one ends.
     fn read_compressed(
         &self,
-        node: &Node,
+        node: &NodeRecord,
         zisofs: Compression,
         mut offset: FileOffset,
         mut buf: &mut [u8],

@@ -37,7 +37,7 @@ impl Place {
     }
 }
 
-pub struct Node {
+pub struct NodeRecord {
     pub id: NodeId,
     /// Where `record` is.
     pub at: ByteOffset,
@@ -54,7 +54,7 @@ pub fn kind_of(entries: &Entries) -> Kind {
     kind.filter(|kind| *kind != Kind::Directory).unwrap_or(Kind::File)
 }
 
-impl Node {
+impl NodeRecord {
     pub fn stored_size(&self) -> u64 {
         self.extents.iter().map(|extent| extent.end - extent.start).sum()
     }
@@ -70,7 +70,7 @@ impl Node {
 }
 
 impl Volume {
-    pub fn node(&self, id: NodeId) -> Result<Node> {
+    pub fn node(&self, id: NodeId) -> Result<NodeRecord> {
         let place = Place::of(id);
         let (Place::Directory(at) | Place::Record(at)) = place;
         let record = self.record(at)?;
@@ -85,7 +85,7 @@ impl Volume {
                 (Kind::Directory, Vec::from([extent]))
             }
         };
-        Ok(Node { id, at, record, entries, kind, extents })
+        Ok(NodeRecord { id, at, record, entries, kind, extents })
     }
 
     /// The record after the one at `at`, which may be in the next sector, and where it is.
@@ -117,7 +117,7 @@ impl Volume {
         Err(damaged_record(first_at, "the file's last extent is missing"))
     }
 
-    pub fn attr(&self, node: &Node) -> Attr {
+    pub fn attr(&self, node: &NodeRecord) -> Attr {
         let (fallbacks, posix) = (&self.fallbacks, node.entries.posix);
         let is_dir = node.kind == Kind::Directory;
         let mask = if is_dir { fallbacks.dir_mask } else { fallbacks.file_mask };

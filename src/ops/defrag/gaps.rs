@@ -1,16 +1,16 @@
-//! The free slots of a volume, by place and by length.
+//! The free clusters of a volume, by ordinal and by length.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
-use crate::ops::layout_map::Slot;
+use crate::ops::layout_map::Ordinal;
 
-pub type Span = Range<Slot>;
+pub type Span = Range<Ordinal>;
 
 #[derive(Default)]
 pub struct Gaps {
-    ends: BTreeMap<Slot, Slot>,
-    by_len: BTreeSet<(u64, Slot)>,
+    ends: BTreeMap<Ordinal, Ordinal>,
+    by_len: BTreeSet<(u64, Ordinal)>,
     total: u64,
 }
 
@@ -73,15 +73,15 @@ impl Gaps {
         }
     }
 
-    /// The gaps of at least `slots`, the shortest first.
-    pub fn fitting(&self, slots: u64) -> impl Iterator<Item = Span> {
-        self.by_len.range((slots, 0)..).map(|(len, start)| *start..start + len)
+    /// The gaps of at least `least` clusters, the shortest first.
+    pub fn fitting(&self, least: u64) -> impl Iterator<Item = Span> {
+        self.by_len.range((least, 0)..).map(|(len, start)| *start..start + len)
     }
 
-    /// Takes up to `slots` from the far end of the volume.
-    pub fn take_last(&mut self, slots: u64) -> Option<Span> {
+    /// Takes up to `most` clusters from the far end of the volume.
+    pub fn take_last(&mut self, most: u64) -> Option<Span> {
         let (&start, &end) = self.ends.last_key_value()?;
-        let taken = start.max(end.saturating_sub(slots))..end;
+        let taken = start.max(end.saturating_sub(most))..end;
         self.remove(&taken);
         Some(taken)
     }

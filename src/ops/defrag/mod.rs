@@ -10,7 +10,7 @@ mod mover;
 mod tests;
 
 use super::Job;
-use super::layout_map::{Fragmentation, LayoutMap, Slots};
+use super::layout_map::{Fragmentation, LayoutMap, Numbering};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Report, Severity};
@@ -46,14 +46,14 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
 
 /// Makes the clusters of nodes that must not move count as fixed.
 fn exclude_pinned(driver: &Driver, layout: &mut LayoutMap<'_>) -> Result<()> {
-    let mut fixed = layout.slots.fixed();
+    let mut fixed = layout.numbering.fixed();
     for file in std::mem::take(&mut layout.owners) {
         match driver.is_pinned(file.node.id)? {
             true => fixed.extend(file.pieces.iter().map(|piece| piece.run)),
             false => layout.owners.push(file),
         }
     }
-    layout.slots = Slots::new(layout.slots.all, fixed);
+    layout.numbering = Numbering::new(layout.numbering.all, fixed);
     Ok(())
 }
 
@@ -90,7 +90,7 @@ fn fit_all(mover: &mut Mover<'_>) -> Result<()> {
 }
 
 fn pack(mover: &mut Mover<'_>) -> Result<()> {
-    let end = mover.layout.slots.slot(mover.layout.slots.all.end());
+    let end = mover.layout.numbering.ordinal(mover.layout.numbering.all.end());
     let mut at = 0;
     while let Some(&(_, longest)) = mover.fragmented.last() {
         let here = mover.occupants(at..at + 1).next();

@@ -9,7 +9,7 @@ use super::gaps::{Gaps, Span, len, overlap};
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::ops::Job;
-use crate::ops::layout_map::{LayoutMap, Slot};
+use crate::ops::layout_map::{LayoutMap, Ordinal};
 
 /// One call copies no more than this, so that a request to stop is soon heard.
 const STEP_BYTES: u64 = 16 << 20;
@@ -17,16 +17,16 @@ const STEP_BYTES: u64 = 16 << 20;
 /// An index into the layout's owners.
 pub type FileIndex = usize;
 
-/// Slots to move, and where to.
-type Move = (Span, Slot);
+/// Clusters to move, and where to.
+type Move = (Span, Ordinal);
 
 pub struct Mover<'a> {
     driver: &'a Driver,
     job: &'a Job<'a>,
     pub layout: LayoutMap<'a>,
     pub gaps: Gaps,
-    /// By first slot: the end, and whose they are.
-    owners: BTreeMap<Slot, (Slot, FileIndex)>,
+    /// By first ordinal: the end, and whose they are.
+    owners: BTreeMap<Ordinal, (Ordinal, FileIndex)>,
     /// Those in more than one run, with their lengths.
     pub fragmented: BTreeSet<(u64, FileIndex)>,
     /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
@@ -43,7 +43,7 @@ impl<'a> Mover<'a> {
         let mut mover = Self {
             driver,
             job,
-            gaps: Gaps::new(layout.free.iter().map(|run| layout.slots.span(*run))),
+            gaps: Gaps::new(layout.free.iter().map(|run| layout.numbering.span(*run))),
             layout,
             owners: BTreeMap::new(),
             fragmented: BTreeSet::new(),
@@ -59,7 +59,10 @@ impl<'a> Mover<'a> {
     fn spans(&self, file: FileIndex, with_index: bool) -> Vec<Span> {
         let pieces = self.layout.owners[file].pieces.iter();
         let pieces = pieces.filter(|piece| with_index || !piece.is_index);
-        pieces.map(|piece| self.layout.slots.span(piece.run)).filter(|s| !s.is_empty()).collect()
+        pieces
+            .map(|piece| self.layout.numbering.span(piece.run))
+            .filter(|s| !s.is_empty())
+            .collect()
     }
 
     /// What is to lie in one run, in order.
@@ -88,8 +91,8 @@ impl<'a> Mover<'a> {
         }
     }
 
-    /// Who has slots within `span`, from the last to the first, and where each piece ends.
-    pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Slot, FileIndex)> {
+    /// Who has clusters within `span`, from the last to the first, and where each piece ends.
+    pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Ordinal, FileIndex)> {
         let before_end = self.owners.range(..span.end).rev().map(|(_, owner)| *owner);
         before_end.take_while(move |(end, _)| *end > span.start)
     }
@@ -99,7 +102,7 @@ impl<'a> Mover<'a> {
             return Ok(());
         }
         self.layout.free = self.driver.free_runs()?;
-        self.gaps = Gaps::new(self.layout.free.iter().map(|run| self.layout.slots.span(*run)));
+        self.gaps = Gaps::new(self.layout.free.iter().map(|run| self.layout.numbering.span(*run)));
         // A commit may rebuild the extent tree of a file that has moved.
         std::mem::take(&mut self.unsynced).into_iter().try_for_each(|file| self.refresh(file))
     }
@@ -143,13 +146,13 @@ impl<'a> Mover<'a> {
     }
 
     fn relocate(&mut self, file: FileIndex, moves: &[Move], allowed: u64) -> Result<()> {
-        let slots = &self.layout.slots;
+        let numbering = &self.layout.numbering;
         let (mut runs, mut count) = (Vec::new(), 0);
         for (from, to) in moves {
             let mut source = from.start;
-            for target in slots.clusters(*to..to + len(from).min(allowed - count)) {
+            for target in numbering.clusters(*to..to + len(from).min(allowed - count)) {
                 runs.extend(
-                    slots.clusters(source..source + target.len).map(|run| (run, target.start)),
+                    numbering.clusters(source..source + target.len).map(|run| (run, target.start)),
                 );
                 source += target.len;
                 count += target.len;
@@ -167,7 +170,7 @@ impl<'a> Mover<'a> {
     }
 
     /// The moves that would put the file at `at`.
-    fn misplaced(&self, file: FileIndex, mut at: Slot) -> Vec<Move> {
+    fn misplaced(&self, file: FileIndex, mut at: Ordinal) -> Vec<Move> {
         let aim = |span: Span| {
             at += len(&span);
             (span.clone(), at - len(&span))
@@ -175,13 +178,13 @@ impl<'a> Mover<'a> {
         self.body(file).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
     }
 
-    /// The slots that the file lacks to be at `at`.
-    fn wanted(&self, file: FileIndex, at: Slot) -> Vec<Span> {
+    /// The clusters that the file lacks to be at `at`.
+    fn wanted(&self, file: FileIndex, at: Ordinal) -> Vec<Span> {
         self.misplaced(file, at).iter().map(|(from, to)| *to..to + len(from)).collect()
     }
 
     /// Moves what can go to its place now.
-    fn fill(&mut self, file: FileIndex, at: Slot) -> Result<()> {
+    fn fill(&mut self, file: FileIndex, at: Ordinal) -> Result<()> {
         loop {
             let wanted = self.misplaced(file, at);
             let mut ready = Vec::new();
@@ -202,10 +205,11 @@ impl<'a> Mover<'a> {
     /// fixed cluster in it is preferred.
     pub fn fit(&mut self, file: FileIndex) -> Result<bool> {
         const CANDIDATES: usize = 64;
-        let (length, slots) = (self.length(file), &self.layout.slots);
+        let (length, numbering) = (self.length(file), &self.layout.numbering);
         let mut usable =
-            self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| slots.clusters(gap));
-        let unbroken = usable.find(|room| room.len >= length).map(|room| slots.slot(room.start));
+            self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| numbering.clusters(gap));
+        let unbroken =
+            usable.find(|room| room.len >= length).map(|room| numbering.ordinal(room.start));
         drop(usable);
         let at = unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start));
         match at.map(|at| self.fill(file, at)) {
@@ -218,8 +222,8 @@ impl<'a> Mover<'a> {
 
     /// Puts the file at `at`, whatever is in the way. One free cluster is enough to do so, but
     /// each round moves only as much as is free. ENOSPC if it gets nowhere.
-    pub fn place(&mut self, file: FileIndex, at: Slot) -> Result<()> {
-        // Index blocks that the format adds can take a wanted slot, which wastes a round.
+    pub fn place(&mut self, file: FileIndex, at: Ordinal) -> Result<()> {
+        // Index blocks that the format adds can take a wanted cluster, which wastes a round.
         const IDLE_ROUNDS: u32 = 8;
         let (mut least, mut idle) = (u64::MAX, 0);
         loop {
@@ -259,7 +263,7 @@ impl<'a> Mover<'a> {
         Ok(())
     }
 
-    /// Moves the file's clusters out of `wanted`. ENOSPC once only `keep` slots are free.
+    /// Moves the file's clusters out of `wanted`. ENOSPC once only `keep` clusters are free.
     fn evict(&mut self, file: FileIndex, wanted: &[Span], keep: u64) -> Result<()> {
         loop {
             let mut parts = in_way(&self.spans(file, true), wanted);

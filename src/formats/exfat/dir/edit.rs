@@ -17,7 +17,7 @@ use crate::error::{Errno, Result};
 use crate::formats::exfat::disk::entry::{Allocation, Entry, Head, MAX_SLOTS, Slot, Type};
 use crate::formats::exfat::disk::name;
 use crate::formats::exfat::disk::set::Set;
-use crate::formats::exfat::node::Node;
+use crate::formats::exfat::node::NodeHead;
 use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::SLOT;
 use crate::formats::fat_shared::chain::{Chain, Heap};
@@ -46,7 +46,7 @@ fn by_sector(slots: &Range<Slot>) -> [Range<Slot>; 2] {
 }
 
 impl Volume {
-    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<Node> {
+    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<NodeHead> {
         if self.find(parent, name)?.is_some() {
             return Err(Errno::EXIST.into());
         }
@@ -67,7 +67,7 @@ impl Volume {
         }
         let (head, at) = (room.set.head(), self.insert(room)?);
         let id = self.ids.assign(at);
-        self.touch(parent).map(|()| Node { id, place: Place::At(at), head })
+        self.touch(parent).map(|()| NodeHead { id, place: Place::At(at), head })
     }
 
     /// The set of a node under a name from a caller.
@@ -235,7 +235,7 @@ impl Volume {
     }
 
     /// Fails unless a node may lose its name to a call that expects a directory, or expects none.
-    pub fn prepare_removal(&mut self, node: &Node, directory: bool) -> Result<()> {
+    pub fn prepare_removal(&mut self, node: &NodeHead, directory: bool) -> Result<()> {
         if directory {
             let folder = self.folder_of(node)?;
             let is_file = |entry: &Entry| entry.kind == Type::FILE;

@@ -11,7 +11,7 @@ use crate::error::{Errno, Error, Result};
 use crate::formats::exfat::disk::entry::{Allocation, MAX_SLOTS, Slot};
 use crate::formats::exfat::disk::name;
 use crate::formats::exfat::disk::set::{Set, head_of};
-use crate::formats::exfat::node::Node;
+use crate::formats::exfat::node::NodeHead;
 use crate::formats::exfat::volume::{Volume, unless_damaged};
 use crate::formats::fat_shared::SLOT;
 use crate::formats::fat_shared::chain::Ending;
@@ -30,7 +30,7 @@ pub struct Found {
     /// Where its first entry lies.
     pub at: ByteOffset,
     pub set: Set,
-    pub node: Node,
+    pub node: NodeHead,
 }
 
 impl Volume {
@@ -48,7 +48,7 @@ impl Volume {
     }
 
     /// The slots of a node that must be a directory.
-    pub fn folder_of(&self, node: &Node) -> Result<Arc<Folder>> {
+    pub fn folder_of(&self, node: &NodeHead) -> Result<Arc<Folder>> {
         let allocation = node.head.allocation();
         let (first, len) = (allocation.first, self.geometry.clusters_for(allocation.size));
         let damage = |what| Error::damage(format_args!("the directory at cluster {first}"), what);
@@ -158,11 +158,11 @@ impl Volume {
 
     pub fn found(&self, parent: NodeId, folder: &Folder, slot: Slot, set: Set) -> Found {
         let (at, slots) = (folder.position(slot), slot..slot + set.entries().len() as Slot);
-        let node = Node { id: self.ids.at(at), place: Place::At(at), head: set.head() };
+        let node = NodeHead { id: self.ids.at(at), place: Place::At(at), head: set.head() };
         Found { parent, slots, at, set, node }
     }
 
-    pub fn look_up(&self, id: NodeId, name: &[u8]) -> Result<Node> {
+    pub fn look_up(&self, id: NodeId, name: &[u8]) -> Result<NodeHead> {
         match name {
             b"." => self.folder(id).and_then(|_| self.node(id)),
             b".." => self.folder(id).and_then(|_| self.node(self.parent(id)?)),

@@ -11,7 +11,7 @@ use crate::device::ByteOffset;
 use crate::error::{Errno, Error, Result};
 use crate::formats::exfat::disk::entry::Head;
 use crate::formats::exfat::disk::set::Set;
-use crate::formats::exfat::node::{Node, can_tear};
+use crate::formats::exfat::node::{NodeHead, can_tear};
 use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::ids::{Place, ROOT};
 use crate::fs::{Name, NodeId, RenameMode, Renamed};
@@ -68,7 +68,7 @@ impl Volume {
     }
 
     /// Whether `node` is the directory `dir`, or one above it.
-    fn contains(&self, node: &Node, mut dir: NodeId) -> Result<bool> {
+    fn contains(&self, node: &NodeHead, mut dir: NodeId) -> Result<bool> {
         let mut seen = FxHashSet::default();
         while node.head.is_dir() && dir != node.id && dir != ROOT {
             if !seen.insert(dir) {
@@ -80,7 +80,7 @@ impl Volume {
     }
 
     /// Notes that a node now has its entry at `at`.
-    pub fn arrive(&mut self, node: &Node, at: ByteOffset) {
+    pub fn arrive(&mut self, node: &NodeHead, at: ByteOffset) {
         self.ids.set(node.id, Place::At(at));
         let first = node.head.allocation().first;
         if let Some(home) = self.tree.get_mut().homes.get_mut(&first).filter(|_| node.head.is_dir())

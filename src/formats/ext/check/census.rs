@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::Checker;
 use super::attributes::{Attributes, BlockUse};
 use super::findings::Problem;
-use super::nodes::{Node, Nodes};
+use super::nodes::{InodeSummary, Nodes};
 use crate::allocator::{Cluster, Run};
 use crate::cache::{Phase, Unit};
 use crate::error::Result;
@@ -197,7 +197,8 @@ impl Checker<'_> {
         self.store_if_changed(&mut inode, &before)?;
         let is_visible = !system.contains(&ino) || self.fs.vol.visible_journal() == Some(ino);
         if let Some(kind) = inode.kind().filter(|_| geo.is_nameable(ino) && is_visible) {
-            self.nodes.insert(Node { policy, ..Node::new(ino, kind, inode.links.get()) });
+            self.nodes
+                .insert(InodeSummary { policy, ..InodeSummary::new(ino, kind, inode.links.get()) });
         }
         if inode.has(Flags::EA_INODE) {
             tally.values.entry(ino).or_default();

@@ -5,7 +5,7 @@ use rustc_hash::FxHashMap;
 
 use super::Checker;
 use super::findings::Problem;
-use super::nodes::Node;
+use super::nodes::InodeSummary;
 use crate::error::Result;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
@@ -39,7 +39,7 @@ pub fn has_keyed_hashes(dir: &Inode) -> bool {
 }
 
 /// Why an encrypted directory cannot keep a name, if it cannot.
-pub fn misfit(policy: PolicyId, name: &[u8], child: &Node) -> Option<&'static str> {
+pub fn misfit(policy: PolicyId, name: &[u8], child: &InodeSummary) -> Option<&'static str> {
     let has_content = matches!(child.kind, Kind::File | Kind::Directory | Kind::Symlink);
     if name.len() < SHORTEST_NAME {
         Some("is too short for an encrypted name")

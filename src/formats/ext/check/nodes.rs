@@ -5,7 +5,7 @@ use crate::formats::ext::disk::Ino;
 use crate::fs::Kind;
 
 #[derive(Clone, Copy)]
-pub struct Node {
+pub struct InodeSummary {
     pub ino: Ino,
     pub kind: Kind,
     /// What the inode says.
@@ -19,7 +19,7 @@ pub struct Node {
     pub is_value: bool,
 }
 
-impl Node {
+impl InodeSummary {
     pub fn new(ino: Ino, kind: Kind, links: u16) -> Self {
         Self { ino, kind, links, counted: 0, parent: None, policy: None, is_value: false }
     }
@@ -27,14 +27,14 @@ impl Node {
 
 /// In order of inode number.
 #[derive(Default)]
-pub struct Nodes(Vec<Node>);
+pub struct Nodes(Vec<InodeSummary>);
 
 impl Nodes {
     fn position(&self, ino: Ino) -> Result<usize, usize> {
         self.0.binary_search_by_key(&ino, |node| node.ino)
     }
 
-    pub fn insert(&mut self, node: Node) {
+    pub fn insert(&mut self, node: InodeSummary) {
         let at = if self.0.last().is_none_or(|last| last.ino < node.ino) {
             Err(self.0.len())
         } else {
@@ -46,11 +46,11 @@ impl Nodes {
         }
     }
 
-    pub fn get(&self, ino: Ino) -> Option<&Node> {
+    pub fn get(&self, ino: Ino) -> Option<&InodeSummary> {
         self.0.get(self.position(ino).ok()?)
     }
 
-    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut Node> {
+    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut InodeSummary> {
         let at = self.position(ino).ok()?;
         self.0.get_mut(at)
     }
@@ -59,7 +59,7 @@ impl Nodes {
         self.0.len()
     }
 
-    pub fn all(&self) -> &[Node] {
+    pub fn all(&self) -> &[InodeSummary] {
         &self.0
     }
 

@@ -8,7 +8,7 @@ use rustc_hash::{FxHashMap, FxHashSet};
 use super::Checker;
 use super::encryption::has_keyed_hashes;
 use super::findings::Problem;
-use super::nodes::Node;
+use super::nodes::InodeSummary;
 use crate::error::Result;
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::features::Features;
@@ -39,7 +39,7 @@ impl Checker<'_> {
                 "the root directory is gone; repair makes a new one",
             );
             self.fs.make_root((0, 0))?;
-            self.nodes.insert(Node::new(Ino::ROOT, Kind::Directory, 2));
+            self.nodes.insert(InodeSummary::new(Ino::ROOT, Kind::Directory, 2));
         }
         let mut graph = self.read_graph()?;
         self.choose_parents(&mut graph);
@@ -231,7 +231,7 @@ impl Checker<'_> {
         dir.set_owner(root.uid(), root.gid());
         self.fs.dir_editor().start_directory(&mut dir, Ino::ROOT)?;
         inodes::store(&self.fs.vol, &mut dir)?;
-        self.nodes.insert(Node::new(ino, Kind::Directory, 2));
+        self.nodes.insert(InodeSummary::new(ino, Kind::Directory, 2));
         self.attach(&mut root, &name, &dir).map(|()| ino)
     }
 

@@ -159,19 +159,19 @@ impl<'a> View<'a> {
         Child { first: FileBlock(entry.first.into()), block }
     }
 
-    pub fn decode(self) -> Result<Node, Flaw> {
+    pub fn decode(self) -> Result<ExtentNode, Flaw> {
         let node = match self.depth {
-            0 => Node::Leaf((0..self.len()).map(|i| self.extent(i)).collect()),
-            depth => Node::Inner(depth, (0..self.len()).map(|i| self.child(i)).collect()),
+            0 => ExtentNode::Leaf((0..self.len()).map(|i| self.extent(i)).collect()),
+            depth => ExtentNode::Inner(depth, (0..self.len()).map(|i| self.child(i)).collect()),
         };
         let ordered = match &node {
-            Node::Leaf(extents) => {
+            ExtentNode::Leaf(extents) => {
                 extents.is_sorted_by(|a, b| a.end() <= b.first)
                     && extents
                         .iter()
                         .all(|extent| extent.run.len > 0 && extent.end() <= FileBlock::END + 1)
             }
-            Node::Inner(_, children) => children.is_sorted_by(|a, b| a.first < b.first),
+            ExtentNode::Inner(_, children) => children.is_sorted_by(|a, b| a.first < b.first),
         };
         if ordered { Ok(node) } else { Err("its extents overlap or are out of order") }
     }
@@ -193,12 +193,12 @@ pub fn checksum_is_right(block: &[u8], seed: Option<Crc>) -> bool {
 
 /// A node being edited. It may be empty, or too full to encode.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Node {
+pub enum ExtentNode {
     Leaf(Vec<Extent>),
     Inner(u16, Vec<Child>),
 }
 
-impl Node {
+impl ExtentNode {
     pub fn depth(&self) -> u16 {
         match self {
             Self::Leaf(_) => 0,

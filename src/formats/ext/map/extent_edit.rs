@@ -11,7 +11,7 @@ use super::read::walk;
 use crate::allocator::{Cluster, Run};
 use crate::error::{Errno, Result};
 use crate::formats::ext::disk::FileBlock;
-use crate::formats::ext::disk::extent::{Child, Extent, Node, capacity, max_len};
+use crate::formats::ext::disk::extent::{Child, Extent, ExtentNode, capacity, max_len};
 use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
 use crate::formats::ext::inodes;
 use crate::formats::ext::volume::{Safety, Volume};
@@ -24,7 +24,7 @@ struct Plan {
     /// Where the splice puts its extent, if it has one.
     inserted_at: Option<FileBlock>,
     taken: Vec<Cluster>,
-    writes: Vec<(Cluster, Node)>,
+    writes: Vec<(Cluster, ExtentNode)>,
     dropped: Vec<Cluster>,
     removed: Vec<Run>,
     visited: FxHashSet<Cluster>,
@@ -51,7 +51,7 @@ fn splice_leaf(
     range: &Range<FileBlock>,
     new: Option<Extent>,
     plan: &mut Plan,
-) -> Node {
+) -> ExtentNode {
     let (from, to) = (
         old.partition_point(|e| e.end() < range.start),
         old.partition_point(|e| e.first <= range.end),
@@ -64,13 +64,13 @@ fn splice_leaf(
     plan.removed.extend(
         touched.iter().filter_map(|extent| extent.clip(range.clone())).map(|extent| extent.run),
     );
-    Node::Leaf(extents)
+    ExtentNode::Leaf(extents)
 }
 
 fn is_small_tree(vol: &Volume, inode: &Inode) -> Result<bool> {
     Ok(match read_node(vol, inode, None)? {
-        Node::Inner(1, _) => true,
-        Node::Inner(2, children) if children.len() == 1 => {
+        ExtentNode::Inner(1, _) => true,
+        ExtentNode::Inner(2, children) if children.len() == 1 => {
             read_node(vol, inode, Some((children[0].block, 1)))?.len() <= MAX_REPACKED_BLOCKS
         }
         _ => false,
@@ -93,14 +93,14 @@ impl MapEditor<'_> {
     fn splice(
         &mut self,
         inode: &Inode,
-        node: &Node,
+        node: &ExtentNode,
         range: &Range<FileBlock>,
         mut new: Option<Extent>,
         plan: &mut Plan,
-    ) -> Result<Node> {
+    ) -> Result<ExtentNode> {
         let (depth, old) = match node {
-            Node::Leaf(extents) => return Ok(splice_leaf(extents, range, new, plan)),
-            Node::Inner(depth, children) => (*depth, children),
+            ExtentNode::Leaf(extents) => return Ok(splice_leaf(extents, range, new, plan)),
+            ExtentNode::Inner(depth, children) => (*depth, children),
         };
         let from = old.partition_point(|child| child.first <= range.start).saturating_sub(1);
         let to = old.partition_point(|child| child.first < range.end).max(from + 1);
@@ -118,14 +118,14 @@ impl MapEditor<'_> {
             }
         }
         children.extend(&old[to..]);
-        Ok(Node::Inner(depth, children))
+        Ok(ExtentNode::Inner(depth, children))
     }
 
     /// Finds blocks for a node, which was in `old`: none if it is empty, several if it is too full.
     fn place(
         &mut self,
         inode: &Inode,
-        node: &Node,
+        node: &ExtentNode,
         mut old: Option<Cluster>,
         plan: &mut Plan,
     ) -> Result<Vec<Child>> {
@@ -176,13 +176,14 @@ impl MapEditor<'_> {
         &mut self,
         inode: &mut Inode,
         mut plan: Plan,
-        make_root: impl FnOnce(&mut Self, &Inode, &mut Plan) -> Result<Node>,
+        make_root: impl FnOnce(&mut Self, &Inode, &mut Plan) -> Result<ExtentNode>,
     ) -> Result<Vec<Run>> {
         let root = make_root(self, inode, &mut plan).and_then(|mut root| {
             while root.len() > capacity(MAP_SIZE) {
-                root = Node::Inner(root.depth() + 1, self.place(inode, &root, None, &mut plan)?);
+                root =
+                    ExtentNode::Inner(root.depth() + 1, self.place(inode, &root, None, &mut plan)?);
             }
-            Ok(if root.len() == 0 { Node::Leaf(Vec::new()) } else { root })
+            Ok(if root.len() == 0 { ExtentNode::Leaf(Vec::new()) } else { root })
         });
         let root = root.inspect_err(|_| {
             plan.taken.iter().for_each(|block| self.blocks.give_back(self.vol, Run::new(*block, 1)))
@@ -208,7 +209,7 @@ impl MapEditor<'_> {
     pub fn build_extent_tree(&mut self, inode: &mut Inode, extents: &[Extent]) -> Result<()> {
         let mut leaf = Vec::new();
         extents.iter().for_each(|extent| append(&mut leaf, *extent));
-        self.carry_out(inode, Plan::default(), |_, _, _| Ok(Node::Leaf(leaf))).map(drop)
+        self.carry_out(inode, Plan::default(), |_, _, _| Ok(ExtentNode::Leaf(leaf))).map(drop)
     }
 
     /// Rebuilds small trees that have grown sparse, which e2fsck would offer to optimise.
@@ -236,7 +237,7 @@ impl MapEditor<'_> {
                     dropped: walk.index.iter().map(|(block, _)| *block).collect(),
                     ..Plan::default()
                 };
-                self.carry_out(&mut inode, plan, |_, _, _| Ok(Node::Leaf(leaf)))?;
+                self.carry_out(&mut inode, plan, |_, _, _| Ok(ExtentNode::Leaf(leaf)))?;
                 self.maps.loose_trees.remove(&ino);
                 inodes::store(self.vol, &mut inode)?;
             }
@@ -264,11 +265,11 @@ impl MapEditor<'_> {
     fn repoint(
         &mut self,
         inode: &Inode,
-        node: &Node,
+        node: &ExtentNode,
         (from, to): (Cluster, Cluster),
         plan: &mut Plan,
-    ) -> Result<Option<Node>> {
-        let Node::Inner(depth, children) = node else { return Ok(None) };
+    ) -> Result<Option<ExtentNode>> {
+        let ExtentNode::Inner(depth, children) = node else { return Ok(None) };
         for (i, child) in children.iter().enumerate() {
             let replacement = if child.block == from {
                 vec![Child { block: to, ..*child }]
@@ -280,7 +281,7 @@ impl MapEditor<'_> {
             } else {
                 continue;
             };
-            return Ok(Some(Node::Inner(
+            return Ok(Some(ExtentNode::Inner(
                 *depth,
                 [&children[..i], &replacement, &children[i + 1..]].concat(),
             )));

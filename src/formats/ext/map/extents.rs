@@ -5,7 +5,7 @@ use crate::allocator::Cluster;
 use crate::cache::Unit;
 use crate::error::Result;
 use crate::formats::ext::disk::FileBlock;
-use crate::formats::ext::disk::extent::{self, Extent, Node, View};
+use crate::formats::ext::disk::extent::{self, Extent, ExtentNode, View};
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::volume::Volume;
 
@@ -130,7 +130,7 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
     Ok(())
 }
 
-pub fn read_node(vol: &Volume, inode: &Inode, place: Option<(Cluster, u16)>) -> Result<Node> {
+pub fn read_node(vol: &Volume, inode: &Inode, place: Option<(Cluster, u16)>) -> Result<ExtentNode> {
     let block = place.map(|(block, depth)| tree_block(vol, inode, block, depth)).transpose()?;
     view(inode, block.as_deref().unwrap_or(&inode.map), None)?
         .decode()

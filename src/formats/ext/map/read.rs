@@ -7,9 +7,10 @@ use super::indirect::{self, map_indirect, walk_indirect};
 use super::walk::{Mapping, Walk};
 use crate::allocator::Cluster;
 use crate::error::Result;
+use crate::formats::ext::disk::FileBlock;
+use crate::formats::ext::disk::extent::ExtentNode;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
-use crate::formats::ext::disk::{FileBlock, extent};
 use crate::formats::ext::volume::Volume;
 
 /// Gives an inode an empty map, of the kind that new files get on this volume.
@@ -18,7 +19,7 @@ pub fn reset(vol: &Volume, inode: &mut Inode) {
     inode.set_flag(Flags::INLINE, false);
     inode.set_flag(Flags::EXTENTS, vol.geo.has(Features::EXTENT));
     if inode.has(Flags::EXTENTS) {
-        extent::Node::Leaf(Vec::new()).encode(&mut inode.map, None);
+        ExtentNode::Leaf(Vec::new()).encode(&mut inode.map, None);
     }
 }
 
