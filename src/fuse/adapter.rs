@@ -18,8 +18,8 @@ use super::Audience;
 use super::convert::{self, answer, errno, new_node};
 use super::copy_range::Place;
 use super::permissions::READ;
+use super::requests::Call;
 use super::server::Server;
-use super::stats::Call;
 use crate::fs::{Cookie, FileOffset, Kind, Name, NewNode, Removal, SetAttr, Stores, XattrChange};
 
 pub struct Adapter(pub Arc<Server>);

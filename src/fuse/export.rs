@@ -10,10 +10,6 @@ use crate::error::Result;
 use crate::fs::{Attr, Name};
 
 impl Server {
-    pub fn can_export(&self) -> bool {
-        self.driver.view(|fs| fs.find_by_id(self.capabilities.root)).is_ok()
-    }
-
     /// Answers a lookup of `.` or `..`.
     pub fn lookup_dot(&self, reply: ReplyEntry, at: Name<'_>) {
         let found: Result<Attr> = match at.name {

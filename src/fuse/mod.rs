@@ -26,6 +26,7 @@ mod names;
 mod node_table;
 mod permissions;
 mod prune;
+mod requests;
 mod rights;
 mod server;
 mod signals;

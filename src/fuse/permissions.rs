@@ -20,20 +20,6 @@ pub const SEARCH: AccessFlags = AccessFlags::X_OK;
 /// To add or remove a name.
 pub const CHANGE: AccessFlags = WRITE.union(SEARCH);
 
-/// The user who mounted.
-pub struct Mounter {
-    uid: u32,
-    groups: Vec<u32>,
-}
-
-impl Default for Mounter {
-    fn default() -> Self {
-        use rustix::process::{getgid, getgroups, getuid};
-        let groups = getgroups().into_iter().flatten().chain([getgid()]);
-        Self { uid: getuid().as_raw(), groups: groups.map(|gid| gid.as_raw()).collect() }
-    }
-}
-
 fn require(is_allowed: bool, refusal: Errno) -> Result<()> {
     if is_allowed { Ok(()) } else { Err(refusal.into()) }
 }

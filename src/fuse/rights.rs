@@ -1,4 +1,4 @@
-//! Who checks permissions.
+//! Who checks permissions, and for whom.
 //!
 //! The kernel's checks cost a request for every change to a directory. They are left out where
 //! only one user can get in.
@@ -18,6 +18,20 @@ pub enum Rights {
     Owner,
     /// We check the one user's modes and ACLs.
     User,
+}
+
+/// The user who mounted.
+pub struct Mounter {
+    pub uid: u32,
+    pub groups: Vec<u32>,
+}
+
+impl Default for Mounter {
+    fn default() -> Self {
+        use rustix::process::{getgid, getgroups, getuid};
+        let groups = getgroups().into_iter().flatten().chain([getgid()]);
+        Self { uid: getuid().as_raw(), groups: groups.map(|gid| gid.as_raw()).collect() }
+    }
 }
 
 /// Whether all cached names can be dropped when a directory is closed to the user. The choice is

@@ -1,4 +1,6 @@
 //! The state that all requests share, and the terms agreed with the kernel.
+//!
+//! The modules that answer requests add methods to [`Server`]. This one imports none of them.
 
 use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -13,9 +15,8 @@ use super::force_writeback::Writers;
 use super::losses::Losses;
 use super::memory::Trimmer;
 use super::node_table::NodeTable;
-use super::permissions::Mounter;
-use super::rights::Rights;
-use super::stats::{Call, Requests};
+use super::requests::{Call, Requests};
+use super::rights::{Mounter, Rights};
 use super::table::Mounted;
 use super::{Audience, Settings, isolated, prune};
 use crate::driver::Driver;
@@ -115,6 +116,10 @@ impl Server {
             let _ = config.set_time_granularity(Duration::from_secs(1));
         }
         Ok(())
+    }
+
+    fn can_export(&self) -> bool {
+        self.driver.view(|fs| fs.find_by_id(self.capabilities.root)).is_ok()
     }
 
     pub fn offers(&self, capability: InitFlags) -> bool {

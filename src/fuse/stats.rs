@@ -3,37 +3,14 @@
 use serde_json::{Map, Value, json};
 
 use super::server::Server;
-use crate::cache::Counter;
-
-macro_rules! calls {
-    ($($call:ident)*) => {
-        #[derive(Clone, Copy, Debug)]
-        pub enum Call { $($call),* }
-
-        const CALLS: &[Call] = &[$(Call::$call),*];
-    };
-}
-
-calls! {
-    Access Copy Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek Mkdir
-    Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr Statfs
-    Symlink Unlink Write
-}
-
-#[derive(Default)]
-pub struct Requests([Counter; CALLS.len()]);
-
-impl Requests {
-    pub fn count(&self, call: Call) {
-        self.0[call as usize].add(1);
-    }
-}
 
 impl Server {
     pub fn stats(&self) -> Value {
         let (cache, counters) = (self.driver.cache(), self.driver.cache().counters());
-        let requests: Map<_, _> = (CALLS.iter().zip(&self.requests.0))
-            .map(|(call, count)| (format!("{call:?}").to_lowercase(), count.get().into()))
+        let requests: Map<_, _> = self
+            .requests
+            .counts()
+            .map(|(call, count)| (format!("{call:?}").to_lowercase(), count.into()))
             .collect();
         json!({
             "pid": std::process::id(),
