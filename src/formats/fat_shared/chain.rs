@@ -8,6 +8,7 @@ use super::memo::Weigh;
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
 use crate::error::{Error, Result};
+use crate::formats::census::Fault;
 use crate::fs::FileOffset;
 
 /// What the table says of one cluster.
@@ -52,6 +53,20 @@ pub enum Ending {
     Loop,
     /// It goes on into a cluster that the caller turned down.
     Refused,
+}
+
+impl Ending {
+    /// The word for a chain that ends badly.
+    pub fn finding_kind(self) -> &'static str {
+        match self {
+            Self::Proper | Self::Free => "chain-too-short",
+            Self::Overlong => "chain-too-long",
+            Self::Bad => "bad-cluster",
+            Self::OutOfRange(_) => "out-of-range",
+            Self::Loop => "loop",
+            Self::Refused => Fault::CrossLinked.kind(),
+        }
+    }
 }
 
 impl fmt::Display for Ending {

@@ -103,17 +103,6 @@ fn own(survey: &mut Survey, chain: &Chain) {
     chain.runs().for_each(|run| _ = survey.census.add_use(run));
 }
 
-fn kind_of(ending: Ending) -> &'static str {
-    match ending {
-        Ending::Proper | Ending::Free => "chain-too-short",
-        Ending::Overlong => "chain-too-long",
-        Ending::Bad => "bad-cluster",
-        Ending::OutOfRange(_) => "out-of-range",
-        Ending::Loop => "loop",
-        Ending::Refused => "cross-linked",
-    }
-}
-
 fn claim_root(survey: &mut Survey) -> Result<()> {
     let mut chain = unowned(survey, survey.volume.root_allocation())?;
     own(survey, &chain);
@@ -121,7 +110,7 @@ fn claim_root(survey: &mut Survey) -> Result<()> {
     if ending != Ending::Proper {
         survey.work.root_end = chain.last();
         let message = format!("its chain {ending}; repair ends it there");
-        survey.note((ROOT_DIR, ""), kind_of(ending), Unsafe, message);
+        survey.note((ROOT_DIR, ""), ending.finding_kind(), Unsafe, message);
     }
     let folder = Folder::new(survey.volume.geometry, chain);
     survey.dirs.push(Dir { parent: ROOT_DIR, name: "".into(), is_salvaged: false, folder });
@@ -138,7 +127,7 @@ fn fit(survey: &mut Survey, Claim { spot, allocation, .. }: &Claim, chain: &Chai
     let Some(mut set) = survey.set_at(*spot)? else { return Ok(()) };
     let severity = if chain.ending == Ending::Overlong { Harmless } else { Unsafe };
     let message = format!("its chain {}; repair ends it there", chain.ending);
-    survey.note_set((*spot, &set), kind_of(chain.ending), severity, message);
+    survey.note_set((*spot, &set), chain.ending.finding_kind(), severity, message);
     survey.work.ends.extend(chain.last().filter(|_| !allocation.is_contiguous));
     if held < allocation.size {
         let mut head = set.head();
@@ -265,10 +254,10 @@ fn claim_foreign(
     let message =
         format!("the chain of a vendor's entry {}; repair removes the entry", chain.ending);
     if group[0].kind != Type::FILE {
-        survey.note((spot.dir, ""), kind_of(chain.ending), Unsafe, message);
+        survey.note((spot.dir, ""), chain.ending.finding_kind(), Unsafe, message);
         survey.delete(spot, group.len());
     } else if let Some(set) = survey.set_at(spot)? {
-        survey.note_set((spot, &set), kind_of(chain.ending), Unsafe, message);
+        survey.note_set((spot, &set), chain.ending.finding_kind(), Unsafe, message);
         let kept: Vec<_> =
             set.extras().iter().filter(|it| it.allocation() != Some(owned)).copied().collect();
         let patched = Set::new(set.head(), &set.name(), &kept, &survey.volume.upcase);

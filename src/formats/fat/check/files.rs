@@ -1,6 +1,6 @@
 //! The chains of files, held against their sizes and against each other.
 
-use super::survey::{Broken, CrossLink, EntryAt, Survey, kind_of};
+use super::survey::{Broken, CrossLink, EntryAt, Survey};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::census::Fault;
@@ -86,11 +86,11 @@ fn check_length(survey: &mut Survey, file: &EntryAt, chain: &Chain) {
             "its size is {size} bytes, but its chain of clusters {ending}; repair keeps the first {}",
             human_size(kept)
         );
-        survey.note(file.path, kind_of(ending), Severity::Unsafe, message);
+        survey.note(file.path, ending.finding_kind(), Severity::Unsafe, message);
         entry.size.set(kept as u32);
     } else if chain.ending == Ending::Overlong || entry != file.entry {
         let message = "its chain of clusters goes on past its size; repair ends it there";
-        survey.note(file.path, kind_of(Ending::Overlong), Severity::Harmless, message);
+        survey.note(file.path, Ending::Overlong.finding_kind(), Severity::Harmless, message);
     }
     if entry != file.entry {
         survey.work.patches.push((file.at, entry));

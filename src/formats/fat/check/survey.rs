@@ -123,15 +123,3 @@ impl Survey {
         }
     }
 }
-
-/// The word for a chain that ends badly.
-pub fn kind_of(ending: Ending) -> &'static str {
-    match ending {
-        Ending::Proper | Ending::Free => "chain-too-short",
-        Ending::Overlong => "chain-too-long",
-        Ending::Bad => "bad-cluster",
-        Ending::OutOfRange(_) => "out-of-range",
-        Ending::Loop => "loop",
-        Ending::Refused => Fault::CrossLinked.kind(),
-    }
-}

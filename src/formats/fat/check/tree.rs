@@ -6,7 +6,7 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::paths::{EntryPath, Paths};
 use super::slots;
-use super::survey::{Broken, Dots, EntryAt, Survey, kind_of};
+use super::survey::{Broken, Dots, EntryAt, Survey};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::fat::dir::rename::is_spare;
@@ -165,7 +165,7 @@ fn claim(
     }
     if !matches!(chain.ending, Ending::Proper | Ending::Free) {
         let message = format!("its chain of clusters {}; repair ends it there", chain.ending);
-        survey.note(path, kind_of(chain.ending), Severity::Unsafe, message);
+        survey.note(path, chain.ending.finding_kind(), Severity::Unsafe, message);
         survey.work.ends.extend(chain.last());
     }
     Ok(chain)
