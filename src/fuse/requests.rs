@@ -12,8 +12,8 @@ macro_rules! calls {
 }
 
 calls! {
-    Access Copy Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek Mkdir
-    Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr Statfs
+    Access Copy Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek
+    Mkdir Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr Statfs
     Symlink Unlink Write
 }
 

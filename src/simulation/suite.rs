@@ -19,7 +19,6 @@ pub struct Suite {
 
 pub enum Access {
     /// [`Tools::mkfs`] gives volumes with files on them. They get the scramble test alone.
-    #[allow(dead_code, reason = "the registry need not hold such a format")]
     ReadOnly,
     /// `roomy` has space for 10,000 directories.
     Writable { roomy: Setup },
@@ -72,12 +71,12 @@ bitflags::bitflags! {
         const EXTENTS = 1 << 3;
         /// It starts with the nodes of [`super::preset`].
         const PRESET = 1 << 4;
-/// It allocates four of its clusters at a time, and cannot move them.
-const CLUSTERS = 1 << 5;
-/// It ignores case, but a rename never changes how a name that exists is spelt.
-const KEEPS_SPELLING = 1 << 6;
-/// A new owner may take space.
-const QUOTAS = 1 << 7;
+        /// It allocates four of its clusters at a time, and cannot move them.
+        const CLUSTERS = 1 << 5;
+        /// It ignores case, but a rename never changes how a name that exists is spelt.
+        const KEEPS_SPELLING = 1 << 6;
+        /// A new owner may take space.
+        const QUOTAS = 1 << 7;
     }
 }
 
