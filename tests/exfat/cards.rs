@@ -281,3 +281,22 @@ fn a_directory_with_a_wrong_size_does_not_take_the_files_after_it() {
     assert!(scratch.platterfs(&["cat", IMAGE, "/d/x"]).stdout == noise(0, 3000));
     assert_sound(&scratch, IMAGE);
 }
+
+#[test]
+fn a_file_that_starts_inside_another_keeps_its_name_on_a_full_card() {
+    let scratch = card(4);
+    scratch.write("big", noise(0, 2_900_000));
+    scratch.write("other", noise(1, 10));
+    scratch.platterfs(&["put", IMAGE, "big", "other", "/"]).ok();
+    let mut image = Image::load(&scratch, IMAGE);
+    let inside = image.set("big").first() as u32 + 1;
+    image.edit("other", |set| {
+        set.bytes[52..56].copy_from_slice(&inside.to_le_bytes());
+        set.bytes[56..64].copy_from_slice(&2_800_000u64.to_le_bytes());
+    });
+    image.save(&scratch);
+    scratch.platterfs(&["fsck", "--repair", IMAGE]).exits(1);
+    assert_eq!(Image::load(&scratch, IMAGE).set("other").size(), 0);
+    assert!(scratch.platterfs(&["cat", IMAGE, "/big"]).stdout == noise(0, 2_900_000));
+    assert_sound(&scratch, IMAGE);
+}

@@ -100,6 +100,14 @@ fn names_that_share_more_than_can_be_copied_give_way() {
 }
 
 #[test]
+fn a_file_that_starts_inside_another_keeps_its_name_on_a_full_volume() {
+    let image = Image::new(FLOPPY, &[("ALL.BIN", noise(1, 2847 * 512)), ("NONE.BIN", vec![])]);
+    image.set_first("NONE    BIN", image.first("ALL     BIN") + 5);
+    image.patch(image.entry("NONE    BIN") + 28, &1000u32.to_le_bytes());
+    assert_same(&image.mend(&["cross-linked"]), &image.files);
+}
+
+#[test]
 fn a_directory_that_runs_into_a_file_does_not_harm_it() {
     let image = sample(FAT16);
     image.link(image.first(DIR), image.first(ONE));

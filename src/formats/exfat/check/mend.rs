@@ -93,8 +93,8 @@ fn apply_patches(survey: &Survey) -> Result<()> {
 }
 
 /// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
-/// the other file still has, and loses its name if it has no others.
-fn unshare(survey: &mut Survey, &Sharer { spot, own }: &Sharer) -> Result<()> {
+/// the other file still has. A mere second name of that file goes.
+fn unshare(survey: &mut Survey, &Sharer { spot, own, is_second_name }: &Sharer) -> Result<()> {
     let Some(mut set) = survey.set_at(spot)? else { return Ok(()) };
     let (volume, mut head) = (&mut survey.volume, set.head());
     let (old, cluster_size, free) =
@@ -110,7 +110,7 @@ fn unshare(survey: &mut Survey, &Sharer { spot, own }: &Sharer) -> Result<()> {
         moves::copy(&volume.cache, &volume.geometry, &chain, own, &fresh)?;
         let size = old.size.min(chain.len() * cluster_size);
         head.set_allocation(Allocation { size, ..volume.append(old, &kept, &fresh)? });
-    } else if own > 0 {
+    } else if own > 0 || !is_second_name {
         log::warn!("there is no room to copy the shared clusters of the file at {}", old.first);
         head.set_allocation(Allocation { size: own * cluster_size, ..old });
     } else if let Some(at) = survey.work.spare.take()

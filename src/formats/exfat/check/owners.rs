@@ -3,6 +3,8 @@
 use std::collections::VecDeque;
 use std::ops::ControlFlow;
 
+use rustc_hash::FxHashSet;
+
 use super::sets;
 use super::survey::{Dir, ROOT_DIR, Sharer, Spot, Survey};
 use crate::allocator::Run;
@@ -71,8 +73,10 @@ impl Claims {
             }
         }
         claims.files.sort_by_key(|claim| claim.standing);
+        let mut starts = FxHashSet::default();
         for claim in &claims.files {
-            progress.advance(claim_file(survey, claim)?);
+            let is_second_name = !starts.insert(claim.allocation.first);
+            progress.advance(claim_file(survey, claim, is_second_name)?);
         }
         claims
             .foreign
@@ -221,7 +225,7 @@ fn claim_directory(survey: &mut Survey, claims: &mut Claims, claim: Claim) -> Re
 }
 
 /// Returns how many clusters it got.
-fn claim_file(survey: &mut Survey, claim: &Claim) -> Result<u64> {
+fn claim_file(survey: &mut Survey, claim: &Claim, is_second_name: bool) -> Result<u64> {
     let (spot, chain) = (claim.spot, unowned(survey, claim.allocation)?);
     // A size that no checksum vouches for is not worth a copy of its neighbours.
     let is_doubtful = claim.standing == Standing::Unverified && chain.len() > 0;
@@ -234,7 +238,7 @@ fn claim_file(survey: &mut Survey, claim: &Claim) -> Result<u64> {
     if let Some(set) = survey.set_at(spot)? {
         let message = "it shares clusters with another file; repair gives it a copy of them";
         survey.note_set((spot, &set), "cross-linked", Unsafe, message);
-        survey.work.sharers.push(Sharer { spot, own: chain.len() });
+        survey.work.sharers.push(Sharer { spot, own: chain.len(), is_second_name });
     }
     Ok(chain.len())
 }

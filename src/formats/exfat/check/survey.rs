@@ -41,6 +41,8 @@ pub struct Dir {
 pub struct Sharer {
     pub spot: Spot,
     pub own: u64,
+    /// It starts where another file does, like the old name of a rename that was cut off.
+    pub is_second_name: bool,
 }
 
 #[derive(Default)]

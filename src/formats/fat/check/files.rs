@@ -1,5 +1,7 @@
 //! The chains of files, held against their sizes and against each other.
 
+use std::collections::BTreeSet;
+
 use super::survey::{Broken, CrossLink, EntryAt, Survey};
 use crate::allocator::Cluster;
 use crate::error::Result;
@@ -53,7 +55,8 @@ pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) ->
                 let message = "it shares clusters with another file or directory; repair gives it \
                                its own copy, if there is room";
                 survey.note(file.path, Fault::CrossLinked.kind(), Severity::Unsafe, message);
-                survey.work.cross_links.push(CrossLink { file: *file, chain, own });
+                let link = CrossLink { file: *file, chain, own, is_second_name: false };
+                survey.work.cross_links.push(link);
             }
             None if is_spare(&file.entry) => {
                 survey.work.spare = Some(*file);
@@ -63,10 +66,13 @@ pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) ->
         }
     }
     if survey.work.cross_links.is_empty() {
-        Ok(())
-    } else {
-        report_owners(survey, &mut reader, &owners)
+        return Ok(());
     }
+    let starts: BTreeSet<_> = owners.iter().map(|(file, _)| extent(survey, file).0).collect();
+    for link in &mut survey.work.cross_links {
+        link.is_second_name = link.chain.first().is_some_and(|first| starts.contains(&first));
+    }
+    report_owners(survey, &mut reader, &owners)
 }
 
 /// A file's first cluster, and how many its size calls for.

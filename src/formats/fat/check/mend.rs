@@ -104,10 +104,10 @@ fn make_empty(volume: &mut Volume, dir: &EntryAt) -> Result<()> {
 }
 
 /// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
-/// the other file still has, and loses its name if it has no others.
+/// the other file still has. A mere second name of that file goes.
 fn unshare(
     volume: &mut Volume,
-    CrossLink { file, chain, own }: &CrossLink,
+    CrossLink { file, chain, own, is_second_name }: &CrossLink,
     spare: &mut Option<EntryAt>,
 ) -> Result<()> {
     let (geometry, mut entry) = (volume.geometry, file.entry);
@@ -124,6 +124,9 @@ fn unshare(
         }
     } else if tail.is_some() {
         entry.size.set((own * geometry.cluster_size) as u32);
+    } else if !is_second_name {
+        entry.size.set(0);
+        entry.set_first(geometry.width, Cluster::default());
     } else if let Some(spare) = spare.take() {
         // A power cut stopped an exchange halfway. The name goes to the file that is without one.
         volume.cache.write(file.at, spare.entry.named_as(&entry).as_bytes(), Phase::Inode)?;

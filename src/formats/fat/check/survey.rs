@@ -25,6 +25,8 @@ pub struct CrossLink {
     pub file: EntryAt,
     pub chain: Chain,
     pub own: u64,
+    /// It starts where the owner does, like the old name of a rename that was cut off.
+    pub is_second_name: bool,
 }
 
 /// A directory whose first two slots are not as they should be.
