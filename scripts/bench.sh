@@ -19,7 +19,7 @@ if ((${#missing[@]})); then
         exit 1
     fi
     apt-get update -qq
-    DEBIAN_FRONTEND=noninteractive apt-get install -qqy "${missing[@]}" >&2
+    DEBIAN_FRONTEND=noninteractive apt-get install -qqy --no-install-recommends "${missing[@]}" >&2
 fi
 
 if [[ -z ${PLATTERFS:-} ]]; then

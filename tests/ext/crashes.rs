@@ -26,9 +26,11 @@ fn a_root_made_by_other_tools_is_written_cut_off_repaired_and_read_by_linux() {
         let scratch = with_tree();
         make(&scratch, "live.img", options);
         let mount = Mount::new(&scratch.path("live.img"), "noatime");
+        // Opened now, since an open waits for the daemon, which will be stopped.
+        let mut live = File::open(scratch.path("live.img")).unwrap();
         let synced = work_and_sync(&mount.dir, 1);
         mount.signal(rustix::process::Signal::STOP);
-        scratch.sh("cp live.img a.img").ok();
+        std::io::copy(&mut live, &mut File::create(scratch.path("a.img")).unwrap()).unwrap();
         mount.signal(rustix::process::Signal::CONT);
         mount.unmount();
         scratch.sh("$PLATTERFS fsck --repair a.img || [ $? = 1 ]").ok();
