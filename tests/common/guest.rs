@@ -6,6 +6,7 @@ use super::{BINARY, Outcome, Scratch, command, run};
 
 /// Process 1 of the guest, whose root is the host's. `$1` is the folder of this boot, within the
 /// scratch folder. Only the host's files are synced before the power goes, and not the disks.
+/// The power goes by a system call: if `/proc` failed to mount, its files would be the host's.
 const INIT: &str = r#"
 export PATH=/usr/sbin:/usr/bin:/sbin:/bin LC_ALL=C.UTF-8 TZ=UTC MTOOLS_SKIP_CHECK=1
 boot=$1
@@ -19,8 +20,7 @@ cd "$boot/.."
 bash -euo pipefail "$boot/script" </dev/null >"$boot/stdout" 2>"$boot/stderr"
 echo $? >"$boot/status"
 sync -f "$boot"
-echo o >/proc/sysrq-trigger
-exec sleep 60
+exec busybox poweroff -nf
 "#;
 
 impl Scratch {
