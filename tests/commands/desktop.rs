@@ -62,5 +62,5 @@ fn the_package_holds_helpers_manual_and_completions() {
     assert!(s.sh("root/usr/sbin/umount.fuse.platterfs --help").ok().starts_with("Unmount"));
     let offered = s.sh("set +u; . root/usr/share/bash-completion/completions/platterfs
         COMP_WORDS=(platterfs mkfs --type ex) COMP_CWORD=3; _platterfs platterfs ex --type; echo ${COMPREPLY[*]}");
-    assert_eq!(offered.ok(), "ext2 ext3 ext4 exfat\n");
+    assert_eq!(offered.ok(), "exfat ext2 ext3 ext4\n");
 }

@@ -39,7 +39,7 @@ fn a_raspberry_pi_card() {
     s.sh("xz -d kiosk.img.xz; tail -c +$(((9 << 20) + 1)) kiosk.img > root.img").ok();
     s.assert_clean("root.img");
     assert_eq!(
-        s.sh("mtype -i kiosk.img@@1M ::ssh ::config.txt").ok(),
+        s.sh("mtype -i kiosk.img@@1M ::ssh; mtype -i kiosk.img@@1M ::config.txt").ok(),
         "arm_64bit=1\ndtparam=spi=on\n"
     );
     assert_eq!(s.sh("debugfs -R 'cat /etc/hostname' root.img").ok(), "kiosk\n");
