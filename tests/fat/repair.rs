@@ -104,7 +104,7 @@ fn a_file_that_starts_inside_another_keeps_its_name_on_a_full_volume() {
     let image = Image::new(FLOPPY, &[("ALL.BIN", noise(1, 2847 * 512)), ("NONE.BIN", vec![])]);
     image.set_first("NONE    BIN", image.first("ALL     BIN") + 5);
     image.patch(image.entry("NONE    BIN") + 28, &1000u32.to_le_bytes());
-    assert_same(&image.mend(&["cross-linked"]), &image.files);
+    assert_same(&image.mend(&["chain-too-long", "cross-linked"]), &image.files);
 }
 
 #[test]

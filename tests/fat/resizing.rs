@@ -63,7 +63,8 @@ fn the_plan_warns_of_moving_a_boot_loader() {
     let image = sample(FLOPPY);
     image.scratch.tool("mattrib", &["-i", IMAGE, "+s", "::LAST.BIN"]).ok();
     for (size, warns) in [("1300K", false), ("300K", true), ("3M", true)] {
-        let plan = image.platterfs(&["resize", "--dry-run", "--size", size]).ok();
+        let script = format!("$PLATTERFS resize --dry-run --size {size} disk.img 2>&1");
+        let plan = image.scratch.sh(&script).ok();
         assert_eq!(plan.contains("boot loader"), warns, "{plan}");
     }
 }
