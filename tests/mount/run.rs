@@ -116,7 +116,9 @@ fn every_way_out_ends_the_processes_and_saves() {
 #[test]
 fn a_shell_on_a_terminal_survives_ctrl_c_and_exits_as_told() {
     let scratch = system("");
+    // A test run in a shell's background inherits an ignored SIGINT.
     let script = r#"await() { until grep -qs "$1" typescript; do sleep .02; done; }
+        script() { env --default-signal=INT script "$@"; }
         { echo 'sh -c "echo slee""ping; sleep 99"'; await sleeping; printf '\3'; sleep .3; echo 'exit 5'; } |
             script -qfec 'platterfs run disk.img' >&2 || echo $?; rm typescript
         { await sleeping; printf '\3'; } |
