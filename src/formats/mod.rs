@@ -28,7 +28,12 @@ pub static FAMILIES: &[&dyn Family] =
 /// The family that the device starts with.
 pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {
     let found = FAMILIES.iter().filter_map(|family| Some((*family, family.probe(device)?)));
-    found.max_by_key(|(_, found)| *found)
+    let found = found.max_by_key(|(_, found)| *found);
+    if let Some((_, Match::Primary)) = found {
+        return found;
+    }
+    let distant = FAMILIES.iter().rfind(|family| family.has_distant_backup(device));
+    distant.map(|family| (*family, Match::Backup)).or(found)
 }
 
 /// As [`probe`], unless the options name a family.

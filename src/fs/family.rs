@@ -19,6 +19,12 @@ pub trait Family: Sync {
     /// How sure we are that the device starts with a volume of this family.
     fn probe(&self, device: &dyn Device) -> Option<Match>;
 
+    /// Whether a backup lies further in than `probe` looks. That can take many far reads, so it is
+    /// asked only when no family has a [`Match::Primary`].
+    fn has_distant_backup(&self, _device: &dyn Device) -> bool {
+        false
+    }
+
     /// Whether the options say that the volume is of this family, which needs no probe then.
     fn is_named_by(&self, _options: &Options) -> bool {
         false

@@ -34,6 +34,10 @@ impl Family for ExtFamily {
         open::probe(device)
     }
 
+    fn has_distant_backup(&self, device: &dyn Device) -> bool {
+        open::has_backup(device)
+    }
+
     fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
         Ok(Box::new(open::open(device, options)?))
     }

@@ -116,12 +116,12 @@ pub(super) fn read_superblock(
 /// How sure we are that the device starts with a volume of this format.
 pub fn probe(device: &dyn Device) -> Option<Match> {
     let primary = read_primary(device).ok()?;
-    let marked = primary.magic.get() == superblock::MAGIC;
-    if marked && Geometry::new(&primary).is_ok() {
-        Some(Match::Primary)
-    } else {
-        (marked || best_backup(device, &primary).is_some()).then_some(Match::Backup)
-    }
+    let found = if Geometry::new(&primary).is_ok() { Match::Primary } else { Match::Backup };
+    (primary.magic.get() == superblock::MAGIC).then_some(found)
+}
+
+pub(super) fn has_backup(device: &dyn Device) -> bool {
+    read_primary(device).is_ok_and(|primary| best_backup(device, &primary).is_some())
 }
 
 /// Writes nothing, except to replay a journal when `options.writable`.
