@@ -26,19 +26,20 @@ absent+='|dm_target|log_writes|block_device|quota'
 absent+='|xfs_io_command "?(fiemap|exchangerange|fcollapse|finsert)'
 
 # fuse2fs comes with no helpers. It writes after the unmount, so that must wait for it to end.
+# It gives every mount the type fuse.ext4.
 write_fuse2fs_helpers() {
     cat >"$WORK/sbin/mount.fuse.fuse2fs" <<'END'
 #!/bin/sh
 image=$1 dir=$2
 shift 2
-exec fuse2fs "$image" "$dir" "$@" -o "default_permissions,fsname=$image,subtype=fuse2fs"
+exec fuse2fs "$image" "$dir" "$@" -o default_permissions
 END
-    cat >"$WORK/sbin/umount.fuse.fuse2fs" <<'END'
+    cat >"$WORK/sbin/umount.fuse.ext4" <<'END'
 #!/bin/sh
 umount --internal-only "$@" || exit
 while pgrep -r D,R,S -f "^fuse2fs .* $1 " >/dev/null; do sleep 0.02; done
 END
-    chmod +x "$WORK"/sbin/{,u}mount.fuse.fuse2fs
+    chmod +x "$WORK"/sbin/{mount.fuse.fuse2fs,umount.fuse.ext4}
 }
 
 # Everything here is seen only in our mount namespace.
@@ -51,7 +52,7 @@ prepare() {
     write_fuse2fs_helpers
     mount --bind "$WORK/sbin" /sbin
     # xfstests expects df to call the type just `fuse`.
-    printf '#!/bin/sh\n%s "$@" | sed s/fuse.%s/fuse/\n' "$(command -v df)" "$driver" >"$WORK/bin/df"
+    printf '#!/bin/sh\n%s "$@" | sed "s/ fuse[.][a-z0-9]* / fuse /"\n' "$(command -v df)" >"$WORK/bin/df"
     chmod +x "$WORK/bin/df"
     cp /etc/passwd /etc/group "$WORK"
     for user in fsgqa fsgqa2 123456-fsgqa; do
@@ -98,8 +99,10 @@ run_confined() {
 }
 
 # An extent tree that e2fsck offers to make smaller is not damaged.
+# A kernel driver's devices are checked by xfstests itself, which also wipes the scratch one.
 check_images() {
     local offer='Optimize\? no|^$'
+    [ "$driver" != kernel ] || return 0
     check_image "$WORK/test.img" "$offer" && check_image "$WORK/scratch.img" "$offer"
 }
 
