@@ -26,7 +26,7 @@ mkdir mnt model guest guest/{bin,dev,mnt,modules,tmp}
 
 fetch_kernel() {
     local package
-    package=$(apt-cache show linux-image-amd64 | grep -om1 'linux-image-[0-9][^ ,]*')
+    package=$(apt-cache depends linux-image-amd64 | awk '/Depends: linux-image/ { print $2 }')
     apt-get download -qq "$package"
     mkdir -p "$kernel"
     dpkg-deb --extract ./*.deb "$kernel"
