@@ -17,6 +17,7 @@ use fuser::{
 use super::Audience;
 use super::convert::{self, answer, errno, new_node};
 use super::copy_range::Place;
+use super::ioctl::Outcome;
 use super::permissions::READ;
 use super::requests::Call;
 use super::server::Server;
@@ -370,10 +371,19 @@ impl Filesystem for Adapter {
         input: &[u8], room: u32, reply: ReplyIoctl,
     ) {
         let _request = self.begin(Call::Ioctl);
-        answer!(reply, self.0.ioctl(request, self.node(ino), command, flags, input), |word| {
-            let mut output = word.to_ne_bytes().to_vec();
-            output.resize(room as usize, 0);
-            reply.ioctl(0, &output);
+        let (caller, node) = (request.pid(), self.node(ino));
+        answer!(reply, self.0.ioctl(request, node, command, flags, input), |outcome| match outcome {
+            Outcome::Done(word) => {
+                let mut output = word.to_ne_bytes().to_vec();
+                output.resize(room as usize, 0);
+                reply.ioctl(0, &output);
+            }
+            Outcome::Freeze(flags) => {
+                let server = self.0.clone();
+                let _ = std::thread::Builder::new().spawn(move || {
+                    answer!(reply, server.freeze(caller, node, flags), |()| reply.ioctl(0, &[]));
+                });
+            }
         });
     }
 }

@@ -224,7 +224,8 @@ impl Server {
         self.driver.view(|fs| fs.seek(node, offset, target))
     }
 
-    fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
+    /// Waits for a file's dirty pages, so it must not run on a thread that reads requests.
+    pub fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
         // Before Linux 6.16 a page counts as written once it is queued for us.
         let fetched = self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node));
         fetched.flatten().unwrap_or_else(|| {

@@ -71,8 +71,16 @@ fn with_xflags(flags: NodeFlags, xflags: u32) -> Result<u32> {
     }))
 }
 
+/// What is left of an ioctl that has been permitted.
+pub enum Outcome {
+    /// Nothing but the reply, which starts with this word.
+    Done(u32),
+    /// [`Server::freeze`] with these flags.
+    Freeze(NodeFlags),
+}
+
 impl Server {
-    /// Every argument starts with a word of flags. Returns that word, for a command that reads.
+    /// Every argument starts with a word of flags.
     pub fn ioctl(
         &self,
         caller: &Request,
@@ -80,25 +88,41 @@ impl Server {
         number: u32,
         flags: IoctlFlags,
         input: &[u8],
-    ) -> Result<u32> {
+    ) -> Result<Outcome> {
         let command = Command::decode(number, flags);
         let command = command.filter(|it| self.capabilities.has(it.needs())).ok_or(Errno::NOTTY)?;
         let attr = self.driver.getattr(node)?;
         let word = input.first_chunk().map(|word| u32::from_ne_bytes(*word)).ok_or(Errno::INVAL);
-        match command {
-            Command::GetFlags => return Ok(attr.flags.bits()),
-            Command::GetXflags => return Ok(to_xflags(attr.flags)),
-            Command::SetFlags => self.set_flags(caller, &attr, word?)?,
-            Command::SetXflags => self.set_flags(caller, &attr, with_xflags(attr.flags, word?)?)?,
-            Command::GetDosAttributes => return self.dos_attributes(&attr),
-            Command::SetDosAttributes => self.set_dos_attributes(caller, &attr, word?)?,
-            Command::GetVolumeId => return self.dos_attributes(&attr).and(self.volume_id()),
-        }
-        self.expire_attr(node);
+        let answer = match command {
+            Command::SetFlags => return self.set_flags(caller, &attr, word?),
+            Command::SetXflags => {
+                return self.set_flags(caller, &attr, with_xflags(attr.flags, word?)?);
+            }
+            Command::GetFlags => attr.flags.bits(),
+            Command::GetXflags => to_xflags(attr.flags),
+            Command::GetDosAttributes => self.dos_attributes(&attr)?,
+            Command::SetDosAttributes => {
+                self.set_dos_attributes(caller, &attr, word?)?;
+                self.note_new_flags(&attr);
+                0
+            }
+            Command::GetVolumeId => self.dos_attributes(&attr).and(self.volume_id())?,
+        };
+        Ok(Outcome::Done(answer))
+    }
+
+    /// Makes a file immutable that is open for writing. Its dirty pages would be refused afterwards,
+    /// so this waits for them.
+    pub fn freeze(&self, caller: u32, node: NodeId, flags: NodeFlags) -> Result<()> {
+        self.fetch_pages(caller, node)?;
+        self.store_flags(node, flags)
+    }
+
+    fn note_new_flags(&self, attr: &Attr) {
+        self.expire_attr(attr.id);
         if self.settings.writeback && attr.kind == Kind::File {
-            self.nodes.update(node, |state| state.has_old_times = true);
+            self.nodes.update(attr.id, |state| state.has_old_times = true);
         }
-        Ok(0)
     }
 
     fn dos_attributes(&self, attr: &Attr) -> Result<u32> {
@@ -126,13 +150,20 @@ impl Server {
         Ok(u32::from_str_radix(&serial.replace('-', ""), 16).unwrap_or(0))
     }
 
-    fn set_flags(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<()> {
+    fn set_flags(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<Outcome> {
         let wanted = NodeFlags::from_bits_retain(wanted);
         let needs_root = (wanted ^ attr.flags).intersects(NodeFlags::IMMUTABLE | NodeFlags::APPEND);
         if !self.is_owner_or_root(caller, attr) || needs_root && !self.is_root(caller) {
             return Err(Errno::PERM.into());
         }
-        let change = SetAttr { flags: Some(wanted), ..SetAttr::default() };
-        self.driver.setattr(attr.id, &change).map(drop)
+        if (wanted - attr.flags).contains(NodeFlags::IMMUTABLE) && self.has_writers(attr.id) {
+            return Ok(Outcome::Freeze(wanted));
+        }
+        self.store_flags(attr.id, wanted).map(|()| Outcome::Done(0))
+    }
+
+    fn store_flags(&self, node: NodeId, flags: NodeFlags) -> Result<()> {
+        let change = SetAttr { flags: Some(flags), ..SetAttr::default() };
+        self.driver.setattr(node, &change).map(|attr| self.note_new_flags(&attr))
     }
 }

@@ -129,6 +129,22 @@ fn immutable_and_append_only_files_are_protected() {
 }
 
 #[test]
+fn what_was_written_before_a_file_became_immutable_is_stored() {
+    shared(
+        r#"/usr/bin/python3 -c "import mmap, os, subprocess
+f = os.open('f', os.O_RDWR | os.O_CREAT)
+os.write(f, b'-' * 5000 + b'written')
+mapped = mmap.mmap(f, 6)
+mapped[:] = b'mapped'
+subprocess.run(['chattr', '+i', 'f'], check=True)
+mapped.close()
+os.close(f)"
+        lsattr f | grep '^....i'; fails sh -c ': >>f'
+        is $(dd if=f iflag=direct bs=64K status=none | tr -d -) mappedwritten"#,
+    );
+}
+
+#[test]
 fn a_damaged_file_is_eio_and_stops_writing_but_not_reading() {
     let scratch = scratch_with("ext2", 40);
     session(&scratch, "", |mount| _ = mount.sh("echo a >bad; echo b >good").ok());
