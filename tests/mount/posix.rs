@@ -131,12 +131,14 @@ fn immutable_and_append_only_files_are_protected() {
 #[test]
 fn what_was_written_before_a_file_became_immutable_is_stored() {
     shared(
-        r#"/usr/bin/python3 -c "import mmap, os, subprocess
+        r#"/usr/bin/python3 -c "import fcntl, mmap, os, struct
 f = os.open('f', os.O_RDWR | os.O_CREAT)
 os.write(f, b'-' * 5000 + b'written')
 mapped = mmap.mmap(f, 6)
 mapped[:] = b'mapped'
-subprocess.run(['chattr', '+i', 'f'], check=True)
+# Starting chattr would close a copy of the descriptor, and that writes the pages.
+flags, = struct.unpack('l', fcntl.ioctl(f, 0x80086601, bytes(8)))
+fcntl.ioctl(f, 0x40086602, struct.pack('l', flags | 0x10))
 mapped.close()
 os.close(f)"
         lsattr f | grep '^....i'; fails sh -c ': >>f'
