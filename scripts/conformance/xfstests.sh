@@ -32,7 +32,7 @@ write_fuse2fs_helpers() {
 #!/bin/sh
 image=$1 dir=$2
 shift 2
-exec fuse2fs "$image" "$dir" "$@" -o default_permissions
+exec fuse2fs "$image" "$dir" -o default_permissions,dev,suid "$@"
 END
     cat >"$WORK/sbin/umount.fuse.ext4" <<'END'
 #!/bin/sh
