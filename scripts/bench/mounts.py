@@ -1,5 +1,6 @@
 """Making, mounting and checking images, with each of the drivers that are compared."""
 
+import importlib
 import json
 import os
 import pwd
@@ -25,6 +26,8 @@ class Failed(Exception):
 
 def become(user: str) -> None:
     """Runs everything as `user` from now on. The saved user id stays, for the kernel's mounts."""
+    # `os.wait4` loads this at its first call, when Python may lie in a folder that is closed to us.
+    importlib.import_module("resource")
     account = pwd.getpwnam(user)
     os.setgroups([])
     os.setgid(account.pw_gid)
