@@ -38,6 +38,9 @@ class Bench:
         image.unlink(missing_ok=True)
         run("cp", "--sparse=always", model, image)
         run("sync", image)
+        if content == "big":
+            # A virtual machine may hand free memory back to its host, and pays to touch it again.
+            run("dd", "if=/dev/zero", "of=/dev/null", "bs=1G", "count=1")
         return image
 
     def once(self, driver: Driver, workload: Workload, folder: Path, stats: bool = False) -> Mount:

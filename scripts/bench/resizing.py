@@ -33,7 +33,7 @@ def resize(bench: Bench) -> None:
 
             return once
 
-        for title, size in [("shrink 2 GiB to 500 MiB", "500M"), ("grow 2 GiB to 64 GiB", "64G")]:
+        for title, size in [("shrink 2 GiB to 600 MiB", "600M"), ("grow 2 GiB to 64 GiB", "64G")]:
             ours = fresh([PLATTERFS, "resize", "--size", size, image])
             theirs = fresh(["e2fsck", "-fp", image], ["resize2fs", image, size])
             mine, peer = medians(bench.repeat, ours, theirs)
