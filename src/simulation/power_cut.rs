@@ -5,6 +5,7 @@ use super::runner::{self, Verdict};
 use super::setup::{Case, Setup};
 use super::tearing::for_each_state;
 use crate::device::testing::{Event, Memory};
+use crate::fs::Options;
 use std::sync::Arc;
 
 const STATES: u64 = 2000;
@@ -14,6 +15,17 @@ const CUTS_PER_SEED: usize = 150;
 #[test]
 fn power_cuts() {
     runner::for_each_writable(|suite| runner::run(suite, STATES, record_and_cut));
+}
+
+/// Freed space is zeroed only once no state that a cut can leave still uses it.
+#[test]
+fn power_cuts_with_discard() {
+    runner::for_each_writable(|suite| {
+        runner::run(suite, STATES / 4, |case| {
+            let options = Options { discard: true, ..case.options.clone() };
+            record_and_cut(&Case { options, ..*case })
+        });
+    });
 }
 
 fn record_and_cut(case: &Case) -> Verdict<u64> {

@@ -155,13 +155,14 @@ impl Scratch {
         file.write_all_at(bytes, at).unwrap();
     }
 
-    /// Makes an image with mkfs.fat or mke2fs. `format` is as for `mkfs --type`.
+    /// Makes an image with mkfs.fat, mkfs.exfat or mke2fs. `format` is as for `mkfs --type`.
     #[track_caller]
     pub fn make_image(&self, name: &str, format: &str, mebibytes: u64) -> PathBuf {
         File::create(self.path(name)).unwrap().set_len(mebibytes << 20).unwrap();
         match format.strip_prefix("fat") {
             Some("32") if mebibytes < 300 => self.tool("mkfs.fat", &["-F32", "-s1", name]),
             Some(bits) => self.tool("mkfs.fat", &["-F", bits, name]),
+            None if format == "exfat" => self.tool("mkfs.exfat", &["-c4K", name]),
             None => self.tool("mke2fs", &["-qF", "-t", format, name]),
         }
         .ok();
@@ -174,19 +175,27 @@ impl Scratch {
     }
 }
 
-/// Asserts that `e2fsck -fn` or `fsck.fat -n`, whichever applies, has nothing to say.
+/// Asserts that `e2fsck -fn`, `fsck.exfat -n` or `fsck.fat -n`, whichever applies, has nothing to say.
 #[track_caller]
 pub fn assert_clean(image: &Path) {
-    let mut magic = [0; 2];
-    File::open(image).unwrap().read_exact_at(&mut magic, 1080).unwrap();
-    let is_ext = magic == [0x53, 0xef];
-    let (checker, flags) = if is_ext { ("e2fsck", "-fn") } else { ("fsck.fat", "-n") };
+    let mut start = [0; 1082];
+    File::open(image).unwrap().read_exact_at(&mut start, 0).unwrap();
+    let (checker, flags) = if start[3..].starts_with(b"EXFAT") {
+        ("fsck.exfat", "-n")
+    } else if start.ends_with(&[0x53, 0xef]) {
+        ("e2fsck", "-fn")
+    } else {
+        ("fsck.fat", "-n")
+    };
     let said = run(command(checker).arg(flags).arg(image)).ok();
     let is_routine = |line: &str| {
-        let starts = ["Pass ", "fsck.fat "].iter().any(|start| line.starts_with(start));
+        let starts = ["Pass ", "fsck.fat ", "exfatprogs version"]
+            .iter()
+            .any(|start| line.starts_with(start));
         starts
             || line.ends_with(" clusters") && line.contains(" files, ")
             || line.contains("non-contiguous)")
+            || line.contains(": clean. directories ")
     };
     assert!(said.lines().all(is_routine), "{checker} on {}:\n{said}", image.display());
 }

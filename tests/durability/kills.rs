@@ -167,6 +167,11 @@ fn fat32() {
 }
 
 #[test]
+fn exfat() {
+    survive("exfat");
+}
+
+#[test]
 fn ext2() {
     survive("ext2");
 }

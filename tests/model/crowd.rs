@@ -18,7 +18,7 @@ const PROCESSES: u64 = 8;
 
 fn crowd(format: &str) {
     let seconds = env::var("PROOF_SECONDS").map_or(3, |text| text.parse().unwrap());
-    let detail = if format.starts_with("fat") { Detail::Bytes } else { Detail::Posix };
+    let detail = if format.contains("fat") { Detail::Bytes } else { Detail::Posix };
     if let (Ok(dir), Ok(number)) = (env::var("CROWD_FOLDER"), env::var("CROWD_NUMBER")) {
         return work(Path::new(&dir), number.parse().unwrap(), seconds, detail);
     }
@@ -80,6 +80,11 @@ fn work(top: &Path, number: u64, seconds: u64, detail: Detail) {
 #[test]
 fn fat32() {
     crowd("fat32");
+}
+
+#[test]
+fn exfat() {
+    crowd("exfat");
 }
 
 #[test]

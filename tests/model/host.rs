@@ -36,7 +36,7 @@ pub fn race(ours: &Path, host: &Path, seed: u64, calls: usize, detail: Detail) {
 }
 
 fn against_the_host(format: &str, mebibytes: u64) {
-    let detail = if format.starts_with("fat") { Detail::Bytes } else { Detail::Posix };
+    let detail = if format.contains("fat") { Detail::Bytes } else { Detail::Posix };
     for seed in crate::seeds(0..4) {
         let options = format!("dev,noatime,nopoll,{}", OPTIONS[seed as usize % OPTIONS.len()]);
         println!("PROOF_SEEDS={seed}: {format} with {options}");
@@ -52,7 +52,10 @@ fn against_the_host(format: &str, mebibytes: u64) {
 
         let (mount, expected) = (Mount::new(&image, "ro"), Snapshot::of(&host, detail));
         Snapshot::of(&mount.dir, detail).assert_equals(&expected, "mounted again");
-        if detail == Detail::Bytes {
+        if format == "exfat" {
+            // mtools cannot read it. exfat-fuse has its turn in `tests/exfat`.
+            mount.unmount();
+        } else if detail == Detail::Bytes {
             mount.unmount();
             scratch.sh("mkdir copy; mcopy -snQ -i disk.img :: copy").ok();
             let copy = Snapshot::of(&scratch.path("copy"), detail).without_times();
@@ -79,6 +82,11 @@ fn fat16() {
 #[test]
 fn fat32() {
     against_the_host("fat32", 48);
+}
+
+#[test]
+fn exfat() {
+    against_the_host("exfat", 48);
 }
 
 #[test]
