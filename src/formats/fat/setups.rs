@@ -103,6 +103,15 @@ mod past_failures {
     }
 
     #[test]
+    fn a_half_made_rename_to_another_case_leaves_one_spelling() {
+        replay("fat12", 98);
+        replay("fat16-one-fat", 193);
+        replay("fat32-theirs", 741);
+        replay("fat12", 973);
+        replay("fat12", 1015);
+    }
+
+    #[test]
     fn a_cut_during_a_fat_repair_uncovers_nothing_past_an_end_mark() {
         replay("fat16", 589);
     }

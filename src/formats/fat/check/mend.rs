@@ -35,8 +35,11 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     volume.set_state(State::InUse)?;
     if !work.claims.is_empty() {
         work.claims.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Allocate))?;
+    } else if !work.respelt.is_empty() {
+        // Once each has its own copy, nothing would show that the two were one file.
+        work.respelt.iter().try_for_each(|at| volume.cache.write(*at, &[DELETED], Phase::Inode))?;
     } else if !work.cross_links.is_empty() {
-        // This comes before any chain is cut or any slot is changed, which a sharer would feel.
+        // This comes before any chain is cut or any other slot is changed, which a sharer would feel.
         work.cross_links
             .iter()
             .try_for_each(|cross_link| unshare(volume, cross_link, &mut work.spare))?;

@@ -3,7 +3,7 @@
 use std::hash::{BuildHasher, RandomState};
 use std::ops::{ControlFlow, Range};
 
-use zerocopy::FromZeros;
+use zerocopy::{FromZeros, IntoBytes};
 
 use super::paths::{DirNumber, EntryPath, Paths};
 use super::survey::{EntryAt, Survey};
@@ -39,6 +39,18 @@ struct Scan<'a> {
     /// Names that are sound in themselves, each with its slots. A long one is known by its hash.
     short_names: Vec<(ShortName, Slot, Slot)>,
     long_names: Vec<(u64, Slot, Slot)>,
+    /// Filled only on a volume that was not unmounted cleanly.
+    spellings: Vec<Spelling>,
+}
+
+/// A long name, for finding a rename to another case that was cut short.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+struct Spelling {
+    /// A hash of the name without its case, and of the file's time of birth.
+    key: u64,
+    last: Slot,
+    start: Slot,
+    first: Cluster,
 }
 
 /// Returns the files and subdirectories.
@@ -59,6 +71,7 @@ pub fn check(
         nodes: Vec::new(),
         short_names: Vec::new(),
         long_names: Vec::new(),
+        spellings: Vec::new(),
     };
     let hides_something = directory.scan(&cache, 0, |slot, at, entry| {
         if entry.name[0] == END {
@@ -67,8 +80,13 @@ pub fn check(
             return ControlFlow::Break(());
         } else if let Some((slots, long)) = assembler.feed(slot, entry) {
             if !long.is_empty() {
-                // Names that differ only in case can be healthy: Linux makes them with `check=s`.
                 scan.long_names.push((hasher.hash_one(long), slot, slots.start));
+                if scan.survey.volume.health.unclean {
+                    let folded = String::from_utf16_lossy(long).to_uppercase();
+                    let key = hasher.hash_one((folded, entry.birth.as_bytes(), entry.birth_centis));
+                    let first = scan.survey.volume.first(entry);
+                    scan.spellings.push(Spelling { key, last: slot, start: slots.start, first });
+                }
             }
             scan.node(slots, at, *entry);
         } else if entry.is_long() {
@@ -87,6 +105,17 @@ pub fn check(
     }
     scan.find_duplicates(directory);
     Ok(scan.nodes)
+}
+
+/// The slots of each second spelling of one file. Two files whose names differ only in case are
+/// healthy: Linux makes them with `check=s`.
+fn respellings(mut names: Vec<Spelling>) -> Vec<Range<Slot>> {
+    names.sort_unstable();
+    let is_one_file = |a: &Spelling, b: &Spelling| {
+        a.key == b.key && (a.first == b.first || a.first.min(b.first) == Cluster(0))
+    };
+    let pairs = names.windows(2).filter(|pair| is_one_file(&pair[0], &pair[1]));
+    pairs.map(|pair| pair[1].start..pair[1].last + 1).collect()
 }
 
 /// The slots of each name that an earlier entry has too.
@@ -212,7 +241,15 @@ impl Scan<'_> {
             );
             self.survey.work.renames.push((self.dir(), slots));
         }
-        for slots in repeats(std::mem::take(&mut self.long_names)) {
+        let mut long = repeats(std::mem::take(&mut self.long_names));
+        for slots in respellings(std::mem::take(&mut self.spellings)) {
+            let parts = (slots.start..slots.end - 1).map(|slot| directory.position(slot));
+            self.survey.work.respelt.extend(parts);
+            long.push(slots);
+        }
+        long.sort_unstable_by_key(|slots| slots.start);
+        long.dedup();
+        for slots in long {
             let message =
                 "another entry has the same long name; repair leaves this one its short name";
             self.survey.note(

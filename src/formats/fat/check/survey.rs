@@ -57,6 +57,8 @@ pub struct Work {
     /// To become the last of their chains.
     pub ends: Vec<Cluster>,
     pub patches: Vec<(ByteOffset, Entry)>,
+    /// The slots of long names that are a second spelling of one file.
+    pub respelt: Vec<ByteOffset>,
     /// Directories whose entry leads to other data.
     pub emptied: Vec<EntryAt>,
     /// By directory: an end mark that has something after it.
