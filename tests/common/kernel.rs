@@ -2,11 +2,13 @@
 
 use std::fs;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
 use super::{command, is_root, run};
 
 pub struct KernelMount {
     pub dir: PathBuf,
+    image: PathBuf,
 }
 
 impl KernelMount {
@@ -16,7 +18,7 @@ impl KernelMount {
         fs::create_dir_all(&dir).unwrap();
         let options = ["-t", "ext4", "-o", "loop,noatime,noinit_itable"];
         run(command("mount").args(options).arg(image).arg(&dir)).ok();
-        Self { dir }
+        Self { dir, image: image.to_owned() }
     }
 }
 
@@ -25,5 +27,14 @@ impl Drop for KernelMount {
         // Another namespace may hold a copy of the mount, and then unmounting would not flush it.
         let _ = command("mount").args(["-o", "remount,ro"]).arg(&self.dir).status();
         let _ = command("umount").arg("-l").arg(&self.dir).status();
+        // The loop device goes a little later, and until then the image counts as in use.
+        let is_attached = || {
+            let listed = command("losetup").arg("--associated").arg(&self.image).output();
+            listed.is_ok_and(|listed| !listed.stdout.is_empty())
+        };
+        let deadline = Instant::now() + Duration::from_secs(10);
+        while is_attached() && Instant::now() < deadline {
+            std::thread::sleep(Duration::from_millis(20));
+        }
     }
 }
