@@ -21,20 +21,21 @@ mod allocator;
 mod api;
 mod cache;
 mod cli;
-mod container;
 mod device;
 mod driver;
 mod error;
+mod files;
 mod formats;
 mod fs;
 mod fuse;
+mod host;
 mod image;
-mod namespace;
-mod ops;
+mod layers;
 mod parse;
-mod partition;
+mod run;
 #[cfg(any(test, fuzzing))]
 mod simulation;
+mod tasks;
 mod text;
 
 pub use api::{File, FileMut, MemoryImage, Metadata, MkfsOptions, OpenOptions, Volume};

@@ -9,8 +9,8 @@ use std::time::SystemTime;
 
 use super::{FileMut, Volume};
 use crate::error::{Errno, Error};
+use crate::files::{self, Follow, Job, edit};
 use crate::fs::{Kind, NewNode, Removal, RenameMode, SetAttr, Silent, Stores};
-use crate::ops::{self, Follow, Job, edit};
 
 fn new_dir() -> NewNode<'static> {
     NewNode::new(Kind::Directory, 0o755)
@@ -92,7 +92,7 @@ impl Volume {
         let (stop, first) = (AtomicBool::new(false), RefCell::new(None));
         let keep_first = |failure: &str| _ = first.borrow_mut().get_or_insert(failure.to_owned());
         let path = path.as_ref().as_os_str().as_bytes();
-        ops::remove(&self.driver, path, true, &Job::new(&Silent, &stop, &keep_first))?;
+        files::remove(&self.driver, path, true, &Job::new(&Silent, &stop, &keep_first))?;
         first.take().map_or(Ok(()), |failure| Err(io::Error::other(failure)))
     }
 

@@ -5,8 +5,8 @@ use std::io::{self, Read, Seek, SeekFrom, Write};
 
 use super::Metadata;
 use crate::error::{Errno, Result};
+use crate::files::Node;
 use crate::fs::{FileOffset, Kind, SetAttr, Times};
-use crate::ops::Node;
 
 /// One call takes no more than this, which bounds a transaction.
 const MOST_AT_ONCE: usize = 1 << 20;

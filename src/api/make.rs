@@ -7,10 +7,10 @@ use std::time::SystemTime;
 
 use super::{MemoryImage, OpenOptions, Volume};
 use crate::error::{Error, Result};
+use crate::files::Job;
 use crate::formats;
 use crate::fs::{MkfsType, Silent};
-use crate::ops::Job;
-use crate::ops::mkfs::{Request, Spec, build, on_device};
+use crate::tasks::mkfs::{Request, Spec, build, on_device};
 
 /// What volume to make, and where in the image. It does what `platterfs mkfs` does.
 #[derive(Clone, Debug)]

@@ -10,8 +10,8 @@ use std::sync::Arc;
 use super::{File, Metadata, OpenOptions};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
+use crate::files::{Follow, Node, resolve};
 use crate::fs::Kind;
-use crate::ops::{Follow, Node, resolve};
 use crate::text::printable;
 
 /// An open volume.

@@ -72,7 +72,7 @@ impl Target {
 
     /// Opens the volume, and tells the user what there is to know about it.
     pub fn open(&self, access: Access) -> Result<Volume> {
-        let options = crate::ops::copy::options();
+        let options = crate::files::copy::options();
         let volume = image::open(&self.image, &self.which.settings(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)

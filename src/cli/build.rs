@@ -5,8 +5,8 @@ use std::process::ExitCode;
 
 use super::{mkfs, output, work};
 use crate::error::Result;
-use crate::ops::build::{Built, build};
-use crate::partition::Scheme;
+use crate::layers::partition::Scheme;
+use crate::tasks::build::{Built, build};
 use crate::text::{human_size, printable, printable_path};
 
 const EXAMPLE: &str = r#"A layout:

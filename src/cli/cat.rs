@@ -8,8 +8,8 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::output;
 use crate::error::{Error, Result};
+use crate::files::{Follow, copy, resolve};
 use crate::image::Access;
-use crate::ops::{Follow, copy, resolve};
 use crate::text::printable;
 
 /// Write a file of an image to standard output

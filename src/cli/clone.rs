@@ -7,9 +7,9 @@ use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
 use super::args::Which;
 use super::{output, work};
-use crate::container::{self, Output};
 use crate::error::{Error, Result};
-use crate::ops::clone::{Cloning, Request};
+use crate::layers::container::{self, Output};
+use crate::tasks::clone::{Cloning, Request};
 use crate::text::{human_size, printable_path};
 
 /// Names that promise what is not written. A raw copy under one of them would mislead.

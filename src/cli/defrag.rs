@@ -9,8 +9,8 @@ use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::Options;
 use crate::image::{self, Access};
-use crate::ops::defrag;
-use crate::ops::layout_map::{Fragmentation, LayoutMap};
+use crate::tasks::defrag;
+use crate::tasks::layout_map::{Fragmentation, LayoutMap};
 use crate::text::human_size;
 
 /// Make each file of a volume one run

@@ -8,9 +8,9 @@ use super::args::Target;
 use super::work;
 use crate::driver::Driver;
 use crate::error::Result;
+use crate::files::mode::ModeChange;
+use crate::files::{Job, coreutils};
 use crate::image::Access;
-use crate::ops::mode::ModeChange;
-use crate::ops::{Job, coreutils};
 use crate::parse;
 
 fn edit(target: &Target, change: impl FnOnce(&Driver, &Job<'_>) -> Result<()>) -> Result<ExitCode> {

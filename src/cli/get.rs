@@ -8,8 +8,8 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::work;
 use crate::error::Result;
+use crate::files::copy;
 use crate::image::Access;
-use crate::ops::copy;
 
 /// Copy a file or a tree out of an image
 ///

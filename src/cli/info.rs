@@ -7,16 +7,16 @@ use serde_json::{Value, json};
 
 use super::args::Target;
 use super::{defrag, info_map, output, work};
-use crate::container::Link;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
+use crate::files::Job;
+use crate::files::tally::Tally;
 use crate::formats;
 use crate::fs::{BootImage, Description, Health, Options, Usage};
 use crate::image::{Access, Contents, Disk, Image, Place, Selector};
-use crate::ops::Job;
-use crate::ops::layout_map::{Fragmentation, LayoutMap};
-use crate::ops::tally::Tally;
-use crate::partition::Scheme;
+use crate::layers::container::Link;
+use crate::layers::partition::Scheme;
+use crate::tasks::layout_map::{Fragmentation, LayoutMap};
 use crate::text::{human_size, printable, printable_path};
 
 /// Describe the containers, partitions and volumes of an image

@@ -4,7 +4,7 @@ use std::fmt;
 use std::io::IsTerminal;
 
 use crate::allocator::Run;
-use crate::ops::layout_map::LayoutMap;
+use crate::tasks::layout_map::LayoutMap;
 use crate::text::human_size;
 
 const COLUMNS: usize = 64;

@@ -7,7 +7,7 @@ use super::{output, work};
 use crate::error::Result;
 use crate::fs::Relabel;
 use crate::image::{self, Access};
-use crate::ops::label::relabel;
+use crate::tasks::label::relabel;
 use crate::text::printable;
 
 /// Show or change the label of a volume, or change its UUID

@@ -10,9 +10,9 @@ use jiff::tz::TimeZone;
 use super::args::Target;
 use super::output;
 use crate::error::Result;
+use crate::files::{Follow, Node, resolve};
 use crate::fs::{Attr, Kind};
 use crate::image::Access;
-use crate::ops::{Follow, Node, resolve};
 use crate::text::printable;
 
 /// List a directory of an image

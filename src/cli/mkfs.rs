@@ -11,8 +11,8 @@ use super::{output, work};
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Clock, MkfsType, Timestamp};
-use crate::ops::mkfs::{Request, Spec, build};
 use crate::parse;
+use crate::tasks::mkfs::{Request, Spec, build};
 use crate::text::{human_size, printable};
 
 /// Make a volume, empty or filled from a directory or a tar archive

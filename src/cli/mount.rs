@@ -8,6 +8,7 @@ use super::mount_options::{self, MountOptions};
 use super::{mount_all, mount_point, mount_volume, output};
 use crate::error::{Errno, Error, Result};
 use crate::fuse::{self, Daemon, Group, Inherited, MountFlags, Settings};
+use crate::host::mount_table;
 use crate::image::{self, Access, Image, Selector};
 
 /// Mount a volume as a folder
@@ -109,7 +110,7 @@ fn mount(args: Args) -> Result<()> {
 /// Where an image is mounted already.
 fn folder_of(image: &Path) -> Option<PathBuf> {
     Group::find(image).map(|group| group.dir).or_else(|| {
-        let mounted = fuse::table::find(image).ok()?;
+        let mounted = mount_table::find(image).ok()?;
         fuse::Client::connect(&mounted).map(|_| mounted.dir)
     })
 }
@@ -150,7 +151,7 @@ fn start(
 
 /// Changes what the kernel enforces. The daemon keeps its options, and its lock.
 fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
-    let mounted = fuse::table::find(dir)?;
+    let mounted = mount_table::find(dir)?;
     let refuse = |why| {
         let dir = mounted.dir.display();
         Error::Invalid(format!("cannot remount {dir}: {why}; unmount it and mount it again"))

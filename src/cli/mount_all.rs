@@ -8,7 +8,8 @@ use super::mount::Started;
 use super::mount_options::MountOptions;
 use super::{mount_point, mount_volume};
 use crate::error::{Error, Result};
-use crate::fuse::{Group, OwnDir, Settings, table};
+use crate::fuse::{Group, OwnDir, Settings};
+use crate::host::mount_table;
 use crate::image::{self, Place, Volume};
 use crate::text::printable;
 
@@ -111,7 +112,7 @@ fn make_folder(parent: &Path, volume: &Volume, numbers: &[String]) -> Result<(Pa
             Err(error) => return Err(Error::io(format!("cannot make {}", shown(&dir)), error)),
         }
         let is_empty = || std::fs::read_dir(&dir).is_ok_and(|mut names| names.next().is_none());
-        if table::at(&dir)?.is_none() && !dir.is_symlink() && is_empty() {
+        if mount_table::at(&dir)?.is_none() && !dir.is_symlink() && is_empty() {
             return Ok((dir, false));
         }
     }

@@ -10,20 +10,20 @@ use nix::unistd::{User, getuid};
 
 use super::output;
 use crate::error::{Errno, Error, Result};
-use crate::fuse::table;
+use crate::host::mount_table;
 use crate::text::printable;
 
 /// Returns the canonical path of a folder that can be mounted on.
 pub fn check(dir: &Path) -> Result<PathBuf> {
     let shown = printable(dir.as_os_str().as_bytes());
     let refuse = |problem: &str| Error::Invalid(format!("the mount point {shown} {problem}"));
-    let path = table::canonical(dir).map_err(|error| match error.kind() {
+    let path = mount_table::canonical(dir).map_err(|error| match error.kind() {
         ErrorKind::NotFound => refuse("does not exist: make it with mkdir, or leave it out"),
         _ => Error::io(format_args!("cannot use the mount point {shown}"), error),
     })?;
-    if let Some(top) = table::at(&path)?.filter(|top| top.fs_type.starts_with("fuse")) {
+    if let Some(top) = mount_table::at(&path)?.filter(|top| top.fs_type.starts_with("fuse")) {
         let source = printable(top.source.as_os_str().as_bytes());
-        let command = if top.fs_type == table::TYPE { "platterfs unmount" } else { "umount" };
+        let command = if top.fs_type == mount_table::TYPE { "platterfs unmount" } else { "umount" };
         return Err(match rustix::fs::statfs(&path) {
             Err(Errno::NOTCONN) => refuse(&format!("is a dead mount: clear it with `{command}`")),
             _ => refuse(&format!(

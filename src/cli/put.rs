@@ -9,9 +9,9 @@ use super::args::Target;
 use super::work;
 use crate::driver::{Driver, Flusher};
 use crate::error::Result;
+use crate::files::Job;
+use crate::files::copy::{self, Overrides, Scan, Source};
 use crate::image::{self, Access};
-use crate::ops::Job;
-use crate::ops::copy::{self, Overrides, Scan, Source};
 use crate::parse;
 use crate::text::printable;
 

@@ -5,9 +5,9 @@ use std::process::ExitCode;
 use super::args::{Target, parse_size};
 use super::{output, work};
 use crate::error::{Errno, Result};
+use crate::files::Job;
 use crate::image::{self, Access};
-use crate::ops::Job;
-use crate::ops::resize::{self, Plan, Size};
+use crate::tasks::resize::{self, Plan, Size};
 use crate::text::human_size;
 
 /// Grow or shrink a volume, with its partition and its file

@@ -24,6 +24,6 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let volume = args.target.open(Access::Write)?;
     work::on_files(&volume, |job| {
-        crate::ops::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
+        crate::files::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
     })
 }

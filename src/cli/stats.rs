@@ -7,7 +7,8 @@ use serde_json::Value;
 
 use super::output;
 use crate::error::{Error, Result};
-use crate::fuse::{Client, table};
+use crate::fuse::Client;
+use crate::host::mount_table;
 use crate::text::human_size;
 
 /// Show what a live mount has counted: requests, the cache and the elevator
@@ -21,7 +22,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let mounted = table::find(&args.dir)?;
+    let mounted = mount_table::find(&args.dir)?;
     let Some(Client { stats, .. }) = Client::connect(&mounted) else {
         return Err(Error::Invalid(format!(
             "{}: the daemon does not answer: it is another user's or stuck, or it has died and \

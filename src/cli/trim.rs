@@ -5,11 +5,11 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::{output, work};
 use crate::error::{Error, Result};
+use crate::files::Job;
 use crate::formats;
 use crate::fs::Options;
 use crate::image::{self, Access, Claim};
-use crate::ops::Job;
-use crate::ops::trim::Trim;
+use crate::tasks::trim::Trim;
 use crate::text::human_size;
 
 /// Give free space back to the host, and erase what deleted files left behind

@@ -11,9 +11,9 @@ use rustix::process::geteuid;
 
 use super::output;
 use crate::error::{Errno, Error, Result};
-use crate::fuse::table::{self, Mounted};
 use crate::fuse::{self, Client, Group, MountFlags, Reply};
-use crate::image;
+use crate::host::lock_holder;
+use crate::host::mount_table::{self, Mounted};
 use crate::text::printable;
 
 /// How long `--force` waits for a sign of life.
@@ -38,7 +38,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let mounts = match Group::find(&args.dir) {
         Some(group) => group.members,
-        None => vec![table::find(&args.dir)?],
+        None => vec![mount_table::find(&args.dir)?],
     };
     // `unmount .` must not be what keeps the folder busy.
     let _ = std::env::set_current_dir("/");
@@ -153,7 +153,7 @@ fn has_died(mounted: &Mounted) -> bool {
         Err(errno) => errno == Errno::NOTCONN,
         // The kernel answers with zeros for a user who is not let in. Root still sees the locks.
         Ok(facts) => {
-            facts.f_namelen == 0 && geteuid().is_root() && !image::is_locked(&mounted.source)
+            facts.f_namelen == 0 && geteuid().is_root() && !lock_holder::is_locked(&mounted.source)
         }
     }
 }

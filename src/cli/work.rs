@@ -9,8 +9,8 @@ use signal_hook::flag;
 
 use super::output::{self, Bar};
 use crate::error::{Errno, Error, Result};
+use crate::files::Job;
 use crate::image::Volume;
-use crate::ops::Job;
 
 /// What a shell reports after Ctrl-C.
 pub const INTERRUPTED: u8 = 130;

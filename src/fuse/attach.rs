@@ -18,8 +18,9 @@ use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg}
 use rustix::process::{getgid, getuid};
 
 use super::rights::Rights;
-use super::{Audience, Settings, table};
+use super::{Audience, Settings};
 use crate::error::{Errno, Error, Result};
+use crate::host::mount_table;
 
 const DEVICE: &str = "/dev/fuse";
 const WITHOUT_MOUNT: &str = "`platterfs ls`, `get` and `put` work without a mount";
@@ -51,7 +52,7 @@ fn mount_device(
     let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}{options}");
     let data = CString::new(data).map_err(|_| Errno::INVAL)?;
-    rustix::mount::mount(source, dir, table::TYPE, flags, data.as_c_str())
+    rustix::mount::mount(source, dir, mount_table::TYPE, flags, data.as_c_str())
 }
 
 /// Mounts, and returns the connection.
@@ -162,7 +163,7 @@ pub fn detach(dir: &Path, lazy: bool) -> Result<()> {
 }
 
 /// Cuts the connection, so that every call that waits for the daemon fails, and unmounts lazily.
-pub fn abort(mounted: &table::Mounted) -> Result<()> {
+pub fn abort(mounted: &mount_table::Mounted) -> Result<()> {
     let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
     match rustix::mount::unmount(&mounted.dir, flags) {
         Err(Errno::PERM) => {

@@ -7,8 +7,8 @@ use fuser::Request;
 
 use super::rights::Rights;
 use super::server::Server;
-use super::table::{self, Mounted};
 use crate::fs::Attr;
+use crate::host::mount_table::{self, Mounted};
 
 const CAP_DAC_OVERRIDE: u64 = 1 << 1;
 
@@ -35,7 +35,9 @@ impl Process {
     }
 
     fn mounts(&self) -> Vec<Mounted> {
-        table::parse_all(&std::fs::read(format!("/proc/{}/mountinfo", self.0)).unwrap_or_default())
+        mount_table::parse_all(
+            &std::fs::read(format!("/proc/{}/mountinfo", self.0)).unwrap_or_default(),
+        )
     }
 
     /// overlayfs calls with the capabilities of whoever mounted it, which `/proc` does not show. A

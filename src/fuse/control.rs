@@ -22,8 +22,8 @@ use serde_json::{Value, json};
 
 use super::force_writeback;
 use super::server::Server;
-use super::table::{self, Mounted};
 use crate::error::{Errno, Error, Result};
+use crate::host::mount_table::{self, Mounted};
 
 fn usual_name(mounted: &Mounted) -> String {
     format!("platterfs/{}", mounted.device)
@@ -79,7 +79,7 @@ fn serve(mut client: &UnixStream, server: &Server, is_grouped: bool) -> io::Resu
     }
     // The volume was remounted, is still mounted elsewhere, or is in use after a lazy unmount.
     let device = &server.mounted.device;
-    if let Some(mounted) = table::all().into_iter().flatten().find(|m| m.device == *device) {
+    if let Some(mounted) = mount_table::all().into_iter().flatten().find(|m| m.device == *device) {
         server.is_remounted_read_only.store(mounted.is_read_only, Ordering::Relaxed);
     }
     let fetched = force_writeback::now(&server.writers, &server.mounted);

@@ -17,10 +17,10 @@ use super::dispatch::Dispatcher;
 use super::lease::Lease;
 use super::rights::Rights;
 use super::server::{Server, THREADS};
-use super::table::{self, Mounted};
 use super::{Audience, Settings, force_writeback, memory, signals};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
+use crate::host::mount_table::{self, Mounted};
 
 pub struct Daemon {
     lease: Option<Arc<Lease>>,
@@ -84,7 +84,7 @@ impl Daemon {
         let mut own_dir = settings.owns_dir.then(|| OwnDir(dir.clone()));
         let connection = attach(&settings, Rights::new(&settings, &driver))?;
         let start = || {
-            let mounted = table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
+            let mounted = mount_table::at(&dir)?.ok_or(io::ErrorKind::NotFound)?;
             self.start(driver, settings, connection, mounted)?.own_dir = own_dir.take();
             Ok(())
         };

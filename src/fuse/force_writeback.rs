@@ -10,8 +10,8 @@ use parking_lot::{Condvar, Mutex};
 use rustix::fs::syncfs;
 
 use super::isolated;
-use super::table::Mounted;
 use crate::error::Result;
+use crate::host::mount_table::Mounted;
 
 /// A page waits for at most two of these, and then for the flusher: under five seconds in all.
 const INTERVAL: Duration = Duration::from_millis(1200);

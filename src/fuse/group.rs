@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::control::{Client, Reply};
-use super::table::{self, Mounted};
+use crate::host::mount_table::{self, Mounted};
 
 const PATIENCE: Duration = Duration::from_secs(2);
 
@@ -17,9 +17,9 @@ pub struct Group {
 impl Group {
     /// The group in the folder `path`, or of the image `path`.
     pub fn find(path: &Path) -> Option<Self> {
-        let wanted = table::canonical(path).ok()?;
-        let mut members = table::all().ok()?;
-        members.retain(|it| it.fs_type == table::TYPE);
+        let wanted = mount_table::canonical(path).ok()?;
+        let mut members = mount_table::all().ok()?;
+        members.retain(|it| it.fs_type == mount_table::TYPE);
         if members.iter().any(|it| it.dir == wanted) {
             return None;
         }

@@ -4,8 +4,8 @@ use std::os::fd::{FromRawFd, OwnedFd, RawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
-use super::table::{self, Mounted};
 use crate::error::{Error, Result};
+use crate::host::mount_table::{self, Mounted};
 
 /// The number of `/dev/fuse`.
 const FUSE_DEVICE: libc::dev_t = libc::makedev(10, 229);
@@ -46,7 +46,7 @@ impl Inherited {
         let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0)).ok()?;
         let number = info.lines().find_map(|line| line.strip_prefix("fuse_connection:"))?;
         let device = format!("0:{}", number.trim());
-        let listed = table::all().into_iter().flatten().find(|it| it.device == device);
+        let listed = mount_table::all().into_iter().flatten().find(|it| it.device == device);
         Some(listed.unwrap_or(Mounted { device, ..Mounted::default() }))
     }
 }

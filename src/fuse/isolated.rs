@@ -12,9 +12,9 @@ use std::thread::JoinHandle;
 
 use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, open, statx};
 
-use super::table::Mounted;
 use crate::error::{Errno, Result};
 use crate::fs::{Kind, NodeId};
+use crate::host::mount_table::Mounted;
 
 /// Leaves this thread with none of the process's descriptors, so it must not log or reply.
 #[expect(unsafe_code, reason = "no crate of ours wraps close_range")]

@@ -31,7 +31,6 @@ mod rights;
 mod server;
 mod signals;
 mod stats;
-pub mod table;
 mod writes;
 
 use std::path::PathBuf;

@@ -17,10 +17,10 @@ use super::memory::Trimmer;
 use super::node_table::NodeTable;
 use super::requests::{Call, Requests};
 use super::rights::{Mounter, Rights};
-use super::table::Mounted;
 use super::{Audience, Settings, isolated, prune};
 use crate::driver::Driver;
 use crate::fs::{Attr, Capabilities, NodeId, Stores};
+use crate::host::mount_table::Mounted;
 
 pub const MAX_WRITE: u32 = 1 << 20;
 pub const THREADS: usize = 8;

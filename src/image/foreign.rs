@@ -1,7 +1,7 @@
 //! Things that people take for an image that we open, and what to do with each instead.
 
-use crate::container::{self, Container};
 use crate::device::{ByteOffset, Device};
+use crate::layers::container::{self, Container};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Foreign {

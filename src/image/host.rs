@@ -10,13 +10,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::kernel::{self, Backing};
 use super::related::Surroundings;
-use super::{Contents, Disk, Remedy, Selector, Settings, holder, lock};
-use crate::container::{self, Link, Stack};
+use super::{Contents, Disk, Remedy, Selector, Settings};
 use crate::device::{ByteOffset, Device, FileDevice, SECTOR, Window};
 use crate::error::{Errno, Error, Result};
 use crate::fs::Match;
+use crate::host::kernel_users::{self, Backing};
+use crate::host::{lock, lock_holder};
+use crate::layers::container::{self, Link, Stack};
 use crate::text::printable_path;
 
 pub(super) const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
@@ -143,7 +144,10 @@ impl Image {
         if self.access != Access::Peek
             && patiently(self.access, || obstacle().is_none().then_some(())).is_none()
         {
-            return Err(busy(holder::locker(&self.metadata, &obstacle().unwrap_or(EVERYTHING))));
+            return Err(busy(lock_holder::locker(
+                &self.metadata,
+                &obstacle().unwrap_or(EVERYTHING),
+            )));
         }
         let host =
             Surroundings { image: &self.path, access: self.access, settings: &self.settings };
@@ -186,8 +190,8 @@ impl Image {
             })
             .ok_or_else(|| {
                 busy(
-                    kernel::user_of_device(&metadata)
-                        .or_else(|| holder::locker(&metadata, &EVERYTHING)),
+                    kernel_users::user_of_device(&metadata)
+                        .or_else(|| lock_holder::locker(&metadata, &EVERYTHING)),
                 )
             })
         };
@@ -269,10 +273,10 @@ impl Image {
             });
         match taken {
             None if self.access == Access::Peek => {
-                let in_use = in_use(holder::locker(&self.metadata, &in_the_way));
+                let in_use = in_use(lock_holder::locker(&self.metadata, &in_the_way));
                 self.notices.push(format!("{in_use}, and may change while it is read"));
             }
-            None => return Err(busy(holder::locker(&self.metadata, &in_the_way))),
+            None => return Err(busy(lock_holder::locker(&self.metadata, &in_the_way))),
             Some(Err(error)) if self.is_writable => {
                 self.notices.push(format!("nothing keeps out a second writer: no lock ({error})"));
             }
@@ -291,7 +295,7 @@ impl Image {
         // A block device is ours alone since it was opened.
         if self.is_writable
             && !self.is_device()
-            && let Some(mount) = kernel::user_of_file(&self.metadata, &range, through)
+            && let Some(mount) = kernel_users::user_of_file(&self.metadata, &range, through)
         {
             return Err(busy(Some(mount)));
         }
@@ -300,7 +304,7 @@ impl Image {
 
     /// A loop device and the file behind it are one image, so its lock is taken there too.
     fn lock_backing_file(&mut self, range: Range<ByteOffset>) -> Result<()> {
-        let Some(Backing { path, range: shown }) = kernel::backing(&self.metadata) else {
+        let Some(Backing { path, range: shown }) = kernel_users::backing(&self.metadata) else {
             return Ok(());
         };
         let access = match self.access {

@@ -10,7 +10,7 @@ use crate::device::{ByteOffset, Device, Window, is_zero};
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Description, Match, Options, Rank};
-use crate::partition::{self, Partition, Table};
+use crate::layers::partition::{self, Partition, Table};
 use crate::text::{human_size, printable, shortfall};
 
 /// How far into a volume the probes look first.

@@ -1,18 +1,14 @@
 //! From a path to a volume: the host file and its locks, then its containers, the partition and the format.
 
 mod foreign;
-mod holder;
 mod host;
-mod kernel;
 mod locate;
-mod lock;
 mod mirror;
 mod open;
 mod related;
 mod settings;
 mod survey;
 
-pub use holder::is_locked;
 pub use host::{Access, Image};
 pub use locate::{Contents, Disk, Place, Selector};
 pub use open::{Claim, Volume, claim, claim_all, open, open_device};

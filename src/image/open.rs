@@ -4,12 +4,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::{Access, Disk, Image, Place, Remedy, Selector, Settings, mirror};
-use crate::container::{NoHost, Stack};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Options, Rank, Severity, Silent};
+use crate::layers::container::{NoHost, Stack};
 use crate::text::printable_path;
 
 /// A volume that is found and locked, but not yet opened.

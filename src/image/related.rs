@@ -8,11 +8,12 @@ use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
 
 use super::host::{Access, EVERYTHING, in_use, patiently};
-use super::{Contents, Disk, Place, Remedy, Settings, holder, lock};
-use crate::container::{self, Host, Meter};
+use super::{Contents, Disk, Place, Remedy, Settings};
 use crate::device::{Device, FileDevice, SECTOR, Window};
 use crate::error::{Error, Result};
 use crate::fs::{Match, Rank};
+use crate::host::{lock, lock_holder};
+use crate::layers::container::{self, Host, Meter};
 use crate::text::printable_path;
 
 pub struct Surroundings<'a> {
@@ -63,7 +64,7 @@ impl Surroundings<'_> {
         if patiently(self.access, || is_free().then_some(())).is_none()
             && self.access != Access::Peek
         {
-            return Err(Error::Invalid(in_use(holder::locker(&metadata, &EVERYTHING))));
+            return Err(Error::Invalid(in_use(lock_holder::locker(&metadata, &EVERYTHING))));
         }
         Ok(Arc::new(file))
     }

@@ -5,7 +5,7 @@
 
 use super::{Contents, Disk, Place};
 use crate::fs::Match;
-use crate::partition::{self, Scheme, Table};
+use crate::layers::partition::{self, Scheme, Table};
 
 const USUAL_SECTOR: u64 = 512;
 /// Where partitioning tools start partitions.

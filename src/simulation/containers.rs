@@ -5,10 +5,10 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::{Arc, OnceLock};
 
-use crate::container::{Host, Stack};
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device, SECTOR, check_bounds, is_zero, total_len};
 use crate::error::Result;
+use crate::layers::container::{Host, Stack};
 
 const CAPACITY: u64 = 64 << 20;
 /// The size of `base`, from which every sample is made.

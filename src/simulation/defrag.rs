@@ -15,9 +15,10 @@ use super::{audit, compare};
 use crate::device::Device;
 use crate::device::testing::Recorder;
 use crate::error::Error;
+use crate::files::Job;
 use crate::fs::Silent;
-use crate::ops::defrag::Outcome;
-use crate::ops::{Job, defrag};
+use crate::tasks::defrag;
+use crate::tasks::defrag::Outcome;
 
 const STATES: u64 = 400;
 

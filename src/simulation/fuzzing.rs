@@ -39,7 +39,7 @@ fn sign_gpt(disk: &mut [u8]) -> Option<()> {
 fn read_tables(bytes: &[u8]) {
     let disk = Memory::from_bytes(bytes);
     crate::formats::probe(&disk);
-    for table in crate::partition::readings(&disk) {
+    for table in crate::layers::partition::readings(&disk) {
         for partition in table.partitions {
             assert!(partition.start.checked_add(partition.size).is_some());
         }

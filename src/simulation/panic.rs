@@ -79,7 +79,9 @@ fn the_call_that_panics_fails_and_so_does_the_next() {
     let dir = folder.path().canonicalize().unwrap();
     let mut daemon = Command::new(std::env::current_exe().unwrap());
     let mut daemon = daemon.args(["--exact", &test_name()]).env(FOLDER, &dir).spawn().unwrap();
-    wait_until(|| fuse::table::find(&dir).is_ok_and(|it| fuse::Client::connect(&it).is_some()));
+    wait_until(|| {
+        host::mount_table::find(&dir).is_ok_and(|it| fuse::Client::connect(&it).is_some())
+    });
     let errnos = std::thread::scope(|scope| {
         let caller = scope.spawn(|| make_two_folders(&dir));
         wait_until(|| caller.is_finished());

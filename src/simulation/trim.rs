@@ -12,9 +12,9 @@ use super::setup::Case;
 use super::workload::Workload;
 use super::{audit, compare};
 use crate::device::testing::Recorder;
+use crate::files::Job;
 use crate::fs::Silent;
-use crate::ops::Job;
-use crate::ops::trim::Trim;
+use crate::tasks::trim::Trim;
 
 const STATES: u64 = 30;
 

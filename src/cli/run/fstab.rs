@@ -2,7 +2,7 @@
 
 use std::path::{Component, PathBuf};
 
-use crate::fuse::table::unescape;
+use crate::host::mount_table::unescape;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Source {

@@ -17,10 +17,10 @@ use super::args::{Target, Which};
 use super::mount_options::MountOptions;
 use super::{mount_all, mount_volume, output};
 use crate::error::{Error, Result};
-use crate::fuse::table::Mounted;
 use crate::fuse::{Audience, Daemon, MountFlags, Settings};
+use crate::host::mount_table::Mounted;
 use crate::image::{Selector, Volume};
-use crate::namespace::{self, Channel, FAILED, IdCounts, Request};
+use crate::run::{self, Channel, FAILED, IdCounts, Request};
 
 /// Run a command as root, with an image as its root directory
 ///
@@ -54,9 +54,9 @@ fn start(args: &Args) -> Result<u8> {
     let lists = [&["suid,umask=022".into()], &args.options[..]].concat();
     let options = MountOptions::parse(&lists, args.target.which.clone(), false)?;
     let (supervisor, (ours, theirs)) = (getpid(), Channel::pair().map_err(lost)?);
-    if let Some(server) = namespace::fork().map_err(lost)? {
+    if let Some(server) = run::fork().map_err(lost)? {
         drop(theirs);
-        return Ok(namespace::supervise(ours, server, &args.command, output::notice));
+        return Ok(run::supervise(ours, server, &args.command, output::notice));
     }
     drop(ours);
     serve(&args.target.image, options, supervisor, theirs).map(|()| 0)
@@ -64,7 +64,7 @@ fn start(args: &Args) -> Result<u8> {
 
 fn serve(image: &Path, mut options: MountOptions, supervisor: Pid, channel: Channel) -> Result<()> {
     let Some((has_user_namespace, _)) = channel.receive::<bool>() else { return Ok(()) };
-    let ids = has_user_namespace.then(|| namespace::map_ids(supervisor)).transpose()?;
+    let ids = has_user_namespace.then(|| run::map_ids(supervisor)).transpose()?;
     // The kernel checks each process's rights, as on any root file system.
     (options.audience, options.fakeroot) = (Audience::Everyone, false);
     options.volume.use_reserve = true;

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use crate::cli::output;
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
+use crate::files::{Follow, Node, resolve};
 use crate::fs::{Kind, NewNode, Removal, SetAttr};
-use crate::ops::{Follow, Node, resolve};
 use crate::text::printable_path;
 
 #[derive(Default)]

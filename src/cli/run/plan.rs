@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 use super::fstab::{self, Source};
 use crate::cli::mount_all::Opened;
 use crate::error::{Error, Result};
+use crate::files::{Follow, resolve};
 use crate::fs::{FileOffset, Kind};
 use crate::image::{Selector, Volume};
-use crate::ops::{Follow, resolve};
 use crate::text::printable_path;
 
 const MAX_FSTAB: u64 = 1 << 20;

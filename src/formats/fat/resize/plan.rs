@@ -15,7 +15,7 @@ use crate::formats::fat::disk::width::Width;
 use crate::formats::fat::volume::Volume;
 use crate::formats::fat_shared::pack::{Demand, SPARE_CLUSTERS};
 use crate::fs::{ResizePlan, SizeLimits};
-use crate::partition::mbr;
+use crate::layers::partition::mbr;
 use crate::text::human_size;
 
 const PAGE: u64 = 4096;

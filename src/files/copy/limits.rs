@@ -1,0 +1,78 @@
+//! What a format cannot hold, in words.
+
+use super::source::Item;
+use crate::driver::Driver;
+use crate::error::{Errno, Error, Result};
+use crate::files::Node;
+use crate::fs::{Capabilities, Kind, Stores};
+use crate::text::{human_size, printable};
+
+/// Fails for what the format is known to refuse, or to change without a word.
+pub fn check_fit(capabilities: Capabilities, item: &Item, name: &[u8]) -> Result<()> {
+    let names = capabilities.names;
+    let what = match item.kind {
+        _ if item.size > capabilities.max_file_size => {
+            let limit = human_size(capabilities.max_file_size + 1);
+            return Err(Error::Unsupported(format!(
+                "too large: a file on this volume must be smaller than {limit}"
+            )));
+        }
+        _ if names.trims_dots && name != b"." && name.ends_with(b".") => {
+            "a name that ends in a dot"
+        }
+        _ if names.trims_spaces && name.ends_with(b" ") => "a name that ends in a space",
+        Kind::File | Kind::Directory => return Ok(()),
+        Kind::Symlink if capabilities.has(Stores::SYMLINKS) => return Ok(()),
+        Kind::Symlink => "a symlink",
+        _ if capabilities.has(Stores::SPECIAL_FILES) => return Ok(()),
+        Kind::CharDevice | Kind::BlockDevice => "a device node",
+        Kind::Fifo => "a FIFO",
+        Kind::Socket => "a socket",
+    };
+    Err(Error::Unsupported(format!("{} cannot hold {what}", names.format)))
+}
+
+/// Says why a name was refused, where the errno alone would mislead.
+pub fn explain(driver: &Driver, error: Error) -> Error {
+    /// More clusters than a new name and its directory can need.
+    const AMPLE: u64 = 4;
+    let usage = || driver.view(|fs| fs.usage()).ok();
+    let names = driver.capabilities().names;
+    let why = match error.cause() {
+        Error::Posix(Errno::NOSPC)
+            if usage().is_some_and(|it| it.nodes > 0 && it.free_nodes == 0) =>
+        {
+            return error.about("the volume has no inode left");
+        }
+        Error::Posix(Errno::NOSPC) if usage().is_some_and(|it| it.free > AMPLE) => {
+            names.directory_limit.map(|limit| format!("more names in this directory: {limit}"))
+        }
+        Error::Posix(Errno::EXIST) if names.ignores_case => {
+            Some("two names that differ only in case".into())
+        }
+        Error::Posix(Errno::INVAL | Errno::ILSEQ) => {
+            names.must_be.map(|rule| format!("this name: it must be {rule}"))
+        }
+        _ => None,
+    };
+    let Some(why) = why else { return error };
+    Error::Unsupported(format!("{} cannot hold {why}", names.format))
+}
+
+/// Fails if `name` leads to `found` only by being its short alias, as LONGFI~1.TXT does.
+pub fn check_not_alias(dir: &Node<'_>, name: &[u8], found: &Node<'_>) -> Result<()> {
+    let names = dir.driver().capabilities().names;
+    if !names.has_aliases || !name.contains(&b'~') {
+        return Ok(());
+    }
+    let fold = |name| String::from_utf8_lossy(name).to_lowercase();
+    let (children, _) = dir.children();
+    match children.iter().find(|(_, node)| node.as_ref().is_ok_and(|node| node.id == found.id)) {
+        Some((long, _)) if fold(long) != fold(name) => Err(Error::Unsupported(format!(
+            "{} cannot hold this name here, as it is the short name of {}",
+            names.format,
+            printable(long)
+        ))),
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,123 @@
+//! Decides where in a volume a copy goes.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+
+use rustc_hash::FxHashMap;
+use rustix::fs::CWD;
+
+use super::overrides::Overrides;
+use super::putter::copy_in;
+use super::source::{Item, Origin, Source};
+use super::{host, is_stream, own_name};
+use crate::driver::Driver;
+use crate::error::{Error, Result};
+use crate::files::Job;
+use crate::files::resolve::{Follow, Node, Spot, locate, resolve};
+use crate::fs::Kind;
+use crate::text::printable;
+
+/// Fails if `path` cannot take the `sources`, without reading them.
+pub fn check_destination(driver: &Driver, sources: &[PathBuf], path: &[u8]) -> Result<()> {
+    let is_dir = || resolve(driver, path, Follow::Yes).is_ok_and(|node| node.is_dir());
+    let checked = match sources {
+        [_, _, ..] if sources.iter().any(|source| is_stream(source)) => {
+            Err(Error::Invalid("standard input has no name: copy it alone".into()))
+        }
+        [only] if is_stream(only) && is_dir() => Err(Error::Invalid(
+            "this is a directory, and standard input has no name: give the file's whole path"
+                .into(),
+        )),
+        [only] => {
+            // A source that is missing is reported when it is listed.
+            kind_of(only).map_or(Ok(()), |kind| destination(driver, kind, b"", path).map(drop))
+        }
+        _ if is_dir() => check_distinct(driver, sources),
+        _ => Err(Error::Invalid("several sources need a directory in the image to go into".into())),
+    };
+    checked.map_err(|error| error.about(printable(path)))
+}
+
+/// Fails if one of the files would replace the copy of another.
+fn check_distinct(driver: &Driver, sources: &[PathBuf]) -> Result<()> {
+    let mut taken = FxHashMap::default();
+    for source in sources.iter().filter(|source| kind_of(source) != Some(Kind::Directory)) {
+        let path = source.as_os_str().as_bytes();
+        let name = printable(own_name(path).unwrap_or_default());
+        let name =
+            if driver.capabilities().names.ignores_case { name.to_uppercase() } else { name };
+        if let Some(other) = taken.insert(name, path).filter(|other| *other != path) {
+            let (first, second) = (printable(other), printable(path));
+            return Err(Error::Invalid(format!(
+                "{first} and {second} would have the same name here"
+            )));
+        }
+    }
+    Ok(())
+}
+
+fn kind_of(source: &Path) -> Option<Kind> {
+    match is_stream(source) {
+        true => Some(Kind::File),
+        false => Kind::from_mode(host::lstat(CWD, source.as_os_str().as_bytes()).ok()?.st_mode),
+    }
+}
+
+/// Copies `source` to `path`, or into it if that is a directory.
+pub fn put(
+    driver: &Driver,
+    mut source: Source,
+    path: &[u8],
+    overrides: Overrides,
+    job: &Job<'_>,
+) -> Result<()> {
+    let top = &mut source.items[0];
+    let about = |error: Error| error.about(printable(path));
+    let (dir, name) = destination(driver, top.kind, &top.name, path).map_err(about)?;
+    if matches!(source.origin, Origin::Stream(_))
+        && let Some(old) = dir.find(&name)?.filter(|old| old.kind == Kind::File)
+    {
+        inherit(top, &old).map_err(about)?;
+    }
+    overrides.apply(&mut source);
+    copy_in(dir, &name, &source, overrides, job)
+}
+
+/// A stream brings only data, so the file keeps the rest, as it does after `>` in a shell.
+fn inherit(item: &mut Item, old: &Node<'_>) -> Result<()> {
+    (item.uid, item.gid, item.permissions) = (old.uid, old.gid, old.permissions);
+    old.driver().view(|fs| {
+        for key in fs.list_xattrs(old.id)?.into_iter().filter(|key| key != b"security.capability") {
+            let value = fs.get_xattr(old.id, &key)?;
+            item.xattrs.push((key, value));
+        }
+        Ok(())
+    })
+}
+
+/// The directory that gets the copy of `source`, and its name there.
+fn destination<'a>(
+    driver: &'a Driver,
+    kind: Kind,
+    source: &[u8],
+    path: &[u8],
+) -> Result<(Node<'a>, Vec<u8>)> {
+    let spot = match locate(driver, path, Follow::Yes) {
+        Ok(spot) if spot.node.as_ref().is_some_and(|node| node.is_dir() || kind == Kind::File) => {
+            spot
+        }
+        _ => locate(driver, path, Follow::No)?,
+    };
+    match spot {
+        Spot { node: Some(dir), .. } if dir.is_dir() => {
+            Ok((dir, own_name(source).unwrap_or(b".").to_vec()))
+        }
+        Spot { wants_dir: true, .. } if kind != Kind::Directory => {
+            Err(Error::Invalid("there is no such directory in the image".into()))
+        }
+        Spot { node: Some(_), .. } if kind == Kind::Directory => Err(Error::Invalid(
+            "a directory cannot replace the file or symlink of that name".into(),
+        )),
+        Spot { dir, name, .. } => Ok((dir, name)),
+    }
+}

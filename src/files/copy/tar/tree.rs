@@ -1,0 +1,295 @@
+//! Puts the entries of an archive, which come in any order, into the tree that unpacking would give.
+//!
+//! Paths and symlinks are resolved in that tree alone, so nothing can lead outside it.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+
+use nix::unistd::{Group, User};
+use rustc_hash::FxHashMap;
+
+use super::acl::{self, Account};
+use super::entries::Entry;
+use crate::error::{Errno, Error, Result};
+use crate::files::Job;
+use crate::files::copy::Scan;
+use crate::files::copy::source::{Item, copy_order};
+use crate::files::walk::push_name;
+use crate::fs::{Kind, Stores, Timestamp};
+use crate::text::printable;
+
+const ROOT: usize = 0;
+const MAX_PATH: usize = 64 << 10;
+const MAX_SYMLINKS: u32 = 40;
+const NAMESPACES: [&[u8]; 4] = [b"user.", b"trusted.", b"security.", b"system.posix_acl_"];
+
+struct Inode {
+    item: Item,
+    acls: Vec<(&'static [u8], Vec<u8>)>,
+    children: BTreeMap<Vec<u8>, usize>,
+    /// Of a directory.
+    parent: usize,
+    links: u32,
+}
+
+pub struct Tree<'a> {
+    name: &'a [u8],
+    scan: Scan<'a>,
+    /// The time of the directories that have no entry.
+    now: Timestamp,
+    inodes: Vec<Inode>,
+    /// The names of owners that the headers give.
+    accounts: FxHashMap<(Account, Vec<u8>), u32>,
+    foreign_xattrs: u64,
+}
+
+fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
+    path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
+}
+
+fn invalid(why: &str) -> Error {
+    Error::Invalid(why.into())
+}
+
+impl<'a> Tree<'a> {
+    pub fn new(name: &'a [u8], scan: Scan<'a>, now: Timestamp) -> Self {
+        let mut tree = Self {
+            name,
+            scan,
+            now,
+            inodes: Vec::new(),
+            accounts: FxHashMap::default(),
+            foreign_xattrs: 0,
+        };
+        tree.push(ROOT, Item::new(Kind::Directory, 0o755, now));
+        tree
+    }
+
+    fn push(&mut self, parent: usize, item: Item) -> usize {
+        self.inodes.push(Inode {
+            item,
+            acls: Vec::new(),
+            children: BTreeMap::new(),
+            parent,
+            links: 0,
+        });
+        self.inodes.len() - 1
+    }
+
+    fn is_dir(&self, inode: usize) -> bool {
+        self.inodes[inode].item.kind == Kind::Directory
+    }
+
+    fn set_name(&mut self, dir: usize, name: &[u8], inode: usize) {
+        self.inodes[inode].links += 1;
+        if let Some(old) = self.inodes[dir].children.insert(name.to_vec(), inode) {
+            self.inodes[old].links -= 1;
+        }
+    }
+
+    /// What `name` in `dir` leads to, with symlinks followed.
+    fn follow(&self, mut dir: usize, name: &[u8]) -> Result<usize> {
+        let (mut ahead, mut links) = (vec![name], 0);
+        while let Some(name) = ahead.pop() {
+            let found = match name {
+                b".." => Some(&self.inodes[dir].parent),
+                _ => self.inodes[dir].children.get(name),
+            };
+            let next = *found.ok_or_else(|| {
+                invalid("it lies behind a symlink that leads to nothing in the archive")
+            })?;
+            let Item { kind, target, .. } = &self.inodes[next].item;
+            if *kind != Kind::Symlink {
+                dir = next;
+                continue;
+            }
+            links += 1;
+            if links > MAX_SYMLINKS {
+                return Err(Errno::LOOP.into());
+            }
+            dir = if target.starts_with(b"/") { ROOT } else { dir };
+            ahead.extend(components(target).rev());
+        }
+        Ok(dir)
+    }
+
+    /// The directory of `path`, which is made if need be, and the name there. The root has none.
+    fn locate<'p>(&mut self, path: &'p [u8]) -> Result<(usize, Option<&'p [u8]>)> {
+        if components(path).any(|name| name == b"..") {
+            return Err(invalid(
+                "a path with `..` could lead outside the volume: make the archive from inside its tree",
+            ));
+        } else if path.contains(&0) || path.len() > MAX_PATH {
+            return Err(invalid("its path is too long, or holds a NUL"));
+        }
+        let (mut names, mut dir) = (components(path), ROOT);
+        let last = names.next_back();
+        for name in names {
+            if !self.inodes[dir].children.contains_key(name) {
+                let made = self.push(dir, Item::new(Kind::Directory, 0o755, self.now));
+                self.set_name(dir, name, made);
+            }
+            dir = Some(self.follow(dir, name)?)
+                .filter(|next| self.is_dir(*next))
+                .ok_or(Errno::NOTDIR)?;
+        }
+        Ok((dir, last))
+    }
+
+    /// An entry that cannot go in is reported to the job.
+    pub fn add(&mut self, entry: Entry, job: &Job<'_>) -> Result<()> {
+        let path = entry.path.clone();
+        self.insert(entry)
+            .or_else(|error| job.fail(error.about(printable(&path)).about(printable(self.name))))
+    }
+
+    /// A later entry replaces an earlier one, but a directory keeps what it holds.
+    fn insert(&mut self, mut entry: Entry) -> Result<()> {
+        let (dir, name) = self.locate(&entry.path)?;
+        let old = name.map_or(Some(ROOT), |name| self.inodes[dir].children.get(name).copied());
+        let is_dir = entry.item.kind == Kind::Directory;
+        if !is_dir && old.is_some_and(|old| old == ROOT || !self.inodes[old].children.is_empty()) {
+            return Err(invalid("it would replace a directory that is not empty"));
+        }
+        let name = name.unwrap_or_default();
+        if let Some(target) = &entry.links_to {
+            let (holder, first) = self.locate(target)?;
+            let first = first.and_then(|first| self.inodes[holder].children.get(first).copied());
+            let missing = || {
+                Error::Invalid(format!(
+                    "it is a hard link to {}, which is no earlier file of the archive",
+                    printable(target)
+                ))
+            };
+            self.set_name(
+                dir,
+                name,
+                first.filter(|first| !self.is_dir(*first)).ok_or_else(missing)?,
+            );
+            return Ok(());
+        }
+        let item = &mut entry.item;
+        if let Some(epoch) = self.scan.epoch {
+            item.mtime = item.mtime.min(epoch);
+            item.atime = item.mtime;
+        }
+        let count = item.xattrs.len();
+        item.xattrs.retain(|(key, _)| NAMESPACES.iter().any(|start| key.starts_with(start)));
+        self.foreign_xattrs += (count - item.xattrs.len()) as u64;
+        let [user, group] = entry.names;
+        self.accounts
+            .extend([((Account::User, user), item.uid), ((Account::Group, group), item.gid)]);
+        let inode = match old.filter(|old| is_dir && self.is_dir(*old)) {
+            Some(old) => {
+                self.inodes[old].item = entry.item;
+                old
+            }
+            None => {
+                let new = self.push(dir, entry.item);
+                self.set_name(dir, name, new);
+                new
+            }
+        };
+        self.inodes[inode].acls = entry.acls;
+        Ok(())
+    }
+
+    /// Adds the names in the archive's own /etc/passwd or /etc/group to those that headers gave.
+    fn read_accounts(&mut self, account: Account, file: &[u8], store: &File) -> Option<()> {
+        let inode = self.follow(ROOT, b"etc").and_then(|etc| self.follow(etc, file)).ok()?;
+        let piece = *self.inodes[inode].item.pieces.first()?;
+        let mut bytes = vec![0; piece.len.min(16 << 20) as usize];
+        store.read_exact_at(&mut bytes, piece.stored_at).ok()?;
+        for line in String::from_utf8_lossy(&bytes).lines() {
+            if let [name, _, id, ..] = line.split(':').collect::<Vec<_>>()[..]
+                && let Ok(id) = id.parse()
+            {
+                self.accounts.entry((account, name.into())).or_insert(id);
+            }
+        }
+        Some(())
+    }
+
+    /// GNU tar records only the names in an ACL. The host's ids are the last resort.
+    fn id_of(&mut self, account: Account, name: &str, job: &Job<'_>) -> Result<u32> {
+        if let Some(id) = self.accounts.get(&(account, name.into())) {
+            return Ok(*id);
+        }
+        let id = match account {
+            Account::User => User::from_name(name).ok().flatten().map(|user| user.uid.as_raw()),
+            Account::Group => Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw()),
+        };
+        let (shown, advice) =
+            (printable(name.as_bytes()), "tar's --xattrs --xattrs-include='*' records the id");
+        let id = id.ok_or_else(|| {
+            Error::Invalid(format!("its ACL names {shown}, who is unknown: {advice}"))
+        })?;
+        job.notice(&format!(
+            "{}: an ACL names {shown}, who is {id} on this host; {advice}",
+            printable(self.name)
+        ));
+        self.accounts.insert((account, name.into()), id);
+        Ok(id)
+    }
+
+    /// Makes attributes of an inode's ACLs, and fails if the format has none.
+    fn finish_xattrs(&mut self, inode: usize, job: &Job<'_>) -> Result<()> {
+        for (key, text) in std::mem::take(&mut self.inodes[inode].acls) {
+            if self.inodes[inode].item.xattrs.iter().all(|(known, _)| known != key) {
+                let value =
+                    acl::encode(key, &text, |account, name| self.id_of(account, name, job))?;
+                self.inodes[inode].item.xattrs.extend(value.map(|value| (key.to_vec(), value)));
+            }
+        }
+        let xattrs = &mut self.inodes[inode].item.xattrs;
+        xattrs.sort();
+        if self.scan.stores.contains(Stores::XATTRS) {
+            return Ok(());
+        }
+        // Such a volume gets one label for all its files when it is mounted.
+        match std::mem::take(xattrs).into_iter().find(|(key, _)| key != b"security.selinux") {
+            Some((key, _)) => Err(Error::Unsupported(format!(
+                "this format cannot hold the attribute {}: make the archive without attributes and ACLs",
+                printable(&key)
+            ))),
+            None => Ok(()),
+        }
+    }
+
+    /// In the order of a [`crate::files::copy::Source`]. `store` holds the data.
+    pub fn into_items(mut self, store: &File, job: &Job<'_>) -> Result<Vec<Item>> {
+        self.read_accounts(Account::User, b"passwd", store);
+        self.read_accounts(Account::Group, b"group", store);
+        if self.foreign_xattrs > 0 {
+            let (name, count) = (printable(self.name), self.foreign_xattrs);
+            job.notice(&format!(
+                "{name}: left out {count} of the attributes, as Linux has no such kinds"
+            ));
+        }
+        let has_links = self.scan.stores.contains(Stores::HARD_LINKS);
+        let (mut items, mut frames): (Vec<Item>, Vec<_>) = (Vec::new(), Vec::new());
+        let (mut next, mut path) = (Some((self.name.to_vec(), ROOT)), self.name.to_vec());
+        loop {
+            if let Some((name, inode)) = next {
+                self.finish_xattrs(inode, job)
+                    .or_else(|error| job.fail(error.about(printable(&path))))?;
+                let Inode { item, children, links, .. } = &mut self.inodes[inode];
+                let mut ahead: Vec<_> = std::mem::take(children).into_iter().collect();
+                ahead.sort_unstable_by(|(a, _), (b, _)| copy_order(b).cmp(&copy_order(a)));
+                frames.push((items.len(), ahead, path.len()));
+                let link_group = (has_links && *links > 1).then_some(inode);
+                items.push(Item { name, link_group, ..item.clone() });
+            }
+            let Some((index, ahead, path_len)) = frames.last_mut() else { return Ok(items) };
+            path.truncate(*path_len);
+            next = ahead.pop();
+            if let Some((name, _)) = &next {
+                push_name(&mut path, name);
+            } else {
+                items[*index].end = items.len();
+                frames.pop();
+            }
+        }
+    }
+}

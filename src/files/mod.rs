@@ -1,0 +1,15 @@
+//! Work on the files of an open volume, whatever its format: paths, walks, edits and tree copies.
+
+pub mod copy;
+pub mod coreutils;
+pub mod edit;
+mod job;
+pub mod mode;
+mod remove;
+mod resolve;
+pub mod tally;
+pub mod walk;
+
+pub use job::Job;
+pub use remove::remove;
+pub use resolve::{Follow, Node, resolve};

@@ -1,0 +1,193 @@
+//! Builds a partitioned disk from a layout file.
+//!
+//! The disk is written to a new file, which takes the image's name only when it is whole.
+
+mod layout;
+mod plan;
+mod text;
+
+use std::os::unix::fs::MetadataExt;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::mkfs::{self, Draft, Surroundings, recognise};
+use crate::device::{Device, Window};
+use crate::error::{Errno, Error, Result};
+use crate::files::Job;
+use crate::files::copy::{self, Fill};
+use crate::fs::{Clock, Description};
+use crate::host::new_file::NewFile;
+use crate::image::{Access, Image, Settings};
+use crate::layers::container;
+use crate::layers::partition::Scheme;
+use crate::layers::partition::new::NewDisk;
+use crate::text::{human_size, printable_path};
+use layout::{Content, Layout};
+use plan::{Input, Plan, Planner};
+
+/// Endings that say that a file is a disk image, whatever it holds.
+const IMAGE_ENDINGS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];
+
+pub struct Built {
+    pub scheme: Scheme,
+    pub size: u64,
+    pub partitions: Vec<BuiltPartition>,
+}
+
+pub struct BuiltPartition {
+    pub number: usize,
+    pub start: u64,
+    pub size: u64,
+    pub volume: Option<Description>,
+}
+
+/// With a fixed clock, the image depends only on the layout and on what that names.
+pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> Result<Built> {
+    let in_layout = |error: Error| error.about(printable_path(layout_file));
+    let in_image = |error: Error| error.about(printable_path(image));
+    let layout = Layout::read(layout_file).map_err(in_layout)?;
+    let old = lock_old(image, layout_file, &layout).map_err(in_image)?;
+    let old_file = old.as_ref().map(|old| old.file.file());
+    // Reading the content may take long, so a folder that takes no file is reported first.
+    NewFile::replacing(image, old_file)
+        .map_err(|error| in_image(Error::io("cannot create it", error)))?;
+    let boot_code =
+        layout.boot_code.as_ref().map(plan::boot_code).transpose().map_err(in_layout)?;
+    let inputs = layout.parts.iter().map(|part| Input::read(part, clock, image, old_file, job));
+    let inputs = inputs.collect::<Result<_>>().map_err(in_layout)?;
+    let mut planner =
+        Planner { layout: &layout, inputs, clock, floors: vec![0; layout.parts.len()] };
+    let mut retries = 0..mkfs::RETRIES * layout.parts.len();
+    loop {
+        let plan = planner.plan().map_err(in_layout)?;
+        let new = NewFile::replacing(image, old_file)
+            .and_then(|new| new.file.set_size(plan.size).map(|()| new));
+        let new = new.map_err(|error| {
+            in_image(Error::io(format!("cannot make a file of {}", human_size(plan.size)), error))
+        })?;
+        let filled = (0..layout.parts.len()).map(|index| {
+            fill(&planner, &plan, index, new.file.clone(), job).map_err(|error| (index, error))
+        });
+        let (index, error) = match filled.collect() {
+            Ok(partitions) => {
+                let (scheme, size) = (layout.scheme, plan.size);
+                finish(&layout, plan, boot_code.as_deref().unwrap_or_default(), new, job)
+                    .map_err(in_image)?;
+                return Ok(Built { scheme, size, partitions });
+            }
+            Err(failure) => failure,
+        };
+        let (part, size) = (&layout.parts[index], plan.partitions[index].entry.size);
+        if !error.is(Errno::NOSPC) {
+            let is_hosts = matches!(error.cause(), Error::Io { .. });
+            return Err(if is_hosts { in_image(error) } else { in_layout(part.line.blame(error)) });
+        } else if part.size.is_some() || job.failures() > 0 || retries.next().is_none() {
+            return Err(in_layout(too_small(&planner, index, size, &error)));
+        }
+        planner.floors[index] = mkfs::next_size(size);
+    }
+}
+
+/// Locks the file that is to be replaced, if there is one. It must be an image, and not in use.
+fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<Image>> {
+    let identity = |path: &Path| path.metadata().ok().map(|file| (file.dev(), file.ino()));
+    let Some(own) = identity(image) else { return Ok(None) };
+    let named = layout.parts.iter().filter_map(|part| match &part.content {
+        Content::Empty => None,
+        Content::Raw(path) => Some(path),
+        Content::Volume(volume) => volume.from.as_ref(),
+    });
+    let mut inputs = named.chain(&layout.boot_code).map(|path| &*path.value).chain([layout_file]);
+    if inputs.any(|input| identity(input) == Some(own)) {
+        return Err(Error::Invalid("the build reads this file: name another for the image".into()));
+    } else if !image.is_file() {
+        return Err(Error::Invalid(
+            "this is not a regular file: build into one, and copy that to a device".into(),
+        ));
+    }
+    let mut old = Image::open_raw(image, Access::Write, &Settings::default())?;
+    old.lock(0, u64::MAX)?;
+    let ending = image.extension().unwrap_or_default();
+    let is_named_image = IMAGE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known));
+    match (!is_named_image).then(|| other_content(&old)).flatten() {
+        Some(what) => {
+            Err(Error::Invalid(format!("it holds {what}: remove it first, or name another file")))
+        }
+        None => Ok(Some(old)),
+    }
+}
+
+/// What a file holds, unless that could be a raw disk.
+fn other_content(old: &Image) -> Option<String> {
+    let file = &*old.device;
+    if let Some(container) = container::probe(file) {
+        return Some(container.what().into());
+    } else if old.survey().table.is_some() {
+        return None;
+    }
+    recognise::content(file, 0).or_else(|| {
+        recognise::is_other_file(file, None).then(|| "data that is not a disk image".into())
+    })
+}
+
+fn fill(
+    planner: &Planner<'_>,
+    plan: &Plan,
+    index: usize,
+    disk: Arc<dyn Device>,
+    job: &Job<'_>,
+) -> Result<BuiltPartition> {
+    let (placed, number) = (&plan.partitions[index], planner.layout.parts[index].number);
+    let (start, size) = (placed.entry.start, placed.entry.size);
+    let device = Arc::new(Window::new(disk, start, size));
+    let volume = match (&planner.inputs[index], &placed.recipe) {
+        (Input::Volume(_, source), Some(recipe)) => {
+            Some(mkfs::make(device, recipe, source.as_ref(), Fill::Data, job)?)
+        }
+        (Input::Raw(file, len), _) => {
+            copy::to_blank_device(file, *len, &*device, job).map(|()| None)?
+        }
+        _ => None,
+    };
+    Ok(BuiltPartition { number, start, size, volume })
+}
+
+fn finish(
+    layout: &Layout,
+    plan: Plan,
+    boot_code: &[u8],
+    new: NewFile,
+    job: &Job<'_>,
+) -> Result<()> {
+    let partitions: Vec<_> = plan.partitions.into_iter().map(|placed| placed.entry).collect();
+    let Layout { scheme, sector_size, .. } = *layout;
+    NewDisk { scheme, sector_size, id: plan.id, boot_code, partitions: &partitions }
+        .write(&*new.file)?;
+    let cannot_write = |error| Error::io("cannot write to the image", error);
+    new.file.barrier().map_err(cannot_write)?;
+    job.proceed()?;
+    new.publish().map_err(cannot_write)
+}
+
+fn too_small(planner: &Planner<'_>, index: usize, size: u64, error: &Error) -> Error {
+    let part = &planner.layout.parts[index];
+    let Input::Volume(volume, source) = &planner.inputs[index] else {
+        return part.line.error(error.to_string());
+    };
+    let around = Surroundings {
+        start: 0,
+        sector_size: Some(planner.layout.sector_size),
+        clock: planner.clock,
+        owner: (0, 0),
+    };
+    let enough = Draft::new(&volume.spec, source.as_ref(), around)
+        .fitted_size()
+        .ok()
+        .filter(|enough| *enough > size);
+    part.size_line().error(format!(
+        "the content of partition {} does not fit in {} ({error}): give a larger `size`{}, or leave it out",
+        part.number,
+        human_size(size),
+        enough.map(|enough| format!(", such as \"{}M\"", enough.div_ceil(1 << 20))).unwrap_or_default()
+    ))
+}

@@ -1,0 +1,200 @@
+//! Copies a whole disk into a new file, without the free space of its volumes.
+
+mod destination;
+mod unused;
+
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
+
+use destination::Destination;
+
+use crate::device::{ByteOffset, Device, is_zero};
+use crate::error::{Error, Result};
+use crate::files::Job;
+use crate::image::{Access, Disk, Image, Place, Selector, Settings};
+use crate::layers::container::{Output, Sink};
+use crate::text::shortfall;
+
+const BUFFER: u64 = 1 << 20;
+const BUFFERS_AHEAD: usize = 4;
+/// Zeros become a hole in steps of this size.
+const PAGE: u64 = 4096;
+
+pub struct Request<'a> {
+    pub source: &'a Path,
+    pub settings: &'a Settings,
+    pub dest: &'a Path,
+    pub output: &'static Output,
+    pub force: bool,
+}
+
+/// Both ends, open and locked. Nothing is written yet.
+pub struct Cloning {
+    image: Image,
+    destination: Destination,
+}
+
+pub struct Summary {
+    /// That of the disk.
+    pub size: u64,
+    /// How many of its bytes were read.
+    pub read: u64,
+}
+
+/// The next stretch of the disk.
+enum Stretch {
+    Data(Vec<u8>),
+    Zeros(u64),
+    Unused(u64),
+}
+
+impl Cloning {
+    pub fn open(request: &Request<'_>) -> Result<Self> {
+        Destination::refuse_early(request)?;
+        let open = || {
+            let mut image = Image::open(request.source, Access::Read, request.settings)?;
+            match request.settings.selector {
+                Selector::Only => image.lock(0, u64::MAX)?,
+                chosen => image
+                    .survey()
+                    .place(chosen)
+                    .and_then(|place| image.lock(place.start, place.size))?,
+            }
+            match image.device.size() {
+                0 => Err(Error::Invalid("it is empty: there is nothing to copy".into())),
+                _ => Ok(image),
+            }
+        };
+        let image =
+            open().map_err(|error| error.about(crate::text::printable_path(request.source)))?;
+        Ok(Self { destination: Destination::open(request, &image)?, image })
+    }
+
+    pub fn run(self, job: &Job<'_>) -> Result<Summary> {
+        let Self { image, destination } = self;
+        let about_source = |error: Error| error.about(image.name());
+        image.notices.iter().for_each(|notice| job.notice(&format!("{}: {notice}", image.name())));
+        let disk = image.survey();
+        let (source, start): (Arc<dyn Device>, _) = match image.settings.selector {
+            Selector::Only => (image.device.clone(), 0),
+            chosen => {
+                let place =
+                    disk.volume(chosen).or_else(|_| disk.place(chosen)).map_err(about_source)?;
+                (disk.device(&place), place.start)
+            }
+        };
+        if let Some(how) = missing_end(&image, &disk, start) {
+            job.notice(&format!("{}: it is cut short, and so is the copy: {how}", image.name()));
+        }
+        let unused = unused::find(&image, &disk, start..start + source.size(), job)?;
+        let mut sink = destination.start(source.size())?;
+        let in_use =
+            source.size() - unused.iter().map(|range| range.end - range.start).sum::<u64>();
+        job.progress.begin("copying", in_use);
+        let read = std::thread::scope(|scope| {
+            let ((sender, stretches), (recycle, buffers)) =
+                (sync_channel(BUFFERS_AHEAD), channel());
+            let (source, unused) = (&*source, &unused);
+            let reader = std::thread::Builder::new().spawn_scoped(scope, move || {
+                if let Err(error) = read_disk(source, unused, &sender, &buffers) {
+                    let _ = sender.send(Err(error));
+                }
+            });
+            reader.map_err(|error| Error::io("cannot start a thread", error))?;
+            let (mut at, mut read) = (0, 0);
+            for stretch in stretches {
+                job.proceed()?;
+                let stretch = stretch.map_err(about_source)?;
+                let (len, written) = match &stretch {
+                    Stretch::Data(bytes) => {
+                        (bytes.len() as u64, write_sparsely(&mut *sink, at, bytes))
+                    }
+                    Stretch::Zeros(len) => (*len, sink.zeros(*len)),
+                    Stretch::Unused(len) => (*len, sink.unused(*len)),
+                };
+                written.map_err(|error| destination.failed(error))?;
+                at += len;
+                job.progress.advance(if matches!(stretch, Stretch::Unused(_)) { 0 } else { len });
+                if let Stretch::Data(bytes) = stretch {
+                    read += len;
+                    let _ = recycle.send(bytes);
+                }
+            }
+            Ok::<_, Error>(read)
+        })?;
+        sink.finish().map_err(|error| destination.failed(error))?;
+        job.proceed()?;
+        destination.publish().map(|()| Summary { size: source.size(), read })
+    }
+}
+
+/// How far the disk falls short of the partitions or the volume that are copied, from `start`.
+fn missing_end(image: &Image, disk: &Disk, start: ByteOffset) -> Option<String> {
+    let is_copied =
+        |place: &&Place| image.settings.selector == Selector::Only || place.start == start;
+    let end = |place: &Place| match place.partition {
+        Some(_) => place.end(),
+        None => disk.describe(place).map_or(0, |volume| volume.size),
+    };
+    let (size, needed) =
+        (image.device.size(), disk.places.iter().filter(is_copied).map(end).max()?);
+    (needed > size).then(|| shortfall(size, needed, "a disk"))
+}
+
+/// Sends all of `source` in order, until nobody listens.
+fn read_disk(
+    source: &dyn Device,
+    unused: &[Range<ByteOffset>],
+    sender: &SyncSender<Result<Stretch>>,
+    buffers: &Receiver<Vec<u8>>,
+) -> Result<()> {
+    let (size, mut unused) = (source.size(), unused.iter().peekable());
+    let (mut at, mut data) = (0, 0..0);
+    while at < size {
+        let failed = |error| Error::io(format_args!("cannot read at byte {at}"), error);
+        let end = unused.peek().map_or(size, |range| range.start);
+        let (len, stretch) = if let Some(range) = unused.next_if(|range| range.start == at) {
+            (range.end - at, Stretch::Unused(range.end - at))
+        } else {
+            if data.end <= at {
+                data = source.next_data(at).map_err(failed)?.unwrap_or(size..size);
+            }
+            if at < data.start {
+                let len = data.start.min(end) - at;
+                (len, Stretch::Zeros(len))
+            } else {
+                let len = (BUFFER - at % BUFFER).min(data.end.min(end) - at);
+                let mut bytes = buffers.try_recv().unwrap_or_default();
+                bytes.resize(len as usize, 0);
+                source.read_at(at, &mut bytes).map_err(failed)?;
+                (len, Stretch::Data(bytes))
+            }
+        };
+        if sender.send(Ok(stretch)).is_err() {
+            break;
+        }
+        at += len;
+    }
+    Ok(())
+}
+
+/// `bytes` start at `at` on the disk.
+fn write_sparsely(sink: &mut dyn Sink, at: ByteOffset, mut bytes: &[u8]) -> std::io::Result<()> {
+    let mut first = (PAGE - at % PAGE) as usize;
+    while !bytes.is_empty() {
+        let (head, rest) = bytes.split_at(first.min(bytes.len()));
+        let is_blank = is_zero(head);
+        let alike = rest.chunks(PAGE as usize).take_while(|page| is_zero(page) == is_blank);
+        let run;
+        (run, bytes) = bytes.split_at(head.len() + alike.map(<[u8]>::len).sum::<usize>());
+        if is_blank {
+            sink.zeros(run.len() as u64)?
+        } else {
+            sink.data(run)?
+        }
+        first = PAGE as usize;
+    }
+    Ok(())
+}

@@ -1,0 +1,121 @@
+//! Makes each file one run.
+//!
+//! First every fragmented file that fits a gap moves there, which opens gaps for others. What
+//! remains is packed from the start of the volume, pushing aside whatever is in the way. Packing
+//! ends as soon as nothing is fragmented, and it does end, since it never turns back.
+
+mod gaps;
+mod mover;
+#[cfg(test)]
+mod tests;
+
+use super::layout_map::{Fragmentation, LayoutMap, Numbering};
+use crate::driver::Driver;
+use crate::error::{Errno, Result};
+use crate::files::Job;
+use crate::fs::{Report, Severity};
+use mover::Mover;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Outcome {
+    pub before: Fragmentation,
+    pub after: Fragmentation,
+    /// How many clusters were copied.
+    pub moved: u64,
+    pub was_interrupted: bool,
+}
+
+/// The volume must be sound: check it first. Fragmented files remain only if the job is stopped,
+/// or if there is too little free space to move anything.
+pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
+    let mut layout = LayoutMap::read(driver, job)?;
+    if let Some(fault) = layout.fault.take() {
+        return Err(fault);
+    }
+    exclude_pinned(driver, &mut layout)?;
+    let before = layout.fragmentation();
+    let mut mover = Mover::new(driver, layout, job)?;
+    job.progress.begin("moving", mover.fragmented.iter().map(|(length, _)| length).sum());
+    let was_interrupted = match run_passes(&mut mover) {
+        Err(error) if error.is(Errno::INTR) => true,
+        outcome => outcome.map(|()| false)?,
+    };
+    mover.sync()?;
+    Ok(Outcome { before, after: mover.layout.fragmentation(), moved: mover.moved, was_interrupted })
+}
+
+/// Makes the clusters of nodes that must not move count as fixed.
+fn exclude_pinned(driver: &Driver, layout: &mut LayoutMap<'_>) -> Result<()> {
+    let mut fixed = layout.numbering.fixed();
+    for file in std::mem::take(&mut layout.owners) {
+        match driver.is_pinned(file.node.id)? {
+            true => fixed.extend(file.pieces.iter().map(|piece| piece.run)),
+            false => layout.owners.push(file),
+        }
+    }
+    layout.numbering = Numbering::new(layout.numbering.all, fixed);
+    Ok(())
+}
+
+/// The format takes and frees index blocks as it sees fit, which can cut a pass short or leave a
+/// hole in a file that was whole. The next pass sees to that.
+fn run_passes(mover: &mut Mover<'_>) -> Result<()> {
+    const FRUITLESS_PASSES: u32 = 2;
+    let (mut least, mut fruitless) = (mover.fragmented.len(), 0);
+    loop {
+        match fit_all(mover).and_then(|()| pack(mover)) {
+            Err(error) if !error.is(Errno::NOSPC) => return Err(error),
+            _ => mover.sync()?,
+        }
+        let left = mover.fragmented.len();
+        log::debug!("a pass ended with {left} nodes to go");
+        if left == 0 || fruitless == FRUITLESS_PASSES {
+            return Ok(());
+        }
+        (least, fruitless) = if left < least { (left, 0) } else { (least, fruitless + 1) };
+    }
+}
+
+fn fit_all(mover: &mut Mover<'_>) -> Result<()> {
+    // An index block can land in the gap that a file is moving to, so a fit may not last.
+    let mut left = usize::MAX;
+    while mover.fragmented.len() < left {
+        left = mover.fragmented.len();
+        for (_, file) in mover.fragmented.clone().into_iter().rev() {
+            mover.fit(file)?;
+        }
+        mover.sync()?;
+    }
+    Ok(())
+}
+
+fn pack(mover: &mut Mover<'_>) -> Result<()> {
+    let end = mover.layout.numbering.ordinal(mover.layout.numbering.all.end());
+    let mut at = 0;
+    while let Some(&(_, longest)) = mover.fragmented.last() {
+        let here = mover.occupants(at..at + 1).next();
+        let file = match here {
+            Some((next, file)) if !mover.is_fragmented(file) => {
+                at = next;
+                continue;
+            }
+            Some((_, file)) => file,
+            None => longest,
+        };
+        let length = mover.length(file);
+        if at + length > end {
+            return Err(Errno::NOSPC.into());
+        }
+        // A file that is here already may well be partly in place.
+        if here.is_some() || !mover.fit(file)? || mover.is_fragmented(file) {
+            mover.place(file, at)?;
+            at += length;
+        }
+    }
+    Ok(())
+}
+
+/// What a check found that makes it unwise to move files. A stale counter, flag or label does not.
+pub fn obstacle(report: &Report) -> Option<String> {
+    report.first(Severity::Harmless)
+}
