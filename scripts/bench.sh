@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
 # Times platterfs against its peers and prints Markdown tables. Try --help; the method is in
-# docs/performance.md. Set PLATTERFS to time a binary other than this checkout's release build.
+# docs/reference/performance.md. Set PLATTERFS to time a binary other than this checkout's release build.
 set -euo pipefail
 root=$(cd "$(dirname "$0")/.." && pwd)
 export PATH="$PATH:/usr/sbin:/sbin"

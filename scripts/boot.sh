@@ -1,5 +1,5 @@
 #!/bin/bash
-# Builds the UEFI recipe of docs/building.md, and boots it under QEMU with OVMF. It needs no root.
+# Builds the UEFI recipe of docs/guides/building.md, and boots it under QEMU with OVMF. It needs no root.
 #
 # On Debian: apt-get install qemu-system-x86 ovmf systemd-boot-efi busybox-static
 # Debian's cloud kernel, which needs no initrd, is downloaded unless KERNEL names another.
@@ -25,7 +25,7 @@ cd "$work"
 
 # The first block of the page that is in this language.
 block() {
-    awk -v start="\`\`\`$1" 'inside && /^```/ { exit } inside; $0 == start { inside = 1 }' "$root/docs/building.md"
+    awk -v start="\`\`\`$1" 'inside && /^```/ { exit } inside; $0 == start { inside = 1 }' "$root/docs/guides/building.md"
 }
 
 if [ -z "$kernel" ]; then

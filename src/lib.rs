@@ -45,7 +45,7 @@ pub use cli::run as run_command_line;
 
 /// Runs the manual's Rust examples as tests.
 #[cfg(doctest)]
-#[doc = include_str!("../docs/library.md")]
+#[doc = include_str!("../docs/reference/library.md")]
 struct Manual;
 
 #[cfg(fuzzing)]

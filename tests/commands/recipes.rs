@@ -4,7 +4,7 @@ use std::path::Path;
 
 use crate::common::{BINARY, Scratch, noise};
 
-const RECIPES: &str = include_str!("../../docs/recipes.md");
+const RECIPES: &str = include_str!("../../docs/guides/recipes.md");
 
 /// Runs the `sh` blocks under a heading, and unmounts `pi` however that ends.
 fn follow(s: &Scratch, heading: &str) {
