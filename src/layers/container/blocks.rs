@@ -5,7 +5,7 @@ use std::io::{self, IoSlice};
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::Layer;
+use super::InnerDisk;
 use super::support::{read_exact, require, require_within};
 use crate::device::{ByteOffset, Device, check_bounds};
 
@@ -30,7 +30,7 @@ pub trait Spans: Send + Sync + 'static {
 
 pub struct ReadOnly<T>(pub T);
 
-impl Layer {
+impl InnerDisk {
     /// A container that we do not write.
     pub(super) fn read_only(disk: impl Spans, what: &str, details: Vec<String>) -> Self {
         let read_only = Some(format!("{what} is read, but not written"));

@@ -10,7 +10,7 @@ use miniz_oxide::inflate::core::{DecompressorOxide, decompress_with_limit};
 
 use super::stream::{Decoder, Entrance, Input, Stream, skip_padding, trailer};
 use super::support::{damaged, holds, require};
-use super::{Container, Context, Layer};
+use super::{Container, Context, InnerDisk};
 use crate::device::{ByteOffset, Device};
 
 const MAGIC: &[u8] = b"\x1f\x8b\x08";
@@ -166,7 +166,7 @@ impl Container for Gzip {
         holds(file, 0, MAGIC)
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let state = State {
             inflater: Box::default(),
             window: vec![0; WINDOW],
@@ -197,6 +197,6 @@ impl Container for Gzip {
             let len = checkpoint.len;
             stream.push(checkpoint, Some(len))?;
         }
-        Ok(Layer::read_only(stream, self.what(), details))
+        Ok(InnerDisk::read_only(stream, self.what(), details))
     }
 }

@@ -52,7 +52,7 @@ pub trait Container: Sync {
     fn probe(&self, file: &dyn Device) -> bool;
 
     /// Writes nothing. Damage is `InvalidData`, and a feature that we lack is `Unsupported`.
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer>;
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk>;
 
     /// How to make a new file. `None` if we do not.
     fn output(&self) -> Option<&'static Output> {
@@ -61,7 +61,7 @@ pub trait Container: Sync {
 }
 
 /// An open container.
-pub struct Layer {
+pub struct InnerDisk {
     device: Arc<dyn Device>,
     /// Why it cannot be written. `None` if it can.
     read_only: Option<String>,

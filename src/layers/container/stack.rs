@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::support::{damaged, unsupported};
-use super::{Container, Layer};
+use super::{Container, InnerDisk};
 use crate::device::{Device, FileDevice, SECTOR};
 use crate::error::{Error, Result};
 use crate::text::printable_path;
@@ -127,7 +127,7 @@ impl Context<'_> {
             self.is_outermost = depth == 0;
             self.writable &= stack.read_only.is_none();
             let layer = self.open_layer(container, stack.device)?;
-            let Layer { device, read_only, details, sector_size } = layer;
+            let InnerDisk { device, read_only, details, sector_size } = layer;
             let (name, file) = (container.name(), backing.map(Path::to_owned));
             self.links.push(Link { name, size: device.size(), details, file });
             self.shared = None;
@@ -138,7 +138,11 @@ impl Context<'_> {
         Ok(stack)
     }
 
-    fn open_layer(&mut self, container: &dyn Container, file: Arc<dyn Device>) -> Result<Layer> {
+    fn open_layer(
+        &mut self,
+        container: &dyn Container,
+        file: Arc<dyn Device>,
+    ) -> Result<InnerDisk> {
         let opened = container.open(file, self).and_then(|layer| {
             // A probe takes a read that fails for a mismatch, so the cause must come out here.
             let head = &mut [0; SECTOR][..layer.device.size().min(SECTOR as u64) as usize];

@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::blocks::Blocks;
 use super::support::{disk_size, holds, read_struct, read_table, unsupported};
-use super::{Container, Context, Layer};
+use super::{Container, Context, InnerDisk};
 use crate::device::Device;
 
 const SIGNATURE: &[u8] = b"\x7f\x10\xda\xbe";
@@ -57,7 +57,7 @@ impl Container for Vdi {
         holds(file, std::mem::offset_of!(Header, signature) as u64, SIGNATURE)
     }
 
-    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<InnerDisk> {
         let header: Header = read_struct(&*file, 0)?;
         let variant = match (header.major_version.get(), header.kind.get()) {
             (1, DYNAMIC) => "dynamic",
@@ -87,6 +87,6 @@ impl Container for Vdi {
                 .saturating_add(data_offset + extra),
         });
         let blocks = Blocks::new(file, disk_size(header.size.get(), 1)?, block_size, starts)?;
-        Ok(Layer::read_only(blocks, self.what(), vec![variant.into()]))
+        Ok(InnerDisk::read_only(blocks, self.what(), vec![variant.into()]))
     }
 }

@@ -10,7 +10,7 @@ use super::blocks::Blocks;
 use super::support::{
     checksum_holds, disk_size, holds, read_struct, read_table, require, unsupported,
 };
-use super::{Container, Context, Layer};
+use super::{Container, Context, InnerDisk};
 use crate::device::{Device, SECTOR, Window};
 
 const COOKIE: &[u8] = b"conectix";
@@ -82,7 +82,7 @@ impl Container for Vhd {
         holds(file, 0, COOKIE) || fixed_footer(file).is_some()
     }
 
-    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<InnerDisk> {
         let fixed = fixed_footer(&*file);
         let is_fixed = fixed.is_some();
         let footer = fixed.map_or_else(|| read_struct(&*file, 0), Ok)?;
@@ -94,7 +94,7 @@ impl Container for Vhd {
             let device = Arc::new(Window::new(file, 0, size));
             let mut details = vec!["fixed".to_owned()];
             details.extend((!is_intact).then(|| "its footer fails its checksum".to_owned()));
-            return Ok(Layer { device, read_only: None, details, sector_size: None });
+            return Ok(InnerDisk { device, read_only: None, details, sector_size: None });
         } else if footer.kind == DIFFERENCING {
             return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
         }
@@ -112,6 +112,6 @@ impl Container for Vhd {
             first => u64::from(first) * sector + bitmap,
         });
         let blocks = Blocks::new(file, size, block_size, starts)?;
-        Ok(Layer::read_only(blocks, "a dynamic VHD file", vec!["dynamic".into()]))
+        Ok(InnerDisk::read_only(blocks, "a dynamic VHD file", vec!["dynamic".into()]))
     }
 }

@@ -11,7 +11,7 @@ use super::support::{
     checksum_holds, damaged, disk_size, holds, read_struct, read_table, require, require_within,
     unsupported,
 };
-use super::{Container, Context, Layer};
+use super::{Container, Context, InnerDisk};
 use crate::device::{ByteOffset, Device};
 use crate::text::human_size;
 
@@ -177,7 +177,7 @@ impl Container for Vhdx {
         holds(file, 0, b"vhdxfile")
     }
 
-    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, _: &mut Context<'_>) -> io::Result<InnerDisk> {
         check_header(&*file)?;
         let regions = regions(&*file)?;
         let is_needed = |region: &&Region| {
@@ -230,9 +230,12 @@ impl Container for Vhdx {
         let starts = starts
             .map(|entry| if entry & STATE_MASK == FULLY_PRESENT { entry & OFFSET_MASK } else { 0 });
         let details = vec![format!("blocks of {}", human_size(block_size))];
-        let layer =
-            Layer::read_only(Blocks::new(file, size, block_size, starts)?, self.what(), details);
+        let layer = InnerDisk::read_only(
+            Blocks::new(file, size, block_size, starts)?,
+            self.what(),
+            details,
+        );
         // 512 is also what converters record for a disk whose sectors they do not know.
-        Ok(Layer { sector_size: Some(sector).filter(|size| *size != 512), ..layer })
+        Ok(InnerDisk { sector_size: Some(sector).filter(|size| *size != 512), ..layer })
     }
 }

@@ -14,7 +14,7 @@ use super::stream::{
     skip_padding, trailer,
 };
 use super::support::{checksum_holds, cut_short, damaged, holds, read_struct, read_table, require};
-use super::{Container, Context, Layer, Output};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
 
 const MAGIC: [u8; 6] = *b"\xfd7zXZ\0";
@@ -228,7 +228,7 @@ impl Container for Xz {
         holds(file, 0, &MAGIC)
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let mut end = last_end(&*file)?;
         let (trailer, mut blocks) = (trailer(&*file, end, &[&MAGIC])?, Vec::new());
         while end > 0 && blocks.len() <= MAX_SEGMENTS {
@@ -247,6 +247,6 @@ impl Container for Xz {
         }
         let details =
             [format!("blocks: {}", stream.segments())].into_iter().chain(trailer).collect();
-        Ok(Layer::read_only(stream, self.what(), details))
+        Ok(InnerDisk::read_only(stream, self.what(), details))
     }
 }

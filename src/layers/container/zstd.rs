@@ -14,7 +14,7 @@ use super::stream::{
 use super::support::{
     cut_short, damaged, read_exact, read_struct, read_table, require, require_within, unsupported,
 };
-use super::{Container, Context, Layer, Output};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
 
 const FRAME: u32 = 0xfd2f_b528;
@@ -197,7 +197,7 @@ impl Container for Zstd {
         magic(file, 0).is_some_and(|magic| magic == FRAME || SKIPPABLE.contains(&magic))
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let mut stream = Stream::new(context.meter());
         let remark = if let Some(frames) = seek_table(&*file) {
             let mut at = 0;
@@ -216,6 +216,6 @@ impl Container for Zstd {
         require(stream.segments() > 0, "it holds no compressed data")?;
         let details =
             [format!("frames: {}", stream.segments())].into_iter().chain(remark).collect();
-        Ok(Layer::read_only(stream, self.what(), details))
+        Ok(InnerDisk::read_only(stream, self.what(), details))
     }
 }

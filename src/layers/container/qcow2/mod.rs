@@ -38,7 +38,7 @@ use write::Clearing;
 
 use super::blocks::first_data;
 use super::support::holds;
-use super::{Container, Context, Layer, Output};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device, FileDevice, check_bounds, total_len};
 use crate::text::human_size;
 
@@ -225,7 +225,7 @@ impl Container for Qcow2Container {
         holds(file, 0, &header::MAGIC)
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let header = Header::read(&*file)?;
         let layout = header.validate(&*file)?;
         let backing = header
@@ -264,7 +264,7 @@ impl Container for Qcow2Container {
             disk.is_writable = false;
         }
         let details = details(&header, &disk);
-        Ok(Layer { device: Arc::new(disk), read_only, details, sector_size: None })
+        Ok(InnerDisk { device: Arc::new(disk), read_only, details, sector_size: None })
     }
 }
 

@@ -13,7 +13,7 @@ use super::blocks::{Span, Spans, at_most};
 use super::support::{
     damaged, disk_size, holds, read_exact, read_struct, require, require_within, unsupported,
 };
-use super::{Container, Context, Layer, Output};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
 
 const MAGIC: [u8; 4] = *b"\x3a\xff\x26\xed";
@@ -216,9 +216,9 @@ impl Container for AndroidSparse {
         holds(file, 0, &MAGIC)
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let image = Chunks::read(file, context)?;
         let details = vec![format!("chunks: {}", image.chunks.len())];
-        Ok(Layer::read_only(image, self.what(), details))
+        Ok(InnerDisk::read_only(image, self.what(), details))
     }
 }

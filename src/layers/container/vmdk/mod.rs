@@ -14,7 +14,7 @@ use super::support::{
     MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_table, require,
     require_within,
 };
-use super::{Container, Context, Layer};
+use super::{Container, Context, InnerDisk};
 use crate::device::{ByteOffset, Device, Window};
 use crate::text::printable;
 
@@ -168,7 +168,7 @@ impl Container for Vmdk {
                 && read_table(file, 0, file.size()).is_ok_and(is_descriptor)
     }
 
-    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<Layer> {
+    fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let mut disk = Extents::default();
         let text = if holds(&*file, 0, COWD) {
             return Err(foreign_extent("VMFSSPARSE"));
@@ -204,6 +204,6 @@ impl Container for Vmdk {
             )?;
         }
         let details = descriptor.value("createType").map(printable).into_iter().collect();
-        Ok(Layer::read_only(disk, self.what(), details))
+        Ok(InnerDisk::read_only(disk, self.what(), details))
     }
 }
