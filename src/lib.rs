@@ -21,6 +21,7 @@ mod allocator;
 mod api;
 mod cache;
 mod cli;
+mod daemon;
 mod device;
 mod driver;
 mod error;

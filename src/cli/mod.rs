@@ -122,7 +122,7 @@ pub fn run() -> ExitCode {
     };
     // Only a daemon needs to log damage. The other commands report it with the file's name.
     let filter = match command {
-        Command::Mount(_) | Command::Run(_) => crate::fuse::LOG_FILTER,
+        Command::Mount(_) | Command::Run(_) => crate::daemon::LOG_FILTER,
         _ => "warn,platterfs::volume=off",
     };
     env_logger::init_from_env(env_logger::Env::new().default_filter_or(filter));

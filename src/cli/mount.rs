@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use super::args::Which;
 use super::mount_options::{self, MountOptions};
 use super::{mount_all, mount_point, mount_volume, output};
+use crate::daemon::{self, Daemon, Group, Inherited, MountFlags, Settings};
 use crate::error::{Errno, Error, Result};
-use crate::fuse::{self, Daemon, Group, Inherited, MountFlags, Settings};
 use crate::host::mount_table;
 use crate::image::{self, Access, Image, Selector};
 
@@ -77,7 +77,7 @@ fn mount(args: Args) -> Result<()> {
     }
     let dir = args.dir.as_deref().filter(|_| inherited.is_none());
     let dir = dir.map(mount_point::check).transpose()?;
-    let parent = (!args.foreground).then(fuse::fork_daemon).transpose();
+    let parent = (!args.foreground).then(daemon::fork_daemon).transpose();
     let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
 
     let Started { daemon, dir, notices } =
@@ -111,7 +111,7 @@ fn mount(args: Args) -> Result<()> {
 fn folder_of(image: &Path) -> Option<PathBuf> {
     Group::find(image).map(|group| group.dir).or_else(|| {
         let mounted = mount_table::find(image).ok()?;
-        fuse::Client::connect(&mounted).map(|_| mounted.dir)
+        daemon::Client::connect(&mounted).map(|_| mounted.dir)
     })
 }
 
@@ -157,7 +157,7 @@ fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
         Error::Invalid(format!("cannot remount {dir}: {why}; unmount it and mount it again"))
     };
     let daemon =
-        fuse::Client::connect(&mounted).ok_or_else(|| refuse("its daemon does not answer"))?;
+        daemon::Client::connect(&mounted).ok_or_else(|| refuse("its daemon does not answer"))?;
     if !flags.contains(MountFlags::RDONLY) && daemon.stats["writable"] == false {
         return Err(refuse("the volume was opened read-only"));
     }

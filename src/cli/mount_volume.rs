@@ -5,11 +5,11 @@ use std::path::{Path, PathBuf};
 use rustix::process::{Gid, getgid, getgroups, getuid};
 
 use super::mount_options::MountOptions;
+use crate::daemon::{Daemon, MountFlags, Settings};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Maker, Stores};
-use crate::fuse::{Daemon, MountFlags, Settings};
 use crate::image::Volume;
 
 /// The kernel takes writes into its cache without asking whether they fit. With less room than

@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use serde_json::Value;
 
 use super::output;
+use crate::daemon::Client;
 use crate::error::{Error, Result};
-use crate::fuse::Client;
 use crate::host::mount_table;
 use crate::text::human_size;
 

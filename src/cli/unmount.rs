@@ -10,8 +10,8 @@ use std::time::Duration;
 use rustix::process::geteuid;
 
 use super::output;
+use crate::daemon::{self, Client, Group, MountFlags, Reply};
 use crate::error::{Errno, Error, Result};
-use crate::fuse::{self, Client, Group, MountFlags, Reply};
 use crate::host::lock_holder;
 use crate::host::mount_table::{self, Mounted};
 use crate::text::printable;
@@ -120,7 +120,7 @@ fn force(mounted: &Mounted) -> Result<()> {
         }
     };
     check_uncovered(mounted)?;
-    fuse::abort(mounted)?;
+    daemon::abort(mounted)?;
     match (daemon, synced) {
         (Some(daemon), Some(synced)) => daemon.wait_for_flush().and(synced),
         _ => {
@@ -168,7 +168,7 @@ fn sync(dir: &Path) -> Result<()> {
 fn detach(mounted: &Mounted, lazy: bool) -> Result<()> {
     for pause in [5, 20, 100, 400] {
         check_uncovered(mounted)?;
-        match fuse::detach(&mounted.dir, lazy) {
+        match daemon::detach(&mounted.dir, lazy) {
             Err(error) if error.is(Errno::BUSY) => std::thread::sleep(Duration::from_millis(pause)),
             done => return done,
         }

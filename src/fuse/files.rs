@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use fuser::{AccessFlags, FileHandle, FopenFlags, INodeNo, OpenAccMode, OpenFlags, Request};
 
-use super::isolated;
 use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek};
+use crate::host::isolated;
 
 /// A file up to this size is handed to the kernel when it is first opened, which saves a request.
 const PREFILL_SIZE: u64 = 64 << 10;
@@ -227,7 +227,8 @@ impl Server {
     /// Waits for a file's dirty pages, so it must not run on a thread that reads requests.
     pub fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
         // Before Linux 6.16 a page counts as written once it is queued for us.
-        let fetched = self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node));
+        let fetched =
+            self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node.0));
         fetched.flatten().unwrap_or_else(|| {
             // Dropping the pages writes them too, but a kill during the wait would hang the mount.
             self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));

@@ -1,27 +1,17 @@
-//! Serving a [`Driver`](crate::driver::Driver) to the kernel. This layer alone uses `fuser`, and it
-//! knows a format only by its [`Capabilities`](crate::fs::Capabilities).
+//! Serving a [`Driver`](crate::driver::Driver) to the kernel. This layer answers its requests.
+//! It knows a format only by its [`Capabilities`](crate::fs::Capabilities).
 
 mod acl;
 mod adapter;
-mod attach;
 mod attributes;
-mod background;
 mod caller;
-mod control;
 mod convert;
 mod copy_range;
-mod daemon;
 mod dispatch;
 mod export;
 mod files;
-mod force_writeback;
-mod group;
-mod inherited;
 mod ioctl;
-mod isolated;
-mod lease;
 mod losses;
-mod memory;
 mod names;
 mod node_table;
 mod permissions;
@@ -29,22 +19,15 @@ mod prune;
 mod requests;
 mod rights;
 mod server;
-mod signals;
-mod stats;
 mod writes;
 
 use std::path::PathBuf;
 
-pub use attach::{abort, attach_shared, detach};
-pub use background::fork_daemon;
-pub use control::{Client, Reply};
-pub use daemon::{Daemon, OwnDir};
-pub use group::Group;
-pub use inherited::Inherited;
+pub use adapter::Adapter;
+pub use dispatch::Dispatcher;
+pub use rights::Rights;
 pub use rustix::mount::MountFlags;
-
-/// What a daemon logs by default. fuser warns of every call that a file system leaves out.
-pub const LOG_FILTER: &str = "warn,fuser=error";
+pub use server::{Server, THREADS};
 
 /// Who may use a mount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

@@ -7,11 +7,12 @@
 use fuser::{AccessFlags, Notifier, Request};
 
 use super::acl::{self, ACCESS_ACL};
-use super::caller::Process;
 use super::rights::Rights;
 use super::server::Server;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, Clock, Kind, Name, NodeFlags, NodeId, RenameMode, SetAttr};
+use crate::host::kernel;
+use crate::host::process::Process;
 
 const STICKY: u16 = 0o1000;
 pub const READ: AccessFlags = AccessFlags::R_OK;
@@ -22,10 +23,6 @@ pub const CHANGE: AccessFlags = WRITE.union(SEARCH);
 
 fn require(is_allowed: bool, refusal: Errno) -> Result<()> {
     if is_allowed { Ok(()) } else { Err(refusal.into()) }
-}
-
-fn hard_links_are_protected() -> bool {
-    std::fs::read("/proc/sys/fs/protected_hardlinks").is_ok_and(|value| value.starts_with(b"1"))
 }
 
 impl Server {
@@ -54,7 +51,8 @@ impl Server {
             Rights::Owner => self.grants(attr, &[], wanted),
             Rights::User if self.grants(attr, &self.mounter.groups, wanted) => true,
             Rights::User => {
-                let groups = [Process::of(caller).groups(), self.mounter.groups.clone()].concat();
+                let groups =
+                    [Process::with_id(caller.pid()).groups(), self.mounter.groups.clone()].concat();
                 self.grants(attr, &groups, wanted) || root_may && self.is_privileged(caller, attr)
             }
         };
@@ -132,7 +130,7 @@ impl Server {
             let attr = self.driver.getattr(node)?;
             let is_allowed = self.is_owner_or_root(caller, &attr)
                 || self.permit(caller, &attr, READ | WRITE).is_ok()
-                || !hard_links_are_protected();
+                || !kernel::protects_hard_links();
             require(is_allowed, Errno::PERM)?;
         }
         self.permit_user(caller, dir, CHANGE)

@@ -37,9 +37,7 @@ impl Default for Mounter {
 /// Whether all cached names can be dropped when a directory is closed to the user. The choice is
 /// a mount option, so it comes before the kernel can be asked.
 fn kernel_has_epochs() -> bool {
-    let release = std::fs::read_to_string("/proc/sys/kernel/osrelease").unwrap_or_default();
-    let numbers = release.split(|c: char| !c.is_ascii_digit()).map_while(|n| n.parse::<u32>().ok());
-    numbers.ge([6, 16])
+    crate::host::kernel::is_at_least(6, 16)
 }
 
 impl Rights {

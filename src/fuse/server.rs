@@ -11,15 +11,16 @@ use fuser::{FileAttr, INodeNo, InitFlags, KernelConfig, Notifier};
 
 use super::convert::{self, FOREVER};
 use super::dispatch::{Dispatcher, InFlight};
-use super::force_writeback::Writers;
 use super::losses::Losses;
-use super::memory::Trimmer;
 use super::node_table::NodeTable;
 use super::requests::{Call, Requests};
 use super::rights::{Mounter, Rights};
-use super::{Audience, Settings, isolated, prune};
+use super::{Audience, Settings, prune};
 use crate::driver::Driver;
 use crate::fs::{Attr, Capabilities, NodeId, Stores};
+use crate::host::dirty_pages::Writers;
+use crate::host::isolated;
+use crate::host::memory::Trimmer;
 use crate::host::mount_table::Mounted;
 
 pub const MAX_WRITE: u32 = 1 << 20;

@@ -14,8 +14,8 @@ use rustix::mount::{
     mount_change, mount_remount, unmount,
 };
 
+use crate::daemon;
 use crate::error::{Errno, Error, Result};
-use crate::fuse;
 
 /// A folder that every system has. Only our own namespace sees what we mount on it.
 const STAGE: &str = "/tmp";
@@ -76,7 +76,7 @@ impl Stage {
     /// Mounts a new connection on a folder of the image. The volumes before it must be served.
     pub fn mount(&self, source: &Path, dir: &Path, flags: MountFlags) -> Result<OwnedFd> {
         let target = open_inside(dir, OFlags::PATH | OFlags::DIRECTORY)?;
-        fuse::attach_shared(source, &path_of(&target), flags)
+        daemon::attach_shared(source, &path_of(&target), flags)
     }
 
     /// Notes a folder from [`Stage::mount`] for [`Stage::sync`], once it is served.

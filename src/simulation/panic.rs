@@ -11,9 +11,9 @@ use rustix::process::{Resource, Rlimit, setrlimit};
 
 use super::runner::{test_name, variable};
 use super::setup::Case;
+use crate::daemon::{self, Audience, MountFlags, Settings};
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device};
-use crate::fuse::{self, Audience, MountFlags, Settings};
 
 /// Names the folder that the test's second process mounts.
 const FOLDER: &str = "PROOF_PANIC_FOLDER";
@@ -53,7 +53,7 @@ fn serve(dir: PathBuf) {
         polls: true,
         known_ids: None,
     };
-    let mut daemon = fuse::Daemon::new(None).unwrap();
+    let mut daemon = daemon::Daemon::new(None).unwrap();
     daemon.mount(Arc::new(driver), settings).unwrap();
     daemon.wait().unwrap();
 }
@@ -80,7 +80,7 @@ fn the_call_that_panics_fails_and_so_does_the_next() {
     let mut daemon = Command::new(std::env::current_exe().unwrap());
     let mut daemon = daemon.args(["--exact", &test_name()]).env(FOLDER, &dir).spawn().unwrap();
     wait_until(|| {
-        host::mount_table::find(&dir).is_ok_and(|it| fuse::Client::connect(&it).is_some())
+        crate::host::mount_table::find(&dir).is_ok_and(|it| daemon::Client::connect(&it).is_some())
     });
     let errnos = std::thread::scope(|scope| {
         let caller = scope.spawn(|| make_two_folders(&dir));
@@ -88,7 +88,7 @@ fn the_call_that_panics_fails_and_so_does_the_next() {
         let _ = daemon.kill();
         caller.join()
     });
-    let (status, detached) = (daemon.wait().unwrap(), fuse::detach(&dir, true));
+    let (status, detached) = (daemon.wait().unwrap(), daemon::detach(&dir, true));
     assert_eq!(status.signal(), Some(libc::SIGABRT));
     assert_eq!(errnos.unwrap(), [Some(libc::ECONNABORTED), Some(libc::ENOTCONN)]);
     detached.unwrap();

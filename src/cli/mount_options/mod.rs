@@ -10,9 +10,9 @@ mod values;
 use table::Action;
 
 use super::args::Which;
+use crate::daemon::{Audience, MountFlags};
 use crate::error::{Error, Result};
 use crate::fs::{Atime, Options};
-use crate::fuse::{Audience, MountFlags};
 use crate::image::Access;
 
 /// For `--help` and the man page.

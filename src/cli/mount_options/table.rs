@@ -9,8 +9,8 @@ use super::MountOptions;
 use super::values::{self, Parsed, mask, number};
 use crate::allocator::Policy;
 use crate::cli::args::{parse_sector_size, parse_size};
+use crate::daemon::{Audience, MountFlags};
 use crate::fs::{Atime, Fallbacks, ShortCase};
-use crate::fuse::{Audience, MountFlags};
 
 #[derive(Clone, Copy)]
 pub enum Action {

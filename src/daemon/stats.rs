@@ -2,7 +2,7 @@
 
 use serde_json::{Map, Value, json};
 
-use super::server::Server;
+use crate::fuse::Server;
 
 impl Server {
     pub fn stats(&self) -> Value {

@@ -7,8 +7,8 @@ use signal_hook::consts::{SIGHUP, SIGINT, SIGIO, SIGTERM};
 use signal_hook::iterator::Signals;
 
 use super::attach::detach;
-use super::force_writeback;
-use super::server::Server;
+use crate::fuse::Server;
+use crate::host::dirty_pages;
 
 /// From now on, signals wait for [`answer`].
 pub fn catch() -> io::Result<Signals> {
@@ -47,7 +47,7 @@ fn yield_lease(server: &Server) {
 }
 
 fn fetch_pages(server: &Server) {
-    if let Err(error) = force_writeback::now(&server.writers, &server.mounted) {
+    if let Err(error) = dirty_pages::now(&server.writers, &server.mounted) {
         log::error!("not all changes were saved: {error}");
     }
 }

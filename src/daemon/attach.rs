@@ -17,10 +17,10 @@ use rustix::mount::{MountFlags, UnmountFlags};
 use rustix::net::{RecvAncillaryBuffer, RecvAncillaryMessage, RecvFlags, recvmsg};
 use rustix::process::{getgid, getuid};
 
-use super::rights::Rights;
 use super::{Audience, Settings};
 use crate::error::{Errno, Error, Result};
-use crate::host::mount_table;
+use crate::fuse::Rights;
+use crate::host::{kernel, mount_table};
 
 const DEVICE: &str = "/dev/fuse";
 const WITHOUT_MOUNT: &str = "`platterfs ls`, `get` and `put` work without a mount";
@@ -167,9 +167,7 @@ pub fn abort(mounted: &mount_table::Mounted) -> Result<()> {
     let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
     match rustix::mount::unmount(&mounted.dir, flags) {
         Err(Errno::PERM) => {
-            // The mount's owner has this file, where the system has mounted `fusectl`.
-            let number = mounted.device.trim_start_matches("0:");
-            let _ = std::fs::write(format!("/sys/fs/fuse/connections/{number}/abort"), "1");
+            let _ = kernel::abort_fuse_connection(&mounted.device);
             detach(&mounted.dir, true)
         }
         done => Ok(done?),

@@ -1,6 +1,15 @@
 //! The life of a daemon: attach one or more volumes of an image, serve each in threads of its
 //! own, and flush each when its mount ends.
 
+mod attach;
+mod background;
+mod control;
+mod group;
+mod inherited;
+mod lease;
+mod signals;
+mod stats;
+
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
@@ -10,17 +19,24 @@ use std::sync::{Arc, mpsc};
 use fuser::{Config, Session, SessionACL};
 use signal_hook::iterator::Signals;
 
-use super::adapter::Adapter;
-use super::attach::{attach, detach};
-use super::control::Control;
-use super::dispatch::Dispatcher;
-use super::lease::Lease;
-use super::rights::Rights;
-use super::server::{Server, THREADS};
-use super::{Audience, Settings, force_writeback, memory, signals};
+use attach::attach;
+pub use attach::{abort, attach_shared, detach};
+pub use background::fork_daemon;
+use control::Control;
+pub use control::{Client, Reply};
+pub use group::Group;
+pub use inherited::Inherited;
+use lease::Lease;
+
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
+use crate::fuse::{Adapter, Dispatcher, Rights, Server, THREADS};
+pub use crate::fuse::{Audience, MountFlags, Settings};
 use crate::host::mount_table::{self, Mounted};
+use crate::host::{dirty_pages, kernel, memory};
+
+/// What a daemon logs by default. fuser warns of every call that a file system leaves out.
+pub const LOG_FILTER: &str = "warn,fuser=error";
 
 pub struct Daemon {
     lease: Option<Arc<Lease>>,
@@ -68,7 +84,7 @@ impl Daemon {
         })
     }
 
-    /// Makes the mounts to come a [group](super::Group). `own_dir` goes with the last of them.
+    /// Makes the mounts to come a [group](Group). `own_dir` goes with the last of them.
     pub fn form_group(&mut self, own_dir: Option<OwnDir>) {
         (self.is_group, self.own_dir) = (true, own_dir);
     }
@@ -122,7 +138,7 @@ impl Daemon {
         if !mounted.device.is_empty() {
             widen_read_ahead(&mounted);
             if driver.is_writable()
-                && let Err(error) = force_writeback::regularly(server.writers.clone(), mounted)
+                && let Err(error) = dirty_pages::regularly(server.writers.clone(), mounted)
             {
                 log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
             }
@@ -190,7 +206,7 @@ fn abort_on_panic() {
 
 /// The protocol can only lower the kernel's 128 KiB. Root can raise it to the size of a request.
 fn widen_read_ahead(mounted: &Mounted) {
-    let _ = std::fs::write(format!("/sys/class/bdi/{}/read_ahead_kb", mounted.device), "1024");
+    let _ = kernel::set_read_ahead(&mounted.device, 1024);
 }
 
 fn open_session(server: &Arc<Server>, connection: OwnedFd) -> io::Result<Session<Adapter>> {

@@ -5,7 +5,9 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 
 use crate::error::{Error, Result};
+use crate::host::kernel;
 use crate::host::mount_table::{self, Mounted};
+use crate::host::process::Process;
 
 /// The number of `/dev/fuse`.
 const FUSE_DEVICE: libc::dev_t = libc::makedev(10, 229);
@@ -18,7 +20,7 @@ impl Inherited {
     pub fn named(path: &Path) -> Result<Option<Self>> {
         let number = path.strip_prefix("/dev/fd").ok().and_then(|rest| rest.to_str()?.parse().ok());
         let Some(number) = number else { return Ok(None) };
-        match std::fs::metadata(format!("/proc/self/fd/{number}")) {
+        match std::fs::metadata(Process::current().descriptor_path(number)) {
             Ok(it) if it.is_dir() => Ok(None),
             Ok(it) if it.file_type().is_char_device() && it.rdev() == FUSE_DEVICE => {
                 Ok(Some(Self(number)))
@@ -43,9 +45,7 @@ impl Inherited {
     /// The connection's mount, if the kernel tells (Linux 6.16). Of one in another namespace, only
     /// the device is known.
     pub fn mounted(self) -> Option<Mounted> {
-        let info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.0)).ok()?;
-        let number = info.lines().find_map(|line| line.strip_prefix("fuse_connection:"))?;
-        let device = format!("0:{}", number.trim());
+        let device = kernel::fuse_device_of(self.0)?;
         let listed = mount_table::all().into_iter().flatten().find(|it| it.device == device);
         Some(listed.unwrap_or(Mounted { device, ..Mounted::default() }))
     }

@@ -5,16 +5,16 @@
 
 use std::fs::File;
 use std::io;
-use std::os::fd::{AsRawFd, RawFd};
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
-use rustix::fs::{AtFlags, Mode, OFlags, StatxFlags, open, statx};
+use rustix::fs::{AtFlags, FileType, Mode, OFlags, StatxFlags, open, statx};
 
 use crate::error::{Errno, Result};
-use crate::fs::{Kind, NodeId};
 use crate::host::mount_table::Mounted;
+use crate::host::process::Process;
 
 /// Leaves this thread with none of the process's descriptors, so it must not log or reply.
 #[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
@@ -29,11 +29,12 @@ fn leave_descriptors() -> io::Result<()> {
 /// For Linux before 5.9, and for sandboxes that filter `close_range`.
 fn leave_descriptors_one_by_one() -> io::Result<()> {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES)?;
-    let open = std::fs::read_dir("/proc/thread-self/fd")?.collect::<io::Result<Vec<_>>>()?;
-    let numbers: Vec<RawFd> =
-        open.into_iter().filter_map(|entry| entry.file_name().to_str()?.parse().ok()).collect();
-    // One of them was the listing's own, and is closed already.
-    numbers.into_iter().for_each(|number| _ = nix::unistd::close(number));
+    let open = Process::current_thread().descriptors();
+    // Standard input at least is open, so an empty list means that /proc is missing.
+    if open.is_empty() {
+        return Err(io::ErrorKind::NotFound.into());
+    }
+    open.into_iter().for_each(|descriptor| _ = nix::unistd::close(descriptor));
     Ok(())
 }
 
@@ -56,15 +57,15 @@ fn entries(dir: PathBuf) -> impl Iterator<Item = PathBuf> {
 
 /// Opens anew the regular files of the mount that a process has open, wherever the mount now is.
 /// `process` is its folder in `/proc`.
-fn reopen(process: PathBuf, mounted: &Mounted, only: Option<NodeId>) -> impl Iterator<Item = File> {
+fn reopen(process: PathBuf, mounted: &Mounted, only: Option<u64>) -> impl Iterator<Item = File> {
     entries(process.join("fd")).filter_map(move |descriptor| {
         // Neither of these calls reaches a driver, so another file system cannot hold us up.
         let pinned = open(descriptor, OFlags::PATH, Mode::empty()).ok()?;
         let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let stat = statx(&pinned, "", how, StatxFlags::TYPE | StatxFlags::INO).ok()?;
         let fits = format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor) == mounted.device
-            && Kind::from_mode(stat.stx_mode.into()) == Some(Kind::File)
-            && only.is_none_or(|node| node.0 == stat.stx_ino);
+            && FileType::from_raw_mode(stat.stx_mode.into()).is_file()
+            && only.is_none_or(|inode| inode == stat.stx_ino);
         let path = fits.then(|| format!("/proc/thread-self/fd/{}", pinned.as_raw_fd()))?;
         let read = |extra| open(&path, OFlags::RDONLY | OFlags::NONBLOCK | extra, Mode::empty());
         read(OFlags::NOATIME).or_else(|_| read(OFlags::empty())).ok().map(File::from)
@@ -92,10 +93,10 @@ pub fn write_and_wait(file: &File) -> Result<()> {
 
 /// As [`write_and_wait`], for a file that the process `caller` has open. `None` says that its
 /// descriptors are closed to us.
-pub fn fetch_pages(mounted: &Mounted, caller: u32, node: NodeId) -> Option<Result<()>> {
+pub fn fetch_pages(mounted: &Mounted, caller: u32, inode: u64) -> Option<Result<()>> {
     let (mounted, (report, outcome)) = (mounted.clone(), mpsc::channel());
     let work = move || {
-        let file = reopen(format!("/proc/{caller}").into(), &mounted, Some(node)).next();
+        let file = reopen(format!("/proc/{caller}").into(), &mounted, Some(inode)).next();
         // Closing may wait for the caller's lock, so it comes after the report.
         let _ = report.send(file.as_ref().map(write_and_wait));
     };

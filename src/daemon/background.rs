@@ -9,6 +9,8 @@ use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, fork};
 use rustix::fs::FileType;
 
+use crate::host::process::Process;
+
 /// Held by the child, until it has something to show.
 pub struct Parent {
     pipe: PipeWriter,
@@ -16,19 +18,12 @@ pub struct Parent {
     inherited: Vec<RawFd>,
 }
 
-fn open_descriptors() -> Vec<RawFd> {
-    let entries = std::fs::read_dir("/proc/self/fd").into_iter().flatten().flatten();
-    let mut all: Vec<_> = entries.filter_map(|e| e.file_name().to_str()?.parse().ok()).collect();
-    // The listing had a descriptor too.
-    all.retain(|fd| *fd > 2 && std::fs::read_link(format!("/proc/self/fd/{fd}")).is_ok());
-    all
-}
-
 /// Returns only in the child. The parent exits: with 0 when released, else as the child does.
 /// Call it before any thread is started or any file opened.
 #[expect(unsafe_code, reason = "fork has no safe wrapper")]
 pub fn fork_daemon() -> io::Result<Parent> {
-    let inherited = open_descriptors();
+    let mut inherited = Process::current().descriptors();
+    inherited.retain(|descriptor| *descriptor > 2);
     let (mut reader, pipe) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     let ForkResult::Parent { child } = unsafe { fork() }? else {

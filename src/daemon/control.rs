@@ -20,10 +20,10 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::{Value, json};
 
-use super::force_writeback;
-use super::server::Server;
 use crate::error::{Errno, Error, Result};
+use crate::fuse::Server;
 use crate::host::mount_table::{self, Mounted};
+use crate::host::{dirty_pages, kernel};
 
 fn usual_name(mounted: &Mounted) -> String {
     format!("platterfs/{}", mounted.device)
@@ -41,12 +41,9 @@ fn bind(mounted: &Mounted) -> io::Result<UnixListener> {
 /// The names on which the mount's daemon may be listening.
 fn names(mounted: &Mounted) -> Vec<String> {
     let usual = usual_name(mounted);
-    let list = std::fs::read("/proc/net/unix").unwrap_or_default();
-    let list = String::from_utf8_lossy(&list);
-    let listed = list.lines().filter_map(|line| Some(line.split_once(" @")?.1));
-    let is_variant =
-        |name: &&str| name.strip_prefix(&usual).is_some_and(|end| end.starts_with('/'));
-    let mut names: Vec<_> = listed.filter(is_variant).chain([&*usual]).map(String::from).collect();
+    let mut names = kernel::abstract_sockets();
+    names.retain(|name| name.strip_prefix(&usual).is_some_and(|end| end.starts_with('/')));
+    names.push(usual);
     names.sort_unstable();
     names.dedup();
     names
@@ -82,7 +79,7 @@ fn serve(mut client: &UnixStream, server: &Server, is_grouped: bool) -> io::Resu
     if let Some(mounted) = mount_table::all().into_iter().flatten().find(|m| m.device == *device) {
         server.is_remounted_read_only.store(mounted.is_read_only, Ordering::Relaxed);
     }
-    let fetched = force_writeback::now(&server.writers, &server.mounted);
+    let fetched = dirty_pages::now(&server.writers, &server.mounted);
     send_outcome(client, server, &server.outcome(server.driver.settle().and(fetched)), false);
     Ok(())
 }
