@@ -77,7 +77,7 @@ impl OpenOptions {
 
     /// The geometry of a CP/M disk, as `--diskdef` takes it.
     pub fn diskdef(&mut self, name: &str) -> &mut Self {
-        self.settings.diskdef = Some(name.to_owned());
+        self.settings.format_options.set("diskdef", name);
         self
     }
 

@@ -33,9 +33,16 @@ pub fn words(remedy: Remedy<'_>) -> String {
         }
         Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
         Remedy::Identify => {
-            "`file -s` may tell what it is, --offset BYTES finds one further in, --diskdef NAME \
-             reads a disk that has no signature, and \
-             `platterfs mkfs` makes one"
+            let specs = crate::formats::option_specs();
+            let selecting = specs.iter().filter(|spec| spec.selects_format).map(|spec| {
+                let value = spec.value_name.unwrap_or_default();
+                format!("--{} {value} reads a disk that has no signature, ", spec.name)
+            });
+            return format!(
+                "`file -s` may tell what it is, --offset BYTES finds one further in, {}and \
+                 `platterfs mkfs` makes one",
+                selecting.collect::<String>()
+            );
         }
     }
     .into()

@@ -4,6 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::format_flags::FormatFlags;
 use super::{advice, output};
 use crate::error::Result;
 use crate::image::{self, Access, Selector, Settings, Volume};
@@ -28,9 +29,8 @@ pub struct Which {
     /// Follow backing files and extents outside the image's own folder
     #[arg(long)]
     pub allow_backing: bool,
-    /// The geometry of a disk that does not record it, named as cpmtools does
-    #[arg(long, value_name = "NAME")]
-    pub diskdef: Option<String>,
+    #[command(flatten)]
+    pub format_flags: FormatFlags,
     /// Only a mount option sets it.
     #[arg(skip)]
     pub mirror: Option<PathBuf>,
@@ -48,7 +48,7 @@ impl Which {
             codepage: self.codepage,
             sector_size: self.sector_size,
             allow_backing: self.allow_backing,
-            diskdef: self.diskdef.clone(),
+            format_options: self.format_flags.0.clone(),
             mirror: self.mirror.clone(),
             advise: advice::words,
             progress: || Arc::new(output::Bar::new()),

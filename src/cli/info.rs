@@ -6,13 +6,13 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::args::Target;
-use super::{defrag, info_map, output, work};
+use super::{defrag, info_lists, info_map, output, work};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::files::tally::Tally;
 use crate::formats;
-use crate::fs::{BootImage, Description, Health, Options, Usage};
+use crate::fs::{BootImage, Description, Health, InfoList, Options, Usage};
 use crate::image::{Access, Contents, Disk, Image, Place, Selector};
 use crate::layers::container::Link;
 use crate::layers::partition::Scheme;
@@ -38,6 +38,7 @@ struct Facts {
     usage: Usage,
     cluster_size: u64,
     boot_images: Vec<BootImage>,
+    lists: Vec<InfoList>,
     /// `None` if damage is in the way.
     census: Option<Census>,
     damage: Option<Error>,
@@ -109,6 +110,10 @@ fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Fact
         Err(error) if error.is_damage() => (Vec::new(), Some(error)),
         images => (images?, None),
     };
+    let (lists, unread) = match driver.view(|fs| fs.info_lists()) {
+        Err(error) if error.is_damage() => (Vec::new(), Some(error)),
+        lists => (lists?, unread),
+    };
     driver.view(|fs| Ok(fs.notices()))?.iter().for_each(|notice| job.notice(notice));
     let has_layout = driver.view(|fs| Ok(fs.relocatable().is_some()))?;
     let (census, damage) = match LayoutMap::read(&driver, job) {
@@ -138,6 +143,7 @@ fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Fact
         usage,
         cluster_size,
         boot_images,
+        lists,
         census,
         damage: damage.or(unread),
     })
@@ -195,6 +201,9 @@ impl Facts {
             "fragmented_directories": fragmentation.map(|found| found.directories),
             "free_runs": fragmentation.map(|found| found.free_runs),
         });
+        for list in &self.lists {
+            value[list.key] = info_lists::as_json(list);
+        }
         if let Some(map) = census.and_then(|census| census.map.as_ref()) {
             value["map"] = map.rows().into();
         }
@@ -224,6 +233,9 @@ impl Facts {
                 (place.start + start, if *is_bootable { "" } else { ", disabled" });
             let how = format!("emulation {emulation}, loads {}{state}", human_size(*load_size));
             row("boot image", format!("{} at offset {offset}, {how}", platform.to_uppercase()));
+        }
+        for list in &self.lists {
+            info_lists::as_lines(list).for_each(|line| row(list.heading, line));
         }
         let [used, free, available] = self.space().map(human_size);
         row("space", format!("{used} used, {free} free, {available} available"));

@@ -13,7 +13,7 @@ use crate::image::{self, Access, Image, Selector};
 
 /// Mount a volume as a folder
 #[derive(clap::Args)]
-#[command(after_help = mount_options::HELP)]
+#[command(after_help = mount_options::help())]
 pub struct Args {
     /// Mount every volume, each on a folder inside DIR that is named after its label
     #[arg(long, conflicts_with_all = ["partition", "offset"])]

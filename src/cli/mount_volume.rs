@@ -48,7 +48,7 @@ fn room(driver: &Driver) -> u64 {
 /// Refuses options that fit none of the volumes.
 pub fn check_options(volumes: &[Volume], options: &MountOptions) -> Result<()> {
     if let Some(option) = options.fallback_given
-        && volumes.iter().all(|volume| volume.driver.capabilities().has(Stores::OWNERS))
+        && !volumes.iter().any(|volume| volume.driver.takes_owner_options())
     {
         let has_no_owners = |maker: &dyn Maker| !maker.stores().contains(Stores::OWNERS);
         let families = formats::FAMILIES.iter().filter(|it| it.maker().is_some_and(has_no_owners));

@@ -7,6 +7,7 @@
 //! A commit holds it only to seal, and does its I/O outside.
 
 mod flusher;
+mod no_cache;
 mod relocate;
 mod whiteout;
 
@@ -64,8 +65,12 @@ impl Driver {
     pub fn new(mut fs: Box<dyn FileSystem>, options: &Options) -> Result<Self> {
         let health = fs.health();
         let writable = options.writable && health.read_only.is_none() && fs.writable().is_some();
+        let cache = match fs.writable() {
+            Some(fs) => fs.cache().clone(),
+            None => fs.read_cache().cloned().unwrap_or_else(no_cache::empty_cache),
+        };
         let driver = Self {
-            cache: fs.cache().clone(),
+            cache,
             capabilities: fs.capabilities(),
             inner: RwLock::new(Inner { fs, state: State::Clean, dirty: false, hooked: false }),
             references: Mutex::default(),
@@ -91,6 +96,10 @@ impl Driver {
 
     pub fn cache(&self) -> &Cache {
         &self.cache
+    }
+
+    pub fn takes_owner_options(&self) -> bool {
+        self.inner.read().fs.takes_owner_options()
     }
 
     pub fn is_writable(&self) -> bool {
@@ -294,7 +303,12 @@ impl Driver {
 
     fn release(&self, node: NodeId) -> Result<()> {
         let mut inner = self.inner.write();
-        let Some(fs) = inner.fs.writable() else { return Ok(()) };
+        let Some(fs) = inner.fs.writable() else {
+            if !self.holds(node) {
+                inner.fs.forget(node);
+            }
+            return Ok(());
+        };
         let nameless = fs.has_orphans() && fs.getattr(node).is_ok_and(|attr| attr.links == 0);
         if !nameless {
             return self.release_unheld(fs, node);
@@ -304,7 +318,11 @@ impl Driver {
     }
 
     fn release_unheld(&self, fs: &mut dyn Writable, node: NodeId) -> Result<()> {
-        if self.holds(node) { Ok(()) } else { fs.release(node) }
+        if !self.holds(node) {
+            fs.release(node)?;
+            fs.forget(node);
+        }
+        Ok(())
     }
 
     pub fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {

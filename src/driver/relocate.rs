@@ -38,12 +38,35 @@ impl Driver {
         fs.ok_or_else(|| self.no_map())?.free_runs()
     }
 
-    /// As [`Driver::free_runs`], in bytes of the volume.
+    /// The free byte ranges of a volume of any format, in order.
     pub fn free_bytes(&self) -> Result<Vec<Range<ByteOffset>>> {
+        if self.view(|fs| Ok(fs.relocatable().is_none()))? {
+            return self.listed_free_ranges();
+        }
         let DataArea { all, offset, .. } = self.data_area()?;
         let size = u64::from(self.capabilities.cluster_size);
         let start = |cluster: Cluster| offset + (cluster.0 - all.start.0) * size;
         Ok(self.free_runs()?.into_iter().map(|run| start(run.start)..start(run.end())).collect())
+    }
+
+    /// The ranges of [`crate::fs::FileSystem::free_ranges`], sorted and joined.
+    fn listed_free_ranges(&self) -> Result<Vec<Range<ByteOffset>>> {
+        let mut ranges = Vec::new();
+        self.view(|fs| fs.free_ranges(&mut |range| ranges.push(range)))?;
+        ranges.retain(|range| !range.is_empty());
+        ranges.sort_unstable_by_key(|range| range.start);
+        if let Some(pair) = ranges.windows(2).find(|pair| pair[1].start < pair[0].end) {
+            let place = format_args!("byte {}", pair[1].start);
+            return Err(Error::damage(place, "the free-space records overlap"));
+        }
+        ranges.dedup_by(|next, previous| {
+            let touches = previous.end == next.start;
+            if touches {
+                previous.end = next.end;
+            }
+            touches
+        });
+        Ok(ranges)
     }
 
     pub fn relocate(&self, node: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {

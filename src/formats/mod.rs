@@ -17,7 +17,8 @@ pub use census::{Census, Fault};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe, Report,
+    Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, Options, Progress, Rank,
+    Recipe, Report,
 };
 
 /// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
@@ -72,6 +73,17 @@ pub fn check(
     progress: &dyn Progress,
 ) -> Result<Report> {
     family(&*device, options)?.check(device, options, progress)
+}
+
+/// The options that the formats declare. An option that several formats share comes once.
+pub fn option_specs() -> Vec<&'static OptionSpec> {
+    let mut specs: Vec<&OptionSpec> = Vec::new();
+    for spec in FAMILIES.iter().flat_map(|family| family.options()) {
+        if specs.iter().all(|known| known.name != spec.name) {
+            specs.push(spec);
+        }
+    }
+    specs
 }
 
 fn makers() -> impl Iterator<Item = &'static dyn Maker> {

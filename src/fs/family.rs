@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Arc;
 
-use super::{FileSystem, Maker, Options, Progress, Report, Resizer, Trimmer};
+use super::{FileSystem, Maker, OptionSpec, Options, Progress, Report, Resizer, Trimmer};
 use crate::device::Device;
 use crate::error::{Error, Result};
 
@@ -12,8 +12,43 @@ pub trait Family: Sync {
     /// As a message names it, such as `FAT`.
     fn name(&self) -> &'static str;
 
+    /// The family's name in the signature table, which is `blkid`'s name for it, such as `vfat`.
+    fn signature(&self) -> &'static str;
+
     fn rank(&self) -> Rank {
         Rank::Ordinary
+    }
+
+    /// Whether we ever write volumes of this family.
+    fn is_writable(&self) -> bool {
+        false
+    }
+
+    /// Whether the format leaves its first sectors free for a partition table, as on a hybrid disc.
+    fn allows_partition_table(&self) -> bool {
+        false
+    }
+
+    /// Whether [`Family::check`] is implemented. Without a check, an unclean volume is reported as
+    /// unclean, and not as damaged.
+    fn has_check(&self) -> bool {
+        false
+    }
+
+    /// The way out when a volume is damaged and we cannot repair it, such as "run `xfs_repair`".
+    fn repair_advice(&self) -> Option<&'static str> {
+        None
+    }
+
+    /// The family's own options. Their values arrive in [`Options::format_options`].
+    fn options(&self) -> &'static [OptionSpec] {
+        &[]
+    }
+
+    /// Mount options of Linux's driver that make no difference to a reader, and are accepted so
+    /// that a line of an fstab works. `name=` stands for any value.
+    fn ignored_options(&self) -> &'static [&'static str] {
+        &[]
     }
 
     /// How sure we are that the device starts with a volume of this family.
@@ -26,8 +61,8 @@ pub trait Family: Sync {
     }
 
     /// Whether the options say that the volume is of this family, which needs no probe then.
-    fn is_named_by(&self, _options: &Options) -> bool {
-        false
+    fn is_named_by(&self, options: &Options) -> bool {
+        self.options().iter().any(|spec| spec.selects_format && options.format_options.has(spec))
     }
 
     /// Writes nothing, except to replay a journal when `options.writable`.
@@ -76,8 +111,8 @@ impl fmt::Display for Format {
 /// Of an image's volumes, only those of the highest rank compete to be opened by default.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rank {
-    /// A format that is never written. Its first sectors are free for a partition table.
-    ReadOnly,
+    /// Opened by default only if the image holds no volume of a higher rank.
+    LastChoice,
     Ordinary,
     Preferred,
 }

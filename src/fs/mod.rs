@@ -6,6 +6,7 @@
 
 mod capabilities;
 mod family;
+mod format_options;
 mod node;
 mod offset;
 mod options;
@@ -20,6 +21,7 @@ mod write;
 
 pub use capabilities::*;
 pub use family::*;
+pub use format_options::*;
 pub use node::*;
 pub use offset::*;
 pub use options::*;

@@ -4,9 +4,30 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::FileOffset;
 
-/// A file, directory or other node, and also its `st_ino`. It is never 0, and 1 only for a root.
+/// A file, directory or other node, and also its `st_ino`. Any number will do, 0 and 1 too, except
+/// the three highest. The root's is in [`super::Capabilities`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct NodeId(pub u64);
+
+impl NodeId {
+    /// The substitutes for 0 and 1. `readdir(3)` skips inode 0, and FUSE reserves 1 for the root.
+    const SUBSTITUTES: [u64; 2] = [u64::MAX - 1, u64::MAX - 2];
+
+    /// The inode number that the kernel is told, on a volume whose root is `root`.
+    pub fn to_inode_number(self, root: Self) -> u64 {
+        match self.0 {
+            1 if self == root => 1,
+            low @ (0 | 1) => Self::SUBSTITUTES[low as usize],
+            number => number,
+        }
+    }
+
+    /// The inverse of [`Self::to_inode_number`].
+    pub fn from_inode_number(number: u64) -> Self {
+        let low = Self::SUBSTITUTES.iter().position(|substitute| *substitute == number);
+        Self(low.map_or(number, |low| low as u64))
+    }
+}
 
 /// A position in a directory listing: below 2^63, and 0 at the start.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]

@@ -2,7 +2,7 @@
 
 use rustix::time::{ClockId, clock_gettime};
 
-use super::Timestamp;
+use super::{FormatOptions, Timestamp};
 use crate::allocator::Policy;
 
 #[derive(Clone, Copy, Debug, Default)]
@@ -47,10 +47,6 @@ pub struct Options {
     pub cache_bytes: u64,
     pub policy: Policy,
     pub clock: Clock,
-    /// Of a volume with several sets of names, pass over those with POSIX attributes.
-    pub skip_posix_names: bool,
-    /// Likewise those in Unicode.
-    pub skip_unicode_names: bool,
     /// Any file may use the reserved blocks, not only those of root and the reserve's owner.
     pub use_reserve: bool,
     /// Show the volume as it lies on disk, without what its journal holds. If the journal holds
@@ -59,6 +55,7 @@ pub struct Options {
     /// A repair gives each file its own copy of the blocks that the volume lets files share.
     pub unshare: bool,
     pub fallbacks: Fallbacks,
+    pub format_options: FormatOptions,
 }
 
 impl Default for Options {
@@ -71,12 +68,11 @@ impl Default for Options {
             cache_bytes: 64 << 20,
             policy: Policy::default(),
             clock: Clock::default(),
-            skip_posix_names: false,
-            skip_unicode_names: false,
             use_reserve: false,
             skip_journal: false,
             unshare: false,
             fallbacks: Fallbacks::default(),
+            format_options: FormatOptions::default(),
         }
     }
 }
@@ -102,8 +98,6 @@ pub struct Fallbacks {
     pub codepage: u16,
     /// How to show a file that has only a short name.
     pub short_case: ShortCase,
-    /// The name of the disk's geometry, or the file that defines it.
-    pub diskdef: Option<String>,
     /// How many minutes the volume's times are ahead of UTC. `None` is the format's
     /// usual zone on Linux: the local one, or UTC.
     pub time_offset: Option<i32>,
@@ -122,7 +116,6 @@ impl Default for Fallbacks {
             uid,
             gid,
             is_owner_given: false,
-            diskdef: None,
             file_mask: 0o022,
             dir_mask: 0o022,
             show_exec: false,

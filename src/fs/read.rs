@@ -1,21 +1,21 @@
 //! Reading a volume, which every format can.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use super::{
     Attr, BootImage, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset,
-    Health, NodeId, Relocatable, Seek, Usage, Writable,
+    Health, InfoList, NodeId, Relocatable, Seek, Stores, Usage, Writable,
 };
 use crate::cache::Cache;
-use crate::error::{Errno, Result};
+use crate::device::ByteOffset;
+use crate::error::{Errno, Error, Result};
 
 /// One format's view of one volume.
 ///
 /// The driver does the locking and the reference counting, and nothing here checks permissions.
 /// Names are single components, and neither `.` nor `..` except in `lookup`.
 pub trait FileSystem: Send + Sync {
-    fn cache(&self) -> &Arc<Cache>;
-
     fn capabilities(&self) -> Capabilities;
 
     /// The condition in which the volume was found.
@@ -32,11 +32,38 @@ pub trait FileSystem: Send + Sync {
         Ok(Vec::new())
     }
 
+    /// Further lists for `info` to print, such as subvolumes.
+    fn info_lists(&self) -> Result<Vec<InfoList>> {
+        Ok(Vec::new())
+    }
+
+    /// Whether the volume honours `uid=`, `gid=` and the masks in [`super::Fallbacks`].
+    fn takes_owner_options(&self) -> bool {
+        !self.capabilities().has(Stores::OWNERS)
+    }
+
+    /// The cache of a read-only format, if it uses one. `platterfs stats` shows its counters.
+    fn read_cache(&self) -> Option<&Arc<Cache>> {
+        None
+    }
+
     fn usage(&self) -> Result<Usage>;
+
+    /// Calls `visit` with the byte ranges of the volume that hold nothing, in any order. `clone`
+    /// leaves them out, so omit a range in any doubt. It is called only on a clean volume, and not
+    /// on a [`Relocatable`] one, whose allocator has the list.
+    fn free_ranges(&self, _visit: &mut dyn FnMut(Range<ByteOffset>)) -> Result<()> {
+        let format = self.capabilities().names.format;
+        Err(Error::Unsupported(format!("the free space of {format} volumes cannot be listed")))
+    }
+
+    /// The last reference to `node` is gone, so a table of ids may drop it. An id that only
+    /// `read_dir` gave has no reference, and may never be forgotten: compute ids where possible.
+    fn forget(&mut self, _node: NodeId) {}
 
     fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr>;
 
-    /// Works for any id that `lookup`, `create` or `read_dir` gave, until it is released.
+    /// Works for any id that `lookup`, `create` or `read_dir` gave, until it is forgotten.
     fn getattr(&self, node: NodeId) -> Result<Attr>;
 
     /// As `getattr`, for any number, such as one from a file handle of an earlier mount. ESTALE

@@ -59,3 +59,23 @@ pub struct BootImage {
     /// How many bytes firmware loads. The image may be longer.
     pub load_size: u64,
 }
+
+/// A list that `info` prints about a volume, such as its subvolumes.
+#[derive(Clone, Debug)]
+pub struct InfoList {
+    /// The JSON key of the list, such as `subvolumes`.
+    pub key: &'static str,
+    /// The heading of each item's line of text, such as `subvolume`.
+    pub heading: &'static str,
+    /// The fields of each item, named by their JSON keys.
+    pub items: Vec<Vec<(&'static str, InfoValue)>>,
+}
+
+#[derive(Clone, Debug)]
+#[allow(dead_code, reason = "only formats that have such lists make these")]
+pub enum InfoValue {
+    Number(u64),
+    /// Text from the volume, not yet escaped.
+    Text(Vec<u8>),
+    Flag(bool),
+}

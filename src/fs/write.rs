@@ -1,9 +1,12 @@
 //! Changing a volume.
 
+use std::sync::Arc;
+
 use super::{
     Attr, DosAttributes, Fallocate, FileOffset, FileSystem, Name, NewNode, NodeId, Relocatable,
     Removal, RenameMode, Renamed, SetAttr, State, Times, XattrChange,
 };
+use crate::cache::Cache;
 use crate::error::{Errno, Result};
 
 /// The calls that change a volume.
@@ -14,6 +17,9 @@ use crate::error::{Errno, Result};
 /// A call that fails with an ordinary errno must leave the volume consistent, and be safe to
 /// repeat: after ENOSPC the driver flushes and tries again.
 pub trait Writable: FileSystem {
+    /// The write-back cache, which the driver seals and drains.
+    fn cache(&self) -> &Arc<Cache>;
+
     /// Makes a node in `dir`. With no name it is an `O_TMPFILE`.
     fn create(&mut self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr>;
 

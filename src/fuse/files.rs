@@ -4,7 +4,7 @@ use std::cell::RefCell;
 use std::sync::Arc;
 use std::time::Duration;
 
-use fuser::{AccessFlags, FileHandle, FopenFlags, INodeNo, OpenAccMode, OpenFlags, Request};
+use fuser::{AccessFlags, FileHandle, FopenFlags, OpenAccMode, OpenFlags, Request};
 
 use super::server::Server;
 use crate::error::{Errno, Result};
@@ -107,7 +107,7 @@ impl Server {
             if !had_pages && attr.size <= PREFILL_SIZE && flags.0 & libc::O_DIRECT == 0 {
                 self.with_data(node, FileOffset::START, attr.size as usize, |read| {
                     if let Ok(bytes) = read {
-                        self.notify(|kernel| kernel.store(INodeNo(node.0), 0, bytes));
+                        self.notify(|kernel| kernel.store(self.ino(node), 0, bytes));
                     }
                 });
             }
@@ -231,7 +231,7 @@ impl Server {
             self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node.0));
         fetched.flatten().unwrap_or_else(|| {
             // Dropping the pages writes them too, but a kill during the wait would hang the mount.
-            self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+            self.notify(|kernel| kernel.inval_inode(self.ino(node), 0, 0));
             Ok(())
         })
     }

@@ -12,7 +12,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::Duration;
 
 use fuser::{
-    Generation, INodeNo, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus, ReplyEntry, Request,
+    Generation, Notifier, OpenFlags, ReplyCreate, ReplyDirectoryPlus, ReplyEntry, Request,
 };
 
 use super::convert::{self, answer, errno};
@@ -170,7 +170,7 @@ impl Server {
                 || self.driver.getattr(node).is_ok_and(|a| a.kind == Kind::Directory);
             if from.dir != to.dir && name.is_some() && is_directory() {
                 // Its cached listing has the old `..`.
-                self.notify(|kernel| kernel.inval_inode(INodeNo(node.0), 0, 0));
+                self.notify(|kernel| kernel.inval_inode(self.ino(node), 0, 0));
             }
         }
         Ok(())

@@ -193,18 +193,20 @@ impl Server {
     }
 
     pub fn node(&self, ino: INodeNo) -> NodeId {
-        if ino == INodeNo::ROOT { self.capabilities.root } else { NodeId(ino.0) }
+        if ino == INodeNo::ROOT { self.capabilities.root } else { NodeId::from_inode_number(ino.0) }
     }
 
     pub fn ino(&self, node: NodeId) -> INodeNo {
-        if node == self.capabilities.root { INodeNo::ROOT } else { INodeNo(node.0) }
+        let root = self.capabilities.root;
+        if node == root { INodeNo::ROOT } else { INodeNo(node.to_inode_number(root)) }
     }
 
     pub fn file_attr(&self, attr: &Attr) -> FileAttr {
         let (users, groups) = self.settings.known_ids.unwrap_or((u32::MAX, u32::MAX));
         let shown = |id, known| if id < known { id } else { 0 };
         let attr = &Attr { uid: shown(attr.uid, users), gid: shown(attr.gid, groups), ..*attr };
-        convert::file_attr(attr, self.capabilities.cluster_size.max(4096))
+        let ino = INodeNo(attr.id.to_inode_number(self.capabilities.root));
+        FileAttr { ino, ..convert::file_attr(attr, self.capabilities.cluster_size.max(4096)) }
     }
 
     pub fn forget(&self, node: NodeId, count: u64) {

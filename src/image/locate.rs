@@ -144,7 +144,7 @@ impl Disk {
             volumes.push(&self.whole);
         } else if self.is_hybrid() && volumes.iter().all(|it| it.start > 0) {
             // Such a partition is a second view of the disc, without its boot images.
-            volumes.retain(|it| it.rank != Rank::ReadOnly || it.start >= DISC_HEAD);
+            volumes.retain(|it| it.rank != Rank::LastChoice || it.start >= DISC_HEAD);
             volumes.insert(0, &self.whole);
         }
         volumes
@@ -157,7 +157,7 @@ impl Disk {
             self.places.iter().any(|it| (DISC_HEAD..end).contains(&it.start) && it.end() > end)
         };
         self.table.is_some()
-            && self.whole.rank == Rank::ReadOnly
+            && self.whole.rank == Rank::LastChoice
             && self.describe(&self.whole).is_ok_and(|disc| !cuts(disc.size))
     }
 
@@ -166,7 +166,7 @@ impl Disk {
     pub fn guess_behind(&self, place: &Place, selector: Selector) -> Option<String> {
         match (self.doubt?, selector) {
             (_, Selector::Offset(_)) => None,
-            _ if place.rank == Rank::ReadOnly && self.is_hybrid() => None,
+            _ if place.rank == Rank::LastChoice && self.is_hybrid() => None,
             (_, Selector::Only) if place.partition.is_none() => Some(format!(
                 "a partition table lies over this volume, and either may be a leftover: {}",
                 self.advise(Remedy::ChooseVolumeOrPartition)

@@ -83,7 +83,7 @@ impl Claim {
         if let Some(guess) = disk.guess_behind(&place, image.settings.selector) {
             image.access.give_up_writing(guess, &mut image.is_writable, &mut image.notices)?;
         }
-        if place.rank == Rank::ReadOnly && image.access == Access::WriteIfPossible {
+        if place.rank == Rank::LastChoice && image.access == Access::WriteIfPossible {
             image.is_writable = false;
         }
         image.lock(place.start, place.size)?;
@@ -138,7 +138,7 @@ pub fn open_device(
 }
 
 fn repair_advice(image: &str, place: &Place, settings: &Settings) -> String {
-    if place.rank == Rank::ReadOnly {
+    if place.rank == Rank::LastChoice {
         return "copy or download the image again".into();
     }
     let volume = place.number().map_or(settings.selector, Selector::Partition);

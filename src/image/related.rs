@@ -97,7 +97,7 @@ impl Host for Surroundings<'_> {
         let disk = Disk::survey(device.clone(), self.settings, None);
         let is_proof = |place: &Place| {
             place.contents == Contents::Volume(Match::Primary)
-                && place.rank != Rank::ReadOnly
+                && place.rank != Rank::LastChoice
                 && disk.describe(place).is_ok()
         };
         disk.table.as_ref().is_none_or(|table| !table.from_backup)

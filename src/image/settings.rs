@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::Selector;
-use crate::fs::{Options, Progress, Silent};
+use crate::fs::{FormatOptions, Options, Progress, Silent};
 
 /// A way out of an error. Whoever opens the image puts it into words, as only they know their
 /// commands and flags.
@@ -62,8 +62,8 @@ pub struct Settings {
     pub sector_size: Option<u64>,
     /// Follow backing files and extents outside the image's own folder.
     pub allow_backing: bool,
-    /// The geometry of a disk that does not record its own.
-    pub diskdef: Option<String>,
+    /// The options that the formats declare.
+    pub format_options: FormatOptions,
     /// A second copy of the image, which gets every write.
     pub mirror: Option<PathBuf>,
     pub advise: fn(Remedy<'_>) -> String,
@@ -78,7 +78,7 @@ impl Default for Settings {
             codepage: None,
             sector_size: None,
             allow_backing: false,
-            diskdef: None,
+            format_options: FormatOptions::default(),
             mirror: None,
             advise: |remedy| remedy.in_plain_words(),
             progress: || Arc::new(Silent),
@@ -99,7 +99,7 @@ impl Settings {
         if let Some(codepage) = self.codepage {
             options.fallbacks.codepage = codepage;
         }
-        options.fallbacks.diskdef = self.diskdef.clone().or(options.fallbacks.diskdef);
+        options.format_options.merge(&self.format_options);
         options
     }
 }

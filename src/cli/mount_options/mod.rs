@@ -1,6 +1,7 @@
 //! The `-o` list of `mount`. Of two options that disagree, the later wins, as in mount(8).
 //!
-//! A new option is a row in [`table::HEEDED`], and a line in [`HELP`].
+//! A new option is a row in [`table::HEEDED`], and a line in [`HELP`]. An option of one format is
+//! declared by that format instead.
 
 mod table;
 #[cfg(test)]
@@ -12,21 +13,20 @@ use table::Action;
 use super::args::Which;
 use crate::daemon::{Audience, MountFlags};
 use crate::error::{Error, Result};
+use crate::formats;
 use crate::fs::{Atime, Options};
 use crate::image::Access;
 
-/// For `--help` and the man page.
-pub const HELP: &str = "\
+const HELP: &str = "\
 Mount options (the default is rw,nosuid,nodev,relatime):
   ro, rw, sync, noatime, relatime, strictatime, dev, suid, noexec, ...
                            as in mount(8)
   allow_other, allow_root  let other users in, or only root
-  partition=, offset=, sector_size=, allow_backing, diskdef=
+  partition=, offset=, sector_size=, allow_backing
                            as the flags
   snapshot                 take changes, but never write the image
   fakeroot                 do what root may
   noload, norecovery       leave the journal unread
-  norock, nojoliet         pass over a disc's long names
   discard                  zero what is freed, and give it back to the host
   mirror=FILE              write every change to a second copy too
   cache=SIZE               the cache's size [default: 64M]
@@ -35,6 +35,18 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   writeback, nowriteback   let the kernel gather writes [default: with 64M free]
   uid=, gid=, umask=, fmask=, dmask=, codepage=, tz=UTC, time_offset=
                            for a volume that stores no owners, as in Linux";
+
+/// The list of options, for `--help` and the man page.
+pub fn help() -> String {
+    let mut help = HELP.to_owned();
+    for spec in formats::option_specs() {
+        let value = spec.value_name.map(|name| format!("={name}")).unwrap_or_default();
+        let usage = format!("{}{value}", spec.name);
+        let (first, rest) = spec.help.split_at(1);
+        help += &format!("\n  {usage:<24} {}{rest}", first.to_lowercase());
+    }
+    help
+}
 
 #[derive(Debug)]
 pub struct MountOptions {
@@ -159,6 +171,10 @@ impl MountOptions {
             Action::Fallback(assign) => {
                 assign(&mut self.volume.fallbacks, value)?;
                 self.fallback_given = Some(spelling);
+            }
+            Action::Format(spec) => {
+                let value = spec.value_name.map(|_| values::text(value)).transpose()?;
+                self.which.format_flags.0.set(spec.name, &value.unwrap_or_default());
             }
             Action::Nothing => {}
             Action::Notice(why) => {

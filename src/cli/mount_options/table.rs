@@ -3,6 +3,8 @@
 //! A row lists spellings. `key=` stands for any value, and a final `*` for any ending. The first
 //! row that fits is taken.
 
+use std::sync::LazyLock;
+
 use Action::*;
 
 use super::MountOptions;
@@ -10,7 +12,8 @@ use super::values::{self, Parsed, mask, number};
 use crate::allocator::Policy;
 use crate::cli::args::{parse_sector_size, parse_size};
 use crate::daemon::{Audience, MountFlags};
-use crate::fs::{Atime, Fallbacks, ShortCase};
+use crate::formats;
+use crate::fs::{Atime, Fallbacks, OptionSpec, ShortCase};
 
 #[derive(Clone, Copy)]
 pub enum Action {
@@ -20,6 +23,8 @@ pub enum Action {
     Value(fn(&mut MountOptions, &str) -> Parsed<()>),
     /// As `Value`, for what a volume that stores owners refuses.
     Fallback(fn(&mut Fallbacks, &str) -> Parsed<()>),
+    /// An option that a format declares and parses.
+    Format(&'static OptionSpec),
     /// Nothing that a user could see depends on it.
     Nothing,
     /// The mount differs from Linux's with this option, in the way given, but harmlessly.
@@ -48,8 +53,6 @@ pub const HEEDED: &[Row] = &[
     ("snapshot", Switch(|it| it.snapshot = true)),
     ("fakeroot", Switch(|it| it.fakeroot = true)),
     ("noload norecovery", Switch(|it| it.volume.skip_journal = true)),
-    ("norock", Switch(|it| it.volume.skip_posix_names = true)),
-    ("nojoliet", Switch(|it| it.volume.skip_unicode_names = true)),
     ("discard", Switch(|it| it.volume.discard = true)),
     ("nodiscard", Switch(|it| it.volume.discard = false)),
     ("poll", Switch(|it| it.polls = true)),
@@ -63,7 +66,6 @@ pub const HEEDED: &[Row] = &[
     ("offset=", Value(|it, value| parse_size(value).map(|at| it.which.offset = Some(at)))),
     ("sector_size=", Value(|it, value| parse_sector_size(value).map(|size| it.which.sector_size = Some(size)))),
     ("allow_backing", Switch(|it| it.which.allow_backing = true)),
-    ("diskdef=", Value(|it, value| values::text(value).map(|name| it.which.diskdef = Some(name)))),
     ("mirror=", Value(|it, value| values::text(value).map(|path| it.which.mirror = Some(path.into())))),
     ("sizelimit=", Value(|it, value| parse_size(value).map(|size| it.size_limit = Some(size).filter(|size| *size > 0)))),
     ("uid=", Fallback(|it, value| values::user(value).map(|id| (it.uid, it.is_owner_given) = (id, true)))),
@@ -129,8 +131,25 @@ const UNHEEDED: &[Row] = &[
 ];
 
 fn rows() -> impl Iterator<Item = (&'static str, Action)> {
+    static ROWS: LazyLock<Vec<Row>> = LazyLock::new(all_rows);
+    ROWS.iter().copied()
+}
+
+/// One row for each spelling: the tables above, and the options that the formats declare.
+fn all_rows() -> Vec<Row> {
     let spell_out = |(list, action): &'static Row| list.split(' ').map(|word| (word, *action));
-    HEEDED.iter().chain(UNHEEDED).flat_map(spell_out)
+    let declared = formats::option_specs().into_iter().map(|spec| match spec.value_name {
+        Some(_) => (&*format!("{}=", spec.name).leak(), Format(spec)),
+        None => (spec.name, Format(spec)),
+    });
+    let ignored = formats::FAMILIES.iter().flat_map(|family| family.ignored_options());
+    let mut rows: Vec<Row> = HEEDED.iter().flat_map(spell_out).chain(declared).collect();
+    for row in UNHEEDED.iter().flat_map(spell_out).chain(ignored.map(|word| (*word, Nothing))) {
+        if rows.iter().all(|(spelling, _)| *spelling != row.0) {
+            rows.push(row);
+        }
+    }
+    rows
 }
 
 pub fn spellings() -> impl Iterator<Item = &'static str> {

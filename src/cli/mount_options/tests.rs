@@ -21,7 +21,10 @@ fn every_listed_word_is_taken() {
         let (found, action) = table::find(word).unwrap();
         assert_eq!(found, word, "an earlier row hides it");
         assert_eq!(table::spellings().filter(|other| *other == word).count(), 1, "{word}");
-        if !matches!(action, Action::Value(_) | Action::Fallback(_) | Action::Refuse(_)) {
+        let needs_value = matches!(action, Action::Format(spec) if spec.value_name.is_some());
+        if !needs_value
+            && !matches!(action, Action::Value(_) | Action::Fallback(_) | Action::Refuse(_))
+        {
             parse(word).unwrap();
         }
     }
@@ -69,7 +72,7 @@ fn mistakes_name_the_way_out() {
 
 #[test]
 fn a_spelling_is_suggested_only_where_it_is_near() {
-    for word in ["rx", "foo", "nosnapshot", "nofakeroot", "force", "subvol=a", "compress", "noro"] {
+    for word in ["rx", "foo", "nosnapshot", "nofakeroot", "force", "subtree=a", "squeeze", "noro"] {
         let error = parse(word).unwrap_err().to_string();
         assert!(!error.contains("did you mean"), "{error}");
     }

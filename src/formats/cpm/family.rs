@@ -5,12 +5,17 @@ use std::sync::Arc;
 use super::diskdef;
 use super::volume::Volume;
 use crate::device::Device;
-use crate::error::Result;
-use crate::fs::{Family, FileSystem, Format, Match, Options, Rank};
+use crate::error::{Error, Result};
+use crate::fs::{Family, FileSystem, Format, Match, OptionSpec, Options, Rank};
 
 impl Format {
     pub const CPM: Self = Self("cpm");
 }
+
+const DISKDEF: OptionSpec =
+    OptionSpec::value("diskdef", "NAME", "The geometry of a CP/M disk, named as in cpmtools")
+        .also_flag()
+        .selecting_format();
 
 pub struct CpmFamily;
 
@@ -20,19 +25,30 @@ impl Family for CpmFamily {
     }
 
     fn rank(&self) -> Rank {
-        Rank::ReadOnly
+        Rank::LastChoice
+    }
+
+    fn signature(&self) -> &'static str {
+        "cpm"
+    }
+
+    fn repair_advice(&self) -> Option<&'static str> {
+        Some("copy or download the image again")
     }
 
     fn probe(&self, _device: &dyn Device) -> Option<Match> {
         None
     }
 
-    fn is_named_by(&self, options: &Options) -> bool {
-        options.fallbacks.diskdef.is_some()
+    fn options(&self) -> &'static [OptionSpec] {
+        &[DISKDEF]
     }
 
     fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
-        let geometry = diskdef::find(options.fallbacks.diskdef.as_deref().unwrap_or_default())?;
+        let name = options.format_options.get(&DISKDEF).ok_or_else(|| {
+            Error::Invalid("a CP/M disk does not record its geometry: give --diskdef NAME".into())
+        })?;
+        let geometry = diskdef::find(name)?;
         Ok(Box::new(Volume::open(device, geometry, options)?))
     }
 

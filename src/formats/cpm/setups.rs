@@ -34,6 +34,6 @@ impl Tools for Cpmtools {
     }
 
     fn adjust(&self, setup: &Setup, options: &mut Options) {
-        options.fallbacks.diskdef = Some(setup.name.into());
+        options.format_options.set("diskdef", setup.name);
     }
 }

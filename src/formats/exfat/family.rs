@@ -26,6 +26,18 @@ impl Family for ExfatFamily {
         "exFAT"
     }
 
+    fn signature(&self) -> &'static str {
+        "exfat"
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    fn has_check(&self) -> bool {
+        true
+    }
+
     fn probe(&self, device: &dyn Device) -> Option<Match> {
         Boot::probe(device)
     }

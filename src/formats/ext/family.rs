@@ -30,6 +30,18 @@ impl Family for ExtFamily {
         Rank::Preferred
     }
 
+    fn signature(&self) -> &'static str {
+        "ext"
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    fn has_check(&self) -> bool {
+        true
+    }
+
     fn probe(&self, device: &dyn Device) -> Option<Match> {
         open::probe(device)
     }

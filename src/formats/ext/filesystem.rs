@@ -25,10 +25,6 @@ fn uuid_text(uuid: &[u8; 16]) -> String {
 }
 
 impl FileSystem for Ext {
-    fn cache(&self) -> &Arc<Cache> {
-        &self.vol.cache
-    }
-
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             root: Ino::ROOT.into(),
@@ -139,6 +135,10 @@ impl FileSystem for Ext {
 }
 
 impl Writable for Ext {
+    fn cache(&self) -> &Arc<Cache> {
+        &self.vol.cache
+    }
+
     fn create(&mut self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr> {
         self.create_node(dir, name, node)
     }

@@ -40,6 +40,18 @@ impl Family for FatFamily {
         Rank::Preferred
     }
 
+    fn signature(&self) -> &'static str {
+        "vfat"
+    }
+
+    fn is_writable(&self) -> bool {
+        true
+    }
+
+    fn has_check(&self) -> bool {
+        true
+    }
+
     fn probe(&self, device: &dyn Device) -> Option<Match> {
         Boot::read(device).ok().map(|boot| boot.source)
     }

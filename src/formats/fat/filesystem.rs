@@ -26,10 +26,6 @@ static NAMES: NameRules = NameRules {
 };
 
 impl FileSystem for Volume {
-    fn cache(&self) -> &Arc<Cache> {
-        &self.cache
-    }
-
     fn capabilities(&self) -> Capabilities {
         Capabilities {
             root: ROOT,
@@ -91,6 +87,10 @@ impl FileSystem for Volume {
 }
 
 impl Writable for Volume {
+    fn cache(&self) -> &Arc<Cache> {
+        &self.cache
+    }
+
     fn create(&mut self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr> {
         let node = self.make(dir, name.ok_or(Errno::OPNOTSUPP)?, node)?;
         self.attr(&node)

@@ -6,11 +6,14 @@ use super::session::Session;
 use super::volume::Volume;
 use crate::device::Device;
 use crate::error::Result;
-use crate::fs::{Family, FileSystem, Format, Match, Options, Rank};
+use crate::fs::{Family, FileSystem, Format, Match, OptionSpec, Options, Rank};
 
 impl Format {
     pub const ISO9660: Self = Self("iso9660");
 }
+
+pub const NO_ROCK: OptionSpec = OptionSpec::switch("norock", "Ignore a disc's Rock Ridge names");
+pub const NO_JOLIET: OptionSpec = OptionSpec::switch("nojoliet", "Ignore a disc's Joliet names");
 
 pub struct IsoFamily;
 
@@ -20,7 +23,23 @@ impl Family for IsoFamily {
     }
 
     fn rank(&self) -> Rank {
-        Rank::ReadOnly
+        Rank::LastChoice
+    }
+
+    fn signature(&self) -> &'static str {
+        "iso9660"
+    }
+
+    fn repair_advice(&self) -> Option<&'static str> {
+        Some("copy or download the image again")
+    }
+
+    fn allows_partition_table(&self) -> bool {
+        true
+    }
+
+    fn options(&self) -> &'static [OptionSpec] {
+        &[NO_ROCK, NO_JOLIET]
     }
 
     fn probe(&self, device: &dyn Device) -> Option<Match> {

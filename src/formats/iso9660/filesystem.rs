@@ -25,8 +25,8 @@ impl Volume {
 }
 
 impl FileSystem for Volume {
-    fn cache(&self) -> &Arc<Cache> {
-        &self.cache
+    fn read_cache(&self) -> Option<&Arc<Cache>> {
+        Some(&self.cache)
     }
 
     fn capabilities(&self) -> Capabilities {

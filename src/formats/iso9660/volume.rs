@@ -10,6 +10,7 @@ use super::directory::Listing;
 use super::disk::SECTOR;
 use super::disk::record::Record;
 use super::disk::rock_ridge::{self, Entries};
+use super::family::{NO_JOLIET, NO_ROCK};
 use super::node::Place;
 use super::session::Session;
 use crate::cache::Cache;
@@ -61,10 +62,10 @@ impl Volume {
         };
         let rock_ridge = volume.find_rock_ridge();
         volume.has_rock_ridge = matches!(rock_ridge, Ok(Some(_)));
-        let rock_ridge = if options.skip_posix_names { None } else { rock_ridge? };
+        let rock_ridge = if options.format_options.has(&NO_ROCK) { None } else { rock_ridge? };
         match (rock_ridge, &volume.session.joliet) {
             (Some(skip), _) => volume.naming = Naming::RockRidge(skip),
-            (None, Some(joliet)) if !options.skip_unicode_names => {
+            (None, Some(joliet)) if !options.format_options.has(&NO_JOLIET) => {
                 let root = volume.session.primary.byte_of(joliet.root.first_block());
                 (volume.naming, volume.root) = (Naming::Joliet, Place::Directory(root).id());
             }
