@@ -16,8 +16,17 @@ pub struct Bitmap {
 }
 
 struct Chunk {
-    bits: Box<[u8]>,
+    /// Absent while every cluster is free, so that a huge empty volume costs little memory.
+    bits: Option<Box<[u8]>>,
     free: u64,
+}
+
+static ALL_FREE: [u8; CHUNK as usize / 8] = [0xff; CHUNK as usize / 8];
+
+impl Chunk {
+    fn bits(&self) -> &[u8] {
+        self.bits.as_deref().unwrap_or(&ALL_FREE)
+    }
 }
 
 /// Splits a run into chunk numbers and bit ranges.
@@ -34,7 +43,7 @@ impl Bitmap {
     fn next_free(&self, from: Cluster) -> Option<Cluster> {
         self.chunks.range(from.0 / CHUNK..).find_map(|(number, chunk)| {
             let base = number * CHUNK;
-            bits::find(&chunk.bits, from.0.saturating_sub(base)..CHUNK, true)
+            bits::find(chunk.bits(), from.0.saturating_sub(base)..CHUNK, true)
                 .map(|bit| Cluster(base + bit))
         })
     }
@@ -53,10 +62,14 @@ impl Bitmap {
 impl Allocator for Bitmap {
     fn insert(&mut self, run: Run) {
         for (number, range) in parts(run) {
-            let empty = || Chunk { bits: vec![0; CHUNK as usize / 8].into(), free: 0 };
-            let chunk = self.chunks.entry(number).or_insert_with(empty);
+            let chunk = self.chunks.entry(number).or_insert(Chunk { bits: None, free: 0 });
             chunk.free += range.end - range.start;
-            bits::fill(&mut chunk.bits, range, true);
+            if chunk.free == CHUNK {
+                chunk.bits = None;
+            } else {
+                let none_free = || vec![0; ALL_FREE.len()].into();
+                bits::fill(chunk.bits.get_or_insert_with(none_free), range, true);
+            }
         }
     }
 
@@ -64,7 +77,7 @@ impl Allocator for Bitmap {
         for (number, range) in parts(run) {
             let Some(chunk) = self.chunks.get_mut(&number) else { continue };
             chunk.free -= range.end - range.start;
-            bits::fill(&mut chunk.bits, range, false);
+            bits::fill(chunk.bits.get_or_insert_with(|| ALL_FREE.into()), range, false);
             if chunk.free == 0 {
                 self.chunks.remove(&number);
             }
@@ -75,7 +88,7 @@ impl Allocator for Bitmap {
         let mut len = 0;
         for (number, range) in parts(Run::new(start, most)) {
             let Some(chunk) = self.chunks.get(&number) else { break };
-            let used = bits::find(&chunk.bits, range.clone(), false);
+            let used = bits::find(chunk.bits(), range.clone(), false);
             len += used.unwrap_or(range.end) - range.start;
             if used.is_some() {
                 break;
@@ -88,7 +101,7 @@ impl Allocator for Bitmap {
         parts(run).any(|(number, range)| {
             self.chunks
                 .get(&number)
-                .is_some_and(|chunk| bits::find(&chunk.bits, range, true).is_some())
+                .is_some_and(|chunk| bits::find(chunk.bits(), range, true).is_some())
         })
     }
 

@@ -70,7 +70,7 @@ impl Blocks {
         if len == 0 {
             return Err(Errno::NOSPC.into());
         }
-        let has = inode.sectors(&vol.geo) * 512 / vol.geo.bytes(size);
+        let has = inode.sectors(&vol.geo) / (vol.geo.bytes(size) / 512);
         let request = match after {
             Some(last) => AllocRequest {
                 goal: Cluster(last.0 / size + 1),
@@ -105,8 +105,9 @@ impl Blocks {
                 // Some may be free in the bitmap but not yet on disk.
                 let singles = free.clusters().map(|block| Run::new(block, 1));
                 for run in std::iter::once(free.split(len).0).chain(singles) {
-                    if self.space.claim(run, &vol.groups).is_ok() {
-                        return Ok(run);
+                    match self.space.claim(run, &vol.groups) {
+                        Err(error) if error.is(Errno::NOSPC) => {}
+                        claimed => return claimed.map(|()| run),
                     }
                 }
             }

@@ -3,13 +3,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use rustc_hash::FxHashSet;
+
 use super::disk::Group;
+use super::disk::checksum::digest;
 use super::disk::descriptor::{Descriptor, Pool};
 use super::disk::geometry::Geometry;
 use crate::allocator::{Cluster, Record, Run, bits};
 use crate::cache::{Cache, Phase, Unit};
 use crate::device::ByteOffset;
-use crate::error::{Error, Result};
+use crate::error::{Errno, Error, Result};
 
 pub(super) struct Groups {
     cache: Arc<Cache>,
@@ -25,23 +28,52 @@ pub(super) struct Groups {
     overlapping: bool,
 }
 
+/// How much of a descriptor table may be blank or repeated, beyond the amount that is not.
+const MAX_BLANK_TABLE_BYTES: u64 = 4 << 20;
+
+/// Memory for every group is allocated from the table's size, so this is where a superblock's claim
+/// is tested. The image's size proves nothing, since a sparse or compressed file can be of any size.
+/// No two blocks of a real table are equal, so the table is refused once most of it is repetition.
+fn read_table(cache: &Cache, geo: &Geometry, stored_blocks: u64) -> Result<Vec<u8>> {
+    let image_size = cache.device().size();
+    let refuse = |cause| {
+        let what = format!("it describes {} block groups, but {cause}", geo.groups);
+        Error::damage("the superblock", what)
+    };
+    if geo.bytes(geo.descriptor_blocks()) > image_size / 8 {
+        return Err(refuse("the image is far too small for them"));
+    }
+    let grow = |table: &mut Vec<u8>, blocks: u64| {
+        let more = geo.bytes(blocks) as usize;
+        let reserved = table.try_reserve(more);
+        reserved.map_err(|_| Error::io("cannot load the group descriptors", Errno::NOMEM))?;
+        table.resize(table.len() + more, 0);
+        Ok::<_, Error>(())
+    };
+    let mut table = Vec::new();
+    let mut distinct = FxHashSet::default();
+    for index in 0..stored_blocks {
+        grow(&mut table, 1)?;
+        let block = &mut table[geo.bytes(index) as usize..];
+        // A block past the end of a truncated image stays zero, which marks its groups as faulty.
+        let at = geo.descriptor_copies(index).next().map(|at| geo.offset(at));
+        if let Some(at) = at.filter(|at| at + geo.bytes(1) <= image_size) {
+            cache.read_data(at, block)?;
+        }
+        distinct.insert(digest(block));
+        if geo.bytes(index) > 2 * geo.bytes(distinct.len() as u64) + MAX_BLANK_TABLE_BYTES {
+            return Err(refuse("the image lacks most of their descriptors"));
+        }
+    }
+    grow(&mut table, geo.descriptor_blocks() - stored_blocks)?;
+    Ok(table)
+}
+
 impl Groups {
-    pub fn read(cache: Arc<Cache>, geo: Geometry) -> Result<Self> {
-        let len = geo.bytes(geo.descriptor_blocks());
-        if len > cache.device().size() / 8 {
-            return Err(Error::damage(
-                "the superblock",
-                "it describes a volume far larger than the image",
-            ));
-        }
-        let mut table = vec![0; len as usize];
-        for (index, block) in (0..).zip(table.chunks_mut(geo.block_size)) {
-            // A block past the end of a truncated image stays zero, which marks its groups as faulty.
-            let at = geo.descriptor_copies(index).next().map(|at| geo.offset(at));
-            if let Some(at) = at.filter(|at| at + geo.bytes(1) <= cache.device().size()) {
-                cache.read_data(at, block)?;
-            }
-        }
+    /// Reads the first `stored_blocks` blocks of the descriptor table. The rest starts as zeros, for
+    /// `mkfs` and `resize` to fill in.
+    pub fn read(cache: Arc<Cache>, geo: Geometry, stored_blocks: u64) -> Result<Self> {
+        let table = read_table(&cache, &geo, stored_blocks)?;
         let mut groups = Self {
             cache,
             geo,
@@ -168,7 +200,10 @@ impl Groups {
     pub fn write_backups(&self) -> Result<()> {
         (0..).zip(self.table.chunks(self.geo.block_size)).try_for_each(|(index, block)| {
             let mut copies = self.geo.descriptor_copies(index).skip(1);
-            copies.try_for_each(|at| self.cache.write(self.geo.offset(at), block, Phase::Prepare))
+            copies.try_for_each(|at| {
+                self.cache.write(self.geo.offset(at), block, Phase::Prepare)?;
+                if self.cache.is_batch_full() { self.cache.flush() } else { Ok(()) }
+            })
         })
     }
 

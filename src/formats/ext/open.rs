@@ -230,6 +230,6 @@ impl Ext {
         geo: Geometry,
         options: &Options,
     ) -> Result<Self> {
-        Ok(Self::new(Volume::new(device, sb, geo, options)?))
+        Ok(Self::new(Volume::new(device, sb, geo, geo.descriptor_blocks(), options)?))
     }
 }

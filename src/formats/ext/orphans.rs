@@ -13,7 +13,7 @@ use super::disk::descriptor::Pool;
 use super::disk::features::Features;
 use super::disk::inode::Inode;
 use super::disk::{Ino, decode, put};
-use super::volume::Volume;
+use super::volume::{Safety, Volume};
 use super::{inodes, map};
 use crate::allocator::{Cluster, bits};
 use crate::cache::Phase;
@@ -21,6 +21,8 @@ use crate::error::Result;
 use crate::fs::Kind;
 
 const FILE_MAGIC: u32 = 0x0b10_ca04;
+/// Space for 64 million orphans. mke2fs makes the orphan file at most 512 blocks by default.
+const MAX_FILE_BYTES: u64 = 256 << 20;
 pub const FILE_TAIL: usize = size_of::<FileTail>();
 
 /// The end of a block of the orphan file. Inode numbers fill the rest.
@@ -65,20 +67,20 @@ pub fn orphan_file(vol: &Volume) -> Result<Option<(Inode, Vec<Cluster>)>> {
         return Ok(None);
     }
     let file = inodes::load(vol, Ino(vol.sb.orphan_file_inode.get()))?;
-    let blocks: Vec<_> =
-        map::walk(vol, &file)?.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
-    let marked = |block: &Cluster| {
-        vol.block(&file, *block).is_ok_and(|bytes| {
-            decode::<FileTail>(&bytes[bytes.len() - FILE_TAIL..]).magic == FILE_MAGIC
-        })
-    };
-    match file.ino >= vol.geo.first_inode
-        && file.kind() == Some(Kind::File)
-        && file.links.get() > 0
-        && blocks.iter().take(8).any(marked)
-    {
+    let walk = map::walk(vol, &file)?;
+    if vol.geo.bytes(walk.data_blocks) > MAX_FILE_BYTES {
+        return Err(file.damage("it is too large to be the orphan file"));
+    }
+    let blocks: Vec<_> = walk.extents.iter().flat_map(|extent| extent.run.clusters()).collect();
+    let mut has_magic = false;
+    for block in blocks.iter().take(8) {
+        let bytes = vol.block(&file, *block)?;
+        has_magic |= decode::<FileTail>(&bytes[bytes.len() - FILE_TAIL..]).magic == FILE_MAGIC;
+    }
+    let is_file = file.kind() == Some(Kind::File) && file.links.get() > 0;
+    match file.ino >= vol.geo.first_inode && is_file && has_magic {
         true => Ok(Some((file, blocks))),
-        false => Err(file.damage("it is not the orphan file that the superblock takes it for")),
+        false => Err(file.damage("s_orphan_file_inum names it, but it is not an orphan file")),
     }
 }
 
@@ -92,6 +94,9 @@ pub fn empty_orphan_file(vol: &Volume) -> Result<bool> {
         if *vol.block(&file, block)? != *empty {
             vol.cache.write(vol.geo.offset(block), &empty, Phase::Free)?;
             changed = true;
+        }
+        if vol.cache.is_batch_full() && vol.safety == Safety::None {
+            vol.cache.flush()?;
         }
     }
     Ok(changed)

@@ -163,7 +163,8 @@ impl Cleaner<'_> {
 
     fn clean_inline(&mut self, old: Inode) -> Result<()> {
         let mut inode = old.clone();
-        let mut xattrs = xattr::parse_in_inode(old.attribute_area()).xattrs;
+        let parsed = xattr::parse_in_inode(old.attribute_area());
+        let mut xattrs = parsed.flaw.map_or(Ok(parsed.xattrs), |flaw| Err(old.damage(flaw)))?;
         let more = xattrs.iter_mut().find(|xattr| xattr.key == Key::inline_data());
         let more = &mut more.ok_or_else(|| old.damage("its inline data is missing"))?.value;
         let more_before = more.clone();

@@ -47,15 +47,17 @@ pub enum Safety {
 }
 
 impl Volume {
+    /// Only the first `stored_blocks` blocks of the descriptor table are read from the device.
     pub fn new(
         device: Arc<dyn Device>,
         sb: Superblock,
         geo: Geometry,
+        stored_blocks: u64,
         options: &Options,
     ) -> Result<Self> {
         let cache = Arc::new(Cache::new(device, geo.block_size, 0, options.cache_bytes));
         Ok(Self {
-            groups: Groups::read(cache.clone(), geo)?,
+            groups: Groups::read(cache.clone(), geo, stored_blocks)?,
             cache,
             options: options.clone(),
             sb,
@@ -232,6 +234,9 @@ impl Volume {
             self.sb.set_checksum();
             let phase = if group.0 == 0 { Phase::Free } else { Phase::Prepare };
             self.cache.amend(geo.superblock_offset(group), self.sb.as_bytes(), phase)?;
+            if self.cache.is_batch_full() {
+                self.cache.flush()?;
+            }
         }
         self.cache.flush()
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use lru::LruCache;
 use parking_lot::Mutex;
+use rustc_hash::{FxHashMap, FxHashSet};
 
 use super::block::{Block, blocks_of, required_block};
 use super::position::Position;
@@ -23,7 +24,7 @@ pub struct LinearIndex {
     /// Each name, with its block and its offset there.
     names: BTreeSet<(Position, u32, u16)>,
     /// The largest gap of each block, by block and by size.
-    gaps: Vec<u32>,
+    gaps: FxHashMap<u32, u32>,
     pub by_gap: BTreeSet<(u32, u32)>,
 }
 
@@ -43,8 +44,9 @@ impl LinearIndex {
             .map(|gap| gap.bytes.len() as u32)
             .max()
             .unwrap_or(0);
-        self.gaps.resize(self.gaps.len().max(number as usize + 1), 0);
-        self.by_gap.remove(&(std::mem::replace(&mut self.gaps[number as usize], largest), number));
+        if let Some(old) = self.gaps.insert(number, largest) {
+            self.by_gap.remove(&(old, number));
+        }
         self.by_gap.insert((largest, number));
     }
 }
@@ -82,8 +84,13 @@ impl LinearIndexes {
             return Ok(index.clone());
         }
         let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&vol.sb, dir));
+        let mut seen = FxHashSet::default();
         for block in blocks_of(vol, dir) {
             let block = block?;
+            // A few blocks that are mapped again and again could otherwise fill all memory.
+            if !seen.insert(block.cluster) {
+                return Err(dir.damage("the directory maps one block twice"));
+            }
             block.scan(dir, |record| {
                 if !record.entry.is_dot() {
                     index.names.insert((

@@ -1,6 +1,8 @@
 //! Listing. Every directory is listed in the order of its names' hashes, so a position stays good
 //! while names move between blocks, and when the directory gains an index.
 
+use rustc_hash::FxHashSet;
+
 use super::block::{Block, block_count, is_hashed, parent_of, required_block};
 use super::hashed::{advance, has_its_own_hash, leaf_of, probe_index};
 use super::position::Position;
@@ -27,8 +29,14 @@ fn offer(
         return Err(dir.damage("it holds a name that is empty or has a slash or NUL in it"));
     }
     // A damaged inode is still listed. It fails when it is used.
-    let stored = || inodes::load_unchecked(vol, entry.ino).ok()?.kind();
-    let kind = entry.code.kind().or_else(stored).unwrap_or(Kind::File);
+    let kind = match entry.code.kind() {
+        Some(kind) => kind,
+        None => match inodes::load_unchecked(vol, entry.ino) {
+            Ok(inode) => inode.kind().unwrap_or(Kind::File),
+            Err(error) if error.is_damage() => Kind::File,
+            Err(error) => return Err(error),
+        },
+    };
     Ok(visit(DirEntry {
         name: entry.name,
         id: entry.ino.into(),
@@ -70,8 +78,13 @@ fn list_hashed(vol: &Volume, dir: &Inode, from: &mut Position, visit: Visit<'_>)
     loop {
         // Leaves that share a hash are sorted together.
         let mut blocks = vec![leaf_of(vol, dir, &path)?];
+        let mut seen = FxHashSet::default();
         while advance(vol, dir, &mut path, |key| key.0 & 1 == 1)? {
-            blocks.push(leaf_of(vol, dir, &path)?);
+            let leaf = leaf_of(vol, dir, &path)?;
+            if !seen.insert(leaf.cluster) {
+                return Err(dir.damage("its hash index points to one block twice"));
+            }
+            blocks.push(leaf);
         }
         let start = *from;
         let mut onward = |entry: DirEntry<'_>| {

@@ -237,20 +237,22 @@ impl Geometry {
         Run::between(self.blocks_of(group).start, self.after_superblock(group) + descriptors)
     }
 
-    /// Every place that holds block `index` of the descriptor table, the primary first.
+    /// Every block that holds block `index` of the descriptor table, the primary first.
+    ///
+    /// With `meta_bg`, the first `s_first_meta_bg` blocks follow only the superblocks in the groups
+    /// that they describe. Later groups have file data there. Linux leaves this layout when it
+    /// grows a mounted volume past its reserved descriptor blocks.
     pub fn descriptor_copies(&self, index: u64) -> impl Iterator<Item = Cluster> + '_ {
-        let (spread, per_block) = (index >= self.table_blocks(), self.descriptors_per_block());
-        let first = index * per_block;
-        let groups = if spread {
-            first..(first + per_block).min(self.groups.into())
+        let per_block = self.descriptors_per_block();
+        let (groups, position) = if index < self.table_blocks() {
+            (0..self.table_blocks() * per_block, index)
         } else {
-            0..self.groups.into()
+            (index * per_block..(index + 1) * per_block, 0)
         };
-        groups.map(|number| Group(number as u32)).filter_map(move |group| match spread {
-            true => {
-                Some(self.after_superblock(group)).filter(|at| self.overhead(group).contains(*at))
-            }
-            false => self.has_superblock(group).then(|| self.after_superblock(group) + index),
+        let groups = groups.start..groups.end.min(self.groups.into());
+        groups.map(|number| Group(number as u32)).filter_map(move |group| {
+            let block = self.after_superblock(group) + position;
+            (self.overhead(group).contains(block) && self.all.contains(block)).then_some(block)
         })
     }
 }

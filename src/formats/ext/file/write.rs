@@ -41,6 +41,21 @@ fn zero_tail(vol: &Volume, inode: &Inode, end: FileOffset) -> Result<()> {
     zero_stored(vol, inode, inode.end()..end)
 }
 
+/// A lower bound on the blocks that filling the holes in `blocks` takes.
+fn unallocated_blocks(vol: &Volume, inode: &Inode, mut blocks: Range<FileBlock>) -> Result<u64> {
+    let cluster = vol.geo.blocks_per_bit;
+    let mut count = 0;
+    while !blocks.is_empty() {
+        let mapping = map::mapping_at(vol, inode, blocks.clone())?;
+        if let Mapping::Hole(end) = mapping {
+            // With `bigalloc`, the file may already own the clusters at both ends of a hole.
+            count += (end.0 / cluster).saturating_sub(blocks.start.0.div_ceil(cluster)) * cluster;
+        }
+        blocks.start = mapping.end();
+    }
+    Ok(count)
+}
+
 impl FileEditor<'_> {
     pub fn map_editor(&mut self) -> MapEditor<'_> {
         MapEditor { vol: self.vol, blocks: self.blocks, maps: self.maps }
@@ -185,6 +200,8 @@ impl FileEditor<'_> {
         zero_stored(self.vol, inode, bytes)
     }
 
+    /// Allocates the holes in `bytes`. A failure leaves the size unchanged, because the kernel does
+    /// not ask for a file's size again after an error.
     pub fn preallocate(
         &mut self,
         inode: &mut Inode,
@@ -192,9 +209,9 @@ impl FileEditor<'_> {
         keep_size: bool,
         wipe: bool,
     ) -> Result<()> {
-        let mut blocks = blocks_touching(self.vol, &bytes);
-        let has = inode.sectors(&self.vol.geo) * 512 / self.vol.geo.bytes(1);
-        if (blocks.end - blocks.start).saturating_sub(has) > self.blocks.allowance(self.vol, inode)
+        let blocks = blocks_touching(self.vol, &bytes);
+        if unallocated_blocks(self.vol, inode, blocks.clone())?
+            > self.blocks.allowance(self.vol, inode)
         {
             return Err(Errno::NOSPC.into());
         }
@@ -204,6 +221,24 @@ impl FileEditor<'_> {
         if !keep_size {
             zero_tail(self.vol, inode, bytes.end)?;
         }
+        let old_size = inode.size();
+        let allocated = self.allocate_holes(inode, blocks, bytes.end);
+        match allocated {
+            Ok(()) if !keep_size => inode.extend_to(bytes.end),
+            Err(_) if inode.size() > old_size => self.resize(inode, old_size)?,
+            _ => {}
+        }
+        allocated
+    }
+
+    /// Extents become unwritten, and may lie past the end of the file. Indirect blocks may not, so such
+    /// a file grows toward `end` as it gains them.
+    fn allocate_holes(
+        &mut self,
+        inode: &mut Inode,
+        mut blocks: Range<FileBlock>,
+        end: FileOffset,
+    ) -> Result<()> {
         let unwritten = inode.has(Flags::EXTENTS);
         let clear = |vol: &Volume, Extent { run, .. }| match unwritten {
             true => Ok(()),
@@ -225,8 +260,8 @@ impl FileEditor<'_> {
                 }
                 Mapping::Mapped(extent) => blocks.start = extent.end(),
             }
-            if !keep_size && blocks.start > start {
-                inode.extend_to(bytes.end.min(self.vol.geo.start_of(blocks.start)));
+            if !unwritten && blocks.start > start.max(self.vol.geo.end_block(inode.size())) {
+                inode.extend_to(end.min(self.vol.geo.start_of(blocks.start)));
             }
             step?;
             self.commit_if_due(inode)?;

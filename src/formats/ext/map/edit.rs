@@ -18,7 +18,7 @@ use crate::formats::ext::{commit, inodes};
 /// Whether freeing all of a file could dirty more bitmaps than a transaction should hold.
 pub fn is_too_big_for_one_step(vol: &Volume, inode: &Inode) -> Option<u64> {
     let Safety::Journal { budget } = vol.safety else { return None };
-    let groups = (inode.sectors(&vol.geo) * 512 / vol.geo.bytes(1)).min(vol.geo.groups.into());
+    let groups = (inode.sectors(&vol.geo) / (vol.geo.bytes(1) / 512)).min(vol.geo.groups.into());
     // A group costs its bitmap and perhaps a block of descriptors.
     Some(budget as u64 / 2).filter(|most| groups > *most)
 }

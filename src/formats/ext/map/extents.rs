@@ -1,7 +1,7 @@
 //! Reading extent trees.
 
 use super::walk::{Mapping, Walk};
-use crate::allocator::Cluster;
+use crate::allocator::{Cluster, Run};
 use crate::cache::Unit;
 use crate::error::Result;
 use crate::formats::ext::disk::FileBlock;
@@ -57,7 +57,8 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
         let child = View::parse(&extent::with_root_header(inode.map, 1), None)
             .ok()
             .map(|root| root.child(0).block);
-        let below = child.and_then(|block| vol.block(inode, block).ok());
+        let child = child.filter(|block| vol.groups.is_ownable(Run::new(*block, 1)));
+        let below = child.map(|block| vol.block(inode, block)).transpose()?;
         let depth_below = |bytes: Unit| {
             (0..MAX_SALVAGED_DEPTH).find(|depth| View::parse(&bytes, Some(*depth)).is_ok())
         };

@@ -51,6 +51,10 @@ impl MapEditor<'_> {
         if !inode.has(Flags::INLINE) {
             return Ok(());
         }
+        // Rewriting a malformed list would drop the attributes after the fault.
+        if let Some(flaw) = xattr::parse_in_inode(inode.attribute_area()).flaw {
+            return Err(inode.damage(flaw));
+        }
         let mut moved = inode.clone();
         forget_inline(self.vol, &mut moved);
         if inode.is_dir() || inode.size() > 0 {

@@ -47,7 +47,7 @@ pub fn mkfs(device: Arc<dyn Device>, recipe: &Recipe) -> Result<()> {
 
     let options =
         Options { writable: true, clock: recipe.clock, use_reserve: true, ..Options::default() };
-    let mut fs = Ext::assemble(device, sb, geo, &options)?;
+    let mut fs = Ext::new(Volume::new(device, sb, geo, 0, &options)?);
     fs.vol.safety = Safety::None;
     geo.each_group()
         .zip(&descriptors)

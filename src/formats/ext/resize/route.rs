@@ -8,6 +8,8 @@ use crate::allocator::{Run, runs};
 
 /// Each step of a shrink frees less than the last, so more would gain next to nothing.
 const MOST_STEPS: usize = 8;
+/// The free inodes that a shrink leaves.
+const SPARE_INODES: u64 = 16;
 
 /// What a volume must go on holding.
 #[derive(Default)]
@@ -35,7 +37,11 @@ impl Load {
             && inodes >= self.last_pinned_inode
             && from.room_during(&next) >= self.blocks + spare
             && vacate.iter().all(|run| !runs::touches(&self.pinned, *run));
-        fits.then_some(next)
+        // A shrink leaves root enough to create a few small files, as a system does at its first boot.
+        let stays_writable = blocks >= from.blocks()
+            || next.space_under_linux() >= self.blocks + self.spare_blocks
+                && (inodes == from.geo.inodes() || u64::from(inodes) >= self.inodes + SPARE_INODES);
+        (fits && stays_writable).then_some(next)
     }
 
     /// As [`Load::step`], without a last group that would be too short.

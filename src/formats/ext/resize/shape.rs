@@ -67,6 +67,39 @@ impl Shape {
         self.end_of_groups(blocks.saturating_sub(self.geo.all.start.0) / self.geo.blocks_per_group)
     }
 
+    /// `s_backup_bgs` for a `sparse_super2` volume of `groups` groups. As with resize2fs, the second
+    /// backup follows the last group, and a volume that was too small for backups gains them.
+    fn backup_groups_for(&self, groups: u32) -> [u32; 2] {
+        let old = &self.geo;
+        let mut backups = self.sb.backup_groups.map(|group| group.get());
+        if groups == old.groups {
+            return backups;
+        }
+        backups.sort_unstable();
+        let [first, second] = match backups {
+            _ if old.groups == 1 => [1, 0],
+            [_, only @ 0..=1] => [only, 0],
+            both => both,
+        };
+        // With `meta_bg`, a backup in the first group of a meta group shifts the primary descriptor
+        // block after it. Such a group must neither gain nor lose one while it exists.
+        let shifts_descriptors = |group: u32| {
+            old.has(Features::META_BG)
+                && group < old.groups.min(groups)
+                && u64::from(group).is_multiple_of(old.descriptors_per_block())
+        };
+        let wants_second = second > 0 || first > 0 && old.groups < 3;
+        let second = match second {
+            _ if !wants_second => 0,
+            1.. if shifts_descriptors(second) => second,
+            _ => (first.saturating_add(1)..groups)
+                .rev()
+                .find(|group| !shifts_descriptors(*group))
+                .unwrap_or(0),
+        };
+        [if first < groups { first } else { 0 }, second]
+    }
+
     fn superblock_for(&self, blocks: u64) -> Option<(Superblock, Geometry)> {
         let (old, mut sb) = (&self.geo, self.sb.clone());
         let groups = blocks.checked_sub(old.all.start.0)?.div_ceil(old.blocks_per_group);
@@ -83,8 +116,9 @@ impl Shape {
             let reserved = both.saturating_sub(table).min(old.bytes(1) / 4);
             sb.reserved_descriptor_blocks.set(reserved as u16);
         }
-        let lost = sb.backup_groups.iter_mut().filter(|group| u64::from(group.get()) >= groups);
-        lost.for_each(|group| group.set(0));
+        if old.has(Features::SPARSE_SUPER2) {
+            sb.backup_groups = self.backup_groups_for(groups.try_into().ok()?).map(Into::into);
+        }
         let geo = Geometry::new(&sb).ok()?;
         Some((sb, geo))
     }
@@ -134,19 +168,20 @@ impl Shape {
         sb.first_meta_group = self.sb.first_meta_group;
     }
 
-    /// And those in its second, which also suit the shape before.
-    pub fn set_second_sector(&self, sb: &mut Superblock) {
-        sb.backup_groups = self.sb.backup_groups;
-        // The kernel works it out anew.
-        sb.overhead.set(0);
-    }
-
     /// The blocks that no file may have when the volume changes to the shape `next`.
     pub fn to_vacate(&self, next: &Self) -> Vec<Run> {
         let cut = Run::between(Cluster(next.blocks().min(self.blocks())), self.geo.all.end());
         let wanted = runs::union(next.fixed().into_iter().chain([cut]));
         let usable = runs::complement(self.geo.all, self.fixed());
         usable.into_iter().flat_map(|run| runs::within(&wanted, run)).collect()
+    }
+
+    /// How many blocks files can have under Linux. On a volume with extents, it keeps 2% of the
+    /// blocks, and at most 4,096, even from root.
+    pub fn space_under_linux(&self) -> u64 {
+        let reserved =
+            if self.geo.has(Features::EXTENT) { (self.blocks() / 50).min(4096) } else { 0 };
+        self.geo.all.len.saturating_sub(runs::total(&self.fixed()) + reserved)
     }
 
     /// How many blocks files can have while the volume changes to the shape `next`.

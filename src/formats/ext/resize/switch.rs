@@ -41,15 +41,25 @@ pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
     move_group_metadata(&mut old, from, to)?;
     clear_new_descriptor_blocks(&old, from, to)?;
 
-    // The checksum lies in the superblock's second sector, so that sector changes with it alone.
-    to.set_second_sector(&mut old.sb);
-    old.sb.set_checksum();
-    old.cache.write_through(superblock::LOCATION, old.sb.as_bytes())?;
+    // Linux computes `s_overhead_clusters` again if it is zero.
+    old.sb.overhead.set(0);
+    // `s_backup_bgs` changes while the volume has the smaller layout. It then names only groups
+    // whose backup blocks are marked as used, and groups past the end, which are ignored.
+    if to.blocks() > from.blocks() {
+        old.sb.backup_groups = to.sb.backup_groups;
+    }
+    store_second_sector(&mut old)?;
     let mut sb = old.sb.clone();
     to.set_first_sector(&mut sb);
-    let mut fs = Ext::assemble(work.device.clone(), sb, to.geo, &work.options)?;
+    let stored_blocks = from.geo.descriptor_blocks().min(to.geo.descriptor_blocks());
+    let mut fs =
+        Ext::new(Volume::new(work.device.clone(), sb, to.geo, stored_blocks, &work.options)?);
     add_groups(&mut fs, from, to)?;
     store_superblock(&mut fs.vol)?;
+    if fs.vol.sb.backup_groups != to.sb.backup_groups {
+        fs.vol.sb.backup_groups = to.sb.backup_groups;
+        store_second_sector(&mut fs.vol)?;
+    }
 
     let freed = runs::within(&lost, shared)
         .chain(runs::difference(rim.overlap(to.geo.all).as_slice(), &is_fixed));
@@ -60,6 +70,13 @@ pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
     store_superblock(&mut fs.vol)?;
     fs.vol.write_superblocks()?;
     fs.vol.mark_state(State::Clean)
+}
+
+/// Writes changes to the superblock's second sector. The checksum is there too, so no power cut can
+/// separate them.
+fn store_second_sector(vol: &mut Volume) -> Result<()> {
+    vol.sb.set_checksum();
+    vol.cache.write_through(superblock::LOCATION, vol.sb.as_bytes())
 }
 
 /// Flushes, then changes the superblock's first sector alone.

@@ -33,11 +33,29 @@ fn load_holder(vol: &Volume, owner: &Inode, ino: Ino) -> Result<Inode> {
     }
 }
 
+/// Whether this is Lustre's form of a value inode, which names its one owner and has neither a
+/// reference count nor a hash.
+fn points_back(holder: &Inode, owner: &Inode) -> bool {
+    holder.time(Time::Modify).secs == i64::from(owner.ino.0)
+        && holder.generation == owner.generation
+}
+
+/// The value of an attribute. One in an inode is verified against its hash, as Linux does.
 pub fn value_of(vol: &Volume, owner: &Inode, xattr: &Xattr) -> Result<Vec<u8>> {
     let Some(held) = xattr.held_by else { return Ok(xattr.value.clone()) };
     let holder = load_holder(vol, owner, held.ino)?;
-    let mut value = vec![0; holder.size().min(MAX_VALUE as u64) as usize];
-    file::read_content(vol, &holder, FileOffset::START, &mut value).map(|_| value)
+    let damage = |what| owner.damage(format_args!("its attribute value in {} {what}", held.ino));
+    if holder.size() != u64::from(held.len) {
+        return Err(damage("has the wrong size"));
+    } else if holder.size() > MAX_VALUE as u64 {
+        return Err(Errno::TOOBIG.into());
+    }
+    let mut value = vec![0; held.len as usize];
+    file::read_content(vol, &holder, FileOffset::START, &mut value)?;
+    match points_back(&holder, owner) || vol.geo.uuid_seed.feed(&value).0 == holder.value_hash() {
+        true => Ok(value),
+        false => Err(damage("does not match its hash")),
+    }
 }
 
 /// Applies the directory's default ACL to a new node's mode, or else the umask. Returns the
@@ -181,10 +199,7 @@ impl XattrEditor<'_> {
     /// A count rises before its owner is written, and falls after.
     fn count_references(&mut self, owner: &Inode, ino: Ino, change: i64) -> Result<()> {
         let mut holder = load_holder(self.vol, owner, ino)?;
-        // Lustre's holders point back at their one owner in place of a count.
-        let points_back = holder.time(Time::Modify).secs == i64::from(owner.ino.0)
-            && holder.generation == owner.generation;
-        let count = if points_back { 1 } else { holder.value_references() };
+        let count = if points_back(&holder, owner) { 1 } else { holder.value_references() };
         match count.saturating_add_signed(change) {
             0 => self.free_holder(&mut holder),
             count => {
