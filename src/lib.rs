@@ -34,6 +34,8 @@ mod image;
 mod layers;
 mod parse;
 mod run;
+#[allow(dead_code, unused_imports)]
+mod signatures;
 #[cfg(any(test, fuzzing))]
 mod simulation;
 mod tasks;
