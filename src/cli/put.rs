@@ -2,18 +2,15 @@
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::ExitCode;
 
 use super::args::Target;
 use super::work;
-use crate::driver::{Driver, Flusher};
 use crate::error::Result;
-use crate::files::Job;
-use crate::files::copy::{self, Overrides, Scan, Source};
+use crate::files::copy;
 use crate::image::{self, Access};
 use crate::parse;
-use crate::text::printable;
 
 /// Copy files, trees or standard input into an image
 ///
@@ -37,55 +34,23 @@ pub struct Args {
     path: OsString,
 }
 
-impl Args {
-    fn overrides(&self) -> Overrides {
-        Overrides { owner: self.owner, mode: self.mode }
-    }
-
-    fn check(&self, driver: &Driver) -> Result<()> {
-        let capabilities = driver.capabilities();
-        self.overrides().check(capabilities.stores, capabilities.names.format)?;
-        copy::check_destination(driver, &self.source, self.path.as_bytes())
-    }
-
-    /// The image is not locked meanwhile, as the other end of a pipe may be reading it.
-    fn read_stream(&self, path: &Path, job: &Job<'_>) -> Result<Source> {
-        let Target { image, which } = &self.target;
-        let room = {
-            let volume = image::open(image, &which.settings(), Access::Peek, &copy::options())?;
-            self.check(&volume.driver)?;
-            volume.place.size
-        };
-        let name = if path == "-" { b"standard input" } else { path.as_os_str().as_bytes() };
-        copy::open_input(path)
-            .and_then(|input| Source::stream(name, &input, room, image, job))
-            .map_err(|error| error.about(printable(name)))
-    }
-}
-
 pub fn run(args: Args) -> Result<ExitCode> {
-    let stream = match &args.source[..] {
-        [only] if copy::is_stream(only) => match work::supervise(|job| args.read_stream(only, job))
+    let request = copy::PutRequest {
+        sources: &args.source,
+        path: args.path.as_bytes(),
+        owner: args.owner,
+        mode: args.mode,
+    };
+    let Target { image, which } = &args.target;
+    let peek = || image::open(image, &which.settings(), Access::Peek, &copy::options());
+    let stream = match request.stream() {
+        None => None,
+        Some(input) => match work::supervise(|job| request.read_stream(input, peek()?, image, job))
         {
             Ok((stream, _)) => Some(stream),
             Err(error) => return work::interrupted(error),
         },
-        _ => None,
     };
     let volume = args.target.open(Access::Write)?;
-    let stores = volume.driver.capabilities().stores;
-    let scan = Scan { stores, epoch: None, image: Some(volume.file.file()) };
-    work::on_files(&volume, |job| {
-        args.check(&volume.driver)?;
-        let _flusher = Flusher::spawn(volume.driver.clone());
-        let put =
-            |source| copy::put(&volume.driver, source, args.path.as_bytes(), args.overrides(), job);
-        if let Some(stream) = stream {
-            return put(stream);
-        }
-        args.source.iter().try_for_each(|path| match Source::scan(path, scan, job) {
-            Ok(source) => put(source),
-            Err(error) => job.fail(error),
-        })
-    })
+    work::on_files(&volume, |job| request.run(&volume, stream, job))
 }

@@ -7,9 +7,11 @@ mod job;
 pub mod mode;
 mod remove;
 mod resolve;
+pub mod selinux;
+pub mod system;
 pub mod tally;
 pub mod walk;
 
 pub use job::Job;
 pub use remove::remove;
-pub use resolve::{Follow, Node, resolve};
+pub use resolve::{Follow, Node, read_text_file, resolve};

@@ -7,9 +7,10 @@ use std::ops::Deref;
 
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::fs::{Attr, Cookie, Kind};
+use crate::fs::{Attr, Cookie, FileOffset, Kind};
 
 const MAX_SYMLINKS: u32 = 40;
+const MAX_TEXT_FILE: u64 = 16 << 20;
 
 /// A node with its attributes as they were found. Its id is good until this is dropped.
 pub struct Node<'a> {
@@ -69,6 +70,14 @@ impl<'a> Node<'a> {
             (name, node)
         };
         (found.into_iter().map(child).collect(), listed)
+    }
+
+    /// `None` if the node has no extended attribute of that name.
+    pub fn xattr(&self, name: &[u8]) -> Result<Option<Vec<u8>>> {
+        match self.driver.view(|fs| fs.get_xattr(self.id, name)) {
+            Err(error) if error.is(Errno::NODATA) || error.is(Errno::OPNOTSUPP) => Ok(None),
+            value => value.map(Some),
+        }
     }
 
     pub fn link_target(&self) -> Result<Vec<u8>> {
@@ -160,4 +169,23 @@ pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Spo
 
 pub fn resolve<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Node<'a>> {
     locate(driver, path, follow)?.node.ok_or(Error::Posix(Errno::NOENT))
+}
+
+/// Reads a configuration file of the image. `None` if no regular file is at `path`.
+pub fn read_text_file(driver: &Driver, path: &[u8]) -> Result<Option<Vec<u8>>> {
+    let read = || match resolve(driver, path, Follow::Yes) {
+        Ok(file) if file.kind != Kind::File => Ok(None),
+        Ok(file) if file.size > MAX_TEXT_FILE => {
+            Err(Error::Invalid("the file is larger than 16 MiB, and is not read".into()))
+        }
+        Ok(file) => {
+            let mut text = vec![0; file.size as usize];
+            let len = driver.read(file.id, FileOffset::START, &mut text)?;
+            text.truncate(len);
+            Ok(Some(text))
+        }
+        Err(error) if matches!(error.cause(), Error::Posix(_)) => Ok(None),
+        Err(error) => Err(error),
+    };
+    read().map_err(|error| error.about(crate::text::printable(path)))
 }

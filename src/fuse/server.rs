@@ -70,6 +70,9 @@ impl Server {
         // Only an isolated thread can fetch the kernel's dirty pages in time.
         let writeback = settings.writeback && isolated::spawn(|| ()).is_ok();
         let settings = Settings { writeback, ..settings };
+        // `run` mounts a writable volume read-only if the fstab says so.
+        let is_read_only =
+            settings.flags.contains(rustix::mount::MountFlags::RDONLY) && driver.is_writable();
         Self {
             capabilities: driver.capabilities(),
             rights: Rights::new(&settings, &driver),
@@ -84,7 +87,7 @@ impl Server {
             refused_write: OnceLock::new(),
             losses: Losses::default(),
             is_full: AtomicBool::new(false),
-            is_remounted_read_only: AtomicBool::new(false),
+            is_remounted_read_only: AtomicBool::new(is_read_only),
             trimmer: Trimmer::default(),
             offered: OnceLock::new(),
             kernel: OnceLock::new(),

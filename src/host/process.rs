@@ -61,6 +61,12 @@ impl Process {
         numbers(&self.status("Groups:"))
     }
 
+    /// Whether the process ignores a signal, as a child of `nohup` ignores SIGHUP.
+    pub fn ignores(&self, signal: i32) -> bool {
+        let ignored = u64::from_str_radix(&self.status("SigIgn:"), 16);
+        ignored.is_ok_and(|bits| bits >> (signal - 1) & 1 != 0)
+    }
+
     /// Whether the process has a capability in its own user namespace.
     pub fn has(&self, capability: Capability) -> bool {
         let effective = u64::from_str_radix(&self.status("CapEff:"), 16);

@@ -1,7 +1,7 @@
-//! The socket between the process that mounts and the one that serves.
+//! The socket between the supervisor and the server.
 //!
-//! The first says whether it has a user namespace. The second then makes [`Request`]s, and gets
-//! a FUSE connection for each mount.
+//! The supervisor first says whether it has a user namespace. The server then sends [`Request`]s,
+//! and gets a FUSE connection for each mount whose mount point exists.
 
 use std::io::{self, IoSlice, IoSliceMut};
 use std::mem::MaybeUninit;
@@ -14,7 +14,7 @@ use rustix::net::{
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-/// Two paths, each of whose bytes may take four in JSON.
+/// Enough for two paths, in which each byte may take four characters of JSON.
 const MAX_MESSAGE: usize = 64 << 10;
 
 #[derive(Serialize, Deserialize)]
@@ -49,7 +49,7 @@ impl Channel {
         Ok(())
     }
 
-    /// `None` if the other side has gone, in which case it has said why.
+    /// `None` if the other side has exited, in which case it has printed why.
     pub fn receive<T: DeserializeOwned>(&self) -> Option<(T, Option<OwnedFd>)> {
         let mut bytes = vec![0; MAX_MESSAGE];
         let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];

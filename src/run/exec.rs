@@ -10,13 +10,11 @@ use nix::errno::Errno;
 use nix::sys::signal::SigSet;
 use zerocopy::FromBytes;
 
+use super::environment::{PATH, environment};
 use crate::error::Error;
 use crate::text::printable_path;
 
-const PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 const SHELLS: [&str; 2] = ["/bin/bash", "/bin/sh"];
-/// Variables that lead to the host's files.
-const DROPPED: &str = "TMPDIR TMP TEMP LD_PRELOAD LD_LIBRARY_PATH OLDPWD DBUS_SESSION_BUS_ADDRESS";
 const CANNOT_RUN: u8 = 126;
 const NOT_FOUND: u8 = 127;
 
@@ -40,28 +38,10 @@ const CPUS: [(u16, &str); 11] = [
 struct ElfHeader {
     magic: [u8; 4],
     class: u8,
-    /// 2 if the high byte comes first.
+    /// `EI_DATA`: 2 means big-endian.
     byte_order: u8,
     unread: [u8; 12],
     machine: [u8; 2],
-}
-
-fn environment(shell: &str) -> Vec<OsString> {
-    let ours = [
-        ("PATH", PATH),
-        ("HOME", "/root"),
-        ("USER", "root"),
-        ("LOGNAME", "root"),
-        ("PWD", "/"),
-        ("SHELL", shell),
-    ];
-    let is_kept = |name: &OsStr| {
-        let mut replaced = DROPPED.split(' ').chain(ours.map(|(name, _)| name));
-        !name.as_bytes().starts_with(b"XDG_") && !replaced.any(|other| name == other)
-    };
-    let kept = std::env::vars_os().filter(|(name, _)| is_kept(name));
-    let all = kept.chain(ours.map(|(name, value)| (name.into(), value.into())));
-    all.map(|(name, value)| [name, value].join(OsStr::new("="))).collect()
 }
 
 /// Returns only if the command did not start, with the exit code that a shell would give.
@@ -76,7 +56,7 @@ pub fn replace_process(command: &[OsString]) -> (u8, Error) {
     };
     let Some(program) = program else { return (NOT_FOUND, missing()) };
 
-    // Rust ignores SIGPIPE, which would be inherited. A handler is not.
+    // Rust ignores SIGPIPE, and `execve` would pass that on. It resets a handler to the default.
     let _ = signal_hook::flag::register(libc::SIGPIPE, std::sync::Arc::default());
     let _ = SigSet::empty().thread_set_mask();
     let execute = |program: &Path, words: &[OsString]| {
@@ -89,7 +69,8 @@ pub fn replace_process(command: &[OsString]) -> (u8, Error) {
         );
         errno
     };
-    let (mut errno, mut binary) = (execute(&program, command), interpreter(&program));
+    let mut errno = execute(&program, command);
+    let mut binary = interpreter(&program);
     if errno == Errno::ENOEXEC && binary == program && cpu(&program).is_none() {
         binary = SHELLS[1].into();
         errno = execute(
@@ -112,13 +93,14 @@ pub fn replace_process(command: &[OsString]) -> (u8, Error) {
     (CANNOT_RUN, Error::Invalid(format!("cannot run {}: {problem}", printable_path(&program))))
 }
 
+/// The first bytes of a program. They only improve an error message, so a failed read gives none.
 fn head(path: &Path) -> Vec<u8> {
     let mut bytes = Vec::new();
     let _ = File::open(path).and_then(|file| file.take(256).read_to_end(&mut bytes));
     bytes
 }
 
-/// What a script's first line names, or else the program itself.
+/// The interpreter on a script's `#!` line, or else the program itself.
 fn interpreter(program: &Path) -> PathBuf {
     let head = head(program);
     let named = head.strip_prefix(b"#!").map(<[u8]>::trim_ascii_start);

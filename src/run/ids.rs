@@ -8,7 +8,7 @@ use nix::unistd::{Pid, User, getegid, geteuid};
 
 use crate::error::{Error, Result};
 
-/// The ids below these exist in the namespace.
+/// How many uids and gids exist in the namespace, counted from 0.
 #[derive(Clone, Copy, Debug)]
 pub struct IdCounts {
     pub users: u32,
@@ -26,7 +26,7 @@ pub fn enter() -> Result<bool> {
     Ok(true)
 }
 
-/// The error for a system that keeps users from namespaces, or from mounting in one.
+/// The error for a system that does not let users create namespaces, or mount in them.
 pub fn forbidden(cause: io::Error) -> Error {
     let is_set = |(name, value, _): &&(&str, &str, &str)| {
         let path = format!("/proc/sys/{}", name.replace('.', "/"));
@@ -48,7 +48,7 @@ pub fn forbidden(cause: io::Error) -> Error {
     ))
 }
 
-/// Makes us root in the user namespace of `process`, and our subordinate ids the others.
+/// Makes us root in the user namespace of `process`, and maps our subordinate ids to 1 and up.
 pub fn map_ids(process: Pid) -> Result<IdCounts> {
     let users = map(process, "uid", geteuid().as_raw()).map_err(forbidden)?;
     let groups = map(process, "gid", getegid().as_raw()).map_err(forbidden)?;
@@ -64,7 +64,8 @@ fn map(process: Pid, kind: &str, own: u32) -> io::Result<u32> {
         return Ok(USUAL_COUNT);
     }
     let list = std::fs::read_to_string(format!("/etc/sub{kind}")).unwrap_or_default();
-    let (mut numbers, mut count) = (vec![0, own, 1], 1u32);
+    let mut numbers = vec![0, own, 1];
+    let mut count = 1u32;
     for (first, len) in ranges(&list) {
         numbers.extend([count, first, len]);
         count = count.saturating_add(len);

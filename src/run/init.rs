@@ -11,11 +11,11 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{Pid, getpgrp, setgroups, setpgid};
 use rustix::event::{PollFd, PollFlags, poll};
 
-use super::{FAILED, exec, exit_code, fork, root};
-use crate::error::{Error, Result};
+use super::{FAILED, Notify, cannot_start, code_or_failure, exec, exit_code, fork, root};
+use crate::error::Result;
 
 /// The terminal of an interactive shell. When it exits, a shell gives the terminal back to the
-/// process group that had it, so that group must be one that it can see.
+/// process group that had it, so that group must exist in its PID namespace.
 pub struct Terminal;
 
 #[expect(unsafe_code, reason = "no crate of ours wraps tcgetpgrp and tcsetpgrp")]
@@ -41,17 +41,16 @@ impl Terminal {
     }
 }
 
-/// Returns the command's exit code. Each byte of `orders` is a signal for the command, and their
-/// end means that the supervisor was killed. SIGCHLD must be blocked.
+/// Returns the command's exit code. Each byte of `signals` is a signal for the command, and the end
+/// of that pipe means that the supervisor was killed. SIGCHLD must be blocked.
 pub fn run(
-    orders: PipeReader,
+    signals: PipeReader,
     command: &[OsString],
     terminal: Option<&Terminal>,
-    tell: fn(Error),
+    notify: Notify,
 ) -> u8 {
-    let failed = |error: io::Error| Error::io("cannot start the command", error);
     let attempt = || -> Result<u8> {
-        unshare(CloneFlags::CLONE_NEWNS).map_err(|errno| failed(errno.into()))?;
+        unshare(CloneFlags::CLONE_NEWNS).map_err(|errno| cannot_start(errno.into()))?;
         root::enter()?;
         // Without subordinate ids the kernel makes us keep the user's groups.
         let _ = setgroups(&[]);
@@ -60,25 +59,22 @@ pub fn run(
         {
             terminal.take();
         }
-        match fork().map_err(failed)? {
-            Some(child) => wait(child, orders).map_err(failed),
+        match fork().map_err(cannot_start)? {
+            Some(child) => wait(child, signals).map_err(cannot_start),
             None => {
                 let (code, error) = exec::replace_process(command);
-                tell(error);
+                notify(&error);
                 Ok(code)
             }
         }
     };
-    attempt().unwrap_or_else(|error| {
-        tell(error);
-        FAILED
-    })
+    code_or_failure(attempt(), notify)
 }
 
-fn wait(child: Pid, mut orders: PipeReader) -> io::Result<u8> {
-    let deaths = SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), SfdFlags::SFD_NONBLOCK)?;
+fn wait(child: Pid, mut signals: PipeReader) -> io::Result<u8> {
+    let exits = SignalFd::with_flags(&SigSet::from(Signal::SIGCHLD), SfdFlags::SFD_NONBLOCK)?;
     loop {
-        // Orphans are ours to reap too.
+        // Process 1 also reaps orphans.
         loop {
             let status = waitpid(None, Some(WaitPidFlag::WNOHANG))?;
             match (status.pid(), exit_code(status)) {
@@ -87,15 +83,15 @@ fn wait(child: Pid, mut orders: PipeReader) -> io::Result<u8> {
                 _ => {}
             }
         }
-        let mut ready = [PollFd::new(&orders, PollFlags::IN), PollFd::new(&deaths, PollFlags::IN)];
+        let mut ready = [PollFd::new(&signals, PollFlags::IN), PollFd::new(&exits, PollFlags::IN)];
         rustix::io::retry_on_intr(|| poll(&mut ready, None))?;
         if !ready[0].revents().is_empty() {
             let mut signal = [0];
-            if orders.read(&mut signal)? == 0 {
+            if signals.read(&mut signal)? == 0 {
                 return Ok(FAILED);
             }
             let _ = kill(child, Signal::try_from(i32::from(signal[0]))?);
         }
-        deaths.read_signal()?;
+        exits.read_signal()?;
     }
 }

@@ -1,4 +1,4 @@
-//! Puts the new root together: the volumes, then what the host lends.
+//! Assembles the new root: the volumes, then /dev, /proc, /sys and resolv.conf from the host.
 //!
 //! Paths in the image are resolved within it, so that no link in it leads a mount outside.
 
@@ -17,7 +17,7 @@ use rustix::mount::{
 use crate::daemon;
 use crate::error::{Errno, Error, Result};
 
-/// A folder that every system has. Only our own namespace sees what we mount on it.
+/// A directory that every system has. Only our own namespace sees what we mount on it.
 const STAGE: &str = "/tmp";
 const ROOT: &str = "/tmp/root";
 const RESOLVER: &str = "/etc/resolv.conf";
@@ -34,7 +34,7 @@ const PLAIN: MountFlags = MountFlags::NOSUID.union(MountFlags::NODEV);
 
 /// Dropping it unmounts the volumes.
 pub struct Stage {
-    /// The root folder of each.
+    /// The root directory of each volume.
     volumes: Vec<OwnedFd>,
 }
 
@@ -43,7 +43,7 @@ fn open_inside(path: impl rustix::path::Arg, flags: OFlags) -> rustix::io::Resul
     let how = ResolveFlags::IN_ROOT | ResolveFlags::NO_MAGICLINKS;
     let attempt = |path: &std::ffi::CStr| {
         let open = || openat2(&root, path, flags | OFlags::CLOEXEC, Mode::empty(), how);
-        // A mount or a rename anywhere during the walk makes the kernel ask for another.
+        // A mount or a rename anywhere during the walk gives EAGAIN.
         std::iter::repeat_with(open).take(100).find(|it| !matches!(it, Err(Errno::AGAIN)))
     };
     path.into_with_c_str(|path| attempt(path).unwrap_or(Err(Errno::AGAIN)))
@@ -73,18 +73,22 @@ impl Stage {
         Ok(Self { volumes: Vec::new() })
     }
 
-    /// Mounts a new connection on a folder of the image. The volumes before it must be served.
-    pub fn mount(&self, source: &Path, dir: &Path, flags: MountFlags) -> Result<OwnedFd> {
-        let target = open_inside(dir, OFlags::PATH | OFlags::DIRECTORY)?;
-        daemon::attach_shared(source, &path_of(&target), flags)
+    /// Mounts a new FUSE connection on a directory of the image. `None` if there is no such
+    /// directory. The volumes that were mounted earlier must already be served.
+    pub fn mount(&self, source: &Path, dir: &Path, flags: MountFlags) -> Result<Option<OwnedFd>> {
+        match open_inside(dir, OFlags::PATH | OFlags::DIRECTORY) {
+            Err(Errno::NOENT | Errno::NOTDIR | Errno::LOOP) => Ok(None),
+            target => daemon::attach_shared(source, &path_of(&target?), flags).map(Some),
+        }
     }
 
-    /// Notes a folder from [`Stage::mount`] for [`Stage::sync`], once it is served.
+    /// Registers a mount for [`Stage::sync`]. The mount must already be served.
     pub fn watch(&mut self, dir: &Path) {
         self.volumes.extend(open_inside(dir, OFlags::RDONLY | OFlags::DIRECTORY));
     }
 
-    /// Has the kernel pass on the pages of files that stay open.
+    /// Makes the kernel write back the dirty pages of files that stay open. A failure reaches the
+    /// user when the server closes the volume.
     pub fn sync(&self) {
         self.volumes.iter().for_each(|root| _ = rustix::fs::syncfs(root));
     }
@@ -98,7 +102,11 @@ impl Drop for Stage {
 }
 
 /// Mounts on a path of the image, if the image has it.
-fn cover(path: &str, flags: OFlags, attach: impl FnOnce(&Path) -> io::Result<()>) -> Result<()> {
+fn mount_over(
+    path: &str,
+    flags: OFlags,
+    attach: impl FnOnce(&Path) -> io::Result<()>,
+) -> Result<()> {
     let attached = match open_inside(path, OFlags::PATH | flags) {
         Ok(target) => attach(&path_of(&target)),
         Err(Errno::NOENT | Errno::NOTDIR) => Ok(()),
@@ -127,18 +135,19 @@ fn make_devices(target: &Path) -> io::Result<()> {
 
 /// Makes the volumes this process's `/`. Call it as process 1, in a mount namespace of its own.
 pub fn enter() -> Result<()> {
-    cover("/dev", OFlags::DIRECTORY, make_devices)?;
-    // Where parts of the host's are hidden, as in a container, the kernel gives no new one.
-    cover("/proc", OFlags::DIRECTORY, |at| {
+    mount_over("/dev", OFlags::DIRECTORY, make_devices)?;
+    // If parts of the host's /proc are hidden, as in a container, the kernel refuses a new one.
+    mount_over("/proc", OFlags::DIRECTORY, |at| {
         let own = mount("proc", at, "proc", PLAIN | MountFlags::NOEXEC, None);
         Ok(own.or_else(|_| mount_bind_recursive("/proc", at))?)
     })?;
     if Path::new("/sys").is_dir() {
-        cover("/sys", OFlags::DIRECTORY, |at| Ok(mount_bind_recursive("/sys", at)?))?;
+        mount_over("/sys", OFlags::DIRECTORY, |at| Ok(mount_bind_recursive("/sys", at)?))?;
     }
-    // It is often a link to a file that only a running system has, so the link itself is covered.
+    // The file is often a symlink whose target only a running system has, so the mount goes on
+    // the symlink itself.
     if Path::new(RESOLVER_COPY).exists() {
-        cover(RESOLVER, OFlags::NOFOLLOW, |at| Ok(mount_bind(RESOLVER_COPY, at)?))?;
+        mount_over(RESOLVER, OFlags::NOFOLLOW, |at| Ok(mount_bind(RESOLVER_COPY, at)?))?;
     }
     let change_root = || {
         std::env::set_current_dir(ROOT)?;

@@ -101,7 +101,7 @@ fn every_way_out_ends_the_processes_and_saves() {
     // `cat` ends only when no process holds the pipe.
     let script = r#"mkfifo out; set -m
         for signal in INT TERM KILL; do
-            platterfs run disk.img -- sh -c "sleep 99 & exec 3>/$signal; echo saved >&3; echo; wait" >out &
+            env --default-signal=INT platterfs run disk.img -- sh -c "sleep 99 & exec 3>/$signal; echo saved >&3; echo; wait" >out &
             { read -r; kill -$signal $([ $signal = TERM ] && echo $! || echo -- -$!); cat; } <out
             wait $! || echo $?
         done

@@ -21,7 +21,7 @@ pub use content::{stream, to_blank_device};
 pub use get::get;
 pub use limits::explain;
 pub use overrides::Overrides;
-pub use put::{check_destination, put};
+pub use put::PutRequest;
 pub use putter::{Fill, fill};
 pub use scan::Scan;
 pub use source::Source;

@@ -9,16 +9,77 @@ use rustix::fs::CWD;
 use super::overrides::Overrides;
 use super::putter::copy_in;
 use super::source::{Item, Origin, Source};
-use super::{host, is_stream, own_name};
-use crate::driver::Driver;
+use super::{Scan, host, is_stream, open_input, own_name};
+use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::files::resolve::{Follow, Node, Spot, locate, resolve};
 use crate::fs::Kind;
+use crate::image::Volume;
 use crate::text::printable;
 
-/// Fails if `path` cannot take the `sources`, without reading them.
-pub fn check_destination(driver: &Driver, sources: &[PathBuf], path: &[u8]) -> Result<()> {
+/// The arguments of one `put`.
+pub struct PutRequest<'a> {
+    pub sources: &'a [PathBuf],
+    pub path: &'a [u8],
+    pub owner: Option<(u32, u32)>,
+    /// The mode for regular files.
+    pub mode: Option<u16>,
+}
+
+impl PutRequest<'_> {
+    /// The source, if it is a stream that [`Self::read_stream`] must read first.
+    pub fn stream(&self) -> Option<&Path> {
+        match self.sources {
+            [only] if is_stream(only) => Some(only),
+            _ => None,
+        }
+    }
+
+    fn check(&self, driver: &Driver) -> Result<Overrides> {
+        let capabilities = driver.capabilities();
+        let overrides = Overrides { owner: self.owner, mode: self.mode };
+        overrides.check(capabilities.stores, capabilities.names.format)?;
+        check_destination(driver, self.sources, self.path).map(|()| overrides)
+    }
+
+    /// Checks the request against `volume`, and closes that before it reads `input`: the other end
+    /// of a pipe may be reading the same image.
+    pub fn read_stream(
+        &self,
+        input: &Path,
+        volume: Volume,
+        image: &Path,
+        job: &Job<'_>,
+    ) -> Result<Source> {
+        self.check(&volume.driver)?;
+        let limit = volume.place.size;
+        drop(volume);
+        let name = if input == "-" { b"standard input" } else { input.as_os_str().as_bytes() };
+        open_input(input)
+            .and_then(|file| Source::stream(name, &file, limit, image, job))
+            .map_err(|error| error.about(printable(name)))
+    }
+
+    pub fn run(&self, volume: &Volume, stream: Option<Source>, job: &Job<'_>) -> Result<()> {
+        let driver = &volume.driver;
+        let overrides = self.check(driver)?;
+        let _flusher = Flusher::spawn(driver.clone());
+        let put = |source| put(driver, source, self.path, overrides, job);
+        if let Some(stream) = stream {
+            return put(stream);
+        }
+        let stores = driver.capabilities().stores;
+        let scan = Scan { stores, epoch: None, image: Some(volume.file.file()) };
+        self.sources.iter().try_for_each(|path| match Source::scan(path, scan, job) {
+            Ok(source) => put(source),
+            Err(error) => job.fail(error),
+        })
+    }
+}
+
+/// Fails if `path` cannot take the `sources`. It does not read them.
+fn check_destination(driver: &Driver, sources: &[PathBuf], path: &[u8]) -> Result<()> {
     let is_dir = || resolve(driver, path, Follow::Yes).is_ok_and(|node| node.is_dir());
     let checked = match sources {
         [_, _, ..] if sources.iter().any(|source| is_stream(source)) => {
@@ -64,7 +125,7 @@ fn kind_of(source: &Path) -> Option<Kind> {
 }
 
 /// Copies `source` to `path`, or into it if that is a directory.
-pub fn put(
+fn put(
     driver: &Driver,
     mut source: Source,
     path: &[u8],

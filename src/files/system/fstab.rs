@@ -39,10 +39,10 @@ fn partition_of(device: &str) -> Option<(&str, u32)> {
     Some((disk, name[disk.len()..].parse().ok()?))
 }
 
-/// `None` for what is no device, such as `proc`.
+/// `None` for a source that is not a device, such as `proc`.
 fn source(text: &str, root_disk: Option<&str>) -> Option<Source> {
-    for (tag, folder, wrap) in TAGS {
-        if let Some(value) = text.strip_prefix(tag).or(text.strip_prefix(folder)) {
+    for (tag, by_id_dir, wrap) in TAGS {
+        if let Some(value) = text.strip_prefix(tag).or(text.strip_prefix(by_id_dir)) {
             return Some(wrap(value.trim_matches(['"', '\'']).into()));
         }
     }
@@ -53,7 +53,7 @@ fn source(text: &str, root_disk: Option<&str>) -> Option<Source> {
     }
 }
 
-/// Those that a booted system mounts on top of its root, each after the one that it stands on.
+/// The lines that a booted system mounts below its root, with outer mount points first.
 pub fn parse(text: &[u8]) -> Vec<Line> {
     let text = String::from_utf8_lossy(text);
     let rows: Vec<Vec<&str>> = text.lines().map(|line| line.split_whitespace().collect()).collect();
@@ -79,7 +79,7 @@ pub fn parse(text: &[u8]) -> Vec<Line> {
 }
 
 #[test]
-fn only_partitions_are_taken_and_outer_folders_come_first() {
+fn only_partitions_are_taken_and_outer_directories_come_first() {
     let text = b"# UUID=1 /a\nproc /proc proc defaults\r\n/dev/mmcblk1p2 / ext4 defaults 0 1\n\
         LABEL=\"MY\\040ESP\"\t/boot/efi/ vfat ro\n/dev/mmcblk1p1 /boot ext2\n/dev/sda1 /usb vfat\n\
         UUID=2 none swap sw\nUUID=3 /cd auto noauto\n/srv /home none bind\nUUID=4 /../x ext4\n";

@@ -1,10 +1,9 @@
-//! Mount points that the image lacks: made for one run, and removed after it.
+//! Mount points that the image lacks: created for one run, and removed after it.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::cli::output;
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::files::{Follow, Node, resolve};
@@ -18,7 +17,7 @@ fn find<'a>(driver: &'a Driver, path: &Path, follow: Follow) -> Result<Node<'a>>
     resolve(driver, path.as_os_str().as_bytes(), follow)
 }
 
-/// Changes the name that `path` ends in, and leaves its folder's times as they were.
+/// Changes the entry that `path` names, and restores the times of its directory.
 fn edit(
     driver: &Driver,
     path: &Path,
@@ -31,21 +30,12 @@ fn edit(
 }
 
 impl Placeholders {
-    /// One that cannot be made is named in a notice.
-    pub fn make(&mut self, driver: &Arc<Driver>, points: &[(PathBuf, Kind)]) {
-        for (point, kind) in points {
-            let mut paths: Vec<&Path> = point.ancestors().collect();
-            paths.reverse();
-            let made = paths.into_iter().try_for_each(|path| {
-                self.make_one(driver, path, if path == point { *kind } else { Kind::Directory })
-            });
-            if let Err(error) = made {
-                let point = printable_path(point);
-                output::notice(format_args!(
-                    "the image lacks {point}, which cannot be made: {error}"
-                ));
-            }
-        }
+    /// Creates `point` and the directories that lead to it, where they are missing.
+    pub fn make(&mut self, driver: &Arc<Driver>, point: &Path, kind: Kind) -> Result<()> {
+        let paths: Vec<&Path> = point.ancestors().collect();
+        paths.into_iter().rev().try_for_each(|path| {
+            self.make_one(driver, path, if path == point { kind } else { Kind::Directory })
+        })
     }
 
     fn make_one(&mut self, driver: &Arc<Driver>, path: &Path, kind: Kind) -> Result<()> {
@@ -60,7 +50,7 @@ impl Placeholders {
         }
     }
 
-    /// Call it when the volumes are no longer served. A folder that the command filled stays.
+    /// Call it when the volumes are no longer served. A directory that is not empty stays.
     pub fn remove(self) -> Result<()> {
         let remove = |(driver, path): &(Arc<Driver>, PathBuf)| {
             let removed = edit(driver, path, |dir, name| {

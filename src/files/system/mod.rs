@@ -1,0 +1,120 @@
+//! An image as one operating system: which volume is its root, and where its fstab mounts the
+//! other volumes.
+
+mod fstab;
+
+use std::path::{Path, PathBuf};
+
+use super::{Follow, read_text_file, resolve};
+use crate::error::{Error, Result};
+use crate::image::{Selector, Volume};
+use crate::text::printable_path;
+use fstab::Source;
+
+/// Paths that a root file system has, with the strongest evidence first.
+const SIGNS_OF_ROOT: [&[u8]; 4] = [b"/etc/fstab", b"/bin/sh", b"/etc", b"/bin"];
+
+pub struct Mount<'a> {
+    pub volume: &'a Volume,
+    pub dir: PathBuf,
+    /// The fstab has the option `ro`. Never set for the root.
+    pub is_read_only: bool,
+}
+
+pub struct System<'a> {
+    /// The root comes first, and each mount comes after the one that holds its mount point.
+    pub mounts: Vec<Mount<'a>>,
+    /// A notice for each line of the fstab whose volume was not found.
+    pub notices: Vec<String>,
+}
+
+impl<'a> System<'a> {
+    /// `selector` may name the root. `skipped` has a line for each partition that did not open.
+    pub fn find(volumes: &'a [Volume], skipped: &[String], selector: Selector) -> Result<Self> {
+        let root = choose_root(volumes, skipped, selector)?;
+        let mut mounts = vec![Mount { volume: root, dir: "/".into(), is_read_only: false }];
+        let mut notices = Vec::new();
+        let text = read_text_file(&root.driver, b"/etc/fstab")?.unwrap_or_default();
+        for line in fstab::parse(&text) {
+            let mut matches = Vec::new();
+            for volume in volumes {
+                let is_mounted = mounts.iter().any(|mount| std::ptr::eq(mount.volume, volume));
+                if !is_mounted && is_named_by(volume, &line.source)? {
+                    matches.push(volume);
+                }
+            }
+            let dir = printable_path(&line.dir);
+            let Some(&volume) = matches.first() else {
+                notices.push(format!(
+                    "{dir} is not mounted: its line in /etc/fstab matches no readable volume of \
+                     this image"
+                ));
+                continue;
+            };
+            if matches.len() > 1 {
+                notices.push(format!(
+                    "the line for {dir} in /etc/fstab matches several volumes: the first is used"
+                ));
+            }
+            mounts.push(Mount { volume, dir: line.dir, is_read_only: line.is_read_only });
+        }
+        if !notices.is_empty() {
+            notices.extend_from_slice(skipped);
+        }
+        Ok(Self { mounts, notices })
+    }
+
+    /// The mount whose volume has the directory entry for `path`, and the path within that volume.
+    /// `path` is absolute, and symlinks in it are not followed. `None` for `/`.
+    pub fn holder_of(&self, path: &Path) -> Option<(&Mount<'a>, PathBuf)> {
+        let mount = self.mounts.iter().rfind(|it| path.starts_with(&it.dir) && path != it.dir)?;
+        Some((mount, Path::new("/").join(path.strip_prefix(&mount.dir).ok()?)))
+    }
+}
+
+fn choose_root<'a>(
+    volumes: &'a [Volume],
+    skipped: &[String],
+    selector: Selector,
+) -> Result<&'a Volume> {
+    // A path that fails because of damage counts as present: the damage must not make another
+    // volume the root.
+    let has = |volume: &Volume, path| {
+        resolve(&volume.driver, path, Follow::Yes)
+            .map_or_else(|error| !matches!(error.cause(), Error::Posix(_)), |_| true)
+    };
+    let signs = |volume: &Volume| SIGNS_OF_ROOT.map(|path| has(volume, path));
+    let best = volumes.iter().map(signs).max();
+    let fits = |volume: &&Volume| match selector {
+        Selector::Partition(number) => volume.place.number() == Some(number),
+        Selector::Offset(_) => true,
+        Selector::Only => Some(signs(volume)) == best,
+    };
+    let problem = match (&volumes.iter().filter(fits).collect::<Vec<_>>()[..], selector) {
+        ([only], _)
+            if selector != Selector::Only || skipped.is_empty() || signs(only).contains(&true) =>
+        {
+            return Ok(only);
+        }
+        (_, Selector::Partition(number)) => {
+            format!("partition {number} holds no volume: `platterfs info` lists the partitions")
+        }
+        _ => "it is not clear which volume is the root: choose one with --partition N".into(),
+    };
+    Err(Error::Invalid([&[problem], skipped].concat().join("\n  ")))
+}
+
+fn is_named_by(volume: &Volume, source: &Source) -> Result<bool> {
+    let description = || volume.driver.view(|fs| fs.describe());
+    let partition = volume.place.partition.as_ref();
+    Ok(match source {
+        Source::Uuid(uuid) => description()?.serial.eq_ignore_ascii_case(uuid),
+        Source::Label(label) => description()?.label == label.as_bytes(),
+        Source::PartitionUuid(uuid) => {
+            partition.is_some_and(|it| it.uuid.eq_ignore_ascii_case(uuid))
+        }
+        Source::PartitionLabel(name) => partition.is_some_and(|it| it.name == *name),
+        Source::Number(number) => volume.place.number() == Some(*number),
+        Source::OtherDevice => false,
+    })
+}
