@@ -1,7 +1,8 @@
 //! Writing sealed batches: sweeps with a barrier after each.
 //!
 //! A failed write leaves its batch in memory, and the next drain tries that sweep again. A failed
-//! barrier is final, since the host may have dropped writes that we no longer hold.
+//! barrier is final, since the host may have dropped writes that we no longer hold, unless the
+//! device says that it can be repeated.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io;
@@ -9,7 +10,7 @@ use std::ops::Range;
 
 use super::elevator::Elevator;
 use super::{Cache, Phase, Request};
-use crate::device::ByteOffset;
+use crate::device::{ByteOffset, retry};
 use crate::error::{Errno, Error, Result};
 
 /// The number of a batch. They are sealed and written in this order.
@@ -198,8 +199,11 @@ impl Cache {
     fn sweep(&self, writer: &mut Writer, requests: &[Request]) -> io::Result<()> {
         writer.elevator.sweep(&*self.device, requests, &self.counters)?;
         self.counters.barriers.add(1);
-        self.device.barrier().inspect_err(|error| {
-            writer.failed_barrier = Some(Errno::from_io_error(error).unwrap_or(Errno::IO));
+        self.device.barrier().map_err(|error| {
+            if !retry::is_allowed(&error) {
+                writer.failed_barrier = Some(Errno::from_io_error(&error).unwrap_or(Errno::IO));
+            }
+            retry::unmark(error)
         })
     }
 }

@@ -226,13 +226,11 @@ impl Server {
     /// What to report of a flush, given that data may have been lost before it.
     pub(super) fn outcome(&self, flushed: Result<()>) -> Result<()> {
         let earlier = self.refused_write.get().cloned().or_else(|| self.losses.describe());
-        match flushed.err().map(|error| error.to_string()).or(earlier) {
-            Some(error) => Err(Error::Invalid(format!("not all changes were saved: {error}"))),
-            None => {
-                let warning = self.driver.cache().device().warning();
-                warning.map_or(Ok(()), |warning| Err(Error::Invalid(warning)))
-            }
-        }
+        let failure = flushed.err().map(|error| error.to_string()).or(earlier);
+        let loss = failure.map(|error| format!("not all changes were saved: {error}"));
+        let warning = self.driver.cache().device().warning();
+        let problems: Vec<String> = loss.into_iter().chain(warning).collect();
+        if problems.is_empty() { Ok(()) } else { Err(Error::Invalid(problems.join("; "))) }
     }
 }
 

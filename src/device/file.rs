@@ -47,6 +47,17 @@ impl FileDevice {
         size.flatten().map(u64::from)
     }
 
+    /// Fails if another program has cut the file to less than `end`. The host reports the missing
+    /// bytes as it reports a hole.
+    fn require_length(&self, end: ByteOffset) -> io::Result<()> {
+        let expected = end.min(self.size());
+        if self.is_regular && self.file.metadata()?.len() < expected {
+            let why = "the image was cut short while it was open";
+            return Err(io::Error::new(io::ErrorKind::UnexpectedEof, why));
+        }
+        Ok(())
+    }
+
     fn punch(&self, at: ByteOffset, len: u64) -> Result<(), Errno> {
         fallocate(&self.file, FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE, at, len)
     }
@@ -124,10 +135,12 @@ impl Device for FileDevice {
     }
 
     fn has_data(&self, range: Range<ByteOffset>) -> io::Result<bool> {
-        Ok(match seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
-            Ok(start) => start < range.end,
-            Err(errno) => errno != Errno::NXIO && !range.is_empty(),
-        })
+        match seek(&self.file, rustix::fs::SeekFrom::Data(range.start)) {
+            Ok(start) => Ok(start < range.end),
+            Err(Errno::NXIO) => self.require_length(range.end).map(|()| false),
+            // The host does not know where its holes are.
+            Err(_) => Ok(!range.is_empty()),
+        }
     }
 
     /// It only ever learns of growth, so it cannot undo that of another thread.
@@ -141,7 +154,7 @@ impl Device for FileDevice {
         let size = self.size();
         let range = match seek(&self.file, SeekFrom::Data(at)) {
             Ok(start) => start..seek(&self.file, SeekFrom::Hole(start)).unwrap_or(size).min(size),
-            Err(Errno::NXIO) => return Ok(None),
+            Err(Errno::NXIO) => return self.require_length(size).map(|()| None),
             // The host does not know where its holes are.
             Err(_) => at..size,
         };

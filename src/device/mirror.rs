@@ -9,7 +9,7 @@ use std::sync::Arc;
 
 use parking_lot::RwLock;
 
-use super::{ByteOffset, Device};
+use super::{ByteOffset, Device, retry};
 
 pub struct Side {
     pub name: String,
@@ -60,7 +60,10 @@ impl Mirror {
             [Ok(()), Ok(())] => Ok(()),
             [Err(error), Ok(())] => self.give_up(0, error),
             [Ok(()), Err(error)] => self.give_up(1, error),
-            [Err(error), Err(_)] => Err(error),
+            // A barrier can be repeated only if that holds for both sides.
+            [Err(first), Err(second)] => {
+                Err(if retry::is_allowed(&first) { second } else { first })
+            }
         }
     }
 
@@ -103,6 +106,10 @@ impl Device for Mirror {
 
     fn next_data(&self, at: ByteOffset) -> io::Result<Option<Range<ByteOffset>>> {
         self.on_either(|device| device.next_data(at))
+    }
+
+    fn refresh(&self) -> io::Result<()> {
+        self.on_both(|device| device.refresh())
     }
 
     fn warning(&self) -> Option<String> {

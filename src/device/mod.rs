@@ -7,6 +7,7 @@ mod file;
 mod lock;
 mod mirror;
 mod overlay;
+pub mod retry;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
 mod window;

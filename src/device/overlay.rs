@@ -1,17 +1,21 @@
 //! A writable view of a device that is never written.
 //!
 //! Changed pages stay in memory up to a bound. Beyond it they go to a sparse temporary file, at
-//! their own offsets, so that the only index is one bit a page.
+//! their own offsets, so that the only index is one bit a page. Zeroed pages take no space: only
+//! their ranges are recorded.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
 use rustc_hash::FxHashMap;
+use rustix::fs::{FallocateFlags, fallocate};
 
-use super::{ByteOffset, Device, check_bounds, total_len};
+use super::{ByteOffset, Device, check_bounds, total_len, write_zeros};
 
 const PAGE: u64 = 4096;
 const PAGES_IN_MEMORY: usize = 4096;
@@ -25,8 +29,10 @@ pub struct Overlay {
 struct Changes {
     memory: FxHashMap<u64, Box<[u8]>>,
     /// Which pages are in `spill`, 64 to a word.
-    spilled: FxHashMap<u64, u64>,
+    spilled: BTreeMap<u64, u64>,
     spill: Option<File>,
+    /// Maps the first page of each zeroed range to its end. A page in `memory` or `spill` is newer.
+    zeroed: BTreeMap<u64, u64>,
 }
 
 impl Changes {
@@ -36,7 +42,40 @@ impl Changes {
     }
 
     fn holds(&self, page: u64) -> bool {
-        self.memory.contains_key(&page) || self.spill_holding(page).is_some()
+        self.memory.contains_key(&page)
+            || self.spill_holding(page).is_some()
+            || self.is_zeroed(page)
+    }
+
+    fn is_zeroed(&self, page: u64) -> bool {
+        self.zeroed.range(..=page).next_back().is_some_and(|(_, end)| page < *end)
+    }
+
+    fn zero(&mut self, pages: Range<u64>) {
+        let count = pages.end - pages.start;
+        if count < self.memory.len() as u64 {
+            pages.clone().for_each(|page| drop(self.memory.remove(&page)));
+        } else {
+            self.memory.retain(|page, _| !pages.contains(page));
+        }
+        if let Some(spill) = &self.spill {
+            for (index, word) in self.spilled.range_mut(pages.start / 64..=(pages.end - 1) / 64) {
+                let bits = (0..64).filter(|bit| pages.contains(&(index * 64 + bit)));
+                *word &= !bits.fold(0, |mask, bit| mask | 1 << bit);
+            }
+            // Punching only saves space: these pages are no longer read from the file.
+            let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
+            let _ = fallocate(spill, punch, pages.start * PAGE, count * PAGE);
+        }
+        let Range { mut start, mut end } = pages;
+        while let Some((&first, &last)) = self.zeroed.range(..=end).next_back()
+            && last >= start
+        {
+            self.zeroed.remove(&first);
+            start = start.min(first);
+            end = end.max(last);
+        }
+        self.zeroed.insert(start, end);
     }
 
     fn store(&mut self, page: u64, bytes: Box<[u8]>) -> io::Result<()> {
@@ -69,7 +108,7 @@ impl Overlay {
             return spill.write_all_at(bytes, at);
         }
         let mut whole = vec![0; PAGE.min(self.size() - page * PAGE) as usize];
-        if bytes.len() < whole.len() {
+        if bytes.len() < whole.len() && !changes.is_zeroed(page) {
             self.base.read_at(page * PAGE, &mut whole)?;
         }
         whole[within..][..bytes.len()].copy_from_slice(bytes);
@@ -99,6 +138,8 @@ impl Device for Overlay {
                 part.copy_from_slice(&held[(at % PAGE) as usize..][..part.len()]);
             } else if let Some(spill) = changes.spill_holding(page) {
                 spill.read_exact_at(part, at)?;
+            } else if changes.is_zeroed(page) {
+                part.fill(0);
             } else {
                 self.base.read_at(at, part)?;
             }
@@ -120,6 +161,18 @@ impl Device for Overlay {
             }
         }
         Ok(())
+    }
+
+    fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        let end = at + len;
+        let pages = at.div_ceil(PAGE)..end / PAGE;
+        if pages.is_empty() {
+            return write_zeros(self, at, len);
+        }
+        self.changes.write().zero(pages.clone());
+        write_zeros(self, at, pages.start * PAGE - at)?;
+        write_zeros(self, pages.end * PAGE, end % PAGE)
     }
 
     fn barrier(&self) -> io::Result<()> {
@@ -144,12 +197,26 @@ mod tests {
             let bytes = vec![rng.u8(..); rng.usize(..200_000).min(model.len() - at)];
             overlay.write_at(at as u64, &bytes).unwrap();
             model[at..][..bytes.len()].copy_from_slice(&bytes);
+            let at = rng.usize(..model.len());
+            let len = rng.usize(..30_000).min(model.len() - at);
+            overlay.zero(at as u64, len as u64).unwrap();
+            model[at..][..len].fill(0);
         }
         let mut seen = vec![0; model.len() - 5];
         overlay.read_at(5, &mut seen).unwrap();
         assert!(seen == model[5..]);
         assert!(base.to_bytes() == original);
         let changes = overlay.changes.read();
-        assert!(changes.memory.len() == PAGES_IN_MEMORY && changes.spill.is_some());
+        assert!(changes.memory.len() <= PAGES_IN_MEMORY && changes.spill.is_some());
+    }
+
+    #[test]
+    fn zeroing_takes_no_space() {
+        let overlay = Overlay::new(Arc::new(Memory::new(1 << 30)));
+        overlay.write_at(1 << 20, b"old").unwrap();
+        overlay.zero(0, 1 << 29).and_then(|()| overlay.zero(1 << 29, 1 << 29)).unwrap();
+        let changes = overlay.changes.read();
+        assert!(changes.memory.is_empty() && changes.spill.is_none());
+        assert_eq!(changes.zeroed.len(), 1);
     }
 }

@@ -5,7 +5,7 @@ use crate::common::{Scratch, noise};
 use crate::digest;
 
 /// `raw` is a disk of 6 MiB whose one volume holds `data`. `convert ARGS` makes `disk` from it.
-fn scene() -> Scratch {
+pub fn scene() -> Scratch {
     let s = Scratch::new();
     s.write(
         "tree/data",
@@ -15,7 +15,7 @@ fn scene() -> Scratch {
     s
 }
 
-fn make(s: &Scratch, script: &str) {
+pub fn make(s: &Scratch, script: &str) {
     s.sh(&format!(
         "rm -f disk*; convert() {{ qemu-img convert -f raw -O \"$@\" raw disk; }}; {script}"
     ))
@@ -82,7 +82,7 @@ fn a_download_that_was_cut_off_is_named_as_that() {
         "gzip -1 <raw >disk",
     ] {
         make(&s, &format!("{script}; truncate -s $(($(stat -c %s disk) * 6 / 10)) disk"));
-        let said = s.platterfs(&["ls", "disk"]);
+        let said = s.platterfs(&["clone", "disk", "disk.img"]);
         assert!(
             said.code == Some(1) && said.stderr.contains("cut short"),
             "{script}: {}",

@@ -29,6 +29,7 @@ mod archives;
 mod build;
 mod check;
 mod clone;
+mod container_damage;
 mod containers;
 mod copy;
 mod defrag;

@@ -61,9 +61,9 @@ fn a_users_own_definition_is_taken() {
 }
 
 #[test]
-fn labels_and_times_of_cpm_3_are_shown() {
+fn the_label_and_the_time_of_the_first_extent_are_shown() {
     let s = Scratch::new();
-    s.sh("mkfs.cpm -f p112 -t -L MYDISK disk.img; echo >f; touch -d '1985-03-04 05:06' f
+    s.sh("mkfs.cpm -f p112 -t -L MYDISK disk.img; seq 20000 >f; touch -d '1985-03-04 05:06' f
         cpmcp -p -f p112 disk.img f 0:; $PLATTERFS get --diskdef p112 disk.img /F back")
         .ok();
     assert_eq!(s.sh("date -r back '+%F %R'").ok(), "1985-03-04 05:06\n");

@@ -100,6 +100,32 @@ fn the_last_session_is_read() {
 }
 
 #[test]
+fn the_sessions_of_an_overwritten_disc_are_not_shown() {
+    let s = Scratch::new();
+    s.write("first/old", noise(1, 900_000));
+    s.write("new/installer", noise(2, 300_000));
+    s.sh("mkdir second; echo two >second/more
+        xorriso -dev inheriting -map first /; cp inheriting replacing
+        xorriso -dev inheriting -map second /; xorriso -dev replacing -rm /old -- -map second /
+        SOURCE_DATE_EPOCH=1700000000 xorriso -as mkisofs -R -o new.iso new")
+        .ok();
+    for stick in ["inheriting", "replacing"] {
+        s.sh(&format!("dd if=new.iso of={stick} conv=notrunc")).ok();
+        let listing = s.platterfs(&["ls", stick]);
+        assert!(listing.stderr.contains("is ignored"), "{}", listing.stderr);
+        assert_eq!(listing.ok(), "installer\n");
+    }
+}
+
+#[test]
+fn joliet_is_shown_if_rock_ridge_hides_every_file() {
+    let s = Scratch::new();
+    s.write("tree/readme.txt", "hello");
+    s.sh("genisoimage -quiet -R -J -hide readme.txt -o disc.iso tree").ok();
+    assert_eq!(s.platterfs(&["cat", "disc.iso", "readme.txt"]).ok(), "hello");
+}
+
+#[test]
 fn a_hybrid_opens_its_efi_partition_unless_more_is_asked_for() {
     let s = Scratch::new();
     s.sh("mkdir m tree; echo disc >tree/f; seq 999 >tree/loader; echo efi >f

@@ -7,6 +7,7 @@ mod calls;
 mod cpm;
 mod discs;
 mod files;
+mod full_host;
 mod lifecycle;
 mod mirror;
 mod names;

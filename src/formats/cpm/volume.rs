@@ -107,8 +107,10 @@ impl Volume {
                     let stamps =
                         directory.get(index | 3).filter(|it| it.role(dialect) == Role::Stamps);
                     let modified = stamps.and_then(|stamps| stamps.modified(index % 4));
-                    file.modified =
-                        file.modified.max(modified.and_then(|local| self.instant(local)));
+                    // CP/M keeps a file's times beside its first extent. Later slots are stale.
+                    if file.entries.iter().all(|other| entry.extent() < other.extent()) {
+                        file.modified = modified.and_then(|local| self.instant(local));
+                    }
                     file.entries.push(*entry);
                 }
                 Role::Label => self.label = entry.name().concat(),

@@ -58,6 +58,11 @@ impl Listing {
         Ok(())
     }
 
+    /// Whether the directory is intact, and holds only `.` and `..`.
+    pub fn is_empty(&self) -> bool {
+        self.children.len() == 2 && self.damage.is_none()
+    }
+
     pub fn check_complete(&self) -> Result<()> {
         self.damage.as_ref().map_or(Ok(()), |(place, what)| Err(Error::damage(place, what)))
     }

@@ -60,7 +60,13 @@ impl FileSystem for Volume {
             "the disc also has a UDF tree, which is not read; if files are missing, use `7z x`"
                 .into()
         });
-        cut_short.into_iter().chain(udf).collect()
+        let stale = self.session.stale_successor.map(|start| {
+            format!(
+                "the session at byte {start} is ignored: it does not continue this disc, and was \
+                 probably left by an earlier one"
+            )
+        });
+        cut_short.into_iter().chain(udf).chain(stale).collect()
     }
 
     fn describe(&self) -> Result<Description> {

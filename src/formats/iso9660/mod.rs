@@ -9,6 +9,7 @@ mod disk;
 mod family;
 mod file;
 mod filesystem;
+mod lineage;
 mod node;
 mod session;
 #[cfg(any(test, fuzzing))]

@@ -6,6 +6,7 @@
 use super::disk::SECTOR;
 use super::disk::descriptor::{Descriptor, FIRST_SECTOR, Tree};
 use super::disk::record::{Record, SELF};
+use super::lineage::Lineage;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 
@@ -24,9 +25,11 @@ pub struct Session {
     /// The sector of the El Torito catalog.
     pub boot_catalog: Option<u32>,
     pub has_udf: bool,
+    /// The start of a later session that was left over from an overwritten disc.
+    pub stale_successor: Option<ByteOffset>,
 }
 
-fn sector(device: &dyn Device, at: ByteOffset) -> Result<Option<[u8; SECTOR as usize]>> {
+pub fn sector(device: &dyn Device, at: ByteOffset) -> Result<Option<[u8; SECTOR as usize]>> {
     let mut sector = [0; SECTOR as usize];
     if at + SECTOR > device.size() {
         return Ok(None);
@@ -34,7 +37,7 @@ fn sector(device: &dyn Device, at: ByteOffset) -> Result<Option<[u8; SECTOR as u
     read(device, at, &mut sector).map(|()| Some(sector))
 }
 
-fn read(device: &dyn Device, at: ByteOffset, buf: &mut [u8]) -> Result<()> {
+pub fn read(device: &dyn Device, at: ByteOffset, buf: &mut [u8]) -> Result<()> {
     device.read_at(at, buf).map_err(|error| Error::io(format!("cannot read byte {at}"), error))
 }
 
@@ -53,7 +56,15 @@ impl Session {
                 None => break,
             }
         }
-        Ok(primary.map(|primary| Self { number: 1, start, primary, joliet, boot_catalog, has_udf }))
+        Ok(primary.map(|primary| Self {
+            number: 1,
+            start,
+            primary,
+            joliet,
+            boot_catalog,
+            has_udf,
+            stale_successor: None,
+        }))
     }
 
     pub fn last(device: &dyn Device) -> Result<Self> {
@@ -64,23 +75,29 @@ impl Session {
             let what = format!("it gives {block_size} bytes as the size of a block");
             return Err(Error::damage("the primary volume descriptor", what));
         }
+        let mut lineage = Lineage::default();
         while session.number < MAX_SESSIONS
-            && let Some(next) = session.next(device)?
+            && let Some((end, next)) = session.next(device)?
         {
+            if !lineage.continues(device, &session, &next, end..next.start)? {
+                session.stale_successor = Some(next.start);
+                break;
+            }
             session = Self { number: session.number + 1, ..next };
         }
         Ok(session)
     }
 
-    /// Programs differ in whether a session's size counts those before it.
-    fn next(&self, device: &dyn Device) -> Result<Option<Self>> {
+    /// The end of this session, and the session that lies behind it. Programs differ in whether a
+    /// session's size includes the sessions before it, so both ends are tried.
+    fn next(&self, device: &dyn Device) -> Result<Option<(ByteOffset, Self)>> {
         let (size, root) = (self.primary.size(), self.primary.root_start());
         let mut ends = vec![size, self.start + size];
         ends.retain(|end| *end > root.max(self.start));
         ends.dedup();
         for end in ends {
             if let Some(next) = self.scan(device, end.next_multiple_of(SECTOR))? {
-                return Ok(Some(next));
+                return Ok(Some((end, next)));
             }
         }
         Ok(None)

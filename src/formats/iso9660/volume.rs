@@ -63,13 +63,19 @@ impl Volume {
         let rock_ridge = volume.find_rock_ridge();
         volume.has_rock_ridge = matches!(rock_ridge, Ok(Some(_)));
         let rock_ridge = if options.format_options.has(&NO_ROCK) { None } else { rock_ridge? };
-        match (rock_ridge, &volume.session.joliet) {
-            (Some(skip), _) => volume.naming = Naming::RockRidge(skip),
-            (None, Some(joliet)) if !options.format_options.has(&NO_JOLIET) => {
-                let root = volume.session.primary.byte_of(joliet.root.first_block());
-                (volume.naming, volume.root) = (Naming::Joliet, Place::Directory(root).id());
-            }
-            _ => {}
+        if let Some(skip) = rock_ridge {
+            volume.naming = Naming::RockRidge(skip);
+        }
+        // Linux, too, prefers Joliet to a Rock Ridge tree in which every file is hidden.
+        if let Some(joliet) = &volume.session.joliet
+            && !options.format_options.has(&NO_JOLIET)
+            && (rock_ridge.is_none()
+                || volume.listing(volume.root).is_ok_and(|root| root.is_empty()))
+        {
+            let root = volume.session.primary.byte_of(joliet.root.first_block());
+            volume.naming = Naming::Joliet;
+            volume.root = Place::Directory(root).id();
+            volume.listings = Memo::new(LISTING_BYTES);
         }
         volume.node(volume.root)?;
         Ok(volume)

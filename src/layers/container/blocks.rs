@@ -6,7 +6,7 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use super::InnerDisk;
-use super::support::{read_exact, require, require_within};
+use super::support::{damaged, read_exact, require, truncation_notice};
 use crate::device::{ByteOffset, Device, check_bounds};
 
 /// A stretch of a disk that is stored in one way.
@@ -35,6 +35,12 @@ impl InnerDisk {
     pub(super) fn read_only(disk: impl Spans, what: &str, details: Vec<String>) -> Self {
         let read_only = Some(format!("{what} is read, but not written"));
         Self { device: Arc::new(ReadOnly(disk)), read_only, details, sector_size: None }
+    }
+
+    /// Adds something that the user is told whenever the image is opened.
+    pub(super) fn with_notice(mut self, notice: Option<String>) -> Self {
+        self.details.extend(notice);
+        self
     }
 }
 
@@ -116,7 +122,7 @@ pub struct Blocks {
 }
 
 impl Blocks {
-    /// Checks that `starts` cover the disk, and that every block is in the file.
+    /// Checks that `starts` cover the disk, and that no two blocks overlap.
     pub fn new(
         file: Arc<dyn Device>,
         size: u64,
@@ -127,11 +133,25 @@ impl Blocks {
         let count = size.div_ceil(block_size);
         let starts: Vec<ByteOffset> = starts.take(count as usize).collect();
         require(starts.len() as u64 == count, "its table is too short for the size of its disk")?;
-        let ends = (0..).zip(&starts).filter(|(_, start)| **start != 0);
-        let ends =
-            ends.map(|(n, start)| start.saturating_add(block_size.min(size - n * block_size)));
-        require_within(&*file, 0, ends.max().unwrap_or(0))?;
+        let mut stored: Vec<_> = starts.iter().copied().filter(|start| *start != 0).collect();
+        stored.sort_unstable();
+        if let Some(pair) = stored.windows(2).find(|pair| pair[1] - pair[0] < block_size) {
+            return Err(damaged(format_args!(
+                "two blocks overlap at byte {} of the file",
+                pair[1]
+            )));
+        }
         Ok(Self { file, size, block_size, starts })
+    }
+
+    /// The disk. If the file is cut short, only reads of the missing bytes fail.
+    pub fn into_disk(self, what: &str, details: Vec<String>) -> InnerDisk {
+        let stored = (0..).zip(&self.starts).filter(|(_, start)| **start != 0);
+        let ends = stored.map(|(block, start)| {
+            start.saturating_add(self.block_size.min(self.size - block * self.block_size))
+        });
+        let notice = truncation_notice(&*self.file, ends.max().unwrap_or(0));
+        InnerDisk::read_only(self, what, details).with_notice(notice)
     }
 }
 
@@ -150,7 +170,7 @@ impl Spans for Blocks {
         let buf = at_most(buf, self.block_size - within);
         match self.starts[(at / self.block_size) as usize] {
             0 => buf.fill(0),
-            start => read_exact(&*self.file, start + within, buf)?,
+            start => read_exact(&*self.file, start.saturating_add(within), buf)?,
         }
         Ok(buf.len())
     }

@@ -57,7 +57,8 @@ impl Inflater {
         } else if at != self.input.position() {
             self.input = Input::new(self.file.clone(), at..self.file.size(), self.fetched.clone());
         }
-        let [_, _, _, flags, ..] = self.input.array::<10>()?;
+        let [_, _, method, flags, ..] = self.input.array::<10>()?;
+        require(method == MAGIC[2] && flags < 32, "the header of a member is corrupt")?;
         if flags & HAS_EXTRA != 0 {
             for _ in 0..u16::from_le_bytes(self.input.array()?) {
                 self.input.array::<1>()?;

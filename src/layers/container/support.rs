@@ -21,8 +21,19 @@ pub fn unsupported(what: impl Display) -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, what.to_string())
 }
 
+#[derive(Debug)]
+struct CutShort(String);
+
+impl Display for CutShort {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "the file is cut short: {}; copy or download it again", self.0)
+    }
+}
+
+impl std::error::Error for CutShort {}
+
 pub fn cut_short(how: impl Display) -> io::Error {
-    damaged(format_args!("the file is cut short: {how}; fetch it again"))
+    io::Error::new(io::ErrorKind::InvalidData, CutShort(how.to_string()))
 }
 
 pub fn require(holds: bool, otherwise: impl Display) -> io::Result<()> {
@@ -39,6 +50,24 @@ pub fn require_within(file: &dyn Device, at: ByteOffset, len: u64) -> io::Result
     match at.saturating_add(len) {
         end if end <= file.size() => Ok(()),
         end => Err(cut_short(shortfall(file.size(), end, "a length"))),
+    }
+}
+
+/// The notice for a file that ends before `end`, and whose remaining data can still be read.
+pub fn truncation_notice(file: &dyn Device, end: ByteOffset) -> Option<String> {
+    require_within(file, 0, end).err().map(|error| error.to_string())
+}
+
+/// Whether `error` came from [`cut_short`].
+pub fn is_cut_short(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|inner| inner.is::<CutShort>())
+}
+
+/// Turns the error of a file that is cut short into a notice. Any other error stays one.
+pub fn tolerate_truncation(checked: io::Result<()>) -> io::Result<Option<String>> {
+    match checked {
+        Err(error) if is_cut_short(&error) => Ok(Some(error.to_string())),
+        other => other.map(|()| None),
     }
 }
 

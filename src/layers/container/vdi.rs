@@ -14,6 +14,8 @@ use crate::device::Device;
 const SIGNATURE: &[u8] = b"\x7f\x10\xda\xbe";
 const DYNAMIC: u32 = 1;
 const FIXED: u32 = 2;
+const UNDO: u32 = 3;
+const DIFFERENCING: u32 = 4;
 /// This entry and the one above it stand for zeros.
 const DISCARDED: u32 = u32::MAX - 1;
 
@@ -62,10 +64,15 @@ impl Container for Vdi {
         let variant = match (header.major_version.get(), header.kind.get()) {
             (1, DYNAMIC) => "dynamic",
             (1, FIXED) => "fixed",
-            (1, _) => {
+            (1, UNDO | DIFFERENCING) => {
                 return Err(unsupported(
                     "this is a differencing VDI: flatten it with `VBoxManage clonemedium`",
                 ));
+            }
+            (1, kind) => {
+                return Err(unsupported(format_args!(
+                    "VDI image type {kind} is unknown: convert it with `VBoxManage clonemedium`"
+                )));
             }
             (version, _) => {
                 return Err(unsupported(format_args!("VDI version {version} is unknown")));
@@ -87,6 +94,6 @@ impl Container for Vdi {
                 .saturating_add(data_offset + extra),
         });
         let blocks = Blocks::new(file, disk_size(header.size.get(), 1)?, block_size, starts)?;
-        Ok(InnerDisk::read_only(blocks, self.what(), vec![variant.into()]))
+        Ok(blocks.into_disk(self.what(), vec![variant.into()]))
     }
 }

@@ -107,11 +107,12 @@ impl Container for Vhd {
         let (block_size, sector) = (u64::from(header.block_size.get()), SECTOR as u64);
         // Each block follows a bitmap of its sectors. Those that it leaves out hold zeros.
         let bitmap = (block_size / sector).div_ceil(8).next_multiple_of(sector);
+        require(table.iter().all(|entry| *entry != 0), "its block table points at its own footer")?;
         let starts = table.iter().map(|entry| match entry.get() {
             UNUSED => 0,
             first => u64::from(first) * sector + bitmap,
         });
         let blocks = Blocks::new(file, size, block_size, starts)?;
-        Ok(InnerDisk::read_only(blocks, "a dynamic VHD file", vec!["dynamic".into()]))
+        Ok(blocks.into_disk("a dynamic VHD file", vec!["dynamic".into()]))
     }
 }

@@ -35,6 +35,8 @@ const ITEM_IS_REQUIRED: u32 = 4;
 const HAS_PARENT: u32 = 2;
 const STATE_MASK: u64 = 7;
 const FULLY_PRESENT: u64 = 6;
+/// NOT_PRESENT, UNDEFINED, ZERO and UNMAPPED, which was 5 in version 0.95 of the specification.
+const READS_AS_ZEROS: [u64; 5] = [0, 1, 2, 3, 5];
 const OFFSET_MASK: u64 = !0 << 20;
 /// A sector bitmap covers this many sectors, and has an entry of its own after those of its blocks.
 const SECTORS_PER_BITMAP: u64 = 1 << 23;
@@ -158,6 +160,15 @@ fn unknown(what: &str, guid: &Guid) -> io::Error {
     unsupported(format_args!("this VHDX file needs an unknown {what}, {:08x}", guid.first.get()))
 }
 
+/// The offset in the file of the block that a BAT entry describes, or 0 if it reads as zeros.
+fn block_start(entry: u64) -> io::Result<ByteOffset> {
+    match (entry & STATE_MASK, entry & OFFSET_MASK) {
+        (FULLY_PRESENT, start) if start != 0 => Ok(start),
+        (state, _) if READS_AS_ZEROS.contains(&state) => Ok(0),
+        _ => Err(damaged(format_args!("its block table has the invalid entry {entry:#x}"))),
+    }
+}
+
 pub struct Vhdx;
 
 impl Container for Vhdx {
@@ -227,14 +238,10 @@ impl Container for Vhdx {
         let entries = blocks + blocks.saturating_sub(1) / per_bitmap;
         let table: Vec<U64> = read_table(&*file, region(BLOCK_TABLE)?.offset.get(), entries)?;
         let starts = (0..blocks).map(|block| table[(block + block / per_bitmap) as usize].get());
-        let starts = starts
-            .map(|entry| if entry & STATE_MASK == FULLY_PRESENT { entry & OFFSET_MASK } else { 0 });
+        let starts = starts.map(block_start).collect::<io::Result<Vec<_>>>()?;
         let details = vec![format!("blocks of {}", human_size(block_size))];
-        let layer = InnerDisk::read_only(
-            Blocks::new(file, size, block_size, starts)?,
-            self.what(),
-            details,
-        );
+        let blocks = Blocks::new(file, size, block_size, starts.into_iter())?;
+        let layer = blocks.into_disk(self.what(), details);
         // 512 is also what converters record for a disk whose sectors they do not know.
         Ok(InnerDisk { sector_size: Some(sector).filter(|size| *size != 512), ..layer })
     }

@@ -9,7 +9,7 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::stream::{
-    Codec, Decoder, Entrance, Input, Packed, Packer, Record, Stream, skip_padding, trailer,
+    Codec, Decoder, Entrance, Input, Packed, Packer, Record, Stream, require_segment_count, trailer,
 };
 use super::support::{
     cut_short, damaged, read_exact, read_struct, read_table, require, require_within, unsupported,
@@ -70,26 +70,40 @@ impl Entrance for Frame {
     }
 }
 
-fn magic(file: &dyn Device, at: ByteOffset) -> Option<u32> {
-    read_struct::<U32>(file, at).ok().map(U32::get)
+/// The magic number at `at`. `None` if the file ends before it.
+fn magic(file: &dyn Device, at: ByteOffset) -> io::Result<Option<u32>> {
+    let is_within = at.saturating_add(4) <= file.size();
+    is_within.then(|| read_struct::<U32>(file, at).map(U32::get)).transpose()
 }
 
-/// Each frame with its checksum, if a table lists all of the file.
-fn seek_table(file: &dyn Device) -> Option<Vec<(Record, Option<U32>)>> {
-    let footer_at = file.size().checked_sub(size_of::<SeekFooter>() as u64)?;
-    let footer =
-        read_struct(file, footer_at).ok().filter(|footer: &SeekFooter| footer.magic == SEEKABLE)?;
+/// A frame, and the unpacked length that the seek table or its header states.
+type Listed = (Frame, Option<u64>);
+
+/// The frames, if a seek table lists all of the file. Files that were joined each have their own
+/// table, so a table that does not cover the file is no error: the frames are then walked.
+fn seek_table(file: &Arc<dyn Device>) -> io::Result<Option<Vec<Listed>>> {
+    let Some(footer_at) = file.size().checked_sub(size_of::<SeekFooter>() as u64) else {
+        return Ok(None);
+    };
+    let footer: SeekFooter = read_struct(&**file, footer_at)?;
     let width = if footer.flags & TABLE_HAS_CHECKSUMS != 0 { 3 } else { 2 };
     let words = u64::from(footer.frames.get()) * width;
-    let table_at = footer_at.checked_sub(words * 4)?;
-    let end = table_at.checked_sub(size_of::<SkippableHeader>() as u64)?;
-    let table: Vec<U32> = read_table(file, table_at, words).ok()?;
-    let frame = |entry: &[U32]| {
-        (Record { packed_len: entry[0].into(), len: entry[1].into() }, entry.get(2).copied())
-    };
-    let frames: Vec<_> = table.chunks(width as usize).map(frame).collect();
-    let packed: u64 = frames.iter().map(|(frame, _)| frame.packed_len).sum();
-    (magic(file, end)? == SEEK_TABLE && packed == end).then_some(frames)
+    let header_len = size_of::<SkippableHeader>() as u64;
+    let Some(end) = footer_at.checked_sub(header_len + words * 4) else { return Ok(None) };
+    if footer.magic != SEEKABLE || magic(&**file, end)? != Some(SEEK_TABLE) {
+        return Ok(None);
+    }
+    require_segment_count(footer.frames.get() as usize)?;
+    let table: Vec<U32> = read_table(&**file, end + header_len, words)?;
+    let mut frames = Vec::new();
+    let mut at = 0;
+    for entry in table.chunks(width as usize) {
+        let bytes = at..at + u64::from(entry[0].get());
+        at = bytes.end;
+        let frame = Frame { file: file.clone(), bytes, checksum: entry.get(2).copied() };
+        frames.push((frame, Some(entry[1].into())));
+    }
+    Ok((at == end).then_some(frames))
 }
 
 /// A number of `len` bytes, the lowest first.
@@ -98,8 +112,15 @@ fn number(file: &dyn Device, at: ByteOffset, len: u64) -> io::Result<u64> {
     read_exact(file, at, &mut bytes[..len as usize]).map(|()| u64::from_le_bytes(bytes))
 }
 
-/// Where the frame at `start` ends, and its unpacked length if it states that.
-fn walk_frame(file: &dyn Device, start: ByteOffset) -> io::Result<(ByteOffset, Option<u64>)> {
+struct FrameHeader {
+    /// The offset of the first block.
+    end: ByteOffset,
+    has_checksum: bool,
+    /// `Frame_Content_Size`, which is optional.
+    content_size: Option<u64>,
+}
+
+fn frame_header(file: &dyn Device, start: ByteOffset) -> io::Result<FrameHeader> {
     let flags: u8 = read_struct(file, start + 4)?;
     let is_single = flags & SINGLE_SEGMENT != 0;
     let mut at = start + 5 + u64::from(!is_single);
@@ -110,7 +131,16 @@ fn walk_frame(file: &dyn Device, start: ByteOffset) -> io::Result<(ByteOffset, O
     at += dictionary_len;
     let size_len = [u64::from(is_single), 2, 4, 8][usize::from(flags >> 6)];
     let size = number(file, at, size_len)? + if size_len == 2 { 256 } else { 0 };
-    at += size_len;
+    Ok(FrameHeader {
+        end: at + size_len,
+        has_checksum: flags & HAS_CHECKSUM != 0,
+        content_size: (size_len > 0).then_some(size),
+    })
+}
+
+/// The end of the frame with this header, found by following its blocks.
+fn frame_end(file: &dyn Device, frame: &FrameHeader) -> io::Result<ByteOffset> {
+    let mut at = frame.end;
     let mut empty_blocks = 0;
     loop {
         let header = number(file, at, 3)? as u32;
@@ -126,19 +156,22 @@ fn walk_frame(file: &dyn Device, start: ByteOffset) -> io::Result<(ByteOffset, O
             break;
         }
     }
-    at += if flags & HAS_CHECKSUM != 0 { 4 } else { 0 };
-    require_within(file, 0, at).map(|()| (at, (size_len > 0).then_some(size)))
+    at += if frame.has_checksum { 4 } else { 0 };
+    require_within(file, 0, at).map(|()| at)
 }
 
-/// Adds all frames to `stream`, and returns where they end.
-fn walk(file: &Arc<dyn Device>, stream: &mut Stream<Frame>) -> io::Result<ByteOffset> {
+/// Finds the frames by following their blocks. Also returns where they end.
+fn walk(file: &Arc<dyn Device>) -> io::Result<(Vec<Listed>, ByteOffset)> {
+    let mut frames = Vec::new();
     let mut at = 0;
     loop {
-        at = skip_padding(&**file, at)?;
-        match magic(&**file, at) {
+        match magic(&**file, at)? {
             Some(FRAME) => {
-                let (end, len) = walk_frame(&**file, at)?;
-                stream.push(Frame { file: file.clone(), bytes: at..end, checksum: None }, len)?;
+                let header = frame_header(&**file, at)?;
+                let end = frame_end(&**file, &header)?;
+                let frame = Frame { file: file.clone(), bytes: at..end, checksum: None };
+                frames.push((frame, header.content_size));
+                require_segment_count(frames.len())?;
                 at = end;
             }
             Some(magic) if SKIPPABLE.contains(&magic) => {
@@ -146,9 +179,36 @@ fn walk(file: &Arc<dyn Device>, stream: &mut Stream<Frame>) -> io::Result<ByteOf
                 at += size_of::<SkippableHeader>() as u64 + u64::from(header.len.get());
                 require_within(&**file, 0, at)?;
             }
-            _ => return Ok(at),
+            _ => return Ok((frames, at)),
         }
     }
+}
+
+/// Adds the frames to `stream`. No checksum covers their stated lengths, so a length is trusted
+/// only if a second record agrees: that of a neighbouring frame, or both the seek table and the
+/// frame's header. Any other length is verified by decoding.
+fn push_frames(stream: &mut Stream<Frame>, frames: Vec<Listed>, has_table: bool) -> io::Result<()> {
+    let lengths: Vec<Option<u64>> = frames.iter().map(|(_, len)| *len).collect();
+    for (index, (frame, len)) in frames.into_iter().enumerate() {
+        let neighbours = [index.wrapping_sub(1), index + 1].map(|other| lengths.get(other));
+        let mut is_confirmed = len != Some(0) && neighbours.contains(&Some(&len));
+        if has_table && !is_confirmed && magic(&*frame.file, frame.bytes.start)? == Some(FRAME) {
+            let stated = frame_header(&*frame.file, frame.bytes.start)?.content_size;
+            require(
+                stated.is_none() || stated == len,
+                format_args!(
+                    "its seek table and frame {} disagree on that frame's length",
+                    index + 1
+                ),
+            )?;
+            is_confirmed = stated.is_some();
+        }
+        match len {
+            Some(len) if !is_confirmed => stream.push_unconfirmed(frame, len)?,
+            _ => stream.push(frame, len)?,
+        }
+    }
+    Ok(())
 }
 
 fn pack(data: &[u8]) -> io::Result<Packed> {
@@ -194,24 +254,20 @@ impl Container for Zstd {
     }
 
     fn probe(&self, file: &dyn Device) -> bool {
-        magic(file, 0).is_some_and(|magic| magic == FRAME || SKIPPABLE.contains(&magic))
+        matches!(magic(file, 0), Ok(Some(magic)) if magic == FRAME || SKIPPABLE.contains(&magic))
     }
 
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let mut stream = Stream::new(context.meter());
-        let remark = if let Some(frames) = seek_table(&*file) {
-            let mut at = 0;
-            for (Record { packed_len, len }, checksum) in frames {
-                stream.push(
-                    Frame { file: file.clone(), bytes: at..at + packed_len, checksum },
-                    Some(len),
-                )?;
-                at += packed_len;
-            }
+        let remark = if let Some(frames) = seek_table(&file)? {
+            push_frames(&mut stream, frames, true)?;
             Some("seekable".into())
         } else {
+            let (frames, end) = walk(&file)?;
             let [frame, skippable] = [FRAME, SKIPPABLE.start].map(u32::to_le_bytes);
-            trailer(&*file, walk(&file, &mut stream)?, &[&frame, &skippable])?
+            let remark = trailer(&*file, end, &[&frame, &skippable])?;
+            push_frames(&mut stream, frames, false)?;
+            remark
         };
         require(stream.segments() > 0, "it holds no compressed data")?;
         let details =

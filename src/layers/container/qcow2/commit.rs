@@ -46,21 +46,30 @@ impl Qcow2 {
                     .extend(new.map(|batch| self.layout.clusters(&(batch.table..batch.table + 1))));
                 return prepared;
             }
-            writer.has_failed = true;
-            batches.iter_mut().try_for_each(|batch| self.merge_conflicts(writer, batch))?;
-            self.file.barrier()?;
-            if !batches.is_empty() {
-                batches.iter().try_for_each(|batch| self.link(writer, batch))?;
-                self.file.barrier()?;
+            let known_unused = writer.unused.len();
+            if let Err(error) = self.link_all(writer, &mut batches) {
+                // It is unknown which entries were written. A leak is safe, and a second release
+                // of the same cluster is not.
+                writer.unused.truncate(known_unused);
+                return Err(error);
             }
             let mut map = self.map.lock();
             map.pending.clear();
             map.forget_slices();
             drop(map);
-            self.release_unused(writer, counts)?;
-            writer.has_failed = false;
-            Ok(())
+            self.release_unused(writer, counts)
         })
+    }
+
+    /// Steps 1 and 2. A failed write can be repeated by the next commit, but a failed flush cannot.
+    fn link_all(&self, writer: &mut Writer, batches: &mut [Batch<'_>]) -> io::Result<()> {
+        batches.iter_mut().try_for_each(|batch| self.merge_conflicts(writer, batch))?;
+        self.file.barrier().inspect_err(|_| writer.has_failed = true)?;
+        if !batches.is_empty() {
+            batches.iter().try_for_each(|batch| self.link(writer, batch))?;
+            self.file.barrier().inspect_err(|_| writer.has_failed = true)?;
+        }
+        Ok(())
     }
 
     /// Finds the table for `entries`, or makes one if it is absent or shared with a snapshot.
@@ -101,7 +110,10 @@ impl Qcow2 {
                 .decode(&slots[(self.slot(*cluster) - first) as usize..])
                 .next()
                 .unwrap_or_default();
-            if found == new.replaces || new.written == (0..self.layout.cluster_size()) {
+            if found == new.replaces
+                || found == new.entry
+                || new.written == (0..self.layout.cluster_size())
+            {
                 continue;
             }
             let places = self.layout.in_place(new.entry).zip(self.layout.in_place(found));

@@ -220,8 +220,11 @@ impl Header {
         }
     }
 
-    /// The name of the backing file, and whether it is declared to be raw.
-    pub fn backing(&self, file: &dyn Device) -> io::Result<Option<(Vec<u8>, bool)>> {
+    /// The name of the backing file, and our name for its format if the header declares one.
+    pub fn backing(
+        &self,
+        file: &dyn Device,
+    ) -> io::Result<Option<(Vec<u8>, Option<&'static str>)>> {
         if self.backing_name == 0 || self.backing_name_len == 0 {
             return Ok(None);
         }
@@ -230,8 +233,24 @@ impl Header {
             "the name of its backing file is too long",
         )?;
         let name = read_table(file, self.backing_name.get(), self.backing_name_len.get().into())?;
-        let format = self.extension(file, BACKING_FORMAT)?;
-        Ok(Some((name, matches!(format.as_deref(), Some(b"raw" | b"file" | b"host_device")))))
+        let format = match self.extension(file, BACKING_FORMAT)?.as_deref() {
+            None | Some(b"") => None,
+            Some(b"raw" | b"file" | b"host_device" | b"host_cdrom") => Some("raw"),
+            Some(b"qcow2") => Some("qcow2"),
+            Some(b"vmdk") => Some("vmdk"),
+            Some(b"vdi") => Some("vdi"),
+            Some(b"vhdx") => Some("vhdx"),
+            Some(b"vpc") => Some("vhd"),
+            Some(other) => {
+                return Err(unsupported(format_args!(
+                    "its backing file {} has the format {}, which platterfs does not read: \
+                     flatten the image with `qemu-img convert`",
+                    printable(&name),
+                    printable(other)
+                )));
+            }
+        };
+        Ok(Some((name, format)))
     }
 
     pub fn is_dirty(&self) -> bool {

@@ -175,7 +175,8 @@ impl Layout {
                 * size;
             state(first)
         } else {
-            let is_zero = self.has_zero_flag && entry.word & ZERO != 0;
+            let is_zero = entry.word & ZERO != 0;
+            require(self.has_zero_flag || !is_zero, "a version 2 file has a zero cluster")?;
             (start.is_some() && !is_zero, is_zero)
         };
         require(

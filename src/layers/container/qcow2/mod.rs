@@ -26,7 +26,7 @@ use std::io::{self, IoSlice};
 use std::num::NonZeroUsize;
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
 use header::{Compression, Header};
 use layout::{FileCluster, Layout};
@@ -37,9 +37,9 @@ use refcounts::Refcounts;
 use write::Clearing;
 
 use super::blocks::first_data;
-use super::support::holds;
+use super::support::{holds, tolerate_truncation};
 use super::{Container, Context, InnerDisk, Output};
-use crate::device::{ByteOffset, Device, FileDevice, check_bounds, total_len};
+use crate::device::{ByteOffset, Device, FileDevice, check_bounds, retry, total_len};
 use crate::text::human_size;
 
 const METADATA_LOCK: Range<u64> = 0..1;
@@ -57,6 +57,8 @@ struct Qcow2 {
     backing: Option<Arc<dyn Device>>,
     has_snapshots: bool,
     is_writable: bool,
+    /// A flush failed while refcounts were changed. Like `Writer::has_failed`, it ends all writing.
+    flush_failed: AtomicBool,
     writer: Mutex<Writer>,
     readers: RwLock<()>,
     map: Mutex<Map>,
@@ -68,7 +70,7 @@ struct Qcow2 {
 struct Writer {
     /// The dirty bit and the features that a writer must clear were dealt with.
     is_prepared: bool,
-    /// A commit broke off, so what the file holds is unknown.
+    /// A flush of the file failed, so its content is unknown.
     has_failed: bool,
     /// No cluster before this one is known to be free.
     search: FileCluster,
@@ -92,6 +94,7 @@ impl Qcow2 {
             file: &*self.file,
             layout: self.layout,
             header: Header::read(&*self.file)?,
+            flush_failed: &self.flush_failed,
         })
     }
 
@@ -99,7 +102,7 @@ impl Qcow2 {
         let mut writer = self.writer.lock();
         if !self.is_writable {
             return Err(io::Error::from_raw_os_error(libc::EROFS));
-        } else if writer.has_failed {
+        } else if self.has_failed(&writer) {
             return Err(io::Error::other("an earlier write to the qcow2 file has failed"));
         } else if !writer.is_prepared {
             self.with_refcounts(|counts| {
@@ -115,8 +118,12 @@ impl Qcow2 {
         Ok(writer)
     }
 
+    fn has_failed(&self, writer: &Writer) -> bool {
+        writer.has_failed || self.flush_failed.load(Ordering::Relaxed)
+    }
+
     fn has_work(&self, writer: &Writer) -> bool {
-        writer.has_failed || !writer.unused.is_empty() || !self.map.lock().pending.is_empty()
+        self.has_failed(writer) || !writer.unused.is_empty() || !self.map.lock().pending.is_empty()
     }
 
     /// After a flush that failed, new clusters may lack what was copied into them.
@@ -151,7 +158,10 @@ impl Device for Qcow2 {
         } else if self.map.lock().pending.len() > LONG_FLUSH {
             self.flush()?;
         }
-        self.commit(&mut *self.writer()?)
+        let mut writer = self.writer()?;
+        // Unless a flush failed, all that is pending is still held, and a later barrier can save it.
+        self.commit(&mut writer)
+            .map_err(|error| if self.has_failed(&writer) { error } else { retry::allow(error) })
     }
 
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
@@ -230,7 +240,7 @@ impl Container for Qcow2Container {
         let layout = header.validate(&*file)?;
         let backing = header
             .backing(&*file)?
-            .map(|(name, is_raw)| context.open_backing(&name, is_raw))
+            .map(|(name, declared)| context.open_backing(&name, declared == Some("raw")))
             .transpose()?;
         let nested = (!context.is_outermost)
             .then_some("a qcow2 file within another container is not written");
@@ -246,14 +256,21 @@ impl Container for Qcow2Container {
             backing,
             has_snapshots: header.snapshots != 0,
             is_writable: context.writable && read_only.is_none(),
+            flush_failed: AtomicBool::new(false),
             writer: Mutex::default(),
             readers: RwLock::default(),
             map: Mutex::new(Map::new()),
             unpacked: Mutex::new(LruCache::new(unpacked)),
         };
         // Another container around the file vouches for its length.
+        let mut truncation = None;
         if context.is_outermost {
-            disk.with_growth(|| disk.with_refcounts(|counts| counts.check_length()))?;
+            let check = || disk.with_refcounts(|counts| counts.check_length());
+            truncation = tolerate_truncation(disk.with_growth(check))?;
+        }
+        if truncation.is_some() {
+            read_only = Some("the qcow2 file is cut short".into());
+            disk.is_writable = false;
         }
         if disk.is_writable
             && let Err(error) = disk.with_refcounts(|counts| counts.verify())
@@ -264,7 +281,8 @@ impl Container for Qcow2Container {
             disk.is_writable = false;
         }
         let details = details(&header, &disk);
-        Ok(InnerDisk { device: Arc::new(disk), read_only, details, sector_size: None })
+        Ok(InnerDisk { device: Arc::new(disk), read_only, details, sector_size: None }
+            .with_notice(truncation))
     }
 }
 

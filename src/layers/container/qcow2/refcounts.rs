@@ -5,6 +5,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use zerocopy::IntoBytes;
 use zerocopy::big_endian::U64;
@@ -93,9 +94,15 @@ pub struct Refcounts<'a> {
     pub file: &'a dyn Device,
     pub layout: Layout,
     pub header: Header,
+    /// Set when a flush of the file fails.
+    pub flush_failed: &'a AtomicBool,
 }
 
 impl Refcounts<'_> {
+    pub fn flush(&self) -> io::Result<()> {
+        self.file.barrier().inspect_err(|_| self.flush_failed.store(true, Ordering::Relaxed))
+    }
+
     fn table_entries(&self) -> u64 {
         self.header.refcount_table_len(self.layout) / 8
     }
@@ -208,7 +215,7 @@ impl Refcounts<'_> {
         let mut counts = Counts::read(self.file, self.layout, at, own, &(own..own + 1))?;
         counts.set(own, 1)?;
         counts.write(self.file)?;
-        self.file.barrier()?;
+        self.flush()?;
         self.file.write_at(self.header.refcount_table.get() + index * 8, &at.to_be_bytes())
     }
 
@@ -245,10 +252,10 @@ impl Refcounts<'_> {
         kept.extend((start..start + blocks).map(|block| U64::new(block << layout.bits)));
         let table = (start + blocks) << layout.bits;
         self.file.write_at(table, kept.as_bytes())?;
-        self.file.barrier()?;
+        self.flush()?;
         self.header.refcount_table.set(table);
         self.header.refcount_table_clusters.set(table_clusters as u32);
         self.header.write(self.file)?;
-        self.file.barrier()
+        self.flush()
     }
 }

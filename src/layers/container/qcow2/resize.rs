@@ -27,7 +27,7 @@ pub fn create(file: Arc<dyn Device>, size: u64) -> io::Result<Box<dyn Sink>> {
     header.incompatible.set(DIRTY);
     file.set_size(1 << CLUSTER_BITS)?;
     let layout = header.validate(&*file)?;
-    Refcounts { file: &*file, layout, header }.rebuild()?;
+    Refcounts { file: &*file, layout, header, flush_failed: &false.into() }.rebuild()?;
     let disk = Stack::open(file, None, Path::new(""), true, &NoHost)?.device;
     disk.set_size(size).map(|()| DeviceSink::blank(disk))
 }

@@ -11,7 +11,8 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::blocks::{Span, Spans, at_most};
 use super::support::{
-    damaged, disk_size, holds, read_exact, read_struct, require, require_within, unsupported,
+    cut_short, damaged, disk_size, holds, read_exact, read_struct, require, require_within,
+    tolerate_truncation, unsupported,
 };
 use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
@@ -52,6 +53,8 @@ enum Content {
     Raw(ByteOffset),
     Fill([u8; 4]),
     DontCare,
+    /// The file ends before the chunks that describe these bytes.
+    Missing,
 }
 
 struct Chunk {
@@ -76,6 +79,10 @@ struct Checksums {
     chunks: usize,
 }
 
+fn missing() -> io::Error {
+    cut_short("its last chunks are missing")
+}
+
 fn repeated(word: [u8; 4], len: u64) -> Hasher {
     let (mut sum, mut power) = (Hasher::new(), Hasher::new());
     power.update(&word);
@@ -90,7 +97,8 @@ fn repeated(word: [u8; 4], len: u64) -> Hasher {
 }
 
 impl Chunks {
-    fn read(file: Arc<dyn Device>, context: &Context<'_>) -> io::Result<Self> {
+    /// Also returns a notice if the file is cut short.
+    fn read(file: Arc<dyn Device>, context: &Context<'_>) -> io::Result<(Self, Option<String>)> {
         let header: Header = read_struct(&*file, 0)?;
         if header.major_version != 1 {
             let version = header.major_version;
@@ -103,18 +111,30 @@ impl Chunks {
         require(header.chunks <= MAX_CHUNKS, format_args!("it has over {MAX_CHUNKS} chunks"))?;
         let size = disk_size(header.blocks.get().into(), block_size)?;
         let mut image = Self { file, block_size, chunks: Vec::new() };
-        let (mut at, mut checksums) = (u64::from(header.len.get()), Checksums::default());
+        let notice = tolerate_truncation(image.read_chunks(&header, size, context))?;
+        if image.size() < size {
+            require(notice.is_some(), "its chunks hold less than its disk")?;
+            image.chunks.push(Chunk { start: image.size(), end: size, content: Content::Missing });
+        }
+        Ok((image, notice))
+    }
+
+    fn read_chunks(&mut self, header: &Header, size: u64, context: &Context<'_>) -> io::Result<()> {
+        let header_len = u64::from(header.chunk_header_len.get());
+        let mut at = u64::from(header.len.get());
+        let mut checksums = Checksums::default();
         for _ in 0..header.chunks.get() {
-            let chunk: ChunkHeader = read_struct(&*image.file, at)?;
-            let (start, body) = (image.size(), at + header_len);
-            let len = u64::from(chunk.blocks.get()) * block_size;
+            let chunk: ChunkHeader = read_struct(&*self.file, at)?;
+            let (start, body) = (self.size(), at + header_len);
+            let len = u64::from(chunk.blocks.get()) * self.block_size;
             require(len <= size - start, "its chunks hold more than its disk")?;
             let (content, stored) = match chunk.kind.get() {
                 RAW => (Content::Raw(body), len),
-                FILL => (Content::Fill(read_struct(&*image.file, body)?), 4),
+                FILL => (Content::Fill(read_struct(&*self.file, body)?), 4),
                 DONT_CARE => (Content::DontCare, 0),
                 CRC32 => {
-                    image.verify(&mut checksums, read_struct(&*image.file, body)?, context)?;
+                    require(len == 0, "a checksum chunk claims blocks of the disk")?;
+                    self.verify(&mut checksums, read_struct(&*self.file, body)?, context)?;
                     (Content::DontCare, 4)
                 }
                 kind => {
@@ -125,12 +145,11 @@ impl Chunks {
                 u64::from(chunk.len.get()) == header_len + stored,
                 "a chunk has the wrong length",
             )?;
-            require_within(&*image.file, body, stored)?;
-            image.chunks.extend((len > 0).then_some(Chunk { start, end: start + len, content }));
+            self.chunks.extend((len > 0).then_some(Chunk { start, end: start + len, content }));
+            require_within(&*self.file, body, stored)?;
             at = body + stored;
         }
-        require(image.size() == size, "its chunks hold less than its disk")?;
-        Ok(image)
+        Ok(())
     }
 
     fn verify(&self, sums: &mut Checksums, expected: U32, context: &Context<'_>) -> io::Result<()> {
@@ -138,6 +157,7 @@ impl Chunks {
         for Chunk { start, end, content } in &self.chunks[sums.chunks..] {
             let len = end - start;
             match *content {
+                Content::Missing => return Err(missing()),
                 Content::DontCare => sums.specified.combine(&repeated([0; 4], len)),
                 Content::Fill(word) => {
                     sums.specified.combine(&repeated(word, len));
@@ -183,6 +203,7 @@ impl Spans for Chunks {
         let Chunk { start, end, content } = *self.chunk(at);
         let buf = at_most(buf, end - at);
         match content {
+            Content::Missing => return Err(missing()),
             Content::Raw(stored) => read_exact(&*self.file, stored + (at - start), buf)?,
             Content::DontCare | Content::Fill([0, 0, 0, 0]) => buf.fill(0),
             Content::Fill(word) => {
@@ -217,8 +238,8 @@ impl Container for AndroidSparse {
     }
 
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
-        let image = Chunks::read(file, context)?;
+        let (image, notice) = Chunks::read(file, context)?;
         let details = vec![format!("chunks: {}", image.chunks.len())];
-        Ok(InnerDisk::read_only(image, self.what(), details))
+        Ok(InnerDisk::read_only(image, self.what(), details).with_notice(notice))
     }
 }

@@ -5,7 +5,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::super::support::{cut_short, holds, require};
+use super::super::support::{cut_short, holds, read_table, require};
 use crate::device::{ByteOffset, Device, is_zero};
 
 const BUFFER: u64 = 128 << 10;
@@ -89,11 +89,18 @@ pub fn skip_padding(file: &dyn Device, mut at: ByteOffset) -> io::Result<ByteOff
     Ok(at)
 }
 
+/// Whether the bytes at `at` differ from `magic` in one byte at most.
+fn resembles(file: &dyn Device, at: ByteOffset, magic: &[u8]) -> io::Result<bool> {
+    let found: Vec<u8> = read_table(file, at, (file.size() - at).min(magic.len() as u64))?;
+    Ok(found.iter().zip(magic).filter(|(a, b)| a == b).count() + 1 >= magic.len())
+}
+
 /// Accepts what follows the compressed data, from `at`, if it can be padding or a signature.
 /// Returns a few words about it, if it is more than zeros. More data would start with one of
 /// `magics`.
 pub fn trailer(file: &dyn Device, at: ByteOffset, magics: &[&[u8]]) -> io::Result<Option<String>> {
-    let at = skip_padding(file, at)?;
+    let end = at;
+    let at = skip_padding(file, end)?;
     let rest = file.size() - at;
     let mut starts = magics.iter().filter_map(|magic| magic.get(..rest as usize));
     if rest > 0 && starts.any(|start| holds(file, at, start)) {
@@ -102,6 +109,22 @@ pub fn trailer(file: &dyn Device, at: ByteOffset, magics: &[&[u8]]) -> io::Resul
     require(
         rest <= MAX_TRAILER || skip_padding(file, at + MAX_TRAILER)? == file.size(),
         format_args!("the {rest} bytes from {at} are not compressed data"),
+    )?;
+    for magic in magics.iter().filter(|_| rest > 0) {
+        // A first byte that was damaged to zero looks like padding.
+        for start in [at, at.saturating_sub(1).max(end)] {
+            require(
+                !resembles(file, start, magic)?,
+                format_args!("the header of the compressed data at byte {start} is corrupt"),
+            )?;
+        }
+    }
+    let trailer: Vec<u8> = read_table(file, at, rest.min(MAX_TRAILER))?;
+    // A shorter magic number would turn up in a signature by chance.
+    let mut long_magics = magics.iter().filter(|magic| magic.len() >= 4);
+    require(
+        !long_magics.any(|magic| trailer.windows(magic.len()).any(|bytes| bytes == *magic)),
+        format_args!("the compressed data at byte {at} is corrupt, and more follows it"),
     )?;
     Ok((rest > 0).then(|| format!("{rest} bytes after the end are ignored")))
 }

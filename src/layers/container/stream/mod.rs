@@ -8,6 +8,7 @@ mod input;
 mod packer;
 mod store;
 
+use std::collections::VecDeque;
 use std::io::{self, Read};
 use std::num::NonZeroUsize;
 use std::sync::Arc;
@@ -22,7 +23,7 @@ use store::{Store, Ticket};
 
 use super::Meter;
 use super::blocks::{Span, Spans, at_most};
-use super::support::{damaged, disk_size, require, unsupported};
+use super::support::{damaged, disk_size, is_cut_short, require, unsupported};
 use crate::device::{ByteOffset, is_zero};
 use crate::text::human_size;
 
@@ -78,6 +79,9 @@ struct State {
     cursor: Option<Cursor>,
     /// The last segment that was found corrupt, and how. Finding that again would take as long.
     corrupt: Option<(usize, String)>,
+    /// The segments whose stated length nothing confirms, in order. A wrong length would shift all
+    /// later segments, so each of these is decoded before a later one is used.
+    unconfirmed: VecDeque<usize>,
 }
 
 pub struct Stream<E> {
@@ -95,10 +99,23 @@ fn next_piece(decoder: &mut Decoder, expected: u64) -> io::Result<Vec<u8>> {
 
 /// The error of a library's decoder. Those of the file beneath pass unchanged.
 pub fn corrupt(error: io::Error) -> io::Error {
-    if error.raw_os_error().is_some() {
+    if error.raw_os_error().is_some() || is_cut_short(&error) {
         return error;
+    } else if error.to_string().contains("memory") {
+        // Neither library has an error kind for this.
+        let why = "there is not enough memory for the decompression window: unpack the file first";
+        return io::Error::new(io::ErrorKind::OutOfMemory, why);
     }
     damaged(format_args!("compressed data is corrupt, or fails its checksum ({error})"))
+}
+
+pub fn require_segment_count(count: usize) -> io::Result<()> {
+    if count > MAX_SEGMENTS {
+        return Err(unsupported(format_args!(
+            "the file has over {MAX_SEGMENTS} compressed blocks: unpack it first"
+        )));
+    }
+    Ok(())
 }
 
 impl<E: Entrance> Stream<E> {
@@ -110,6 +127,7 @@ impl<E: Entrance> Stream<E> {
             store: Store::default(),
             cursor: None,
             corrupt: None,
+            unconfirmed: VecDeque::new(),
         };
         Self { segments: Vec::new(), meter, state: Mutex::new(state) }
     }
@@ -120,17 +138,31 @@ impl<E: Entrance> Stream<E> {
 
     /// Adds a segment at the end. One whose length is unknown is decoded now.
     pub fn push(&mut self, entrance: E, len: Option<u64>) -> io::Result<()> {
-        if self.segments.len() == MAX_SEGMENTS {
-            return Err(unsupported(format_args!(
-                "the file has over {MAX_SEGMENTS} compressed blocks: unpack it first"
-            )));
-        }
+        require_segment_count(self.segments.len() + 1)?;
         let len = match len {
             Some(len) => disk_size(len, 1)?,
             None => self.decode(&mut self.state.lock(), self.segments.len(), &entrance, None, 0)?.0,
         };
         let start = self.size();
         self.segments.push(Segment { start, end: disk_size(start + len, 1)?, entrance });
+        Ok(())
+    }
+
+    /// As `push`, for a length that no checksum or second record covers.
+    pub fn push_unconfirmed(&mut self, entrance: E, len: u64) -> io::Result<()> {
+        self.state.get_mut().unconfirmed.push_back(self.segments.len());
+        self.push(entrance, Some(len))
+    }
+
+    /// Verifies the length of every segment before `index`, so that its position is certain.
+    fn confirm_position(&self, state: &mut State, index: usize) -> io::Result<()> {
+        while let Some(&earlier) = state.unconfirmed.front().filter(|earlier| **earlier < index) {
+            if !state.cache.contains(&(earlier, 0)) && !state.decoded.contains_key(&earlier) {
+                let piece = self.load(state, earlier, 0)?;
+                state.cache.put((earlier, 0), piece);
+            }
+            state.unconfirmed.pop_front();
+        }
         Ok(())
     }
 
@@ -258,13 +290,16 @@ impl<E: Entrance> Spans for Stream<E> {
 
     fn span(&self, at: ByteOffset) -> io::Result<Span> {
         let (index, piece, _, end) = self.locate(at);
-        let kept = self.state.lock().decoded.get(&index).map(|kept| kept[piece]);
+        let state = self.state.lock();
+        let is_placed = state.unconfirmed.front().is_none_or(|earlier| *earlier >= index);
+        let kept = state.decoded.get(&index).filter(|_| is_placed).map(|kept| kept[piece]);
         Ok(Span { end, has_data: !matches!(kept, Some(Kept::Zeros)) })
     }
 
     fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
         let (index, piece, within, end) = self.locate(at);
         let (buf, mut state) = (at_most(buf, end - at), self.state.lock());
+        self.confirm_position(&mut state, index)?;
         if !state.cache.contains(&(index, piece)) {
             let bytes = self.load(&mut state, index, piece)?;
             state.cache.put((index, piece), bytes);

@@ -11,11 +11,11 @@ use sparse::{Grain, LastGrain, Sparse};
 
 use super::blocks::{Span, Spans, at_most};
 use super::support::{
-    MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_table, require,
-    require_within,
+    MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_exact, read_table,
+    require, truncation_notice, unsupported,
 };
 use super::{Container, Context, InnerDisk};
-use crate::device::{ByteOffset, Device, Window};
+use crate::device::{ByteOffset, Device};
 use crate::text::printable;
 
 /// The sparse extent of ESX.
@@ -24,7 +24,11 @@ const COWD: &[u8] = b"COWD";
 const SMALL_DESCRIPTOR: u64 = 16 << 10;
 
 enum Content {
-    Flat(Window),
+    /// The extent starts `offset` bytes into `file`, which may be cut short.
+    Flat {
+        file: Arc<dyn Device>,
+        offset: ByteOffset,
+    },
     Sparse(Box<Sparse>),
     Zero,
 }
@@ -40,6 +44,8 @@ struct Extents {
     extents: Vec<Extent>,
     parent: Option<Arc<dyn Device>>,
     last_grain: LastGrain,
+    /// The notice about the first extent that is cut short.
+    truncation: Option<String>,
 }
 
 impl Extents {
@@ -63,13 +69,17 @@ impl Extents {
             let content = match storage {
                 Storage::Zero => Content::Zero,
                 Storage::Flat { file: name, start } => {
+                    let name = &descriptor.host_name(name)?;
                     let file = context.open_extent(name)?;
-                    require_within(&*file, start, size).map_err(|error| named(name, error))?;
-                    Content::Flat(Window::new(file, start, size))
+                    self.note_truncation(name, truncation_notice(&*file, start + size));
+                    Content::Flat { file, offset: start }
                 }
                 Storage::Sparse { file: name } => {
+                    let name = &descriptor.host_name(name)?;
                     let sparse = Sparse::open(context.open_extent(name)?)
                         .map_err(|error| named(name, error))?;
+                    let truncation = sparse.truncation().map_err(|error| named(name, error))?;
+                    self.note_truncation(name, truncation);
                     require(sparse.size >= size, "an extent is smaller than the descriptor says")?;
                     tables += sparse.tables() as u64;
                     require(tables * 4 <= MAX_TABLE_BYTES, "its extents have too many tables")?;
@@ -79,6 +89,12 @@ impl Extents {
             self.push(size, content)?;
         }
         require(!self.extents.is_empty(), "its descriptor lists no extent")
+    }
+
+    fn note_truncation(&mut self, name: &[u8], notice: Option<String>) {
+        if let Some(notice) = notice {
+            self.truncation.get_or_insert(format!("extent {}: {notice}", printable(name)));
+        }
     }
 
     fn extent(&self, at: ByteOffset) -> &Extent {
@@ -95,12 +111,10 @@ impl Spans for Extents {
         let Extent { start, end, content } = self.extent(at);
         Ok(match content {
             Content::Zero => Span { end: *end, has_data: false },
-            Content::Flat(file) => match file.next_data(at - start)? {
-                Some(data) if start + data.start == at => {
-                    Span { end: start + data.end, has_data: true }
-                }
-                next => Span { end: next.map_or(*end, |data| start + data.start), has_data: false },
-            },
+            Content::Flat { file, offset } => {
+                let span = flat_span(&**file, offset + (at - start))?;
+                Span { end: start.saturating_add(span.end - offset).min(*end), ..span }
+            }
             Content::Sparse(sparse) => {
                 let (grain, len) = sparse.locate(at - start)?;
                 let has_data = match grain {
@@ -117,7 +131,7 @@ impl Spans for Extents {
         let mut buf = at_most(buf, end - at);
         match content {
             Content::Zero => buf.fill(0),
-            Content::Flat(file) => file.read_at(at - start, buf)?,
+            Content::Flat { file, offset } => read_exact(&**file, offset + (at - start), buf)?,
             Content::Sparse(sparse) => {
                 let (grain, len) = sparse.locate(at - start)?;
                 buf = at_most(buf, len);
@@ -134,14 +148,26 @@ impl Spans for Extents {
     }
 }
 
-/// The id of what a VMDK file holds now. `None` for any other file.
-fn content_id(file: Arc<dyn Device>) -> Option<u32> {
+/// The span of a flat extent's file that holds `at`. Bytes past the end of the file count as data,
+/// so that a copy reads them and fails.
+fn flat_span(file: &dyn Device, at: ByteOffset) -> io::Result<Span> {
+    if at >= file.size() {
+        return Ok(Span { end: u64::MAX, has_data: true });
+    }
+    Ok(match file.next_data(at)? {
+        Some(data) if data.start == at => Span { end: data.end, has_data: true },
+        next => Span { end: next.map_or(file.size(), |data| data.start), has_data: false },
+    })
+}
+
+/// The `CID` of a parent file. `None` if it has none, or is compressed as a whole.
+fn content_id(file: Arc<dyn Device>) -> io::Result<Option<u32>> {
     let text = if holds(&*file, 0, &sparse::MAGIC) {
-        Sparse::open(file).ok()?.descriptor().ok()?
+        Sparse::open(file)?.descriptor()?
     } else if Vmdk.probe(&*file) {
-        read_table(&*file, 0, file.size()).ok()?
+        read_table(&*file, 0, file.size())?
     } else {
-        return None;
+        return Ok(None);
     };
     Descriptor(&text).content_id("CID")
 }
@@ -175,6 +201,7 @@ impl Container for Vmdk {
         } else if holds(&*file, 0, &sparse::MAGIC) {
             let sparse = Sparse::open(file)?;
             let text = sparse.descriptor()?;
+            disk.truncation = sparse.truncation()?;
             disk.push(sparse.size, Content::Sparse(Box::new(sparse)))?;
             text
         } else {
@@ -183,18 +210,26 @@ impl Container for Vmdk {
         };
         let descriptor = Descriptor(&text);
         if descriptor.value("encryption.keySafe").is_some() {
-            return Err(super::support::unsupported(
-                "this VMDK is encrypted: decrypt it with VMware",
-            ));
+            return Err(unsupported("this VMDK is encrypted: decrypt it with VMware"));
         }
+        let mut lone_extent = None;
         if disk.size() == 0 {
             disk.open_listed(&descriptor, context)?;
+        } else if descriptor.value("createType").is_none() {
+            lone_extent = Some(
+                "this is a VMDK extent without its descriptor, so it may be only a part of a disk: \
+                 open the small .vmdk file that lists it"
+                    .to_owned(),
+            );
+        } else if descriptor.extents().flatten().count() > 1 {
+            return Err(unsupported(
+                "this VMDK extent lists other extents: convert it with `qemu-img convert`",
+            ));
         }
-        if let Some(parent) = descriptor.value("parentFileNameHint").filter(|name| !name.is_empty())
-        {
+        if let Some(parent) = &descriptor.parent()? {
             disk.parent = Some(context.open_backing(parent, false)?);
             let ids =
-                descriptor.content_id("parentCID").zip(content_id(context.open_extent(parent)?));
+                descriptor.content_id("parentCID")?.zip(content_id(context.open_extent(parent)?)?);
             require(
                 ids.is_none_or(|(expected, found)| expected == found),
                 format_args!(
@@ -204,6 +239,8 @@ impl Container for Vmdk {
             )?;
         }
         let details = descriptor.value("createType").map(printable).into_iter().collect();
-        Ok(InnerDisk::read_only(disk, self.what(), details))
+        let truncation = disk.truncation.take();
+        let disk = InnerDisk::read_only(disk, self.what(), details);
+        Ok(disk.with_notice(truncation).with_notice(lone_extent))
     }
 }

@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::super::support::{
     cut_short, damaged, disk_size, inflate, read_exact, read_struct, read_table, require,
-    require_within, unsupported,
+    require_within, tolerate_truncation, unsupported,
 };
 use super::descriptor;
 use crate::device::{ByteOffset, Device, SECTOR};
@@ -61,6 +61,7 @@ pub enum Grain {
 pub struct Sparse {
     file: Arc<dyn Device>,
     header: Header,
+    has_footer: bool,
     pub size: u64,
     grain_size: u64,
     directory: Vec<U32>,
@@ -97,11 +98,12 @@ impl Sparse {
         let tables = size.div_ceil(grain_size * u64::from(header.table_entries.get()));
         let directory =
             read_table(&*file, header.directory.get().saturating_mul(SECTOR_LEN), tables)?;
-        let extent = Self { file, header, size, grain_size, directory };
-        if !has_footer {
-            extent.check_length()?;
-        }
-        Ok(extent)
+        Ok(Self { file, header, has_footer, size, grain_size, directory })
+    }
+
+    /// A notice if the file is cut short. A footer shows that it is not.
+    pub fn truncation(&self) -> io::Result<Option<String>> {
+        if self.has_footer { Ok(None) } else { tolerate_truncation(self.check_length()) }
     }
 
     /// Fails unless the grain that lies last in the file is whole.
@@ -158,7 +160,12 @@ impl Sparse {
             table => {
                 let entry: U32 =
                     read_struct(&*self.file, table * SECTOR_LEN + number % entries * 4)?;
-                (self.grain(entry.get()), rest_of(self.grain_size))
+                let grain = self.grain(entry.get());
+                require(
+                    grain != Grain::Stored(SECTOR_LEN),
+                    "a grain table points into the header",
+                )?;
+                (grain, rest_of(self.grain_size))
             }
         })
     }
@@ -185,6 +192,11 @@ impl Sparse {
         let grain = match last.take() {
             Some((held, grain)) if held == start => grain,
             _ => {
+                let marker: Marker = read_struct(&*self.file, stored)?;
+                let sector = marker.sector.get();
+                // Writers count from the start of the extent or of the whole disk.
+                let expected = [at - within, start].map(|offset| offset / SECTOR_LEN);
+                require(expected.contains(&sector), "a grain table points at the wrong grain")?;
                 let mut grain = vec![0; self.grain_size as usize];
                 let len = inflate(&self.packed(stored)?, true, &mut grain)?;
                 grain.truncate(len);
