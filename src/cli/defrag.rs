@@ -3,17 +3,15 @@
 use std::process::ExitCode;
 
 use super::args::Target;
-use super::output::{self, Bar, count};
+use super::output::{self, count};
 use super::work;
 use crate::error::{Error, Result};
-use crate::formats;
-use crate::fs::Options;
-use crate::image::{self, Access};
+use crate::files::Job;
 use crate::tasks::defrag;
-use crate::tasks::layout_map::{Fragmentation, LayoutMap};
+use crate::tasks::layout_map::Fragmentation;
 use crate::text::human_size;
 
-/// Make each file of a volume one run
+/// Defragment a volume
 ///
 /// Data is copied before it is relinked, so neither Ctrl-C nor a power cut loses any.
 #[derive(clap::Args)]
@@ -26,34 +24,16 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let access = if args.dry_run { Access::Peek } else { Access::Write };
-    let about = |error: Error| error.about(args.target.name());
-    let claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
-    let options = claim.image.settings.apply(&Options::default());
-    let report = formats::check(claim.device.clone(), &options, &Bar::new()).map_err(about)?;
-    if let Some(damage) = defrag::obstacle(&report) {
-        let repair = claim.repair_advice();
-        return Err(about(Error::Invalid(format!(
-            "the volume is damaged ({damage}): {repair} first"
-        ))));
-    }
-    let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
-    volume.notices.iter().for_each(output::notice);
-    let driver = &volume.driver;
-    let cluster_size = u64::from(driver.capabilities().cluster_size);
-    if args.dry_run {
-        return match work::supervise(|job| LayoutMap::read(driver, job)) {
-            Ok((layout, _)) => output::line(summary(&layout.fragmentation(), cluster_size))
-                .map(|()| ExitCode::SUCCESS),
-            Err(error) => work::interrupted(about(error)),
-        };
-    }
-    let outcome = work::supervise(|job| defrag::run(driver, job));
-    let closed = driver.close();
-    let outcome = match outcome.and_then(|(outcome, _)| closed.map(|()| outcome)) {
-        Ok(outcome) => outcome,
-        Err(error) => return work::interrupted(about(error)),
+    let settings = args.target.which.settings();
+    let work = |job: &Job<'_>| defrag::defragment(&args.target.image, &settings, args.dry_run, job);
+    let outcome = match work::supervise(work) {
+        Ok((outcome, _)) => outcome,
+        Err(error) => return work::interrupted(error),
     };
+    let cluster_size = outcome.cluster_size;
+    if args.dry_run {
+        return output::line(summary(&outcome.before, cluster_size)).map(|()| ExitCode::SUCCESS);
+    }
     output::line(format_args!(
         "before: {}\nafter:  {}\nmoved:  {}",
         summary(&outcome.before, cluster_size),
@@ -61,12 +41,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
         human_size(outcome.moved * cluster_size)
     ))?;
     if outcome.was_interrupted {
-        output::notice("interrupted: nothing is lost, and another run goes on from here");
+        output::notice("interrupted: nothing is lost, and another run continues from here");
         Ok(work::INTERRUPTED.into())
     } else if outcome.after.files > 0 {
-        Err(about(Error::Invalid(
-            "too little is free to move the rest: remove a file and try again".into(),
-        )))
+        let why = "too little space is free to move the remaining files: remove a file and try again";
+        Err(Error::Invalid(why.into()).about(args.target.name()))
     } else {
         Ok(ExitCode::SUCCESS)
     }

@@ -5,9 +5,7 @@ use std::process::ExitCode;
 use super::args::{Target, parse_size};
 use super::{output, work};
 use crate::error::{Errno, Result};
-use crate::files::Job;
-use crate::image::{self, Access};
-use crate::tasks::resize::{self, Plan, Size};
+use crate::tasks::resize::{Changes, Request, Size, resize};
 use crate::text::human_size;
 
 /// Grow or shrink a volume, with its partition and its file
@@ -15,12 +13,15 @@ use crate::text::human_size;
 /// The volume is checked first. Neither Ctrl-C nor a power cut loses a file.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Such as 2G, +500M, min (little more than the content) or max (all the room on the disk)
+    /// The new size, such as 2G, +500M, min (just enough for the files) or max (all the space on the disk)
     #[arg(long, value_parser = parse_new_size)]
     size: Size,
     /// Only print the plan and the smallest size
     #[arg(long)]
     dry_run: bool,
+    /// Overwrite or cut off data that follows the volume and is in no other partition
+    #[arg(long)]
+    force: bool,
     #[command(flatten)]
     target: Target,
 }
@@ -35,8 +36,15 @@ fn parse_new_size(text: &str) -> Result<Size, String> {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    match work::supervise(|job| resize(&args, job)) {
-        Ok((report, _)) => output::line(report).map(|()| ExitCode::SUCCESS),
+    let request = Request {
+        image: &args.target.image,
+        settings: &args.target.which.settings(),
+        size: args.size,
+        force: args.force,
+        dry_run: args.dry_run,
+    };
+    match work::supervise(|job| resize(&request, job)) {
+        Ok((changes, _)) => output::line(describe(&changes, args.dry_run)).map(|()| ExitCode::SUCCESS),
         Err(error) if error.is(Errno::INTR) => {
             output::notice("interrupted: nothing is lost, and another run finishes the work");
             Ok(work::INTERRUPTED.into())
@@ -45,36 +53,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
     }
 }
 
-fn resize(args: &Args, job: &Job<'_>) -> Result<String> {
-    let access = if args.dry_run { Access::Peek } else { Access::Write };
-    let mut claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
-    let mut attempt = || -> Result<String> {
-        if !args.dry_run {
-            claim.image.lock(0, u64::MAX)?;
-        }
-        claim.notices().iter().for_each(|notice| job.notice(notice));
-        let plan = resize::plan(&claim, args.size, job)?;
-        plan.volume.warning.iter().for_each(|warning| job.notice(warning));
-        let report = describe(&plan, args.dry_run);
-        if !args.dry_run {
-            let moves_partition =
-                plan.frame.partition.is_some_and(|(_, old)| old != plan.frame.size);
-            resize::run(&args.target.image, &claim, plan, job)?;
-            if moves_partition && claim.image.is_device() {
-                job.notice("the kernel may still have the old partition table: run `partprobe`");
-            }
-        }
-        Ok(report)
-    };
-    attempt().map_err(|error| error.about(args.target.name()))
-}
-
-fn describe(plan: &Plan, in_full: bool) -> String {
+fn describe(changes: &Changes, in_full: bool) -> String {
     let change = |what: &str, old, new| match old == new {
         true => format!("{what}: stays at {}", human_size(old)),
         false => format!("{what}: from {} to {} ({new} bytes)", human_size(old), human_size(new)),
     };
-    let Plan { limits, volume, frame, .. } = plan;
+    let Changes { limits, volume, partition, .. } = changes;
     let mut lines = vec![change("volume", limits.current, volume.size)];
     if in_full {
         lines.extend(volume.steps.iter().map(|step| format!("  {step}")));
@@ -83,11 +67,11 @@ fn describe(plan: &Plan, in_full: bool) -> String {
         );
     }
     lines.extend(
-        frame
+        partition
             .partition
-            .map(|(number, old)| change(&format!("partition {number}"), old, frame.size)),
+            .map(|(number, old)| change(&format!("partition {number}"), old, partition.size)),
     );
-    lines.push(change("disk", frame.disk_sizes.0, frame.disk_sizes.1));
+    lines.push(change("disk", partition.old_disk_size, partition.new_disk_size));
     if in_full {
         lines.push(format!("smallest size: {} ({} bytes)", human_size(limits.least), limits.least));
     }

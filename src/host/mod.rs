@@ -10,4 +10,5 @@ pub mod memory;
 pub mod mount_table;
 pub mod new_file;
 pub mod process;
+pub mod permissions;
 pub mod scratch;

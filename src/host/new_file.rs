@@ -1,4 +1,4 @@
-//! A file that gets its name only when it is whole, so that a failure leaves nothing behind.
+//! A file that gets its name only when it is complete, so that a failure leaves nothing behind.
 
 use std::fs::{File, Permissions};
 use std::io;
@@ -11,6 +11,7 @@ use std::sync::Arc;
 use rustix::fs::{AtFlags, CWD, linkat};
 use tempfile::TempPath;
 
+use super::permissions;
 use super::scratch::folder_of;
 use crate::device::FileDevice;
 
@@ -18,7 +19,7 @@ pub struct NewFile {
     pub file: Arc<FileDevice>,
     path: PathBuf,
     replaces: bool,
-    /// Where the host cannot make a file without a name, the one that it has meanwhile.
+    /// The temporary name, on a host that cannot make a file without one.
     temporary: Option<TempPath>,
 }
 
@@ -29,9 +30,10 @@ fn temporary_names() -> tempfile::Builder<'static, 'static> {
 }
 
 impl NewFile {
-    /// Unless it `replaces`, a file that is at `path` in the end is an error.
+    /// Unless `replaces` is set, [`NewFile::publish`] fails if `path` exists by then.
     pub fn create(path: &Path, mode: u32, replaces: bool) -> io::Result<Self> {
-        let (folder, mut options) = (folder_of(path), File::options());
+        let folder = folder_of(path);
+let mut options = File::options();
         let (file, temporary) = match options
             .read(true)
             .write(true)
@@ -57,17 +59,20 @@ impl NewFile {
         })
     }
 
-    /// `old` is the file that `path` leads to now, whose mode and, if we may, owner are kept.
-    pub fn replacing(path: &Path, old: Option<&File>) -> io::Result<Self> {
-        let Some(old) = old.map(File::metadata).transpose()? else {
+    /// Creates the file for `path`, following a symlink there. If it replaces `old`, it takes that
+    /// file's permissions, and the notices say what it does not keep.
+    pub fn replacing(path: &Path, old: Option<&File>) -> io::Result<(Self, Vec<String>)> {
+        let Some(old) = old else {
             let behind_link = path.read_link().map(|target| folder_of(path).join(target));
-            return Self::create(behind_link.as_deref().unwrap_or(path), 0o666, false);
+            let new = Self::create(behind_link.as_deref().unwrap_or(path), 0o666, false)?;
+            return Ok((new, Vec::new()));
         };
-        let new = Self::create(&path.canonicalize()?, old.mode() & 0o777, true)?;
-        // Some hosts keep neither.
-        let _ = std::os::unix::fs::fchown(new.file.file(), Some(old.uid()), Some(old.gid()));
-        let _ = new.file.file().set_permissions(Permissions::from_mode(old.mode() & 0o777));
-        Ok(new)
+        let new = Self::create(&path.canonicalize()?, 0o600, true)?;
+        let mut notices = permissions::inherit(old, new.file.file())?;
+        if old.metadata()?.nlink() > 1 {
+            notices.push("the file's other hard links keep the old content".into());
+        }
+        Ok((new, notices))
     }
 
     /// Gives the file its name. Its data must be on disk already.
@@ -86,7 +91,7 @@ impl NewFile {
             (Some(temporary), true) => temporary.persist(&self.path)?,
         }
         self.file.file().sync_all()?;
-        // A folder that may be written but not read cannot be synced.
+        // A directory that may be written but not read cannot be synced.
         File::open(folder).map_or(Ok(()), |folder| folder.sync_all())
     }
 }

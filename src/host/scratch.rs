@@ -1,4 +1,4 @@
-//! Temporary files for what is too large for memory.
+//! Temporary files for data that is too large for memory.
 
 use std::fs::{self, File};
 use std::os::unix::ffi::OsStrExt;
@@ -7,12 +7,12 @@ use std::path::{Path, PathBuf};
 use crate::error::{Error, Result};
 use crate::text::printable;
 
-/// The folder that holds `file`.
+/// The directory that holds `file`.
 pub fn folder_of(file: &Path) -> &Path {
     file.parent().filter(|dir| *dir != Path::new("")).unwrap_or(Path::new("."))
 }
 
-/// Where to try, in order. The image's own folder comes before /tmp, which is often memory.
+/// The directories to try, in order. The image's own comes before /tmp, which is often in memory.
 pub fn folders(image: &Path) -> Vec<PathBuf> {
     let chosen = std::env::var_os("TMPDIR").filter(|dir| !dir.is_empty()).map(PathBuf::from);
     let is_device = fs::metadata(image).is_ok_and(|found| !found.is_file());

@@ -1,8 +1,9 @@
-//! Work on a whole image, whatever its format: making, copying, resizing and tidying it.
+//! Work on a whole image, whatever its format: making, copying, resizing and trimming it.
 
 pub mod build;
 pub mod clone;
 pub mod defrag;
+mod file_name;
 pub mod label;
 pub mod layout_map;
 pub mod mkfs;

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::path::Path;
 use std::sync::Arc;
 
 use crate::device::{ByteOffset, Device, is_zero};
@@ -9,11 +10,54 @@ use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::formats;
 use crate::fs::{Options, Trimmer};
+use crate::image::{self, Access, Claim, Settings};
 
 /// The smallest piece that a host gives back.
 const PAGE: u64 = 4096;
 /// How much is zeroed between two looks at Ctrl-C.
 const STEP: u64 = 256 << 20;
+
+pub struct Trimmed {
+    /// The image and the partition, safe to print.
+    pub name: String,
+    /// The unused bytes, which now read as zeros.
+    pub bytes: u64,
+}
+
+/// Trims every volume of the image, or the one that `settings` choose. All are checked before any
+/// is written.
+pub fn trim(path: &Path, settings: &Settings, job: &Job<'_>) -> Result<Vec<Trimmed>> {
+    let mut claims = image::claim_all(path, settings, Access::Write)?;
+    let name_of = |claim: &Claim| match claim.place.number() {
+        Some(number) => format!("{}, partition {number}", claim.image.name()),
+        None => claim.image.name(),
+    };
+    let can_trim = |claim: &Claim| {
+        formats::family(&*claim.device, &Options::default())
+            .is_ok_and(|family| family.trimmer().is_some())
+    };
+    if claims.iter().any(can_trim) {
+        for claim in claims.extract_if(.., |claim| !can_trim(claim)) {
+            job.notice(&format!("{}: left alone, as it cannot be trimmed", name_of(&claim)));
+        }
+    }
+    claims.iter().take(1).flat_map(Claim::notices).for_each(|notice| job.notice(&notice));
+    let prepare = |claim: &Claim| {
+        if let Some(why) = claim.image.survey().why_not_alone(&claim.place) {
+            return Err(Error::Invalid(format!("cannot trim: {why}")).about(name_of(claim)));
+        }
+        let options = claim.image.settings.apply(&Options::default());
+        Trim::prepare(claim.device.clone(), &options, &claim.repair_advice(), job)
+            .map_err(|error| error.about(name_of(claim)))
+    };
+    let trims = claims.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+    let run = |(trim, claim): (&Trim, &Claim)| {
+        let name = name_of(claim);
+        let bytes = trim.run(job).map_err(|error| error.about(&name))?;
+        Ok(Trimmed { name, bytes })
+    };
+    trims.iter().zip(&claims).map(run).collect()
+}
 
 /// A volume that has been checked. Trimming trusts its record of free space, so any fault stops it.
 pub struct Trim {

@@ -39,12 +39,14 @@ mod hostile;
 mod library;
 mod mkfs;
 mod mkfs_bounds;
+mod new_files;
 mod opening;
 mod partitions;
 mod posix;
 mod put;
 mod recipes;
 mod resize;
+mod resize_neighbours;
 mod trim;
 
 use common::{Scratch, noise};

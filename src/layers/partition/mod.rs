@@ -9,6 +9,7 @@ mod tests;
 
 use std::ops::Range;
 
+pub use gpt::end_of_backup as end_of_backup_gpt;
 pub use model::{Model, Obstacle};
 
 use crate::device::{ByteOffset, Device};

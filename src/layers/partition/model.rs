@@ -1,12 +1,13 @@
 //! A table that can be changed. What is not changed is written back as it was read: ids, names,
 //! attributes, boot code, and fields that we do not know.
 
+use std::ops::Range;
 use std::{fmt, io};
 
 use super::gpt::Gpt;
 use super::mbr::Mbr;
 use super::{Scheme, Sectors, Table};
-use crate::device::Device;
+use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::text::human_size;
 
@@ -57,6 +58,16 @@ pub(super) trait Editable {
 
     fn set_disk_sectors(&mut self, sectors: u64);
 
+    /// Where the backup copy of the table will be, if the scheme has one.
+    fn backup(&self) -> Option<Sectors> {
+        None
+    }
+
+    /// Fails if the table would lie outside a disk of this size, or over anything else.
+    fn check_layout(&self, _disk_sectors: u64) -> io::Result<()> {
+        Ok(())
+    }
+
     fn write(&mut self, device: &dyn Device) -> io::Result<()>;
 }
 
@@ -70,21 +81,50 @@ impl Model {
     /// `table` is a reading of `device`.
     pub fn load(device: &dyn Device, table: &Table) -> Result<Self> {
         let sector_size = table.sector_size;
-        let loaded: Option<Box<dyn Editable>> = match table.scheme {
-            Scheme::Mbr => Mbr::load(device, sector_size).map(|mbr| Box::new(mbr) as _),
-            Scheme::Gpt => Gpt::load(device, sector_size).map(|gpt| Box::new(gpt) as _),
-        };
         let damaged = || {
             Error::Invalid(
-                "the start of the partition table is damaged: mend it with gdisk or fdisk".into(),
+                "the primary partition table is damaged: repair it with gdisk or fdisk".into(),
             )
         };
-        Ok(Self { sector_size, table: loaded.ok_or_else(damaged)? })
+        let table: Box<dyn Editable> = match table.scheme {
+            Scheme::Mbr => Box::new(Mbr::load(device, sector_size).ok_or_else(damaged)?),
+            Scheme::Gpt => {
+                let gpt = Gpt::load(device, sector_size).ok_or_else(damaged)?;
+                if let Some(at) = gpt.foreign_data(device).map_err(cannot_write)? {
+                    return Err(Error::Invalid(format!(
+                        "the primary GPT's entries hold other data at offset {at}, perhaps a boot \
+                         loader, which writing the table would destroy: if it is only damage, \
+                         repair the table with gdisk"
+                    )));
+                }
+                Box::new(gpt)
+            }
+        };
+        Ok(Self { sector_size, table })
     }
 
     fn span(&self, number: u32) -> Result<Sectors> {
         let missing = || Error::Invalid(format!("there is no partition {number} that holds data"));
         self.table.span(number).ok_or_else(missing)
+    }
+
+    fn in_bytes(&self, span: Sectors) -> Range<ByteOffset> {
+        span.start.saturating_mul(self.sector_size)..span.end.saturating_mul(self.sector_size)
+    }
+
+    /// Where a partition lies.
+    pub fn bytes(&self, number: u32) -> Result<Range<ByteOffset>> {
+        self.span(number).map(|span| self.in_bytes(span))
+    }
+
+    /// Where [`Model::write`] puts the backup GPT.
+    pub fn backup(&self) -> Option<Range<ByteOffset>> {
+        self.table.backup().map(|span| self.in_bytes(span))
+    }
+
+    /// Fails if [`Model::write`] would refuse on a disk of `size` bytes.
+    pub fn check_layout(&self, size: u64) -> Result<()> {
+        self.table.check_layout(size / self.sector_size).map_err(cannot_write)
     }
 
     /// A logical partition takes its extended one along, so that is no obstacle.
@@ -133,8 +173,10 @@ impl Model {
 
     /// Stores the changes durably. A cut at any point leaves the old table or the new one.
     pub fn write(&mut self, device: &dyn Device) -> Result<()> {
-        self.table
-            .write(device)
-            .map_err(|error| Error::io("cannot write the partition table", error))
+        self.table.write(device).map_err(cannot_write)
     }
+}
+
+pub(super) fn cannot_write(error: io::Error) -> Error {
+    Error::io("cannot write the partition table", error)
 }

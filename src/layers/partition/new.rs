@@ -5,9 +5,10 @@ use uuid::{Uuid, uuid};
 use super::gpt::{self, Gpt};
 pub use super::mbr::BOOT_CODE;
 use super::mbr::{self, Mbr, PRIMARIES};
+use super::model::cannot_write;
 use super::{Scheme, Sectors};
 use crate::device::{ByteOffset, Device};
-use crate::error::{Error, Result};
+use crate::error::Result;
 
 pub(super) const GPT_ENTRIES: usize = 128;
 /// The longest name of a GPT partition, in UTF-16 units.
@@ -141,6 +142,6 @@ impl NewDisk<'_> {
             Scheme::Mbr => Mbr::create(self, device),
             Scheme::Gpt => Gpt::create(self, device),
         };
-        written.map_err(|error| Error::io("cannot write the partition table", error))
+        written.map_err(cannot_write)
     }
 }

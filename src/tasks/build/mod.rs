@@ -10,7 +10,8 @@ use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::mkfs::{self, Draft, Surroundings, recognise};
+use super::file_name;
+use super::mkfs::{self, Draft, MkfsContext, recognise};
 use crate::device::{Device, Window};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
@@ -23,7 +24,7 @@ use crate::layers::partition::Scheme;
 use crate::layers::partition::new::NewDisk;
 use crate::text::{human_size, printable_path};
 use layout::{Content, Layout};
-use plan::{Input, Plan, Planner};
+use plan::{Input, DiskPlan, Planner};
 
 /// Endings that say that a file is a disk image, whatever it holds.
 const IMAGE_ENDINGS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];
@@ -49,8 +50,9 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
     let old = lock_old(image, layout_file, &layout).map_err(in_image)?;
     let old_file = old.as_ref().map(|old| old.file.file());
     // Reading the content may take long, so a folder that takes no file is reported first.
-    NewFile::replacing(image, old_file)
+    let (_, mut notices) = NewFile::replacing(image, old_file)
         .map_err(|error| in_image(Error::io("cannot create it", error)))?;
+    notices.extend(file_name::notice_for_new_volumes(image, &[]));
     let boot_code =
         layout.boot_code.as_ref().map(plan::boot_code).transpose().map_err(in_layout)?;
     let inputs = layout.parts.iter().map(|part| Input::read(part, clock, image, old_file, job));
@@ -61,7 +63,7 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
     loop {
         let plan = planner.plan().map_err(in_layout)?;
         let new = NewFile::replacing(image, old_file)
-            .and_then(|new| new.file.set_size(plan.size).map(|()| new));
+            .and_then(|(new, _)| new.file.set_size(plan.size).map(|()| new));
         let new = new.map_err(|error| {
             in_image(Error::io(format!("cannot make a file of {}", human_size(plan.size)), error))
         })?;
@@ -73,6 +75,8 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
                 let (scheme, size) = (layout.scheme, plan.size);
                 finish(&layout, plan, boot_code.as_deref().unwrap_or_default(), new, job)
                     .map_err(in_image)?;
+                let name = printable_path(image);
+                notices.iter().for_each(|notice| job.notice(&format!("{name}: {notice}")));
                 return Ok(Built { scheme, size, partitions });
             }
             Err(failure) => failure,
@@ -132,7 +136,7 @@ fn other_content(old: &Image) -> Option<String> {
 
 fn fill(
     planner: &Planner<'_>,
-    plan: &Plan,
+    plan: &DiskPlan,
     index: usize,
     disk: Arc<dyn Device>,
     job: &Job<'_>,
@@ -154,7 +158,7 @@ fn fill(
 
 fn finish(
     layout: &Layout,
-    plan: Plan,
+    plan: DiskPlan,
     boot_code: &[u8],
     new: NewFile,
     job: &Job<'_>,
@@ -174,7 +178,7 @@ fn too_small(planner: &Planner<'_>, index: usize, size: u64, error: &Error) -> E
     let Input::Volume(volume, source) = &planner.inputs[index] else {
         return part.line.error(error.to_string());
     };
-    let around = Surroundings {
+    let around = MkfsContext {
         start: 0,
         sector_size: Some(planner.layout.sector_size),
         clock: planner.clock,

@@ -15,7 +15,7 @@ use crate::formats;
 use crate::fs::{Clock, Recipe};
 use crate::layers::partition::Scheme;
 use crate::layers::partition::new::{BOOT_CODE, NewPartition, Type};
-use crate::tasks::mkfs::{Draft, Seed, Spec, Surroundings};
+use crate::tasks::mkfs::{Draft, Seed, Spec, MkfsContext};
 use crate::text::{human_size, printable_path};
 
 /// What goes into a partition.
@@ -30,7 +30,7 @@ pub struct Placed {
     pub recipe: Option<Recipe>,
 }
 
-pub struct Plan {
+pub struct DiskPlan {
     pub size: u64,
     pub id: Uuid,
     pub partitions: Vec<Placed>,
@@ -149,7 +149,7 @@ pub struct Planner<'a> {
 }
 
 impl Planner<'_> {
-    pub fn plan(&self) -> Result<Plan> {
+    pub fn plan(&self) -> Result<DiskPlan> {
         let layout = self.layout;
         let mut placed = Vec::new();
         for index in 0..layout.parts.len() {
@@ -177,13 +177,13 @@ impl Planner<'_> {
         for (placed, part) in placed.iter_mut().zip(&layout.parts) {
             placed.entry.id = part.id.map_or_else(|| seed.uuid(part.number), |id| id.value);
         }
-        Ok(Plan { size, id: layout.id.unwrap_or_else(|| seed.uuid(0)), partitions: placed })
+        Ok(DiskPlan { size, id: layout.id.unwrap_or_else(|| seed.uuid(0)), partitions: placed })
     }
 
     fn place(&self, index: usize, before: &[Placed]) -> Result<Placed> {
         let (layout, part) = (self.layout, &self.layout.parts[index]);
         let start = self.start(index, before)?;
-        let around = Surroundings {
+        let around = MkfsContext {
             start,
             sector_size: Some(layout.sector_size),
             clock: self.clock,

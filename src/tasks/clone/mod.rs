@@ -26,7 +26,8 @@ pub struct Request<'a> {
     pub source: &'a Path,
     pub settings: &'a Settings,
     pub dest: &'a Path,
-    pub output: &'static Output,
+    /// `None` leaves the choice to the name of `dest`.
+    pub format: Option<&'static Output>,
     pub force: bool,
 }
 
@@ -37,7 +38,8 @@ pub struct Cloning {
 }
 
 pub struct Summary {
-    /// That of the disk.
+    pub format: &'static str,
+    /// The size of the disk.
     pub size: u64,
     /// How many of its bytes were read.
     pub read: u64,
@@ -76,6 +78,7 @@ impl Cloning {
         let Self { image, destination } = self;
         let about_source = |error: Error| error.about(image.name());
         image.notices.iter().for_each(|notice| job.notice(&format!("{}: {notice}", image.name())));
+        destination.notices.iter().for_each(|notice| job.notice(notice));
         let disk = image.survey();
         let (source, start): (Arc<dyn Device>, _) = match image.settings.selector {
             Selector::Only => (image.device.clone(), 0),
@@ -126,7 +129,8 @@ impl Cloning {
         })?;
         sink.finish().map_err(|error| destination.failed(error))?;
         job.proceed()?;
-        destination.publish().map(|()| Summary { size: source.size(), read })
+        let format = destination.output.name;
+        destination.publish().map(|()| Summary { format, size: source.size(), read })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Makes each file one run.
+//! Defragments a volume, so that each file is one run of clusters.
 //!
 //! First every fragmented file that fits a gap moves there, which opens gaps for others. What
 //! remains is packed from the start of the volume, pushing aside whatever is in the way. Packing
@@ -9,11 +9,15 @@ mod mover;
 #[cfg(test)]
 mod tests;
 
+use std::path::Path;
+
 use super::layout_map::{Fragmentation, LayoutMap, Numbering};
 use crate::driver::Driver;
-use crate::error::{Errno, Result};
+use crate::error::{Errno, Error, Result};
 use crate::files::Job;
-use crate::fs::{Report, Severity};
+use crate::formats;
+use crate::fs::{Options, Report, Severity};
+use crate::image::{self, Access, Settings};
 use mover::Mover;
 
 #[derive(Clone, Copy, Debug)]
@@ -22,7 +26,36 @@ pub struct Outcome {
     pub after: Fragmentation,
     /// How many clusters were copied.
     pub moved: u64,
+    pub cluster_size: u64,
     pub was_interrupted: bool,
+}
+
+/// Checks and defragments the volume that `settings` choose. A dry run only measures it.
+pub fn defragment(path: &Path, settings: &Settings, dry_run: bool, job: &Job<'_>) -> Result<Outcome> {
+    let access = if dry_run { Access::Peek } else { Access::Write };
+    let claim = image::claim(path, settings, access)?;
+    let name = claim.image.name();
+    let about = |error: Error| error.about(&name);
+    let options = claim.image.settings.apply(&Options::default());
+    let report = formats::check(claim.device.clone(), &options, job.progress).map_err(about)?;
+    if let Some(damage) = obstacle(&report) {
+        let repair = claim.repair_advice();
+        return Err(about(Error::Invalid(format!("the volume is damaged ({damage}): {repair} first"))));
+    }
+    let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
+    volume.notices.iter().for_each(|notice| job.notice(notice));
+    if dry_run {
+        return measure(&volume.driver, job).map_err(about);
+    }
+    let outcome = run(&volume.driver, job);
+    let closed = volume.driver.close();
+    outcome.and_then(|outcome| closed.map(|()| outcome)).map_err(about)
+}
+
+fn measure(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
+    let before = LayoutMap::read(driver, job)?.fragmentation();
+    let cluster_size = driver.capabilities().cluster_size.into();
+    Ok(Outcome { before, after: before, moved: 0, cluster_size, was_interrupted: false })
 }
 
 /// The volume must be sound: check it first. Fragmented files remain only if the job is stopped,
@@ -41,7 +74,9 @@ pub fn run(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
         outcome => outcome.map(|()| false)?,
     };
     mover.sync()?;
-    Ok(Outcome { before, after: mover.layout.fragmentation(), moved: mover.moved, was_interrupted })
+    let after = mover.layout.fragmentation();
+    let cluster_size = driver.capabilities().cluster_size.into();
+    Ok(Outcome { before, after, moved: mover.moved, cluster_size, was_interrupted })
 }
 
 /// Makes the clusters of nodes that must not move count as fixed.

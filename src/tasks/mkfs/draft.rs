@@ -83,7 +83,7 @@ pub fn all_copied(job: &Job<'_>) -> Result<()> {
 
 /// Where, when and by whom a volume is made.
 #[derive(Clone, Copy)]
-pub struct Surroundings {
+pub struct MkfsContext {
     pub start: ByteOffset,
     pub sector_size: Option<u64>,
     pub clock: Clock,
@@ -99,7 +99,7 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(spec: &Spec, source: Option<&'a Source>, around: Surroundings) -> Self {
+    pub fn new(spec: &Spec, source: Option<&'a Source>, around: MkfsContext) -> Self {
         let base = Recipe {
             label: spec.label.clone(),
             cluster_size: spec.cluster_size,

@@ -6,6 +6,7 @@
 mod draft;
 mod occupant;
 pub mod recognise;
+mod rehearsal;
 mod site;
 
 use std::io::{self, IoSlice};
@@ -13,19 +14,18 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
-use crate::device::{ByteOffset, Device, FileDevice};
+use crate::device::{ByteOffset, Device};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::files::copy::{self, Fill, Source};
 use crate::formats;
 use crate::fs::{Clock, Description, Options, Recipe};
-use crate::host::scratch;
 use crate::image::Settings;
 use crate::text::{human_size, printable};
+use super::file_name;
 use draft::all_copied;
-pub use draft::{Draft, Seed, Spec, Surroundings};
-pub use recognise::is_blank;
+pub use draft::{Draft, Seed, Spec, MkfsContext};
 use site::Site;
 
 /// How often a fitted size is raised. The estimate leaves out what is rare, such as long chains of
@@ -87,8 +87,16 @@ fn build_at(
     let (recipe, mut size, is_picked) = plan(request, &site, source).map_err(about)?;
     let mut was_cleared = false;
     let mut attempt = |size: u64| {
-        if site.occupant.is_some() && source.is_some() && !was_cleared {
-            rehearse(request.image, &recipe, size, source, job)?;
+        if site.occupant.is_some() && !was_cleared {
+            let host_file = site.image.as_ref().filter(|image| !image.is_device());
+            if source.is_some() || host_file.is_some() {
+                let written = rehearsal::rehearse(request.image, &recipe, size, source, job)?;
+                if let Some(image) = host_file {
+                    let range = site.start..if site.is_whole_file { u64::MAX } else { site.start + size };
+                    let is_raw = image.containers.is_empty();
+                    written.require_host_space(request.image, &image.file, range, is_raw)?;
+                }
+            }
         }
         job.proceed()?;
         let device = site.clear(size)?;
@@ -105,6 +113,11 @@ fn build_at(
             size = larger;
             outcome = attempt(size);
         }
+    }
+    if let Some(image) = site.image.as_ref().filter(|image| outcome.is_ok() && !image.is_device()) {
+        let containers: Vec<_> = image.containers.iter().map(|link| link.name).collect();
+        let notice = file_name::notice_for_new_volumes(request.image, &containers);
+        notice.inspect(|notice| job.notice(&format!("{name}: {notice}")));
     }
     outcome.map_err(|error| {
         site.abandon(size, was_cleared);
@@ -124,7 +137,7 @@ fn plan(
     site: &Site<'_>,
     source: Option<&Source>,
 ) -> Result<(Recipe, u64, bool)> {
-    let around = Surroundings {
+    let around = MkfsContext {
         start: site.start_on_disk,
         sector_size: site.sector_size,
         clock: request.clock,
@@ -142,34 +155,6 @@ fn plan(
     };
     site.check_room(size)?;
     Ok((draft.recipe(size)?, size, is_picked))
-}
-
-/// Builds the volume without its data in a temporary file, to meet any refusal before something
-/// of value is overwritten.
-fn rehearse(
-    image: &Path,
-    recipe: &Recipe,
-    size: u64,
-    source: Option<&Source>,
-    job: &Job<'_>,
-) -> Result<()> {
-    let attempt = |folder: &Path| {
-        let file = scratch::file_in(folder)?;
-        let stage = file.set_len(size).and_then(|()| FileDevice::new(file));
-        let stage = stage.map_err(|error| Error::io("cannot size a temporary file", error))?;
-        make(Arc::new(stage), recipe, source, Fill::Space, job).map(drop)
-    };
-    let mut obstacle = String::new();
-    for folder in scratch::folders(image) {
-        match attempt(&folder) {
-            Err(error) if matches!(error.cause(), Error::Io { .. }) => obstacle = error.to_string(),
-            outcome => return outcome,
-        }
-    }
-    Err(Error::Invalid(format!(
-        "nothing was overwritten, as the copy could not be rehearsed ({obstacle}): \
-         set TMPDIR to a folder with more room"
-    )))
 }
 
 /// `device` reads as zeros, or at least holds nothing of value.

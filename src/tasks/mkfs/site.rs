@@ -20,7 +20,7 @@ pub struct Site<'a> {
     /// `None` until the file exists.
     pub image: Option<Image>,
     disk: Option<Arc<dyn Device>>,
-    start: ByteOffset,
+    pub start: ByteOffset,
     /// As `start`, but from the start of the disk that a partition's device belongs to.
     pub start_on_disk: ByteOffset,
     pub sector_size: Option<u64>,

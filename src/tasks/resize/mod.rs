@@ -1,9 +1,10 @@
 //! Resizes a volume together with its partition and its file.
 //!
-//! What surrounds the volume grows before it and shrinks after it, so at every moment the volume
-//! lies within its partition, and the partition within the disk.
+//! The disk and the partition grow before the volume and shrink after it, so at every moment the
+//! volume lies within its partition, and the partition within the disk.
 
-mod frame;
+mod neighbours;
+mod partition_change;
 mod swap;
 
 use std::path::Path;
@@ -16,9 +17,9 @@ use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::formats;
 use crate::fs::{Options, ResizePlan, Resizer, SizeLimits};
-use crate::image::{Access, Claim, Image};
-use crate::text::human_size;
-pub use frame::Frame;
+use crate::image::{self, Access, Claim, Image, Settings};
+use crate::text::{human_size, printable_path};
+pub use partition_change::PartitionChange;
 use swap::Replacement;
 
 /// The size that the user asks for: of the partition if there is one, and else of the volume.
@@ -27,18 +28,69 @@ pub enum Size {
     Exactly(u64),
     More(u64),
     Least,
-    /// All the room that there is without making the disk larger.
+    /// All the space that there is without making the disk larger.
     Most,
 }
 
-pub struct Plan {
+pub struct Request<'a> {
+    pub image: &'a Path,
+    pub settings: &'a Settings,
+    pub size: Size,
+    /// Whether data after the volume may be overwritten or cut off.
+    pub force: bool,
+    pub dry_run: bool,
+}
+
+/// All that a resize changes.
+pub struct Changes {
     pub limits: SizeLimits,
     pub volume: ResizePlan,
-    pub frame: Frame,
-    /// What the format is asked to fill.
+    pub partition: PartitionChange,
+    /// The size that the format is asked to fill.
     target: u64,
     resizer: &'static dyn Resizer,
     options: Options,
+}
+
+/// Returns what was changed, or in a dry run what would be.
+pub fn resize(request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
+    let access = if request.dry_run { Access::Peek } else { Access::Write };
+    let mut claim = image::claim(request.image, request.settings, access)?;
+    let mut attempt = || -> Result<Changes> {
+        if !request.dry_run {
+            claim.image.lock(0, u64::MAX)?;
+        }
+        claim.notices().iter().for_each(|notice| job.notice(notice));
+        let mut changes = plan(&claim, request, job)?;
+        changes.volume.warning.iter().for_each(|warning| job.notice(warning));
+        if !request.dry_run {
+            apply(request.image, &claim, &mut changes, job)?;
+            let PartitionChange { partition, size, .. } = changes.partition;
+            if partition.is_some_and(|(_, old)| old != size) && claim.image.is_device() {
+                job.notice("the kernel may still have the old partition table: run `partprobe`");
+            }
+        }
+        Ok(changes)
+    };
+    attempt().map_err(|error| error.about(printable_path(request.image)))
+}
+
+fn plan_partition(claim: &Claim, limits: SizeLimits, size: Size) -> Result<PartitionChange> {
+    let disk = claim.image.survey();
+    let device = &*claim.image.device;
+    if let Some(why) = disk.why_not_alone(&claim.place) {
+        return Err(Error::Invalid(format!("the volume cannot be resized, as {why}")));
+    }
+    match (&disk.table, claim.place.number()) {
+        (None, _) => PartitionChange::without_table(device, claim.place.start, limits, size),
+        (Some(table), Some(number)) => {
+            disk.guess_in_table().map_or(Ok(()), |guess| Err(Error::Invalid(guess)))?;
+            PartitionChange::in_table(device, table, number, limits, size)
+        }
+        (Some(_), None) => {
+            Err(disk.listing("the disk has a partition table, and this volume is not in it"))
+        }
+    }
 }
 
 fn require_sound(claim: &Claim, options: &Options, job: &Job<'_>) -> Result<()> {
@@ -53,7 +105,7 @@ fn require_sound(claim: &Claim, options: &Options, job: &Job<'_>) -> Result<()> 
 }
 
 /// Checks the volume, and works out what to do. Writes nothing.
-pub fn plan(claim: &Claim, size: Size, job: &Job<'_>) -> Result<Plan> {
+fn plan(claim: &Claim, request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
     let options = claim.image.settings.apply(&Options { use_reserve: true, ..Options::default() });
     let family = formats::family(&*claim.device, &options)?;
     let unsupported = || Error::Unsupported(format!("{} volumes cannot be resized", family.name()));
@@ -61,53 +113,75 @@ pub fn plan(claim: &Claim, size: Size, job: &Job<'_>) -> Result<Plan> {
     require_sound(claim, &options, job)?;
     job.proceed()?;
     let limits = resizer.limits(claim.device.clone(), &options)?;
-    let frame = Frame::plan(&claim.image, &claim.place, limits, size)?;
-    if frame.size < limits.least {
+    let partition = plan_partition(claim, limits, request.size)?;
+    if partition.size < limits.least {
         return Err(Error::Invalid(format!(
-            "{} is too small: the volume needs {} ({} bytes) for what it holds",
-            human_size(frame.size),
+            "{} is too small: the volume needs {} ({} bytes) for its files; `--size min` chooses that",
+            human_size(partition.size),
             human_size(limits.least),
             limits.least
         )));
-    } else if frame.size > limits.most && size != Size::Most {
+    } else if partition.size > limits.most && request.size != Size::Most {
         return Err(Error::Invalid(format!(
-            "{} is too large: this volume can grow to {} ({} bytes), and for more its files must \
-             be copied into a new one",
-            human_size(frame.size),
+            "{} is too large: this volume can grow to {} ({} bytes), so for more, copy its files \
+             into a new volume",
+            human_size(partition.size),
             human_size(limits.most),
             limits.most
         )));
     }
-    let target = frame.size.min(limits.most);
+    if !request.force {
+        let volume_end = partition.start + limits.current;
+        let Image { device, file, .. } = &claim.image;
+        neighbours::require_none(&**device, file.file(), &partition, volume_end, job)?;
+    }
+    let target = partition.size.min(limits.most);
     let volume = resizer.plan(claim.device.clone(), &options, target)?;
     if let Some(why) = &volume.needs_copy {
         swap::require_replaceable(&claim.image, why)?;
     }
-    Ok(Plan { limits, volume, frame, target, resizer, options })
+    Ok(Changes { limits, volume, partition, target, resizer, options })
 }
 
 /// The whole image must be locked. `path` leads to it.
-pub fn run(path: &Path, claim: &Claim, plan: Plan, job: &Job<'_>) -> Result<()> {
-    let Plan { limits, volume, mut frame, target, resizer, options } = plan;
-    let writing = Options { writable: true, ..options };
-    // Replays a journal, and frees what the last user left open.
+fn apply(path: &Path, claim: &Claim, changes: &mut Changes, job: &Job<'_>) -> Result<()> {
+    let Changes { limits, ref volume, ref mut partition, target, resizer, ref options } = *changes;
+    let writing = Options { writable: true, ..options.clone() };
+    // Opening for writing frees the orphans that the last user left.
     Driver::new(formats::open(claim.device.clone(), &writing)?, &writing)?.close()?;
-    let (start, proceed) = (claim.place.start, || job.proceed());
-    let window = |disk: &Arc<dyn Device>| -> Arc<dyn Device> {
-        Arc::new(Window::new(disk.clone(), start, limits.current.max(target)))
+    let proceed = || job.proceed();
+    let start = partition.start;
+    let larger_size = limits.current.max(target);
+    let window = |disk: &Arc<dyn Device>| Arc::new(Window::new(disk.clone(), start, larger_size));
+    let vacated = partition.vacated(limits.current, volume.size);
+    // Old copies of moved files would later pass for someone else's data.
+    let erase_vacated = |disk: &dyn Device| {
+        let len = vacated.end.saturating_sub(vacated.start);
+        let erased = match len {
+            0 => Ok(()),
+            // Writing zeros to a card would take as long as filling it.
+            _ if claim.image.is_device() => disk.discard(vacated.start, len),
+            _ => disk.zero(vacated.start, len),
+        };
+        erased.and_then(|()| disk.barrier()).map_err(Error::image_write)
     };
     if volume.needs_copy.is_none() {
         let disk = &claim.image.device;
-        return frame.around(&**disk, || {
-            resizer.resize(window(disk), &writing, target, job.progress, &proceed)
+        let touched = partition.touched(limits.current);
+        return neighbours::while_marked(claim.image.file.file(), touched, || {
+            partition.around(&**disk, || {
+                resizer.resize(window(disk), &writing, target, job.progress, &proceed)?;
+                erase_vacated(&**disk)
+            })
         });
     }
     let skipped = (!resizer.copy_needs_content()).then_some(start..start + limits.current);
     let replacement = Replacement::copy(path, &claim.image, skipped, job)?;
     let copy = Image::open(replacement.path(), Access::Write, &claim.image.settings)?;
-    frame.around(&*copy.device, || {
-        let (original, copy) = (claim.device.clone(), window(&copy.device));
-        resizer.resize_into(original, copy, &writing, target, job.progress, &proceed)
+    partition.around(&*copy.device, || {
+        let original = claim.device.clone();
+        resizer.resize_into(original, window(&copy.device), &writing, target, job.progress, &proceed)?;
+        erase_vacated(&*copy.device)
     })?;
     drop(copy);
     job.proceed()?;

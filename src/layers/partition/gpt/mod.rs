@@ -9,7 +9,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 pub use model::{Gpt, table_bytes};
 
 use super::{MAX_PARTITIONS, Partition, Scheme, Sectors, Table};
-use crate::device::Device;
+use crate::device::{ByteOffset, Device};
 
 const SIGNATURE: [u8; 8] = *b"EFI PART";
 const MAX_ARRAY_BYTES: u64 = 4 << 20;
@@ -127,4 +127,23 @@ pub fn footprint(device: &dyn Device, sector_size: u64, protected: Option<u64>) 
         taken.push(header.last_usable.get().saturating_add(1)..backup.saturating_add(1));
     }
     taken
+}
+
+/// Finds a backup GPT whose entries or header include byte `at`, and returns where it ends. It may
+/// be an old one: `sgdisk -e` and others leave it behind when a disk grows.
+pub fn end_of_backup(device: &dyn Device, at: ByteOffset) -> Option<ByteOffset> {
+    /// Twice the usual size of the entries, which come just before the header.
+    const REACH: u64 = 32 << 10;
+    [512, 4096, 2048, 1024].into_iter().find_map(|sector_size| {
+        let first = at / sector_size;
+        let mut sectors = first..=first + REACH / sector_size;
+        let header = sectors.find_map(|sector| header(device, sector, sector_size))?;
+        let own = header.own_sector.get();
+        let array = header.array_sector.get();
+        let is_in_array = || {
+            let entries = raw_array(device, &header, sector_size);
+            entries.is_some_and(|it| array + (it.len() as u64).div_ceil(sector_size) == own)
+        };
+        (first == own || array <= first && is_in_array()).then_some((own + 1) * sector_size)
+    })
 }

@@ -5,7 +5,7 @@ use std::io;
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
 use super::{Entry, Header, SIGNATURE, header, headers, raw_array};
-use crate::device::Device;
+use crate::device::{ByteOffset, Device, is_zero};
 use crate::layers::partition::Sectors;
 use crate::layers::partition::mbr::{self, PROTECTIVE, Record};
 use crate::layers::partition::model::{Editable, Obstacle};
@@ -141,26 +141,28 @@ impl Gpt {
         self.mbr.iter_mut().flat_map(|mbr| &mut mbr.entries).filter(|entry| entry.is_used())
     }
 
-    /// Fails if a copy of the table would lie outside the device, or over anything else.
-    fn check_places(&self, device: &dyn Device) -> io::Result<()> {
-        let array = |start: u64| start..start.saturating_add(self.array_sectors());
-        let backup = self.header.other_sector.get();
-        let own = [
-            0..2,
-            array(self.header.array_sector.get()),
-            array(self.backup_array),
-            backup..backup.saturating_add(1),
-        ];
-        let is_in_order = own.windows(2).all(|pair| pair[0].end <= pair[1].start);
-        let is_hit =
-            |span: Sectors| own.iter().any(|own| own.start < span.end && span.start < own.end);
-        if backup >= device.size() / self.sector_size {
-            Err(io::Error::other("the backup GPT belongs past the end of the disk"))
-        } else if !is_in_order || self.partitions().any(|(_, span)| is_hit(span)) {
-            Err(io::Error::other("the GPT overlaps itself or a partition"))
-        } else {
-            Ok(())
-        }
+    /// Whether an entry of a hybrid MBR stands for partition `number`. Its length may differ,
+    /// because the two tables cannot be written at once.
+    fn is_mirror(&self, hybrid: &Sectors, number: u32) -> bool {
+        let overlaps = |span: &Sectors| span.start < hybrid.end && hybrid.start < span.end;
+        self.span(number).is_some_and(|own| own.start == hybrid.start)
+            && self.partitions().all(|(other, span)| other == number || !overlaps(&span))
+    }
+
+    /// The first offset at which the primary entries hold something that is not ours to overwrite.
+    /// Zeros are no loss, and an interrupted write leaves entries that differ only in their ends.
+    pub fn foreign_data(&self, device: &dyn Device) -> io::Result<Option<ByteOffset>> {
+        const LAST: usize = std::mem::offset_of!(Entry, last);
+        let start = self.header.array_sector.get().saturating_mul(self.sector_size);
+        let mut stored = vec![0; self.array.len()];
+        device.read_at(start, &mut stored)?;
+        let entry_len = self.header.entry_len.get() as usize;
+        let mut pairs = stored.chunks(entry_len).zip(self.array.chunks(entry_len));
+        let index = pairs.position(|(stored, valid)| {
+            let is_same = stored[..LAST] == valid[..LAST] && stored[LAST + 8..] == valid[LAST + 8..];
+            !is_same && !is_zero(stored)
+        });
+        Ok(index.map(|index| start + (index * entry_len) as u64))
     }
 
     fn write_header(&self, device: &dyn Device, mut header: Header) -> io::Result<()> {
@@ -192,15 +194,32 @@ impl Gpt {
         device.barrier()
     }
 
+    /// Erases an old backup, so that its entries do not later pass for someone's data.
+    fn erase_backup(&self, device: &dyn Device, old: &Header) -> io::Result<()> {
+        let own = old.own_sector.get();
+        let array = old.array_sector.get();
+        let is_adjacent = array.checked_add(self.array_sectors()) == Some(own);
+        let has_entries = is_adjacent && raw_array(device, old, self.sector_size).is_some();
+        let new = self.backup().unwrap_or_default();
+        let first = if has_entries { array } else { own };
+        let zeros = vec![0; self.sector_size as usize];
+        (first..=own)
+            .filter(|sector| !new.contains(sector))
+            .try_for_each(|sector| device.write_at(sector * self.sector_size, &zeros))
+    }
+
     /// Makes the primary copy sound again from the backup, before that is touched.
-    fn mend_primary(device: &dyn Device, sector_size: u64) -> io::Result<()> {
+    fn repair_primary(device: &dyn Device, sector_size: u64) -> io::Result<()> {
         let is_unsound = |primary: Header| raw_array(device, &primary, sector_size).is_none();
         match header(device, 1, sector_size)
             .is_some_and(is_unsound)
             .then(|| Self::load(device, sector_size))
             .flatten()
         {
-            Some(stored) => stored.check_places(device).and_then(|()| stored.write_primary(device)),
+            Some(stored) => {
+                stored.check_layout(device.size() / sector_size)?;
+                stored.write_primary(device)
+            }
             None => Ok(()),
         }
     }
@@ -212,12 +231,11 @@ impl Editable for Gpt {
     }
 
     fn obstacles(&self, number: u32) -> Vec<(Sectors, Obstacle)> {
-        let own = self.span(number);
         let others = self.partitions().filter(|(other, _)| *other != number);
         let mut found: Vec<_> =
             others.map(|(other, span)| (span, Obstacle::Partition(other))).collect();
         for span in self.hybrids() {
-            found.push(match Some(&span) == own.as_ref() {
+            found.push(match self.is_mirror(&span, number) {
                 true => (span.start + u64::from(u32::MAX)..u64::MAX, Obstacle::Addressing),
                 false => (span, Obstacle::Hybrid),
             });
@@ -231,16 +249,17 @@ impl Editable for Gpt {
 
     fn set_partition_end(&mut self, number: u32, end: u64) {
         let Some(old) = self.span(number) else { return };
+        let mirror = self.hybrids().find(|span| self.is_mirror(span, number));
         let at = (number - 1) as usize * self.header.entry_len.get() as usize;
         if let Ok((entry, _)) = Entry::mut_from_prefix(&mut self.array[at..]) {
             entry.last.set(end - 1);
         }
-        let is_mirrored = self.hybrids().any(|span| span == old);
-        for entry in self.mbr_entries().filter(|_| is_mirrored) {
+        let Some(mirror) = mirror else { return };
+        for entry in self.mbr_entries() {
             let span = entry.span(0);
-            if span == old && entry.kind != PROTECTIVE {
+            if span == mirror && entry.kind != PROTECTIVE {
                 entry.set_span(old.start..end, 0);
-            } else if entry.kind == PROTECTIVE && (old.end..end).contains(&span.start) {
+            } else if entry.kind == PROTECTIVE && (mirror.end..end).contains(&span.start) {
                 // A second protective entry, which covers the space after the partition.
                 match end < span.end && end <= u64::from(u32::MAX) {
                     true => entry.set_span(end..span.end, 0),
@@ -261,10 +280,10 @@ impl Editable for Gpt {
     fn set_disk_sectors(&mut self, sectors: u64) {
         let old_end = self.header.other_sector.get().saturating_add(1);
         self.disk_sectors = sectors;
-        if sectors == old_end {
-            return;
+        if sectors != old_end {
+            self.place_backup(sectors);
         }
-        self.place_backup(sectors);
+        // The MBR is written last, so after an interruption it may still describe the old disk.
         let is_hybrid = self.hybrids().next().is_some();
         for entry in self.mbr_entries().filter(|entry| entry.kind == PROTECTIVE) {
             let span = entry.span(0);
@@ -278,21 +297,44 @@ impl Editable for Gpt {
         }
     }
 
+    fn backup(&self) -> Option<Sectors> {
+        Some(self.backup_array..self.header.other_sector.get().saturating_add(1))
+    }
+
+    fn check_layout(&self, disk_sectors: u64) -> io::Result<()> {
+        let array = |start: u64| start..start.saturating_add(self.array_sectors());
+        let backup = self.header.other_sector.get();
+        let own = [
+            0..2,
+            array(self.header.array_sector.get()),
+            array(self.backup_array),
+            backup..backup.saturating_add(1),
+        ];
+        let is_in_order = own.windows(2).all(|pair| pair[0].end <= pair[1].start);
+        let is_hit =
+            |span: Sectors| own.iter().any(|own| own.start < span.end && span.start < own.end);
+        if backup >= disk_sectors {
+            Err(io::Error::other("the backup GPT belongs past the end of the disk: move it with `sgdisk -e`"))
+        } else if !is_in_order || self.partitions().any(|(_, span)| is_hit(span)) {
+            Err(io::Error::other("the GPT overlaps itself or a partition: repair it with gdisk"))
+        } else {
+            Ok(())
+        }
+    }
+
     /// The primary copy is sound while the backup is written, and the reverse.
     fn write(&mut self, device: &dyn Device) -> io::Result<()> {
-        self.check_places(device)?;
-        Self::mend_primary(device, self.sector_size)?;
+        self.check_layout(device.size() / self.sector_size)?;
+        Self::repair_primary(device, self.sector_size)?;
         self.write_backup(device)?;
         self.write_primary(device)?;
         if let Some(mbr) = &self.mbr {
             device.write_at(0, mbr.as_bytes())?;
         }
         let backup = self.header.other_sector.get();
-        let is_header = |sector: &u64| header(device, *sector, self.sector_size).is_some();
-        if let Some(stale) =
-            self.stored_backup.replace(backup).filter(|old| *old != backup).filter(is_header)
-        {
-            device.write_at(stale * self.sector_size, &vec![0; self.sector_size as usize])?;
+        let stale = self.stored_backup.replace(backup).filter(|old| *old != backup);
+        if let Some(stale) = stale.and_then(|sector| header(device, sector, self.sector_size)) {
+            self.erase_backup(device, &stale)?;
         }
         device.barrier()
     }
