@@ -129,21 +129,27 @@ pub fn footprint(device: &dyn Device, sector_size: u64, protected: Option<u64>) 
     taken
 }
 
-/// Finds a backup GPT whose entries or header include byte `at`, and returns where it ends. It may
-/// be an old one: `sgdisk -e` and others leave it behind when a disk grows.
+/// The sectors of a backup's entries, if they are valid and lie where no partition can.
+fn backup_entries(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Sectors> {
+    let len = raw_array(device, header, sector_size)?.len() as u64;
+    let start = header.array_sector.get();
+    let end = start + len.div_ceil(sector_size);
+    (header.last_usable.get() < start && end <= header.own_sector.get()).then_some(start..end)
+}
+
+/// If byte `at` is in the entries or the header of a backup GPT, returns where that part ends.
+/// The backup may be an old one: `sgdisk -e` and others leave it behind when a disk grows.
 pub fn end_of_backup(device: &dyn Device, at: ByteOffset) -> Option<ByteOffset> {
-    /// Twice the usual size of the entries, which come just before the header.
-    const REACH: u64 = 32 << 10;
+    /// The entries usually end at the header, but gdisk may put them 1 MiB before it.
+    const REACH: u64 = 1 << 20;
     [512, 4096, 2048, 1024].into_iter().find_map(|sector_size| {
-        let first = at / sector_size;
-        let mut sectors = first..=first + REACH / sector_size;
-        let header = sectors.find_map(|sector| header(device, sector, sector_size))?;
-        let own = header.own_sector.get();
-        let array = header.array_sector.get();
-        let is_in_array = || {
-            let entries = raw_array(device, &header, sector_size);
-            entries.is_some_and(|it| array + (it.len() as u64).div_ceil(sector_size) == own)
-        };
-        (first == own || array <= first && is_in_array()).then_some((own + 1) * sector_size)
+        let sector = at / sector_size;
+        let candidates = sector..=sector + REACH / sector_size;
+        let headers = candidates.filter_map(|sector| header(device, sector, sector_size));
+        let mut parts = headers.flat_map(|header| {
+            let own = header.own_sector.get();
+            [Some(own..own + 1), backup_entries(device, &header, sector_size)]
+        });
+        parts.find_map(|part| part.filter(|part| part.contains(&sector))).map(|part| part.end * sector_size)
     })
 }

@@ -4,7 +4,7 @@ use std::io;
 
 use zerocopy::{FromBytes, FromZeros, IntoBytes};
 
-use super::{Entry, Header, SIGNATURE, header, headers, raw_array};
+use super::{Entry, Header, SIGNATURE, backup_entries, header, headers, raw_array};
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::layers::partition::Sectors;
 use crate::layers::partition::mbr::{self, PROTECTIVE, Record};
@@ -197,13 +197,10 @@ impl Gpt {
     /// Erases an old backup, so that its entries do not later pass for someone's data.
     fn erase_backup(&self, device: &dyn Device, old: &Header) -> io::Result<()> {
         let own = old.own_sector.get();
-        let array = old.array_sector.get();
-        let is_adjacent = array.checked_add(self.array_sectors()) == Some(own);
-        let has_entries = is_adjacent && raw_array(device, old, self.sector_size).is_some();
+        let entries = backup_entries(device, old, self.sector_size).unwrap_or_default();
         let new = self.backup().unwrap_or_default();
-        let first = if has_entries { array } else { own };
         let zeros = vec![0; self.sector_size as usize];
-        (first..=own)
+        entries.chain([own])
             .filter(|sector| !new.contains(sector))
             .try_for_each(|sector| device.write_at(sector * self.sector_size, &zeros))
     }
