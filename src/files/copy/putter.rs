@@ -19,7 +19,7 @@ use crate::files::Job;
 use crate::files::resolve::Node;
 use crate::files::walk::push_name;
 use crate::fs::{
-    Fallocate, FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores,
+    FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores,
     Times, XattrChange,
 };
 use crate::text::printable;
@@ -32,7 +32,7 @@ const WAITING_FILES: usize = 256;
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fill {
     Data,
-    /// Room only, to learn cheaply whether the tree fits.
+    /// Zeros in place of the data, written in the same way, to learn whether the tree fits.
     Space,
 }
 
@@ -46,7 +46,7 @@ pub fn copy_in<'a>(
 ) -> Result<()> {
     std::thread::scope(|scope| {
         let ahead = ReadAhead::start(scope, source);
-        Putter { overrides, ..Putter::new(dir.driver(), source, Some(ahead), job) }
+        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }
             .run(dir, name, false)
     })
 }
@@ -54,8 +54,8 @@ pub fn copy_in<'a>(
 /// Makes the root of a new volume a copy of `source`, which is a directory.
 pub fn fill(driver: &Driver, source: &Source, with: Fill, job: &Job<'_>) -> Result<()> {
     std::thread::scope(|scope| {
-        let ahead = (with == Fill::Data).then(|| ReadAhead::start(scope, source));
-        Putter::new(driver, source, ahead, job).run(Node::root(driver)?, b".", true)
+        let putter = Putter::new(driver, source, ReadAhead::start(scope, source), job);
+        Putter { fill: with, ..putter }.run(Node::root(driver)?, b".", true)
     })
 }
 
@@ -80,8 +80,8 @@ struct Replacement {
 struct Putter<'a> {
     driver: &'a Driver,
     source: &'a Source,
-    /// `None` if files get room but no data.
-    ahead: Option<ReadAhead>,
+    ahead: ReadAhead,
+    fill: Fill,
     job: &'a Job<'a>,
     overrides: Overrides,
     takeovers: Takeovers,
@@ -101,13 +101,14 @@ impl<'a> Putter<'a> {
     fn new(
         driver: &'a Driver,
         source: &'a Source,
-        ahead: Option<ReadAhead>,
+        ahead: ReadAhead,
         job: &'a Job<'a>,
     ) -> Self {
         Self {
             driver,
             source,
             ahead,
+            fill: Fill::Data,
             index: 0,
             job,
             overrides: Overrides::default(),
@@ -286,11 +287,12 @@ impl<'a> Putter<'a> {
             self.job.proceed()?;
             self.job.progress.advance(bytes.len() as u64);
             end = at + bytes.len() as u64;
-            self.driver.write(node.id, at, bytes, Times::Keep)
+            let zeros = (self.fill == Fill::Space).then(|| vec![0; bytes.len()]);
+            self.driver.write(node.id, at, zeros.as_deref().unwrap_or(bytes), Times::Keep)
         };
-        match self.ahead.as_mut().map(|ahead| ahead.content(self.index, item)) {
-            Some(Some(bytes)) => give(FileOffset::START, bytes, holes, take)?,
-            Some(None) => match (open()?, self.source.origin.store()) {
+        match self.ahead.content(self.index, item) {
+            Some(bytes) => give(FileOffset::START, bytes, holes, take)?,
+            None => match (open()?, self.source.origin.store()) {
                 (Some(file), _) => read_host(&file, item.size, holes, &mut self.buffer, take)?,
                 (None, store) => read_stored(
                     store.ok_or(Errno::NOENT)?,
@@ -300,17 +302,9 @@ impl<'a> Putter<'a> {
                     take,
                 )?,
             },
-            None if item.data == 0 => drop(open()?),
-            None => {
-                let mode = Fallocate::Allocate { keep_size: false };
-                open().and(
-                    self.driver
-                        .change(|fs| fs.fallocate(node.id, FileOffset::START, item.data, mode)),
-                )?;
-            }
         }
         let has_holes = self.driver.capabilities().has(Stores::HOLES);
-        if end < FileOffset(item.size) && !has_holes && self.ahead.is_some() {
+        if end < FileOffset(item.size) && !has_holes {
             // Where a format records how much was written, not every driver reads past that.
             self.driver.write(node.id, FileOffset(item.size - 1), &[0], Times::Keep)?;
         } else if end < FileOffset(item.size) {
