@@ -14,6 +14,7 @@ packages=(
     genisoimage git keyutils kmod libacl1-dev libarchive-tools libglib2.0-bin mount mtools
     pkg-config python3 python3-venv qemu-utils quota rsync shared-mime-info shellcheck sqlite3
     strace uidmap user-mode-linux util-linux xorriso xxd xz-utils zstd
+    cryptsetup-bin erofs-utils
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 

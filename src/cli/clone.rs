@@ -49,7 +49,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     match work::supervise(|job| cloning.run(job)) {
         Ok((summary, _)) => {
             let name = printable_path(&args.dest);
-let [size, read] = [summary.size, summary.read].map(human_size);
+            let [size, read] = [summary.size, summary.read].map(human_size);
             output::line(format_args!(
                 "{name}: {}, a disk of {size}, of which {read} was read",
                 summary.format

@@ -44,7 +44,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
         output::notice("interrupted: nothing is lost, and another run continues from here");
         Ok(work::INTERRUPTED.into())
     } else if outcome.after.files > 0 {
-        let why = "too little space is free to move the remaining files: remove a file and try again";
+        let why =
+            "too little space is free to move the remaining files: remove a file and try again";
         Err(Error::Invalid(why.into()).about(args.target.name()))
     } else {
         Ok(ExitCode::SUCCESS)

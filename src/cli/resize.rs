@@ -44,7 +44,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         dry_run: args.dry_run,
     };
     match work::supervise(|job| resize(&request, job)) {
-        Ok((changes, _)) => output::line(describe(&changes, args.dry_run)).map(|()| ExitCode::SUCCESS),
+        Ok((changes, _)) => {
+            output::line(describe(&changes, args.dry_run)).map(|()| ExitCode::SUCCESS)
+        }
         Err(error) if error.is(Errno::INTR) => {
             output::notice("interrupted: nothing is lost, and another run finishes the work");
             Ok(work::INTERRUPTED.into())

@@ -23,7 +23,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     match work::supervise(|job| trim(&args.target.image, &settings, job)) {
         Ok((volumes, _)) => {
             for volume in volumes {
-                output::line(format_args!("{}: {} trimmed", volume.name, human_size(volume.bytes)))?;
+                output::line(format_args!(
+                    "{}: {} trimmed",
+                    volume.name,
+                    human_size(volume.bytes)
+                ))?;
             }
             Ok(ExitCode::SUCCESS)
         }

@@ -9,6 +9,6 @@ pub mod lock_holder;
 pub mod memory;
 pub mod mount_table;
 pub mod new_file;
-pub mod process;
 pub mod permissions;
+pub mod process;
 pub mod scratch;

@@ -33,7 +33,7 @@ impl NewFile {
     /// Unless `replaces` is set, [`NewFile::publish`] fails if `path` exists by then.
     pub fn create(path: &Path, mode: u32, replaces: bool) -> io::Result<Self> {
         let folder = folder_of(path);
-let mut options = File::options();
+        let mut options = File::options();
         let (file, temporary) = match options
             .read(true)
             .write(true)

@@ -183,7 +183,9 @@ impl Readers {
         Ok(Some(if changed.is_ok() && copy.metadata()?.mode() & denied == 0 {
             format!("its mode is now {new:o}, not {old:o}, because fewer users can read the source")
         } else {
-            format!("this file system keeps mode {old:o}, so more users can read the copy than the source")
+            format!(
+                "this file system keeps mode {old:o}, so more users can read the copy than the source"
+            )
         }))
     }
 }

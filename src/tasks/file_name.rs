@@ -19,7 +19,8 @@ const PACKAGED: &[&str] = &[
 ];
 
 /// Extensions of volumes that `mkfs` and `build` never make. A raw copy may well hold one.
-const UNMADE_VOLUMES: &[&str] = &["iso", "udf", "squashfs", "sqfs", "erofs", "xfs", "btrfs", "ntfs"];
+const UNMADE_VOLUMES: &[&str] =
+    &["iso", "udf", "squashfs", "sqfs", "erofs", "xfs", "btrfs", "ntfs"];
 
 /// The last extension of `path`, in lower case.
 pub fn extension(path: &Path) -> String {
@@ -66,7 +67,9 @@ pub fn notice(path: &Path, containers: &[&str]) -> Option<String> {
 pub fn notice_for_new_volumes(path: &Path, containers: &[&str]) -> Option<String> {
     let extension = extension(path);
     if UNMADE_VOLUMES.contains(&&*extension) {
-        return Some(format!("the name says .{extension}, but that format was not made: rename it"));
+        return Some(format!(
+            "the name says .{extension}, but that format was not made: rename it"
+        ));
     }
     notice(path, containers)
 }

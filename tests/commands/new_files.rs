@@ -56,7 +56,11 @@ fn a_copy_is_open_to_nobody_who_cannot_read_the_source() {
             "top",
             "600 61100",
         ),
-        ("chown 61001 disk; chmod 600 disk; install -o 61001 -g 61200 -m 666 disk copy", "disk", "600 61200"),
+        (
+            "chown 61001 disk; chmod 600 disk; install -o 61001 -g 61200 -m 666 disk copy",
+            "disk",
+            "600 61200",
+        ),
     ] {
         let script = format!(
             "umask 022; {setup}; {USER} ./platterfs clone --force {source} copy >&2; stat -c '%a %g' copy"
@@ -67,7 +71,9 @@ fn a_copy_is_open_to_nobody_who_cannot_read_the_source() {
 
 #[test]
 fn a_replaced_file_keeps_its_owner_and_acl_or_a_notice_says_so() {
-    for command in ["clone --force disk old.img", "build layout.toml old.img", "resize --size 3M old.img"] {
+    for command in
+        ["clone --force disk old.img", "build layout.toml old.img", "resize --size 3M old.img"]
+    {
         let s = scene();
         let describe = || s.sh("getfacl -n old.img; getfattr -d old.img").ok();
         s.sh("install -o 61001 -g 61300 -m 640 disk old.img

@@ -19,8 +19,8 @@ use crate::files::Job;
 use crate::files::resolve::Node;
 use crate::files::walk::push_name;
 use crate::fs::{
-    FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores,
-    Times, XattrChange,
+    FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times,
+    XattrChange,
 };
 use crate::text::printable;
 
@@ -46,8 +46,7 @@ pub fn copy_in<'a>(
 ) -> Result<()> {
     std::thread::scope(|scope| {
         let ahead = ReadAhead::start(scope, source);
-        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }
-            .run(dir, name, false)
+        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }.run(dir, name, false)
     })
 }
 
@@ -98,12 +97,7 @@ struct Putter<'a> {
 }
 
 impl<'a> Putter<'a> {
-    fn new(
-        driver: &'a Driver,
-        source: &'a Source,
-        ahead: ReadAhead,
-        job: &'a Job<'a>,
-    ) -> Self {
+    fn new(driver: &'a Driver, source: &'a Source, ahead: ReadAhead, job: &'a Job<'a>) -> Self {
         Self {
             driver,
             source,

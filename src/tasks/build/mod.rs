@@ -24,7 +24,7 @@ use crate::layers::partition::Scheme;
 use crate::layers::partition::new::NewDisk;
 use crate::text::{human_size, printable_path};
 use layout::{Content, Layout};
-use plan::{Input, DiskPlan, Planner};
+use plan::{DiskPlan, Input, Planner};
 
 /// Endings that say that a file is a disk image, whatever it holds.
 const IMAGE_ENDINGS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];

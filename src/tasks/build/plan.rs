@@ -15,7 +15,7 @@ use crate::formats;
 use crate::fs::{Clock, Recipe};
 use crate::layers::partition::Scheme;
 use crate::layers::partition::new::{BOOT_CODE, NewPartition, Type};
-use crate::tasks::mkfs::{Draft, Seed, Spec, MkfsContext};
+use crate::tasks::mkfs::{Draft, MkfsContext, Seed, Spec};
 use crate::text::{human_size, printable_path};
 
 /// What goes into a partition.

@@ -92,10 +92,12 @@ impl Destination {
         let output = output_format(request)?;
         if let Some(device) = old.as_ref().filter(|old| old.is_device()) {
             if output.name != RAW.name {
-                return Err(Error::Invalid("a block device takes only a raw copy: leave out --format".into()));
+                return Err(Error::Invalid(
+                    "a block device takes only a raw copy: leave out --format".into(),
+                ));
             }
             let file = device.file.clone();
-return Ok(Self { name, output, notices: Vec::new(), file, old, new: None });
+            return Ok(Self { name, output, notices: Vec::new(), file, old, new: None });
         }
         let create = || {
             let readers = Readers::of(sources(), &path)?;

@@ -31,7 +31,12 @@ pub struct Outcome {
 }
 
 /// Checks and defragments the volume that `settings` choose. A dry run only measures it.
-pub fn defragment(path: &Path, settings: &Settings, dry_run: bool, job: &Job<'_>) -> Result<Outcome> {
+pub fn defragment(
+    path: &Path,
+    settings: &Settings,
+    dry_run: bool,
+    job: &Job<'_>,
+) -> Result<Outcome> {
     let access = if dry_run { Access::Peek } else { Access::Write };
     let claim = image::claim(path, settings, access)?;
     let name = claim.image.name();
@@ -40,7 +45,9 @@ pub fn defragment(path: &Path, settings: &Settings, dry_run: bool, job: &Job<'_>
     let report = formats::check(claim.device.clone(), &options, job.progress).map_err(about)?;
     if let Some(damage) = obstacle(&report) {
         let repair = claim.repair_advice();
-        return Err(about(Error::Invalid(format!("the volume is damaged ({damage}): {repair} first"))));
+        return Err(about(Error::Invalid(format!(
+            "the volume is damaged ({damage}): {repair} first"
+        ))));
     }
     let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
     volume.notices.iter().for_each(|notice| job.notice(notice));

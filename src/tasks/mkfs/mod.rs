@@ -14,6 +14,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 use std::sync::Arc;
 
+use super::file_name;
 use crate::device::{ByteOffset, Device};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Errno, Error, Result};
@@ -23,9 +24,8 @@ use crate::formats;
 use crate::fs::{Clock, Description, Options, Recipe};
 use crate::image::Settings;
 use crate::text::{human_size, printable};
-use super::file_name;
 use draft::all_copied;
-pub use draft::{Draft, Seed, Spec, MkfsContext};
+pub use draft::{Draft, MkfsContext, Seed, Spec};
 use site::Site;
 
 /// How often a fitted size is raised. The estimate leaves out what is rare, such as long chains of
@@ -92,7 +92,8 @@ fn build_at(
             if source.is_some() || host_file.is_some() {
                 let written = rehearsal::rehearse(request.image, &recipe, size, source, job)?;
                 if let Some(image) = host_file {
-                    let range = site.start..if site.is_whole_file { u64::MAX } else { site.start + size };
+                    let range =
+                        site.start..if site.is_whole_file { u64::MAX } else { site.start + size };
                     let is_raw = image.containers.is_empty();
                     written.require_host_space(request.image, &image.file, range, is_raw)?;
                 }

@@ -180,7 +180,14 @@ fn apply(path: &Path, claim: &Claim, changes: &mut Changes, job: &Job<'_>) -> Re
     let copy = Image::open(replacement.path(), Access::Write, &claim.image.settings)?;
     partition.around(&*copy.device, || {
         let original = claim.device.clone();
-        resizer.resize_into(original, window(&copy.device), &writing, target, job.progress, &proceed)?;
+        resizer.resize_into(
+            original,
+            window(&copy.device),
+            &writing,
+            target,
+            job.progress,
+            &proceed,
+        )?;
         erase_vacated(&*copy.device)
     })?;
     drop(copy);

@@ -96,7 +96,14 @@ impl PartitionChange {
         model.set_disk_size(new_disk_size)?;
         model.check_layout(new_disk_size)?;
         let partition = Some((number, old_size));
-        Ok(Self { start, size: wanted, partition, old_disk_size, new_disk_size, table: Some(model) })
+        Ok(Self {
+            start,
+            size: wanted,
+            partition,
+            old_disk_size,
+            new_disk_size,
+            table: Some(model),
+        })
     }
 
     /// The ranges after the volume that the change overwrites, cuts off, or moves into or out of
@@ -160,7 +167,11 @@ impl PartitionChange {
         if !table_goes_first {
             write_table()?;
         }
-        if new < self.old_disk_size { set_size() } else { disk.barrier().map_err(Error::image_write) }
+        if new < self.old_disk_size {
+            set_size()
+        } else {
+            disk.barrier().map_err(Error::image_write)
+        }
     }
 }
 

@@ -64,7 +64,7 @@ impl Replacement {
         if ioctl_ficlone(copy.as_file(), image.file.file()).is_err() {
             let is_raw = image.containers.is_empty();
             let size = image.file.size();
-let skipped = skipped.filter(|_| is_raw).unwrap_or(0..0);
+            let skipped = skipped.filter(|_| is_raw).unwrap_or(0..0);
             job.progress.begin("copying", size);
             copy.as_file().set_len(size).map_err(failed)?;
             for range in [0..skipped.start, skipped.end..size] {
@@ -92,7 +92,7 @@ let skipped = skipped.filter(|_| is_raw).unwrap_or(0..0);
 fn copy_range(from: &dyn Device, to: &File, range: Range<ByteOffset>, job: &Job<'_>) -> Result<()> {
     let cannot_read = |error| Error::io("cannot read the image", error);
     let mut at = range.start;
-let mut buf = vec![0; STEP];
+    let mut buf = vec![0; STEP];
     while let Some(data) =
         from.next_data(at).map_err(cannot_read)?.filter(|data| data.start < range.end)
     {

@@ -150,6 +150,8 @@ pub fn end_of_backup(device: &dyn Device, at: ByteOffset) -> Option<ByteOffset> 
             let own = header.own_sector.get();
             [Some(own..own + 1), backup_entries(device, &header, sector_size)]
         });
-        parts.find_map(|part| part.filter(|part| part.contains(&sector))).map(|part| part.end * sector_size)
+        parts
+            .find_map(|part| part.filter(|part| part.contains(&sector)))
+            .map(|part| part.end * sector_size)
     })
 }

@@ -159,7 +159,8 @@ impl Gpt {
         let entry_len = self.header.entry_len.get() as usize;
         let mut pairs = stored.chunks(entry_len).zip(self.array.chunks(entry_len));
         let index = pairs.position(|(stored, valid)| {
-            let is_same = stored[..LAST] == valid[..LAST] && stored[LAST + 8..] == valid[LAST + 8..];
+            let is_same =
+                stored[..LAST] == valid[..LAST] && stored[LAST + 8..] == valid[LAST + 8..];
             !is_same && !is_zero(stored)
         });
         Ok(index.map(|index| start + (index * entry_len) as u64))
@@ -200,7 +201,8 @@ impl Gpt {
         let entries = backup_entries(device, old, self.sector_size).unwrap_or_default();
         let new = self.backup().unwrap_or_default();
         let zeros = vec![0; self.sector_size as usize];
-        entries.chain([own])
+        entries
+            .chain([own])
             .filter(|sector| !new.contains(sector))
             .try_for_each(|sector| device.write_at(sector * self.sector_size, &zeros))
     }
@@ -311,7 +313,9 @@ impl Editable for Gpt {
         let is_hit =
             |span: Sectors| own.iter().any(|own| own.start < span.end && span.start < own.end);
         if backup >= disk_sectors {
-            Err(io::Error::other("the backup GPT belongs past the end of the disk: move it with `sgdisk -e`"))
+            Err(io::Error::other(
+                "the backup GPT belongs past the end of the disk: move it with `sgdisk -e`",
+            ))
         } else if !is_in_order || self.partitions().any(|(_, span)| is_hit(span)) {
             Err(io::Error::other("the GPT overlaps itself or a partition: repair it with gdisk"))
         } else {
