@@ -13,7 +13,7 @@ use rustix::io::{Errno, pwritev};
 
 use super::{ByteOffset, Device, check_bounds, total_len, write_zeros};
 
-/// Linux takes no more parts than this in one call.
+/// The most buffers that Linux accepts in one call.
 const IOV_MAX: usize = 1024;
 
 pub struct FileDevice {
@@ -101,7 +101,8 @@ impl Device for FileDevice {
     fn forget(&self, at: ByteOffset, len: u64) {
         // Only whole pages are dropped, and they may be this large.
         const PAGE: u64 = 64 << 10;
-        let (start, end) = (at - at % PAGE, (at + len).next_multiple_of(PAGE));
+        let start = at - at % PAGE;
+        let end = (at + len).next_multiple_of(PAGE);
         let _ = rustix::fs::fadvise(
             &self.file,
             start,
@@ -143,7 +144,7 @@ impl Device for FileDevice {
         }
     }
 
-    /// It only ever learns of growth, so it cannot undo that of another thread.
+    /// The size is only ever raised here, so that a concurrent `set_size` is not undone.
     fn refresh(&self) -> io::Result<()> {
         self.size.fetch_max((&self.file).seek(SeekFrom::End(0))?, Ordering::Relaxed);
         Ok(())

@@ -1,7 +1,7 @@
-//! Two equal devices as one. When one fails, the other goes on alone.
+//! Two equal devices as one. When one fails, the other continues alone.
 //!
-//! A side is given up only if the other has just done what it could not, and it is never used
-//! again. If both fail, both stay, and the caller gets the error.
+//! A side is dropped for good when a call fails on it and succeeds on the other side. If a call
+//! fails on both, both stay, and the caller gets the error.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -16,13 +16,13 @@ pub struct Side {
     pub device: Arc<dyn Device>,
     /// Fails if the storage has lost bytes, which a write past its end would turn into zeros.
     pub check: Box<dyn Fn() -> io::Result<()> + Send + Sync>,
-    /// How to bring this side up to date from the other.
+    /// Advice on how to bring this side up to date from the other.
     pub remedy: String,
 }
 
 pub struct Mirror {
     sides: [Side; 2],
-    /// The side that is left, and what to tell the user.
+    /// The index of the remaining side, and the warning for the user.
     survivor: RwLock<Option<(usize, String)>>,
 }
 
@@ -36,9 +36,10 @@ impl Mirror {
         self.survivor.read().as_ref().map(|(index, _)| &self.sides[*index])
     }
 
-    /// Fails with `error` if the other side has been given up meanwhile.
+    /// Drops a side. Fails with `error` if another thread has already dropped the other one.
     fn give_up(&self, index: usize, error: io::Error) -> io::Result<()> {
-        let (lost, left) = (&self.sides[index], &self.sides[1 - index]);
+        let lost = &self.sides[index];
+        let left = &self.sides[1 - index];
         let mut survivor = self.survivor.write();
         let (kept, _) = survivor.get_or_insert_with(|| {
             let warning = format!(
@@ -92,7 +93,7 @@ impl Device for Mirror {
     }
 
     fn write_vectored_at(&self, at: ByteOffset, parts: &mut [IoSlice<'_>]) -> io::Result<()> {
-        // A write uses its parts up.
+        // A write consumes its list of parts, so each side gets a copy.
         self.on_both(|device| device.write_vectored_at(at, &mut parts.to_vec()))
     }
 

@@ -28,7 +28,7 @@ pub struct Overlay {
 #[derive(Default)]
 struct Changes {
     memory: FxHashMap<u64, Box<[u8]>>,
-    /// Which pages are in `spill`, 64 to a word.
+    /// A bitmap of the pages in `spill`, in words of 64.
     spilled: BTreeMap<u64, u64>,
     spill: Option<File>,
     /// Maps the first page of each zeroed range to its end. A page in `memory` or `spill` is newer.
@@ -99,7 +99,8 @@ impl Overlay {
     }
 
     fn write_in_page(&self, changes: &mut Changes, at: ByteOffset, bytes: &[u8]) -> io::Result<()> {
-        let (page, within) = (at / PAGE, (at % PAGE) as usize);
+        let page = at / PAGE;
+        let within = (at % PAGE) as usize;
         if let Some(held) = changes.memory.get_mut(&page) {
             held[within..][..bytes.len()].copy_from_slice(bytes);
             return Ok(());

@@ -1,4 +1,4 @@
-//! The calls of [`FileSystem`]. User 0's files are the root, and each other user is a folder in it.
+//! The calls of [`FileSystem`]. User 0's files are the root, and each other user is a directory.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -35,7 +35,7 @@ impl Volume {
         }
     }
 
-    /// Those other than 0 that have files.
+    /// The users, other than 0, who have files.
     fn users(&self) -> BTreeSet<u8> {
         self.files.iter().map(|file| file.user).filter(|user| *user > 0).collect()
     }
@@ -100,7 +100,8 @@ impl FileSystem for Volume {
     }
 
     fn usage(&self) -> Result<Usage> {
-        let (given, clusters) = (&self.geometry.given, self.geometry.blocks);
+        let given = &self.geometry.given;
+        let clusters = self.geometry.blocks;
         let used: BTreeSet<_> = self.files.iter().flat_map(|file| self.blocks(file)).collect();
         let free = clusters.saturating_sub(given.directory_blocks + used.len() as u64);
         Ok(Usage { clusters, free, available: free, name_max: 12, ..Usage::default() })

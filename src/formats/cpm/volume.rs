@@ -15,7 +15,7 @@ use crate::fs::{Fallbacks, FileOffset, Options, Timestamp};
 use crate::text::printable;
 
 const CACHE_UNIT: usize = 4096;
-/// Files that hold a disk's sectors among headers of their own.
+/// The magic numbers of image formats that mix a disk's sectors with their own headers.
 const WRAPPED: [&[u8]; 3] = [b"MV - CPC", b"EXTENDED CPC DSK", b"IMD 1."];
 
 pub struct Volume {
@@ -25,7 +25,7 @@ pub struct Volume {
     pub label: Vec<u8>,
     /// Sorted by user.
     pub files: Vec<File>,
-    /// How many entries make no sense.
+    /// The number of invalid directory entries.
     pub invalid: usize,
 }
 
@@ -40,7 +40,7 @@ pub struct File {
     entries: Vec<Entry>,
 }
 
-/// The name of the folder that shows a user's files.
+/// The name of the directory that shows a user's files.
 pub fn folder_name(user: u8) -> Vec<u8> {
     user.to_string().into_bytes()
 }
@@ -73,7 +73,7 @@ impl Volume {
         Ok(volume)
     }
 
-    /// An image may end after the last sector that was written.
+    /// Reads the directory. An image may end after the last sector that was written.
     fn read_directory(&self) -> Result<Vec<u8>> {
         let (size, mut start) = (self.cache.device().size(), [0; 16]);
         if self.geometry.locate(Block(0), 0).0 + start.len() as u64 > size {
@@ -123,7 +123,7 @@ impl Volume {
         for ((user, name), mut file) in files {
             (file.user, file.name) = (user, shown_name(&name));
             if !taken.insert((user, file.name.clone())) {
-                // No name on the disk shows a second dot.
+                // No shown name has two dots, so this suffix cannot clash.
                 file.name.extend(format!("..{}", self.files.len()).bytes());
             }
             file.entries.sort_by_key(Entry::extent);
@@ -176,10 +176,12 @@ impl Volume {
 
     pub fn read_file(&self, file: &File, offset: FileOffset, buf: &mut [u8]) -> Result<usize> {
         let len = FileOffset(file.size).saturating_sub(offset).min(buf.len() as u64) as usize;
-        let (block_size, mut done) = (self.geometry.given.block_size, 0);
+        let block_size = self.geometry.given.block_size;
+        let mut done = 0;
         while done < len {
             let here = offset + done as u64;
-            let (block, within) = (self.block_at(file, here)?, here.within_block(block_size));
+            let block = self.block_at(file, here)?;
+            let within = here.within_block(block_size);
             let sector = block.map(|block| self.geometry.locate(block, within));
             let step = sector.map_or(u64::MAX, |(_, left)| left).min(block_size - within);
             let part = &mut buf[done..len.min(done + step as usize)];

@@ -8,21 +8,21 @@ use super::volume::Volume;
 use crate::error::{Error, Result};
 use crate::fs::BootImage;
 
-/// An entry of the catalog. Of one that heads a section, only the first two fields are read.
+/// An entry of the catalog. In a section header, only the first two fields are read.
 #[derive(FromBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Entry {
     kind: u8,
-    /// For a heading, the platform.
+    /// The boot media type, or in a section header the platform.
     medium: u8,
     load_segment: U16,
     system_type: u8,
     unused: u8,
-    /// In units of 512 bytes.
+    /// The length to load, in units of 512 bytes.
     load_sectors: U16,
     sector: U32,
     criteria: [u8; 18],
-    /// Of the first entry.
+    /// The key bytes of the validation entry, which comes first.
     signature: [u8; 2],
 }
 
@@ -42,7 +42,8 @@ impl Volume {
             let place = format!("the boot catalog at sector {sector}");
             return Err(Error::damage(place, "it has no signature"));
         }
-        let (mut images, mut platform) = (Vec::new(), 0);
+        let mut images = Vec::new();
+        let mut platform = 0;
         for entry in entries {
             match entry.kind {
                 FIRST_HEADING | HEADING | LAST_HEADING => platform = entry.medium,

@@ -13,7 +13,7 @@ use crate::error::{Errno, Error, Result};
 use crate::formats::memo::Weigh;
 use crate::fs::{Kind, NodeId};
 
-/// These bound the memory that a crafted disc can take.
+/// Limits on the memory that a crafted disc can take.
 const MAX_LISTING_BYTES: usize = 128 << 20;
 const MAX_LINKED_FILES: usize = 1 << 20;
 
@@ -67,7 +67,7 @@ impl Listing {
         self.damage.as_ref().map_or(Ok(()), |(place, what)| Err(Error::damage(place, what)))
     }
 
-    /// With `any_case`, another spelling will do if there is no exact one.
+    /// Looks up a name. With `any_case`, one that differs in case matches if no exact one does.
     pub fn find(&self, name: &[u8], any_case: bool) -> Result<NodeId> {
         let child = |index: &u32| &self.children[*index as usize];
         let from =
@@ -93,7 +93,8 @@ impl Volume {
         if node.kind != Kind::Directory {
             return Err(Errno::NOTDIR.into());
         }
-        let (mut at, end) = (node.at, node.at + node.size());
+        let mut at = node.at;
+        let end = node.at + node.size();
         if end > self.cache.device().size() || end == at {
             return Err(damaged_record(at, "the directory does not lie within the image"));
         }
@@ -154,14 +155,16 @@ impl Volume {
         Ok(())
     }
 
-    /// The names of one file share nothing but its data, so those of an empty file stay apart.
+    /// A file's id. Hard links are detected by their shared extent, so empty files are never linked.
     fn file_id(&self, at: ByteOffset, record: &Record, entries: &Entries) -> NodeId {
-        let (own, size) = (Place::Record(at).id(), record.header.size.get());
+        let own = Place::Record(at).id();
+        let size = record.header.size.get();
         let has_other_names = entries.posix.is_some_and(|posix| posix.links.get() > 1);
         if !has_other_names || size == 0 || kind_of(entries) != Kind::File {
             return own;
         }
-        let (mut linked, key) = (self.linked.lock(), (record.header.first_block(), size));
+        let mut linked = self.linked.lock();
+        let key = (record.header.first_block(), size);
         match linked.len() < MAX_LINKED_FILES {
             true => *linked.entry(key).or_insert(own),
             false => linked.get(&key).copied().unwrap_or(own),

@@ -22,8 +22,11 @@ impl Volume {
             Kind::Directory => return Err(Errno::ISDIR.into()),
             _ => return Err(Errno::INVAL.into()),
         }
-        let refuse =
-            |how| Err(Error::Unsupported(format!("the file is {how}, which we do not read")));
+        let refuse = |how| {
+            Err(Error::Unsupported(format!(
+                "the file is {how}, which platterfs does not read: extract it with `xorriso`"
+            )))
+        };
         let len = FileOffset(node.size()).saturating_sub(offset).min(buf.len() as u64) as usize;
         match node.entries.compression {
             _ if node.record.header.is_interleaved() => refuse("interleaved"),
@@ -52,7 +55,7 @@ impl Volume {
         }
     }
 
-    /// After a header comes a table of where each block starts, and the last one ends.
+    /// Reads a zisofs file. After its header comes a table of block offsets, with one more for the end.
     fn read_compressed(
         &self,
         node: &NodeRecord,
@@ -61,13 +64,13 @@ impl Volume {
         mut buf: &mut [u8],
     ) -> Result<()> {
         if !(15..=17).contains(&zisofs.block_size_log2) {
-            return Err(damaged_record(node.at, "its zisofs block size is impossible"));
+            return Err(damaged_record(node.at, "its zisofs block size is invalid"));
         }
         let block_size = 1u64 << zisofs.block_size_log2;
         let (mut packed, mut block) = (Vec::new(), vec![0; block_size as usize]);
         while !buf.is_empty() {
-            let (index, within) =
-                (offset.block(block_size), offset.within_block(block_size) as usize);
+            let index = offset.block(block_size);
+            let within = offset.within_block(block_size) as usize;
             let damaged = || damaged_record(node.at, format!("zisofs block {index} is corrupt"));
             let mut bounds = <[U32; 2]>::new_zeroed();
             self.read_stored(

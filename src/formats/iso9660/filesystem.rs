@@ -17,7 +17,7 @@ impl Volume {
         matches!(self.naming, Naming::RockRidge(_))
     }
 
-    /// A later session's size may or may not count those before it.
+    /// The disc's size. A later session's own figure may or may not include the earlier sessions.
     fn size(&self) -> u64 {
         let own = self.session.primary.size();
         (self.session.start + own).min(self.cache.device().size().max(own))

@@ -14,7 +14,7 @@ use crate::fs::{Attr, Kind, NodeFlags, NodeId};
 /// Enough for a file of 16 TiB.
 const MAX_EXTENTS: usize = 4096;
 
-/// Where a node is described. That is its id too, so no table of nodes is needed.
+/// The position of a node's record. It also serves as the id, so no table of nodes is needed.
 #[derive(Clone, Copy)]
 pub enum Place {
     /// The start of the directory, where its `.` record is.
@@ -39,16 +39,16 @@ impl Place {
 
 pub struct NodeRecord {
     pub id: NodeId,
-    /// Where `record` is.
+    /// The offset of `record`.
     pub at: ByteOffset,
     pub record: Record,
     pub entries: Entries,
     pub kind: Kind,
-    /// The bytes of the disc that it has, in order.
+    /// The byte ranges of its data, in order.
     pub extents: Vec<Range<ByteOffset>>,
 }
 
-/// What a record that is not a directory's stands for.
+/// The kind of a node that is not a directory.
 pub fn kind_of(entries: &Entries) -> Kind {
     let kind = entries.posix.and_then(|posix| Kind::from_mode(posix.mode.get()));
     kind.filter(|kind| *kind != Kind::Directory).unwrap_or(Kind::File)
@@ -101,7 +101,8 @@ impl Volume {
     }
 
     fn extents(&self, first_at: ByteOffset, first: &Record) -> Result<Vec<Range<ByteOffset>>> {
-        let (mut extents, mut later) = (Vec::new(), None);
+        let mut extents = Vec::new();
+        let mut later = None;
         while extents.len() < MAX_EXTENTS {
             let (at, record) = later.as_ref().map_or((first_at, first), |(at, it)| (*at, it));
             if record.identifier() != first.identifier() {
@@ -118,7 +119,8 @@ impl Volume {
     }
 
     pub fn attr(&self, node: &NodeRecord) -> Attr {
-        let (fallbacks, posix) = (&self.fallbacks, node.entries.posix);
+        let fallbacks = &self.fallbacks;
+        let posix = node.entries.posix;
         let is_dir = node.kind == Kind::Directory;
         let mask = if is_dir { fallbacks.dir_mask } else { fallbacks.file_mask };
         let owner = posix.filter(|_| !fallbacks.is_owner_given);

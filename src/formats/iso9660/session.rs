@@ -1,7 +1,7 @@
 //! Finds the descriptors of a disc's last session.
 //!
-//! A drive knows where sessions start, but an image does not. So we look behind each session for
-//! another, whose blocks count from the start of the disc.
+//! A drive knows where sessions start, but an image does not. So the sectors after each session are
+//! searched for another one, whose block numbers count from the start of the disc.
 
 use super::disk::SECTOR;
 use super::disk::descriptor::{Descriptor, FIRST_SECTOR, Tree};
@@ -17,7 +17,7 @@ const MAX_GAP: u64 = 16_384 * SECTOR;
 const SCAN_STEP: u64 = 128 * SECTOR;
 
 pub struct Session {
-    /// Counted from 1.
+    /// The session's number, counted from 1.
     pub number: u64,
     pub start: ByteOffset,
     pub primary: Tree,
@@ -44,7 +44,10 @@ pub fn read(device: &dyn Device, at: ByteOffset, buf: &mut [u8]) -> Result<()> {
 impl Session {
     /// `None` if no primary descriptor follows `start`.
     pub fn at(device: &dyn Device, start: ByteOffset) -> Result<Option<Self>> {
-        let (mut primary, mut joliet, mut boot_catalog, mut has_udf) = (None, None, None, false);
+        let mut primary = None;
+        let mut joliet = None;
+        let mut boot_catalog = None;
+        let mut has_udf = false;
         for index in FIRST_SECTOR..FIRST_SECTOR + MAX_DESCRIPTORS {
             let Some(sector) = sector(device, start + index * SECTOR)? else { break };
             match Descriptor::parse(&sector) {
@@ -69,10 +72,11 @@ impl Session {
 
     pub fn last(device: &dyn Device) -> Result<Self> {
         let first = Self::at(device, 0)?;
-        let mut session = first.ok_or_else(|| Error::damage("sector 16", "it is no descriptor"))?;
+        let mut session =
+            first.ok_or_else(|| Error::damage("sector 16", "it holds no volume descriptor"))?;
         let block_size = session.primary.block_size.get();
         if ![512, 1024, 2048].contains(&block_size) {
-            let what = format!("it gives {block_size} bytes as the size of a block");
+            let what = format!("its logical block size, {block_size}, is invalid");
             return Err(Error::damage("the primary volume descriptor", what));
         }
         let mut lineage = Lineage::default();
@@ -91,7 +95,8 @@ impl Session {
     /// The end of this session, and the session that lies behind it. Programs differ in whether a
     /// session's size includes the sessions before it, so both ends are tried.
     fn next(&self, device: &dyn Device) -> Result<Option<(ByteOffset, Self)>> {
-        let (size, root) = (self.primary.size(), self.primary.root_start());
+        let size = self.primary.size();
+        let root = self.primary.root_start();
         let mut ends = vec![size, self.start + size];
         ends.retain(|end| *end > root.max(self.start));
         ends.dedup();
@@ -121,7 +126,7 @@ impl Session {
         Ok(None)
     }
 
-    /// Tells a later session from an image stored as data, and from what a rewritten disc held before.
+    /// Whether `tree` can start a later session, and is neither an embedded image nor older.
     fn is_followed_by(&self, device: &dyn Device, tree: &Tree, at: ByteOffset) -> Result<bool> {
         let written = |tree: &Tree| tree.written().and_then(|time| time.decode()).map(|it| it.secs);
         if tree.root_start() <= at

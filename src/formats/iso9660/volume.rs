@@ -27,7 +27,7 @@ const MAX_CONTINUATIONS: usize = 64;
 pub enum Naming {
     Plain,
     Joliet,
-    /// With the number of bytes before the entries of each record.
+    /// The value is SUSP's `LEN_SKP`: the number of bytes before the entries of each record.
     RockRidge(usize),
 }
 
@@ -39,7 +39,7 @@ pub struct Volume {
     pub root: NodeId,
     pub fallbacks: Fallbacks,
     pub listings: Memo<Listing, NodeId>,
-    /// For each extent of a file with several names, the first record seen. It is the id of all.
+    /// Maps the extent of a hard-linked file to its first record seen, which is the id of all links.
     pub linked: Mutex<FxHashMap<(u64, u32), NodeId>>,
 }
 
@@ -85,7 +85,7 @@ impl Volume {
         let at = self.session.primary.root_start();
         let root = self.record(at)?;
         let Some(skip) = rock_ridge::announced(root.system_use()) else { return Ok(None) };
-        // Other extensions are announced in the same way.
+        // The `SP` entry announces other extensions too, so a `PX` entry must confirm Rock Ridge.
         Ok(self.entries_after(skip, at, &root)?.posix.map(|_| skip))
     }
 

@@ -1,5 +1,4 @@
-//! A read-only disk that is pieced together from spans, and the plain table of blocks that several
-//! containers use for that.
+//! A read-only disk made of spans, and the flat block table that VDI, VHD and VHDX share.
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
@@ -9,15 +8,15 @@ use super::InnerDisk;
 use super::support::{damaged, read_exact, require, truncation_notice};
 use crate::device::{ByteOffset, Device, check_bounds};
 
-/// A stretch of a disk that is stored in one way.
+/// A range of a disk that is either all data or all zeros.
 pub struct Span {
-    /// Where it ends. That may be beyond the disk's end.
+    /// The end of the span, which may lie beyond the disk's end.
     pub end: ByteOffset,
     /// If false, it is all zeros.
     pub has_data: bool,
 }
 
-/// All that a read-only container has to provide. `at` is always within the disk.
+/// The interface of a read-only container. `at` is always within the disk.
 pub trait Spans: Send + Sync + 'static {
     fn size(&self) -> u64;
 
@@ -55,7 +54,7 @@ pub fn first_data(
     range: Range<ByteOffset>,
     span: impl Fn(ByteOffset) -> io::Result<Span>,
 ) -> io::Result<Option<Range<ByteOffset>>> {
-    /// Finding the end of a long stretch would hold up the caller.
+    /// The most spans that are joined, so that one call stays quick on a large disk.
     const JOINED: usize = 64;
     let mut start = range.start;
     while start < range.end {
@@ -117,7 +116,7 @@ pub struct Blocks {
     file: Arc<dyn Device>,
     size: u64,
     block_size: u64,
-    /// Where each block starts in the file. 0 stands for zeros, as the header lies there.
+    /// The file offset of each block. Offset 0 holds the header, so it marks a block of zeros.
     starts: Vec<ByteOffset>,
 }
 
@@ -129,10 +128,13 @@ impl Blocks {
         block_size: u64,
         starts: impl Iterator<Item = ByteOffset>,
     ) -> io::Result<Self> {
-        require(block_size.is_power_of_two() && block_size >= 512, "its block size is absurd")?;
+        require(
+            block_size.is_power_of_two() && block_size >= 512,
+            format_args!("its block size, {block_size}, is invalid"),
+        )?;
         let count = size.div_ceil(block_size);
         let starts: Vec<ByteOffset> = starts.take(count as usize).collect();
-        require(starts.len() as u64 == count, "its table is too short for the size of its disk")?;
+        require(starts.len() as u64 == count, "its block table is too short for its virtual disk")?;
         let mut stored: Vec<_> = starts.iter().copied().filter(|start| *start != 0).collect();
         stored.sort_unstable();
         if let Some(pair) = stored.windows(2).find(|pair| pair[1] - pair[0] < block_size) {

@@ -1,4 +1,7 @@
-//! gzip: members with no index. Opening inflates them once, and saves the decoder now and then.
+//! gzip: members with no index. Opening inflates them once, and saves the decoder's state at
+//! regular checkpoints.
+//!
+//! Specification: <https://www.rfc-editor.org/rfc/rfc1952>.
 
 use std::io::{self, BufRead, Read};
 use std::sync::Arc;
@@ -8,7 +11,7 @@ use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::inflate_flags::TINFL_FLAG_HAS_MORE_INPUT;
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress_with_limit};
 
-use super::stream::{Decoder, Entrance, Input, Stream, skip_padding, trailer};
+use super::stream::{Decoder, Input, SeekPoint, Stream, skip_padding, trailer};
 use super::support::{damaged, holds, require};
 use super::{Container, Context, InnerDisk};
 use crate::device::{ByteOffset, Device};
@@ -18,17 +21,17 @@ const HAS_HEADER_CHECKSUM: u8 = 2;
 const HAS_EXTRA: u8 = 4;
 const HAS_NAME: u8 = 8;
 const HAS_COMMENT: u8 = 16;
-/// How far deflate can refer back.
+/// The longest distance of a deflate back-reference.
 const WINDOW: usize = 32 << 10;
 const FIRST_SPACING: u64 = 1 << 20;
-/// At this many, every other one is dropped and the spacing doubles.
+/// At this many checkpoints, every second one is dropped and the spacing doubles.
 const MAX_CHECKPOINTS: usize = 768;
 
-/// All that decoding depends on, apart from the position in the file.
+/// The decoder's whole state, apart from its position in the file.
 #[derive(Clone)]
 struct State {
     inflater: Box<DecompressorOxide>,
-    /// A ring, in which the next byte goes at `head`.
+    /// A ring buffer, in which the next byte goes at `head`.
     window: Vec<u8>,
     head: usize,
     is_in_member: bool,
@@ -118,12 +121,12 @@ struct Checkpoint {
     file: Arc<dyn Device>,
     at: ByteOffset,
     state: State,
-    /// Up to the next checkpoint.
+    /// The unpacked length up to the next checkpoint.
     len: u64,
     packed_len: u64,
 }
 
-impl Entrance for Checkpoint {
+impl SeekPoint for Checkpoint {
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
         Ok(Box::new(
             Inflater::new(self.file.clone(), self.at, self.state.clone(), fetched).take(self.len),
@@ -138,7 +141,8 @@ impl Entrance for Checkpoint {
 fn join_pairs(checkpoints: Vec<Checkpoint>) -> Vec<Checkpoint> {
     let mut rest = checkpoints.into_iter();
     let pair = || {
-        let (first, second) = (rest.next()?, rest.next()?);
+        let first = rest.next()?;
+        let second = rest.next()?;
         Some(Checkpoint {
             len: first.len + second.len,
             packed_len: first.packed_len + second.packed_len,
@@ -180,10 +184,12 @@ impl Container for Gzip {
         let advance = context.meter()(file.size());
         let (mut checkpoints, mut spacing, mut buf) = (Vec::new(), FIRST_SPACING, vec![0; WINDOW]);
         loop {
-            let (at, state) = (inflater.input.position(), inflater.state.clone());
+            let at = inflater.input.position();
+            let state = inflater.state.clone();
             let mut stretch = (&mut inflater).take(spacing);
             while stretch.read(&mut buf)? > 0 {}
-            let (len, packed_len) = (spacing - stretch.limit(), inflater.input.position() - at);
+            let len = spacing - stretch.limit();
+            let packed_len = inflater.input.position() - at;
             checkpoints.push(Checkpoint { file: file.clone(), at, state, len, packed_len });
             advance(inflater.fetched.swap(0, Ordering::Relaxed));
             if len < spacing {

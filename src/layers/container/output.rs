@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use crate::device::{ByteOffset, Device};
 
-/// Takes the bytes of a disk in order.
+/// A consumer of a disk's bytes, in order.
 pub trait Sink {
     fn data(&mut self, bytes: &[u8]) -> io::Result<()>;
 
@@ -16,7 +16,7 @@ pub trait Sink {
         self.zeros(len)
     }
 
-    /// Returns once the file is whole and on disk.
+    /// Returns once the file is complete and on disk.
     fn finish(self: Box<Self>) -> io::Result<()>;
 }
 
@@ -25,9 +25,9 @@ type Create = fn(Arc<dyn Device>, u64) -> io::Result<Box<dyn Sink>>;
 
 /// A form in which a disk can be written.
 pub struct Output {
-    /// As it is typed, and as the name of such a file ends.
+    /// The value of `--format`, which is also the file name extension.
     pub name: &'static str,
-    /// Other ends of such a name.
+    /// Other file name extensions.
     pub aliases: &'static [&'static str],
     pub create: Create,
 }
@@ -46,12 +46,12 @@ pub struct DeviceSink {
 }
 
 impl DeviceSink {
-    /// `device` holds only zeros.
+    /// A sink for a device that holds only zeros.
     pub(super) fn blank(device: Arc<dyn Device>) -> Box<dyn Sink> {
         Box::new(Self { device, at: 0, is_blank: true })
     }
 
-    /// `device` may hold anything, and keeps that where the disk is unused.
+    /// A sink for a device with old content, which stays where the disk is unused.
     pub fn over(device: Arc<dyn Device>) -> Box<dyn Sink> {
         Box::new(Self { device, at: 0, is_blank: false })
     }

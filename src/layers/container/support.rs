@@ -1,4 +1,4 @@
-//! What the parsers of all containers use: errors, and reads that cannot be led astray.
+//! Helpers for the parsers of all containers: errors, and reads that are checked against the file.
 
 use std::fmt::Display;
 use std::io;
@@ -40,8 +40,8 @@ pub fn require(holds: bool, otherwise: impl Display) -> io::Result<()> {
     if holds { Ok(()) } else { Err(damaged(otherwise)) }
 }
 
-/// A fuzzer cannot make checksums, so it is let past them to the fields that they cover.
-pub fn checksum_holds(stated: u32, found: u32) -> bool {
+/// Compares two checksums. Under fuzzing they always match, so that the fuzzer reaches the fields.
+pub fn checksum_matches(stated: u32, found: u32) -> bool {
     cfg!(fuzzing) || stated == found
 }
 
@@ -73,7 +73,7 @@ pub fn tolerate_truncation(checked: io::Result<()>) -> io::Result<Option<String>
 
 pub fn disk_size(units: u64, unit: u64) -> io::Result<u64> {
     let size = units.checked_mul(unit).filter(|size| *size <= MAX_DISK_SIZE);
-    size.ok_or_else(|| damaged("the size of its disk is absurd"))
+    size.ok_or_else(|| damaged("the size of its virtual disk is out of range"))
 }
 
 pub fn read_exact(file: &dyn Device, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
@@ -86,7 +86,7 @@ pub fn read_struct<T: FromBytes + IntoBytes>(file: &dyn Device, at: ByteOffset) 
     read_exact(file, at, value.as_mut_bytes()).map(|()| value)
 }
 
-/// `count` comes from the file, and is checked before any memory is taken.
+/// Reads `count` items. The count comes from the file, and is checked before memory is allocated.
 pub fn read_table<T: FromBytes + IntoBytes>(
     file: &dyn Device,
     at: ByteOffset,
@@ -94,7 +94,8 @@ pub fn read_table<T: FromBytes + IntoBytes>(
 ) -> io::Result<Vec<T>> {
     let len = count.saturating_mul(size_of::<T>() as u64);
     if len > MAX_TABLE_BYTES {
-        let (len, limit) = (human_size(len), human_size(MAX_TABLE_BYTES));
+        let len = human_size(len);
+        let limit = human_size(MAX_TABLE_BYTES);
         return Err(damaged(format_args!("a table of {len} is too large: the limit is {limit}")));
     }
     require_within(file, at, len)?;
@@ -102,12 +103,13 @@ pub fn read_table<T: FromBytes + IntoBytes>(
     file.read_at(at, table.as_mut_bytes()).map(|()| table)
 }
 
+/// Whether the file has the bytes `magic` at `at`.
 pub fn holds(file: &dyn Device, at: ByteOffset, magic: &[u8]) -> bool {
     let mut found = vec![0; magic.len()];
     file.read_at(at, &mut found).is_ok() && found == magic
 }
 
-/// Reads a backing disk, which has zeros beyond its end and where there is none.
+/// Reads a backing disk. Bytes beyond its end, and all bytes of an absent one, read as zeros.
 pub fn read_backing(disk: Option<&dyn Device>, at: ByteOffset, buf: &mut [u8]) -> io::Result<()> {
     let present = disk.map_or(0, |disk| disk.size().saturating_sub(at)).min(buf.len() as u64);
     let (head, tail) = buf.split_at_mut(present as usize);
@@ -125,7 +127,7 @@ pub fn inflate(packed: &[u8], has_zlib_header: bool, out: &mut [u8]) -> io::Resu
     let mut inflater = flate2::Decompress::new(has_zlib_header);
     match inflater.decompress(packed, out, flate2::FlushDecompress::Finish) {
         Ok(flate2::Status::StreamEnd) => Ok(inflater.total_out() as usize),
-        // Without a checksum to reach, it is enough that the output is whole.
+        // Raw deflate has no trailing checksum, so a full output buffer is enough.
         Ok(_) if !has_zlib_header && inflater.total_out() == out.len() as u64 => Ok(out.len()),
         _ => Err(damaged("compressed data is corrupt, or fails its checksum")),
     }

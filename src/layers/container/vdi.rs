@@ -1,4 +1,7 @@
-//! VirtualBox's VDI: a table that gives each block its place in the order of first writing.
+//! VirtualBox's VDI: a header, a block table, and the blocks in the order of their first write.
+//!
+//! There is no specification. The fields are those of `VDIHEADER1` in VirtualBox's
+//! <https://github.com/VirtualBox/virtualbox/blob/main/src/VBox/Storage/VDICore.h>.
 
 use std::io;
 use std::sync::Arc;
@@ -16,7 +19,7 @@ const DYNAMIC: u32 = 1;
 const FIXED: u32 = 2;
 const UNDO: u32 = 3;
 const DIFFERENCING: u32 = 4;
-/// This entry and the one above it stand for zeros.
+/// The table entries from this value on mark blocks of zeros: discarded, or never written.
 const DISCARDED: u32 = u32::MAX - 1;
 
 #[derive(FromBytes, IntoBytes)]
@@ -27,16 +30,22 @@ struct Header {
     minor_version: U16,
     major_version: U16,
     len: U32,
+    /// `u32Type`.
     kind: U32,
     flags: U32,
     comment: [u8; 256],
+    /// `offBlocks`.
     table_offset: U32,
+    /// `offData`.
     data_offset: U32,
     geometry: [U32; 5],
+    /// `cbDisk`.
     size: U64,
+    /// `cbBlock`.
     block_size: U32,
-    /// How many bytes precede each block.
+    /// `cbBlockExtra`: the number of bytes before each block.
     block_extra: U32,
+    /// `cBlocks`.
     blocks: U32,
 }
 
@@ -75,7 +84,9 @@ impl Container for Vdi {
                 )));
             }
             (version, _) => {
-                return Err(unsupported(format_args!("VDI version {version} is unknown")));
+                return Err(unsupported(format_args!(
+                    "VDI version {version} is not supported: convert it with `VBoxManage clonemedium`"
+                )));
             }
         };
         let [table_offset, data_offset, block_size, extra, blocks] = [

@@ -1,4 +1,7 @@
 //! VHD: a raw disk before a footer, or a table of blocks between two copies of that footer.
+//!
+//! Specification: Microsoft's *Virtual Hard Disk Image Format Specification*,
+//! <https://www.microsoft.com/en-us/download/details.aspx?id=23850>.
 
 use std::io;
 use std::sync::Arc;
@@ -8,7 +11,7 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::blocks::Blocks;
 use super::support::{
-    checksum_holds, disk_size, holds, read_struct, read_table, require, unsupported,
+    checksum_matches, disk_size, holds, read_struct, read_table, require, unsupported,
 };
 use super::{Container, Context, InnerDisk};
 use crate::device::{Device, SECTOR, Window};
@@ -18,7 +21,7 @@ const FIXED: u32 = 2;
 const DYNAMIC: u32 = 3;
 const DIFFERENCING: u32 = 4;
 const UNUSED: u32 = u32::MAX;
-/// How much may lie between a fixed disk and its footer.
+/// The most padding that is accepted between a fixed disk and its footer.
 const MAX_PADDING: u64 = 1 << 20;
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -26,11 +29,14 @@ const MAX_PADDING: u64 = 1 << 20;
 struct Footer {
     cookie: [u8; 8],
     features_and_version: [U32; 2],
+    /// `Data Offset`.
     header_offset: U64,
     time_and_creator: [U32; 4],
     original_size: U64,
+    /// `Current Size`.
     size: U64,
     geometry: U32,
+    /// `Disk Type`.
     kind: U32,
     checksum: U32,
     rest: [u8; 444],
@@ -43,6 +49,7 @@ struct DynamicHeader {
     next_offset: U64,
     table_offset: U64,
     version: U32,
+    /// `Max Table Entries`.
     table_entries: U32,
     block_size: U32,
     checksum: U32,
@@ -50,12 +57,13 @@ struct DynamicHeader {
 }
 
 /// The checksum is the complement of the sum of all other bytes.
-fn is_sound(bytes: &[u8], checksum: U32) -> bool {
+fn is_valid(bytes: &[u8], checksum: U32) -> bool {
     let sum = |bytes: &[u8]| bytes.iter().map(|byte| u32::from(*byte)).sum::<u32>();
-    checksum_holds(checksum.get(), !(sum(bytes) - sum(checksum.as_bytes())))
+    checksum_matches(checksum.get(), !(sum(bytes) - sum(checksum.as_bytes())))
 }
 
-/// The footer of a fixed disk. The size tells it from that of a VHD file stored on a raw disk.
+/// The footer of a fixed disk. Its size must match the file's: otherwise the footer belongs to a
+/// VHD file that is stored inside a raw disk.
 fn fixed_footer(file: &dyn Device) -> Option<Footer> {
     let at = file.size().checked_sub(size_of::<Footer>() as u64)?;
     let footer: Footer = read_struct(file, at).ok()?;
@@ -86,8 +94,8 @@ impl Container for Vhd {
         let fixed = fixed_footer(&*file);
         let is_fixed = fixed.is_some();
         let footer = fixed.map_or_else(|| read_struct(&*file, 0), Ok)?;
-        let is_intact = is_sound(footer.as_bytes(), footer.checksum);
-        // A fixed disk needs only its size, which the file's length has borne out.
+        let is_intact = is_valid(footer.as_bytes(), footer.checksum);
+        // A fixed disk needs only its size, which the file's length has confirmed.
         require(is_intact || is_fixed, "its footer fails its checksum")?;
         let size = disk_size(footer.size.get(), 1)?;
         if is_fixed {
@@ -98,14 +106,16 @@ impl Container for Vhd {
         } else if footer.kind == DIFFERENCING {
             return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
         }
-        require(footer.kind == DYNAMIC, "its type of disk is unknown")?;
+        require(footer.kind == DYNAMIC, "its footer has an unknown disk type")?;
         let header: DynamicHeader = read_struct(&*file, footer.header_offset.get())?;
-        require(header.cookie == *b"cxsparse", "its header is missing")?;
-        require(is_sound(header.as_bytes(), header.checksum), "its header fails its checksum")?;
+        require(header.cookie == *b"cxsparse", "its dynamic disk header is missing")?;
+        require(is_valid(header.as_bytes(), header.checksum), "its header fails its checksum")?;
         let table: Vec<U32> =
             read_table(&*file, header.table_offset.get(), header.table_entries.get().into())?;
-        let (block_size, sector) = (u64::from(header.block_size.get()), SECTOR as u64);
-        // Each block follows a bitmap of its sectors. Those that it leaves out hold zeros.
+        let block_size = u64::from(header.block_size.get());
+        let sector = SECTOR as u64;
+        // A sector bitmap precedes each block. The specification requires unmarked sectors to hold
+        // zeros, so the bitmap is not read.
         let bitmap = (block_size / sector).div_ceil(8).next_multiple_of(sector);
         require(table.iter().all(|entry| *entry != 0), "its block table points at its own footer")?;
         let starts = table.iter().map(|entry| match entry.get() {

@@ -1,4 +1,6 @@
-//! VHDX: two headers, a table of regions, and in those the metadata and the table of blocks.
+//! VHDX: two headers, a region table, a metadata region and the block allocation table (BAT).
+//!
+//! Specification: <https://learn.microsoft.com/en-us/openspecs/windows_protocols/ms-vhdx/>.
 
 use std::io;
 use std::sync::Arc;
@@ -8,7 +10,7 @@ use zerocopy::{FromBytes, IntoBytes};
 
 use super::blocks::Blocks;
 use super::support::{
-    checksum_holds, damaged, disk_size, holds, read_struct, read_table, require, require_within,
+    checksum_matches, damaged, disk_size, holds, read_struct, read_table, require, require_within,
     unsupported,
 };
 use super::{Container, Context, InnerDisk};
@@ -21,7 +23,7 @@ const REGION_TABLES: [ByteOffset; 2] = [192 << 10, 256 << 10];
 const REGION_TABLE_LEN: u64 = 64 << 10;
 const LOG_SECTOR: usize = 4 << 10;
 
-// The first group of each GUID, which is enough to tell those that the format defines apart.
+// The first 32 bits of each GUID. They differ among all GUIDs that the specification defines.
 const BLOCK_TABLE: u32 = 0x2dc2_7766;
 const METADATA: u32 = 0x8b7c_a206;
 const FILE_PARAMETERS: u32 = 0xcaa1_6737;
@@ -53,12 +55,17 @@ struct Guid {
 struct Header {
     signature: [u8; 4],
     checksum: U32,
+    /// `SequenceNumber`.
     sequence: U64,
+    /// `FileWriteGuid`, `DataWriteGuid`.
     write_guids: [Guid; 2],
+    /// `LogGuid`.
     log_guid: [u8; 16],
     log_version: U16,
     version: U16,
+    /// `LogLength`.
     log_len: U32,
+    /// `LogOffset`.
     log_offset: U64,
 }
 
@@ -83,8 +90,10 @@ struct RegionTable {
 #[repr(C)]
 struct Region {
     guid: Guid,
+    /// `FileOffset`.
     offset: U64,
     len: U32,
+    /// `Required`.
     flags: U32,
 }
 
@@ -108,28 +117,32 @@ struct Item {
 }
 
 /// Whether the `len` bytes at `at` start with `signature`, and then their own checksum.
-fn is_sound(file: &dyn Device, at: ByteOffset, len: u64, signature: &[u8; 4]) -> io::Result<bool> {
+fn is_valid(file: &dyn Device, at: ByteOffset, len: u64, signature: &[u8; 4]) -> io::Result<bool> {
     let mut words: Vec<U32> = read_table(file, at, len / 4)?;
     let checksum = std::mem::take(&mut words[1]);
     Ok(words[0].as_bytes() == signature
-        && checksum_holds(checksum.get(), crc32c::crc32c(words.as_bytes())))
+        && checksum_matches(checksum.get(), crc32c::crc32c(words.as_bytes())))
 }
 
 fn check_header(file: &dyn Device) -> io::Result<()> {
     let mut sound: Vec<Header> = Vec::new();
     for at in HEADERS {
-        if is_sound(file, at, HEADER_LEN, b"head")? {
+        if is_valid(file, at, HEADER_LEN, b"head")? {
             sound.push(read_struct(file, at)?);
         }
     }
     let newest = sound.into_iter().max_by_key(|header| header.sequence.get());
     let header = newest.ok_or_else(|| damaged("both headers fail their checksums"))?;
     if header.version != 1 {
-        return Err(unsupported(format_args!("VHDX version {} is unknown", header.version)));
+        return Err(unsupported(format_args!(
+            "VHDX version {} is not supported: convert it with `qemu-img convert`",
+            header.version
+        )));
     } else if header.log_guid == [0; 16] {
         return Ok(());
     }
-    let (log, len) = (header.log_offset.get(), header.log_len.get().into());
+    let log = header.log_offset.get();
+    let len = header.log_len.get().into();
     require_within(file, log, len)?;
     for at in (log..log + len).step_by(LOG_SECTOR) {
         let entry: LogEntry = read_struct(file, at)?;
@@ -144,7 +157,7 @@ fn check_header(file: &dyn Device) -> io::Result<()> {
 
 fn regions(file: &dyn Device) -> io::Result<Vec<Region>> {
     for at in REGION_TABLES {
-        if is_sound(file, at, REGION_TABLE_LEN, b"regi")? {
+        if is_valid(file, at, REGION_TABLE_LEN, b"regi")? {
             let table: RegionTable = read_struct(file, at)?;
             return read_table(
                 file,
@@ -157,7 +170,10 @@ fn regions(file: &dyn Device) -> io::Result<Vec<Region>> {
 }
 
 fn unknown(what: &str, guid: &Guid) -> io::Error {
-    unsupported(format_args!("this VHDX file needs an unknown {what}, {:08x}", guid.first.get()))
+    unsupported(format_args!(
+        "this VHDX file requires the unknown {what} {:08x}: convert it with Hyper-V",
+        guid.first.get()
+    ))
 }
 
 /// The offset in the file of the block that a BAT entry describes, or 0 if it reads as zeros.
@@ -200,7 +216,7 @@ impl Container for Vhdx {
         }
         let region = |guid: u32| {
             let found = regions.iter().find(|region| region.guid.first == guid);
-            found.ok_or_else(|| damaged("a region is missing"))
+            found.ok_or_else(|| damaged(format_args!("the required region {guid:08x} is missing")))
         };
 
         let metadata = region(METADATA)?.offset.get();
@@ -213,7 +229,8 @@ impl Container for Vhdx {
         )?;
         let item = |guid: u32| {
             let found = items.iter().find(|item| item.guid.first == guid);
-            let found = found.ok_or_else(|| damaged("an item of its metadata is missing"));
+            let found = found
+                .ok_or_else(|| damaged(format_args!("the metadata item {guid:08x} is missing")));
             found.map(|item| metadata + u64::from(item.offset.get()))
         };
         let [block_size, flags]: [U32; 2] = read_struct(&*file, item(FILE_PARAMETERS)?)?;
@@ -225,16 +242,19 @@ impl Container for Vhdx {
             item.flags & ITEM_IS_REQUIRED != 0 && !known.contains(&item.guid.first.get())
         };
         if let Some(item) = items.iter().find(is_needed) {
-            return Err(unknown("item of metadata", &item.guid));
+            return Err(unknown("metadata item", &item.guid));
         }
         let size = disk_size(read_struct::<U64>(&*file, item(DISK_SIZE)?)?.get(), 1)?;
         let sector = u64::from(read_struct::<U32>(&*file, item(LOGICAL_SECTOR)?)?.get());
         let block_size = u64::from(block_size.get());
-        require([512, 4096].contains(&sector), "its sector size is absurd")?;
-        require((1 << 20..=256 << 20).contains(&block_size), "its block size is absurd")?;
+        require([512, 4096].contains(&sector), "its logical sector size is neither 512 nor 4096")?;
+        require(
+            (1 << 20..=256 << 20).contains(&block_size),
+            "its block size is not between 1 and 256 MiB",
+        )?;
 
-        let (blocks, per_bitmap) =
-            (size.div_ceil(block_size), SECTORS_PER_BITMAP * sector / block_size);
+        let blocks = size.div_ceil(block_size);
+        let per_bitmap = SECTORS_PER_BITMAP * sector / block_size;
         let entries = blocks + blocks.saturating_sub(1) / per_bitmap;
         let table: Vec<U64> = read_table(&*file, region(BLOCK_TABLE)?.offset.get(), entries)?;
         let starts = (0..blocks).map(|block| table[(block + block / per_bitmap) as usize].get());

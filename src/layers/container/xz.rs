@@ -1,4 +1,6 @@
 //! xz: streams of blocks, each stream with an index of its blocks at its end.
+//!
+//! Specification: <https://tukaani.org/xz/xz-file-format.txt>.
 
 use std::io::{self, Cursor, Read};
 use std::ops::Range;
@@ -10,10 +12,12 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::output::{Sink, append};
 use super::stream::{
-    Codec, Decoder, Entrance, Input, MAX_SEGMENTS, MAX_TRAILER, Packed, Packer, Record, Stream,
+    Codec, Decoder, Input, MAX_SEGMENTS, MAX_TRAILER, Packed, Packer, Record, SeekPoint, Stream,
     skip_padding, trailer,
 };
-use super::support::{checksum_holds, cut_short, damaged, holds, read_struct, read_table, require};
+use super::support::{
+    checksum_matches, cut_short, damaged, holds, read_struct, read_table, require,
+};
 use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
 
@@ -40,7 +44,7 @@ struct Header {
 #[repr(C)]
 struct Footer {
     checksum: U32,
-    /// The index's length in words of four bytes, less one.
+    /// `Backward Size`: the index's length in units of four bytes, minus one.
     index_words: U32,
     flags: [u8; 2],
     magic: [u8; 2],
@@ -57,14 +61,14 @@ impl Footer {
         (u64::from(self.index_words.get()) + 1) * 4
     }
 
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         self.magic == *b"YZ"
             && self.checksum
                 == crc32fast::hash(&[self.index_words.as_bytes(), &self.flags].concat())
     }
 }
 
-/// Numbers have seven bits to a byte, the lowest first.
+/// Reads a variable-length integer: seven bits in each byte, the lowest first.
 fn take_number(bytes: &mut &[u8]) -> Option<u64> {
     let len = bytes.iter().take(9).position(|byte| byte & 0x80 == 0)? + 1;
     let digits = bytes.split_off(..len)?;
@@ -83,7 +87,7 @@ fn parse_index(index: &[u8]) -> Option<Vec<Record>> {
     let (body, checksum) = index.split_last_chunk()?;
     let mut rest = body
         .strip_prefix(&[0])
-        .filter(|_| checksum_holds(u32::from_le_bytes(*checksum), crc32fast::hash(body)))?;
+        .filter(|_| checksum_matches(u32::from_le_bytes(*checksum), crc32fast::hash(body)))?;
     let count = take_number(&mut rest).filter(|count| *count <= MAX_SEGMENTS as u64)?;
     (0..count)
         .map(|_| Some(Record { packed_len: take_number(&mut rest)?, len: take_number(&mut rest)? }))
@@ -111,8 +115,8 @@ struct Block {
     record: Record,
 }
 
-impl Entrance for Block {
-    /// The library reads only whole streams, so the block is made into one.
+impl SeekPoint for Block {
+    /// The library reads only whole streams, so the block gets a header, an index and a footer.
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
         let block =
             Input::new(self.file.clone(), self.start..self.start + self.packed_len(), fetched);
@@ -128,7 +132,7 @@ impl Entrance for Block {
     }
 }
 
-/// Where the zeros that end at `end` begin.
+/// The start of the run of zeros that ends at `end`.
 fn before_padding(file: &dyn Device, mut end: ByteOffset) -> io::Result<ByteOffset> {
     let mut step = 16;
     while end > 0 {
@@ -142,13 +146,13 @@ fn before_padding(file: &dyn Device, mut end: ByteOffset) -> io::Result<ByteOffs
     Ok(0)
 }
 
-/// Where the last stream ends, before any padding and signature.
+/// The end of the last stream, before any padding and signature.
 fn last_end(file: &dyn Device) -> io::Result<ByteOffset> {
     let end = before_padding(file, file.size())?;
     for len in [FOOTER_LEN as u64, MAX_TRAILER] {
         let start = end.saturating_sub(len);
         let tail: Vec<u8> = read_table(file, start, end - start)?;
-        let is_footer = |bytes: &[u8]| Footer::ref_from_bytes(bytes).is_ok_and(Footer::is_sound);
+        let is_footer = |bytes: &[u8]| Footer::ref_from_bytes(bytes).is_ok_and(Footer::is_valid);
         if let Some(at) = tail.windows(FOOTER_LEN).rposition(is_footer) {
             let end = start + (at + FOOTER_LEN) as u64;
             if !holds(file, skip_padding(file, end)?, &MAGIC[..2]) {
@@ -164,10 +168,10 @@ fn stream_before(
     file: &dyn Device,
     end: ByteOffset,
 ) -> io::Result<(Header, Range<ByteOffset>, Vec<Record>)> {
-    let bad_index = || damaged("its index is corrupt, fails its checksum or is absurdly large");
+    let bad_index = || damaged("its index is corrupt, fails its checksum or is too large");
     let footer_at = end.checked_sub(FOOTER_LEN as u64).ok_or_else(bad_index)?;
     let footer: Footer = read_struct(file, footer_at)?;
-    require(footer.is_sound(), "one of its streams has no end")?;
+    require(footer.is_valid(), "one of its streams has no valid footer")?;
     let index_at = footer_at.checked_sub(footer.index_len()).ok_or_else(bad_index)?;
     let records =
         parse_index(&read_table(file, index_at, footer.index_len())?).ok_or_else(bad_index)?;
@@ -230,7 +234,8 @@ impl Container for Xz {
 
     fn open(&self, file: Arc<dyn Device>, context: &mut Context<'_>) -> io::Result<InnerDisk> {
         let mut end = last_end(&*file)?;
-        let (trailer, mut blocks) = (trailer(&*file, end, &[&MAGIC])?, Vec::new());
+        let trailer = trailer(&*file, end, &[&MAGIC])?;
+        let mut blocks = Vec::new();
         while end > 0 && blocks.len() <= MAX_SEGMENTS {
             let (header, bytes, records) = stream_before(&*file, end)?;
             let mut start = bytes.end;

@@ -1,4 +1,8 @@
-//! Zstandard: frames, which a table at the end may list, or else must be walked block by block.
+//! Zstandard: a sequence of frames. A seek table at the end may list them; otherwise they are
+//! found by following their block headers.
+//!
+//! Specifications: <https://www.rfc-editor.org/rfc/rfc8878>, and for the seek table
+//! <https://github.com/facebook/zstd/tree/dev/contrib/seekable_format>.
 
 use std::io::{self, Cursor, Read};
 use std::ops::Range;
@@ -9,7 +13,8 @@ use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::stream::{
-    Codec, Decoder, Entrance, Input, Packed, Packer, Record, Stream, require_segment_count, trailer,
+    Codec, Decoder, Input, Packed, Packer, Record, SeekPoint, Stream, require_segment_count,
+    trailer,
 };
 use super::support::{
     cut_short, damaged, read_exact, read_struct, read_table, require, require_within, unsupported,
@@ -25,7 +30,7 @@ const TABLE_HAS_CHECKSUMS: u8 = 0x80;
 const SINGLE_SEGMENT: u8 = 0x20;
 const HAS_CHECKSUM: u8 = 0x04;
 const RLE_BLOCK: u32 = 1;
-/// As `zstd --long=31`, the most that there is.
+/// The largest window that the format's tools make, with `zstd --long=31`.
 const MAX_WINDOW_LOG: u32 = 31;
 static CODEC: Codec = Codec { pack, ending, memory: 4 << 20 };
 
@@ -47,15 +52,15 @@ struct SeekFooter {
 struct Frame {
     file: Arc<dyn Device>,
     bytes: Range<ByteOffset>,
-    /// The one in the seek table, which is of the kind that a frame may end with.
+    /// The checksum from the seek table. It is computed like a frame's own `Content_Checksum`.
     checksum: Option<U32>,
 }
 
-impl Entrance for Frame {
+impl SeekPoint for Frame {
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
         let mut input = Input::new(self.file.clone(), self.bytes.clone(), fetched);
         let mut head: [u8; 5] = input.array()?;
-        // The library checks the table's checksum too, once that seems to be the frame's own.
+        // If the frame has no checksum, append the table's, so that the library verifies it.
         let lacks_checksum = head.starts_with(&FRAME.to_le_bytes()) && head[4] & HAS_CHECKSUM == 0;
         let tail = self.checksum.filter(|_| lacks_checksum).map(|sum| sum.as_bytes().to_vec());
         head[4] |= if tail.is_some() { HAS_CHECKSUM } else { 0 };
@@ -106,7 +111,7 @@ fn seek_table(file: &Arc<dyn Device>) -> io::Result<Option<Vec<Listed>>> {
     Ok((at == end).then_some(frames))
 }
 
-/// A number of `len` bytes, the lowest first.
+/// A little-endian number of `len` bytes.
 fn number(file: &dyn Device, at: ByteOffset, len: u64) -> io::Result<u64> {
     let mut bytes = [0; 8];
     read_exact(file, at, &mut bytes[..len as usize]).map(|()| u64::from_le_bytes(bytes))
@@ -144,9 +149,11 @@ fn frame_end(file: &dyn Device, frame: &FrameHeader) -> io::Result<ByteOffset> {
     let mut empty_blocks = 0;
     loop {
         let header = number(file, at, 3)? as u32;
-        let (is_last, kind, len) = (header & 1 == 1, header >> 1 & 3, header >> 3);
+        let is_last = header & 1 == 1;
+        let kind = header >> 1 & 3;
+        let len = header >> 3;
         at += 3 + if kind == RLE_BLOCK { 1 } else { u64::from(len) };
-        // Zeros, as a download that was given its full length first has, look like empty blocks.
+        // An unfinished download may be padded with zeros, which look like empty blocks.
         empty_blocks = if header == 0 { empty_blocks + 1 } else { 0 };
         if empty_blocks > 1000 {
             return Err(cut_short("only zeros follow in the middle of compressed data"));

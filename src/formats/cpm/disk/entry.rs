@@ -7,7 +7,7 @@ use super::geometry::{Block, Dialect, LOGICAL_EXTENT};
 
 /// The unit of a file's length.
 const RECORD: u64 = 128;
-/// What a formatted disk is filled with.
+/// The byte with which a formatted disk is filled.
 pub const UNUSED: u8 = 0xe5;
 /// 1977-12-31, the day before day 1, in days since 1970.
 const EPOCH_DAY: i64 = 2921;
@@ -19,11 +19,15 @@ pub struct Entry {
     /// The top bit of each letter is an attribute.
     stem: [u8; 8],
     extension: [u8; 3],
+    /// `EX`.
     extent_low: u8,
+    /// `S1`.
     last_record_bytes: u8,
+    /// `S2`.
     extent_high: u8,
-    /// In the last logical extent.
+    /// `RC`: the number of records in the last logical extent.
     records: u8,
+    /// `AL`.
     blocks: [u8; 16],
 }
 
@@ -118,7 +122,7 @@ impl Entry {
         (number != 0).then_some(Block(number.into()))
     }
 
-    /// Of an entry of stamps: when the file in this slot was modified, as local seconds since 1970.
+    /// The modification time in one slot of a time stamp entry, as local seconds since 1970.
     pub fn modified(&self, slot: usize) -> Option<i64> {
         let stamps: Stamps = zerocopy::transmute!(*self);
         let Stamp { day, clock } = &stamps.slots.get(slot)?.modified;

@@ -1,4 +1,4 @@
-//! The shape of a disk, and from a block to its sectors in the image.
+//! The shape of a disk, and the mapping from a block to its sectors in the image.
 
 use super::entry::Entry;
 use crate::device::ByteOffset;
@@ -10,7 +10,7 @@ pub const LOGICAL_EXTENT: u64 = 16 << 10;
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Block(pub u64);
 
-/// Where versions of CP/M read an entry differently.
+/// The versions of CP/M that read a directory entry differently.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Dialect {
     #[default]
@@ -39,17 +39,17 @@ pub struct Parameters {
     pub extents_per_entry: u64,
 }
 
-/// In which order the sectors of a track are used.
+/// The order in which the sectors of a track are used.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Skew {
     #[default]
     None,
-    /// So far on from the one before, or the first free one from there.
+    /// Each sector lies this many after the previous one, or at the next free position.
     Step(u64),
     Table(Vec<u64>),
 }
 
-/// Parameters that make sense, with the defaults filled in.
+/// Validated parameters, with the defaults filled in.
 pub struct Geometry {
     pub given: Parameters,
     pub blocks: u64,

@@ -13,7 +13,7 @@ use super::disk::geometry::{Geometry, Parameters};
 use crate::error::{Error, Result};
 use crate::text::printable;
 
-/// Where cpmtools looks first.
+/// The file in which cpmtools looks first.
 const OWN_LIST: &str = "diskdefs";
 const SYSTEM_LISTS: [&str; 3] =
     ["/etc/cpmtools/diskdefs", "/usr/share/diskdefs", "/usr/local/share/diskdefs"];
@@ -58,7 +58,8 @@ struct List {
 
 impl List {
     fn read(path: &str) -> Result<Self> {
-        let (mut bytes, shown) = (Vec::new(), printable(path.as_bytes()));
+        let mut bytes = Vec::new();
+        let shown = printable(path.as_bytes());
         File::open(path).and_then(|file| file.take(MAX_FILE).read_to_end(&mut bytes)).map_err(
             |error| Error::io(format!("cannot read the disk definitions in {shown}"), error),
         )?;
@@ -82,7 +83,7 @@ impl List {
         definition.parameters().map_err(|problem| Error::Invalid(problem).about(&self.path))
     }
 
-    /// An error that goes on to list the names.
+    /// An error whose message ends with the names that the file defines.
     fn problem(&self, text: &str) -> Error {
         let names: Vec<_> =
             self.definitions.iter().map(|it| printable(it.name.as_bytes())).collect();

@@ -6,7 +6,7 @@ use crate::formats::cpm::disk::geometry::{Dialect, Parameters, Skew};
 
 const KEYS: &str = "seclen tracks sectrk blocksize maxdir dirblks boottrk bootsec skew skewtab os \
     offset logicalextents sides";
-/// What only a floppy drive needs to know.
+/// The keys that only a floppy drive needs, and that are ignored.
 const DRIVE_KEYS: &str = "libdsk:format datarate fm";
 
 /// The lines from `diskdef NAME` to `end`. Only the definition that is used is interpreted.
@@ -24,7 +24,7 @@ struct Line {
 /// The error says where the mistake is, and what was expected.
 type Parsed<T> = Result<T, String>;
 
-/// Everything but comments is ASCII, so only UTF-16 needs telling apart.
+/// Everything but comments is ASCII, so only UTF-16 must be detected.
 pub fn decode(bytes: &[u8]) -> String {
     let encoding = match bytes {
         [0, ..] => UTF_16BE,
@@ -37,11 +37,13 @@ pub fn decode(bytes: &[u8]) -> String {
 
 pub fn split(text: &str) -> Vec<Definition> {
     let is_blank = |c: char| c.is_whitespace() || "=\u{feff}\u{200b}\x1a\0".contains(c);
-    let (mut definitions, mut is_inside) = (Vec::<Definition>::new(), false);
+    let mut definitions = Vec::<Definition>::new();
+    let mut is_inside = false;
     for (index, line) in text.replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
         let line = line.split(['#', ';']).next().unwrap_or_default().trim_matches(is_blank);
         let (key, value) = line.split_once(is_blank).unwrap_or((line, ""));
-        let (key, value) = (key.to_lowercase(), value.trim_matches(is_blank).to_owned());
+        let key = key.to_lowercase();
+        let value = value.trim_matches(is_blank).to_owned();
         match (&*key, definitions.last_mut()) {
             ("", _) => {}
             ("diskdef", _) => {
@@ -56,7 +58,7 @@ pub fn split(text: &str) -> Vec<Definition> {
     definitions
 }
 
-/// cpmtools takes a leading zero for octal, which few who type one mean.
+/// A leading zero is refused: cpmtools reads it as octal, which is rarely intended.
 fn number(text: &str) -> Option<u64> {
     let number = match text.strip_prefix("0x") {
         Some(hex) => u32::from_str_radix(hex, 16).ok(),
@@ -67,7 +69,8 @@ fn number(text: &str) -> Option<u64> {
 
 impl Line {
     fn mistake(&self, advice: &str) -> String {
-        let (key, value) = (self.key.escape_debug(), self.value.escape_debug());
+        let key = self.key.escape_debug();
+        let value = self.value.escape_debug();
         format!("line {}, `{key} {value}`: {advice}", self.number)
     }
 

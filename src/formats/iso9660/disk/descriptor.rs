@@ -1,4 +1,4 @@
-//! Volume descriptors, which stand in a row from sector 16 of a session.
+//! Volume descriptors, which follow each other from sector 16 of a session.
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, KnownLayout};
@@ -8,10 +8,10 @@ use super::time::LongTime;
 use super::{Both, from_joliet};
 use crate::device::ByteOffset;
 
-/// The sectors before it are left to boot code and partition tables.
+/// The first descriptor's sector. The sectors before it are left to boot code and partition tables.
 pub const FIRST_SECTOR: u64 = 16;
 
-/// How every descriptor starts, UDF's too.
+/// The start of every descriptor, including those of UDF.
 #[derive(FromBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Tag {
@@ -26,12 +26,16 @@ struct Tag {
 pub struct Tree {
     flags: u8,
     system: [u8; 32],
+    /// `Volume Identifier`.
     label: [u8; 32],
     unused: [u8; 8],
+    /// `Volume Space Size`.
     pub blocks: Both<U32>,
+    /// `Escape Sequences`.
     escapes: [u8; 32],
     set_size: Both<U16>,
     sequence: Both<U16>,
+    /// `Logical Block Size`.
     pub block_size: Both<U16>,
     path_tables: [u8; 24],
     pub root: Header,
@@ -52,7 +56,7 @@ struct BootRecord {
 pub enum Descriptor<'a> {
     Primary(&'a Tree),
     Joliet(&'a Tree),
-    /// With the sector of the boot catalog.
+    /// The value is the sector of the boot catalog.
     ElTorito(u32),
     Udf,
     Other,
@@ -62,7 +66,8 @@ impl<'a> Descriptor<'a> {
     /// `None` for a sector that holds none.
     pub fn parse(sector: &'a [u8]) -> Option<Self> {
         let (tag, body) = Tag::ref_from_prefix(sector).ok()?;
-        let (tree, boot) = (Tree::ref_from_prefix(body).ok()?.0, BootRecord::ref_from_prefix(body));
+        let tree = Tree::ref_from_prefix(body).ok()?.0;
+        let boot = BootRecord::ref_from_prefix(body);
         let boot = boot.ok()?.0;
         Some(match (&tag.standard, tag.kind) {
             (b"CD001", 0) if boot.system.starts_with(b"EL TORITO") => {
@@ -102,7 +107,7 @@ impl Tree {
         (matches!(self.label, [.., 0, 0 | b' ']) && !label.is_empty()).then_some(label)
     }
 
-    /// When it was last written, if that is recorded.
+    /// The time of the last write, if that is recorded.
     pub fn written(&self) -> Option<&LongTime> {
         [&self.modified, &self.created].into_iter().find(|time| time.decode().is_some())
     }

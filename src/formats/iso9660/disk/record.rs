@@ -25,16 +25,22 @@ bitflags::bitflags! {
 #[derive(Clone, Copy, FromBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Header {
+    /// `LEN_DR`.
     pub len: u8,
+    /// `Extended Attribute Record Length`.
     /// Blocks of extended attributes, which come before the data.
     attribute_blocks: u8,
+    /// `Location of Extent`.
     extent: Both<U32>,
+    /// `Data Length`.
     pub size: Both<U32>,
     pub recorded: ShortTime,
     flags: u8,
+    /// `File Unit Size`.
     interleave_unit: u8,
     interleave_gap: u8,
     sequence: Both<U16>,
+    /// `LEN_FI`.
     identifier_len: u8,
 }
 

@@ -20,7 +20,7 @@ struct EntryHeader {
     version: u8,
 }
 
-/// `CE`: where more entries are.
+/// `CE`: the position of a continuation area, which holds more entries.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct Continuation {
@@ -29,7 +29,7 @@ pub struct Continuation {
     pub len: Both<U32>,
 }
 
-/// `PX`.
+/// `PX`: the POSIX attributes.
 #[derive(Clone, Copy, FromBytes)]
 #[repr(C)]
 pub struct Posix {
@@ -44,25 +44,25 @@ pub struct Posix {
 #[repr(C)]
 pub struct Compression {
     pub algorithm: [u8; 2],
-    /// In units of four bytes.
+    /// The length of the file's header, in units of four bytes.
     pub header_len: u8,
     pub block_size_log2: u8,
     pub size: Both<U32>,
 }
 
-/// What the entries of one record say.
+/// The combined content of one record's entries.
 #[derive(Default)]
 pub struct Entries {
     pub name: Vec<u8>,
     pub posix: Option<Posix>,
-    /// As Linux packs it into 32 bits.
+    /// The device number, as Linux packs it into 32 bits.
     pub device: u32,
     pub target: Vec<u8>,
     /// A component runs past its entry, as genisoimage writes long links.
     pub is_target_cut: bool,
     /// The next component of `target` starts with a slash.
     ends_component: bool,
-    /// Of creation, modification, access and change.
+    /// The times of creation, modification, access and change.
     pub times: [Option<Timestamp>; 4],
     /// `CL` or `PL`: the block of the directory that this record stands for.
     pub link: Option<u32>,
@@ -78,8 +78,7 @@ fn fixed<T: FromBytes>(body: &[u8]) -> Parsed<T> {
     T::read_from_prefix(body).map(|(value, _)| value).map_err(|_| "a Rock Ridge entry is too short")
 }
 
-/// How many bytes come before the entries in each record, if the root's area says that there are
-/// entries.
+/// The number of bytes before the entries in each record, if the root has an `SP` entry.
 pub fn announced(root_area: &[u8]) -> Option<usize> {
     [0, XA_LEN].into_iter().find_map(|at| match root_area.get(at..)? {
         [b'S', b'P', _, _, 0xbe, 0xef, skip, ..] => Some(at.max((*skip).into())),
@@ -96,7 +95,7 @@ pub fn entries_of(area: &[u8], skip: usize) -> &[u8] {
 }
 
 impl Entries {
-    /// Takes in the entries of one area, and returns where they go on.
+    /// Parses the entries of one area, and returns the continuation area if there is one.
     pub fn read(&mut self, mut area: &[u8]) -> Parsed<Option<Continuation>> {
         let mut next = None;
         // Padding, or another system's data, ends the entries.

@@ -1,5 +1,4 @@
-//! Follows every pointer of a file: to see that it is whole, that its refcounts can be trusted,
-//! or to count them anew.
+//! Walks all tables of a file, to detect truncation, to verify the refcounts, or to rebuild them.
 
 use std::io;
 use std::ops::Range;
@@ -12,21 +11,21 @@ use super::layout::{EXCLUSIVE, Entry, FileCluster, Source};
 use super::refcounts::{Counts, Refcounts};
 use crate::device::{ByteOffset, SECTOR};
 
-/// The clusters whose references are counted in one walk, at four bytes each.
+/// The number of clusters whose references are counted in one walk, at four bytes each.
 const WINDOW: u64 = 4 << 20;
 const MAX_WALKS: u64 = 256;
 /// Snapshots share tables, so a walk may read more than the file holds, but not this many times.
 const MAX_REREADS: u64 = 64;
-/// In a tally: a pointer claims to be the only one.
+/// A bit in a tally: some entry marks the cluster as having exactly one reference.
 const CLAIMED: u32 = 1 << 31;
 
 type Visit<'a> = &'a mut dyn FnMut(Range<FileCluster>, bool);
 
 struct Walk<'a> {
     of: &'a Refcounts<'a>,
-    /// Told of each reference, and whether it claims to be the only one.
+    /// Called for each reference, with whether it claims to be the only one.
     visit: Visit<'a>,
-    /// How many more bytes of tables may be read.
+    /// The number of bytes of tables that may still be read.
     budget: u64,
 }
 
@@ -34,14 +33,14 @@ impl Walk<'_> {
     fn metadata(&mut self, at: ByteOffset, len: u64, is_exclusive: bool) -> io::Result<()> {
         if len > 0 {
             require_within(self.of.file, self.of.layout.aligned(at)?, len)?;
-            require(len <= self.budget, "its tables are shared an absurd number of times")?;
+            require(len <= self.budget, "its tables are referenced too many times")?;
             self.budget -= len;
             (self.visit)(self.of.layout.clusters(&(at..at + len)), is_exclusive);
         }
         Ok(())
     }
 
-    /// Only the live disk keeps its flags right, so only it has a `size` to be checked against.
+    /// Walks one L1 table. `size` is `None` for a snapshot, whose COPIED flags are not maintained.
     fn disk(&mut self, l1_table: ByteOffset, entries: u64, size: Option<u64>) -> io::Result<()> {
         let Refcounts { file, layout, .. } = *self.of;
         self.metadata(l1_table, entries * 8, true)?;
@@ -87,7 +86,8 @@ impl Walk<'_> {
 
 impl Refcounts<'_> {
     fn walk(&self, with_refcounts: bool, visit: Visit<'_>) -> io::Result<()> {
-        let (header, cluster) = (&self.header, self.layout.cluster_size());
+        let header = &self.header;
+        let cluster = self.layout.cluster_size();
         let mut walk =
             Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS) };
         walk.metadata(0, 1, true)?;
@@ -117,7 +117,8 @@ impl Refcounts<'_> {
         with_refcounts: bool,
         mut each: impl FnMut(Range<FileCluster>, &[u32]) -> io::Result<()>,
     ) -> io::Result<FileCluster> {
-        let (mut first, mut end) = (0, 1);
+        let mut first = 0;
+        let mut end = 1;
         while first < end {
             let mut tallies: Vec<u32> = Vec::new();
             self.walk(with_refcounts, &mut |clusters, is_exclusive| {

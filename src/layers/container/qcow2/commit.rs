@@ -21,7 +21,7 @@ use crate::device::ByteOffset;
 struct Batch<'a> {
     entries: &'a mut [(DiskCluster, Pending)],
     table: ByteOffset,
-    /// If `table` is new: where its L1 entry goes, and the table that it replaces.
+    /// If `table` is new: the file offset of its L1 entry, and the table that it replaces.
     link: Option<(ByteOffset, Option<ByteOffset>)>,
 }
 
@@ -39,7 +39,7 @@ impl Qcow2 {
                     io::Result::Ok(())
                 });
             if prepared.is_err() {
-                // Nothing points at the new tables, so the next commit can start afresh.
+                // Nothing points at the new tables, so the next commit can start again.
                 let new = batches.iter().filter(|batch| batch.link.is_some());
                 writer
                     .unused
@@ -100,8 +100,8 @@ impl Qcow2 {
         Ok((first, read_table(&*self.file, batch.table + first, end - first)?))
     }
 
-    /// Two volumes can meet within a cluster. If the other's writer has given it a new place first,
-    /// what we wrote goes there too, and our own new cluster is dropped.
+    /// Two volumes can share a cluster at their boundary. If the other volume's writer has already
+    /// replaced that cluster, our bytes are copied into its new cluster, and ours is freed.
     fn merge_conflicts(&self, writer: &mut Writer, batch: &mut Batch<'_>) -> io::Result<()> {
         let (first, slots) = self.read_slots(batch)?;
         for (cluster, new) in batch.entries.iter_mut() {
@@ -160,7 +160,7 @@ impl Qcow2 {
         if unused.is_empty() {
             return Ok(());
         }
-        // Reads that began before the entries changed end first.
+        // Wait for the reads that began before the entries changed.
         drop(self.readers.write());
         unused.sort_by_key(|run| run.start);
         let mut freed: Vec<Range<FileCluster>> = Vec::new();
@@ -169,8 +169,8 @@ impl Qcow2 {
         }
         for run in freed {
             writer.search = writer.search.min(run.start);
-            let (start, end) =
-                (run.start << self.layout.bits, self.file.size().min(run.end << self.layout.bits));
+            let start = run.start << self.layout.bits;
+            let end = self.file.size().min(run.end << self.layout.bits);
             if start < end {
                 // Unlike a discard, this leaves no deleted content behind on any host.
                 self.file.zero(start, end - start)?;

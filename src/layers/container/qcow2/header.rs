@@ -31,30 +31,42 @@ const VERSION_2_LEN: usize = std::mem::offset_of!(Header, incompatible);
 const USUAL_REFCOUNT_ORDER: u32 = 4;
 const MAX_BACKING_NAME: u32 = 1023;
 const MAX_SNAPSHOTS: u32 = 1 << 16;
-/// The most that QEMU opens.
+/// The largest refcount table that QEMU opens, in bytes.
 pub const MAX_REFCOUNT_TABLE: u64 = 8 << 20;
 
-/// It lies in one sector, so a write changes all of it or nothing.
+/// The header. It lies in one sector, so a write changes all of it or nothing.
 #[derive(Clone, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Header {
     magic: [u8; 4],
     pub version: U32,
+    /// `backing_file_offset`.
     backing_name: U64,
+    /// `backing_file_size`.
     backing_name_len: U32,
     cluster_bits: U32,
     pub size: U64,
+    /// `crypt_method`.
     encryption: U32,
+    /// `l1_size`.
     pub l1_entries: U32,
+    /// `l1_table_offset`.
     pub l1_table: U64,
+    /// `refcount_table_offset`.
     pub refcount_table: U64,
     pub refcount_table_clusters: U32,
+    /// `nb_snapshots`.
     pub snapshots: U32,
+    /// `snapshots_offset`.
     snapshot_table: U64,
+    /// `incompatible_features`.
     pub incompatible: U64,
+    /// `compatible_features`.
     compatible: U64,
+    /// `autoclear_features`.
     pub autoclear: U64,
     refcount_order: U32,
+    /// `header_length`.
     len: U32,
 }
 
@@ -138,9 +150,9 @@ impl Header {
         let bits = self.cluster_bits.get();
         require(
             (if is_extended { 14 } else { 9 }..=21).contains(&bits),
-            "its cluster size is absurd",
+            "its cluster size is out of range",
         )?;
-        require(self.refcount_order <= 6, "its refcount width is absurd")?;
+        require(self.refcount_order <= 6, "its refcount_order is over 6")?;
         require(
             self.version == 2 || self.len.get() as usize >= size_of::<Self>(),
             "its header is too short",
@@ -150,12 +162,12 @@ impl Header {
         let layout =
             Layout { bits, refcount_order: self.refcount_order.get(), is_extended, has_zero_flag };
         let entries = u64::from(self.l1_entries.get());
-        require(entries * 8 <= MAX_TABLE_BYTES, "its L1 table is absurdly large")?;
+        require(entries * 8 <= MAX_TABLE_BYTES, "its L1 table is over 32 MiB")?;
         let needed = layout.l1_entries(disk_size(self.size.get(), 1)?);
         require(needed <= entries, "its L1 table is too small for the size of its disk")?;
         require(
             self.refcount_table_len(layout) <= MAX_REFCOUNT_TABLE,
-            "its refcount table is absurdly large",
+            "its refcount table is over 8 MiB",
         )?;
         for table in [self.l1_table, self.refcount_table] {
             layout.aligned(table.get())?;
@@ -195,11 +207,12 @@ impl Header {
         let mut at = u64::from(self.len.get());
         while at + size_of::<Extension>() as u64 <= end {
             let extension: Extension = read_struct(file, at)?;
-            let (body, len) = (at + size_of::<Extension>() as u64, u64::from(extension.len.get()));
+            let body = at + size_of::<Extension>() as u64;
+            let len = u64::from(extension.len.get());
             if extension.kind == 0 {
                 break;
             }
-            require(body + len <= end, "an extension of its header is too long")?;
+            require(body + len <= end, "a header extension is too long")?;
             if extension.kind == kind {
                 return read_table(file, body, len).map(Some);
             }
@@ -216,7 +229,9 @@ impl Header {
         match kind {
             [0] => Ok(Compression::Deflate),
             [1] => Ok(Compression::Zstd),
-            [kind] => Err(unsupported(format_args!("qcow2 compression type {kind} is unknown"))),
+            [kind] => Err(unsupported(format_args!(
+                "qcow2 compression type {kind} is not supported: convert with `qemu-img convert`"
+            ))),
         }
     }
 
@@ -259,10 +274,10 @@ impl Header {
 
     pub fn why_read_only(&self) -> Option<&'static str> {
         if self.incompatible & CORRUPT != 0 {
-            Some("the qcow2 file is marked as corrupt (`qemu-img check -r all` mends it)")
+            Some("the qcow2 file is marked as corrupt (`qemu-img check -r all` repairs it)")
         } else if self.autoclear & BITMAPS != 0 {
             Some(
-                "the qcow2 file has bitmaps of changes, which would go stale (`qemu-img bitmap --remove` drops them)",
+                "the qcow2 file has persistent bitmaps, which a write would make stale (`qemu-img bitmap --remove` drops them)",
             )
         } else {
             None
@@ -275,8 +290,9 @@ impl Header {
 
     /// The snapshots, and the bytes that list them.
     pub fn snapshots(&self, file: &dyn Device) -> io::Result<(Vec<Snapshot>, Range<ByteOffset>)> {
-        require(self.snapshots <= MAX_SNAPSHOTS, "it has an absurd number of snapshots")?;
-        let (start, mut snapshots) = (self.snapshot_table.get(), Vec::new());
+        require(self.snapshots <= MAX_SNAPSHOTS, "it has over 65,536 snapshots")?;
+        let start = self.snapshot_table.get();
+        let mut snapshots = Vec::new();
         let mut end = start;
         for _ in 0..self.snapshots.get() {
             let at = end.checked_next_multiple_of(8).unwrap_or(u64::MAX);

@@ -6,7 +6,7 @@ use std::ops::Range;
 use super::super::support::{MAX_DISK_SIZE, require};
 use crate::device::{ByteOffset, SECTOR};
 
-/// In an L1 or L2 entry: nothing else points at this cluster, so it may be written in place.
+/// The COPIED flag of an L1 or L2 entry: the refcount is 1, so the cluster may be written in place.
 pub const EXCLUSIVE: u64 = 1 << 63;
 const COMPRESSED: u64 = 1 << 62;
 const ZERO: u64 = 1;
@@ -40,13 +40,13 @@ pub struct Entry {
     bitmap: u64,
 }
 
-/// Where some bytes of the disk come from.
+/// The source of a range of the virtual disk.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Source {
     Backing,
     Zero,
     Stored(ByteOffset),
-    /// The whole cluster is packed into these bytes of the file, which may run on a little.
+    /// The whole cluster is packed into these bytes of the file, which may include some padding.
     Compressed(Range<ByteOffset>),
 }
 
@@ -95,8 +95,8 @@ impl Layout {
     }
 
     pub fn aligned(self, at: ByteOffset) -> io::Result<ByteOffset> {
-        let is_sound = at.is_multiple_of(self.cluster_size()) && at <= MAX_DISK_SIZE;
-        require(is_sound, format_args!("a table points at {at}, where no cluster starts"))
+        let is_valid = at.is_multiple_of(self.cluster_size()) && at <= MAX_DISK_SIZE;
+        require(is_valid, format_args!("a table points at {at}, where no cluster starts"))
             .map(|()| at)
     }
 
@@ -122,7 +122,7 @@ impl Layout {
             .for_each(|(to, word)| *to = word.to_be_bytes());
     }
 
-    /// The entry of a cluster that is whole at `at`, and nobody else's.
+    /// The entry of a cluster that is fully stored at `at`, with a refcount of 1.
     pub fn stored(self, at: ByteOffset) -> Entry {
         Entry { word: at | EXCLUSIVE, bitmap: if self.is_extended { ALL_STORED } else { 0 } }
     }
@@ -135,7 +135,7 @@ impl Layout {
         }
     }
 
-    /// Where the cluster lies, if it can be written there.
+    /// The cluster's file offset, if it can be written in place.
     pub fn in_place(self, entry: Entry) -> Option<ByteOffset> {
         let at = self.aligned(entry.word & OFFSET).ok()?;
         (at != 0 && entry == self.stored(at)).then_some(at)
@@ -150,7 +150,8 @@ impl Layout {
     }
 
     fn compressed(self, entry: Entry) -> Range<ByteOffset> {
-        let (offset_bits, sector) = (62 - (self.bits - 8), SECTOR as u64);
+        let offset_bits = 62 - (self.bits - 8);
+        let sector = SECTOR as u64;
         let at = entry.word & ((1 << offset_bits) - 1);
         let further_sectors = (entry.word & (COMPRESSED - 1)) >> offset_bits;
         at..(at / sector + 1 + further_sectors) * sector

@@ -1,4 +1,4 @@
-//! From a cluster of the disk to its L2 entry, through what is pending and what is cached.
+//! Looks up the L2 entry of a guest cluster, among the pending entries and the cached slices.
 
 use std::collections::BTreeMap;
 use std::io;
@@ -22,22 +22,22 @@ const CACHED_SLICES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 #[derive(Clone)]
 pub struct Pending {
     pub entry: Entry,
-    /// What the file had when the rest of the cluster was copied.
+    /// The entry that the file had when the rest of the cluster was copied.
     pub replaces: Entry,
-    /// Spans all that we have written within the cluster.
+    /// A range that covers every byte that we have written within the cluster.
     pub written: Range<u64>,
 }
 
 pub struct Map {
     pub pending: BTreeMap<DiskCluster, Pending>,
-    /// By their first cluster.
+    /// The cached slices, by their first cluster.
     slices: LruCache<DiskCluster, Vec<Entry>>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Lookup {
     Cached,
-    /// Sees what another process has changed.
+    /// Reads the file again, to see the changes of other processes.
     Fresh,
 }
 
@@ -56,7 +56,7 @@ impl Qcow2 {
         SLICE.min(self.layout.entries_per_table())
     }
 
-    /// The part of `bytes` that shares a slice with its first.
+    /// The part of `bytes` that lies in the same slice as its first byte.
     pub(super) fn within_slice(&self, bytes: Range<ByteOffset>) -> Range<ByteOffset> {
         bytes.start
             ..bytes
@@ -64,7 +64,7 @@ impl Qcow2 {
                 .min((bytes.start + 1).next_multiple_of(self.slice_entries() << self.layout.bits))
     }
 
-    /// Where the L1 entry of a cluster is, and what it says.
+    /// The file offset and the value of a cluster's L1 entry.
     pub(super) fn l1_entry(
         &self,
         header: &Header,
@@ -81,7 +81,7 @@ impl Qcow2 {
         self.layout.table(self.l1_entry(&Header::read(&*self.file)?, cluster)?.1)
     }
 
-    /// Where in its table a cluster's entry is.
+    /// The offset of a cluster's entry within its L2 table.
     pub(super) fn slot(&self, cluster: DiskCluster) -> u64 {
         cluster.0 % self.layout.entries_per_table() * self.layout.entry_len()
     }
@@ -101,8 +101,8 @@ impl Qcow2 {
         bytes: &Range<ByteOffset>,
         lookup: Lookup,
     ) -> io::Result<Vec<Entry>> {
-        let (first, last) =
-            (self.layout.cluster_of(bytes.start), self.layout.cluster_of(bytes.end - 1));
+        let first = self.layout.cluster_of(bytes.start);
+        let last = self.layout.cluster_of(bytes.end - 1);
         let key = DiskCluster(first.0 - first.0 % self.slice_entries());
         let Map { pending, slices } = &mut *self.map.lock();
         if lookup == Lookup::Fresh && self.shared.is_some() {

@@ -9,6 +9,8 @@
 //! | 2 | the file's first byte | For an allocation or a commit |
 //! | 3 | `readers` | Shared by reads; alone, for a moment, before clusters are freed |
 //! | 4 | `map`, `unpacked` | Briefly |
+//!
+//! Specification: <https://www.qemu.org/docs/master/interop/qcow2.html>.
 
 mod census;
 mod commit;
@@ -44,12 +46,12 @@ use crate::text::human_size;
 
 const METADATA_LOCK: Range<u64> = 0..1;
 const UNPACKED_BYTES: u64 = 1 << 20;
-/// With more new clusters than this, their data is flushed before other writers are held up.
+/// With more new clusters than this, their data is flushed before the metadata is locked.
 const LONG_FLUSH: usize = 64;
 
 struct Qcow2 {
     file: Arc<dyn Device>,
-    /// `file` again, if other processes may write it.
+    /// The same file as `file`, if other processes may write it.
     shared: Option<Arc<FileDevice>>,
     layout: Layout,
     compression: Compression,
@@ -62,17 +64,17 @@ struct Qcow2 {
     writer: Mutex<Writer>,
     readers: RwLock<()>,
     map: Mutex<Map>,
-    /// Compressed clusters, by where they lie in the file.
+    /// Recently decompressed clusters, by their offset in the file.
     unpacked: Mutex<LruCache<ByteOffset, Vec<u8>>>,
 }
 
 #[derive(Default)]
 struct Writer {
-    /// The dirty bit and the features that a writer must clear were dealt with.
+    /// The autoclear features were cleared, and the refcounts of a dirty file were rebuilt.
     is_prepared: bool,
     /// A flush of the file failed, so its content is unknown.
     has_failed: bool,
-    /// No cluster before this one is known to be free.
+    /// The cluster at which the search for a free one starts.
     search: FileCluster,
     /// Clusters that lose a reference at the next commit.
     unused: Vec<Range<FileCluster>>,
@@ -103,7 +105,9 @@ impl Qcow2 {
         if !self.is_writable {
             return Err(io::Error::from_raw_os_error(libc::EROFS));
         } else if self.has_failed(&writer) {
-            return Err(io::Error::other("an earlier write to the qcow2 file has failed"));
+            return Err(io::Error::other(
+                "an earlier flush of the qcow2 file failed: check it with `qemu-img check`",
+            ));
         } else if !writer.is_prepared {
             self.with_refcounts(|counts| {
                 if counts.header.autoclear != 0 {
@@ -198,7 +202,7 @@ impl Device for Qcow2 {
         if size == self.size() {
             Ok(())
         } else {
-            Err(io::Error::other("its size has changed meanwhile"))
+            Err(io::Error::other("another program has resized the qcow2 disk"))
         }
     }
 }
@@ -262,7 +266,7 @@ impl Container for Qcow2Container {
             map: Mutex::new(Map::new()),
             unpacked: Mutex::new(LruCache::new(unpacked)),
         };
-        // Another container around the file vouches for its length.
+        // An outer container has already verified the file's length.
         let mut truncation = None;
         if context.is_outermost {
             let check = || disk.with_refcounts(|counts| counts.check_length());
@@ -276,7 +280,7 @@ impl Container for Qcow2Container {
             && let Err(error) = disk.with_refcounts(|counts| counts.verify())
         {
             read_only = Some(format!(
-                "the qcow2 file is damaged ({error}; `qemu-img check -r all` may mend it)"
+                "the qcow2 file is damaged ({error}; `qemu-img check -r all` may repair it)"
             ));
             disk.is_writable = false;
         }

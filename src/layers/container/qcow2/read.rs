@@ -1,4 +1,4 @@
-//! Reading the disk, and telling where it has data.
+//! Reading the disk, and finding the ranges that have data.
 
 use std::io::{self, Read};
 use std::ops::Range;
@@ -26,9 +26,8 @@ impl Qcow2 {
         Ok(())
     }
 
-    /// A cluster that we share with another volume may be replaced by that volume's writer. Our
-    /// part of the old one stays right, unless it is freed. So a read from a cluster that can be
-    /// freed holds only if its entry is the same afterwards.
+    /// Reads within one slice. Another volume's writer may replace and free a cluster that it
+    /// shares with us. So a read from a cluster that can be freed is repeated if its entry changed.
     fn read_slice_of_disk(&self, bytes: &Range<ByteOffset>, buf: &mut [u8]) -> io::Result<()> {
         let can_be_freed = |entry: &Entry| {
             entry.is_compressed() || entry.is_exclusive() && self.layout.in_place(*entry).is_none()
@@ -52,7 +51,8 @@ impl Qcow2 {
         bytes: &Range<ByteOffset>,
         entries: &[Entry],
     ) -> io::Result<Vec<(Source, Range<ByteOffset>)>> {
-        let (first, mut at) = (self.layout.cluster_of(bytes.start), bytes.start);
+        let first = self.layout.cluster_of(bytes.start);
+        let mut at = bytes.start;
         let mut sources: Vec<(Source, Range<ByteOffset>)> = Vec::new();
         while at < bytes.end {
             let entry = entries[(self.layout.cluster_of(at).0 - first.0) as usize];
@@ -135,8 +135,8 @@ impl Qcow2 {
         }
     }
 
-    /// The part of `bytes` that its first L2 table would map, if there is none. Passing that in
-    /// one step keeps a huge, empty disk quick.
+    /// The part of `bytes` that its first L2 table would map, if there is none. Skipping it in
+    /// one step makes the scan of a huge, empty disk quick.
     fn unmapped(&self, bytes: &Range<ByteOffset>) -> io::Result<Option<Range<ByteOffset>>> {
         let table_span = self.layout.entries_per_table() << self.layout.bits;
         if !bytes.start.is_multiple_of(table_span) || self.within_slice(bytes.clone()) == *bytes {
@@ -149,7 +149,7 @@ impl Qcow2 {
         Ok((!is_pending && table.is_none()).then_some(part))
     }
 
-    /// It asks the backing file about no byte twice, however long the chain is.
+    /// Whether the range has data. Each byte is looked up once in each file of the backing chain.
     pub(super) fn has_data_within(&self, mut rest: Range<ByteOffset>) -> io::Result<bool> {
         while !rest.is_empty() {
             let sources = if let Some(part) = self.unmapped(&rest)? {

@@ -1,4 +1,4 @@
-//! How many references each cluster of the file has, and so which are free.
+//! The refcounts of the file's clusters, and the allocation of free clusters.
 //!
 //! Nothing is cached: every change goes to the file at once, under the lock on its metadata. A
 //! count may be too high after a power cut, but never too low.
@@ -15,7 +15,7 @@ use super::header::{Header, MAX_REFCOUNT_TABLE};
 use super::layout::{FileCluster, Layout};
 use crate::device::{ByteOffset, Device, is_zero, write_zeros};
 
-/// How many counts are read at a time in the search for a free cluster, beyond those wanted.
+/// The number of extra counts that are read at a time in the search for a free cluster.
 const SEARCH: u64 = 256;
 
 /// The counts of some neighbouring clusters, as the file stores them.
@@ -28,7 +28,7 @@ pub struct Counts {
 }
 
 impl Counts {
-    /// Reads those of `clusters` from an array at `at` that starts with the cluster `base`.
+    /// Reads the counts of `clusters` from an array at `at` that starts with the cluster `base`.
     pub fn read(
         file: &dyn Device,
         layout: Layout,
@@ -39,7 +39,8 @@ impl Counts {
         let order = layout.refcount_order;
         let bytes =
             ((clusters.start - base) << order) / 8..((clusters.end - base) << order).div_ceil(8);
-        let (at, first) = (at + bytes.start, base + ((bytes.start * 8) >> order));
+        let at = at + bytes.start;
+        let first = base + ((bytes.start * 8) >> order);
         Ok(Self { order, at, first, bytes: read_table(file, at, bytes.end - bytes.start)? })
     }
 
@@ -66,7 +67,7 @@ impl Counts {
         self.word(bytes) >> shift & self.max()
     }
 
-    /// `clusters` reach to the end of these counts.
+    /// Whether all of `clusters` are free. The range must extend to the end of these counts.
     pub fn are_free(&self, clusters: Range<FileCluster>) -> bool {
         let whole_bytes = clusters.start.next_multiple_of(8);
         (clusters.start..whole_bytes).all(|cluster| self.get(cluster) == 0)
@@ -86,7 +87,7 @@ impl Counts {
 /// Clusters that were just allocated.
 pub struct Allocation {
     pub clusters: Range<FileCluster>,
-    /// They lay beyond the end of the file, and so hold zeros.
+    /// The clusters lay beyond the end of the file, and so hold zeros.
     pub is_blank: bool,
 }
 
@@ -111,7 +112,7 @@ impl Refcounts<'_> {
         read_table(self.file, self.header.refcount_table.get(), self.table_entries())
     }
 
-    /// The part of `clusters` that shares a block with its first.
+    /// The part of `clusters` that lies in the same refcount block as the first of them.
     pub fn within_block(&self, clusters: &Range<FileCluster>) -> Range<FileCluster> {
         clusters.start
             ..clusters
@@ -119,7 +120,7 @@ impl Refcounts<'_> {
                 .min((clusters.start + 1).next_multiple_of(self.layout.refcounts_per_block()))
     }
 
-    /// `clusters` share a block. `None` if that is missing, which makes all of them free.
+    /// The counts of `clusters`, which lie in one block. `None` if it is missing: all are then free.
     pub fn load(&self, clusters: &Range<FileCluster>) -> io::Result<Option<Counts>> {
         let per_block = self.layout.refcounts_per_block();
         let index = clusters.start / per_block;
@@ -133,7 +134,7 @@ impl Refcounts<'_> {
             .transpose()
     }
 
-    /// Makes the file reach up to the cluster `end`.
+    /// Grows the file up to the cluster `end`.
     fn reach(&self, end: FileCluster) -> io::Result<()> {
         match end << self.layout.bits {
             size if size <= self.file.size() => Ok(()),
@@ -151,7 +152,7 @@ impl Refcounts<'_> {
     ) -> io::Result<Allocation> {
         if least >= self.layout.refcounts_per_block() {
             return Err(unsupported(
-                "the qcow2 file's clusters are too small for that: use `qemu-img resize`",
+                "the qcow2 file's clusters are too small for a table of that size: use `qemu-img resize`",
             ));
         }
         loop {
@@ -198,7 +199,7 @@ impl Refcounts<'_> {
         Ok(())
     }
 
-    /// A new block goes in the first cluster that it counts, which is free for lack of a count.
+    /// Adds a refcount block. It goes in the first cluster that it covers, which must be free.
     fn add_block(&mut self, index: u64) -> io::Result<()> {
         let per_block = self.layout.refcounts_per_block();
         if index >= self.table_entries() {
@@ -219,8 +220,8 @@ impl Refcounts<'_> {
         self.file.write_at(self.header.refcount_table.get() + index * 8, &at.to_be_bytes())
     }
 
-    /// Switches to a new table, which starts with the entries `kept` and goes on with new blocks.
-    /// Those and the table are put at `start`, beyond all that is in use. The blocks form one array
+    /// Switches to a new table, which starts with the entries `kept` and continues with new blocks.
+    /// The blocks and the table are put at `start`, beyond all that is in use. The blocks form one array
     /// of counts, and `fill` is given its offset.
     pub fn replace_table(
         &mut self,
@@ -228,21 +229,24 @@ impl Refcounts<'_> {
         start: FileCluster,
         fill: impl FnOnce(ByteOffset) -> io::Result<()>,
     ) -> io::Result<()> {
-        let (layout, per_block) = (self.layout, self.layout.refcounts_per_block());
+        let layout = self.layout;
+        let per_block = self.layout.refcounts_per_block();
         let base = kept.len() as u64 * per_block;
-        let (mut blocks, mut table_clusters) = (0, 0);
+        let mut blocks = 0;
+        let mut table_clusters = 0;
         loop {
             let entries = (start + blocks + table_clusters + 1).div_ceil(per_block);
             if entries * 8 > MAX_REFCOUNT_TABLE {
                 return Err(io::Error::from_raw_os_error(libc::EFBIG));
             }
-            let roomy = (entries * 8 * 2).min(MAX_REFCOUNT_TABLE).div_ceil(layout.cluster_size());
-            if (blocks, table_clusters) == (entries - kept.len() as u64, roomy) {
+            let doubled = (entries * 8 * 2).min(MAX_REFCOUNT_TABLE).div_ceil(layout.cluster_size());
+            if (blocks, table_clusters) == (entries - kept.len() as u64, doubled) {
                 break;
             }
-            (blocks, table_clusters) = (entries - kept.len() as u64, roomy);
+            (blocks, table_clusters) = (entries - kept.len() as u64, doubled);
         }
-        let (own, array) = (start..start + blocks + table_clusters, start << layout.bits);
+        let own = start..start + blocks + table_clusters;
+        let array = start << layout.bits;
         self.reach(own.end)?;
         write_zeros(self.file, array, (own.end - start) << layout.bits)?;
         fill(array)?;

@@ -33,13 +33,16 @@ pub fn create(file: Arc<dyn Device>, size: u64) -> io::Result<Box<dyn Sink>> {
 }
 
 impl Qcow2 {
-    /// The size is rounded up to whole sectors, as QEMU sees no others.
+    /// Resizes the disk. The size is rounded up to whole sectors, because QEMU ignores a partial one.
     pub(super) fn resize(&self, writer: &mut Writer, size: u64) -> io::Result<()> {
         if self.has_snapshots {
-            return Err(unsupported("a qcow2 file with snapshots cannot change its size"));
+            return Err(unsupported(
+                "a qcow2 file with snapshots cannot change its size: delete them with `qemu-img snapshot -d`",
+            ));
         }
         let entries = l1_entries(self.layout, size)?;
-        let (old, size) = (self.size(), size.next_multiple_of(SECTOR as u64));
+        let old = self.size();
+        let size = size.next_multiple_of(SECTOR as u64);
         self.clear(writer, size.min(old)..old, Clearing::Discard)?;
         self.commit(writer)?;
         let old_entries = Header::read(&*self.file)?.l1_entries.get();
@@ -69,8 +72,8 @@ impl Qcow2 {
         counts: &mut Refcounts<'_>,
         entries: u32,
     ) -> io::Result<()> {
-        let (old, old_len) =
-            (counts.header.l1_table.get(), u64::from(counts.header.l1_entries.get()) * 8);
+        let old = counts.header.l1_table.get();
+        let old_len = u64::from(counts.header.l1_entries.get()) * 8;
         let clusters = (u64::from(entries) * 8).div_ceil(self.layout.cluster_size());
         let mut table: Vec<u8> = read_table(&*self.file, old, old_len)?;
         table.resize((clusters << self.layout.bits) as usize, 0);

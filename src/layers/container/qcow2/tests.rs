@@ -75,7 +75,8 @@ fn change(disk: &dyn Device, model: &mut [u8], area: &Range<usize>, rng: &mut fa
         1 => area.end - len,
         _ => rng.usize(area.start..=area.end - len),
     };
-    let (part, at) = (&mut model[at..at + len], at as u64);
+    let part = &mut model[at..at + len];
+    let at = at as u64;
     let mut seen = vec![1; len];
     disk.read_at(at, &mut seen).unwrap();
     assert!(seen == part, "{len} bytes at {at}");
@@ -119,7 +120,8 @@ const CASES: &[&str] = &[
 #[test]
 fn qemu_reads_what_was_written_and_finds_nothing_wrong() {
     for (seed, case) in (0..).zip(CASES) {
-        let (folder, mut rng) = (Folder::new(case), fastrand::Rng::with_seed(seed));
+        let folder = Folder::new(case);
+        let mut rng = fastrand::Rng::with_seed(seed);
         let (original, base) =
             (folder.as_qemu_reads(""), fs::read(folder.0.path().join("base")).unwrap());
         let mut model = original.clone();
@@ -166,7 +168,8 @@ fn two_writers_share_a_file() {
         }
         let [first, second] = std::thread::scope(|scope| {
             let work = |(disk, area): (usize, Range<usize>)| {
-                let (disk, mut model) = (&*disks[disk], model.clone());
+                let disk = &*disks[disk];
+                let mut model = model.clone();
                 scope.spawn(move || {
                     let mut rng = fastrand::Rng::with_seed(seed + area.end as u64);
                     (0..60).for_each(|_| change(disk, &mut model, &area, &mut rng));

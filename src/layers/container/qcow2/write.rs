@@ -10,10 +10,10 @@ use super::refcounts::Allocation;
 use super::{Qcow2, Writer};
 use crate::device::{ByteOffset, Device, is_zero, total_len};
 
-/// With this many pending entries a commit is made unasked, which bounds memory.
+/// With this many pending entries a commit starts without a barrier, which bounds memory.
 const MAX_PENDING: usize = 1 << 16;
 
-/// What is to become of a range.
+/// The way in which a range is cleared.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Clearing {
     /// It must read as zeros.
@@ -46,8 +46,8 @@ impl<'a> Parts<'a> {
 }
 
 impl Qcow2 {
-    /// The entries of `bytes`, as far as a write depends on them. Nobody else changes those of
-    /// clusters that can be written in place, so for those the cache will do.
+    /// The entries of `bytes`, for a write. No other process changes the entry of a cluster that
+    /// can be written in place, so only the other entries are read again.
     fn entries_to_write(&self, bytes: &Range<ByteOffset>) -> io::Result<Vec<Entry>> {
         let cached = self.entries(bytes, Lookup::Cached)?;
         let is_in_place = cached.iter().all(|entry| self.layout.in_place(*entry).is_some());
@@ -60,7 +60,8 @@ impl Qcow2 {
         mut at: ByteOffset,
         parts: &[IoSlice<'_>],
     ) -> io::Result<()> {
-        let (layout, end) = (self.layout, at + total_len(parts));
+        let layout = self.layout;
+        let end = at + total_len(parts);
         let mut parts = Parts { current: &[], rest: parts.iter() };
         while at < end {
             let bytes = self.within_slice(at..end);
@@ -87,7 +88,7 @@ impl Qcow2 {
                         })?;
                         done = (new.clusters.end - new.clusters.start) as usize;
                         until = up_to(done as u64);
-                        self.write_anew(
+                        self.write_to_new_clusters(
                             writer,
                             &new,
                             &run[..done],
@@ -122,7 +123,7 @@ impl Qcow2 {
         }
     }
 
-    /// `start` is where the file has the first cluster of `bytes`.
+    /// Writes to allocated clusters. `start` is the file offset of the first of them.
     fn write_in_place(
         &self,
         start: ByteOffset,
@@ -138,7 +139,7 @@ impl Qcow2 {
     }
 
     /// Writes `bytes` to `new` clusters, with what the `old` ones held around them.
-    fn write_anew(
+    fn write_to_new_clusters(
         &self,
         writer: &mut Writer,
         new: &Allocation,
@@ -146,7 +147,8 @@ impl Qcow2 {
         bytes: Range<ByteOffset>,
         parts: &mut [IoSlice<'_>],
     ) -> io::Result<()> {
-        let (layout, first) = (self.layout, self.layout.cluster_of(bytes.start));
+        let layout = self.layout;
+        let first = self.layout.cluster_of(bytes.start);
         let in_file =
             |at: ByteOffset| (new.clusters.start << layout.bits) + (at - layout.start_of(first));
         let copy = |range: Range<ByteOffset>, entry: Entry| {
@@ -180,8 +182,8 @@ impl Qcow2 {
         for ((cluster, stored), old) in
             (first.0..).map(DiskCluster).zip(new.clusters.clone()).zip(old)
         {
-            let (entry, written) =
-                (layout.stored(stored << layout.bits), self.part_of(cluster, &bytes));
+            let entry = layout.stored(stored << layout.bits);
+            let written = self.part_of(cluster, &bytes);
             self.set_pending(writer, cluster, Pending { entry, replaces: *old, written });
         }
         Ok(())
@@ -190,7 +192,7 @@ impl Qcow2 {
     fn set_pending(&self, writer: &mut Writer, cluster: DiskCluster, mut new: Pending) {
         let mut map = self.map.lock();
         if let Some(earlier) = map.pending.remove(&cluster) {
-            // One of the two changed the whole cluster.
+            // A cluster gets a second pending entry only if one of the two covers all of it.
             (new.replaces, new.written) = (earlier.replaces, 0..self.layout.cluster_size());
             let stored: Option<FileCluster> =
                 self.layout.in_place(earlier.entry).map(|at| at >> self.layout.bits);
@@ -229,8 +231,10 @@ impl Qcow2 {
         part: Range<u64>,
         how: Clearing,
     ) -> io::Result<()> {
-        let (layout, start) = (self.layout, self.layout.start_of(cluster));
-        let (bytes, len) = (start + part.start..start + part.end, part.end - part.start);
+        let layout = self.layout;
+        let start = self.layout.start_of(cluster);
+        let bytes = start + part.start..start + part.end;
+        let len = part.end - part.start;
         let is_whole =
             part.start == 0 && (len == layout.cluster_size() || bytes.end == self.size());
         let holds_space = layout.referenced(entry)?.is_some();

@@ -1,4 +1,7 @@
 //! Android's sparse image: a list of chunks, each raw bytes, a repeated word, or left out.
+//!
+//! The format is defined by
+//! <https://android.googlesource.com/platform/system/core/+/refs/heads/main/libsparse/sparse_format.h>.
 
 mod write;
 
@@ -30,21 +33,29 @@ struct Header {
     magic: [u8; 4],
     major_version: U16,
     minor_version: U16,
+    /// `file_hdr_sz`.
     len: U16,
+    /// `chunk_hdr_sz`.
     chunk_header_len: U16,
+    /// `blk_sz`.
     block_size: U32,
+    /// `total_blks`.
     blocks: U32,
+    /// `total_chunks`.
     chunks: U32,
+    /// `image_checksum`.
     checksum: U32,
 }
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 struct ChunkHeader {
+    /// `chunk_type`.
     kind: U16,
     reserved: U16,
+    /// `chunk_sz`.
     blocks: U32,
-    /// In the file, with this header.
+    /// `total_sz`: the chunk's length in the file, including this header.
     len: U32,
 }
 
@@ -66,12 +77,12 @@ struct Chunk {
 struct Chunks {
     file: Arc<dyn Device>,
     block_size: u64,
-    /// In order, and none empty.
+    /// The chunks that are not empty, in order.
     chunks: Vec<Chunk>,
 }
 
-/// The checksum of the chunks so far, both ways: as specified, over the whole disk, and as
-/// Android's library writes it, with nothing for a chunk left out and one block for a fill.
+/// The running checksum, computed in two ways. The specified one covers the whole disk. Android's
+/// library skips DONT_CARE chunks, and counts only one block of each FILL chunk.
 #[derive(Default)]
 struct Checksums {
     specified: Hasher,
@@ -84,7 +95,8 @@ fn missing() -> io::Error {
 }
 
 fn repeated(word: [u8; 4], len: u64) -> Hasher {
-    let (mut sum, mut power) = (Hasher::new(), Hasher::new());
+    let mut sum = Hasher::new();
+    let mut power = Hasher::new();
     power.update(&word);
     let count = len / 4;
     for bit in 0..u64::BITS - count.leading_zeros() {
@@ -102,18 +114,20 @@ impl Chunks {
         let header: Header = read_struct(&*file, 0)?;
         if header.major_version != 1 {
             let version = header.major_version;
-            return Err(unsupported(format_args!("Android sparse version {version} is unknown")));
+            return Err(unsupported(format_args!(
+                "Android sparse version {version} is not supported: unpack it with `simg2img`"
+            )));
         }
-        let (block_size, header_len) =
-            (u64::from(header.block_size.get()), u64::from(header.chunk_header_len.get()));
-        require(block_size > 0 && block_size % 4 == 0, "its block size is absurd")?;
+        let block_size = u64::from(header.block_size.get());
+        let header_len = u64::from(header.chunk_header_len.get());
+        require(block_size > 0 && block_size % 4 == 0, "its block size is 0 or no multiple of 4")?;
         require(header_len >= size_of::<ChunkHeader>() as u64, "its chunk headers are too short")?;
         require(header.chunks <= MAX_CHUNKS, format_args!("it has over {MAX_CHUNKS} chunks"))?;
         let size = disk_size(header.blocks.get().into(), block_size)?;
         let mut image = Self { file, block_size, chunks: Vec::new() };
         let notice = tolerate_truncation(image.read_chunks(&header, size, context))?;
         if image.size() < size {
-            require(notice.is_some(), "its chunks hold less than its disk")?;
+            require(notice.is_some(), "its chunks cover fewer blocks than its header states")?;
             image.chunks.push(Chunk { start: image.size(), end: size, content: Content::Missing });
         }
         Ok((image, notice))
@@ -125,9 +139,10 @@ impl Chunks {
         let mut checksums = Checksums::default();
         for _ in 0..header.chunks.get() {
             let chunk: ChunkHeader = read_struct(&*self.file, at)?;
-            let (start, body) = (self.size(), at + header_len);
+            let start = self.size();
+            let body = at + header_len;
             let len = u64::from(chunk.blocks.get()) * self.block_size;
-            require(len <= size - start, "its chunks hold more than its disk")?;
+            require(len <= size - start, "its chunks cover more blocks than its header states")?;
             let (content, stored) = match chunk.kind.get() {
                 RAW => (Content::Raw(body), len),
                 FILL => (Content::Fill(read_struct(&*self.file, body)?), 4),
@@ -153,7 +168,8 @@ impl Chunks {
     }
 
     fn verify(&self, sums: &mut Checksums, expected: U32, context: &Context<'_>) -> io::Result<()> {
-        let (advance, mut buf) = (context.meter()(self.size()), Vec::new());
+        let advance = context.meter()(self.size());
+        let mut buf = Vec::new();
         for Chunk { start, end, content } in &self.chunks[sums.chunks..] {
             let len = end - start;
             match *content {

@@ -1,4 +1,4 @@
-//! Writes a sparse image. Zeros that matter are filled, as flashing skips what is left out.
+//! Writes a sparse image. Zeros in use become FILL chunks, because flashing skips DONT_CARE ones.
 
 use std::io;
 use std::sync::Arc;
@@ -18,7 +18,7 @@ struct Writer {
     file: Arc<dyn Device>,
     header: Header,
     block_size: u64,
-    /// The start of a block, which will be raw.
+    /// The bytes of an incomplete block, which will go into a RAW chunk.
     partial: Vec<u8>,
     /// The last chunk, and where its header is yet to be written.
     open: Option<(ByteOffset, ChunkHeader)>,
@@ -83,7 +83,7 @@ impl Writer {
         Ok(bytes)
     }
 
-    /// How many bytes would complete the partial block, if there is one.
+    /// The number of bytes that would complete the partial block, if there is one.
     fn missing(&self) -> u64 {
         (self.block_size - self.partial.len() as u64) % self.block_size
     }

@@ -9,16 +9,16 @@ use super::super::support::{cut_short, holds, read_table, require};
 use crate::device::{ByteOffset, Device, is_zero};
 
 const BUFFER: u64 = 128 << 10;
-/// How much that is neither compressed data nor zeros may follow the end, as a signature does.
+/// The most trailing bytes, such as a signature, that are accepted after the compressed data.
 pub const MAX_TRAILER: u64 = 1 << 20;
 
 pub struct Input {
     file: Arc<dyn Device>,
-    /// What is not yet in `buf`.
+    /// The range that is not yet in `buf`.
     rest: Range<ByteOffset>,
     buf: Vec<u8>,
     consumed: usize,
-    /// How many bytes were fetched, for whoever shows progress.
+    /// The number of bytes read so far, for the progress bar.
     fetched: Arc<AtomicU64>,
 }
 
@@ -75,7 +75,7 @@ impl Read for Input {
     }
 }
 
-/// Where the zeros that start at `at` end.
+/// The end of the run of zeros that starts at `at`.
 pub fn skip_padding(file: &dyn Device, mut at: ByteOffset) -> io::Result<ByteOffset> {
     let mut buf = vec![0; 16];
     while at < file.size() {
@@ -95,9 +95,8 @@ fn resembles(file: &dyn Device, at: ByteOffset, magic: &[u8]) -> io::Result<bool
     Ok(found.iter().zip(magic).filter(|(a, b)| a == b).count() + 1 >= magic.len())
 }
 
-/// Accepts what follows the compressed data, from `at`, if it can be padding or a signature.
-/// Returns a few words about it, if it is more than zeros. More data would start with one of
-/// `magics`.
+/// Checks that the bytes from `at` on are padding or a signature, and not damaged compressed data,
+/// which would start with one of `magics`. Returns a remark for `info` unless they are all zeros.
 pub fn trailer(file: &dyn Device, at: ByteOffset, magics: &[&[u8]]) -> io::Result<Option<String>> {
     let end = at;
     let at = skip_padding(file, end)?;

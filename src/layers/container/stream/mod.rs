@@ -1,8 +1,8 @@
 //! Random access to compressed data, for xz, zstd and gzip alike.
 //!
-//! The data is a row of *segments*, each of which can be decoded by itself. A segment is decoded
+//! The data is a sequence of *segments*, each of which can be decoded by itself. A segment is decoded
 //! to its end before any of it is used, because its checksum comes last. Its *pieces* go to an LRU
-//! cache. Those of a segment that is dear to decode again also go to the [`Store`].
+//! cache. If a segment is expensive to decode again, its pieces also go to the [`Store`].
 
 mod input;
 mod packer;
@@ -19,7 +19,7 @@ use lru::LruCache;
 pub use packer::{Codec, Packed, Packer, Record};
 use parking_lot::Mutex;
 use rustc_hash::FxHashMap;
-use store::{Store, Ticket};
+use store::{SpillRef, Store};
 
 use super::Meter;
 use super::blocks::{Span, Spans, at_most};
@@ -30,9 +30,9 @@ use crate::text::human_size;
 const PIECE: usize = 512 << 10;
 const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
 /// A segment of up to this size is decoded again whenever it has left the cache.
-const CHEAP: u64 = 8 << 20;
+const CHEAP_SEGMENT: u64 = 8 << 20;
 /// A segment of up to this size goes to the store only when it is decoded for a second time.
-const CACHEABLE: u64 = 32 << 20;
+const CACHEABLE_SEGMENT: u64 = 32 << 20;
 pub const MAX_SEGMENTS: usize = 1 << 20;
 /// Bounds the lists of stored pieces, which then cover 1 TiB.
 const MAX_STORED_PIECES: usize = 2 << 20;
@@ -40,29 +40,29 @@ const MAX_STORED_PIECES: usize = 2 << 20;
 pub type Decoder = Box<dyn Read + Send>;
 
 /// The place from which a segment can be decoded.
-pub trait Entrance: Send + Sync + 'static {
+pub trait SeekPoint: Send + Sync + 'static {
     /// Yields the segment, and fails at its end if its checksum does. `fetched` is for [`Input`].
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder>;
 
-    /// How many bytes of the file the segment takes.
+    /// The segment's compressed length.
     fn packed_len(&self) -> u64;
 }
 
-/// What is known of a piece once its segment was decoded.
+/// The place where a piece can be found after its segment was decoded.
 #[derive(Clone, Copy)]
-enum Kept {
+enum PieceLocation {
     Zeros,
-    Stored(Ticket),
+    Stored(SpillRef),
     Nowhere,
 }
 
 struct Segment<E> {
     start: ByteOffset,
     end: ByteOffset,
-    entrance: E,
+    seek_point: E,
 }
 
-/// A decoder that stands before a piece of a segment.
+/// A decoder whose next output is this piece of this segment.
 struct Cursor {
     segment: usize,
     piece: usize,
@@ -70,14 +70,14 @@ struct Cursor {
 }
 
 struct State {
-    /// By segment and piece. An empty piece stands for zeros.
+    /// The decoded pieces, by segment and piece number. An empty piece stands for zeros.
     cache: LruCache<(usize, usize), Vec<u8>>,
-    /// The segments that are not cheap and were decoded.
-    decoded: FxHashMap<usize, Vec<Kept>>,
+    /// The locations of the pieces of each large segment that was decoded.
+    decoded: FxHashMap<usize, Vec<PieceLocation>>,
     listed_pieces: usize,
     store: Store,
     cursor: Option<Cursor>,
-    /// The last segment that was found corrupt, and how. Finding that again would take as long.
+    /// The last corrupt segment and its error, so that it is not decoded again at every read.
     corrupt: Option<(usize, String)>,
     /// The segments whose stated length nothing confirms, in order. A wrong length would shift all
     /// later segments, so each of these is decoded before a later one is used.
@@ -90,14 +90,14 @@ pub struct Stream<E> {
     state: Mutex<State>,
 }
 
-/// A whole piece, or less at the end.
+/// Decodes the next piece, which is shorter at the end of a segment.
 fn next_piece(decoder: &mut Decoder, expected: u64) -> io::Result<Vec<u8>> {
     let mut piece = Vec::with_capacity(expected.min(PIECE as u64) as usize);
     decoder.take(PIECE as u64).read_to_end(&mut piece)?;
     Ok(piece)
 }
 
-/// The error of a library's decoder. Those of the file beneath pass unchanged.
+/// Classifies the error of a library's decoder. I/O errors of the file pass unchanged.
 pub fn corrupt(error: io::Error) -> io::Error {
     if error.raw_os_error().is_some() || is_cut_short(&error) {
         return error;
@@ -118,7 +118,7 @@ pub fn require_segment_count(count: usize) -> io::Result<()> {
     Ok(())
 }
 
-impl<E: Entrance> Stream<E> {
+impl<E: SeekPoint> Stream<E> {
     pub fn new(meter: Meter) -> Self {
         let state = State {
             cache: LruCache::new(CACHED_PIECES),
@@ -137,21 +137,23 @@ impl<E: Entrance> Stream<E> {
     }
 
     /// Adds a segment at the end. One whose length is unknown is decoded now.
-    pub fn push(&mut self, entrance: E, len: Option<u64>) -> io::Result<()> {
+    pub fn push(&mut self, seek_point: E, len: Option<u64>) -> io::Result<()> {
         require_segment_count(self.segments.len() + 1)?;
         let len = match len {
             Some(len) => disk_size(len, 1)?,
-            None => self.decode(&mut self.state.lock(), self.segments.len(), &entrance, None, 0)?.0,
+            None => {
+                self.decode(&mut self.state.lock(), self.segments.len(), &seek_point, None, 0)?.0
+            }
         };
         let start = self.size();
-        self.segments.push(Segment { start, end: disk_size(start + len, 1)?, entrance });
+        self.segments.push(Segment { start, end: disk_size(start + len, 1)?, seek_point });
         Ok(())
     }
 
     /// As `push`, for a length that no checksum or second record covers.
-    pub fn push_unconfirmed(&mut self, entrance: E, len: u64) -> io::Result<()> {
+    pub fn push_unconfirmed(&mut self, seek_point: E, len: u64) -> io::Result<()> {
         self.state.get_mut().unconfirmed.push_back(self.segments.len());
-        self.push(entrance, Some(len))
+        self.push(seek_point, Some(len))
     }
 
     /// Verifies the length of every segment before `index`, so that its position is certain.
@@ -171,18 +173,21 @@ impl<E: Entrance> Stream<E> {
         &self,
         state: &mut State,
         index: usize,
-        entrance: &E,
+        seek_point: &E,
         len: Option<u64>,
         wanted: usize,
     ) -> io::Result<(u64, Vec<u8>)> {
-        let is_cheap = len.is_some_and(|len| len <= CHEAP);
-        let is_cacheable = len.is_some_and(|len| len <= CACHEABLE);
+        let is_cheap = len.is_some_and(|len| len <= CHEAP_SEGMENT);
+        let is_cacheable = len.is_some_and(|len| len <= CACHEABLE_SEGMENT);
         let stores = !is_cheap && (!is_cacheable || state.decoded.contains_key(&index));
         let fetched = Arc::new(AtomicU64::new(0));
-        let advance = stores.then(|| (self.meter)(entrance.packed_len()));
+        let advance = stores.then(|| (self.meter)(seek_point.packed_len()));
         state.cursor = None;
-        let mut decoder = entrance.decoder(fetched.clone())?;
-        let (mut total, mut kept, mut fresh, mut found) = (0, Vec::new(), Vec::new(), Vec::new());
+        let mut decoder = seek_point.decoder(fetched.clone())?;
+        let mut total = 0;
+        let mut locations = Vec::new();
+        let mut fresh = Vec::new();
+        let mut found = Vec::new();
         loop {
             let expected = len.map_or(u64::MAX, |len| len.saturating_sub(total));
             let mut piece = next_piece(&mut decoder, expected).map_err(corrupt)?;
@@ -194,26 +199,28 @@ impl<E: Entrance> Stream<E> {
                 len.is_none_or(|len| total <= len),
                 "a compressed block is longer than stated",
             )?;
-            if state.listed_pieces + kept.len() >= MAX_STORED_PIECES {
+            if state.listed_pieces + locations.len() >= MAX_STORED_PIECES {
                 let limit = human_size((MAX_STORED_PIECES * PIECE) as u64);
                 return Err(unsupported(format_args!(
                     "over {limit} is compressed in large blocks: unpack it first"
                 )));
             }
-            let number = kept.len();
-            kept.push(if is_zero(&piece) {
+            let number = locations.len();
+            locations.push(if is_zero(&piece) {
                 piece = Vec::new();
-                Kept::Zeros
+                PieceLocation::Zeros
             } else {
                 stores
                     .then(|| state.store.keep(&piece))
                     .flatten()
-                    .map_or(Kept::Nowhere, Kept::Stored)
+                    .map_or(PieceLocation::Nowhere, PieceLocation::Stored)
             });
             if number == wanted {
                 found = piece;
-            } else if is_cheap || is_cacheable && matches!(kept[number], Kept::Nowhere) {
-                // Room is made now, so that no more than the cache's size is ever held.
+            } else if is_cheap
+                || is_cacheable && matches!(locations[number], PieceLocation::Nowhere)
+            {
+                // Evict now, so that memory never exceeds the cache's size.
                 if state.cache.len() + fresh.len() >= CACHED_PIECES.get() {
                     state.cache.pop_lru();
                 }
@@ -226,13 +233,14 @@ impl<E: Entrance> Stream<E> {
             state.cache.put((index, number), piece);
         }
         if !is_cheap {
-            state.listed_pieces += kept.len();
-            state.listed_pieces -= state.decoded.insert(index, kept).map_or(0, |old| old.len());
+            state.listed_pieces += locations.len();
+            state.listed_pieces -=
+                state.decoded.insert(index, locations).map_or(0, |old| old.len());
         }
         Ok((total, found))
     }
 
-    /// Decodes up to a piece that the store had no room for, going on from the last if it can.
+    /// Decodes up to a piece that did not fit in the store, reusing the last decoder if possible.
     fn decode_up_to(&self, state: &mut State, segment: usize, piece: usize) -> io::Result<Vec<u8>> {
         let mut cursor =
             match state.cursor.take().filter(|at| at.segment == segment && at.piece <= piece) {
@@ -240,7 +248,7 @@ impl<E: Entrance> Stream<E> {
                 None => Cursor {
                     segment,
                     piece: 0,
-                    decoder: self.segments[segment].entrance.decoder(Arc::default())?,
+                    decoder: self.segments[segment].seek_point.decoder(Arc::default())?,
                 },
             };
         loop {
@@ -254,15 +262,15 @@ impl<E: Entrance> Stream<E> {
     }
 
     fn load(&self, state: &mut State, index: usize, piece: usize) -> io::Result<Vec<u8>> {
-        let Segment { start, end, entrance } = &self.segments[index];
-        match (state.decoded.get(&index).map(|kept| kept[piece]), &state.corrupt) {
-            (Some(Kept::Zeros), _) => Ok(Vec::new()),
-            (Some(Kept::Stored(ticket)), _) => state.store.fetch(ticket),
-            (Some(Kept::Nowhere), _) if end - start > CACHEABLE => {
+        let Segment { start, end, seek_point } = &self.segments[index];
+        match (state.decoded.get(&index).map(|locations| locations[piece]), &state.corrupt) {
+            (Some(PieceLocation::Zeros), _) => Ok(Vec::new()),
+            (Some(PieceLocation::Stored(spill_ref)), _) => state.store.fetch(spill_ref),
+            (Some(PieceLocation::Nowhere), _) if end - start > CACHEABLE_SEGMENT => {
                 self.decode_up_to(state, index, piece)
             }
             (_, Some((corrupt, how))) if *corrupt == index => Err(damaged(how)),
-            _ => match self.decode(state, index, entrance, Some(end - start), piece) {
+            _ => match self.decode(state, index, seek_point, Some(end - start), piece) {
                 Ok((_, piece)) => Ok(piece),
                 Err(error) => {
                     if error.kind() == io::ErrorKind::InvalidData {
@@ -278,12 +286,13 @@ impl<E: Entrance> Stream<E> {
     fn locate(&self, at: ByteOffset) -> (usize, usize, usize, ByteOffset) {
         let index = self.segments.partition_point(|segment| segment.end <= at);
         let Segment { start, end, .. } = self.segments[index];
-        let (piece, within) = ((at - start) as usize / PIECE, (at - start) as usize % PIECE);
+        let piece = (at - start) as usize / PIECE;
+        let within = (at - start) as usize % PIECE;
         (index, piece, within, end.min(at + (PIECE - within) as u64))
     }
 }
 
-impl<E: Entrance> Spans for Stream<E> {
+impl<E: SeekPoint> Spans for Stream<E> {
     fn size(&self) -> u64 {
         self.segments.last().map_or(0, |segment| segment.end)
     }
@@ -292,13 +301,15 @@ impl<E: Entrance> Spans for Stream<E> {
         let (index, piece, _, end) = self.locate(at);
         let state = self.state.lock();
         let is_placed = state.unconfirmed.front().is_none_or(|earlier| *earlier >= index);
-        let kept = state.decoded.get(&index).filter(|_| is_placed).map(|kept| kept[piece]);
-        Ok(Span { end, has_data: !matches!(kept, Some(Kept::Zeros)) })
+        let locations =
+            state.decoded.get(&index).filter(|_| is_placed).map(|locations| locations[piece]);
+        Ok(Span { end, has_data: !matches!(locations, Some(PieceLocation::Zeros)) })
     }
 
     fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
         let (index, piece, within, end) = self.locate(at);
-        let (buf, mut state) = (at_most(buf, end - at), self.state.lock());
+        let buf = at_most(buf, end - at);
+        let mut state = self.state.lock();
         self.confirm_position(&mut state, index)?;
         if !state.cache.contains(&(index, piece)) {
             let bytes = self.load(&mut state, index, piece)?;

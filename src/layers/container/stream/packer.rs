@@ -1,4 +1,4 @@
-//! Compresses a disk in blocks that stand alone, several at a time.
+//! Compresses a disk in independent blocks, several at a time.
 
 use std::collections::VecDeque;
 use std::io;
@@ -10,13 +10,13 @@ use super::MAX_SEGMENTS;
 use crate::device::Device;
 
 const BLOCK: u64 = 4 << 20;
-/// What the blocks in flight and their compressors may take together.
+/// The memory limit for all blocks in flight and their compressors.
 const MEMORY: u64 = 200 << 20;
 
 /// A block as an index lists it.
 #[derive(Clone, Copy)]
 pub struct Record {
-    /// In the file, without padding.
+    /// The compressed length, without padding.
     pub packed_len: u64,
     pub len: u64,
 }
@@ -25,9 +25,9 @@ pub type Packed = (Vec<u8>, Record);
 
 pub struct Codec {
     pub pack: fn(&[u8]) -> io::Result<Packed>,
-    /// What follows the last block.
+    /// Makes the index that follows the last block.
     pub ending: fn(&[Record]) -> Vec<u8>,
-    /// What one call of `pack` takes, besides its input and output.
+    /// The memory that one call of `pack` needs, besides its input and output.
     pub memory: u64,
 }
 
@@ -51,7 +51,7 @@ pub struct Packer {
 impl Packer {
     pub fn new(file: Arc<dyn Device>, size: u64, codec: &'static Codec) -> Self {
         let block_size = BLOCK.max(size.div_ceil(MAX_SEGMENTS as u64).next_power_of_two());
-        // One more than there are cores keeps them busy while the oldest block is awaited.
+        // One extra thread keeps all cores busy while we wait for the oldest block.
         let wanted = thread::available_parallelism().map_or(1, usize::from) + 1;
         let threads = wanted.min((MEMORY / (codec.memory + 2 * block_size)) as usize).max(1);
         Self {
@@ -90,12 +90,13 @@ impl Packer {
         {
             self.write_oldest()?;
         }
-        let (block, pack) = (std::mem::take(&mut self.block), self.codec.pack);
+        let block = std::mem::take(&mut self.block);
+        let pack = self.codec.pack;
         self.jobs.push_back(Job::Running(thread::Builder::new().spawn(move || pack(&block))?));
         Ok(())
     }
 
-    fn room(&mut self) -> usize {
+    fn free_space(&mut self) -> usize {
         self.block.reserve_exact(self.block_size - self.block.len());
         self.block_size - self.block.len()
     }
@@ -109,7 +110,7 @@ impl Sink for Packer {
     fn data(&mut self, mut bytes: &[u8]) -> io::Result<()> {
         while !bytes.is_empty() {
             let part;
-            (part, bytes) = bytes.split_at(bytes.len().min(self.room()));
+            (part, bytes) = bytes.split_at(bytes.len().min(self.free_space()));
             self.block.extend_from_slice(part);
             self.start_block_if_full()?;
         }
@@ -126,7 +127,7 @@ impl Sink for Packer {
                 }
                 len %= self.block_size as u64;
             } else {
-                let part = len.min(self.room() as u64);
+                let part = len.min(self.free_space() as u64);
                 self.block.resize(self.block.len() + part as usize, 0);
                 self.start_block_if_full()?;
                 len -= part;

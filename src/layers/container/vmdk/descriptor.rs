@@ -125,7 +125,9 @@ fn extent(line: &[u8]) -> io::Result<(u64, Storage<'_>)> {
         disk_size(sectors.ok_or_else(malformed)?, SECTOR as u64)
     };
     let mut parts = line.splitn(3, |byte| *byte == b'"');
-    let (head, file, tail) = (parts.next().unwrap_or_default(), parts.next(), parts.next());
+    let head = parts.next().unwrap_or_default();
+    let file = parts.next();
+    let tail = parts.next();
     let [access, sectors, kind] = words(head).collect::<Vec<_>>()[..] else {
         return Err(malformed());
     };

@@ -1,4 +1,7 @@
 //! VMDK: one sparse extent with its descriptor inside, or a descriptor that lists other files.
+//!
+//! Specification: VMware's *Virtual Disk Format 5.0*. A fuller description is at
+//! <https://github.com/libyal/libvmdk/tree/main/documentation>.
 
 mod descriptor;
 mod sparse;
@@ -18,9 +21,9 @@ use super::{Container, Context, InnerDisk};
 use crate::device::{ByteOffset, Device};
 use crate::text::printable;
 
-/// The sparse extent of ESX.
+/// The magic number of ESX's sparse extents.
 const COWD: &[u8] = b"COWD";
-/// A descriptor may lack its first line, but only a file this small is searched for other signs.
+/// A descriptor may lack its usual first line. Files up to this size are searched for `createType`.
 const SMALL_DESCRIPTOR: u64 = 16 << 10;
 
 enum Content {
@@ -82,7 +85,10 @@ impl Extents {
                     self.note_truncation(name, truncation);
                     require(sparse.size >= size, "an extent is smaller than the descriptor says")?;
                     tables += sparse.tables() as u64;
-                    require(tables * 4 <= MAX_TABLE_BYTES, "its extents have too many tables")?;
+                    require(
+                        tables * 4 <= MAX_TABLE_BYTES,
+                        "its extents have too many grain tables",
+                    )?;
                     Content::Sparse(Box::new(sparse))
                 }
             };
@@ -233,7 +239,7 @@ impl Container for Vmdk {
             require(
                 ids.is_none_or(|(expected, found)| expected == found),
                 format_args!(
-                    "its parent {} has changed since this snapshot was made: put back the old one",
+                    "its parent {} has changed since this snapshot was made: restore the parent as it was then",
                     printable(parent)
                 ),
             )?;

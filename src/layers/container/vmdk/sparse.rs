@@ -1,4 +1,4 @@
-//! A sparse extent: a directory of tables of grains, which in a stream are compressed.
+//! A sparse extent: a grain directory, grain tables, and grains, which may be compressed.
 
 use std::io;
 use std::sync::Arc;
@@ -22,7 +22,7 @@ const DEFLATE: u16 = 1;
 const MAX_GRAIN: u64 = 16 << 20;
 const SECTOR_LEN: u64 = SECTOR as u64;
 
-/// Offsets and sizes are in sectors.
+/// `SparseExtentHeader`. Offsets and sizes are in sectors.
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 struct Header {
@@ -30,19 +30,27 @@ struct Header {
     version: U32,
     flags: U32,
     capacity: U64,
+    /// `grainSize`.
     grain: U64,
+    /// `descriptorOffset`.
     descriptor: U64,
+    /// `descriptorSize`.
     descriptor_len: U64,
+    /// `numGTEsPerGT`.
     table_entries: U32,
+    /// `rgdOffset`.
     spare_directory: U64,
+    /// `gdOffset`.
     directory: U64,
     overhead: U64,
+    /// `uncleanShutdown`.
     is_unclean: u8,
     line_ends: [u8; 4],
+    /// `compressAlgorithm`.
     compression: U16,
 }
 
-/// What precedes a compressed grain.
+/// The grain marker, which precedes a compressed grain.
 #[derive(FromBytes, IntoBytes)]
 #[repr(C)]
 struct Marker {
@@ -52,7 +60,7 @@ struct Marker {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Grain {
-    /// The parent has it.
+    /// The grain is read from the parent, or is zeros if there is no parent.
     Absent,
     Zero,
     Stored(ByteOffset),
@@ -67,7 +75,7 @@ pub struct Sparse {
     directory: Vec<U32>,
 }
 
-/// The last grain that was inflated, by the offset on the whole disk where it starts.
+/// The last grain that was inflated, with its offset on the virtual disk.
 pub type LastGrain = Mutex<Option<(ByteOffset, Vec<u8>)>>;
 
 impl Sparse {
@@ -85,15 +93,16 @@ impl Sparse {
         if header.version > 3 || header.compression > DEFLATE {
             let Header { version, compression, .. } = header;
             return Err(unsupported(format_args!(
-                "VMDK version {version} with compression {compression} is unknown"
+                "VMDK version {version} with compression {compression} is not supported: convert it \
+                 with `qemu-img convert`"
             )));
         }
         let size = disk_size(header.capacity.get(), SECTOR_LEN)?;
         let grain_size = header.grain.get().saturating_mul(SECTOR_LEN);
-        require((1..=MAX_GRAIN).contains(&grain_size), "its grain size is absurd")?;
+        require((1..=MAX_GRAIN).contains(&grain_size), "its grain size is 0 or over 16 MiB")?;
         require(
             (1..=1 << 16).contains(&header.table_entries.get()),
-            "its tables have an absurd size",
+            "its number of entries per grain table is invalid",
         )?;
         let tables = size.div_ceil(grain_size * u64::from(header.table_entries.get()));
         let directory =
@@ -106,12 +115,13 @@ impl Sparse {
         if self.has_footer { Ok(None) } else { tolerate_truncation(self.check_length()) }
     }
 
-    /// Fails unless the grain that lies last in the file is whole.
+    /// Fails unless the grain that lies last in the file is complete.
     fn check_length(&self) -> io::Result<()> {
         let entries = u64::from(self.header.table_entries.get());
         let tables = || (0..).zip(&self.directory).filter(|(_, sector)| **sector != 0);
         require_within(&*self.file, 0, tables().count() as u64 * entries * 4)?;
-        let (mut last, mut its_number) = (0, 0);
+        let mut last = 0;
+        let mut its_number = 0;
         for (index, sector) in tables() {
             let table: Vec<U32> =
                 read_table(&*self.file, u64::from(sector.get()) * SECTOR_LEN, entries)?;
@@ -153,7 +163,8 @@ impl Sparse {
 
     /// The grain that holds `at`, and for how many bytes from `at` that answer holds.
     pub fn locate(&self, at: ByteOffset) -> io::Result<(Grain, u64)> {
-        let (number, entries) = (at / self.grain_size, u64::from(self.header.table_entries.get()));
+        let number = at / self.grain_size;
+        let entries = u64::from(self.header.table_entries.get());
         let rest_of = |unit: u64| unit - at % unit;
         Ok(match u64::from(self.directory[(number / entries) as usize].get()) {
             0 => (Grain::Absent, rest_of(self.grain_size * entries)),
@@ -188,7 +199,8 @@ impl Sparse {
         if !self.is_compressed() {
             return read_exact(&*self.file, stored + within, buf);
         }
-        let (start, mut last) = (base + at - within, last.lock());
+        let start = base + at - within;
+        let mut last = last.lock();
         let grain = match last.take() {
             Some((held, grain)) if held == start => grain,
             _ => {
