@@ -6,6 +6,7 @@ crash then gets more work in /busy, of which only a random part is written when 
     work.py FAMILY SEED=DEVICE...
 """
 
+import ctypes
 import errno
 import fcntl
 import json
@@ -21,6 +22,8 @@ from collections.abc import Callable
 from files import read_tree
 from volumes import Volume, volume_of
 
+LIBC = ctypes.CDLL(None)
+WRITE_AND_WAIT = 7
 EXT4_IOC_RESIZE_FS = 0x40086610
 # Linux's answers to a request that this volume's size or features do not allow.
 REFUSALS = (errno.ENOSPC, errno.EOPNOTSUPP, errno.E2BIG, errno.ERANGE)
@@ -131,6 +134,18 @@ class Worker:
         os.fsync(descriptor)
         os.close(descriptor)
 
+    def write_some_metadata(self) -> None:
+        """Writes random ranges of the device's dirty pages, as writeback does before a power cut ends it."""
+        descriptor = os.open(self.device, os.O_RDONLY)
+        start = 0
+        while start < self.volume.image_bytes:
+            # Metadata is densest at the start of a volume.
+            length = 4096 * self.rng.randint(1, 2 + start // 200_000)
+            if self.rng.random() < 0.5:
+                LIBC.sync_file_range(descriptor, ctypes.c_int64(start), ctypes.c_int64(length), WRITE_AND_WAIT)
+            start += length
+        os.close(descriptor)
+
     def run(self, steps: int, is_last: bool = False) -> None:
         actions: list[Callable[[], None]] = [self.create] * 5 + [self.mkdir, self.create_many, self.overwrite]
         actions += [self.append, self.truncate, self.remove_or_move_directory, self.sync_something]
@@ -186,6 +201,8 @@ def main() -> None:
     os.sync()
     for busy in crashing:
         busy.run(busy.rng.randrange(10, 90), is_last=True)
+        if busy.rng.random() < 0.7:
+            busy.write_some_metadata()
         report[busy.volume.name]["tree"] = read_tree(busy.volume.name, busy.volume.is_posix)
     with open("report.json", "w") as file:
         json.dump(report, file)

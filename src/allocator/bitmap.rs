@@ -1,4 +1,4 @@
-//! `alloc=bitmap`: one bit a free cluster, scanned by words from the goal.
+//! `alloc=bitmap`: one bit for each free cluster, scanned a word at a time from the goal.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -7,8 +7,8 @@ use super::{Allocator, Cluster, Run, bits};
 
 /// Clusters in one chunk. A chunk with none free is dropped, so a scan skips it.
 const CHUNK: u64 = 8192;
-/// Runs to look at before settling for the longest of them.
-const PATIENCE: usize = 1024;
+/// The number of runs to examine before taking the longest of them.
+const MAX_RUNS_EXAMINED: usize = 1024;
 
 #[derive(Default)]
 pub struct Bitmap {
@@ -31,7 +31,8 @@ impl Chunk {
 
 /// Splits a run into chunk numbers and bit ranges.
 fn parts(run: Run) -> impl Iterator<Item = (u64, Range<u64>)> {
-    let (start, end) = (run.start.0, run.end().0);
+    let start = run.start.0;
+    let end = run.end().0;
     (start / CHUNK..end.div_ceil(CHUNK))
         .map(move |chunk| {
             (chunk, start.saturating_sub(chunk * CHUNK)..(end - chunk * CHUNK).min(CHUNK))
@@ -108,7 +109,7 @@ impl Allocator for Bitmap {
     fn choose(&self, goal: Cluster, want: u64) -> Option<Run> {
         let wrapped = self.scan(Cluster(0), want).take_while(|run| run.start < goal);
         let mut longest: Option<Run> = None;
-        for run in self.scan(goal, want).chain(wrapped).take(PATIENCE) {
+        for run in self.scan(goal, want).chain(wrapped).take(MAX_RUNS_EXAMINED) {
             if run.len == want {
                 return Some(run);
             }

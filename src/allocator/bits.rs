@@ -12,7 +12,8 @@ pub fn get(bytes: &[u8], bit: u64) -> bool {
 pub fn fill(bytes: &mut [u8], bits: Range<u64>, value: bool) {
     let mut at = bits.start;
     while at < bits.end {
-        let (index, whole_bytes) = ((at / 8) as usize, ((bits.end - at) / 8) as usize);
+        let index = (at / 8) as usize;
+        let whole_bytes = ((bits.end - at) / 8) as usize;
         if at.is_multiple_of(8) && whole_bytes > 0 {
             bytes[index..][..whole_bytes].fill(if value { 0xff } else { 0 });
             at += whole_bytes as u64 * 8;
@@ -42,7 +43,7 @@ pub fn find(bytes: &[u8], bits: Range<u64>, value: bool) -> Option<u64> {
     None
 }
 
-/// The longest stretches in `bits` whose bits all equal `value`.
+/// The maximal ranges within `bits` whose bits all equal `value`.
 pub fn stretches(
     bytes: &[u8],
     mut bits: Range<u64>,

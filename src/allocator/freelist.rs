@@ -1,11 +1,11 @@
-//! `alloc=freelist`: coalesced free runs, kept by place and by length.
+//! `alloc=freelist`: merged free runs, indexed by position and by length.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Allocator, Cluster, Run};
 
-/// The best fit among this many runs, at most this many clusters after the goal, wins over a
-/// better one far away.
+/// A fit among the first `NEAR_RUNS` runs within `NEAR_CLUSTERS` of the goal is preferred to a
+/// better fit far away.
 const NEAR_RUNS: usize = 64;
 const NEAR_CLUSTERS: u64 = 32768;
 

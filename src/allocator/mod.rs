@@ -1,7 +1,8 @@
 //! Hands out runs of free clusters near a goal.
 //!
-//! The allocator is an index over the format's own record (the FAT, the block bitmaps), never a
-//! second truth. [`Space`] fills it a zone at a time, and decides when a freed cluster may return.
+//! The allocator is only an index of the format's own record of free space (the FAT or the block
+//! bitmaps). [`Space`] loads the index one zone at a time, and decides when a freed cluster may be
+//! used again.
 
 mod bitmap;
 pub mod bits;
@@ -40,7 +41,7 @@ impl fmt::Display for Cluster {
     }
 }
 
-/// Neighbouring clusters.
+/// A range of consecutive clusters.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Run {
     pub start: Cluster,
@@ -112,7 +113,7 @@ trait Allocator: Send + Sync {
 
     fn holds_any(&self, run: Run) -> bool;
 
-    /// Chooses `want` clusters, or a shorter run if it finds no such place.
+    /// Chooses a run of `want` clusters, or a shorter one if it finds none that long.
     fn choose(&self, goal: Cluster, want: u64) -> Option<Run>;
 
     /// Everything in the set, in order.

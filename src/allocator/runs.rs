@@ -2,9 +2,10 @@
 
 use super::Run;
 
-/// The set that `runs` cover, in whatever order and overlap they come.
+/// The set of clusters that `runs` cover. They may be unsorted and may overlap.
 pub fn union(runs: impl IntoIterator<Item = Run>) -> Vec<Run> {
-    let (mut runs, mut set) = (runs.into_iter().collect::<Vec<_>>(), Vec::<Run>::new());
+    let mut runs = runs.into_iter().collect::<Vec<_>>();
+    let mut set = Vec::<Run>::new();
     runs.sort_unstable();
     for run in runs {
         let start = set.last().map_or(run.start, |last| last.end().max(run.start));
@@ -15,7 +16,8 @@ pub fn union(runs: impl IntoIterator<Item = Run>) -> Vec<Run> {
 
 /// The parts of `all` that none of `runs` covers.
 pub fn complement(all: Run, runs: impl IntoIterator<Item = Run>) -> Vec<Run> {
-    let (mut gaps, mut at) = (Vec::new(), all.start);
+    let mut gaps = Vec::new();
+    let mut at = all.start;
     for run in within(&union(runs), all) {
         Run::between(at, run.start).append_to(&mut gaps);
         at = run.end();

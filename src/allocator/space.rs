@@ -1,4 +1,4 @@
-//! The free space of one volume: what both allocators share.
+//! The free space of one volume. Both allocation policies share this code.
 //!
 //! - The record is read a zone at a time, so mounting costs nothing.
 //! - A growing file gets a window after its end, so that neighbours do not interleave. Windows
@@ -17,9 +17,9 @@ use crate::cache::Epoch;
 use crate::error::{Errno, Error, Result};
 
 const MAX_WINDOWS: NonZeroUsize = NonZeroUsize::new(64).unwrap();
-/// A window is as long as its file, within these bounds, in clusters.
+/// The least and greatest length of a window, in clusters. Between them, it is as long as its file.
 const WINDOW: (u64, u64) = (8, 16384);
-/// Zones to read in search of a long run before settling for a short one.
+/// The number of further zones to load in search of a long run before taking a short one.
 const EXTRA_ZONES: usize = 4;
 
 /// The format's own record of free clusters.
@@ -28,7 +28,7 @@ pub trait Record {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>>;
 }
 
-/// Whose window it is: any number that tells files apart.
+/// The file that a window is reserved for, as any number that is unique to it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Owner(pub u64);
 
@@ -36,7 +36,7 @@ pub struct Owner(pub u64);
 pub struct AllocRequest {
     pub goal: Cluster,
     pub len: u64,
-    /// For a file whose end is the goal: the file, and how many clusters it has.
+    /// If the goal is the end of a growing file: that file, and how many clusters it has.
     pub growing: Option<(Owner, u64)>,
 }
 
@@ -47,7 +47,8 @@ pub struct Space {
     loaded: Vec<bool>,
     unloaded: usize,
     windows: LruCache<Owner, Run>,
-    /// Freed, but not yet free on disk: all of it as a set, and the same runs by batch.
+    /// Clusters that are freed in memory but not yet on disk. `unstamped` holds the same runs for
+    /// the open batch, and `stamped` for earlier batches.
     pending: FreeList,
     pending_len: u64,
     unstamped: Vec<Run>,
@@ -184,7 +185,8 @@ impl Space {
         self.index.insert(run);
     }
 
-    /// Holds `run` back until its removal is on disk. Call this before the record calls it free.
+    /// Keeps `run` from being allocated until its removal is on disk. Call this before marking it
+    /// as free in the record.
     pub fn free(&mut self, run: Run, record: &dyn Record) -> Result<()> {
         let fault =
             |what| Error::damage(format_args!("{} clusters from {}", run.len, run.start), what);
@@ -194,7 +196,7 @@ impl Space {
         self.load(run, record)?;
         let in_window = self.windows.iter().any(|(_, window)| window.overlap(run).is_some());
         if in_window || self.index.holds_any(run) || self.pending.holds_any(run) {
-            return Err(fault("a file uses them, but they are already free"));
+            return Err(fault("a file uses them, but they are marked as free"));
         }
         self.pending.insert(run);
         self.pending_len += run.len;
@@ -202,12 +204,12 @@ impl Space {
         Ok(())
     }
 
-    /// What was freed since the last [`Space::stamp`].
+    /// The runs freed since the last [`Space::stamp`].
     pub fn newly_freed(&self) -> &[Run] {
         &self.unstamped
     }
 
-    /// Says that all frees so far are on disk once batch `epoch` is.
+    /// Records that the frees so far will be on disk when batch `epoch` is.
     pub fn stamp(&mut self, epoch: Epoch) {
         if !self.unstamped.is_empty() {
             self.stamped.push_back((epoch, std::mem::take(&mut self.unstamped)));

@@ -32,7 +32,8 @@ fn the_bitmap_takes_the_next_fit_and_the_free_list_the_best() {
 #[test]
 fn a_freed_cluster_returns_only_after_its_batch_is_on_disk() {
     for policy in POLICIES {
-        let (mut space, record) = (Space::new(policy, run(2, 10), 4), Free(vec![]));
+        let mut space = Space::new(policy, run(2, 10), 4);
+        let record = Free(vec![]);
         space.free(run(5, 2), &record).unwrap();
         assert!(space.free(run(6, 1), &record).unwrap_err().is_damage());
         space.stamp(Epoch::default());
@@ -46,8 +47,8 @@ fn a_freed_cluster_returns_only_after_its_batch_is_on_disk() {
 #[test]
 fn files_that_grow_side_by_side_do_not_interleave() {
     for policy in POLICIES {
-        let (mut space, record) =
-            (Space::new(policy, run(0, 50_000), 8192), Free(vec![run(0, 50_000)]));
+        let mut space = Space::new(policy, run(0, 50_000), 8192);
+        let record = Free(vec![run(0, 50_000)]);
         let mut files = [Vec::<Run>::new(), Vec::new()];
         for has in 0..4096 {
             for (owner, file) in (0..).zip(&mut files) {
@@ -65,7 +66,8 @@ fn every_cluster_is_handed_out_exactly_once() {
     for (seed, policy) in (0..20).zip(POLICIES.into_iter().cycle()) {
         let mut rng = fastrand::Rng::with_seed(seed);
         let all = run(2, 30_000);
-        let (mut space, record) = (Space::new(policy, all, 5000), Free(vec![all]));
+        let mut space = Space::new(policy, all, 5000);
+        let record = Free(vec![all]);
         let mut held = Vec::new();
         let mut epoch = Epoch::default();
         loop {
@@ -93,7 +95,8 @@ fn bit_scans_agree_with_single_bits() {
     let mut rng = fastrand::Rng::with_seed(3);
     let mut bytes = [0; 837];
     for _ in 0..500 {
-        let (start, value) = (rng.u64(..837 * 8), rng.bool());
+        let start = rng.u64(..837 * 8);
+        let value = rng.bool();
         let range = start..rng.u64(start..=837 * 8);
         let slow: Vec<_> = range.clone().filter(|bit| bits::get(&bytes, *bit) == value).collect();
         assert_eq!(

@@ -2,7 +2,7 @@
 
 use crate::cache::{Cache, Epoch};
 
-/// A value that starts afresh whenever the cache seals a batch.
+/// A value that is reset whenever the cache seals a batch.
 #[derive(Default)]
 pub struct PerBatch<T> {
     epoch: Epoch,

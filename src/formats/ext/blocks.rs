@@ -1,6 +1,7 @@
-//! The block allocator: taking and freeing blocks, and who may use the reserves.
+//! The block allocator. It allocates and frees blocks, and decides who may use the reserved ones.
 //!
-//! With `bigalloc` it hands out whole clusters, and widens any run that it is given to them.
+//! With `bigalloc` it allocates whole clusters, and rounds every run that it is given out to
+//! cluster boundaries.
 
 use super::disk::Ino;
 use super::disk::descriptor::Pool;
@@ -13,11 +14,11 @@ use crate::error::{Errno, Result};
 const POINTER_LIMIT: Cluster = Cluster(1 << 32);
 
 pub struct Blocks {
-    /// In clusters: see `Geometry::bits_for`.
+    /// The free space, counted in clusters: see `Geometry::bits_for`.
     pub space: Space,
 }
 
-/// Where the blocks of a node go if nothing says otherwise: in the group of its inode.
+/// The default goal for an inode's blocks: the start of its own group.
 fn home(vol: &Volume, inode: &Inode) -> Cluster {
     vol.geo.bits_for(vol.geo.blocks_of(vol.geo.place_of(inode.ino).0)).start
 }
@@ -34,7 +35,8 @@ pub fn reach(vol: &Volume, inode: &Inode) -> Run {
 
 impl Blocks {
     pub fn new(vol: &Volume) -> Self {
-        let (geo, size) = (&vol.geo, vol.geo.blocks_per_bit);
+        let geo = &vol.geo;
+        let size = vol.geo.blocks_per_bit;
         let all = Run::new(geo.all.start, geo.all.len / size);
         Self { space: Space::new(vol.options.policy, all, geo.blocks_per_group / size) }
     }
@@ -45,8 +47,8 @@ impl Blocks {
         vol.groups.free_blocks().saturating_sub(self.space.pending_len() * vol.geo.blocks_per_bit)
     }
 
-    /// How many more blocks `inode` may have. Written-back data comes with no caller, so the
-    /// file's owner decides about the reserve.
+    /// How many more blocks `inode` may allocate. The kernel's writeback does not say which user
+    /// wrote the data, so the file's owner decides whether the reserved blocks count.
     pub fn allowance(&mut self, vol: &Volume, inode: &Inode) -> u64 {
         let [uid, gid] = [vol.sb.reserve_uid, vol.sb.reserve_gid].map(|id| u32::from(id.get()));
         let privileged = vol.options.use_reserve
@@ -96,13 +98,15 @@ impl Blocks {
         if usable.len > 0 { Ok(usable) } else { self.first_within(vol, reach, request.len) }
     }
 
-    /// Searches the bitmaps, for when the allocator prefers blocks that are out of reach.
+    /// Searches the bitmaps for free blocks within `reach`. This is the fallback when the allocator
+    /// offers only blocks beyond it.
     fn first_within(&mut self, vol: &Volume, reach: Run, len: u64) -> Result<Run> {
         let groups =
             vol.geo.each_group().filter(|group| vol.groups.get(*group).free(Pool::Blocks) > 0);
         for zone in groups.map_while(|group| vol.geo.blocks_of(group).overlap(reach)) {
             for free in vol.groups.free_runs(zone)?.iter().filter_map(|run| run.overlap(reach)) {
-                // Some may be free in the bitmap but not yet on disk.
+                // Some of these blocks may be free in memory but not yet on disk, so single blocks
+                // are tried too.
                 let singles = free.clusters().map(|block| Run::new(block, 1));
                 for run in std::iter::once(free.split(len).0).chain(singles) {
                     match self.space.claim(run, &vol.groups) {
@@ -115,7 +119,7 @@ impl Blocks {
         Err(Errno::NOSPC.into())
     }
 
-    /// Takes a block for metadata, whatever the reserves.
+    /// Takes one block for metadata, from the reserved blocks if necessary.
     pub fn take_one(&mut self, vol: &Volume, inode: &Inode) -> Result<Cluster> {
         self.space.reclaim(vol.cache.durable());
         let request = AllocRequest { goal: home(vol, inode), len: 1, growing: None };
@@ -127,7 +131,7 @@ impl Blocks {
         self.space.close_window(Owner(ino.0.into()));
     }
 
-    /// Returns blocks that were taken but not adopted.
+    /// Returns blocks that were taken but never passed to [`Blocks::adopt`].
     pub fn give_back(&mut self, vol: &Volume, run: Run) {
         self.space.give_back(vol.geo.bits_for(run));
     }

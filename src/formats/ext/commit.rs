@@ -1,4 +1,4 @@
-//! Ending a batch of the cache, which with a journal is a transaction.
+//! Ending a batch of the cache. With a journal, a batch is a transaction.
 
 use super::blocks::Blocks;
 use super::disk::descriptor::Pool;
@@ -20,7 +20,8 @@ pub fn close_batch(vol: &mut Volume, blocks: &mut Blocks) -> Result<()> {
         vol.cache.discard(freed.map(|run| vol.geo.offset(run.start)..vol.geo.offset(run.end())));
     }
     blocks.space.stamp(vol.cache.epoch());
-    let (blocks, inodes) = (vol.groups.free_blocks(), vol.groups.free(Pool::Inodes) as u32);
+    let blocks = vol.groups.free_blocks();
+    let inodes = vol.groups.free(Pool::Inodes) as u32;
     let stale = std::mem::take(&mut vol.superblock_is_stale);
     if !stale && (blocks, inodes) == (vol.sb.free_blocks(), vol.sb.free_inodes.get()) {
         return Ok(());

@@ -196,7 +196,7 @@ impl Writable for Ext {
     }
 
     fn has_pending_frees(&self) -> bool {
-        self.blocks.space.has_pending_frees() || self.inodes.has_resting()
+        self.blocks.space.has_pending_frees() || self.inodes.has_pending_frees()
     }
 
     fn needs_commit(&self) -> bool {

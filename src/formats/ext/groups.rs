@@ -87,7 +87,7 @@ impl Groups {
         Ok(groups)
     }
 
-    /// Works out everything that follows from the table.
+    /// Computes the free counts, the fixed metadata and the faulty groups from the table.
     pub fn survey(&mut self) {
         let geo = self.geo;
         let mut runs = Vec::new();
@@ -108,7 +108,7 @@ impl Groups {
         self.add_fixed(runs);
     }
 
-    /// Declares more blocks to be no file's.
+    /// Adds blocks that no file may own.
     pub fn add_fixed(&mut self, mut runs: Vec<Run>) {
         runs.append(&mut self.fixed);
         runs.sort_unstable();
@@ -120,7 +120,12 @@ impl Groups {
     }
 
     pub fn first_fault(&self) -> Option<Error> {
-        let overlap = || Error::damage("the group descriptors", "two structures share a block");
+        let overlap = || {
+            Error::damage(
+                "the group descriptors",
+                "bitmaps, inode tables or other metadata overlap",
+            )
+        };
         self.faulty
             .first()
             .map(|group| bad_descriptor(*group))
@@ -159,7 +164,7 @@ impl Groups {
         start..start + self.geo.descriptor_size
     }
 
-    /// The descriptor as it stands, sound or not.
+    /// The descriptor, without validation.
     pub fn get(&self, group: Group) -> Descriptor {
         Descriptor::decode(&self.table[self.bytes_of(group)])
     }
@@ -168,8 +173,8 @@ impl Groups {
         Descriptor::checksum_is_right(&self.geo, group, &self.table[self.bytes_of(group)])
     }
 
-    /// A descriptor whose places are within the volume. One with a wrong checksum still serves
-    /// for reading, as such a volume is not opened for writing.
+    /// The descriptor, if its bitmaps and inode table are at valid locations. A wrong checksum is
+    /// accepted, because such a volume is only opened for reading.
     pub fn placed(&self, group: Group) -> Result<Descriptor> {
         let descriptor = self.get(group);
         let lost = self.faulty.binary_search(&group).is_ok()
@@ -177,16 +182,18 @@ impl Groups {
         if lost { Err(bad_descriptor(group)) } else { Ok(descriptor) }
     }
 
-    /// The places that hold a group's descriptor, the primary first.
+    /// The offsets of all copies of a group's descriptor, the primary first.
     pub fn places(&self, group: Group) -> impl Iterator<Item = ByteOffset> {
-        let (start, size) = (self.bytes_of(group).start as u64, self.geo.bytes(1));
+        let start = self.bytes_of(group).start as u64;
+        let size = self.geo.bytes(1);
         self.geo
             .descriptor_copies(start / size)
             .map(move |block| self.geo.offset(block) + start % size)
     }
 
     pub fn set(&mut self, group: Group, descriptor: &Descriptor) -> Result<()> {
-        let (old, range) = (self.get(group), self.bytes_of(group));
+        let old = self.get(group);
+        let range = self.bytes_of(group);
         for pool in [Pool::Blocks, Pool::Inodes] {
             self.free[pool as usize] += u64::from(descriptor.free(pool));
             self.free[pool as usize] -= u64::from(old.free(pool));
@@ -196,7 +203,7 @@ impl Groups {
         self.cache.amend(at, &self.table[range], Phase::Allocate)
     }
 
-    /// Writes the table to all its backup places.
+    /// Writes all backup copies of the descriptor table.
     pub fn write_backups(&self) -> Result<()> {
         (0..).zip(self.table.chunks(self.geo.block_size)).try_for_each(|(index, block)| {
             let mut copies = self.geo.descriptor_copies(index).skip(1);
@@ -212,7 +219,8 @@ impl Groups {
         let mut bitmap = vec![0; self.geo.block_size];
         bits::fill(&mut bitmap, pool.bits(&self.geo, group)..8 * self.geo.bytes(1), true);
         if pool == Pool::Blocks {
-            let (home, per_bit) = (self.geo.blocks_of(group), self.geo.blocks_per_bit);
+            let home = self.geo.blocks_of(group);
+            let per_bit = self.geo.blocks_per_bit;
             for run in self.fixed_within(home) {
                 bits::fill(
                     &mut bitmap,
@@ -233,16 +241,20 @@ impl Groups {
     }
 
     pub fn bitmap(&self, group: Group, pool: Pool) -> Result<Unit> {
-        let (descriptor, bitmap) = (self.get(group), self.bitmap_unverified(group, pool)?);
+        let descriptor = self.get(group);
+        let bitmap = self.bitmap_unverified(group, pool)?;
         match descriptor.is_uninit(&self.geo, pool)
-            || descriptor.vouches_for(&self.geo, pool, &bitmap)
+            || descriptor.bitmap_checksum_matches(&self.geo, pool, &bitmap)
         {
             true => Ok(bitmap),
-            false => Err(Error::damage(group, "the checksum of a bitmap is wrong")),
+            false => Err(Error::damage(
+                group,
+                "its block bitmap or inode bitmap does not match its checksum",
+            )),
         }
     }
 
-    /// The runs that a group's block bitmap calls free.
+    /// The runs that are free in a group's block bitmap.
     pub fn free_in(&self, group: Group, bitmap: &[u8]) -> Vec<Run> {
         let home = self.geo.blocks_of(group);
         let block = |bit| home.start + home.len.min(bit * self.geo.blocks_per_bit);
@@ -265,11 +277,12 @@ impl Groups {
         }
     }
 
-    /// Counting afresh means that a count left stale by a power cut mends itself.
+    /// Updates the free count and the bitmap's checksum. Counting the bits again also corrects a
+    /// count that a power cut left stale.
     fn account(&self, descriptor: &mut Descriptor, pool: Pool, group: Group, bitmap: &[u8]) {
         descriptor
             .set_free(pool, bits::count(bitmap, 0..pool.bits(&self.geo, group), false) as u32);
-        descriptor.vouch_for(&self.geo, pool, bitmap);
+        descriptor.set_bitmap_checksum(&self.geo, pool, bitmap);
     }
 
     /// Sets or clears bits, and lets `adjust` make other changes to the descriptor.
@@ -306,10 +319,13 @@ impl Groups {
 }
 
 fn bad_descriptor(group: Group) -> Error {
-    Error::damage(group, "its descriptor is wrong")
+    Error::damage(
+        group,
+        "its descriptor has a wrong checksum or an invalid bitmap or inode table location",
+    )
 }
 
-/// In clusters, which with `bigalloc` are not blocks.
+/// The runs are in clusters, which with `bigalloc` are larger than blocks.
 impl Record for Groups {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
         let group = self.geo.group_of(self.geo.blocks_for(zone).start);
@@ -319,7 +335,7 @@ impl Record for Groups {
                 .into_iter()
                 .filter_map(|run| self.geo.bits_for(run).overlap(zone))
                 .collect()),
-            false => Err(Error::damage(group, "its bitmap calls metadata free")),
+            false => Err(Error::damage(group, "its block bitmap marks metadata blocks as free")),
         }
     }
 }

@@ -29,30 +29,31 @@ fn has_been_used(vol: &Volume, ino: Ino) -> bool {
 
 fn require_unused(vol: &Volume, ino: Ino) -> Result<Ino> {
     match has_been_used(vol, ino) && inodes::load_unchecked(vol, ino)?.links.get() > 0 {
-        true => Err(Error::damage(ino, "it is in use, but its bitmap calls it free")),
+        true => Err(Error::damage(ino, "it is in use, but the inode bitmap marks it as free")),
         false => Ok(ino),
     }
 }
 
 pub struct InodeAllocator {
     last_generation: u32,
-    /// Not to be reused in the batch that frees them.
+    /// Inodes freed in the open batch. They must not be reused in it.
     freed: PerBatch<FxHashSet<Ino>>,
     /// In each group, no inode before this index is free to use.
     cursors: PerBatch<FxHashMap<Group, u32>>,
 }
 
-/// Zeroes slots that were never used, and so may hold anything, to the end of their last block.
-/// The kernel's lazy initialiser takes it that a block with one inode in use is clean.
+/// Zeroes inodes that were never used, and may hold garbage, up to the end of their last block.
+/// Linux's lazy initialisation skips every block that has an inode in use.
 fn zero_new_slots(vol: &Volume, group: Group, slots: Range<u32>) -> Result<()> {
-    let (geo, bitmap) = (&vol.geo, vol.groups.bitmap_unverified(group, Pool::Inodes)?);
+    let geo = &vol.geo;
+    let bitmap = vol.groups.bitmap_unverified(group, Pool::Inodes)?;
     let per_block = (geo.block_size / geo.inode_size) as u32;
     let end = slots.end.next_multiple_of(per_block).min(geo.inodes_per_group);
     for free in bits::stretches(&bitmap, slots.start.into()..end.into(), false) {
         let at = inodes::offset_of(vol, geo.ino_at(group, free.start as u32))?;
         let zeros = vec![0; (free.end - free.start) as usize * geo.inode_size];
         let within = at % geo.bytes(1);
-        // The rest of a block that is partly in use is zero as a rule.
+        // The rest of a partly used block is usually zero already.
         if within == 0 || !vol.cache.unit(at - within)?[within as usize..].starts_with(&zeros) {
             vol.cache.write(at, &zeros, Phase::Prepare)?;
         }
@@ -71,7 +72,7 @@ impl InodeAllocator {
     }
 
     /// Whether a commit would make more inodes available.
-    pub fn has_resting(&self) -> bool {
+    pub fn has_pending_frees(&self) -> bool {
         !self.freed.last().is_empty()
     }
 
@@ -79,8 +80,8 @@ impl InodeAllocator {
         (self.freed, self.cursors) = Default::default();
     }
 
-    /// Directories under the root spread over the volume. Deeper ones stay near their parents
-    /// while there is room for their files.
+    /// Directories under the root are spread over the volume. Deeper ones stay near their parents
+    /// while there is space for their files.
     fn group_for_directory(&self, vol: &Volume, parent: Ino) -> Group {
         let home = vol.geo.place_of(parent).0;
         let average = |pool| vol.groups.free(pool) / u64::from(vol.geo.groups);
@@ -113,7 +114,8 @@ impl InodeAllocator {
             if vol.groups.get(group).free(Pool::Inodes) == 0 {
                 continue;
             }
-            let (bitmap, geo) = (vol.groups.bitmap(group, Pool::Inodes)?, vol.geo);
+            let bitmap = vol.groups.bitmap(group, Pool::Inodes)?;
+            let geo = vol.geo;
             let freed = self.freed.current(&vol.cache);
             let cursor = self.cursors.current(&vol.cache).entry(group).or_default();
             while let Some(index) =
@@ -137,7 +139,8 @@ impl InodeAllocator {
             zero_new_slots(vol, group, used..index + 1)?;
         }
         if vol.usage.is_kept() {
-            // What the slot last held must not be taken for usage that the new inode replaces.
+            // Quota accounting compares an inode with its previous version, so the slot's old
+            // content must be erased.
             vol.cache.amend(
                 inodes::offset_of(vol, ino)?,
                 &vec![0; geo.inode_size],
@@ -160,7 +163,7 @@ impl InodeAllocator {
     pub fn free(&mut self, vol: &mut Volume, inode: &mut Inode) -> Result<()> {
         let (group, index) = vol.geo.place_of(inode.ino);
         if !bits::get(&vol.groups.bitmap(group, Pool::Inodes)?, index.into()) {
-            return Err(inode.damage("it is in use, but its bitmap calls it free"));
+            return Err(inode.damage("it is in use, but the inode bitmap marks it as free"));
         }
         inode.deletion.set(inodes::deletion_time(vol));
         inodes::store(vol, inode)?;

@@ -13,8 +13,8 @@ use crate::cache::Phase;
 use crate::device::ByteOffset;
 use crate::error::{Error, Result};
 
-/// The inodes of one group that are not blank, in order and unvalidated. It reads in bulk and
-/// around the cache.
+/// A scan of the inodes of one group that are not all zeros, in order and without validation. It
+/// reads large pieces and bypasses the cache.
 pub struct TableScan {
     group: Group,
     slots: std::ops::Range<u32>,
@@ -45,7 +45,7 @@ impl TableScan {
 
 pub fn offset_of(vol: &Volume, ino: Ino) -> Result<ByteOffset> {
     if !(1..=vol.geo.inodes()).contains(&ino.0) {
-        return Err(Error::damage(ino, "the volume has no such inode"));
+        return Err(Error::damage(ino, "the inode number is out of range"));
     }
     let (group, index) = vol.geo.place_of(ino);
     Ok(vol.geo.offset(vol.groups.placed(group)?.table())
@@ -64,7 +64,8 @@ pub fn load(vol: &Volume, ino: Ino) -> Result<Inode> {
     Ok(inode)
 }
 
-/// An inode with no links is written after its names are gone, and any other before it gets them.
+/// Stores an inode. One with no links is written after the removal of its entries, and any other
+/// before its new entries.
 pub fn store(vol: &Volume, inode: &mut Inode) -> Result<()> {
     store_in(vol, inode, if inode.links.get() == 0 { Phase::Unmap } else { Phase::Inode })
 }
@@ -76,7 +77,7 @@ pub fn store_in(vol: &Volume, inode: &mut Inode, phase: Phase) -> Result<()> {
     vol.cache.amend(offset_of(vol, inode.ino)?, inode.encode(&vol.geo), phase)
 }
 
-/// Notes what the step from `old` to `new` means for their owners' usage.
+/// Records the change in quota usage from `old` to `new`.
 fn count_change(vol: &Volume, old: &Inode, new: &Inode) -> Result<()> {
     let is_counted = |inode| usage::is_counted(&vol.sb, &vol.geo, inode);
     let changes_owner = QuotaType::ALL.iter().any(|kind| kind.id_of(old) != kind.id_of(new));
@@ -90,7 +91,8 @@ fn count_change(vol: &Volume, old: &Inode, new: &Inode) -> Result<()> {
     Ok(())
 }
 
-/// How many of a node's attributes have their values in inodes. Each counts as one of its owner's.
+/// How many of an inode's attributes have their values in other inodes. Each counts against its
+/// owner's inode quota.
 fn held_values(vol: &Volume, inode: &Inode) -> Result<i64> {
     if !vol.geo.has(Features::EA_INODE) {
         return Ok(0);
@@ -102,21 +104,22 @@ fn held_values(vol: &Volume, inode: &Inode) -> Result<i64> {
     Ok(xattrs.iter().filter(|xattr| xattr.held_by.is_some()).count() as i64)
 }
 
-/// How many slots of a group's table may be in use: as many as its descriptor says, or its
-/// bitmap if that says more and can be trusted.
+/// How many inodes of a group's table may be in use. The descriptor says so, unless a bitmap with a
+/// valid checksum shows more.
 fn slots_in_use(vol: &Volume, group: Group) -> Result<u32> {
-    let (geo, descriptor) = (&vol.geo, vol.groups.placed(group)?);
+    let geo = &vol.geo;
+    let descriptor = vol.groups.placed(group)?;
     let claimed = descriptor.inodes_ever_used(geo).unwrap_or(geo.inodes_per_group);
     let uninit = descriptor.is_uninit(geo, Pool::Inodes);
     if claimed == geo.inodes_per_group
-        || uninit && (geo.seed.is_none() || descriptor.is_pristine(geo))
+        || uninit && (geo.seed.is_none() || descriptor.has_never_used_inodes(geo))
     {
         return Ok(claimed);
     }
     let bitmap = vol.cache.unit(geo.offset(descriptor.bitmap(Pool::Inodes)))?;
     let last = bits::stretches(&bitmap, claimed.into()..geo.inodes_per_group.into(), true).last();
     Ok(last
-        .filter(|_| descriptor.vouches_for(geo, Pool::Inodes, &bitmap))
+        .filter(|_| descriptor.bitmap_checksum_matches(geo, Pool::Inodes, &bitmap))
         .map_or(claimed, |bits| bits.end as u32))
 }
 
@@ -128,7 +131,7 @@ pub fn scan_slots(group: Group, slots: std::ops::Range<u32>) -> TableScan {
     TableScan { group, slots, buf: Vec::new(), at: 0 }
 }
 
-/// A time of deletion that cannot be mistaken for a link of the orphan list.
+/// A value for `i_dtime` that cannot be mistaken for an inode number in the orphan list.
 pub fn deletion_time(vol: &Volume) -> u32 {
     (vol.options.clock.now().secs as u32).max(vol.geo.inodes().saturating_add(1))
 }

@@ -1,7 +1,8 @@
 //! Multiple-mount protection: keeps two machines that share a disk from both writing to it.
 //!
-//! A writer changes the sequence number in one block every few seconds, and marks it as clean when
-//! it is done. Whoever finds it otherwise watches it for two intervals before taking over.
+//! A writer changes the sequence number in one block every few seconds, and sets it to the clean
+//! value when it is done. A new writer that finds another value watches the block for two intervals
+//! before taking over.
 
 use std::hash::{BuildHasher, RandomState};
 use std::io::{self, IoSlice};
@@ -29,9 +30,9 @@ const INTERVALS: (u16, u16) = (5, 300);
 const WATCHED_SECOND: Duration = Duration::from_secs(if cfg!(test) { 0 } else { 1 });
 
 enum State {
-    /// What we last wrote.
+    /// We hold the volume, and this is the block that we last wrote.
     Held(MmpBlock),
-    /// What we wrote to give the volume up.
+    /// We released the volume by writing this block.
     Released(MmpBlock),
     Lost,
 }
@@ -162,7 +163,9 @@ impl Protected {
             0 => INTERVALS.0,
             seconds => seconds.min(INTERVALS.1),
         };
-        let (device, at, state) = (device.clone(), geo.offset(block), Mutex::new(State::Lost));
+        let device = device.clone();
+        let at = geo.offset(block);
+        let state = Mutex::new(State::Lost);
         let shared = Arc::new(Shared { device, at, seed: geo.seed, interval, clock, state });
         shared.claim()?;
         let (renewing, ended) = mpsc::channel();
@@ -244,7 +247,8 @@ mod tests {
         let device: Arc<dyn Device> = Setup::named("ext4-mmp").volume().unwrap();
         let (sb, geo, _) = read_superblock(&*device).unwrap();
         let claim = || Protected::claim(&device, &sb, &geo, Clock::System).unwrap().unwrap();
-        let (first, second) = (claim(), claim());
+        let first = claim();
+        let second = claim();
         assert!(first.shared.renew(false).is_err());
         assert!(first.write_at(0, &[1]).is_err());
         drop(first);

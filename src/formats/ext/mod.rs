@@ -1,13 +1,16 @@
 //! ext2, ext3 and ext4: one driver, whose behaviour follows the volume's feature flags.
 //!
+//! Specification: <https://docs.kernel.org/filesystems/ext4/>. The structures in `disk` and
+//! `journal` give each field's name there.
+//!
 //! Each part owns its state and uses only the parts before it: `disk`, `groups`, `volume`, `inodes`,
 //! `blocks`, `map`, then `inode_allocator`, `orphans`, `dir`, `file`, `xattrs` and `journal`. Reading
 //! takes a [`Volume`]. Changing takes an editor, which borrows just the parts that it needs. Only
 //! `calls`, `check`, `mkfs` and `resize` see the whole [`Ext`].
 //!
-//! With a journal, a batch of the cache is a transaction. Without one, the phases keep the volume
-//! safe, and whatever cannot change in a single sector (an extent tree, the shape of a directory)
-//! is copied and switched to by one write of its inode.
+//! With a journal, a batch of the cache is a transaction. Without one, the order of the cache's
+//! phases keeps the volume safe. A structure that cannot change within one sector (an extent tree,
+//! the layout of a directory) is then copied, and one write of its inode switches to the copy.
 
 mod batch;
 mod blocks;

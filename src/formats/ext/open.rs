@@ -21,7 +21,8 @@ use crate::error::{Error, Result};
 use crate::fs::{Health, Kind, Match, Options};
 
 const REPAIR: &str = "run `platterfs fsck --repair` on the image";
-const NOT_REPLAYED: &str = "the journal awaits replay, which `noload` forbids";
+const NOT_REPLAYED: &str =
+    "the journal needs recovery, which `noload` forbids; leave that option out to write";
 const UNSHARE: &str = "; `platterfs fsck --repair --unshare` gives each file its own blocks";
 
 fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
@@ -32,8 +33,9 @@ fn read_at(device: &dyn Device, at: ByteOffset) -> Result<Superblock> {
     Ok(sb)
 }
 
-/// The copy of the superblock that is most likely this volume's, and its group. A reformatted card
-/// can still hold an earlier volume's, so one that resembles `primary` wins, and then the newest.
+/// The backup superblock that most likely belongs to this volume, and its group. A reformatted card
+/// can still hold backups of an earlier volume, so one that resembles `primary` is preferred, and
+/// then the newest.
 pub(super) fn best_backup(
     device: &dyn Device,
     primary: &Superblock,
@@ -50,8 +52,10 @@ pub(super) fn best_backup(
     let found = claimed.chain(usual).filter_map(|(group, at)| {
         let mut sb = read_at(device, at).ok()?;
         let geo = Geometry::new(&sb).ok().filter(|geo| geo.superblock_offset(group) == at)?;
-        // Kernels that grew a volume have left the group's number out of a copy, or of its checksum.
-        let (number, is_sound) = (u32::from(sb.group.get()), sb.checksum_is_right());
+        // During an online resize, some kernels left `s_block_group_nr` out of a backup, or out of
+        // its checksum.
+        let number = u32::from(sb.group.get());
+        let is_sound = sb.checksum_is_right();
         sb.group.set(0);
         let is_copy = sb.revision.get() == 0
             || number == group.0
@@ -67,8 +71,8 @@ pub(super) fn best_backup(
     (own.is_none() || same_uuid || same_time).then_some(best)
 }
 
-/// Whether the descriptors after the superblock at `at` lead to a root directory. They do not if it
-/// is the primary one of a partition that starts there.
+/// Whether the descriptors after the superblock at `at` lead to a root directory. They do not if
+/// that superblock is the primary one of another volume that starts nearby.
 fn leads_to_root(device: &dyn Device, geo: &Geometry, at: ByteOffset) -> bool {
     let read = |at, len| {
         let mut bytes = vec![0; len];
@@ -143,7 +147,7 @@ pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext
         }
     }
     if let Some(protected) = &mmp {
-        // Its last user may have written while we waited.
+        // The previous writer may have changed the volume while we waited.
         device = protected.clone();
         fs = Ext::read(device.clone(), options)?.0;
     }
@@ -164,7 +168,8 @@ pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext
     if let Some(log) = log.as_mut().filter(|log| log.is_started()) {
         // A backup does not say whether the journal holds anything.
         if flagged || flaw.is_some() {
-            // A replay that is not whole must not touch the image, where `fsck` can still see why.
+            // An incomplete replay goes to an overlay, so that `fsck` can still examine the journal
+            // in the image.
             let pending = log.scan(&*device)?;
             if let Some(flaw) = pending.flaw {
                 unclean = true;
@@ -178,9 +183,8 @@ pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext
             read_only = read_only.or(fs.vol.why_read_only());
         } else {
             unclean = true;
-            read_only = read_only.or(Some(format!(
-                "the journal holds changes that the superblock denies; {REPAIR}"
-            )));
+            read_only = read_only
+                .or(Some(format!("the journal has data, but needs_recovery is not set; {REPAIR}")));
         }
     }
     if fs.vol.visible_journal().is_none() {
@@ -214,7 +218,8 @@ pub(super) fn open(mut device: Arc<dyn Device>, options: &Options) -> Result<Ext
 }
 
 impl Ext {
-    /// The volume as it lies, and what is wrong with its primary superblock.
+    /// Opens the volume without replaying its journal. Also returns the fault of the primary
+    /// superblock, if it has one.
     pub(super) fn read(
         device: Arc<dyn Device>,
         options: &Options,

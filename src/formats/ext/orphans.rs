@@ -1,7 +1,9 @@
-//! Orphans: inodes that the next mount must free or finish truncating if we do not get to it.
+//! Orphans: inodes that the next mount must free or finish truncating, if this one ends in a crash.
 //!
-//! We keep them in the classic list, from the superblock through each inode's deletion time.
-//! Those that the kernel left in an orphan file are dealt with as well.
+//! We keep them in the classic list, which runs from `s_last_orphan` through each inode's
+//! `i_dtime`. Orphans that Linux left in an orphan file are processed too.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#orphan-file>
 
 use std::collections::BTreeSet;
 
@@ -25,11 +27,14 @@ const FILE_MAGIC: u32 = 0x0b10_ca04;
 const MAX_FILE_BYTES: u64 = 256 << 20;
 pub const FILE_TAIL: usize = size_of::<FileTail>();
 
-/// The end of a block of the orphan file. Inode numbers fill the rest.
+/// `struct ext4_orphan_block_tail`, which ends each block of the orphan file. Inode numbers fill
+/// the rest.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct FileTail {
+    /// `ob_magic`
     magic: U32,
+    /// `ob_checksum`
     checksum: U32,
 }
 
@@ -50,7 +55,8 @@ pub fn has_old_orphans(vol: &Volume) -> bool {
     vol.sb.last_orphan.get() != 0 || vol.sb.has(Features::ORPHAN_PRESENT)
 }
 
-/// The inode, if it can be an orphan. Without a journal, a list may outlive its members.
+/// Loads the inode if it can be an orphan. Without a journal, the list may name inodes that were
+/// already freed.
 pub fn plausible_orphan(vol: &Volume, ino: Ino) -> Result<Option<Inode>> {
     if !vol.geo.is_nameable(ino) || ino == Ino::ROOT {
         return Ok(None);
@@ -84,7 +90,7 @@ pub fn orphan_file(vol: &Volume) -> Result<Option<(Inode, Vec<Cluster>)>> {
     }
 }
 
-/// Returns whether any block had to be written.
+/// Clears every entry of the orphan file. Returns whether any block changed.
 pub fn empty_orphan_file(vol: &Volume) -> Result<bool> {
     let Some((file, blocks)) = orphan_file(vol)? else { return Ok(false) };
     let mut changed = false;
@@ -111,7 +117,7 @@ impl Orphans {
         self.listed.is_empty()
     }
 
-    /// Takes over the head of the list that the last user left.
+    /// Takes over the first inode of the list that the previous mount left.
     pub fn adopt_head(&mut self, ino: Ino) {
         self.listed.insert(ino);
     }
@@ -137,7 +143,7 @@ impl Orphans {
         self.point_list_at(vol, inode.ino, next)
     }
 
-    /// Makes whatever comes before `place` in the list lead to `next`.
+    /// Makes the predecessor of `place` in the list, which may be the superblock, point to `next`.
     pub fn point_list_at(&mut self, vol: &mut Volume, place: Ino, next: Ino) -> Result<()> {
         match self.listed.range(..place).next_back() {
             Some(previous) => {

@@ -1,4 +1,4 @@
-//! The quota files as files: finding them, adding records, and writing one afresh.
+//! The quota files: locating them, adding records, and rewriting one.
 
 use std::collections::BTreeMap;
 
@@ -14,11 +14,13 @@ use crate::error::Result;
 use crate::fs::Kind;
 
 fn load(vol: &Volume, kind: QuotaType) -> Result<Inode> {
-    let ino = kind.file(&vol.sb).ok_or_else(|| kind.damage("the superblock does not name it"))?;
+    let ino = kind
+        .file(&vol.sb)
+        .ok_or_else(|| kind.damage("the superblock has no inode number for it"))?;
     let inode = inodes::load(vol, ino)?;
     match inode.kind() == Some(Kind::File) && inode.links > 0 && !inode.has(Flags::INLINE) {
         true => Ok(inode),
-        false => Err(kind.damage("its inode is not that of a file")),
+        false => Err(kind.damage("its inode is not a regular file")),
     }
 }
 
@@ -44,12 +46,14 @@ pub fn start(vol: &mut Volume) -> Result<()> {
     Ok(())
 }
 
-/// Makes sure that each owner of `inode` has a record. Call this before the inode is stored with
-/// new owners: it may fail for space.
+/// Adds a record for each owner of `inode` that has none. Call this before storing an inode with
+/// new owners, because it may fail with ENOSPC.
 pub fn add_owners(editor: &mut MapEditor<'_>, inode: &Inode) -> Result<()> {
     for at in 0..editor.vol.usage.files.len() {
-        let (vol, file) = (&*editor.vol, &editor.vol.usage.files[at]);
-        let (kind, id) = (file.kind, file.kind.id_of(inode));
+        let vol = &*editor.vol;
+        let file = &editor.vol.usage.files[at];
+        let kind = file.kind;
+        let id = file.kind.id_of(inode);
         let changes = file.with_tree(&vol.cache, &vol.geo, |mut tree| match tree.find(id)? {
             Some(_) => Ok(None),
             None => {

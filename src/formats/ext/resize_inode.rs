@@ -1,7 +1,7 @@
 //! The resize inode, which owns the descriptor blocks that are set aside for the volume to grow.
 //!
-//! Its one doubly indirect block points at those, and each of them at its own backups. All of that
-//! follows from the geometry.
+//! Its doubly indirect block points to those reserved blocks, and each of them points to its own
+//! backups. All of this can be computed from the geometry.
 
 use zerocopy::IntoBytes;
 use zerocopy::little_endian::U32;
@@ -24,7 +24,8 @@ const DIRECT_BLOCKS: u64 = 12;
 /// The descriptor blocks that are set aside for the volume to grow, each with its slot in the
 /// resize inode's doubly indirect block.
 fn reserved_blocks(geo: &Geometry) -> impl Iterator<Item = (usize, Cluster)> + use<> {
-    let (count, slots) = (geo.reserved_descriptor_blocks, geo.bytes(1) / 4);
+    let count = geo.reserved_descriptor_blocks;
+    let slots = geo.bytes(1) / 4;
     let reserved = Run::new(Cluster(geo.overhead(Group(0)).end().0.saturating_sub(count)), count);
     (geo.descriptor_blocks()..).map(move |index| (index % slots) as usize).zip(reserved.clusters())
 }
@@ -41,7 +42,7 @@ fn is_equivalent(geo: &Geometry, held: &[U32], right: &[U32]) -> bool {
     next.all(|(slot, _)| held[slot] == right[slot]) && sorted(held) == sorted(right)
 }
 
-/// Its doubly indirect block, if it has one where a file may.
+/// The resize inode's doubly indirect block, if it has one at a valid location.
 pub fn top_block(vol: &Volume) -> Result<Option<Run>> {
     let block = inodes::resize_block(&inodes::load_unchecked(vol, Ino::RESIZE)?);
     Ok(block.filter(|run| vol.geo.has(Features::RESIZE_INODE) && vol.groups.is_ownable(*run)))
@@ -52,9 +53,11 @@ pub fn set_top_block(inode: &mut Inode, top: Cluster) {
     put(&mut inode.map, DOUBLY_INDIRECT * size_of::<U32>(), &(top.0 as u32).to_le_bytes());
 }
 
-/// Makes it fit the geometry, and returns whether it did not. The caller stores the superblock.
+/// Makes the resize inode match the geometry, and returns whether it had to change. The caller
+/// stores the superblock.
 pub fn mend(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
-    let (geo, held) = (vol.geo, inodes::load_unchecked(vol, Ino::RESIZE)?);
+    let geo = vol.geo;
+    let held = inodes::load_unchecked(vol, Ino::RESIZE)?;
     let mut inode = held.clone();
     let is_sound = held.validate(&geo) == Ok(Kind::File)
         && held.links.get() > 0
@@ -76,7 +79,7 @@ pub fn mend(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
     };
     let backups: Vec<_> =
         geo.each_group().skip(1).filter(|group| geo.has_superblock(*group)).collect();
-    let (was_right, last_slot) = mend_blocks(vol, top, &backups)?;
+    let (was_right, last_slot) = repair_blocks(vol, top, &backups)?;
     let slots = geo.bytes(1) / 4;
     let start_of = |slot| geo.bytes(DIRECT_BLOCKS + slots * (1 + slot));
     let least = start_of(last_slot) + geo.bytes(backups.len().saturating_sub(1) as u64);
@@ -100,11 +103,13 @@ pub fn mend(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
     inodes::store(vol, &mut inode).map(|()| true)
 }
 
-/// Returns whether they were right, and the last slot of `top` that is in use.
-fn mend_blocks(vol: &Volume, top: Cluster, backups: &[Group]) -> Result<(bool, u64)> {
+/// Rewrites the indirect blocks that are wrong. Returns whether all were right, and the last slot
+/// of `top` that is in use.
+fn repair_blocks(vol: &Volume, top: Cluster, backups: &[Group]) -> Result<(bool, u64)> {
     let geo = &vol.geo;
     let blank = vec![U32::ZERO; geo.block_size / size_of::<U32>()];
-    let (mut pointers, mut was_right) = (blank.clone(), true);
+    let mut pointers = blank.clone();
+    let mut was_right = true;
     for (slot, block) in reserved_blocks(geo) {
         pointers[slot].set(block.0 as u32);
         let mut copies = blank.clone();

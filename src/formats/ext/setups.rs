@@ -110,7 +110,8 @@ impl Tools for E2fsprogs {
 
     fn properties(&self, setup: &Setup) -> Properties {
         let asks = |word| matches!(setup.source, Source::Theirs(flags) if flags.contains(word));
-        let (ext4, mut properties) = (setup.format == Format::EXT4, Properties::empty());
+        let ext4 = setup.format == Format::EXT4;
+        let mut properties = Properties::empty();
         properties.set(Properties::JOURNAL, setup.format != Format::EXT2 && !asks("^has_journal"));
         properties.set(Properties::CHECKSUMS, ext4 && !asks("^metadata_csum"));
         properties.set(Properties::EXTENTS, ext4);
@@ -173,7 +174,8 @@ impl Tools for E2fsprogs {
     }
 
     fn cycles(&self, tree: &DeepTree<'_>) -> Verdict<[Arc<Memory>; 2]> {
-        let (top, above) = (tree.top.0, tree.above_bottom.0);
+        let top = tree.top.0;
+        let above = tree.above_bottom.0;
         let script = format!("cd <{above}>\nunlink BOTTOM\nln <{top}> BOTTOM");
         Ok([debugfs(tree.disk, &script)?, debugfs(tree.disk, &(script + "\nunlink /TOP"))?])
     }
@@ -214,7 +216,8 @@ fn debugfs(device: &dyn Device, script: &str) -> Verdict<Arc<Memory>> {
 }
 
 fn add_preset(volume: &Memory) -> Verdict<Arc<Memory>> {
-    let (folder, mut script) = (tempfile::tempdir().unwrap(), String::new());
+    let folder = tempfile::tempdir().unwrap();
+    let mut script = String::new();
     for (number, (path, kind, bytes)) in preset::nodes().enumerate() {
         let source = folder.path().join(number.to_string());
         fs::write(&source, bytes).unwrap();

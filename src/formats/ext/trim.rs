@@ -1,8 +1,8 @@
-//! What deleted files leave on ext.
+//! Erasing what deleted files leave behind on ext.
 //!
-//! Their names stay between the records of directories, which are rewritten like any other change.
-//! All else is only zeroed, once that is on disk: free blocks and inodes, blocks that files own but
-//! have not written, the bytes after their ends, and the journal.
+//! Deleted names remain between the records of directories, which are rewritten like any other
+//! change. Once that is on disk, the rest is zeroed: free blocks and inodes, unwritten extents, the
+//! bytes past the end of each file, and the journal.
 
 use std::sync::Arc;
 
@@ -24,7 +24,8 @@ use crate::fs::{Erase, Kind, Options, State};
 const INLINE_PARENT: usize = 4;
 
 pub fn trim(device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
-    // An open volume counts the journal's blocks as its own, and lets no inode have them.
+    // An open volume treats the journal's blocks as fixed metadata and refuses to map them, so they
+    // are located first.
     let log = journal::read_log(&Ext::read(device.clone(), options)?.0.vol)?;
     let log = log.map(|log| log.runs()).unwrap_or_default();
     let vol = &mut open::open(device, options)?.vol;
@@ -39,7 +40,7 @@ pub fn trim(device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Res
     for group in geo.each_group() {
         let mut scan = inodes::scan_table(vol, group)?;
         while let Some(inode) = scan.next(vol)? {
-            if is_users(vol, &inode) {
+            if is_ordinary(vol, &inode) {
                 erase_unwritten(vol, &inode, erase)?;
             }
         }
@@ -58,8 +59,9 @@ pub fn trim(device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Res
     Ok(())
 }
 
-/// Whether this is a node in use whose content we can read.
-fn is_users(vol: &Volume, inode: &Inode) -> bool {
+/// Whether this is an ordinary file or directory that is in use, and whose content we can
+/// interpret.
+fn is_ordinary(vol: &Volume, inode: &Inode) -> bool {
     inode.links.get() > 0
         && vol.geo.is_nameable(inode.ino)
         && vol.visible_journal() != Some(inode.ino)
@@ -76,7 +78,8 @@ fn erase_unwritten(vol: &Volume, inode: &Inode, erase: Erase<'_>) -> Result<()> 
         erase_rest_of_clusters(vol, walk.runs().chain(xattrs).collect(), erase)?;
     }
     for extent in walk.extents.into_iter().filter(|_| !inode.is_dir()) {
-        let (start, len) = (vol.geo.offset(extent.run.start), vol.geo.bytes(extent.run.len));
+        let start = vol.geo.offset(extent.run.start);
+        let len = vol.geo.bytes(extent.run.len);
         let held = inode.size().saturating_sub(vol.geo.bytes(extent.first.0)).min(len);
         erase(start + if extent.unwritten { 0 } else { held }..start + len)?;
     }
@@ -100,8 +103,10 @@ fn erase_rest_of_clusters(vol: &Volume, mut used: Vec<Run>, erase: Erase<'_>) ->
 }
 
 fn erase_free_inodes(vol: &Volume, group: Group, erase: Erase<'_>) -> Result<()> {
-    let (geo, descriptor) = (&vol.geo, vol.groups.placed(group)?);
-    let (table, size) = (geo.offset(descriptor.table()), geo.inode_size as u64);
+    let geo = &vol.geo;
+    let descriptor = vol.groups.placed(group)?;
+    let table = geo.offset(descriptor.table());
+    let size = geo.inode_size as u64;
     let bitmap = vol.groups.bitmap(group, Pool::Inodes)?;
     for free in bits::stretches(&bitmap, 0..geo.inodes_per_group.into(), false) {
         erase(table + free.start * size..table + free.end * size)?;
@@ -130,7 +135,7 @@ fn erase_around_backups(vol: &Volume, group: Group, erase: Erase<'_>) -> Result<
     erase(first.min(end)..(first + geo.bytes(reserved)).min(end))
 }
 
-/// Clears the remains within metadata that is in use.
+/// Erases deleted names and stale bytes inside metadata that is in use.
 struct Cleaner<'a> {
     vol: &'a mut Volume,
     /// Whether the volume is marked as in use. It is not, if there is nothing to change.
@@ -140,11 +145,11 @@ struct Cleaner<'a> {
 impl Cleaner<'_> {
     fn run(&mut self, erase: Erase<'_>) -> Result<()> {
         for group in self.vol.geo.each_group() {
-            // This only asks whether to go on.
+            // Erasing an empty range only checks for an interruption.
             erase(0..0)?;
             let mut scan = inodes::scan_table(self.vol, group)?;
             while let Some(inode) = scan.next(self.vol)? {
-                match inode.kind().filter(|_| is_users(self.vol, &inode)) {
+                match inode.kind().filter(|_| is_ordinary(self.vol, &inode)) {
                     Some(_) if inode.has(Flags::INLINE) => self.clean_inline(inode)?,
                     Some(Kind::Directory) => self.clean_directory(&inode)?,
                     _ => {}
@@ -166,11 +171,13 @@ impl Cleaner<'_> {
         let parsed = xattr::parse_in_inode(old.attribute_area());
         let mut xattrs = parsed.flaw.map_or(Ok(parsed.xattrs), |flaw| Err(old.damage(flaw)))?;
         let more = xattrs.iter_mut().find(|xattr| xattr.key == Key::inline_data());
-        let more = &mut more.ok_or_else(|| old.damage("its inline data is missing"))?.value;
+        let more = &mut more
+            .ok_or_else(|| old.damage("it has the inline_data flag, but no system.data attribute"))?
+            .value;
         let more_before = more.clone();
         if old.is_dir() {
             for area in [&mut inode.map[INLINE_PARENT..], more] {
-                leaf::clear_remains(area).map_err(|flaw| old.damage(flaw))?;
+                leaf::erase_deleted(area).map_err(|flaw| old.damage(flaw))?;
             }
         } else {
             inode.map.iter_mut().chain(&mut *more).skip(old.size() as usize).for_each(|it| *it = 0);
@@ -185,7 +192,8 @@ impl Cleaner<'_> {
     }
 
     fn clean_directory(&mut self, dir: &Inode) -> Result<()> {
-        let (geo, seed) = (self.vol.geo, dir.seed(&self.vol.geo));
+        let geo = self.vol.geo;
+        let seed = dir.seed(&self.vol.geo);
         for extent in map::walk(self.vol, dir)?.extents {
             let Some(extent) = extent.clip(FileBlock(0)..geo.end_block(dir.size())) else {
                 continue;
@@ -194,10 +202,10 @@ impl Cleaner<'_> {
                 let old = self.vol.block(dir, at)?.to_vec();
                 let mut new = old.clone();
                 let is_index = dir.has(Flags::INDEXED)
-                    && index::clear_remains(&mut new, number == 0, seed.is_some()).is_ok();
+                    && index::erase_deleted(&mut new, number == 0, seed.is_some()).is_ok();
                 if !is_index {
                     let area = &mut new[..geo.leaf_capacity()];
-                    leaf::clear_remains(area).map_err(|flaw| dir.damage(flaw))?;
+                    leaf::erase_deleted(area).map_err(|flaw| dir.damage(flaw))?;
                     seed.inspect(|seed| leaf::set_checksum(&mut new, *seed));
                 }
                 if new != old {

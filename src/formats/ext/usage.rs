@@ -1,5 +1,5 @@
-//! Counts what each user, group and project uses. Storing an inode notes how it differs from its
-//! last version, and the end of a batch adds the differences to the quota files' records.
+//! Quota usage of each user, group and project. Storing an inode records how it differs from its
+//! previous version, and the end of a batch adds the differences to the quota files.
 
 use std::collections::BTreeMap;
 
@@ -18,7 +18,7 @@ use crate::device::ByteOffset;
 use crate::error::Result;
 use crate::fs::FileOffset;
 
-/// Where a quota file lies.
+/// The location of a quota file.
 pub struct QuotaFile {
     pub kind: QuotaType,
     pub size: u64,
@@ -70,7 +70,7 @@ pub fn is_counted(sb: &Superblock, geo: &Geometry, inode: &Inode) -> bool {
         && QuotaType::ALL.iter().all(|kind| kind.file(sb) != Some(inode.ino))
 }
 
-/// With no files it counts nothing, as on a volume without quotas and during a repair.
+/// The pending changes in quota usage. With no quota files nothing is counted, as during a repair.
 #[derive(Default)]
 pub struct Usage {
     pub files: Vec<QuotaFile>,
@@ -105,7 +105,8 @@ impl Usage {
                 .iter()
                 .filter(|((kind, _), change)| *kind == file.kind && **change != Charge::default());
             for ((_, id), change) in own {
-                // An owner with files and no record was miscounted already, which a check finds.
+                // An owner with files but no record was already miscounted. `fsck` reports that, so
+                // it is not an error here.
                 let Some((offset, mut record)) =
                     file.with_tree(cache, geo, |tree| tree.find(*id))?
                 else {

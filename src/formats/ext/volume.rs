@@ -38,7 +38,8 @@ pub struct Volume {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Safety {
     Phases,
-    /// A transaction is closed once it has `budget` blocks, which leaves room for any one step.
+    /// A transaction is closed once it has `budget` blocks, which leaves space in the journal for
+    /// any single step.
     Journal {
         budget: usize,
     },
@@ -69,8 +70,8 @@ impl Volume {
         })
     }
 
-    /// Blocks that no file's data gets, so that a write to preallocated space or a punched hole
-    /// can grow an extent tree on a full volume.
+    /// The number of blocks withheld from file data, so that an extent tree can still grow on a
+    /// full volume. A write to preallocated space or a punched hole may need that.
     pub fn tree_reserve(&self) -> u64 {
         if self.geo.has(Features::EXTENT) {
             (self.geo.all.len / 100)
@@ -84,8 +85,10 @@ impl Volume {
     pub fn require_ownable(&self, inode: &Inode, run: Run) -> Result<()> {
         match self.groups.is_ownable(run) {
             true => Ok(()),
-            false => Err(inode
-                .damage(format_args!("it points at block {}, which no file may have", run.start))),
+            false => Err(inode.damage(format_args!(
+                "it has block {}, which is outside the volume or inside the volume's metadata",
+                run.start
+            ))),
         }
     }
 
@@ -100,7 +103,8 @@ impl Volume {
         self.cache.write(self.geo.offset(block), bytes, Phase::Prepare)
     }
 
-    /// Keeps what comes next from overtaking what was done so far. A transaction needs no such help.
+    /// Makes later changes reach the disk after all earlier ones. With a journal, transactions
+    /// already ensure that.
     pub fn fence(&self) {
         if self.safety == Safety::Phases {
             self.cache.seal();
@@ -162,9 +166,10 @@ impl Volume {
         self.cache.write_through(superblock::LOCATION, self.sb.as_bytes())
     }
 
-    /// What is missing, if the image is shorter than its volume.
+    /// A message that says how much is missing, if the image is shorter than its volume.
     pub fn truncation(&self) -> Option<String> {
-        let (has, needs) = (self.cache.device().size(), self.geo.offset(self.geo.all.end()));
+        let has = self.cache.device().size();
+        let needs = self.geo.offset(self.geo.all.end());
         (has < needs)
             .then(|| format!("the image is cut short: {}", shortfall(has, needs, "a volume")))
     }
@@ -206,7 +211,7 @@ impl Volume {
         numbers.into_iter().filter(|number| *number != 0).map(Ino).collect()
     }
 
-    /// That of projects has the number of an ordinary file.
+    /// Whether `ino` is a quota file. The project quota file has an ordinary inode number.
     pub fn is_quota_file(&self, ino: Ino) -> bool {
         QuotaType::ALL.iter().any(|kind| kind.file(&self.sb) == Some(ino))
     }
@@ -217,8 +222,8 @@ impl Volume {
             .filter(|ino| self.geo.has(Features::HAS_JOURNAL) && *ino >= self.geo.first_inode)
     }
 
-    /// Writes the superblock and the descriptors to every place that holds them, the primary
-    /// superblock last, so that it is there only if the rest is.
+    /// Writes every copy of the superblock and the descriptors. The primary superblock goes last,
+    /// so that it is on disk only if the rest is.
     pub fn write_superblocks(&mut self) -> Result<()> {
         self.groups.write_backups()?;
         self.sb.set_free_blocks(self.groups.free_blocks());

@@ -34,7 +34,8 @@ fn permits(inode: &Inode, change: &SetAttr, now: Timestamp) -> bool {
 }
 
 impl Ext {
-    /// Only an empty directory may start or stop folding case, since the hashes of its names change.
+    /// Only an empty directory may gain or lose the casefold flag, because the flag changes the
+    /// hashes of names.
     fn prepare_change_of_folding(&self, dir: &Inode) -> Result<()> {
         if !self.vol.geo.has(Features::CASEFOLD) {
             return Err(Errno::OPNOTSUPP.into());
@@ -42,7 +43,7 @@ impl Ext {
             return Err(Errno::NOTEMPTY.into());
         }
         self.dirs.forget(dir.ino);
-        // Its last names may still be on disk.
+        // The removal of its last entries must reach the disk before the flag does.
         self.vol.fence();
         Ok(())
     }
@@ -56,15 +57,16 @@ impl Ext {
         }
         let flags = change.flags.map(|flags| Flags::from_bits_retain(flags.bits()));
         if let Some(flags) = flags {
-            let (wanted, kept) =
-                (flags & Flags::SETTABLE, inode.flags() | Flags::SETTABLE | Flags::EXTENTS);
+            let wanted = flags & Flags::SETTABLE;
+            let kept = inode.flags() | Flags::SETTABLE | Flags::EXTENTS;
             if flags_for(&inode, wanted) != wanted || !kept.contains(flags) {
                 return Err(Errno::OPNOTSUPP.into());
             } else if flags.contains(Flags::CASEFOLD) != inode.has(Flags::CASEFOLD) {
                 self.prepare_change_of_folding(&inode)?;
             }
         }
-        let (uid, gid) = (change.uid.unwrap_or(inode.uid()), change.gid.unwrap_or(inode.gid()));
+        let uid = change.uid.unwrap_or(inode.uid());
+        let gid = change.gid.unwrap_or(inode.gid());
         if change.uid.or(change.gid).is_some() {
             let mut given = inode.clone();
             given.set_owner(uid, gid);

@@ -23,7 +23,7 @@ impl Ext {
         if times == Times::Touch {
             inode.touch(self.vol.options.clock.now());
         }
-        // Overwriting changes no metadata, and so should cost no commit.
+        // An overwrite changes no metadata, so the inode is not stored and no commit is needed.
         let before = (inode.size(), inode.sectors(&self.vol.geo), inode.map);
         let result = self.file_editor().write_content(&mut inode, offset, data);
         let same = times == Times::Keep
@@ -59,7 +59,7 @@ impl Ext {
                 }
                 Fallocate::Allocate { keep_size } | Fallocate::ZeroRange { keep_size } => {
                     let end = fs.file_editor().prepare_content(inode, offset.checked_add(len))?;
-                    // Only an extent can say that it lies past the end on purpose.
+                    // Only an unwritten extent may lie past the end of a file.
                     if keep_size
                         && !inode.has(Flags::EXTENTS)
                         && fs.vol.geo.block_from(end) > fs.vol.geo.end_block(size)

@@ -1,4 +1,4 @@
-//! Freeing nodes that have lost their last name, now or before the last power cut.
+//! Freeing inodes that have no links left, including the orphans that a crash left behind.
 
 use crate::cache::Phase;
 use crate::error::Result;
@@ -10,7 +10,7 @@ use crate::formats::ext::{Ext, commit, inodes};
 use crate::fs::Kind;
 
 impl Ext {
-    /// Frees a listed orphan that has no links, with all that it owns.
+    /// Frees an inode that is on the orphan list and has no links, with its blocks and attributes.
     pub fn destroy(&mut self, inode: &mut Inode) -> Result<()> {
         self.drop_content(inode)?;
         self.orphans.remove(&mut self.vol, inode)?;
@@ -28,13 +28,13 @@ impl Ext {
         self.xattr_editor().drop_all(inode)
     }
 
-    /// Frees or truncates the orphans that the last user left. Each leaves its list in the
-    /// transaction that finishes it, so a power cut halfway forgets none of the rest.
+    /// Frees or truncates the orphans that the previous mount left. Each is removed from the list
+    /// in the transaction that finishes it, so after a power cut the rest are still listed.
     pub fn clear_old_orphans(&mut self) -> Result<()> {
         while let Some(inode) =
             orphans::plausible_orphan(&self.vol, Ino(self.vol.sb.last_orphan.get()))?
         {
-            // As the head of the list, it is where one of our own would be.
+            // Adopting the head of the old list lets the usual code remove it.
             self.orphans.adopt_head(inode.ino);
             self.finish_orphan(inode)?;
         }

@@ -1,4 +1,5 @@
-//! The file system's calls. Each checks its arguments and then directs the parts.
+//! The file system's calls. Each validates its arguments, and then uses the editors of the other
+//! modules.
 
 mod attributes;
 mod content;

@@ -18,8 +18,8 @@ const FROZEN: Flags = Flags::IMMUTABLE.union(Flags::APPEND);
 const MAX_TARGET: usize = 4095;
 
 impl Ext {
-    /// A directory whose names may change.
-    pub fn changing_directory(&mut self, id: NodeId) -> Result<Inode> {
+    /// Loads a directory in order to change its entries.
+    pub fn directory_for_change(&mut self, id: NodeId) -> Result<Inode> {
         let mut dir = self.directory(id)?;
         refuse_if(dir.links.get() == 0, Errno::NOENT)?;
         refuse_if(dir.has(Flags::IMMUTABLE), Errno::PERM)?;
@@ -33,25 +33,26 @@ impl Ext {
         self.dirs.find_name(&self.vol, dir, name)
     }
 
-    /// A directory that hands its project down takes no node of another project.
+    /// A directory with the project-inherit flag accepts no inode of another project.
     pub fn require_same_project(&self, dir: &Inode, inode: &Inode) -> Result<()> {
         let confines = dir.has(Flags::PROJECT_INHERIT) && self.vol.geo.has(Features::PROJECT);
         refuse_if(confines && dir.project() != inode.project(), Errno::XDEV)
     }
 
-    /// The node of a name that is to go away.
+    /// Loads the inode of an entry that is about to be removed, and checks that it may be.
     pub fn removable(&self, dir: &Inode, found: &Found) -> Result<Inode> {
         let inode = self.node(found.ino)?;
         if inode.links.get() == 0 || [dir.ino, Ino::ROOT].contains(&inode.ino) {
-            return Err(
-                dir.damage(format_args!("it names {}, which cannot be its child", inode.ino))
-            );
+            return Err(dir.damage(format_args!(
+                "an entry points to {}, which is deleted or cannot be inside this directory",
+                inode.ino
+            )));
         }
         refuse_if(dir.has(Flags::APPEND) || inode.has(FROZEN), Errno::PERM)?;
         Ok(inode)
     }
 
-    pub fn require_room_for_subdirectory(&self, dir: &Inode) -> Result<()> {
+    pub fn require_link_for_subdirectory(&self, dir: &Inode) -> Result<()> {
         let unlimited = self.vol.geo.has(Features::DIR_NLINK) && dir.has(Flags::INDEXED);
         refuse_if(dir.links.get() >= MAX_LINKS && !unlimited, Errno::MLINK)
     }
@@ -72,14 +73,14 @@ impl Ext {
         name: Option<&[u8]>,
         new: &NewNode<'_>,
     ) -> Result<Attr> {
-        let mut dir = self.changing_directory(dir)?;
+        let mut dir = self.directory_for_change(dir)?;
         let is_dir = new.kind == Kind::Directory;
         match name {
             Some(name) => refuse_if(self.look_up(&dir, name)?.is_some(), Errno::EXIST)?,
             None => refuse_if(new.kind != Kind::File, Errno::INVAL)?,
         }
         if is_dir {
-            self.require_room_for_subdirectory(&dir)?;
+            self.require_link_for_subdirectory(&dir)?;
         } else if new.kind == Kind::Symlink {
             refuse_if(new.target.is_empty(), Errno::NOENT)?;
             refuse_if(new.target.contains(&0), Errno::INVAL)?;
@@ -141,14 +142,17 @@ impl Ext {
     }
 
     pub fn link_node(&mut self, node: NodeId, dir: NodeId, name: &[u8]) -> Result<Attr> {
-        let (mut dir, mut inode) = (self.changing_directory(dir)?, self.node_by_id(node)?);
+        let mut dir = self.directory_for_change(dir)?;
+        let mut inode = self.node_by_id(node)?;
         refuse_if(self.look_up(&dir, name)?.is_some(), Errno::EXIST)?;
         refuse_if(inode.is_dir() || inode.has(FROZEN), Errno::PERM)?;
         refuse_if(inode.links.get() >= MAX_LINKS, Errno::MLINK)?;
         self.require_same_project(&dir, &inode)?;
-        let (links, ctime) = (inode.links.get(), inode.time(Time::Change));
+        let links = inode.links.get();
+        let ctime = inode.time(Time::Change);
         if links == 0 {
-            // So far the inode was written after names, and now it must come before one.
+            // An inode with no links is written after directory entries, and one with links before
+            // them. The two orders cannot share a batch.
             self.vol.fence();
             self.orphans.remove(&mut self.vol, &mut inode)?;
         }
@@ -174,7 +178,7 @@ impl Ext {
         inodes::store(&self.vol, inode)
     }
 
-    /// Checks that `inode` may lose a name in the way that `what` says.
+    /// Checks that `unlink` or `rmdir`, whichever `what` names, may remove `inode`.
     pub fn require_removal(&mut self, inode: &Inode, what: Removal) -> Result<()> {
         refuse_if(inode.is_dir() && what == Removal::Unlink, Errno::ISDIR)?;
         refuse_if(!inode.is_dir() && what == Removal::Rmdir, Errno::NOTDIR)?;
@@ -184,14 +188,15 @@ impl Ext {
                 Errno::NOTEMPTY,
             )?;
             if self.dirs.has_moved_names(&self.vol) {
-                // On disk it may still hold the only name of something that moved out.
+                // On disk, this directory may still hold the only entry of a file that was moved
+                // out of it.
                 self.vol.fence();
             }
         }
         Ok(())
     }
 
-    /// Accounts for a name of `inode` that has left `dir`.
+    /// Updates the link counts after an entry for `inode` was removed from `dir`.
     pub fn drop_link(&mut self, dir: &mut Inode, inode: &mut Inode) -> Result<()> {
         inode.set_time(Time::Change, self.vol.options.clock.now());
         if inode.is_dir() {
@@ -204,7 +209,7 @@ impl Ext {
     }
 
     pub fn remove_node(&mut self, dir: NodeId, name: &[u8], what: Removal) -> Result<NodeId> {
-        let mut dir = self.changing_directory(dir)?;
+        let mut dir = self.directory_for_change(dir)?;
         let found = self.look_up(&dir, name)?.ok_or(Errno::NOENT)?;
         let mut inode = self.removable(&dir, &found)?;
         self.require_removal(&inode, what)?;
@@ -213,7 +218,7 @@ impl Ext {
             &dir,
             &found,
             name,
-            if survives { Departure::FileLivesOn } else { Departure::FileDies },
+            if survives { Departure::FileRemains } else { Departure::FileDies },
         )?;
         self.drop_link(&mut dir, &mut inode)?;
         self.touch_directory(&mut dir)?;

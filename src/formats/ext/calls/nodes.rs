@@ -1,4 +1,4 @@
-//! From the id in a call to a loaded inode of the right kind.
+//! Loading the inode that a call names, and checking its type.
 
 use crate::allocator::bits;
 use crate::error::{Errno, Error, Result};
@@ -23,7 +23,7 @@ impl Ext {
         }
     }
 
-    /// Runs `edit` and stores the inode even if that fails, since it may have got halfway.
+    /// Runs `edit`, and stores the inode even if that fails, because it may have made some changes.
     pub fn editing<T>(
         &mut self,
         inode: &mut Inode,
@@ -33,27 +33,27 @@ impl Ext {
         inodes::store(&self.vol, inode).and(result)
     }
 
-    /// An inode that a directory names, or that someone still holds.
+    /// Loads an inode that a directory entry points to, or an orphan that is still open.
     pub fn node(&self, ino: Ino) -> Result<Inode> {
         let is_orphan_file =
             self.vol.geo.has(Features::ORPHAN_FILE) && ino.0 == self.vol.sb.orphan_file_inode.get();
         if !self.vol.geo.is_nameable(ino) || is_orphan_file {
             return Err(Error::damage(
                 ino,
-                "a directory names it, but no file can have that number",
+                "a directory entry points to it, but the number is reserved or out of range",
             ));
         }
         let mut inode = inodes::load(&self.vol, ino)?;
         if inode.has(Flags::EA_INODE) && self.vol.geo.has(Features::EA_INODE) {
-            return Err(
-                inode.damage("a directory names it, but it holds the value of an attribute")
-            );
+            return Err(inode.damage(
+                "a directory entry points to it, but it holds an extended attribute's value",
+            ));
         } else if self.vol.visible_journal() == Some(ino) {
             inode.set_flag(Flags::IMMUTABLE, true);
         }
         match inode.links.get() > 0 || self.orphans.contains(&ino) {
             true => Ok(inode),
-            false => Err(inode.damage("a directory names it, but it is deleted")),
+            false => Err(inode.damage("a directory entry points to it, but it is deleted")),
         }
     }
 
@@ -61,7 +61,8 @@ impl Ext {
         self.node(Ino(id.0.try_into().map_err(|_| Errno::STALE)?))
     }
 
-    /// For a number that no directory vouches for, so that a free or foreign inode is no damage.
+    /// Loads an inode whose number did not come from a directory entry, as with a file handle. A
+    /// free or reserved inode is then ESTALE, not damage.
     pub fn node_if_in_use(&self, id: NodeId) -> Result<Inode> {
         let ino = u32::try_from(id.0).map(Ino).ok().filter(|ino| self.vol.geo.is_nameable(*ino));
         let ino = ino.filter(|ino| !self.vol.is_quota_file(*ino));
@@ -75,7 +76,7 @@ impl Ext {
         }
     }
 
-    /// A node whose content we can make sense of.
+    /// Loads an inode whose content is readable, which excludes encrypted ones.
     pub fn readable(&self, id: NodeId) -> Result<Inode> {
         let inode = self.node_by_id(id)?;
         let encrypted = inode.has(Flags::ENCRYPTED) && self.vol.geo.has(Features::ENCRYPT);
@@ -89,7 +90,7 @@ impl Ext {
     pub fn require_directory(&self, dir: Inode) -> Result<Inode> {
         match dir.is_dir() {
             true if dir.size() > self.vol.geo.bytes(self.vol.geo.all.len) => {
-                Err(dir.damage("it is larger than the volume"))
+                Err(dir.damage("the directory's size is larger than the volume"))
             }
             true => Ok(dir),
             false => Err(Errno::NOTDIR.into()),

@@ -23,7 +23,8 @@ impl Ext {
         let mut index = walk.index.iter().peekable();
         let index_piece =
             |(block, _): &(Cluster, u64)| Piece { run: Run::new(*block, 1), is_index: true };
-        let (mut pieces, mut done) = (Vec::new(), 0);
+        let mut pieces = Vec::new();
+        let mut done = 0;
         for mut run in walk.extents.iter().map(|extent| extent.run) {
             while run.len > 0 {
                 pieces.extend(
@@ -49,7 +50,7 @@ impl Ext {
             runs.extend(inodes::resize_block(&inodes::load_unchecked(&self.vol, Ino::RESIZE)?));
         }
         runs.extend(self.vol.sb.mmp_block().map(|at| Run::new(Cluster(at.min(u64::MAX - 1)), 1)));
-        // Attribute blocks and values are no part of any layout, since several nodes may share one.
+        // Attribute blocks and value inodes are never moved, because several inodes may share one.
         let has_inodes = |group: &_| {
             self.vol.groups.get(*group).free(Pool::Inodes) < self.vol.geo.inodes_per_group
         };
@@ -89,7 +90,8 @@ impl Ext {
     pub fn move_blocks(&mut self, id: NodeId, moves: &[(Run, Cluster)]) -> Result<()> {
         if self.vol.geo.blocks_per_bit > 1 {
             return Err(Error::Unsupported(
-                "files cannot be moved on a volume that uses bigalloc".into(),
+                "files cannot be moved on a volume that uses bigalloc; use e4defrag under Linux"
+                    .into(),
             ));
         }
         let mut inode = self.node_by_id(id)?;
@@ -115,7 +117,8 @@ impl Ext {
                 .filter(|e| e.run.contains(block))
         };
         claimed.sort_by_key(|(from, _)| data_at(from.start).is_none());
-        // The copy of a directory must not show names ahead of their inodes.
+        // The copy of a directory block must not reach the disk before the inodes that its entries
+        // point to.
         self.vol.fence();
         let result = claim.and_then(|()| {
             while let Some((from, to)) = claimed.last_mut() {

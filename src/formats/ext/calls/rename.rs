@@ -12,16 +12,17 @@ use crate::fs::{Name, NodeId, Removal, RenameMode, Renamed};
 impl Ext {
     /// Fails if `dir` is `ancestor` or lies below it.
     fn require_outside(&self, dir: &Inode, ancestor: &Inode, errno: Errno) -> Result<()> {
-        let (mut at, mut landmark) = (dir.ino, Ino::NONE);
+        let mut at = dir.ino;
+        let mut checkpoint = Ino::NONE;
         for step in 1u64.. {
             if !ancestor.is_dir() || at == Ino::ROOT {
                 break;
             }
             refuse_if(at == ancestor.ino, errno)?;
-            if at == landmark {
-                return Err(dir.damage("its parents form a loop"));
+            if at == checkpoint {
+                return Err(dir.damage("its `..` entries form a loop"));
             } else if step.is_power_of_two() {
-                landmark = at;
+                checkpoint = at;
             }
             at = dir::parent_of(&self.vol, &self.directory(at.into())?)?;
         }
@@ -34,8 +35,8 @@ impl Ext {
         to: Name<'_>,
         mode: RenameMode,
     ) -> Result<Renamed> {
-        let (source_dir, target_dir) =
-            (self.changing_directory(from.dir)?, self.changing_directory(to.dir)?);
+        let source_dir = self.directory_for_change(from.dir)?;
+        let target_dir = self.directory_for_change(to.dir)?;
         let source = self.look_up(&source_dir, from.name)?.ok_or(Errno::NOENT)?;
         let target = self.look_up(&target_dir, to.name)?;
         refuse_if(target.is_some() && mode == RenameMode::NoReplace, Errno::EXIST)?;
@@ -46,7 +47,8 @@ impl Ext {
         let mut moved = self.removable(&source_dir, &source)?;
         let mut displaced =
             target.as_ref().map(|target| self.removable(&target_dir, target)).transpose()?;
-        let (crossing, exchange) = (from.dir != to.dir, mode == RenameMode::Exchange);
+        let crossing = from.dir != to.dir;
+        let exchange = mode == RenameMode::Exchange;
         self.require_same_project(&target_dir, &moved)?;
         if let Some(other) = displaced.as_ref().filter(|_| exchange) {
             self.require_same_project(&source_dir, other)?;
@@ -67,11 +69,12 @@ impl Ext {
                 if moved.is_dir() { Removal::Rmdir } else { Removal::Unlink },
             )?;
         }
-        let (leaving, returning) = (moved.is_dir(), displaced.as_ref().is_some_and(Inode::is_dir));
+        let leaving = moved.is_dir();
+        let returning = displaced.as_ref().is_some_and(Inode::is_dir);
         let reparenting = crossing && (leaving || exchange && returning);
         if reparenting {
             if leaving != returning {
-                self.require_room_for_subdirectory(if leaving {
+                self.require_link_for_subdirectory(if leaving {
                     &target_dir
                 } else {
                     &source_dir
@@ -85,8 +88,8 @@ impl Ext {
                 }
             }
         }
-        // Two moves of directories in one batch could leave a loop. A victim's other name may be
-        // so new that the one being replaced has to stand until it is on disk.
+        // Two directory moves in one batch could leave a loop after a power cut. Also, the replaced
+        // file's other link may not be on disk yet, and must get there before this one goes.
         if reparenting
             || displaced.as_ref().is_some_and(|victim| !victim.is_dir() && victim.links.get() > 1)
         {
@@ -118,7 +121,8 @@ impl Ext {
         Ok(Renamed { moved: moved.ino.into(), displaced: displaced.map(|inode| inode.ino.into()) })
     }
 
-    /// Loads a directory afresh for each step, as both ends of a rename may be the same one.
+    /// Loads the directory again for each step, because the source and the target may be the same
+    /// directory.
     fn edit_directory(
         &mut self,
         id: NodeId,
@@ -130,9 +134,9 @@ impl Ext {
     }
 
     fn existing(&self, dir: &Inode, name: &[u8]) -> Result<Found> {
-        self.dirs
-            .find_name(&self.vol, dir, name)?
-            .ok_or_else(|| dir.damage("a name that it must have cannot be found"))
+        self.dirs.find_name(&self.vol, dir, name)?.ok_or_else(|| {
+            dir.damage("an entry of the directory cannot be found through its index")
+        })
     }
 
     fn retarget(&mut self, dir: &Inode, name: &[u8], target: &Inode) -> Result<()> {
@@ -143,7 +147,7 @@ impl Ext {
     fn leave(&mut self, from: Name<'_>) -> Result<()> {
         self.edit_directory(from.dir, |fs, dir| {
             let found = fs.existing(dir, from.name)?;
-            fs.dir_editor().remove_name(dir, &found, from.name, Departure::FileLivesOn)
+            fs.dir_editor().remove_name(dir, &found, from.name, Departure::FileRemains)
         })
     }
 
@@ -151,7 +155,8 @@ impl Ext {
         self.edit_directory(name.dir, |fs, dir| fs.retarget(dir, name.name, at))
     }
 
-    /// Without a journal two names cannot change at once, so one node has a third name meanwhile.
+    /// Exchanges two entries. Without a journal they cannot change atomically, so one inode gets a
+    /// temporary third entry.
     fn swap_names(
         &mut self,
         from: Name<'_>,

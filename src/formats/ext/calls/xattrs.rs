@@ -23,7 +23,8 @@ fn key_of(name: &[u8]) -> Result<Key> {
 
 impl Ext {
     pub fn read_xattr(&self, id: NodeId, name: &[u8]) -> Result<Vec<u8>> {
-        let (key, inode) = (key_of(name)?, self.node_by_id(id)?);
+        let key = key_of(name)?;
+        let inode = self.node_by_id(id)?;
         let xattr = xattrs::read_all(&self.vol, &inode)?
             .into_iter()
             .find(|xattr| xattr.key == key)
@@ -40,7 +41,8 @@ impl Ext {
     }
 
     pub fn edit_xattr(&mut self, id: NodeId, name: &[u8], change: XattrChange<'_>) -> Result<()> {
-        let (key, mut inode) = (key_of(name)?, self.node_by_id(id)?);
+        let key = key_of(name)?;
+        let mut inode = self.node_by_id(id)?;
         if inode.has(Flags::IMMUTABLE | Flags::APPEND) {
             return Err(Errno::PERM.into());
         }

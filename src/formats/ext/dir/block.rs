@@ -21,7 +21,7 @@ pub struct Block {
     pub(super) cluster: Option<Cluster>,
     pub(super) bytes: Unit,
     pub(super) role: Role,
-    /// Where its records end.
+    /// The offset at which its records end.
     pub(super) end: usize,
 }
 
@@ -37,7 +37,7 @@ impl Block {
         &self.bytes[..self.end]
     }
 
-    /// Offers each live record until `visit` has an answer.
+    /// Calls `visit` with each record in use, until it returns `Some`.
     pub(super) fn scan<'a, T>(
         &'a self,
         dir: &Inode,
@@ -79,7 +79,7 @@ impl Block {
     }
 }
 
-/// Where a name is. It is good until the directory next changes.
+/// The position of a directory entry. It is valid until the directory next changes.
 pub struct Found {
     pub(super) block: Block,
     pub(super) bytes: Range<usize>,
@@ -92,7 +92,8 @@ pub fn block_count(vol: &Volume, dir: &Inode) -> u64 {
     if dir.has(Flags::INLINE) { 1 } else { vol.geo.end_block(dir.size()).0 }
 }
 
-/// What a block is, where its records end, and whether its checksum is right.
+/// The role of a directory block, the offset at which its records end, and whether its checksum is
+/// right.
 pub fn classify(vol: &Volume, dir: &Inode, at: FileBlock, bytes: &[u8]) -> (Role, usize, bool) {
     let covered =
         leaf::record_at(bytes, 0).is_ok_and(|first| !first.is_live() && first.len == bytes.len());
@@ -122,21 +123,21 @@ fn dir_block(vol: &Volume, dir: &Inode, at: FileBlock) -> Result<Option<Block>> 
     }
     let Some(cluster) = map::block_at(vol, dir, at)? else { return Ok(None) };
     let bytes = vol.block(dir, cluster)?;
-    // Without a journal, a crash can leave a sound block with the checksum of another version.
-    // The check at mount then keeps the volume read-only, and the names are still good.
-    let forgiving =
+    // Without a journal, a crash can leave valid entries with the checksum of an older version of
+    // the block. Such a volume is mounted read-only, and the entries are still read.
+    let ignores_checksum =
         vol.health.unclean && !vol.geo.has(Features::HAS_JOURNAL) && !vol.options.writable;
     match classify(vol, dir, at, &bytes) {
-        (role, end, sound) if sound || forgiving => {
+        (role, end, sound) if sound || ignores_checksum => {
             Ok(Some(Block { at, cluster: Some(cluster), bytes, role, end }))
         }
-        _ => Err(dir.damage(format_args!("the checksum of its block {} is wrong", at.0))),
+        _ => Err(dir.damage(format_args!("the checksum of directory block {} is wrong", at.0))),
     }
 }
 
 pub fn required_block(vol: &Volume, dir: &Inode, at: FileBlock) -> Result<Block> {
     let block = if at.0 < block_count(vol, dir) { dir_block(vol, dir, at)? } else { None };
-    block.ok_or_else(|| dir.damage(format_args!("its block {} is missing", at.0)))
+    block.ok_or_else(|| dir.damage(format_args!("directory block {} is not allocated", at.0)))
 }
 
 pub fn blocks_of(vol: &Volume, dir: &Inode) -> impl Iterator<Item = Result<Block>> {
@@ -149,7 +150,7 @@ pub fn is_hashed(vol: &Volume, dir: &Inode) -> bool {
 
 pub fn parent_of(vol: &Volume, dir: &Inode) -> Result<Ino> {
     let found = required_block(vol, dir, FileBlock(0))?.find(dir, b"..")?;
-    Ok(found.ok_or_else(|| dir.damage("it has no `..`"))?.ino)
+    Ok(found.ok_or_else(|| dir.damage("the directory has no `..` entry"))?.ino)
 }
 
 pub fn is_empty(vol: &Volume, dir: &Inode) -> Result<bool> {
@@ -169,7 +170,9 @@ pub fn edit_block(
     phase: Phase,
     edit: impl FnOnce(&mut [u8]) -> Range<usize>,
 ) -> Result<()> {
-    let at = vol.geo.offset(block.cluster.ok_or_else(|| dir.damage("it is both inline and not"))?);
+    let at = vol.geo.offset(block.cluster.ok_or_else(|| {
+        dir.damage("the inline_data flag is still set on a directory that has blocks")
+    })?);
     let mut bytes = block.bytes.to_vec();
     let touched = edit(&mut bytes);
     vol.cache.write(at + touched.start as u64, &bytes[touched], phase)?;

@@ -11,7 +11,8 @@ use crate::formats::ext::disk::leaf::{self, Entry};
 use crate::formats::ext::inodes;
 use crate::formats::ext::volume::Safety;
 
-/// A directory with too many subdirectories to count has one link for good.
+/// Adjusts a directory's link count. Once it overflows, the count stays at 1, as `dir_nlink`
+/// defines.
 pub fn count_subdirectories(dir: &mut Inode, change: i16) {
     let links = match dir.links.get() {
         1 if dir.has(Flags::INDEXED) => 1,
@@ -20,11 +21,11 @@ pub fn count_subdirectories(dir: &mut Inode, change: i16) {
     dir.links.set(if links > MAX_LINKS { 1 } else { links });
 }
 
-/// Why a name goes away, which decides how soon the disk may see it gone.
+/// The reason for removing an entry, which decides how early the removal may be written.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Departure {
     FileDies,
-    FileLivesOn,
+    FileRemains,
 }
 
 impl DirEditor<'_> {
@@ -35,13 +36,14 @@ impl DirEditor<'_> {
         )
     }
 
-    /// Readies a directory for changes to its names. Call this before finding them.
+    /// Prepares a directory for changes to its entries. Call this before looking them up, since it
+    /// may move them.
     pub fn open_for_change(&mut self, dir: &mut Inode) -> Result<()> {
         self.map_editor().leave_inline(dir)?;
         if dir.has(Flags::INDEXED) && !is_hashed(self.vol, dir) {
             if self.vol.geo.seed.is_some() {
                 return Err(
-                    dir.damage("it has a hash index that the volume's features do not allow")
+                    dir.damage("it has a hash index, but the volume lacks the feature dir_index")
                 );
             }
             // `tune2fs -O ^dir_index` leaves the flag. Without it, the index is free space.
@@ -60,7 +62,8 @@ impl DirEditor<'_> {
     ) -> Result<Option<usize>> {
         let gaps = leaf::gaps(block.area()).map_err(|flaw| dir.damage(flaw))?;
         let mut fitting = gaps.iter().filter(|gap| gap.bytes.len() >= entry.size());
-        // An early gap may be a name that has to stay on disk a while, and taking it costs a seal.
+        // An earlier gap may be an entry whose removal must be written late. Reusing it would force
+        // the batch to be sealed, so the last gap is preferred then.
         let gap =
             if self.dirs.has_moved_names(self.vol) { fitting.next_back() } else { fitting.next() };
         let Some(gap) = gap else { return Ok(None) };
@@ -68,8 +71,8 @@ impl DirEditor<'_> {
         Ok(Some(gap.bytes.start))
     }
 
-    /// Adds a name that the directory lacks, or fails having changed no name. The caller stores
-    /// `dir`, and has stored the inode that the name is for.
+    /// Adds an entry with a new name. A failure changes no entry. The caller has stored the entry's
+    /// inode, and stores `dir` afterwards.
     pub fn add_name(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
         let is_strict =
             dir.has(Flags::CASEFOLD) && self.vol.sb.encoding_flags & casefold::STRICT != 0;
@@ -110,8 +113,9 @@ impl DirEditor<'_> {
                 .new_names
                 .current(&self.vol.cache)
                 .remove(&(dir.ino, casefold::key(dir, name).into()))
-            && why == Departure::FileLivesOn;
-        // The stager moves a removal in `Link` to the very start. A late one changes one word only.
+            && why == Departure::FileRemains;
+        // `leaf::stage` writes a removal in the `Link` phase before anything else. A late removal
+        // only zeroes the inode number, and merges no records.
         let (phase, previous) =
             if late { (Phase::Unlink, None) } else { (Phase::Link, found.previous) };
         edit_block(self.vol, dir, &found.block, phase, |bytes| {

@@ -11,16 +11,18 @@ use crate::formats::ext::disk::{FileBlock, leaf};
 use crate::formats::ext::volume::Volume;
 
 impl Directories {
-    /// Where only the hash index is damaged, the names are still read from the leaves, as the
-    /// kernel does. Otherwise this returns `error`.
-    pub fn do_without_index(&self, vol: &Volume, dir: &Inode, error: Error) -> Result<()> {
+    /// Decides whether to continue after `error`. If only the hash index is damaged, the entries
+    /// are read from the leaf blocks, as in Linux. Otherwise this returns `error`.
+    pub fn fall_back_to_leaves(&self, vol: &Volume, dir: &Inode, error: Error) -> Result<()> {
         if !matches!(error.cause(), Error::Damage { .. }) {
             return Err(error);
         } else if !self.linear.holds(dir.ino) {
             if self.linear.index_of(vol, dir).is_err() {
                 return Err(error);
             }
-            log::warn!("{error}; reading it without: run `platterfs fsck --repair`");
+            log::warn!(
+                "{error}; the directory is read without its index: run `platterfs fsck --repair`"
+            );
         }
         Ok(())
     }
@@ -34,7 +36,7 @@ impl Directories {
             required_block(vol, dir, FileBlock(0))?.find(dir, name)
         } else if is_hashed(vol, dir) {
             find_hashed(vol, dir, name).or_else(|error| {
-                self.do_without_index(vol, dir, error)
+                self.fall_back_to_leaves(vol, dir, error)
                     .and_then(|()| self.find_linear(vol, dir, name))
             })
         } else {
@@ -43,8 +45,8 @@ impl Directories {
     }
 
     pub fn find_linear(&self, vol: &Volume, dir: &Inode, name: &[u8]) -> Result<Option<Found>> {
-        let (index, wanted) =
-            (self.linear.index_of(vol, dir)?, Position::of(&Hasher::of(&vol.sb, dir), name));
+        let index = self.linear.index_of(vol, dir)?;
+        let wanted = Position::of(&Hasher::of(&vol.sb, dir), name);
         for (_, block, _) in index.from(wanted).take_while(|(position, ..)| *position == wanted) {
             if let Some(found) = required_block(vol, dir, block)?.find(dir, name)? {
                 return Ok(Some(found));

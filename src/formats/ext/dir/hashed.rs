@@ -8,16 +8,18 @@ use crate::formats::ext::disk::index::{RootInfo, Slot, Slots};
 use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::volume::Volume;
 
-/// The way from the root to one leaf: each index block, and the slot taken there.
+/// The path from the root of the index to one leaf: each index block, and the slot followed in it.
 pub struct Path {
     pub hasher: Hasher,
     pub info: RootInfo,
     pub steps: Vec<(Block, usize)>,
-    /// Leaves that a walk may still visit. A damaged index could lead to some over and over.
+    /// How many more leaves the walk may visit. A damaged index could lead to the same ones
+    /// forever.
     leaves_left: u64,
 }
 
-/// The key for a block whose first name has hash `first`, after one whose last has `previous`.
+/// The index key of a leaf whose first hash is `first`, when the leaf before it ends with
+/// `previous`.
 pub fn key_between(previous: NameHash, first: NameHash) -> NameHash {
     NameHash(first.0 | u32::from(previous == first))
 }
@@ -78,7 +80,7 @@ fn child_of(vol: &Volume, dir: &Inode, path: &Path, role: Role) -> Result<Block>
     if fits {
         Ok(Block { role, ..block })
     } else {
-        Err(dir.damage("its hash index leads to the wrong block"))
+        Err(dir.damage("its hash index points to a block of the wrong type"))
     }
 }
 
@@ -86,7 +88,7 @@ pub fn leaf_of(vol: &Volume, dir: &Inode, path: &Path) -> Result<Block> {
     child_of(vol, dir, path, Role::Leaf)
 }
 
-/// Moves to the next leaf if there is one and `wanted` likes its key.
+/// Moves to the next leaf, if there is one and `wanted` accepts its key.
 pub fn advance(
     vol: &Volume,
     dir: &Inode,
@@ -94,7 +96,8 @@ pub fn advance(
     wanted: impl FnOnce(NameHash) -> bool,
 ) -> Result<bool> {
     for level in (0..path.steps.len()).rev() {
-        let (slots, next) = (slots_of(vol, dir, &path.steps[level].0)?, path.steps[level].1 + 1);
+        let slots = slots_of(vol, dir, &path.steps[level].0)?;
+        let next = path.steps[level].1 + 1;
         if next == slots.len() {
             continue;
         } else if !wanted(slots.get(next).key) {

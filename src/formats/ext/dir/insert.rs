@@ -1,4 +1,4 @@
-//! Finding or making room for a new name.
+//! Finding or making space for a new directory entry.
 
 use super::block::{Role, block_count, blocks_of, parent_of, required_block};
 use super::hashed::{Path, key_between, leaf_of, probe_index, slots_of};
@@ -59,7 +59,8 @@ impl DirEditor<'_> {
         self.vol.record_hash_sign()?;
         let (path, hash) = probe_index(self.vol, dir, |hasher| hasher.hash(entry.name))?;
         let leaf = leaf_of(self.vol, dir, &path)?;
-        // It has an index in memory if another branch of this one is damaged.
+        // The directory has an index in memory if part of its hash index is damaged. That index is
+        // now stale.
         self.dirs.linear.forget(dir.ino);
         if self.insert_in_block(dir, &leaf, entry)?.is_some() {
             return Ok(());
@@ -97,7 +98,7 @@ impl DirEditor<'_> {
 
     pub fn add_linear(&mut self, dir: &mut Inode, entry: Entry<'_>) -> Result<()> {
         let count = block_count(self.vol, dir);
-        let roomy = match count {
+        let block_with_space = match count {
             0 | 1 => Some(0),
             _ => self
                 .dirs
@@ -108,7 +109,7 @@ impl DirEditor<'_> {
                 .next()
                 .map(|(_, block)| *block),
         };
-        if let Some(number) = roomy {
+        if let Some(number) = block_with_space {
             let block = required_block(self.vol, dir, FileBlock(number.into()))?;
             if let Some(at) = self.insert_in_block(dir, &block, entry)? {
                 return self.dirs.linear.note_change(self.vol, dir, block.at, entry.name, at, true);

@@ -15,7 +15,8 @@ use crate::formats::ext::disk::inode::Inode;
 use crate::formats::ext::disk::{FileBlock, Ino, leaf};
 use crate::formats::ext::volume::Volume;
 
-/// Names indexed over all directories, at about 30 bytes each. The newest is kept even if larger.
+/// The most names to index over all directories, at about 30 bytes each. The newest index is kept
+/// even if it alone is larger.
 const MAX_NAMES: usize = 500_000;
 const MAX_DIRECTORIES: usize = 1024;
 
@@ -23,13 +24,14 @@ const MAX_DIRECTORIES: usize = 1024;
 pub struct LinearIndex {
     /// Each name, with its block and its offset there.
     names: BTreeSet<(Position, u32, u16)>,
-    /// The largest gap of each block, by block and by size.
+    /// The size of the largest gap in each block, by block number. `by_gap` holds the same pairs,
+    /// ordered by size.
     gaps: FxHashMap<u32, u32>,
     pub by_gap: BTreeSet<(u32, u32)>,
 }
 
 impl LinearIndex {
-    /// The places of the names from `from` on, in order.
+    /// The position, block and offset of each name from `from` on, in order.
     pub fn from(&self, from: Position) -> impl Iterator<Item = (Position, FileBlock, usize)> {
         self.names
             .range((from, 0, 0)..)
@@ -83,7 +85,8 @@ impl LinearIndexes {
         if let Some(index) = self.0.lock().get(&dir.ino) {
             return Ok(index.clone());
         }
-        let (mut index, hasher) = (LinearIndex::default(), Hasher::of(&vol.sb, dir));
+        let mut index = LinearIndex::default();
+        let hasher = Hasher::of(&vol.sb, dir);
         let mut seen = FxHashSet::default();
         for block in blocks_of(vol, dir) {
             let block = block?;

@@ -1,5 +1,5 @@
-//! Listing. Every directory is listed in the order of its names' hashes, so a position stays good
-//! while names move between blocks, and when the directory gains an index.
+//! Listing a directory. Entries are listed in the order of their hashes, so a position stays valid
+//! when entries move between blocks, and when the directory gains an index.
 
 use rustc_hash::FxHashSet;
 
@@ -18,7 +18,7 @@ use crate::fs::{Cookie, DirEntry, Kind};
 
 type Visit<'a> = &'a mut dyn FnMut(DirEntry<'_>) -> bool;
 
-fn offer(
+fn emit_entry(
     vol: &Volume,
     dir: &Inode,
     position: Position,
@@ -26,7 +26,9 @@ fn offer(
     visit: Visit<'_>,
 ) -> Result<bool> {
     if !entry.has_legal_name() {
-        return Err(dir.damage("it holds a name that is empty or has a slash or NUL in it"));
+        return Err(
+            dir.damage("the directory has an entry whose name is empty or contains a slash or NUL")
+        );
     }
     // A damaged inode is still listed. It fails when it is used.
     let kind = match entry.code.kind() {
@@ -46,7 +48,7 @@ fn offer(
 }
 
 /// Returns whether `visit` wants more.
-fn offer_sorted(
+fn emit_sorted(
     vol: &Volume,
     dir: &Inode,
     blocks: &[Block],
@@ -66,7 +68,7 @@ fn offer_sorted(
     }
     entries.sort_unstable_by_key(|(position, _)| *position);
     for (position, entry) in entries {
-        if !offer(vol, dir, position, entry, visit)? {
+        if !emit_entry(vol, dir, position, entry, visit)? {
             return Ok(false);
         }
     }
@@ -91,7 +93,7 @@ fn list_hashed(vol: &Volume, dir: &Inode, from: &mut Position, visit: Visit<'_>)
             *from = Position(entry.next.0);
             visit(entry)
         };
-        if !offer_sorted(vol, dir, &blocks, &path.hasher, start, &mut onward)?
+        if !emit_sorted(vol, dir, &blocks, &path.hasher, start, &mut onward)?
             || !advance(vol, dir, &mut path, |_| true)?
         {
             return Ok(());
@@ -108,7 +110,7 @@ impl Directories {
             for (position, entry) in
                 (0..).zip(vol.geo.dots(dir.ino, parent_of(vol, dir)?)).skip(from.0 as usize)
             {
-                if !offer(vol, dir, Position(position), entry, visit)? {
+                if !emit_entry(vol, dir, Position(position), entry, visit)? {
                     return Ok(());
                 }
             }
@@ -119,17 +121,18 @@ impl Directories {
             let mut reached = from;
             list_hashed(vol, dir, &mut reached, visit).or_else(|error| {
                 if has_its_own_hash(vol, dir) {
-                    // Its positions would mean other names in an index in memory.
+                    // An index in memory uses the volume's hash, so the positions given out so far
+                    // would not match it.
                     return Err(error);
                 }
-                self.do_without_index(vol, dir, error)?;
+                self.fall_back_to_leaves(vol, dir, error)?;
                 self.list_linear(vol, dir, reached, visit)
             })
         } else if block_count(vol, dir) > 1 {
             self.list_linear(vol, dir, from, visit)
         } else {
             let only = [required_block(vol, dir, FileBlock(0))?];
-            offer_sorted(vol, dir, &only, &Hasher::of(&vol.sb, dir), from, visit).map(drop)
+            emit_sorted(vol, dir, &only, &Hasher::of(&vol.sb, dir), from, visit).map(drop)
         }
     }
 
@@ -143,7 +146,7 @@ impl Directories {
         for (position, block, at) in self.linear.index_of(vol, dir)?.from(from) {
             let block = required_block(vol, dir, block)?;
             let record = leaf::record_at(block.area(), at).map_err(|flaw| dir.damage(flaw))?;
-            if !offer(vol, dir, position, record.entry, visit)? {
+            if !emit_entry(vol, dir, position, record.entry, visit)? {
                 break;
             }
         }

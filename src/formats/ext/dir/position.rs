@@ -1,10 +1,10 @@
-//! Where a name comes in a listing.
+//! The position of a name in a directory listing.
 
 use crate::formats::ext::disk::checksum::digest;
 use crate::formats::ext::disk::hash::{Hasher, NameHash};
 
-/// The 31 bits of a name's hash, then 32 more of another that tell collisions apart. Positions 0
-/// and 1 are `.` and `..`.
+/// The 31 bits of a name's hash, followed by 32 bits of a second hash to separate collisions.
+/// Positions 0 and 1 are `.` and `..`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Position(pub u64);
 

@@ -1,8 +1,8 @@
 //! Changes to a directory that touch several blocks, or move names within one.
 //!
-//! In a transaction they are made in place. Without a journal, every block concerned is written
-//! to a new place, and one write of the directory's inode switches to them all. That write waits
-//! for the phase of new names, since the blocks hold some.
+//! With a journal they are made in place. Without one, every affected block is written to a new
+//! location, and one write of the directory's inode switches to all of them. That write is in the
+//! `Link` phase, because the blocks hold new entries.
 
 use super::block::block_count;
 use super::hashed::key_between;
@@ -20,7 +20,7 @@ use crate::formats::ext::disk::{FileBlock, Ino};
 use crate::formats::ext::volume::{Safety, Volume};
 use crate::formats::ext::{inodes, map};
 
-/// Blocks that the map of a directory may need besides, in one reshaping.
+/// The extra blocks that a directory's block map may need during one rewrite.
 const MAP_MARGIN: u64 = 8;
 /// The kernel treats a larger directory as damaged.
 const MAX_SIZE: u64 = 1 << 31;
@@ -50,7 +50,7 @@ impl Rewrite {
     }
 }
 
-/// Cuts `items` into the longest stretches whose entries take at most `room` bytes.
+/// Splits `items` into the longest slices whose entries take at most `room` bytes.
 fn fill<'a, T>(
     items: &'a [T],
     room: usize,
@@ -78,8 +78,8 @@ fn indexed_layout(
     let mut hashed: Vec<_> =
         entries.iter().map(|entry| (hasher.hash(entry.name), *entry)).collect();
     hashed.sort_by_key(|(hash, _)| *hash);
-    // A growing directory gets room in each leaf, and never fewer blocks than it had. A
-    // repair may have no block to spare.
+    // A growing directory gets free space in each leaf, and never fewer blocks than it had. A
+    // repair fills the leaves, because the volume may have no block to spare.
     let total: usize = entries.iter().map(Entry::size).sum();
     let room = match vol.safety {
         Safety::None => vol.geo.leaf_capacity(),
@@ -87,7 +87,8 @@ fn indexed_layout(
             .clamp(272, vol.geo.leaf_capacity() * 3 / 4),
     };
     let mut rewrite = Rewrite { indexed: Some(true), ..Rewrite::new(1) };
-    let (mut slots, mut previous) = (Vec::new(), NameHash(1));
+    let mut slots = Vec::new();
+    let mut previous = NameHash(1);
     for part in fill(&hashed, room, |(_, entry)| entry.size()) {
         let entries: Vec<_> = part.iter().map(|(_, entry)| *entry).collect();
         slots.push(Slot {
@@ -125,9 +126,11 @@ impl DirEditor<'_> {
         Ok(())
     }
 
-    /// Applies all of `rewrite` and stores the inode, or fails for space having done nothing.
+    /// Applies all of `rewrite` and stores the inode. If space is short, it fails before changing
+    /// anything.
     pub fn reshape(&mut self, dir: &mut Inode, mut rewrite: Rewrite) -> Result<()> {
-        let (copying, old_count) = (self.vol.safety == Safety::Phases, block_count(self.vol, dir));
+        let copying = self.vol.safety == Safety::Phases;
+        let old_count = block_count(self.vol, dir);
         let geo = self.vol.geo;
         let size = geo.blocks_per_bit;
         let needed = if copying {
@@ -147,7 +150,8 @@ impl DirEditor<'_> {
             return Err(Errno::NOSPC.into());
         }
         if self.dirs.has_moved_names(self.vol) {
-            // The copies lack names that have to stay on disk a while.
+            // The new blocks lack entries that must stay on disk until their files' new entries are
+            // there.
             self.vol.fence();
         }
         if rewrite.indexed == Some(true) {
@@ -162,7 +166,7 @@ impl DirEditor<'_> {
         applied.map_err(|error: Error| {
             match error.is(Errno::NOSPC) && self.vol.safety != Safety::None {
                 true => dir.damage(
-                    "it could not grow, as the volume has fewer free blocks than it counts",
+                    "the directory could not grow: the free block count is higher than the bitmaps show",
                 ),
                 false => error,
             }
@@ -196,7 +200,8 @@ impl DirEditor<'_> {
             }
         };
         for at in (range.start.0..range.end.0).map(FileBlock) {
-            let (held, place) = (map::block_at(self.vol, dir, at)?, start + (at - range.start));
+            let held = map::block_at(self.vol, dir, at)?;
+            let place = start + (at - range.start);
             match (blocks.iter().find(|(changed, _)| *changed == at), held) {
                 (Some((_, bytes)), _) => self.vol.put_block(place, bytes)?,
                 (None, Some(held)) if held != place => {
@@ -212,7 +217,7 @@ impl DirEditor<'_> {
             .map_or(Ok(()), |old| self.blocks.free(self.vol, dir, Run::new(old, 1)))
     }
 
-    /// Lays a directory out afresh, with a hash index if it needs more than a block.
+    /// Rebuilds a directory from `entries`, with a hash index if it needs more than one block.
     pub fn rebuild_directory(
         &mut self,
         dir: &mut Inode,
@@ -233,11 +238,10 @@ impl DirEditor<'_> {
                 rewrite
             });
         self.dirs.linear.forget(dir.ino);
-        // Where there is room, a repair too writes copies, so that a power cut garbles no name.
-        let (safety, ample) = (
-            self.vol.safety,
-            2 * (rewrite.blocks.len() as u64 + MAP_MARGIN) * self.vol.geo.blocks_per_bit,
-        );
+        // If there is space, a repair also writes to new blocks, so that a power cut corrupts no
+        // entry.
+        let safety = self.vol.safety;
+        let ample = 2 * (rewrite.blocks.len() as u64 + MAP_MARGIN) * self.vol.geo.blocks_per_bit;
         if safety == Safety::None && self.blocks.allowance(self.vol, dir) >= ample {
             self.vol.safety = Safety::Phases;
         }

@@ -1,4 +1,4 @@
-//! What is remembered about directories between calls, and what changing one needs.
+//! The state of directories that is kept between calls, and the editor that changes them.
 
 use rustc_hash::FxHashSet;
 
@@ -17,7 +17,7 @@ pub struct Directories {
     pub linear: LinearIndexes,
     /// Names that are not on disk yet, so that their removal needs no ordering.
     pub new_names: PerBatch<FxHashSet<(Ino, Box<[u8]>)>>,
-    /// The digests of names that stay on disk until their files' other names are there.
+    /// The digests of removed names that must stay on disk until their files' new names are there.
     pub moved_names: PerBatch<FxHashSet<(Ino, u32)>>,
 }
 
@@ -26,7 +26,7 @@ impl Directories {
         self.linear.forget(dir);
     }
 
-    /// Whether the open batch removes a name only after it has written another.
+    /// Whether the open batch has a removal that must be written after a new entry.
     pub fn has_moved_names(&mut self, vol: &Volume) -> bool {
         !self.moved_names.current(&vol.cache).is_empty()
     }

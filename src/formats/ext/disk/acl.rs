@@ -1,4 +1,4 @@
-//! POSIX access control lists, and how they and a node's mode follow each other.
+//! POSIX access control lists, and keeping them in step with the inode's mode.
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -12,7 +12,8 @@ const GROUP: u16 = 8;
 const MASK: u16 = 0x10;
 const OTHER: u16 = 0x20;
 
-/// The value is the version number that starts the list.
+/// The two encodings of an ACL. The discriminant is the version number (`a_version`) that starts
+/// it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Form {
     /// Only named users and groups have an id.
@@ -25,7 +26,9 @@ pub enum Form {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct RuleHeader {
+    /// `e_tag`
     tag: U16,
+    /// `e_perm`
     bits: U16,
 }
 
@@ -90,7 +93,7 @@ impl Acl {
         self.0.len() > 3
     }
 
-    /// Where in a mode the rule with `tag` shows, if it does.
+    /// The bit position in the mode that mirrors the rule with `tag`, if any does.
     fn shift(&self, tag: u16) -> Option<u16> {
         let group = if self.is_extended() { MASK } else { OWNING_GROUP };
         [(OWNER, 6), (group, 3), (OTHER, 0)]

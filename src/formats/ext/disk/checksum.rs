@@ -17,8 +17,8 @@ impl Crc {
         self.feed(&bytes[..hole]).feed(&[0; 4][..len]).feed(&bytes[hole + len..])
     }
 
-    /// The four bytes that lead from this state, followed by `rest`, to `target`.
-    pub fn steer(self, rest: &[u8], target: Self) -> [u8; 4] {
+    /// Computes four bytes such that feeding them, and then `rest`, gives the checksum `target`.
+    pub fn bytes_for_checksum(self, rest: &[u8], target: Self) -> [u8; 4] {
         const POLYNOMIAL: u32 = 0x82f6_3b78;
         let bit_back = |state: u32, _| {
             if state >> 31 == 1 { (state ^ POLYNOMIAL) << 1 | 1 } else { state << 1 }
@@ -40,7 +40,8 @@ mod tests {
 
     #[test]
     fn four_bytes_steer_to_any_checksum() {
-        let (start, target) = (Crc::START.feed(b"before"), Crc(0x1234_5678));
-        assert_eq!(start.feed(&start.steer(b"after", target)).feed(b"after"), target);
+        let start = Crc::START.feed(b"before");
+        let target = Crc(0x1234_5678);
+        assert_eq!(start.feed(&start.bytes_for_checksum(b"after", target)).feed(b"after"), target);
     }
 }

@@ -10,7 +10,8 @@ use crate::allocator::{Cluster, Run};
 impl Geometry {
     /// `run`, widened to the clusters that it touches.
     pub fn whole_clusters(&self, run: Run) -> Run {
-        let (size, start) = (self.blocks_per_bit, run.start.0);
+        let size = self.blocks_per_bit;
+        let start = run.start.0;
         Run::between(Cluster(start - start % size), Cluster(run.end().0.next_multiple_of(size)))
     }
 
@@ -38,7 +39,8 @@ impl Geometry {
         (extent.end().0 - 1) / self.blocks_per_bit == next.first.0 / self.blocks_per_bit
     }
 
-    /// The clusters that a file's extents take. One that two neighbours share counts once.
+    /// The clusters that a file's extents occupy. A cluster shared by two adjacent extents counts
+    /// once.
     pub fn runs_taken(&self, extents: &[Extent]) -> impl Iterator<Item = Run> {
         extents.iter().enumerate().map(|(i, extent)| {
             let run = self.whole_clusters(extent.run);
@@ -54,7 +56,8 @@ impl Geometry {
         self.runs_taken(extents).map(|run| run.len).sum()
     }
 
-    /// Whether each cluster of the file lies in one cluster of the volume, block for block.
+    /// Whether each logical cluster of the file maps to one physical cluster, with its blocks at
+    /// the same offsets.
     pub fn keeps_clusters_whole(&self, extents: &[Extent]) -> bool {
         let shift = |extent: &Extent| extent.run.start.0.wrapping_sub(extent.first.0);
         extents.iter().all(|extent| shift(extent).is_multiple_of(self.blocks_per_bit))

@@ -1,4 +1,6 @@
-//! A group descriptor.
+//! A block group descriptor (`struct ext4_group_desc`).
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#block-group-descriptors>
 
 use std::mem::offset_of;
 
@@ -10,7 +12,7 @@ use super::geometry::Geometry;
 use super::{Group, join, le16, put};
 use crate::allocator::{Cluster, Run};
 
-/// The two things that a group has a bitmap of.
+/// The two bitmaps of a group.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Pool {
     Blocks,
@@ -27,7 +29,7 @@ impl Pool {
         [geo.blocks_per_group / geo.blocks_per_bit, geo.inodes_per_group.into()][self as usize]
     }
 
-    /// How many bits stand for something. The rest of the block is ones.
+    /// How many bits of the bitmap are meaningful. The rest of its block is padded with ones.
     pub fn bits(self, geo: &Geometry, group: Group) -> u64 {
         [geo.blocks_of(group).len.div_ceil(geo.blocks_per_bit), geo.inodes_per_group.into()]
             [self as usize]
@@ -40,22 +42,39 @@ const FLAG_TABLE_ZEROED: u16 = 4;
 #[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Descriptor {
+    /// `bg_block_bitmap_lo`, `bg_inode_bitmap_lo`
     bitmap_low: [U32; 2],
+    /// `bg_inode_table_lo`
     table_low: U32,
+    /// `bg_free_blocks_count_lo`, `bg_free_inodes_count_lo`
     free_low: [U16; 2],
+    /// `bg_used_dirs_count_lo`
     directories_low: U16,
+    /// `bg_flags`
     flags: U16,
+    /// `bg_exclude_bitmap_lo`
     _exclude_low: U32,
+    /// `bg_block_bitmap_csum_lo`, `bg_inode_bitmap_csum_lo`
     bitmap_checksum_low: [U16; 2],
+    /// `bg_itable_unused_lo`
     unused_low: U16,
+    /// `bg_checksum`
     checksum: U16,
+    /// `bg_block_bitmap_hi`, `bg_inode_bitmap_hi`
     bitmap_high: [U32; 2],
+    /// `bg_inode_table_hi`
     table_high: U32,
+    /// `bg_free_blocks_count_hi`, `bg_free_inodes_count_hi`
     free_high: [U16; 2],
+    /// `bg_used_dirs_count_hi`
     directories_high: U16,
+    /// `bg_itable_unused_hi`
     unused_high: U16,
+    /// `bg_exclude_bitmap_hi`
     _exclude_high: U32,
+    /// `bg_block_bitmap_csum_hi`, `bg_inode_bitmap_csum_hi`
     bitmap_checksum_high: [U16; 2],
+    /// `bg_reserved`
     _reserved: U32,
 }
 
@@ -70,7 +89,7 @@ fn halves(value: u32) -> (U16, U16) {
 }
 
 impl Descriptor {
-    /// For a group whose inode table is all zeros.
+    /// A descriptor for a new group, whose inode table is all zeros.
     pub fn new(geo: &Geometry, bitmaps: [Cluster; 2], table: Cluster) -> Self {
         let mut new = Self::new_zeroed();
         new.bitmap_low = bitmaps.map(|at| (at.0 as u32).into());
@@ -112,7 +131,8 @@ impl Descriptor {
         Cluster(join(self.table_low.get(), self.table_high.get()))
     }
 
-    /// The two bitmaps and the inode table, unless one lies where it must not.
+    /// The blocks of the two bitmaps and the inode table, or `None` if one of them is at an invalid
+    /// location.
     pub fn metadata(&self, geo: &Geometry, group: Group) -> Option<[Run; 3]> {
         let flexible = geo.has(Features::FLEX_BG);
         let home = if flexible { geo.all } else { geo.blocks_of(group) };
@@ -146,7 +166,8 @@ impl Descriptor {
         (self.directories_low, self.directories_high) = halves(count);
     }
 
-    /// Only a checksum can vouch for an uninitialised group. Returns whether it claimed to be one.
+    /// Clears the UNINIT flags and `bg_itable_unused` on a volume without descriptor checksums,
+    /// where they are invalid. Returns whether any was set.
     pub fn clear_stray_flags(&mut self, geo: &Geometry) -> bool {
         let before = *self;
         if !geo.has_group_checksums() {
@@ -156,18 +177,20 @@ impl Descriptor {
         before != *self
     }
 
-    /// Whether the bitmap's block holds nothing yet.
+    /// Whether the bitmap is uninitialised (`EXT4_BG_BLOCK_UNINIT` or `EXT4_BG_INODE_UNINIT`), so
+    /// that its block must not be read.
     pub fn is_uninit(&self, geo: &Geometry, pool: Pool) -> bool {
         geo.has_group_checksums() && self.flags.get() & pool.uninit_flag() != 0
     }
 
-    /// Whether everything here agrees that no inode of the group was ever used.
-    pub fn is_pristine(&self, geo: &Geometry) -> bool {
+    /// Whether the free and unused inode counts both say that no inode of the group was ever used.
+    pub fn has_never_used_inodes(&self, geo: &Geometry) -> bool {
         [self.free(Pool::Inodes), whole(self.unused_low, self.unused_high)]
             == [geo.inodes_per_group; 2]
     }
 
-    /// The table may hold garbage past this many inodes. `None` if the count is impossible.
+    /// How many inodes of the table were ever used. The rest may hold garbage. `None` if
+    /// `bg_itable_unused` is out of range.
     pub fn inodes_ever_used(&self, geo: &Geometry) -> Option<u32> {
         let unused =
             if geo.has_group_checksums() { whole(self.unused_low, self.unused_high) } else { 0 };
@@ -181,8 +204,8 @@ impl Descriptor {
         }
     }
 
-    /// Records that the bitmap's block now holds `bitmap`.
-    pub fn vouch_for(&mut self, geo: &Geometry, pool: Pool, bitmap: &[u8]) {
+    /// Marks the bitmap as initialised, and stores the checksum of `bitmap`.
+    pub fn set_bitmap_checksum(&mut self, geo: &Geometry, pool: Pool, bitmap: &[u8]) {
         self.flags.set(self.flags.get() & !pool.uninit_flag());
         if let Some(seed) = geo.seed {
             let (low, high) = halves(seed.feed(&bitmap[..(pool.checked_bits(geo) / 8) as usize]).0);
@@ -194,9 +217,9 @@ impl Descriptor {
     }
 
     /// Whether the bitmap's checksum, if there is one, fits `bitmap`.
-    pub fn vouches_for(&self, geo: &Geometry, pool: Pool, bitmap: &[u8]) -> bool {
+    pub fn bitmap_checksum_matches(&self, geo: &Geometry, pool: Pool, bitmap: &[u8]) -> bool {
         let mut expected = *self;
-        expected.vouch_for(geo, pool, bitmap);
+        expected.set_bitmap_checksum(geo, pool, bitmap);
         Self { flags: self.flags, ..expected } == *self
     }
 }

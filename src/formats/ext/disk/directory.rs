@@ -1,4 +1,4 @@
-//! The shape of directory blocks on one volume.
+//! The layout of directory blocks, as far as it depends on the volume's features.
 
 use super::features::Features;
 use super::geometry::Geometry;

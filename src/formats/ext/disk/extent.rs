@@ -1,4 +1,6 @@
-//! Extents, and the nodes of their tree, in an inode's map field or in a block.
+//! Extents, and the nodes of an extent tree, in `i_block` or in a block of their own.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#extent-tree>
 
 use std::ops::Range;
 
@@ -11,7 +13,7 @@ use super::{FileBlock, Flaw, decode, join, put};
 use crate::allocator::{Cluster, Run};
 use crate::error::Result;
 
-/// Blocks of a file that are neighbours on the volume too.
+/// Consecutive blocks of a file that are also consecutive on the volume.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Extent {
     pub first: FileBlock,
@@ -31,7 +33,8 @@ impl Extent {
 
     /// The part within `range`.
     pub fn clip(self, range: Range<FileBlock>) -> Option<Self> {
-        let (first, end) = (self.first.max(range.start), self.end().min(range.end));
+        let first = self.first.max(range.start);
+        let end = self.end().min(range.end);
         (first < end).then(|| Self {
             first,
             run: Run::new(self.run.start + (first - self.first), end - first),
@@ -55,10 +58,15 @@ pub const MAX_UNWRITTEN: u64 = MAX_WRITTEN - 1;
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Header {
+    /// `eh_magic`
     pub magic: U16,
+    /// `eh_entries`
     pub len: U16,
+    /// `eh_max`
     pub max: U16,
+    /// `eh_depth`
     pub depth: U16,
+    /// `eh_generation`
     _generation: U32,
 }
 
@@ -72,19 +80,26 @@ impl Header {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct LeafEntry {
+    /// `ee_block`
     first: U32,
-    /// Over [`MAX_WRITTEN`] for an unwritten extent.
+    /// `ee_len`: over [`MAX_WRITTEN`] for an unwritten extent.
     len: U16,
+    /// `ee_start_hi`
     start_high: U16,
+    /// `ee_start_lo`
     start_low: U32,
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct InnerEntry {
+    /// `ei_block`
     first: U32,
+    /// `ei_leaf_lo`
     block_low: U32,
+    /// `ei_leaf_hi`
     block_high: U16,
+    /// `ei_unused`
     _unused: U16,
 }
 
@@ -128,7 +143,7 @@ impl<'a> View<'a> {
         let entries = || &bytes.as_chunks().0[1..=len.into()];
         sound
             .then(|| Self { depth: found, entries: entries() })
-            .ok_or("a node of its extent tree has a bad header")
+            .ok_or("a node of its extent tree has an invalid header")
     }
 
     pub fn len(self) -> usize {
@@ -177,7 +192,7 @@ impl<'a> View<'a> {
     }
 }
 
-/// A root with its header written afresh. An impossible count of entries becomes the most.
+/// A copy of `root` with a new header. An entry count that is too large is reduced to the maximum.
 pub fn with_root_header(mut root: [u8; MAP_SIZE], depth: u16) -> [u8; MAP_SIZE] {
     let max = capacity(MAP_SIZE);
     let len = usize::from(decode::<Header>(&root).len).min(max);

@@ -8,8 +8,8 @@ const INCOMPAT: u32 = 32;
 const RO_COMPAT: u32 = 64;
 
 bitflags::bitflags! {
-    /// The superblock's three words in one: compatible, incompatible, read-only compatible.
-    /// In lower case, the names are those of e2fsprogs.
+    /// `s_feature_compat`, `s_feature_incompat` and `s_feature_ro_compat` in one number. In lower
+    /// case, the names are those of e2fsprogs.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Features: u128 {
         const DIR_PREALLOC = 0x1;
@@ -96,7 +96,7 @@ impl Features {
         })
     }
 
-    /// Those that change what makes a volume consistent, in ways that our check does not know.
+    /// The features whose consistency rules our check does not know.
     fn uncheckable(self) -> Self {
         self & (Self::SNAPSHOT | Self::REPLICA) | self.unknown_in(RO_COMPAT)
     }
@@ -111,8 +111,8 @@ impl Features {
 
     pub fn why_read_only(self) -> Option<String> {
         let known = Self::READ_ONLY | Self::SHARED_BLOCKS | Self::SNAPSHOT | Self::REPLICA;
-        let unkept = self & known | self.unknown_in(RO_COMPAT);
-        unkept.listed().map(|names| {
+        let unwritable = self & known | self.unknown_in(RO_COMPAT);
+        unwritable.listed().map(|names| {
             format!("the volume uses {names}, which platterfs reads but does not write")
         })
     }

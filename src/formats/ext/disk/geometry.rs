@@ -1,4 +1,6 @@
-//! Where things are on a volume: a superblock's numbers, validated.
+//! The layout of a volume, computed from a validated superblock.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/overview.html#block-groups>
 
 use super::checksum::Crc;
 use super::features::Features;
@@ -16,16 +18,17 @@ pub struct Geometry {
     pub all: Run,
     pub groups: u32,
     pub blocks_per_group: u64,
-    /// More than one only with `bigalloc`.
+    /// The blocks in a cluster, which is the unit of the block bitmap. It is 1 without `bigalloc`.
     pub blocks_per_bit: u64,
     pub inodes_per_group: u32,
     pub inode_size: usize,
     pub first_inode: Ino,
     pub descriptor_size: usize,
     pub reserved_descriptor_blocks: u64,
-    /// Present with `metadata_csum`.
+    /// The seed of all metadata checksums, if the volume has `metadata_csum`.
     pub seed: Option<Crc>,
-    /// What `seed` is or would be. The hashes of values in inodes start with it.
+    /// The checksum seed, even without `metadata_csum`. The hashes of `ea_inode` values start from
+    /// it.
     pub uuid_seed: Crc,
     pub uuid: [u8; 16],
     first_meta_group: u64,
@@ -38,9 +41,9 @@ fn require(holds: bool, flaw: Flaw) -> Result<(), Flaw> {
 
 impl Geometry {
     pub fn new(sb: &Superblock) -> Result<Self, Flaw> {
-        require(sb.magic.get() == superblock::MAGIC, "its magic number is wrong")?;
-        require(sb.revision.get() <= 1, "its revision is neither 0 nor 1")?;
-        require(sb.log_block_size.get() <= 6, "its block size is over 64 KiB")?;
+        require(sb.magic.get() == superblock::MAGIC, "the magic number (s_magic) is wrong")?;
+        require(sb.revision.get() <= 1, "the revision (s_rev_level) is neither 0 nor 1")?;
+        require(sb.log_block_size.get() <= 6, "the block size (s_log_block_size) is over 64 KiB")?;
         let features = Features::of(sb);
         let block_size = 1024usize << sb.log_block_size.get();
         let bits = 8 * block_size as u64;
@@ -48,19 +51,25 @@ impl Geometry {
         let shift = sb.log_cluster_size.get().wrapping_sub(sb.log_block_size.get());
         require(
             shift == 0 || features.contains(Features::BIGALLOC) && shift <= 20,
-            "its cluster size is wrong",
+            "the cluster size (s_log_cluster_size) is invalid",
         )?;
         let blocks_per_group = u64::from(sb.blocks_per_group.get());
         let clusters = u64::from(sb.clusters_per_group.get());
         let fits = (8..=bits).contains(&clusters) && clusters.is_multiple_of(8);
         require(
             fits && clusters << shift == blocks_per_group,
-            "its count of blocks per group is wrong",
+            "s_blocks_per_group or s_clusters_per_group is invalid",
         )?;
 
         let first = u64::from(block_size == 1024 && shift == 0);
-        require(u64::from(sb.first_data_block.get()) == first, "its first data block is wrong")?;
-        require(sb.blocks() > 8 && sb.blocks() < 1 << 46, "its block count is impossible")?;
+        require(
+            u64::from(sb.first_data_block.get()) == first,
+            "s_first_data_block does not match the block size",
+        )?;
+        require(
+            sb.blocks() > 8 && sb.blocks() < 1 << 46,
+            "the block count (s_blocks_count) is out of range",
+        )?;
         let all = Run::between(Cluster(first), Cluster(sb.blocks()));
 
         let (first_inode, inode_size) = match sb.revision.get() {
@@ -69,28 +78,28 @@ impl Geometry {
         };
         require(
             inode_size.is_power_of_two() && (128..=block_size).contains(&inode_size),
-            "its inode size is wrong",
+            "the inode size (s_inode_size) is invalid",
         )?;
-        let (groups, per_group) =
-            (all.len.div_ceil(blocks_per_group), u64::from(sb.inodes_per_group.get()));
+        let groups = all.len.div_ceil(blocks_per_group);
+        let per_group = u64::from(sb.inodes_per_group.get());
         let table_fits = per_group * inode_size as u64 <= blocks_per_group * block_size as u64;
         require(
             (1..=bits).contains(&per_group) && table_fits,
-            "its count of inodes per group is wrong",
+            "s_inodes_per_group is out of range",
         )?;
         require(
             groups * per_group == u64::from(sb.inodes.get()),
-            "its inode and block counts disagree",
+            "the inode count (s_inodes_count) does not match the number of groups",
         )?;
         require(
             (superblock::OLD_FIRST_INODE..=sb.inodes.get()).contains(&first_inode),
-            "its first inode is wrong",
+            "the first non-reserved inode (s_first_ino) is out of range",
         )?;
 
         let wide = features.contains(Features::_64BIT);
         let descriptor_size = if wide { sb.descriptor_size.get().into() } else { 32usize };
         let sized = descriptor_size.is_power_of_two() && (64..=1024).contains(&descriptor_size);
-        require(!wide || sized, "its descriptor size is wrong")?;
+        require(!wide || sized, "the group descriptor size (s_desc_size) is invalid")?;
 
         let seed = match features.contains(Features::METADATA_CSUM_SEED) {
             true => Crc(sb.checksum_seed.get()),
@@ -117,7 +126,10 @@ impl Geometry {
         let sound = geometry.reserved_descriptor_blocks <= block_size as u64 / 4
             && geometry.table_blocks() <= geometry.descriptor_blocks()
             && geometry.overhead(Group(0)).end() <= all.end();
-        require(sound, "its descriptor table does not fit")?;
+        require(
+            sound,
+            "s_reserved_gdt_blocks or s_first_meta_bg is too large, or the descriptors do not fit",
+        )?;
         Ok(geometry)
     }
 
@@ -160,7 +172,7 @@ impl Geometry {
         self.groups * self.inodes_per_group
     }
 
-    /// Whether a directory may name this inode.
+    /// Whether a directory entry may point to this inode.
     pub fn is_nameable(&self, ino: Ino) -> bool {
         ino == Ino::ROOT || (self.first_inode.0..=self.inodes()).contains(&ino.0)
     }
@@ -225,7 +237,8 @@ impl Geometry {
 
     /// The superblock copy and descriptor blocks at the start of a group. It may be empty.
     pub fn overhead(&self, group: Group) -> Run {
-        let (number, per_block) = (u64::from(group.0), self.descriptors_per_block());
+        let number = u64::from(group.0);
+        let per_block = self.descriptors_per_block();
         let descriptors =
             if self.has(Features::META_BG) && number / per_block >= self.first_meta_group {
                 u64::from([0, 1, per_block - 1].contains(&(number % per_block)))

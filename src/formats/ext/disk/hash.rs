@@ -6,8 +6,8 @@ use super::casefold;
 use super::inode::{Flags, Inode};
 use super::superblock::{FLAG_UNSIGNED_HASH, Superblock};
 
-/// A name's place in an index. The lowest bit is zero; in an index key, a one there says that
-/// the same hash also ends the block before.
+/// The hash of a name. Its lowest bit is zero. In an index key, that bit is set if the previous
+/// leaf ends with the same hash.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NameHash(pub u32);
 
@@ -34,7 +34,7 @@ pub struct Hasher {
 }
 
 impl Hasher {
-    /// The one that a new index of `dir` uses.
+    /// The hasher for a new index of `dir`.
     pub fn of(sb: &Superblock, dir: &Inode) -> Self {
         const MD4_START: [u32; 4] = [0x6745_2301, 0xefcd_ab89, 0x98ba_dcfe, 0x1032_5476];
         let seed = sb.hash_seed.map(|word| word.get());
@@ -50,7 +50,7 @@ impl Hasher {
         Self { algorithm, ..self }
     }
 
-    /// The bytes that stand for a name.
+    /// The bytes that are hashed for a name: its folded form in a casefold directory.
     pub fn key<'a>(&self, name: &'a [u8]) -> Cow<'a, [u8]> {
         if self.folds_case { casefold::fold(name) } else { name.into() }
     }

@@ -1,5 +1,7 @@
-//! The index blocks of a hashed directory. To a reader of plain records they look empty, apart
-//! from `.` and `..` in the root.
+//! The index blocks of a hashed directory (htree). Read as ordinary directory blocks they look
+//! empty, apart from `.` and `..` in the root.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#hash-tree-directories>
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
@@ -9,25 +11,32 @@ use super::hash::{Algorithm, NameHash};
 use super::leaf::{self, Entry, TypeCode};
 use super::{FileBlock, Flaw, Ino, decode, put};
 
-/// What follows `.` and `..` in the root.
+/// `struct dx_root_info`, which follows `.` and `..` in the root.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct RootHeader {
+    /// `reserved_zero`
     zero: U32,
+    /// `hash_version`
     algorithm: u8,
+    /// `info_length`
     len: u8,
+    /// `indirect_levels`
     levels: u8,
+    /// `unused_flags`
     flags: u8,
 }
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct RawSlot {
+    /// `dx_entry.hash`
     key: U32,
+    /// `dx_entry.block`
     block: U32,
 }
 
-/// Stands in the place of the first slot's key.
+/// `struct dx_countlimit`, which takes the place of the first slot's hash.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Counts {
@@ -35,11 +44,13 @@ struct Counts {
     count: U16,
 }
 
-/// With checksums, it takes the place of the last slot.
+/// `struct dx_tail`. With `metadata_csum`, it takes the place of the last slot.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Tail {
+    /// `dt_reserved`
     _reserved: U32,
+    /// `dt_checksum`
     checksum: U32,
 }
 
@@ -75,23 +86,28 @@ impl RootInfo {
             flags: 0,
         } = decode(&block[ROOT_INFO..])
         else {
-            return Err("its hash index has a bad header");
+            return Err("the root of its hash index has an invalid header");
         };
         Ok((code, levels))
     }
 
-    /// The levels of a directory that is encrypted and case-folded. Its hash needs the key, so each
-    /// record holds its own after the name.
+    /// The index depth of a directory that is both encrypted and case-folded. Its hash needs the
+    /// encryption key, so each entry stores its hash after the name.
     pub fn levels_with_keyed_hash(block: &[u8]) -> Result<u8, Flaw> {
         const SIPHASH: u8 = 6;
         let (code, levels) = Self::parse_header(block)?;
-        if code == SIPHASH { Ok(levels) } else { Err("its hash index uses the wrong hash") }
+        if code == SIPHASH {
+            Ok(levels)
+        } else {
+            Err("its hash index must use SipHash, because it is encrypted and case-folded")
+        }
     }
 
     pub fn parse(block: &[u8]) -> Result<Self, Flaw> {
         let (code, levels) = Self::parse_header(block)?;
         Ok(Self {
-            algorithm: Algorithm::from_code(code).ok_or("its hash index uses an unknown hash")?,
+            algorithm: Algorithm::from_code(code)
+                .ok_or("its hash index has an unknown hash version")?,
             levels,
         })
     }
@@ -101,7 +117,8 @@ fn slots_start(is_root: bool) -> usize {
     if is_root { ROOT_INFO + size_of::<RootHeader>() } else { leaf::HEADER }
 }
 
-/// Whether a block that holds no record has counts where an inner block would.
+/// Whether a block without entries has a nonzero limit or count where an interior index block
+/// would.
 pub fn has_counts(block: &[u8]) -> bool {
     let Counts { limit, count } = decode(&block[slots_start(false)..]);
     limit != 0 || count != 0
@@ -121,7 +138,8 @@ impl<'a> Slots<'a> {
         let start = slots_start(is_root);
         let cover = leaf::record_at(block, if is_root { DOT } else { 0 })?;
         let Counts { limit, count } = decode(&block[start..]);
-        let (limit, count) = (usize::from(limit), usize::from(count));
+        let limit = usize::from(limit);
+        let count = usize::from(count);
         let hidden = cover.at + cover.len == block.len() && (is_root || !cover.is_live());
         if !hidden
             || limit != capacity(block.len(), is_root, checksummed)
@@ -156,7 +174,7 @@ impl<'a> Slots<'a> {
 
 /// Zeroes the unused slots, which no checksum covers. They hold the names that the block had before
 /// it became an index.
-pub fn clear_remains(block: &mut [u8], is_root: bool, checksummed: bool) -> Result<(), Flaw> {
+pub fn erase_deleted(block: &mut [u8], is_root: bool, checksummed: bool) -> Result<(), Flaw> {
     let used = Slots::parse(block, is_root, checksummed)?.len();
     let limit = capacity(block.len(), is_root, checksummed);
     block[slots_start(is_root)..][used * SLOT..limit * SLOT].fill(0);
@@ -179,7 +197,8 @@ pub fn set_checksum(block: &mut [u8], is_root: bool, seed: Crc) {
     }
 }
 
-/// A root if given its dot entries and header, and an inner block if not.
+/// Encodes an index block: the root if `root` gives its dot entries and header, and an interior
+/// block otherwise.
 pub fn pack(
     block_size: usize,
     seed: Option<Crc>,
@@ -190,7 +209,8 @@ pub fn pack(
     if let Some(([dot, dot_dot], info)) = root {
         leaf::write_record(&mut block, 0, DOT, dot);
         leaf::write_record(&mut block, DOT, block_size - DOT, dot_dot);
-        let (algorithm, levels) = (info.algorithm as u8, info.levels);
+        let algorithm = info.algorithm as u8;
+        let levels = info.levels;
         let header = RootHeader { zero: U32::ZERO, algorithm, len: ROOT_HEADER, levels, flags: 0 };
         put(&mut block, ROOT_INFO, header.as_bytes());
     } else {

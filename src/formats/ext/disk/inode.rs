@@ -1,4 +1,6 @@
-//! An inode, with every byte that we do not understand kept as it was.
+//! An inode (`struct ext4_inode`). Bytes that we do not interpret are preserved.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#index-nodes>
 
 use std::mem::offset_of;
 use std::ops::{Deref, DerefMut};
@@ -15,11 +17,11 @@ use crate::error::Error;
 use crate::fs::{Attr, FileOffset, Kind, NodeFlags, Timestamp};
 
 const OLD_SIZE: usize = 128;
-/// The bytes of the field that holds a block map, a short symlink or a device number.
+/// The size of `i_block`, which holds a block map, a short symlink or a device number.
 pub const MAP_SIZE: usize = 60;
-/// How a node of an extent tree starts, in that field or in a block.
+/// `eh_magic`, which starts every node of an extent tree.
 pub const EXTENT_MAGIC: u16 = 0xf30a;
-/// Which pointer of a block map leads through two tables.
+/// The index in `i_block` of the doubly indirect block.
 pub const DOUBLY_INDIRECT: usize = 13;
 pub const MAX_LINKS: u16 = 65000;
 
@@ -43,9 +45,9 @@ bitflags::bitflags! {
         const PROJECT_INHERIT = 0x2000_0000;
         const INLINE = 0x1000_0000;
         const CASEFOLD = 0x4000_0000;
-        /// What `chattr` may change.
+        /// The flags that `chattr` may change.
         const SETTABLE = 0x6003_c0ff;
-        /// What a new node takes from its directory.
+        /// The flags that a new inode inherits from its directory.
         const INHERITED = 0x6001_c0cf;
         const _ = !0;
     }
@@ -61,36 +63,61 @@ pub enum Time {
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Fields {
+    /// `i_mode`
     pub mode: U16,
+    /// `i_uid`
     uid_low: U16,
+    /// `i_size_lo`
     size_low: U32,
+    /// `i_atime`, `i_ctime`, `i_mtime`
     times: [U32; 3],
-    /// When it was freed; for an orphan, the next orphan.
+    /// `i_dtime`: the time of deletion. In an orphan, the number of the next orphan.
     pub deletion: U32,
+    /// `i_gid`
     gid_low: U16,
+    /// `i_links_count`
     pub links: U16,
+    /// `i_blocks_lo`: the space used, in sectors of 512 bytes unless [`Flags::HUGE`] is set.
     sectors_low: U32,
+    /// `i_flags`
     flags: U32,
+    /// `l_i_version`
     version: U32,
+    /// `i_block`
     pub map: [u8; MAP_SIZE],
+    /// `i_generation`
     pub generation: U32,
+    /// `i_file_acl_lo`
     xattr_low: U32,
+    /// `i_size_high`, which was `i_dir_acl`.
     size_high: U32,
+    /// `i_obso_faddr`
     fragment: U32,
+    /// `l_i_blocks_high`
     sectors_high: U16,
+    /// `l_i_file_acl_high`
     xattr_high: U16,
+    /// `l_i_uid_high`
     uid_high: U16,
+    /// `l_i_gid_high`
     gid_high: U16,
+    /// `l_i_checksum_lo`
     checksum_low: U16,
+    /// `l_i_reserved`
     _reserved: U16,
-    /// How many of the bytes from here on are fields. Attributes follow them.
+    /// `i_extra_isize`: how many of the bytes from here on are fields. Attributes follow them.
     pub extra_size: U16,
+    /// `i_checksum_hi`
     checksum_high: U16,
-    /// Change, modify, access.
+    /// `i_ctime_extra`, `i_mtime_extra`, `i_atime_extra`.
     times_extra: [U32; 3],
+    /// `i_crtime`
     birth: U32,
+    /// `i_crtime_extra`
     birth_extra: U32,
+    /// `i_version_hi`
     _version_high: U32,
+    /// `i_projid`
     project: U32,
 }
 
@@ -140,7 +167,7 @@ impl Inode {
         Self { ino, bytes, stored_size: raw.len() }
     }
 
-    /// A node with no links and no content, born at `now`.
+    /// An inode with no links and no content, created at `now`.
     pub fn new(geo: &Geometry, ino: Ino, mode: u32, now: Timestamp) -> Self {
         let mut inode = Self::decode(ino, &vec![0; geo.inode_size]);
         inode.mode.set(mode as u16);
@@ -177,7 +204,7 @@ impl Inode {
         self.covers(offset_of!(Fields, times_extra))
     }
 
-    /// The start of the checksums of this inode and of the blocks that it owns.
+    /// The checksum seed for this inode and the blocks that it owns.
     pub fn seed(&self, geo: &Geometry) -> Option<Crc> {
         geo.seed.map(|seed| seed.feed(&self.ino.0.to_le_bytes()).feed(self.generation.as_bytes()))
     }
@@ -206,9 +233,11 @@ impl Inode {
     pub fn validate(&self, geo: &Geometry) -> Result<Kind, Flaw> {
         match self.kind() {
             _ if !self.checksum_is_right(geo) => Err("its checksum is wrong"),
-            _ if !self.extra_size_is_sound() => Err("its extra fields overrun it"),
-            _ if self.size() > geo.bytes(1 << 32) => Err("its size is impossible"),
-            kind => kind.ok_or("it has no valid type"),
+            _ if !self.extra_size_is_sound() => Err("i_extra_isize is invalid"),
+            _ if self.size() > geo.bytes(1 << 32) => {
+                Err("i_size is larger than the maximum file size")
+            }
+            kind => kind.ok_or("i_mode has no valid file type"),
         }
     }
 
@@ -216,7 +245,7 @@ impl Inode {
         Error::damage(self.ino, what)
     }
 
-    /// The room after the fields, where attributes go.
+    /// The space after the fields, which holds extended attributes.
     pub fn attribute_area(&self) -> &[u8] {
         &self.bytes[self.attribute_start()..self.stored_size]
     }
@@ -294,7 +323,8 @@ impl Inode {
         )
     }
 
-    /// Clears the words that mean nothing for this node or this volume, and says whether any was set.
+    /// Clears the fields that are invalid for this type of inode or on this volume. Returns whether
+    /// any was set.
     pub fn clear_stray_words(&mut self, geo: &Geometry) -> bool {
         let words =
             |inode: &Self| (inode.fragment, inode.size_high, inode.sectors_high, inode.xattr_high);
@@ -384,8 +414,8 @@ impl Inode {
         }
     }
 
-    /// Old kernels stored times before 1970 as if they lay in the 24th century. Takes such times
-    /// back, and says whether there were any.
+    /// Old kernels stored times before 1970 as dates in the 24th century. This corrects such times,
+    /// and returns whether there were any.
     pub fn correct_early_times(&mut self) -> bool {
         let before = (self.times_extra, self.birth_extra);
         let correct = |base: U32, extra: U32| match (base.get() as i32) < 0 && extra.get() & 3 == 3
@@ -405,12 +435,12 @@ impl Inode {
         before != (self.times_extra, self.birth_extra)
     }
 
-    /// For an inode that holds an attribute's value: the hash of that value.
+    /// The hash of the value that an `ea_inode` inode holds. It is stored in `i_atime`.
     pub fn value_hash(&self) -> u32 {
         self.times[Time::Access as usize].get()
     }
 
-    /// For an inode that holds an attribute's value: how many attributes have it.
+    /// The reference count of an `ea_inode` inode. It is stored in `i_ctime` and `l_i_version`.
     pub fn value_references(&self) -> u64 {
         join(self.version.get(), self.times[Time::Change as usize].get())
     }
@@ -420,7 +450,7 @@ impl Inode {
         self.times[Time::Change as usize].set((count >> 32) as u32);
     }
 
-    /// Notes a change of content.
+    /// Sets the modification and change times.
     pub fn touch(&mut self, now: Timestamp) {
         self.set_time(Time::Modify, now);
         self.set_time(Time::Change, now);
@@ -431,7 +461,8 @@ impl Inode {
         words(&self.map)[slot].get()
     }
 
-    /// Numbers that fit 16 bits go in the first word, and others in the second.
+    /// Stores a device number: in the first word of `i_block` if it fits in 16 bits, and in the
+    /// second otherwise.
     pub fn set_device(&mut self, rdev: u32) {
         put(&mut self.map, if rdev <= 0xffff { 0 } else { 4 }, &rdev.to_le_bytes());
     }
@@ -443,7 +474,7 @@ impl Inode {
             (Kind::CharDevice | Kind::BlockDevice, old) => old & 0xffff,
             _ => 0,
         };
-        // With no sectors, tar would take an inline file for one hole.
+        // If an inline file reported no blocks, `tar --sparse` would treat it as one hole.
         let inline = if self.has(Flags::INLINE) && self.kind() == Some(Kind::File) {
             self.size().div_ceil(512)
         } else {

@@ -1,4 +1,6 @@
-//! A directory block: a chain of records, each saying how far away the next is.
+//! A directory block: a chain of variable-length records.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#directory-entries>
 
 use std::mem::offset_of;
 use std::ops::Range;
@@ -12,21 +14,26 @@ use crate::cache::Unit;
 use crate::device::SECTOR;
 use crate::fs::Kind;
 
-/// The start of a record. The name follows.
+/// The fixed part of `struct ext4_dir_entry_2`. The name follows.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Header {
+    /// `inode`
     pub ino: U32,
+    /// `rec_len`
     len: U16,
     pub name_len: u8,
+    /// `file_type`
     pub code: u8,
 }
 
-/// With checksums, a last record that only looks like one holds the block's.
+/// `struct ext4_dir_entry_tail`: a false record at the end of the block that holds its checksum.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Tail {
+    /// `det_reserved_zero1`, `det_rec_len`, `det_reserved_zero2`, `det_reserved_ft`
     mark: Header,
+    /// `det_checksum`
     checksum: U32,
 }
 
@@ -120,7 +127,9 @@ pub fn set_checksum(block: &mut [u8], seed: Crc) {
 
 /// The record at `at` of `area`, which is a block without its tail.
 pub fn record_at(area: &[u8], at: usize) -> Result<Record<'_>, Flaw> {
-    let header: Header = decode(area.get(at..at + HEADER).ok_or("a record is cut off")?);
+    let header: Header = decode(
+        area.get(at..at + HEADER).ok_or("a directory entry runs past the end of the block")?,
+    );
     let len = match header.len.get() {
         // A whole block of 64 KiB does not fit the field.
         0 | 0xffff if area.len() == 1 << 16 => 1 << 16,
@@ -128,7 +137,7 @@ pub fn record_at(area: &[u8], at: usize) -> Result<Record<'_>, Flaw> {
     };
     let name_len = usize::from(header.name_len);
     if !len.is_multiple_of(4) || len < record_size(name_len.max(1)) || at + len > area.len() {
-        return Err("a record has an impossible length");
+        return Err("a directory entry has an invalid rec_len");
     }
     let entry = Entry {
         ino: Ino(header.ino.get()),
@@ -138,7 +147,7 @@ pub fn record_at(area: &[u8], at: usize) -> Result<Record<'_>, Flaw> {
     Ok(Record { at, len, entry })
 }
 
-/// Ends after the first flaw.
+/// The records of `area`. The iterator ends after the first malformed one.
 pub fn records(area: &[u8]) -> impl Iterator<Item = Result<Record<'_>, Flaw>> {
     let mut at = 0;
     std::iter::from_fn(move || {
@@ -185,7 +194,7 @@ pub fn pack(block_size: usize, seed: Option<Crc>, entries: &[Entry<'_>]) -> Vec<
     block
 }
 
-/// Unused bytes: the slack of a live record and all dead ones after it.
+/// Unused bytes: the padding of a record in use, and all deleted records after it.
 #[derive(Clone, Debug)]
 pub struct Gap {
     /// The live record, unless the gap starts the block.
@@ -217,16 +226,17 @@ pub fn insert(block: &mut [u8], gap: &Gap, entry: Entry<'_>) -> Range<usize> {
     gap.owner.unwrap_or(0)..gap.bytes.end
 }
 
-/// Kills the record that covers `record`, and hands its bytes to the one at `previous`, if given.
+/// Deletes the record in the range `record`, and merges its bytes into the record at `previous`, if
+/// given.
 pub fn remove(block: &mut [u8], record: Range<usize>, previous: Option<usize>) -> Range<usize> {
     put(block, record.start, &[0; 4]);
     previous.inspect(|previous| set_len(block, *previous, record.end - previous));
     previous.unwrap_or(record.start)..record.start + 4
 }
 
-/// Zeroes all but the live records and the lengths of the dead ones. No record moves, so a torn
-/// write leaves the same names.
-pub fn clear_remains(area: &mut [u8]) -> Result<(), Flaw> {
+/// Zeroes everything except the records in use and the lengths of the deleted ones. No record
+/// moves, so a torn write leaves the same entries.
+pub fn erase_deleted(area: &mut [u8]) -> Result<(), Flaw> {
     let mut at = 0;
     while at < area.len() {
         let record = record_at(area, at)?;
@@ -238,9 +248,10 @@ pub fn clear_remains(area: &mut [u8]) -> Result<(), Flaw> {
     Ok(())
 }
 
-/// The two steps from `old` to `new` that make every torn write leave a sound chain. The first
-/// skips the records that go away. The second writes the new records into what is now slack.
-/// That leaves only lengths and inode numbers to change, none of which crosses a sector.
+/// Two intermediate versions between `old` and `new`, such that any torn write leaves a valid
+/// chain. The first skips the removed records. The second writes the new records into what is now
+/// padding. After that only lengths and inode numbers change, and none of them crosses a sector
+/// boundary.
 pub fn stage(old: &[u8], new: &[u8]) -> Option<[Unit; 2]> {
     let end = capacity(new.len(), has_tail(new) && has_tail(old));
     let live =
@@ -261,7 +272,8 @@ pub fn stage(old: &[u8], new: &[u8]) -> Option<[Unit; 2]> {
     if !removed && changed_sectors <= 1 {
         return None;
     }
-    let (mut first, mut second) = (old.to_vec(), new.to_vec());
+    let mut first = old.to_vec();
+    let mut second = new.to_vec();
     if kept.first() != Some(&0) {
         put(&mut first, 0, &[0; 4]);
         kept.insert(0, 0);
@@ -314,7 +326,8 @@ mod tests {
             let steps = stage(&old, &new).into_iter().flatten().map(|unit| unit.to_vec());
             let images: Vec<_> =
                 [old.clone()].into_iter().chain(steps).chain([new.clone()]).collect();
-            let (before, after) = (names(&old), names(&new));
+            let before = names(&old);
+            let after = names(&new);
             for (pair, mask) in
                 images.windows(2).flat_map(|pair| (0..16).map(move |mask| (pair, mask)))
             {

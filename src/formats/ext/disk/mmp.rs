@@ -1,4 +1,7 @@
-//! The block of multiple-mount protection, in which a volume's user shows that it is alive.
+//! The multiple-mount protection block (`struct mmp_struct`), which a writer updates to show that
+//! it is alive.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#multiple-mount-protection>
 
 use std::mem::offset_of;
 
@@ -16,7 +19,7 @@ pub struct Sequence(pub u32);
 impl Sequence {
     /// Nobody uses the volume.
     pub const CLEAN: Self = Self(0xff4d_4d50);
-    /// e2fsck does. Ordinary values are below this one.
+    /// e2fsck is checking the volume. Ordinary sequence numbers are below this one.
     pub const CHECKING: Self = Self(0xe24d_4d50);
 
     /// The ordinary value after this one.
@@ -28,17 +31,24 @@ impl Sequence {
 #[derive(Clone, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct MmpBlock {
+    /// `mmp_magic`
     magic: U32,
+    /// `mmp_seq`
     sequence: U32,
+    /// `mmp_time`
     pub time: U64,
+    /// `mmp_nodename`
     host: [u8; 64],
+    /// `mmp_bdevname`
     program: [u8; 32],
-    /// Within how many seconds the user promises to write again.
+    /// `mmp_check_interval`: within how many seconds the user promises to write again.
     pub check_interval: U16,
+    /// `mmp_pad1`
     _padding: U16,
-    /// Padding, which we choose so that the checksum stays the same.
+    /// The start of `mmp_pad2`, which we set so that the checksum stays the same.
     slack: [u8; 4],
     _unused: [u8; 900],
+    /// `mmp_checksum`
     checksum: U32,
 }
 
@@ -69,7 +79,8 @@ impl MmpBlock {
         self.host.split(|byte| *byte == 0).next().unwrap_or_default()
     }
 
-    /// Signs the block. Only its first sector changes, so a power cut cannot tear it.
+    /// Stores a sequence number and a host name. Only the first sector changes, so a power cut
+    /// cannot tear the block.
     pub fn sign(&mut self, sequence: Sequence, host: &[u8], seed: Option<Crc>) {
         self.sequence.set(sequence.0);
         (self.host, self.program) = ([0; 64], [0; 32]);
@@ -78,8 +89,9 @@ impl MmpBlock {
         if let Some(seed) = seed {
             let (before, rest) =
                 self.as_bytes()[..offset_of!(Self, checksum)].split_at(offset_of!(Self, slack));
-            self.slack =
-                seed.feed(before).steer(&rest[self.slack.len()..], Crc(self.checksum.get()));
+            self.slack = seed
+                .feed(before)
+                .bytes_for_checksum(&rest[self.slack.len()..], Crc(self.checksum.get()));
         }
     }
 }

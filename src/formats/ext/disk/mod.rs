@@ -1,4 +1,6 @@
-//! The structures of ext2, ext3 and ext4 as they lie on disk. Nothing here does I/O.
+//! The on-disk structures of ext2, ext3 and ext4. Nothing here does I/O.
+//!
+//! Each field's comment gives its name in the specification, so a search for that name finds it.
 
 pub mod acl;
 pub mod casefold;
@@ -83,14 +85,14 @@ impl Sub for FileBlock {
     }
 }
 
-/// What is wrong with a structure. The caller knows where it is.
+/// A description of what is wrong with a structure. The caller adds where the structure is.
 pub type Flaw = &'static str;
 
 pub fn le16(bytes: &[u8], at: usize) -> u16 {
     u16::from_le_bytes([bytes[at], bytes[at + 1]])
 }
 
-/// The structure that starts `bytes`, or one of zeros if they are too few.
+/// Decodes the structure at the start of `bytes`. It is all zeros if `bytes` is too short.
 pub fn decode<T: FromBytes>(bytes: &[u8]) -> T {
     T::read_from_prefix(bytes).map_or_else(|_| T::new_zeroed(), |(value, _)| value)
 }

@@ -76,39 +76,58 @@ impl fmt::Display for QuotaType {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Header {
+    /// `dqh_magic`
     magic: U32,
+    /// `dqh_version`
     version: U32,
-    /// For how many seconds the soft limits on bytes and on inodes may be exceeded.
+    /// `dqi_bgrace`, `dqi_igrace`: for how many seconds the soft limits on bytes and on inodes may
+    /// be exceeded.
     grace: [U32; 2],
+    /// `dqi_flags`
     flags: U32,
+    /// `dqi_blocks`
     pages: U32,
+    /// `dqi_free_blk`
     first_free_page: U32,
-    first_page_with_room: U32,
+    /// `dqi_free_entry`
+    first_page_with_space: U32,
 }
 
 /// The start of a page of records, or of a free page.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct PageHeader {
+    /// `dqdh_next_free`
     next: U32,
+    /// `dqdh_prev_free`
     previous: U32,
+    /// `dqdh_entries`
     records: U16,
     _padding: [u8; 6],
 }
 
-/// One of all zeros is an empty slot.
+/// `struct v2r1_disk_dqblk`: the usage and limits of one id. An all-zero record is an empty slot.
 #[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 pub struct Record {
+    /// `dqb_id`
     id: U32,
     _padding: U32,
+    /// `dqb_ihardlimit`
     _inodes_hard_limit: U64,
+    /// `dqb_isoftlimit`
     inodes_soft_limit: U64,
+    /// `dqb_curinodes`
     pub inodes: U64,
+    /// `dqb_bhardlimit`
     _kib_hard_limit: U64,
+    /// `dqb_bsoftlimit`
     kib_soft_limit: U64,
+    /// `dqb_curspace`
     pub bytes: U64,
+    /// `dqb_btime`
     bytes_deadline: U64,
+    /// `dqb_itime`
     inodes_deadline: U64,
 }
 
@@ -128,7 +147,8 @@ impl Record {
             self.inodes_deadline.set(0);
         }
         if self.is_empty() {
-            // The format's way to tell root with no usage from an empty slot.
+            // An all-zero record is an empty slot, so the format marks an unused record for id 0
+            // this way.
             self.inodes_deadline.set(1);
         }
     }
@@ -161,9 +181,9 @@ impl<'a> Tree<'a> {
     ) -> Result<Self> {
         let header: Header = decode(&read(PageNumber::HEADER)?);
         if header.magic != kind.magic() || header.version != VERSION {
-            return Err(kind.damage("its header is wrong"));
+            return Err(kind.damage("its header has the wrong magic number or version"));
         } else if !(2..=size / PAGE_SIZE as u64).contains(&header.pages.into()) {
-            return Err(kind.damage("its count of pages does not fit its size"));
+            return Err(kind.damage("its block count (dqi_blocks) does not match its size"));
         }
         Ok(Self { kind, header, read, changed: BTreeMap::new() })
     }
@@ -172,7 +192,9 @@ impl<'a> Tree<'a> {
     pub fn empty(kind: QuotaType, old: Option<Header>) -> Self {
         let (grace, flags) =
             old.map_or(([WEEK.into(); 2], U32::ZERO), |old| (old.grace, old.flags));
-        let (magic, version, pages) = (kind.magic().into(), VERSION.into(), 2.into());
+        let magic = kind.magic().into();
+        let version = VERSION.into();
+        let pages = 2.into();
         let header = Header { magic, version, grace, flags, pages, ..Header::new_zeroed() };
         let changed = BTreeMap::from([(PageNumber::ROOT, [0; PAGE_SIZE])]);
         Self { kind, header, read: &|_| Ok([0; PAGE_SIZE]), changed }
@@ -186,7 +208,7 @@ impl<'a> Tree<'a> {
         match self.changed.get(&number) {
             Some(page) => Ok(*page),
             None if (1..self.header.pages.get()).contains(&number.0) => (self.read)(number),
-            None => Err(self.kind.damage("it points outside itself")),
+            None => Err(self.kind.damage("it refers to a block past its end")),
         }
     }
 
@@ -216,13 +238,16 @@ impl<'a> Tree<'a> {
         }
         let found =
             slots(&self.page(number)?).find(|(_, record)| record.id == id.0 && !record.is_empty());
-        let (at, record) = found.ok_or_else(|| self.kind.damage("a record is missing"))?;
+        let (at, record) = found.ok_or_else(|| {
+            self.kind.damage("its tree points to a block that lacks the id's record")
+        })?;
         Ok(Some((number.offset() + at as u64, record)))
     }
 
     /// Every record that the tree leads to.
     pub fn records(&self) -> Result<BTreeMap<Id, Record>> {
-        let (mut records, mut seen) = (BTreeMap::new(), BTreeSet::new());
+        let mut records = BTreeMap::new();
+        let mut seen = BTreeSet::new();
         let mut pending = vec![(PageNumber::ROOT, 0u32, 0)];
         while let Some((number, prefix, depth)) = pending.pop() {
             if depth == size_of::<Id>() {
@@ -250,7 +275,7 @@ impl<'a> Tree<'a> {
                 .pages
                 .set(number.0.checked_add(1).ok_or_else(|| self.kind.damage("it is too large"))?);
         } else if number == PageNumber::ROOT || self.changed.contains_key(&number) {
-            return Err(self.kind.damage("its list of free pages is wrong"));
+            return Err(self.kind.damage("its list of free blocks is corrupt"));
         } else {
             self.header.first_free_page = decode::<PageHeader>(&self.page(number)?).next;
         }
@@ -258,12 +283,12 @@ impl<'a> Tree<'a> {
         Ok(number)
     }
 
-    /// Puts a record in the first page that has room, and returns that page.
+    /// Puts a record in the first page that has a free slot, and returns that page.
     fn place(&mut self, record: &Record) -> Result<PageNumber> {
-        if self.header.first_page_with_room == 0 {
-            self.header.first_page_with_room = self.new_page()?.0.into();
+        if self.header.first_page_with_space == 0 {
+            self.header.first_page_with_space = self.new_page()?.0.into();
         }
-        let number = PageNumber(self.header.first_page_with_room.get());
+        let number = PageNumber(self.header.first_page_with_space.get());
         let page = self.page(number)?;
         let mut header: PageHeader = decode(&page);
         // A power cut may have left a record for this id that the tree does not lead to.
@@ -273,11 +298,11 @@ impl<'a> Tree<'a> {
         let free = left.or_else(|| slots(&page).find(|(_, slot)| slot.is_empty()));
         let (at, _) = free
             .filter(|_| used.abs_diff(header.records.into()) <= 1)
-            .ok_or_else(|| self.kind.damage("its list of pages with room is wrong"))?;
+            .ok_or_else(|| self.kind.damage("its list of blocks with free entries is corrupt"))?;
         header.records.set(used as u16 + 1);
         if used + 1 == RECORDS_PER_PAGE {
-            self.header.first_page_with_room = std::mem::take(&mut header.next);
-            let next = PageNumber(self.header.first_page_with_room.get());
+            self.header.first_page_with_space = std::mem::take(&mut header.next);
+            let next = PageNumber(self.header.first_page_with_space.get());
             if next != PageNumber::HEADER {
                 self.edit(next, std::mem::offset_of!(PageHeader, previous), U32::ZERO.as_bytes())?;
             }
@@ -303,7 +328,7 @@ impl<'a> Tree<'a> {
         self.place(record).and_then(|page| link(self, number, last, page)).map(drop)
     }
 
-    /// The deepest page on the way to `id`, which an insertion links its new pages to.
+    /// The deepest existing page on the path to `id`. An insertion links its new pages to it.
     pub fn last_page_toward(&self, id: Id) -> Result<PageNumber> {
         let mut number = PageNumber::ROOT;
         for slot in id.0.to_be_bytes() {

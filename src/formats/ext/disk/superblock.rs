@@ -1,4 +1,6 @@
-//! The superblock.
+//! The superblock (`struct ext4_super_block`).
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#super-block>
 
 use std::mem::offset_of;
 
@@ -23,84 +25,160 @@ pub const OLD_INODE_SIZE: u16 = 128;
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Superblock {
+    /// `s_inodes_count`
     pub inodes: U32,
+    /// `s_blocks_count_lo`
     blocks_low: U32,
+    /// `s_r_blocks_count_lo`
     reserved_blocks_low: U32,
+    /// `s_free_blocks_count_lo`
     free_blocks_low: U32,
+    /// `s_free_inodes_count`
     pub free_inodes: U32,
+    /// `s_first_data_block`
     pub first_data_block: U32,
+    /// `s_log_block_size`
     pub log_block_size: U32,
+    /// `s_log_cluster_size`
     pub log_cluster_size: U32,
+    /// `s_blocks_per_group`
     pub blocks_per_group: U32,
+    /// `s_clusters_per_group`
     pub clusters_per_group: U32,
+    /// `s_inodes_per_group`
     pub inodes_per_group: U32,
+    /// `s_mtime`
     pub mount_time: U32,
+    /// `s_wtime`
     pub write_time: U32,
+    /// `s_mnt_count`
     pub mount_count: U16,
+    /// `s_max_mnt_count`
     pub max_mount_count: U16,
+    /// `s_magic`
     pub magic: U16,
+    /// `s_state`
     pub state: U16,
+    /// `s_errors`
     pub on_error: U16,
+    /// `s_minor_rev_level`
     _minor_revision: U16,
+    /// `s_lastcheck`
     pub check_time: U32,
+    /// `s_checkinterval`
     _check_interval: U32,
+    /// `s_creator_os`
     pub creator_os: U32,
+    /// `s_rev_level`
     pub revision: U32,
+    /// `s_def_resuid`
     pub reserve_uid: U16,
+    /// `s_def_resgid`
     pub reserve_gid: U16,
+    /// `s_first_ino`
     pub first_inode: U32,
+    /// `s_inode_size`
     pub inode_size: U16,
+    /// `s_block_group_nr`
     pub group: U16,
+    /// `s_feature_compat`, `s_feature_incompat`, `s_feature_ro_compat`
     pub features: [U32; 3],
+    /// `s_uuid`
     pub uuid: [u8; 16],
+    /// `s_volume_name`
     pub label: [u8; 16],
+    /// `s_last_mounted`
     last_mounted: [u8; 60],
-    /// The end of the `last_mounted` field, which lies past the NUL of any path of under 60 bytes.
+    /// The last four bytes of `s_last_mounted`. They lie past the NUL of any path of under 60
+    /// bytes.
     slack: [u8; 4],
+    /// `s_algorithm_usage_bitmap`, `s_prealloc_blocks`, `s_prealloc_dir_blocks`
     _preallocation: [u8; 6],
+    /// `s_reserved_gdt_blocks`
     pub reserved_descriptor_blocks: U16,
+    /// `s_journal_uuid`
     journal_uuid: [u8; 16],
+    /// `s_journal_inum`
     pub journal_inode: U32,
+    /// `s_journal_dev`
     journal_device: U32,
+    /// `s_last_orphan`
     pub last_orphan: U32,
+    /// `s_hash_seed`
     pub hash_seed: [U32; 4],
+    /// `s_def_hash_version`
     pub hash_version: u8,
+    /// `s_jnl_backup_type`
     pub journal_backup_type: u8,
+    /// `s_desc_size`
     pub descriptor_size: U16,
+    /// `s_default_mount_opts`
     pub default_mount_options: U32,
+    /// `s_first_meta_bg`
     pub first_meta_group: U32,
+    /// `s_mkfs_time`
     pub mkfs_time: U32,
-    /// A copy of the journal inode's map, then the high and low words of its size.
+    /// `s_jnl_blocks`: a copy of the journal inode's map, then the high and low words of its size.
     pub journal_backup: [u8; 68],
+    /// `s_blocks_count_hi`
     blocks_high: U32,
+    /// `s_r_blocks_count_hi`
     reserved_blocks_high: U32,
+    /// `s_free_blocks_count_hi`
     free_blocks_high: U32,
+    /// `s_min_extra_isize`
     pub min_extra_inode_size: U16,
+    /// `s_want_extra_isize`
     pub wanted_extra_inode_size: U16,
+    /// `s_flags`
     pub flags: U32,
+    /// `s_raid_stride`
     _raid_stride: U16,
-    /// In seconds.
+    /// `s_mmp_interval`: in seconds.
     pub mmp_interval: U16,
+    /// `s_mmp_block`
     mmp_block: [U32; 2],
+    /// `s_raid_stripe_width`
     _stripe_width: U32,
+    /// `s_log_groups_per_flex`
     pub log_groups_per_flex: u8,
+    /// `s_checksum_type`
     pub checksum_type: u8,
+    /// `s_encryption_level`, `s_reserved_pad`, `s_kbytes_written`, `s_snapshot_inum`,
+    /// `s_snapshot_id`, `s_snapshot_r_blocks_count`, `s_snapshot_list`
     _statistics: [u8; 30],
-    /// How many errors the kernel met since the last check, and its first and last.
+    /// `s_error_count`, `s_first_error_time`, `s_first_error_ino`, `s_first_error_block`,
+    /// `s_first_error_func`, `s_first_error_line`, `s_last_error_time`, `s_last_error_ino`,
+    /// `s_last_error_line`, `s_last_error_block`, `s_last_error_func`: how many errors the kernel
+    /// met since the last check, and its first and last.
     pub error_record: [u8; 108],
+    /// `s_mount_opts`
     _mount_options: [u8; 64],
+    /// `s_usr_quota_inum`, `s_grp_quota_inum`
     pub quota_inodes: [U32; 2],
-    /// How many blocks hold fixed metadata, or 0 if that is not recorded.
+    /// The blocks of fixed metadata (`s_overhead_blocks`, or `s_overhead_clusters` in Linux), or 0
+    /// if that is not recorded.
     pub overhead: U32,
+    /// `s_backup_bgs`
     pub backup_groups: [U32; 2],
+    /// `s_encrypt_algos`, `s_encrypt_pw_salt`, `s_lpf_ino`
     _encryption: [u8; 24],
+    /// `s_prj_quota_inum`
     pub project_quota_inode: U32,
+    /// `s_checksum_seed`
     pub checksum_seed: U32,
+    /// `s_wtime_hi`, `s_mtime_hi`, `s_mkfs_time_hi`, `s_lastcheck_hi`, `s_first_error_time_hi`,
+    /// `s_last_error_time_hi`, `s_first_error_errcode`, `s_last_error_errcode`
     _high_times_and_error_codes: [u8; 8],
+    /// `s_encoding`
     pub encoding: U16,
+    /// `s_encoding_flags`
     pub encoding_flags: U16,
+    /// `s_orphan_file_inum`
     pub orphan_file_inode: U32,
+    /// `s_reserved`
     _reserved: [u8; 376],
+    /// `s_checksum`
     checksum: U32,
 }
 
@@ -196,15 +274,17 @@ impl Superblock {
         }
     }
 
-    /// Makes the checksum right without changing it, by choosing four bytes that mean nothing.
-    /// All that a mount changes is in the first sector, but the checksum is in the second, and a
-    /// power cut between the two would leave a superblock that no driver accepts.
+    /// Makes the stored checksum valid again by adjusting four unused bytes. A mount changes only
+    /// the first sector, but the checksum is in the second. Writing both would let a power cut
+    /// leave a superblock that no driver accepts.
     pub fn keep_checksum(&mut self) {
         if !self.checksum_is_right() {
             self.last_mounted[59] = 0;
-            let (bytes, slack) = (self.as_bytes(), offset_of!(Self, slack));
+            let bytes = self.as_bytes();
+            let slack = offset_of!(Self, slack);
             let rest = &bytes[slack + 4..offset_of!(Self, checksum)];
-            self.slack = Crc::START.feed(&bytes[..slack]).steer(rest, Crc(self.checksum.get()));
+            self.slack =
+                Crc::START.feed(&bytes[..slack]).bytes_for_checksum(rest, Crc(self.checksum.get()));
         }
     }
 }

@@ -1,5 +1,7 @@
-//! Extended attributes, after an inode's fields and in blocks of their own. Both hold a list of
-//! names that grows upward and values that grow downward.
+//! Extended attributes, stored after an inode's fields or in a block of their own. Either area
+//! holds a list of entries that grows upward, and values that grow downward.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#extended-attributes>
 
 use std::mem::offset_of;
 
@@ -20,24 +22,35 @@ const END_MARK: usize = 4;
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct BlockHeader {
+    /// `h_magic`
     magic: [u8; 4],
+    /// `h_refcount`
     references: U32,
-    /// Always one.
+    /// `h_blocks`: always one.
     blocks: U32,
+    /// `h_hash`
     hash: U32,
+    /// `h_checksum`
     checksum: U32,
+    /// `h_reserved`
     _reserved: [U32; 3],
 }
 
-/// The start of an entry. The rest of the name follows.
+/// The fixed part of `struct ext4_xattr_entry`. The name, without its prefix, follows.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct EntryHeader {
+    /// `e_name_len`
     name_len: u8,
+    /// `e_name_index`
     prefix: u8,
+    /// `e_value_offs`
     value_offset: U16,
+    /// `e_value_inum`
     value_inode: U32,
+    /// `e_value_size`
     value_len: U32,
+    /// `e_hash`
     hash: U32,
 }
 
@@ -61,12 +74,12 @@ impl Key {
     pub const ACCESS_ACL: Self = Self { prefix: 2, rest: Vec::new() };
     pub const DEFAULT_ACL: Self = Self { prefix: 3, rest: Vec::new() };
 
-    /// `system.data`: the part of an inline file that its map field has no room for.
+    /// `system.data`: the part of an inline file that does not fit in `i_block`.
     pub fn inline_data() -> Self {
         Self { prefix: 7, rest: b"data".to_vec() }
     }
 
-    /// How an encrypted file's key is found and used.
+    /// The encryption context, which names an encrypted file's key and cipher.
     pub fn encryption_context() -> Self {
         Self { prefix: 9, rest: b"c".to_vec() }
     }
@@ -123,7 +136,8 @@ impl Xattr {
         self.entry_size() + self.value.len().next_multiple_of(4)
     }
 
-    /// The hashes that its entry may have if an inode holds a value with this hash, the usual first.
+    /// The valid values of `e_hash` if the value is in an inode and has the hash `value_hash`. The
+    /// first is the usual one, and the second is that of old kernels.
     pub fn hashes_for(&self, value_hash: u32) -> [u32; 2] {
         let stand_in = Self::new(self.key.clone(), value_hash.to_le_bytes().into());
         [false, true].map(|signed| stand_in.hash(signed))
@@ -147,15 +161,17 @@ impl Xattr {
 pub struct Parsed {
     pub xattrs: Vec<Xattr>,
     pub flaw: Option<Flaw>,
-    /// A hash does not fit its entry. Readers do not mind, but a check does.
+    /// An entry's hash is wrong. Reading ignores this, but a check reports it.
     pub stale_hash: bool,
-    /// Values overlap, or an empty one lies outside the list. Only a check minds that too.
+    /// Values overlap, or an empty value's offset is out of range. Only a check reports this.
     pub is_untidy: bool,
 }
 
 /// Value offsets count from the start of `area`, and the list starts at `at`.
 fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
-    let (in_block, mut room, mut lowest_value) = (at > 0, area.len(), area.len());
+    let in_block = at > 0;
+    let mut room = area.len();
+    let mut lowest_value = area.len();
     let mut taken: Vec<std::ops::Range<usize>> = Vec::new();
     while area.get(at..at + END_MARK)? != [0; END_MARK] {
         let header: EntryHeader = decode(area.get(at..at + ENTRY_HEADER)?);
@@ -163,10 +179,12 @@ fn parse(area: &[u8], mut at: usize, parsed: &mut Parsed) -> Option<()> {
             prefix: header.prefix,
             rest: area.get(at + ENTRY_HEADER..)?.get(..header.name_len.into())?.to_vec(),
         };
-        let (ino, hash) = (Ino(header.value_inode.get()), header.hash.get());
+        let ino = Ino(header.value_inode.get());
+        let hash = header.hash.get();
         let held_by =
             (ino != Ino::NONE).then_some(Holder { ino, len: header.value_len.get(), hash });
-        let (offset, len) = (usize::from(header.value_offset), header.value_len.get() as usize);
+        let offset = usize::from(header.value_offset);
+        let len = header.value_len.get() as usize;
         let mut value = Vec::new();
         if held_by.is_none() && len > 0 {
             value = area.get(offset..)?.get(..len)?.to_vec();
@@ -245,7 +263,7 @@ pub fn is_block(block: &[u8]) -> bool {
 pub fn parse_block(block: &[u8], at: Cluster, seed: Option<Crc>) -> Parsed {
     if !is_block(block) {
         return Parsed {
-            flaw: Some("its block of extended attributes is something else"),
+            flaw: Some("its extended attribute block has an invalid header"),
             ..Parsed::default()
         };
     }
@@ -258,11 +276,11 @@ pub fn parse_block(block: &[u8], at: Cluster, seed: Option<Crc>) -> Parsed {
     parsed
 }
 
-pub fn room_in_block(block_size: usize) -> usize {
+pub fn space_in_block(block_size: usize) -> usize {
     block_size - BLOCK_HEADER - END_MARK
 }
 
-/// A block that lacks only [`set_references`].
+/// Encodes an attribute block. The caller completes it with [`set_references`].
 pub fn pack_block(block_size: usize, xattrs: &mut [&Xattr]) -> Vec<u8> {
     xattrs.sort_by_key(|xattr| (xattr.key.prefix, xattr.key.rest.len(), &xattr.key.rest));
     let mut block = vec![0; block_size];
@@ -274,7 +292,7 @@ pub fn pack_block(block_size: usize, xattrs: &mut [&Xattr]) -> Vec<u8> {
     block
 }
 
-/// What two blocks must have in common for one to stand in for the other.
+/// The bytes that must be equal for two inodes to share one block.
 pub fn content(block: &[u8]) -> &[u8] {
     &block[BLOCK_HEADER..]
 }

@@ -96,7 +96,7 @@ pub fn read_symlink(vol: &Volume, inode: &Inode) -> Result<Vec<u8>> {
         false => target.copy_from_slice(&inode.map[..len]),
     }
     match len == 0 || len == vol.geo.block_size || target.contains(&0) {
-        true => Err(inode.damage("its symlink is malformed")),
+        true => Err(inode.damage("the symlink's target is empty, too long or contains NUL")),
         false => Ok(target),
     }
 }

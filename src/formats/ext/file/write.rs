@@ -36,7 +36,8 @@ fn zero_stored(vol: &Volume, inode: &Inode, bytes: Range<FileOffset>) -> Result<
     Ok(())
 }
 
-/// Before a file grows to reach `end`: a power cut may have left bytes past its end.
+/// Zeroes the stored bytes between the end of the file and `end`, before the file grows. A power
+/// cut may have left data there.
 fn zero_tail(vol: &Volume, inode: &Inode, end: FileOffset) -> Result<()> {
     zero_stored(vol, inode, inode.end()..end)
 }
@@ -61,7 +62,7 @@ impl FileEditor<'_> {
         MapEditor { vol: self.vol, blocks: self.blocks, maps: self.maps }
     }
 
-    /// Checks that the file may reach `end`, and readies it for changes to its blocks.
+    /// Checks that the file may grow to `end`, and moves inline data to a block.
     pub fn prepare_content(
         &mut self,
         inode: &mut Inode,
@@ -94,7 +95,8 @@ impl FileEditor<'_> {
         let bytes = offset.span(data.len() as u64);
         let write = |vol: &Volume, extent: Extent, fresh: bool| {
             let part = bytes_within(vol, &bytes, extent.first..extent.end());
-            let (at, data) = (place_in(vol, extent, part.start), &data[offset.indices_of(&part)]);
+            let at = place_in(vol, extent, part.start);
+            let data = &data[offset.indices_of(&part)];
             match fresh {
                 true => vol.cache.write_fresh(
                     vol.geo.offset(extent.run.start)..vol.geo.offset(extent.run.end()),
@@ -137,8 +139,8 @@ impl FileEditor<'_> {
         Ok(())
     }
 
-    /// Makes `part` of an unwritten extent readable. If there is no block for the tree to split
-    /// the extent, the rest of it is zeroed and marked too, as in the kernel.
+    /// Marks `part` of an unwritten extent as written. If splitting the extent needs a block and
+    /// none is free, the rest of the extent is zeroed and marked as written too, as in Linux.
     fn mark_written(&mut self, inode: &mut Inode, part: Extent) -> Result<()> {
         let split = self.map_editor().remap(inode, Extent { unwritten: false, ..part }).map(drop);
         let is_full = split.as_ref().is_err_and(|error| error.is(Errno::NOSPC));
@@ -245,8 +247,8 @@ impl FileEditor<'_> {
             false => vol.cache.zero_data(vol.geo.offset(run.start), vol.geo.bytes(run.len)),
         };
         while !blocks.is_empty() {
-            let (start, mapping) =
-                (blocks.start, map::mapping_at(self.vol, inode, blocks.clone())?);
+            let start = blocks.start;
+            let mapping = map::mapping_at(self.vol, inode, blocks.clone())?;
             let mut step = Ok(());
             match mapping {
                 Mapping::Hole(end) => {

@@ -1,5 +1,8 @@
-//! Fast commits: what `fsync` logs in place of a transaction, in an area after the journal's ring.
-//! They describe changes to files, and follow the last transaction. They are little-endian.
+//! Fast commits: records that `fsync` logs instead of a full transaction, in an area after the
+//! journal's circular log. They describe changes to files since the last transaction, and are
+//! little-endian.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#fast-commits>
 
 use std::ops::Range;
 
@@ -15,7 +18,8 @@ use crate::formats::ext::disk::extent::{Extent, MAX_WRITTEN};
 use crate::formats::ext::disk::{FileBlock, Ino};
 
 pub enum Record {
-    /// The start of an inode as it lies in its table. Its map is of no use: ranges describe that.
+    /// The leading bytes of an on-disk inode. Its block map is ignored, because `Range` records
+    /// describe it.
     Inode(Ino, Vec<u8>),
     Range(Ino, RangeChange),
     Name(NameChange),
@@ -59,29 +63,36 @@ impl Tag {
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Header {
+    /// `fc_tag`
     tag: U16,
+    /// `fc_len`
     len: U16,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 struct Head {
+    /// `fc_features`
     features: U32,
+    /// `fc_tid`
     sequence: U32,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 struct Tail {
+    /// `fc_tid`
     sequence: U32,
-    /// Of all since the last tail, up to this field.
+    /// `fc_crc`: the checksum of all bytes since the previous tail, up to this field.
     checksum: U32,
 }
 
 #[derive(FromBytes)]
 #[repr(C)]
 struct AddRange {
+    /// `fc_ino`
     ino: U32,
+    /// The start of `fc_ex`, an extent: `ee_block`, `ee_len`, `ee_start_hi`, `ee_start_lo`.
     first: U32,
     len: U16,
     start_high: U16,
@@ -91,8 +102,11 @@ struct AddRange {
 #[derive(FromBytes)]
 #[repr(C)]
 struct DeleteRange {
+    /// `fc_ino`
     ino: U32,
+    /// `fc_lblk`
     first: U32,
+    /// `fc_len`
     len: U32,
 }
 
@@ -100,7 +114,9 @@ struct DeleteRange {
 #[derive(FromBytes)]
 #[repr(C)]
 struct Name {
+    /// `fc_parent_ino`
     dir: U32,
+    /// `fc_ino`
     ino: U32,
 }
 
@@ -125,7 +141,8 @@ fn decode(tag: Tag, value: &[u8]) -> Option<Record> {
         }
         Tag::Create | Tag::Link | Tag::Unlink => {
             let (raw, name) = Name::read_from_prefix(value).ok()?;
-            let (dir, ino) = (Ino(raw.dir.get()), Ino(raw.ino.get()));
+            let dir = Ino(raw.dir.get());
+            let ino = Ino(raw.ino.get());
             Record::Name(NameChange { dir, ino, name: name.into(), is_removal: tag == Tag::Unlink })
         }
         Tag::Inode => {
@@ -136,22 +153,23 @@ fn decode(tag: Tag, value: &[u8]) -> Option<Record> {
     })
 }
 
-/// Takes the area's blocks in order, and collects the fast commits that are whole.
+/// A parser that is fed the area's blocks in order, and collects the complete fast commits.
 pub(super) struct Parser {
     sequence: Sequence,
     has_head: bool,
     checksum: Crc,
     records: Vec<Record>,
-    /// How many of the records a good tail follows.
+    /// The number of records that are followed by a valid tail.
     committed: usize,
-    /// Whether a record since the last tail made no sense.
+    /// Whether a record since the last tail was malformed.
     is_malformed: bool,
 }
 
 impl Parser {
     /// `sequence` is that of the transaction that was open.
     pub fn new(sequence: Sequence) -> Self {
-        let (checksum, records) = (Crc(0), Vec::new());
+        let checksum = Crc(0);
+        let records = Vec::new();
         Self { sequence, has_head: false, checksum, records, committed: 0, is_malformed: false }
     }
 

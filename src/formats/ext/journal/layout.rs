@@ -1,4 +1,6 @@
-//! The journal's own blocks as they lie on disk. They are big-endian.
+//! The on-disk structures of the jbd2 journal. They are big-endian.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/globals.html#journal-jbd2>
 
 use std::mem::offset_of;
 
@@ -44,12 +46,15 @@ impl Sequence {
     }
 }
 
-/// How each of the journal's own blocks starts.
+/// `journal_header_t`, which starts every journal block except logged data.
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Header {
+    /// `h_magic`
     magic: [u8; 4],
+    /// `h_blocktype`
     kind: U32,
+    /// `h_sequence`
     sequence: U32,
 }
 
@@ -72,27 +77,42 @@ impl Header {
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Superblock {
+    /// `s_header`
     pub header: Header,
+    /// `s_blocksize`
     pub block_size: U32,
+    /// `s_maxlen`
     pub len: U32,
-    /// The first block of the ring.
+    /// `s_first`: the first block of the ring.
     pub first: U32,
-    /// The oldest transaction, and where it starts. That is 0 if the log is empty.
+    /// `s_sequence`: the number of the oldest transaction.
     pub sequence: U32,
+    /// `s_start`: the block at which the oldest transaction starts, or 0 if the log is empty.
     pub start: U32,
+    /// `s_errno`
     pub errno: U32,
-    /// The old kind of superblock ends before this.
+    /// `s_feature_compat`. A version 1 superblock ends before this field.
     pub compat: U32,
+    /// `s_feature_incompat`
     pub incompat: U32,
+    /// `s_feature_ro_compat`
     pub read_only_compat: U32,
+    /// `s_uuid`
     pub uuid: [u8; 16],
+    /// `s_nr_users`
     pub users: U32,
+    /// `s_dynsuper`, `s_max_transaction`, `s_max_trans_data`
     _limits: [U32; 3],
+    /// `s_checksum_type`
     pub checksum_type: u8,
     _padding: [u8; 3],
+    /// `s_num_fc_blocks`
     pub fast_commit_blocks: U32,
+    /// `s_head`, `s_padding`
     _reserved: [u8; 164],
+    /// `s_checksum`
     pub checksum: U32,
+    /// `s_users`
     _user_ids: [u8; 768],
 }
 
@@ -103,7 +123,7 @@ impl Superblock {
         Crc::START.feed_around(self.as_bytes(), offset_of!(Self, checksum), 4).0
     }
 
-    /// Makes it of the old kind, with zeros where the new kind has its fields.
+    /// Converts it to version 1, with zeros in the fields that only version 2 has.
     pub fn make_old(&mut self) {
         self.header = Header::new(BlockType::OldSuperblock, Sequence(0));
         self.as_mut_bytes()[offset_of!(Self, compat)..].fill(0);
@@ -114,11 +134,14 @@ impl Superblock {
 #[repr(C)]
 pub struct Commit {
     pub header: Header,
-    /// Not zero if `checksum` is that of [`CHECKSUM_V1`].
+    /// `h_chksum_type`: not zero if `checksum` is that of [`CHECKSUM_V1`].
     pub checksum_type: u8,
+    /// `h_chksum_size`, `h_padding`
     _checksum_size: [u8; 3],
+    /// `h_chksum`
     pub checksum: U32,
     _more_checksums: [U32; 7],
+    /// `h_commit_sec`
     pub seconds: U64,
 }
 
@@ -126,27 +149,34 @@ impl Commit {
     pub const CHECKSUM_AT: usize = offset_of!(Self, checksum);
 }
 
-/// Block numbers follow.
+/// `jbd2_journal_revoke_header_t`. The revoked block numbers follow.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Revoke {
+    /// `r_header`
     _header: Header,
-    /// Where they end, from the start of the block.
+    /// `r_count`: the offset in the block at which the block numbers end.
     pub end: U32,
 }
 
-/// The longest form of a descriptor's tag. The others are its start.
+/// `journal_block_tag3_t`, the longest form of a descriptor's tag. The other forms are prefixes of
+/// it.
 #[derive(FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct RawTag {
+    /// `t_blocknr`
     pub target_low: U32,
+    /// `t_checksum` of the older tag form.
     pub checksum_v2: U16,
+    /// `t_flags`
     pub flags: U16,
+    /// `t_blocknr_high`
     pub target_high: U32,
+    /// `t_checksum`
     pub checksum_v3: U32,
 }
 
-/// The structure at the start of `bytes`, with zeros for what they lack of it.
+/// Decodes the structure at the start of `bytes`, padded with zeros if `bytes` is too short.
 pub fn read<T: FromBytes + IntoBytes>(bytes: &[u8]) -> T {
     let mut value: T = FromZeros::new_zeroed();
     put(value.as_mut_bytes(), 0, &bytes[..bytes.len().min(size_of::<T>())]);

@@ -26,7 +26,8 @@ use layout::{BlockType, CHECKSUM_V1, CRC32C, Header, Incompat, Sequence, Superbl
 const MIN_BLOCKS: u64 = 1024;
 const USUAL_FAST_COMMIT_BLOCKS: u32 = 256;
 
-/// A thirty-second of the volume, as a power of two, up to 128 MiB.
+/// The size of a new journal: 1/32 of the volume, rounded down to a power of two, and at most 128
+/// MiB.
 pub(super) fn default_blocks(geo: &Geometry) -> u64 {
     (1 << (geo.all.end().0 / 32).max(1).ilog2()).min((128 << 20) / geo.bytes(1)).max(MIN_BLOCKS)
 }
@@ -38,10 +39,10 @@ fn damage(what: &str) -> Error {
 #[derive(Clone)]
 pub(super) struct Log {
     geo: Geometry,
-    /// With no hole between them.
+    /// The journal file's extents, with no hole between them.
     extents: Vec<Extent>,
     superblock: Superblock,
-    /// What was wrong with the superblock as it was read, and is no obstacle to a replay.
+    /// A fault in the journal superblock that does not prevent a replay. It is corrected in memory.
     blemish: Option<Flaw>,
 }
 
@@ -49,18 +50,18 @@ pub(super) struct Log {
 pub(super) fn read_log(vol: &Volume) -> Result<Option<Log>> {
     let Some(mut log) = locate_log(vol)? else { return Ok(None) };
     vol.cache.read_data(log.offset(FileBlock(0)), log.superblock.as_mut_bytes())?;
-    log.blemish = log.tidy_superblock();
+    log.blemish = log.correct_superblock();
     log.validate()?;
     Ok(Some(log))
 }
 
-/// Where the journal is, with a new superblock that says it is empty.
+/// Locates the journal, and gives it a new, empty superblock in memory.
 pub(super) fn locate_log(vol: &Volume) -> Result<Option<Log>> {
     let ino = Ino(vol.sb.journal_inode.get());
     if !vol.sb.has(Features::HAS_JOURNAL) || vol.sb.has_external_journal() {
         return match vol.sb.has(Features::HAS_JOURNAL | Features::NEEDS_RECOVERY) {
             true => Err(Error::Unsupported(
-                "the volume's external journal awaits replay; run e2fsck first".into(),
+                "the volume's external journal needs recovery; run e2fsck first".into(),
             )),
             false => Ok(None),
         };
@@ -70,7 +71,9 @@ pub(super) fn locate_log(vol: &Volume) -> Result<Option<Log>> {
     let whole = walk.extents.last().is_some_and(|last| last.end().0 == walk.data_blocks);
     let len = walk.data_blocks.min(vol.geo.block_of(inode.end()).0).min(i32::MAX as u64);
     if !whole || len < MIN_BLOCKS || inode.kind() != Some(Kind::File) || inode.links.get() == 0 {
-        return Err(damage("its inode is not a whole file of 1,024 blocks or more"));
+        return Err(damage(
+            "its inode is not a regular file of at least 1,024 blocks without holes",
+        ));
     }
     let mut superblock = Superblock::new_zeroed();
     superblock.header = Header::new(BlockType::Superblock, Sequence(0));
@@ -90,7 +93,7 @@ impl Log {
         Sequence(self.superblock.sequence.get())
     }
 
-    /// Present if blocks carry checksums of their own.
+    /// The checksum seed, if the journal's blocks have checksums.
     fn seed(&self) -> Option<Crc> {
         let checksummed = self.features().intersects(Incompat::CHECKSUM_V2 | Incompat::CHECKSUM_V3);
         checksummed.then(|| Crc::START.feed(&self.superblock.uuid))
@@ -100,24 +103,25 @@ impl Log {
         self.seed().is_none() || self.superblock.right_checksum() == self.superblock.checksum.get()
     }
 
-    /// Corrects, in memory, the fields that a journal inside its volume cannot have.
-    fn tidy_superblock(&mut self) -> Option<Flaw> {
+    /// Corrects, in memory, the fields that are invalid for an internal journal.
+    fn correct_superblock(&mut self) -> Option<Flaw> {
         let is_checksummed = self.seed().is_some();
         let sb = &mut self.superblock;
         if sb.header.kind() == Some(BlockType::OldSuperblock) {
             let is_blank = [sb.compat, sb.incompat, sb.read_only_compat, sb.users] == [0; 4];
             sb.make_old();
-            (!is_blank).then_some("it has features that its version lacks")
+            (!is_blank).then_some("its version 1 superblock has version 2 fields set")
         } else if sb.users.get() > 1 && !is_checksummed {
             sb.users.set(1);
-            Some("it serves several volumes")
+            Some("s_nr_users says that several volumes share it")
         } else {
             None
         }
     }
 
     fn validate(&self) -> Result<()> {
-        let (sb, features) = (&self.superblock, self.features());
+        let sb = &self.superblock;
+        let features = self.features();
         let checksums_clash = features.contains(Incompat::CHECKSUM_V2 | Incompat::CHECKSUM_V3)
             || self.seed().is_some()
                 && (sb.compat.get() & CHECKSUM_V1 != 0 || sb.checksum_type != CRC32C);
@@ -127,9 +131,10 @@ impl Log {
             return Err(damage("the checksum of its superblock is wrong"));
         } else if !Incompat::all().contains(features) || sb.read_only_compat != 0 || checksums_clash
         {
-            return Err(damage("it has features that no known driver writes"));
+            return Err(damage("its superblock has unknown or conflicting features"));
         }
-        let (ring, start) = (self.ring(), FileBlock(sb.start.get().into()));
+        let ring = self.ring();
+        let start = FileBlock(sb.start.get().into());
         let least = if features.contains(Incompat::FAST_COMMIT) { MIN_BLOCKS } else { 0 };
         let sound = sb.block_size.get() as usize == self.geo.block_size
             && self.extents.last().is_some_and(|last| last.end().0 >= sb.len.get().into())
@@ -137,7 +142,11 @@ impl Log {
             && ring.start + MIN_BLOCKS / 2 <= ring.end
             && ring.end.0 >= least
             && (start.0 == 0 || ring.contains(&start));
-        if sound { Ok(()) } else { Err(damage("its superblock does not fit it")) }
+        if sound {
+            Ok(())
+        } else {
+            Err(damage("its superblock has an invalid block size, length or start"))
+        }
     }
 
     /// The blocks that hold transactions. Fast commits have their own after these.
@@ -164,12 +173,12 @@ impl Log {
         self.superblock.start != 0
     }
 
-    /// Whether the kernel gave up on the volume while it was using this journal.
+    /// Whether Linux aborted this journal after an error (`s_errno`).
     pub fn records_an_error(&self) -> bool {
         self.superblock.errno != 0
     }
 
-    /// What [`Log::store`] would correct, besides an error on record.
+    /// The fault that [`Log::store`] would correct, apart from a recorded error.
     pub fn blemish(&self) -> Option<Flaw> {
         self.blemish
     }
@@ -180,7 +189,7 @@ impl Log {
         len - len / 32 - 4
     }
 
-    /// Writes the superblock, with no error on record, and waits for it.
+    /// Clears `s_errno`, writes the journal superblock, and waits until it is on disk.
     pub fn store(&mut self, device: &dyn Device) -> Result<()> {
         self.superblock.errno.set(0);
         self.write_superblock(device)
@@ -201,20 +210,20 @@ impl Log {
         written.map_err(|error| Error::io("cannot write the journal", error))
     }
 
-    /// Records that the log holds nothing. `last` is the number that an unfinished transaction may
-    /// bear, and is not used again.
+    /// Marks the log as empty. An unfinished transaction may have the number `last`, so that number
+    /// is not used again.
     fn mark_empty(&mut self, device: &dyn Device, last: Sequence) -> Result<()> {
         self.superblock.sequence.set(last.next().0);
         self.superblock.start.set(0);
         self.write_superblock(device)
     }
 
-    /// Marks as empty a log whose transactions are all in their places.
+    /// Marks the log as empty, once all its transactions are checkpointed.
     pub fn close(&mut self, device: &dyn Device) -> Result<()> {
         self.mark_empty(device, self.sequence())
     }
 
-    /// Empties the whole journal, so that no old block can pass for a new one.
+    /// Zeroes the whole journal, so that no old block can be mistaken for a new one.
     pub fn format(&mut self, device: &dyn Device) -> Result<()> {
         for Extent { run, .. } in &self.extents {
             let zeroed = device.zero(self.geo.offset(run.start), self.geo.bytes(run.len));

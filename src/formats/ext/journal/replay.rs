@@ -17,11 +17,11 @@ use crate::formats::ext::disk::{FileBlock, Flaw, put};
 
 static CRC32: crc::Crc<u32> = crc::Crc::<u32>::new(&crc::CRC_32_MPEG_2);
 
-/// What a replay would write.
+/// The blocks that a replay would write.
 pub struct Pending {
     /// For each block, the place of its newest copy that is not revoked.
     blocks: BTreeMap<Cluster, (FileBlock, Tag)>,
-    /// Why some of what was committed cannot be replayed.
+    /// The reason why part of the committed transactions cannot be replayed.
     pub flaw: Option<Flaw>,
     next: Sequence,
     fast_commits: Vec<Record>,
@@ -45,11 +45,14 @@ impl Log {
     }
 
     pub fn scan(&self, device: &dyn Device) -> Result<Pending> {
-        let (ring, start) = (self.ring(), u64::from(self.superblock.start.get()));
+        let ring = self.ring();
+        let start = u64::from(self.superblock.start.get());
         let mut places = (start..ring.end.0).chain(ring.start.0..start).map(FileBlock);
         let (blocks, fast_commits) = Default::default();
         let mut pending = Pending { blocks, flaw: None, next: self.sequence(), fast_commits };
-        let (mut open, mut digest, mut last_time) = (Open::default(), CRC32.digest(), 0);
+        let mut open = Open::default();
+        let mut digest = CRC32.digest();
+        let mut last_time = 0;
         let (mut block, mut data) = (vec![0; self.geo.block_size], vec![0; self.geo.block_size]);
         let summed = self.superblock.compat.get() & CHECKSUM_V1 != 0;
         while let Some(at) = places.next() {
@@ -90,8 +93,9 @@ impl Log {
                 }
                 let time = commit.seconds.get();
                 if open.flaw.is_some() {
-                    // An older commit is left from a journal that was never zeroed, and an
-                    // asynchronous one may have overtaken its blocks.
+                    // A commit with an older time is a leftover in a journal that was never zeroed.
+                    // An asynchronous commit may have reached the disk before its blocks. Neither
+                    // is damage.
                     let expected =
                         time < last_time || self.features().contains(Incompat::ASYNC_COMMIT);
                     pending.flaw = pending.flaw.or(open.flaw.filter(|_| !expected));
@@ -105,17 +109,19 @@ impl Log {
         }
         let end =
             self.volume_end(device, &pending)?.min(Cluster(device.size() / self.geo.bytes(1)));
-        // In an image that is cut short, they are no fault of the journal's.
+        // Blocks past the end of a truncated image are not the journal's fault.
         if !pending.blocks.split_off(&end).is_empty() && end >= self.geo.all.end() {
-            pending.flaw = pending.flaw.or(Some("a logged block belongs outside the volume"));
+            pending.flaw =
+                pending.flaw.or(Some("a logged block's destination is outside the volume"));
         }
         pending.fast_commits = self.read_fast_commits(device, pending.next)?;
         Ok(pending)
     }
 
-    /// Where the volume ends after the replay. It may have grown while it was mounted.
+    /// The end of the volume after the replay. It may have grown while it was mounted.
     fn volume_end(&self, device: &dyn Device, pending: &Pending) -> Result<Cluster> {
-        let (size, end) = (self.geo.bytes(1), self.geo.all.end());
+        let size = self.geo.bytes(1);
+        let end = self.geo.all.end();
         let Some((at, _)) = pending.blocks.get(&Cluster(superblock::LOCATION / size)) else {
             return Ok(end);
         };
@@ -145,8 +151,9 @@ impl Log {
         Ok(parser.finish())
     }
 
-    /// Writes the blocks to their places, and returns the fast commits. With none the journal is
-    /// marked empty. Otherwise it holds them alone, until a transaction supersedes them.
+    /// Writes the logged blocks to their final locations, and returns the fast commits. If there
+    /// are none, the journal is marked empty. Otherwise it keeps them until a transaction
+    /// supersedes them.
     pub fn replay(&mut self, device: &dyn Device, pending: Pending) -> Result<Vec<Record>> {
         let failed = |error| Error::io("cannot replay the journal", error);
         let mut data = vec![0; self.geo.block_size];

@@ -36,7 +36,8 @@ impl Log {
         if self.is_v3() { 16 } else { 8 + 4 * usize::from(self.is_wide()) + 2 * usize::from(v2) }
     }
 
-    /// Where the content of a descriptor or revoke block ends, and its checksum starts.
+    /// The offset at which the content of a descriptor or revoke block ends, and its checksum
+    /// starts.
     pub(super) fn content_end(&self) -> usize {
         self.geo.block_size - if self.seed().is_some() { 4 } else { 0 }
     }
@@ -64,11 +65,12 @@ impl Log {
     }
 
     pub(super) fn parse_tags(&self, block: &[u8]) -> Vec<Tag> {
-        let (mut tags, mut at) = (Vec::new(), HEADER_SIZE);
+        let mut tags = Vec::new();
+        let mut at = HEADER_SIZE;
         while let Some(bytes) = block[..self.content_end()].get(at..at + self.tag_size()) {
             let raw: RawTag = layout::read(bytes);
-            let (flags, high) =
-                (raw.flags.get(), if self.is_wide() { raw.target_high.get() } else { 0 });
+            let flags = raw.flags.get();
+            let high = if self.is_wide() { raw.target_high.get() } else { 0 };
             tags.push(Tag {
                 target: Cluster(u64::from(high) << 32 | u64::from(raw.target_low.get())),
                 escaped: flags & ESCAPED != 0,

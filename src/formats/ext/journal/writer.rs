@@ -1,7 +1,8 @@
 //! Writing transactions, in ordered mode.
 //!
-//! Each is checkpointed as soon as it commits, so the log never holds two and needs no revoke
-//! records. That takes four sweeps: data and log, commit, checkpoint, and the journal's superblock.
+//! Each transaction is checkpointed as soon as it commits, so the log never holds two and needs no
+//! revoke records. It is written in four steps, with barriers between them: the data and the log,
+//! the commit block, the checkpoint, and the journal superblock.
 
 use zerocopy::{FromZeros, IntoBytes};
 
@@ -23,14 +24,15 @@ pub struct Writer {
 }
 
 impl Log {
-    /// The journal must be empty. A number is skipped, since an unfinished transaction may bear it.
+    /// Starts writing to an empty journal. One sequence number is skipped, because an unfinished
+    /// transaction may have it.
     pub fn into_writer(mut self, geo: &Geometry, clock: Clock) -> Writer {
         self.superblock.sequence.set(self.sequence().next().0);
         self.into_continuing_writer(geo, clock)
     }
 
-    /// The journal must hold no transaction. The first new one bears the number of its fast
-    /// commits, and so supersedes them as it commits.
+    /// Starts writing to a journal that holds no full transaction. The first new one has the
+    /// sequence number of the fast commits, and so supersedes them when it commits.
     ///
     /// The journal takes on the features that suit the volume, as when the kernel mounts it.
     pub fn into_continuing_writer(mut self, geo: &Geometry, clock: Clock) -> Writer {
@@ -59,7 +61,9 @@ impl Log {
 impl Writer {
     fn transaction(&mut self, mut first: Vec<Request>, metadata: &[Request]) -> [Vec<Request>; 4] {
         let log = &mut self.log;
-        let (size, sequence, mut head) = (log.geo.block_size, log.sequence(), log.ring().start);
+        let size = log.geo.block_size;
+        let sequence = log.sequence();
+        let mut head = log.ring().start;
         if !log.is_started() {
             log.superblock.start.set(head.0 as u32);
             first.push(log.superblock_request());
@@ -103,11 +107,12 @@ fn logged(log: &Log, sequence: Sequence, request: &Request) -> (Tag, Unit) {
 
 impl Journal for Writer {
     fn plan(&mut self, mut data: Vec<Request>, metadata: Vec<Request>) -> Vec<Vec<Request>> {
-        // Commits come early enough that a batch fits. Should one not, parts are the best left.
+        // Batches are closed early enough to fit in the journal. If one does not, it is split into
+        // several transactions.
         let parts = metadata.chunks(self.log.capacity());
         if parts.len() > 1 {
             log::warn!(
-                "a change of {} blocks outgrew the journal, and is not atomic",
+                "a change of {} blocks is too large for the journal, and is written in several transactions",
                 metadata.len()
             );
         }

@@ -1,5 +1,5 @@
-//! `bigalloc`: a cluster of a file lies in one cluster of the volume, block for block, and stays
-//! allocated while any of its blocks is mapped.
+//! Block maps with `bigalloc`. Each logical cluster of a file maps to one physical cluster, with
+//! its blocks at the same offsets. The cluster stays allocated while any of its blocks is mapped.
 
 use std::ops::Range;
 
@@ -13,7 +13,8 @@ use crate::formats::ext::disk::extent::{Extent, MAX_UNWRITTEN};
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::volume::Volume;
 
-/// Where the file's cluster around `at` starts on the volume, if any of its blocks is mapped.
+/// The first block of the physical cluster for file block `at`, if any block of that cluster is
+/// mapped.
 pub fn cluster_at(vol: &Volume, inode: &Inode, at: FileBlock) -> Result<Option<Cluster>> {
     let mut blocks = vol.geo.cluster_around(at);
     let first = blocks.start;
@@ -34,8 +35,8 @@ pub fn cluster_at(vol: &Volume, inode: &Inode, at: FileBlock) -> Result<Option<C
     Ok(None)
 }
 
-/// What to free now that `removed` is unmapped from `range`: each cluster once, and none that
-/// the file still uses at either end.
+/// The clusters to free after `removed` was unmapped from `range`. Each is listed once, and those
+/// that the file still uses at either end are left out.
 pub fn unshared(
     vol: &Volume,
     inode: &Inode,
@@ -49,9 +50,11 @@ pub fn unshared(
     let kept =
         [cluster_at(vol, inode, range.start)?, cluster_at(vol, inode, FileBlock(range.end.0 - 1))?];
     removed.sort_unstable();
-    let (mut free, mut done) = (Vec::new(), Cluster(0));
+    let mut free = Vec::new();
+    let mut done = Cluster(0);
     for run in removed.into_iter().map(|run| vol.geo.whole_clusters(run)) {
-        let (mut start, mut end) = (run.start.max(done), run.end());
+        let mut start = run.start.max(done);
+        let mut end = run.end();
         done = done.max(end);
         if kept.contains(&Some(start)) {
             start = start + size;
@@ -77,7 +80,8 @@ impl MapEditor<'_> {
         if !inode.has(Flags::EXTENTS) {
             return Err(Errno::OPNOTSUPP.into());
         }
-        let (first, own) = (range.start, self.vol.geo.cluster_around(range.start));
+        let first = range.start;
+        let own = self.vol.geo.cluster_around(range.start);
         let mut end = range.end.min(first + MAX_UNWRITTEN);
         let (supply, is_new) = match cluster_at(self.vol, inode, first)? {
             Some(start) => (Run::new(start, own.end - own.start), false),

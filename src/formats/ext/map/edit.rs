@@ -15,7 +15,8 @@ use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::volume::{Safety, Volume};
 use crate::formats::ext::{commit, inodes};
 
-/// Whether freeing all of a file could dirty more bitmaps than a transaction should hold.
+/// If freeing the whole file could dirty more bitmaps than fit in a transaction, returns how many
+/// groups one step may touch.
 pub fn is_too_big_for_one_step(vol: &Volume, inode: &Inode) -> Option<u64> {
     let Safety::Journal { budget } = vol.safety else { return None };
     let groups = (inode.sectors(&vol.geo) / (vol.geo.bytes(1) / 512)).min(vol.geo.groups.into());
@@ -27,7 +28,8 @@ fn step_end(vol: &Volume, inode: &Inode, range: Range<FileBlock>) -> Result<File
     let Some(mut groups_left) = is_too_big_for_one_step(vol, inode) else {
         return Ok(range.end);
     };
-    let (mut at, mut last_group) = (range.start, None);
+    let mut at = range.start;
+    let mut last_group = None;
     while at < range.end && groups_left > 0 {
         let mapping = mapping_at(vol, inode, at..range.end)?;
         at = mapping.end();
@@ -45,8 +47,8 @@ fn step_end(vol: &Volume, inode: &Inode, range: Range<FileBlock>) -> Result<File
 }
 
 impl MapEditor<'_> {
-    /// Points part of a file at blocks that it has adopted, and returns the runs that it pointed
-    /// at before, for the caller to free. With an extent tree this is all or nothing.
+    /// Maps part of a file to blocks that it has adopted, and returns the runs that were mapped
+    /// there, for the caller to free. With an extent tree, a failure changes nothing.
     pub fn remap(&mut self, inode: &mut Inode, extent: Extent) -> Result<Vec<Run>> {
         match inode.has(Flags::EXTENTS) {
             true => self.edit_extents(inode, extent.first..extent.end(), Some(extent)),
@@ -69,7 +71,8 @@ impl MapEditor<'_> {
         }
         let before =
             range.start.0.checked_sub(1).map(|last| block_at(self.vol, inode, FileBlock(last)));
-        let (mut at, indirect) = (range.start, !inode.has(Flags::EXTENTS));
+        let mut at = range.start;
+        let indirect = !inode.has(Flags::EXTENTS);
         let len = (range.end - at).min(if unwritten {
             extent::MAX_UNWRITTEN
         } else {
@@ -127,7 +130,7 @@ impl MapEditor<'_> {
         Ok(())
     }
 
-    /// Gives an inode a new map that holds `extents`. The old index blocks are the caller's concern.
+    /// Gives an inode a new map that holds `extents`. The caller frees the old index blocks.
     pub fn build_map(&mut self, inode: &mut Inode, extents: &[Extent]) -> Result<()> {
         reset(self.vol, inode);
         if inode.has(Flags::EXTENTS) {
@@ -138,8 +141,9 @@ impl MapEditor<'_> {
         mappable.try_for_each(|extent| self.remap_indirect(inode, extent).map(drop))
     }
 
-    /// Moves an index block to `to`, which the caller has taken, and keeps if this fails. If the
-    /// file no longer has the block, as its tree changed shape, `to` goes back to the allocator.
+    /// Moves an index block to `to`. The caller has taken that block, and still owns it after a
+    /// failure. If the tree has changed and no longer contains `from`, `to` is returned to the
+    /// allocator.
     pub fn move_index_block(
         &mut self,
         inode: &mut Inode,
@@ -152,14 +156,16 @@ impl MapEditor<'_> {
             false => self.repoint_indirect(inode, from, to)?,
         };
         if !found {
-            // The copy is in the open batch, so the block must rest like one that was used.
+            // The copy is already in the open batch, so the block must not be reused until that
+            // batch is on disk.
             return self.blocks.space.free(Run::new(to, 1), &self.vol.groups);
         }
         self.blocks.adopt(self.vol, inode, Run::new(to, 1))?;
         self.blocks.free(self.vol, inode, Run::new(from, 1))
     }
 
-    /// Points one block of a directory elsewhere, in a way that shows only when the inode is written.
+    /// Remaps one block of a directory, so that the change takes effect on disk only when the inode
+    /// is written.
     pub fn remap_privately(&mut self, inode: &mut Inode, extent: Extent) -> Result<Vec<Run>> {
         if self.vol.safety == Safety::Phases && !inode.has(Flags::EXTENTS) {
             self.make_path_private(inode, extent.first)?;

@@ -1,5 +1,5 @@
 //! Changing extent trees. One recursive splice inserts, converts, moves and removes extents. It
-//! first plans, taking the blocks that it needs, and so fails for space before it changes anything.
+//! first makes a plan and takes the blocks that it needs, so ENOSPC comes before any change.
 
 use std::ops::Range;
 
@@ -21,7 +21,7 @@ const MAX_REPACKED_BLOCKS: usize = 32;
 
 #[derive(Default)]
 struct Plan {
-    /// Where the splice puts its extent, if it has one.
+    /// The file block at which the splice inserts an extent, if it inserts one.
     inserted_at: Option<FileBlock>,
     taken: Vec<Cluster>,
     writes: Vec<(Cluster, ExtentNode)>,
@@ -29,7 +29,7 @@ struct Plan {
     removed: Vec<Run>,
     visited: FxHashSet<Cluster>,
     /// Whether the tree may now have more nodes than it needs.
-    loosened: bool,
+    needs_repacking: bool,
 }
 
 /// Appends `extent`, joined to the last one and cut to the longest that the format allows.
@@ -52,11 +52,10 @@ fn splice_leaf(
     new: Option<Extent>,
     plan: &mut Plan,
 ) -> ExtentNode {
-    let (from, to) = (
-        old.partition_point(|e| e.end() < range.start),
-        old.partition_point(|e| e.first <= range.end),
-    );
-    let (mut extents, touched) = (old[..from].to_vec(), &old[from..to.max(from)]);
+    let from = old.partition_point(|e| e.end() < range.start);
+    let to = old.partition_point(|e| e.first <= range.end);
+    let mut extents = old[..from].to_vec();
+    let touched = &old[from..to.max(from)];
     let before = touched.iter().filter_map(|extent| extent.clip(FileBlock(0)..range.start));
     let after = touched.iter().filter_map(|extent| extent.clip(range.end..FileBlock::END + 1));
     before.chain(new).chain(after).for_each(|extent| append(&mut extents, extent));
@@ -87,7 +86,7 @@ impl MapEditor<'_> {
     ) -> Result<Vec<Run>> {
         let root = read_node(self.vol, inode, None)?;
         let plan = Plan { inserted_at: new.map(|extent| extent.first), ..Plan::default() };
-        self.carry_out(inode, plan, |fs, inode, plan| fs.splice(inode, &root, &range, new, plan))
+        self.apply_plan(inode, plan, |fs, inode, plan| fs.splice(inode, &root, &range, new, plan))
     }
 
     fn splice(
@@ -111,7 +110,7 @@ impl MapEditor<'_> {
             }
             let before = read_node(self.vol, inode, Some((child.block, depth - 1)))?;
             let after = self.splice(inode, &before, range, new.take(), plan)?;
-            plan.loosened |= after.len() < before.len();
+            plan.needs_repacking |= after.len() < before.len();
             match after == before {
                 true => children.push(*child),
                 false => children.extend(self.place(inode, &after, Some(child.block), plan)?),
@@ -121,7 +120,8 @@ impl MapEditor<'_> {
         Ok(ExtentNode::Inner(depth, children))
     }
 
-    /// Finds blocks for a node, which was in `old`: none if it is empty, several if it is too full.
+    /// Assigns blocks to a tree node that was stored in `old`: none if it is empty, and several if
+    /// it must be split.
     fn place(
         &mut self,
         inode: &Inode,
@@ -130,11 +130,11 @@ impl MapEditor<'_> {
         plan: &mut Plan,
     ) -> Result<Vec<Child>> {
         let most = capacity(self.vol.geo.block_size);
-        // A growing file fills each node. Any other split leaves room in both halves.
+        // An append fills each node completely. Any other split leaves space in both halves.
         let appending =
             node.len() <= most || plan.inserted_at.is_none_or(|at| at >= node.first_of(most));
-        // Even a tidy split may leave more nodes than are needed, if its neighbours have room.
-        plan.loosened |= node.len() > most;
+        // Any split may leave more nodes than are needed, if the neighbouring nodes have space.
+        plan.needs_repacking |= node.len() > most;
         let mut children = Vec::new();
         for part in node.chunks(if appending {
             most
@@ -171,8 +171,9 @@ impl MapEditor<'_> {
         Ok(children)
     }
 
-    /// Runs `make_root`, adds levels until the root fits the inode, and only then changes things.
-    fn carry_out(
+    /// Runs `make_root`, adds levels until the root fits in the inode, and only then applies the
+    /// plan.
+    fn apply_plan(
         &mut self,
         inode: &mut Inode,
         mut plan: Plan,
@@ -197,8 +198,8 @@ impl MapEditor<'_> {
             self.vol.put_block(block, &bytes)?;
         }
         root.encode(&mut inode.map, None);
-        if root.depth() > 0 && (plan.loosened || !plan.dropped.is_empty()) {
-            self.maps.loose_trees.insert(inode.ino);
+        if root.depth() > 0 && (plan.needs_repacking || !plan.dropped.is_empty()) {
+            self.maps.trees_to_repack.insert(inode.ino);
         }
         plan.dropped
             .into_iter()
@@ -209,12 +210,12 @@ impl MapEditor<'_> {
     pub fn build_extent_tree(&mut self, inode: &mut Inode, extents: &[Extent]) -> Result<()> {
         let mut leaf = Vec::new();
         extents.iter().for_each(|extent| append(&mut leaf, *extent));
-        self.carry_out(inode, Plan::default(), |_, _, _| Ok(ExtentNode::Leaf(leaf))).map(drop)
+        self.apply_plan(inode, Plan::default(), |_, _, _| Ok(ExtentNode::Leaf(leaf))).map(drop)
     }
 
-    /// Rebuilds small trees that have grown sparse, which e2fsck would offer to optimise.
+    /// Rebuilds small trees that have grown sparse, which e2fsck would emit_entry to optimise.
     pub fn repack_trees(&mut self) -> Result<()> {
-        while let Some(ino) = self.maps.loose_trees.pop_first() {
+        while let Some(ino) = self.maps.trees_to_repack.pop_first() {
             let mut inode = inodes::load(self.vol, ino)?;
             if self.vol.is_transaction_full()
                 || !inode.has(Flags::EXTENTS)
@@ -225,7 +226,8 @@ impl MapEditor<'_> {
             let walk = walk(self.vol, &inode)?;
             let mut leaf = Vec::new();
             walk.extents.iter().for_each(|extent| append(&mut leaf, *extent));
-            let (mut entries, mut needed) = (leaf.len(), 0);
+            let mut entries = leaf.len();
+            let mut needed = 0;
             while entries > capacity(MAP_SIZE) {
                 entries = entries.div_ceil(capacity(self.vol.geo.block_size));
                 needed += entries;
@@ -237,8 +239,8 @@ impl MapEditor<'_> {
                     dropped: walk.index.iter().map(|(block, _)| *block).collect(),
                     ..Plan::default()
                 };
-                self.carry_out(&mut inode, plan, |_, _, _| Ok(ExtentNode::Leaf(leaf)))?;
-                self.maps.loose_trees.remove(&ino);
+                self.apply_plan(&mut inode, plan, |_, _, _| Ok(ExtentNode::Leaf(leaf)))?;
+                self.maps.trees_to_repack.remove(&ino);
                 inodes::store(self.vol, &mut inode)?;
             }
         }
@@ -254,7 +256,7 @@ impl MapEditor<'_> {
     ) -> Result<bool> {
         let root = read_node(self.vol, inode, None)?;
         let mut found = false;
-        self.carry_out(inode, Plan::default(), |fs, inode, plan| {
+        self.apply_plan(inode, Plan::default(), |fs, inode, plan| {
             let changed = fs.repoint(inode, &root, (from, to), plan)?;
             found = changed.is_some();
             Ok(changed.unwrap_or(root))

@@ -53,7 +53,8 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
     }
     if walk.flaw.is_some() && walk.extents.is_empty() {
         let strays = std::mem::take(&mut walk.strays);
-        // The header may be all that is wrong. The first entry tells how deep the tree is.
+        // Perhaps only the header is damaged. The node that the first entry points to gives the
+        // tree's depth.
         let child = View::parse(&extent::with_root_header(inode.map, 1), None)
             .ok()
             .map(|root| root.child(0).block);
@@ -67,7 +68,7 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
         if let Ok(root) = View::parse(&extent::with_root_header(inode.map, depth), Some(depth)) {
             walk_node(vol, inode, root, walk)?;
         }
-        // Under a header that was guessed, such extents are misread entries.
+        // With a guessed header, extents that overlap metadata are more likely misread entries.
         walk.strays = if walk.extents.is_empty() { strays } else { Vec::new() };
     }
     // The tree's blocks may lie anywhere, so they count as coming after the data.
@@ -75,10 +76,11 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
     Ok(())
 }
 
-/// Adds extent `i` of a leaf. One that is out of order goes right after the one before it, if there
-/// is room, so that one wrong number costs neither its blocks nor those of the extents after it.
+/// Adds extent `i` of a leaf. An extent that is out of order is placed right after the previous one
+/// if it fits there, so that one wrong `ee_block` loses neither its data nor the later extents.
 fn add_in_order(vol: &Volume, inode: &Inode, leaf: View<'_>, i: usize, walk: &mut Walk) {
-    let (extent, next) = (leaf.extent(i), leaf.first_of(i + 1));
+    let extent = leaf.extent(i);
+    let next = leaf.first_of(i + 1);
     let start = walk.extents.last().map_or(FileBlock(0), |last| last.end());
     let end = vol.geo.end_block(inode.size()).min(FileBlock::END);
     let is_too_late = next.is_some_and(|next| (start..extent.first).contains(&next))
@@ -98,7 +100,7 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
         if node.depth == 0 {
             match node.extent(i) {
                 extent if extent.end() > FileBlock::END + 1 => {
-                    walk.note("it has blocks past the largest size")
+                    walk.note("it has blocks past the maximum file size")
                 }
                 _ => add_in_order(vol, inode, node, i, walk),
             }
@@ -106,7 +108,8 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
         }
         let child = node.child(i);
         let is_own = walk.may_enter(vol, child.block);
-        // A node where the volume's metadata should be is still read, though it cannot stay.
+        // A tree node that overlaps the volume's metadata is still read, although a repair must
+        // move it.
         let is_readable =
             is_own || vol.geo.all.contains(child.block) && walk.seen.insert(child.block);
         if !is_readable {
@@ -120,7 +123,7 @@ fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Re
                 }
                 let overlaps = walk.extents.last().is_some_and(|last| last.end() > child.first);
                 if overlaps || below.first_of(0).is_some_and(|first| first != child.first) {
-                    walk.note("its extent tree leads to the wrong nodes");
+                    walk.note("an index entry of its extent tree does not match the node that it points to");
                 }
                 walk.index.extend(is_own.then_some((child.block, 0)));
                 walk_node(vol, inode, below, walk)?;

@@ -1,4 +1,7 @@
-//! Twelve direct pointers, then trees of pointers one, two and three levels deep.
+//! Indirect block maps: twelve direct pointers, then trees of pointers one, two and three levels
+//! deep.
+//!
+//! <https://docs.kernel.org/filesystems/ext4/dynamic.html#direct-indirect-block-addressing>
 
 use std::ops::Range;
 
@@ -24,7 +27,7 @@ pub fn capacity(geo: &Geometry) -> u64 {
     roots(geo)[3].end(geo).0
 }
 
-/// At least as many index blocks as a new `range` in a growing file needs.
+/// An upper bound on the indirect blocks needed to append `range` to a file.
 pub fn index_blocks_for(geo: &Geometry, range: Range<FileBlock>) -> u64 {
     let tables = |end: FileBlock| end.0.saturating_sub(DIRECT).div_ceil(fanout(geo));
     match tables(range.end) - tables(range.start) {
@@ -33,7 +36,7 @@ pub fn index_blocks_for(geo: &Geometry, range: Range<FileBlock>) -> u64 {
     }
 }
 
-/// Pointers side by side, in the inode or in a block.
+/// An array of block pointers, in the inode or in an indirect block.
 #[derive(Clone, Copy)]
 pub struct Table {
     pub home: Option<Cluster>,
@@ -126,7 +129,8 @@ pub fn descend(vol: &Volume, inode: &Inode, at: FileBlock) -> Result<Option<(Tab
     }
 }
 
-/// A hole goes on from table to table, so that whoever fills it asks for one run.
+/// The mapping at the start of `range`. A hole is extended across tables, so that filling it
+/// allocates one run.
 pub fn map_indirect(vol: &Volume, inode: &Inode, range: Range<FileBlock>) -> Result<Mapping> {
     let mut mapping = map_in_table(vol, inode, range.clone())?;
     while let Mapping::Hole(end) = mapping
@@ -167,7 +171,7 @@ fn walk_table(vol: &Volume, inode: &Inode, table: Table, walk: &mut Walk) -> Res
         {
             let first = table.first_of(&vol.geo, slot);
             if first >= FileBlock::END {
-                walk.note("it has blocks past the largest size");
+                walk.note("it has blocks past the maximum file size");
             } else if table.depth == 0 {
                 walk.add_data(vol, Extent::new(first, Run::new(block, 1)));
             } else if walk.may_enter(vol, block) {

@@ -38,7 +38,8 @@ fn point_at(vol: &Volume, inode: &mut Inode, table: Table, slot: usize, run: Run
     set_pointers(vol, inode, table, slot, &pointers)
 }
 
-/// Returns whether the table is now empty. An empty block is left as it is, to be dropped.
+/// Clears the pointers in `range`, and returns whether the table is now empty. An emptied block is
+/// not rewritten, since the caller frees it.
 fn prune(
     vol: &Volume,
     inode: &mut Inode,
@@ -48,7 +49,8 @@ fn prune(
     removed: &mut Vec<Run>,
 ) -> Result<bool> {
     let geo = &vol.geo;
-    let (from, until) = (range.start.max(table.first), range.end.min(table.end(geo)));
+    let from = range.start.max(table.first);
+    let until = range.end.min(table.end(geo));
     if from >= until {
         return Ok(false);
     }
@@ -72,8 +74,9 @@ fn prune(
 }
 
 impl MapEditor<'_> {
-    /// Adds the tables that `at` lacks, from the front of `supply`. Returns how many pointers the
-    /// last has from `at` on, or 0 if the supply ran out.
+    /// Adds the missing indirect blocks on the path to `at`, taking them from the front of
+    /// `supply`. Returns how many pointers the last table has from `at` on, or 0 if the supply ran
+    /// out.
     pub fn build_path(
         &mut self,
         inode: &mut Inode,
@@ -96,7 +99,8 @@ impl MapEditor<'_> {
         }
     }
 
-    /// Copies the tables on the way to `at`, so that changing them shows only when the inode is written.
+    /// Copies the indirect blocks on the path to `at`, so that changes to them take effect on disk
+    /// only when the inode is written.
     pub fn make_path_private(&mut self, inode: &mut Inode, at: FileBlock) -> Result<()> {
         let geo = self.vol.geo;
         let mut table =
@@ -109,7 +113,8 @@ impl MapEditor<'_> {
                 break;
             };
             if !self.maps.private_blocks.current(&self.vol.cache).contains(&block) {
-                let (old, content) = (Run::new(block, 1), self.vol.block(inode, block)?);
+                let old = Run::new(block, 1);
+                let content = self.vol.block(inode, block)?;
                 block = self.blocks.take_one(self.vol, inode)?;
                 self.blocks.adopt(self.vol, inode, Run::new(block, 1))?;
                 self.vol.put_block(block, &content)?;

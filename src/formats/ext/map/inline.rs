@@ -17,12 +17,13 @@ use crate::formats::ext::volume::Volume;
 pub fn inline_content(inode: &Inode) -> Result<Vec<u8>> {
     let parsed = xattr::parse_in_inode(inode.attribute_area());
     let more = parsed.xattrs.iter().find(|xattr| xattr.key == Key::inline_data());
-    let more = more.ok_or_else(|| inode.damage("its inline data is missing"))?;
+    let more = more
+        .ok_or_else(|| inode.damage("it has the inline_data flag, but no system.data attribute"))?;
     Ok([&inode.map[..], &more.value].concat())
 }
 
-/// The block that an inline directory would have. Inline, it holds its parent's number and
-/// then records.
+/// Converts an inline directory to the form of a directory block. Inline, it holds its parent's
+/// inode number followed by its entries.
 pub fn inline_directory(vol: &Volume, dir: &Inode) -> Result<Vec<u8>> {
     let content = inline_content(dir)?;
     let mut entries = vol.geo.dots(dir.ino, Ino(dir.pointer(0))).to_vec();
@@ -32,7 +33,7 @@ pub fn inline_directory(vol: &Volume, dir: &Inode) -> Result<Vec<u8>> {
     }
     match entries.iter().map(Entry::size).sum::<usize>() <= vol.geo.leaf_capacity() {
         true => Ok(vol.geo.pack_leaf(dir, &entries)),
-        false => Err(dir.damage("its inline entries overrun it")),
+        false => Err(dir.damage("its inline directory entries do not fit in one block")),
     }
 }
 
@@ -46,7 +47,7 @@ pub fn forget_inline(vol: &Volume, inode: &mut Inode) {
 }
 
 impl MapEditor<'_> {
-    /// Stores the inode if it changes.
+    /// Moves inline content to a block, and stores the inode. Does nothing to any other inode.
     pub fn leave_inline(&mut self, inode: &mut Inode) -> Result<()> {
         if !inode.has(Flags::INLINE) {
             return Ok(());

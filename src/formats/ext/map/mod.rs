@@ -1,4 +1,4 @@
-//! From a file's blocks to the volume's, through indirect blocks or an extent tree.
+//! Mapping a file's blocks to the volume's blocks, through indirect blocks or an extent tree.
 
 mod clusters;
 mod edit;

@@ -37,7 +37,7 @@ pub fn size_limit(vol: &Volume, inode: &Inode) -> u64 {
     max_file_size(vol, gets_extents || inode.has(Flags::EXTENTS))
 }
 
-/// What lies at the start of `range`, which is not empty, cut off at its end.
+/// The extent or hole at the start of `range`, clipped to it. The range must not be empty.
 pub fn mapping_at(vol: &Volume, inode: &Inode, range: Range<FileBlock>) -> Result<Mapping> {
     let mapping = match inode.has(Flags::EXTENTS) {
         true => map_extent(vol, inode, range.start)?,
@@ -61,7 +61,7 @@ pub fn block_at(vol: &Volume, inode: &Inode, at: FileBlock) -> Result<Option<Clu
     })
 }
 
-/// Reads as much of a map as makes sense.
+/// Reads the valid parts of a block map, and records the first fault instead of failing.
 pub fn salvage(vol: &Volume, inode: &Inode) -> Result<Walk> {
     let mut walk = Walk::default();
     match inode.has(Flags::EXTENTS) {

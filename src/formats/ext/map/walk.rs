@@ -1,4 +1,4 @@
-//! What reading a block map yields.
+//! The results of reading a block map.
 
 use rustc_hash::FxHashSet;
 
@@ -9,12 +9,12 @@ use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::{FileBlock, Flaw};
 use crate::formats::ext::volume::Volume;
 
-const MAX_STRAYS: usize = 64;
+const MAX_OVERLAPPING_EXTENTS: usize = 64;
 
 #[derive(Clone, Copy, Debug)]
 pub enum Mapping {
     Mapped(Extent),
-    /// No blocks up to here, at least.
+    /// A hole that extends at least to this block.
     Hole(FileBlock),
 }
 
@@ -27,7 +27,7 @@ impl Mapping {
     }
 }
 
-/// All that a file's map holds, without the parts that are wrong.
+/// The contents of a file's block map, without the invalid parts.
 #[derive(Clone, Default)]
 pub struct Walk {
     pub extents: Vec<Extent>,
@@ -47,9 +47,11 @@ impl Walk {
 
     pub(super) fn add_data(&mut self, vol: &Volume, extent: Extent) {
         if extent.run.len == 0 || !vol.groups.is_ownable(extent.run) {
-            self.note("it points outside the volume or into its metadata");
+            self.note("it has blocks outside the volume or inside the volume's metadata");
             let is_inside = extent.run.overlap(vol.geo.all) == Some(extent.run);
-            self.strays.extend((is_inside && self.strays.len() < MAX_STRAYS).then_some(extent));
+            self.strays.extend(
+                (is_inside && self.strays.len() < MAX_OVERLAPPING_EXTENTS).then_some(extent),
+            );
         } else if self.extents.last().is_some_and(|last| last.end() > extent.first) {
             self.note("its extents overlap or are out of order");
         } else if self.data_blocks >= vol.geo.all.len && !vol.geo.has(Features::SHARED_BLOCKS) {
@@ -66,7 +68,7 @@ impl Walk {
     /// Whether the walk may go into `block`.
     pub(super) fn may_enter(&mut self, vol: &Volume, block: Cluster) -> bool {
         if !vol.groups.is_ownable(Run::new(block, 1)) {
-            self.note("it points outside the volume or into its metadata");
+            self.note("it has blocks outside the volume or inside the volume's metadata");
             false
         } else if !self.seen.insert(block) {
             self.note("its block map has a loop");
@@ -76,7 +78,8 @@ impl Walk {
         }
     }
 
-    /// What it takes of the volume: whole clusters, each as often as it is used.
+    /// The space that the file occupies, in whole clusters. A cluster that is mapped twice is
+    /// listed twice.
     pub fn runs_taken(&self, geo: &Geometry) -> impl Iterator<Item = Run> {
         let index = self.index.iter().map(|(block, _)| geo.whole_clusters(Run::new(*block, 1)));
         geo.runs_taken(&self.extents).chain(index)

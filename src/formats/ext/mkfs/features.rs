@@ -1,4 +1,5 @@
-//! The features of a new volume: those of its format, as a list in the words of mke2fs changes them.
+//! The features of a new volume: the defaults of its format, changed by a list in the syntax of
+//! `mke2fs -O`.
 
 use crate::error::{Error, Result};
 use crate::formats::ext::disk::features::Features;
@@ -18,14 +19,14 @@ const EXT4: Features = EXT3
     .union(Features::DIR_NLINK)
     .union(Features::EXTRA_ISIZE)
     .union(Features::METADATA_CSUM);
-/// All that can be turned on.
+/// The features that `mkfs` can turn on.
 const POSSIBLE: Features = EXT4
     .union(Features::UNINIT_BG)
     .union(Features::METADATA_CSUM_SEED)
     .union(Features::LARGE_DIR)
     .union(Features::INLINE_DATA);
 
-/// Each of these needs the feature beside it.
+/// Pairs of a feature and the feature that it requires.
 const NEEDS: [(Features, Features); 3] = [
     (Features::_64BIT, Features::EXTENT),
     (Features::METADATA_CSUM_SEED, Features::METADATA_CSUM),
@@ -44,7 +45,7 @@ fn named(name: &str) -> Result<Features> {
     };
     Features::all().iter().find(|feature| name_of(*feature) == name).ok_or_else(|| {
         Error::Invalid(format!(
-            "`{}` is no feature: there are {}",
+            "`{}` is no feature of ext: choose from {}",
             name.escape_debug(),
             name_of(POSSIBLE)
         ))
@@ -77,10 +78,12 @@ fn check(features: Features, Recipe { content, .. }: &Recipe) -> Result<(), Stri
         features.contains(*one) && !features.contains(*needed)
     };
     if !POSSIBLE.contains(features) {
-        let (refused, possible) = (name_of(features - POSSIBLE), name_of(POSSIBLE));
+        let refused = name_of(features - POSSIBLE);
+        let possible = name_of(POSSIBLE);
         Err(format!("a new volume cannot have {refused}: it can have {possible}"))
     } else if let Some((one, needed)) = NEEDS.into_iter().find(is_unmet) {
-        let (one, needed) = (name_of(one), name_of(needed));
+        let one = name_of(one);
+        let needed = name_of(needed);
         Err(format!("the feature {one} needs {needed}: add {needed}, or ^{one}"))
     } else if content.with_xattrs > 0 && !features.contains(Features::EXT_ATTR) {
         Err("some of the files have attributes or ACLs, which need the feature ext_attr".into())

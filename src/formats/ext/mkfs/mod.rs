@@ -72,7 +72,7 @@ impl Ext {
         for group in geo.each_group().skip(first.0 as usize) {
             let bitmap = self.vol.groups.blank_bitmap(group, Pool::Blocks);
             let free = bits::count(&bitmap, 0..geo.blocks_of(group).len, false);
-            // Other drivers take an uninitialised group to hold no other group's metadata.
+            // Other drivers assume that an uninitialised group holds no metadata of other groups.
             let bare = free + geo.overhead(group).len == geo.blocks_per_group;
             if geo.has_group_checksums() && bare && group.0 + 1 < geo.groups {
                 let mut descriptor = self.vol.groups.get(group);
@@ -107,10 +107,8 @@ impl Ext {
         let ino = self.vol.geo.first_inode;
         let mut dir = self.inodes.new_inode(&mut self.vol, ino, Kind::Directory, 0o700)?;
         dir.set_owner(uid, gid);
-        let (first, empty) = (
-            self.vol.geo.pack_leaf(&dir, &self.vol.geo.dots(dir.ino, Ino::ROOT)),
-            self.vol.geo.pack_leaf(&dir, &[]),
-        );
+        let first = self.vol.geo.pack_leaf(&dir, &self.vol.geo.dots(dir.ino, Ino::ROOT));
+        let empty = self.vol.geo.pack_leaf(&dir, &[]);
         self.allocate_whole(&mut dir, LOST_FOUND_BLOCKS, |vol, extent| {
             let mut blocks = (extent.first.0..).zip(extent.run.clusters());
             blocks.try_for_each(|(at, block)| {

@@ -1,4 +1,4 @@
-//! Choosing the shape of a new volume.
+//! Choosing the layout of a new volume.
 
 use uuid::Uuid;
 use zerocopy::FromZeros;
@@ -89,7 +89,8 @@ fn inodes_needed(recipe: &Recipe) -> u64 {
     nodes as u64 + u64::from(superblock::OLD_FIRST_INODE)
 }
 
-/// Of blocks or of inodes: the bits of one block, within a descriptor's 16-bit counts.
+/// The most blocks or inodes in a group: the bits of one bitmap block, limited by a descriptor's
+/// 16-bit counts.
 fn most_per_group(block_size: u64) -> u64 {
     (8 * block_size).min(65528)
 }
@@ -99,7 +100,7 @@ fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
     let needed = inodes_needed(recipe);
     if recipe.inodes.is_some_and(|inodes| inodes < needed) {
         return Err(Error::Invalid(format!(
-            "the volume and its files take {needed} inodes: give more with --inodes, or leave it out"
+            "the volume and its files need {needed} inodes: give more with --inodes, or leave it out"
         )));
     }
     sb.label = parse_label(&recipe.label)?;
@@ -140,10 +141,11 @@ fn new_superblock(recipe: &Recipe, block_size: u64) -> Result<Superblock> {
 
 /// Puts the bitmaps and inode tables of each flexible group side by side at its start.
 fn place_groups(geo: &Geometry, groups_per_flex: usize) -> Option<Vec<Descriptor>> {
-    let (groups, mut descriptors) = (geo.each_group().collect::<Vec<_>>(), Vec::new());
+    let groups = geo.each_group().collect::<Vec<_>>();
+    let mut descriptors = Vec::new();
     for flex in groups.chunks(groups_per_flex) {
-        let (mut next, end) =
-            (geo.overhead(flex[0]).end(), geo.blocks_of(flex[flex.len() - 1]).end());
+        let mut next = geo.overhead(flex[0]).end();
+        let end = geo.blocks_of(flex[flex.len() - 1]).end();
         let mut take = |len: u64| loop {
             let run = Some(Run::new(next, len)).filter(|run| run.end() <= end)?;
             let touched = geo.group_of(run.start).0..=geo.group_of(run.start + (len - 1)).0;
@@ -169,9 +171,11 @@ fn place_groups(geo: &Geometry, groups_per_flex: usize) -> Option<Vec<Descriptor
 
 impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
-        let (format, block_size) = (recipe.format, block_size(recipe, size)?);
+        let format = recipe.format;
+        let block_size = block_size(recipe, size)?;
         let mut sb = new_superblock(recipe, block_size)?;
-        let (blocks, is_wide) = (size / block_size, sb.has(Features::_64BIT));
+        let blocks = size / block_size;
+        let is_wide = sb.has(Features::_64BIT);
         // Many inodes on a small volume take more groups, and so smaller ones.
         let groups = recipe.inodes.map_or(1, |inodes| inodes.div_ceil(most_per_group(block_size)));
         if groups > 1 {
@@ -179,8 +183,8 @@ impl Plan {
             sb.blocks_per_group.set(smaller as u32);
             sb.clusters_per_group = sb.blocks_per_group;
         }
-        let (first, per_group) =
-            (u64::from(sb.first_data_block.get()), u64::from(sb.blocks_per_group.get()));
+        let first = u64::from(sb.first_data_block.get());
+        let per_group = u64::from(sb.blocks_per_group.get());
         let descriptor_bytes = blocks.div_ceil(per_group) * if is_wide { 64 } else { 32 };
         if !is_wide && blocks > u32::MAX.into() || descriptor_bytes / block_size > per_group / 2 {
             return Err(Error::Invalid(format!(
@@ -247,7 +251,7 @@ impl Plan {
     }
 }
 
-/// At least as many blocks as the recipe's content takes.
+/// An upper bound on the blocks that the recipe's content needs.
 fn blocks_needed(recipe: &Recipe, block_size: u64) -> u64 {
     let file = |(size, data): &(u64, u64)| {
         let blocks = data.div_ceil(block_size);
@@ -268,7 +272,7 @@ fn blocks_needed(recipe: &Recipe, block_size: u64) -> u64 {
         + content.with_xattrs
 }
 
-/// A size in bytes at which the recipe's content fits with some room to spare.
+/// A size in bytes at which the recipe's content fits with some space to spare.
 pub fn size_for(recipe: &Recipe) -> Result<u64> {
     new_superblock(recipe, block_size(recipe, 0)?)?;
     let mut size = MIB;

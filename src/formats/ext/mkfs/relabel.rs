@@ -14,9 +14,9 @@ use crate::formats::ext::disk::superblock::{LOCATION, STATE_CLEAN, Superblock};
 use crate::fs::{Options, Relabel};
 
 const SEED_NOTICE: &str = "the volume now has the feature metadata_csum_seed, which needs Linux 4.4, \
-    and which old boot loaders refuse; `tune2fs -O ^metadata_csum_seed` takes it off";
+    and which old boot loaders refuse; `tune2fs -O ^metadata_csum_seed` removes it";
 
-/// Returns what the user should be told.
+/// Returns a notice for the user, if there is one.
 pub fn relabel(
     device: Arc<dyn Device>,
     options: &Options,
@@ -27,7 +27,8 @@ pub fn relabel(
     let uuid = change.uuid.map(parse_uuid).transpose()?.filter(|uuid| *uuid != old.sb.uuid);
     let mut sb = old.sb.clone();
     let store = |sb: &Superblock| old.cache.write_through(LOCATION, sb.as_bytes());
-    let (mut notice, mut descriptors_change) = (None, false);
+    let mut notice = None;
+    let mut descriptors_change = false;
     if let Some(uuid) = uuid {
         if sb.has(Features::STABLE_INODES) || sb.has(Features::EA_INODE) && old.geo.seed.is_none() {
             return Err(Error::Unsupported(
@@ -35,8 +36,9 @@ pub fn relabel(
             ));
         }
         match old.geo.seed {
-            // Every checksum starts from the old UUID, so the superblock keeps that start. It lies
-            // in the second sector, and the rest of the change in the first.
+            // Every checksum is seeded from the old UUID, so that seed goes in `s_checksum_seed`.
+            // The field is in the second sector and the other changes are in the first, so it is
+            // written separately.
             Some(seed) if !sb.has(Features::METADATA_CSUM_SEED) => {
                 sb.checksum_seed.set(seed.0);
                 sb.set_checksum();
@@ -44,7 +46,8 @@ pub fn relabel(
                 sb.set_feature(Features::METADATA_CSUM_SEED, true);
                 notice = Some(SEED_NOTICE);
             }
-            // The descriptors' checksums cover the UUID. A cut between them calls for a check.
+            // The descriptors' checksums cover the UUID. The volume is marked unclean until all are
+            // rewritten.
             None if sb.has(Features::UNINIT_BG) => {
                 let mut unclean = sb.clone();
                 unclean.state.set(sb.state.get() & !STATE_CLEAN);

@@ -1,12 +1,13 @@
 //! Growing and shrinking a volume in place.
 //!
-//! Each step first clears the blocks and inodes that the new shape needs, with changes that are
-//! sound in the old one. One sector of the superblock then switches to the new shape.
+//! Each step first moves files out of the blocks and inodes that the new layout needs, with changes
+//! that are valid in the old layout. One write to the first sector of the superblock then switches
+//! to the new layout.
 
+mod layout;
 mod renumber;
 mod route;
 mod session;
-mod shape;
 mod survey;
 mod switch;
 mod vacate;
@@ -18,15 +19,15 @@ use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{Options, Progress, ResizePlan, Resizer, SizeLimits};
 use crate::text::human_size;
-use session::Work;
-use shape::Shape;
+use layout::Layout;
+use session::ResizeJob;
 use survey::{Survey, has_fixed_files};
 
-fn route(survey: &Survey, size: u64) -> Result<Vec<Shape>> {
-    let blocks = size / survey.shape.geo.bytes(1);
-    survey.load.route(&survey.shape, blocks).ok_or_else(|| {
+fn route(survey: &Survey, size: u64) -> Result<Vec<Layout>> {
+    let blocks = size / survey.layout.geo.bytes(1);
+    survey.contents.route(&survey.layout, blocks).ok_or_else(|| {
         Error::Invalid(format!(
-            "there is no room to move what is in the way of a volume of {}: remove some files, \
+            "resizing to {} must move data, and there is not enough free space: remove some files, \
              or choose a size nearer to the present one",
             human_size(size)
         ))
@@ -35,23 +36,27 @@ fn route(survey: &Survey, size: u64) -> Result<Vec<Shape>> {
 
 impl Resizer for ExtFamily {
     fn limits(&self, device: Arc<dyn Device>, options: &Options) -> Result<SizeLimits> {
-        let Survey { shape, load, .. } = Survey::read(device, options)?;
+        let Survey { layout, contents, .. } = Survey::read(device, options)?;
         let [current, least, most] =
-            [shape.blocks(), load.least_blocks(&shape), shape.most_blocks()]
-                .map(|blocks| shape.geo.bytes(blocks));
+            [layout.blocks(), contents.least_blocks(&layout), layout.most_blocks()]
+                .map(|blocks| layout.geo.bytes(blocks));
         Ok(SizeLimits { current, least, most })
     }
 
     fn plan(&self, device: Arc<dyn Device>, options: &Options, size: u64) -> Result<ResizePlan> {
         let survey = Survey::read(device, options)?;
-        let (from, route) = (&survey.shape, route(&survey, size)?);
+        let from = &survey.layout;
+        let route = route(&survey, size)?;
         let to = route.last().unwrap_or(from);
-        let (old, new) = (&from.geo, &to.geo);
-        let fewest_groups = route.iter().map(|shape| shape.geo.groups).min().unwrap_or(old.groups);
-        let (blocks, inodes) =
-            (survey.blocks_in(&from.to_vacate(to)), survey.inodes_past(fewest_groups));
+        let old = &from.geo;
+        let new = &to.geo;
+        let fewest_groups =
+            route.iter().map(|layout| layout.geo.groups).min().unwrap_or(old.groups);
+        let blocks = survey.blocks_in(&from.to_vacate(to));
+        let inodes = survey.inodes_past(fewest_groups);
         let tables = from.places.iter().zip(&to.places).filter(|(old, new)| old != new).count();
-        let (old_table, new_table) = (old.descriptor_blocks(), new.descriptor_blocks());
+        let old_table = old.descriptor_blocks();
+        let new_table = new.descriptor_blocks();
         let steps = [
             (blocks > 0, format!("move {} of data", human_size(old.bytes(blocks)))),
             (inodes > 0, format!("give new inode numbers to {inodes} of the files")),
@@ -80,21 +85,22 @@ impl Resizer for ExtFamily {
     ) -> Result<()> {
         let survey = Survey::read(device.clone(), options)?;
         let options = Options { writable: true, use_reserve: true, ..options.clone() };
-        let work = Work { device, options, progress, proceed };
-        let (mut from, route) = (&survey.shape, route(&survey, size)?);
+        let job = ResizeJob { device, options, progress, proceed };
+        let mut from = &survey.layout;
+        let route = route(&survey, size)?;
         for next in &route {
             let in_the_way = from.to_vacate(next);
             let may_move = !in_the_way.is_empty() || next.geo.groups < from.geo.groups;
             if may_move && !has_fixed_files(&from.geo) {
                 progress.begin("moving", survey.blocks_in(&in_the_way));
-                work.around_journal(|fs| vacate::move_busy_files(fs, &in_the_way, &work))?;
-                work.through_journal(|fs| {
-                    let mut mover = vacate::move_files(fs, &in_the_way, &work)?;
+                job.around_journal(|fs| vacate::move_busy_files(fs, &in_the_way, &job))?;
+                job.through_journal(|fs| {
+                    let mut mover = vacate::move_files(fs, &in_the_way, &job)?;
                     renumber::renumber(&mut mover, next.geo.groups)
                 })?;
             }
             proceed()?;
-            switch::switch(&work, from, next)?;
+            switch::switch(&job, from, next)?;
             from = next;
         }
         Ok(())

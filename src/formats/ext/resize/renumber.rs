@@ -1,7 +1,7 @@
 //! Gives new numbers to the inodes of the groups that a shrink drops.
 //!
-//! The checksums of an inode's blocks start from its number and its generation. A moved inode gets
-//! the generation that makes up for its new number, so those blocks stay as they are.
+//! The checksums of an inode's blocks are seeded from its number and its generation. A moved inode
+//! gets a generation that gives the same seed with its new number, so those blocks need no change.
 
 use super::survey::for_each_inode;
 use super::vacate::Mover;
@@ -19,15 +19,16 @@ struct Reference {
     target: Ino,
     block: Cluster,
     at: u32,
-    /// That of the directory's checksums.
+    /// The seed of the directory's checksums.
     seed: Option<Crc>,
     is_index_root: bool,
 }
 
-/// Afterwards only the first `groups` groups have inodes in use.
+/// Moves every inode in use into the first `groups` groups.
 pub fn renumber(mover: &mut Mover<'_>, groups: u32) -> Result<()> {
     let last = Ino(groups.saturating_mul(mover.fs.vol.geo.inodes_per_group));
-    let (mut directories, mut leaving) = (Vec::new(), Vec::new());
+    let mut directories = Vec::new();
+    let mut leaving = Vec::new();
     for_each_inode(&mover.fs.vol, |inode| {
         directories.extend(inode.is_dir().then_some(inode.ino));
         leaving.extend((inode.ino > last).then_some(inode.ino));
@@ -38,28 +39,28 @@ pub fn renumber(mover: &mut Mover<'_>, groups: u32) -> Result<()> {
     }
     let mut references = Vec::new();
     for ino in directories {
-        (mover.work.proceed)()?;
+        (mover.job.proceed)()?;
         let mut dir = inodes::load(&mover.fs.vol, ino)?;
         if dir.has(Flags::INLINE)
             && names_any_past(&map::inline_directory(&mover.fs.vol, &dir)?, last)
         {
-            mover.make_room(1)?;
+            mover.reclaim_space(1)?;
             mover.fs.map_editor().leave_inline(&mut dir)?;
             mover.commit_if_full()?;
         }
         find_references(&mover.fs.vol, &dir, last, &mut references)?;
     }
     references.sort_by_key(|reference| reference.target);
-    mover.work.progress.begin("renumbering", leaving.len() as u64);
+    mover.job.progress.begin("renumbering", leaving.len() as u64);
     let mut new = mover.fs.vol.geo.first_inode;
     for old in leaving {
-        (mover.work.proceed)()?;
+        (mover.job.proceed)()?;
         new = free_inode(&mover.fs.vol, new, groups)?;
         let from = references.partition_point(|reference| reference.target < old);
         let to = references.partition_point(|reference| reference.target <= old);
         move_inode(mover.fs, old, new, &references[from..to])?;
         mover.commit_if_full()?;
-        mover.work.progress.advance(1);
+        mover.job.progress.advance(1);
     }
     Ok(())
 }
@@ -69,13 +70,15 @@ fn names_any_past(block: &[u8], last: Ino) -> bool {
 }
 
 fn find_references(vol: &Volume, dir: &Inode, last: Ino, found: &mut Vec<Reference>) -> Result<()> {
-    let (seed, end) = (dir.seed(&vol.geo), vol.geo.end_block(dir.size()));
+    let seed = dir.seed(&vol.geo);
+    let end = vol.geo.end_block(dir.size());
     for extent in map::walk(vol, dir)?.extents.iter().filter(|extent| !extent.unwritten) {
         for (number, block) in (extent.first.0..end.0).zip(extent.run.clusters()) {
             let is_index_root = number == 0 && dir.has(Flags::INDEXED);
             for record in leaf::records(&vol.block(dir, block)?) {
                 let record = record.map_err(|flaw| dir.damage(flaw))?;
-                let (target, at) = (record.entry.ino, record.at as u32);
+                let target = record.entry.ino;
+                let at = record.at as u32;
                 if target > last {
                     found.push(Reference { target, block, at, seed, is_index_root });
                 }
@@ -101,7 +104,7 @@ fn move_inode(fs: &mut Ext, old: Ino, new: Ino, references: &[Reference]) -> Res
     let geo = fs.vol.geo;
     let mut inode = inodes::load(&fs.vol, old)?;
     if let Some((volume_seed, seed)) = geo.seed.zip(inode.seed(&geo)) {
-        let generation = volume_seed.feed(&new.0.to_le_bytes()).steer(&[], seed);
+        let generation = volume_seed.feed(&new.0.to_le_bytes()).bytes_for_checksum(&[], seed);
         inode.generation.set(u32::from_le_bytes(generation));
     }
     inode.ino = new;

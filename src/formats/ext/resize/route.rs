@@ -1,33 +1,35 @@
 //! The sizes that a volume passes through on its way to another. No I/O.
 //!
-//! One step is not always enough. The inode tables of dropped groups are free only after the step
-//! that drops them, and a full volume has room to clear for its descriptors only once it has grown.
+//! One step is not always enough. The inode tables of dropped groups become free only after the
+//! step that drops them. A full volume must grow a little before it has space to move files out of
+//! the way of new descriptor blocks.
 
-use super::shape::Shape;
+use super::layout::Layout;
 use crate::allocator::{Run, runs};
 
-/// Each step of a shrink frees less than the last, so more would gain next to nothing.
+/// The most steps of a shrink. Each frees less than the one before, so more would gain almost
+/// nothing.
 const MOST_STEPS: usize = 8;
 /// The free inodes that a shrink leaves.
 const SPARE_INODES: u64 = 16;
 
-/// What a volume must go on holding.
+/// The blocks and inodes that a volume must still hold after a resize.
 #[derive(Default)]
-pub struct Load {
+pub struct Contents {
     /// Blocks that are neither free nor fixed metadata.
     pub blocks: u64,
     /// Blocks for the maps and directories that may grow as things move.
     pub spare_blocks: u64,
     pub inodes: u64,
-    /// The highest number of an inode that must keep it.
+    /// The highest number among the inodes that cannot be renumbered.
     pub last_pinned_inode: u32,
     /// Blocks that cannot move, in order.
     pub pinned: Vec<Run>,
 }
 
-impl Load {
-    /// One step, if the load fits through it.
-    fn step(&self, from: &Shape, blocks: u64, final_blocks: u64) -> Option<Shape> {
+impl Contents {
+    /// The next layout, with `blocks` blocks, if the used blocks and inodes fit during the change.
+    fn step(&self, from: &Layout, blocks: u64, final_blocks: u64) -> Option<Layout> {
         let next = from.resized(blocks, final_blocks, &self.pinned)?;
         let vacate = from.to_vacate(&next);
         let inodes = next.geo.inodes();
@@ -35,7 +37,7 @@ impl Load {
             if blocks < from.blocks() { self.spare_blocks } else { runs::total(&vacate) / 16 };
         let fits = u64::from(inodes) >= self.inodes
             && inodes >= self.last_pinned_inode
-            && from.room_during(&next) >= self.blocks + spare
+            && from.space_during(&next) >= self.blocks + spare
             && vacate.iter().all(|run| !runs::touches(&self.pinned, *run));
         // A shrink leaves root enough to create a few small files, as a system does at its first boot.
         let stays_writable = blocks >= from.blocks()
@@ -44,8 +46,8 @@ impl Load {
         (fits && stays_writable).then_some(next)
     }
 
-    /// As [`Load::step`], without a last group that would be too short.
-    fn step_near(&self, from: &Shape, blocks: u64, final_blocks: u64) -> Option<Shape> {
+    /// As [`Contents::step`], but leaves out a last group that would be too short.
+    fn step_near(&self, from: &Layout, blocks: u64, final_blocks: u64) -> Option<Layout> {
         let rounded = from.whole_groups(blocks);
         self.step(from, blocks, final_blocks).or_else(|| match rounded {
             _ if rounded <= from.blocks() && blocks >= from.blocks() => {
@@ -55,9 +57,10 @@ impl Load {
         })
     }
 
-    /// The smallest shape that one step reaches, if it is smaller.
-    fn smallest_step(&self, from: &Shape) -> Option<Shape> {
-        let (mut too_few, mut best) = (self.blocks, None::<Shape>);
+    /// The smallest layout that one step can reach, if it is smaller than `from`.
+    fn smallest_step(&self, from: &Layout) -> Option<Layout> {
+        let mut too_few = self.blocks;
+        let mut best = None::<Layout>;
         loop {
             let enough = best.as_ref().unwrap_or(from).blocks();
             if too_few + 1 >= enough {
@@ -65,24 +68,25 @@ impl Load {
             }
             let middle = too_few.midpoint(enough);
             match self.step_near(from, middle, middle) {
-                Some(shape) => best = Some(shape),
+                Some(layout) => best = Some(layout),
                 None => too_few = middle,
             }
         }
     }
 
-    fn descent(&self, from: &Shape) -> impl Iterator<Item = Shape> {
-        let next = |shape: &Shape| self.smallest_step(shape);
+    fn descent(&self, from: &Layout) -> impl Iterator<Item = Layout> {
+        let next = |layout: &Layout| self.smallest_step(layout);
         std::iter::successors(next(from), next).take(MOST_STEPS)
     }
 
-    pub fn least_blocks(&self, from: &Shape) -> u64 {
+    pub fn least_blocks(&self, from: &Layout) -> u64 {
         self.descent(from).last().as_ref().unwrap_or(from).blocks()
     }
 
-    /// The shapes after `from`, the last of which has `blocks` or a little fewer.
-    pub fn route(&self, from: &Shape, blocks: u64) -> Option<Vec<Shape>> {
-        let (mut route, mut descent) = (Vec::<Shape>::new(), self.descent(from));
+    /// The layouts to pass through after `from`. The last has `blocks` blocks or slightly fewer.
+    pub fn route(&self, from: &Layout, blocks: u64) -> Option<Vec<Layout>> {
+        let mut route = Vec::<Layout>::new();
+        let mut descent = self.descent(from);
         loop {
             let here = route.last().unwrap_or(from);
             if let Some(end) = self.step_near(here, blocks, blocks) {

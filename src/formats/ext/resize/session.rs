@@ -7,15 +7,15 @@ use crate::error::{Errno, Error, Result};
 use crate::formats::ext::{Ext, open};
 use crate::fs::{Options, Progress, State, Writable};
 
-pub struct Work<'a> {
+pub struct ResizeJob<'a> {
     pub device: Arc<dyn Device>,
     pub options: Options,
     pub progress: &'a dyn Progress,
     pub proceed: &'a dyn Fn() -> Result<()>,
 }
 
-impl Work<'_> {
-    /// With the journal, if there is one, as a mount would write.
+impl ResizeJob<'_> {
+    /// Runs `stage` through the journal, if there is one, as a mount would write.
     pub fn through_journal(&self, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
         let fs = open::open(self.device.clone(), &self.options)?;
         match &fs.vol.health.read_only {
@@ -24,14 +24,16 @@ impl Work<'_> {
         }
     }
 
-    /// With the order of the writes as the only protection, and the volume marked for a check.
+    /// Runs `stage` without the journal. Only the order of the writes protects the volume, which is
+    /// marked unclean meanwhile.
     pub fn around_journal(&self, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
         run(Ext::read(self.device.clone(), &self.options)?.0, stage)
     }
 }
 
-/// A stage is interrupted only where the volume is sound. After any other failure the open batch
-/// may hold half a change, and is dropped as a power cut would drop it.
+/// Runs a stage, and commits it if it succeeds or is interrupted, since it stops only where the
+/// volume is consistent. After any other failure the open batch may hold half a change, and is
+/// discarded.
 fn run(mut fs: Ext, stage: impl FnOnce(&mut Ext) -> Result<()>) -> Result<()> {
     fs.mark(State::InUse)?;
     let outcome = stage(&mut fs);

@@ -1,9 +1,9 @@
-//! Reads what a resize must know of a volume.
+//! Reads the layout and the usage of a volume, for planning a resize.
 
 use std::sync::Arc;
 
-use super::route::Load;
-use super::shape::Shape;
+use super::layout::Layout;
+use super::route::Contents;
 use crate::allocator::{Cluster, Run, runs};
 use crate::device::Device;
 use crate::error::{Error, Result};
@@ -17,8 +17,8 @@ use crate::formats::ext::{inodes, journal, map, open};
 use crate::fs::Options;
 
 pub struct Survey {
-    pub shape: Shape,
-    pub load: Load,
+    pub layout: Layout,
+    pub contents: Contents,
     free: Vec<Run>,
     /// By group.
     inodes: Vec<GroupInodes>,
@@ -29,7 +29,7 @@ pub struct Survey {
 #[derive(Clone, Copy, Default)]
 struct GroupInodes {
     used: u64,
-    /// The most directory entries that point at one of them.
+    /// The highest link count among them.
     most_names: u32,
 }
 
@@ -70,24 +70,25 @@ impl Survey {
         // Opening counts the journal as fixed, but here it can move.
         vol.groups.survey();
         let (vol, geo) = (&vol, vol.geo);
-        let (mut places, mut free) = (Vec::new(), Vec::new());
+        let mut places = Vec::new();
+        let mut free = Vec::new();
         for group in geo.each_group() {
             let found = vol.groups.get(group).metadata(&geo, group);
-            places.push(found.ok_or_else(|| Error::damage(group, "its descriptor is wrong"))?);
+            places.push(found.ok_or_else(|| Error::damage(group, "its descriptor has a wrong checksum or an invalid bitmap or inode table location"))?);
             let bitmap = vol.groups.bitmap(group, Pool::Blocks)?;
             vol.groups.free_in(group, &bitmap).into_iter().for_each(|run| run.append_to(&mut free));
         }
-        let shape = Shape { sb: vol.sb.clone(), geo, places };
-        let blocks = geo.all.len.saturating_sub(runs::total(&shape.fixed()) + runs::total(&free));
+        let layout = Layout { sb: vol.sb.clone(), geo, places };
+        let blocks = geo.all.len.saturating_sub(runs::total(&layout.fixed()) + runs::total(&free));
         let bad_blocks = map::salvage(vol, &inodes::load_unchecked(vol, Ino::BAD_BLOCKS)?)?;
-        let mut load = Load {
+        let mut contents = Contents {
             blocks,
             // A file that moves into scattered gaps needs a larger map, beside its old one.
             spare_blocks: 64 + blocks / 128 + free.len() as u64 / 4,
             inodes: u64::from(geo.inodes()).saturating_sub(vol.groups.free(Pool::Inodes)),
             last_pinned_inode: vol.system_inodes().iter().map(|ino| ino.0).max().unwrap_or(0),
             pinned: match has_fixed_files(&geo) {
-                true => runs::complement(geo.all, [shape.fixed(), free.clone()].concat()),
+                true => runs::complement(geo.all, [layout.fixed(), free.clone()].concat()),
                 false => runs::union(bad_blocks.runs()),
             },
         };
@@ -98,20 +99,20 @@ impl Survey {
             let names = if is_uncounted { u32::MAX } else { inode.links.get().into() };
             let group = &mut inodes[geo.place_of(inode.ino).0.0 as usize];
             (group.used, group.most_names) = (group.used + 1, group.most_names.max(names));
-            load.spare_blocks += u64::from(inode.is_dir() && inode.has(Flags::INLINE));
+            contents.spare_blocks += u64::from(inode.is_dir() && inode.has(Flags::INLINE));
             let keeps_numbers = geo.has(Features::STABLE_INODES) || has_fixed_files(&geo);
             if keeps_numbers || inode.has(Flags::EA_INODE) {
-                load.last_pinned_inode = load.last_pinned_inode.max(inode.ino.0);
+                contents.last_pinned_inode = contents.last_pinned_inode.max(inode.ino.0);
             }
             Ok(())
         })?;
         let transaction_blocks = journal::read_log(vol)?.map(|log| log.capacity());
-        Ok(Self { shape, load, free, inodes, transaction_blocks })
+        Ok(Self { layout, contents, free, inodes, transaction_blocks })
     }
 
     /// How many blocks of `set` are in use. Those past the volume's end count as free.
     pub fn blocks_in(&self, set: &[Run]) -> u64 {
-        let own: Vec<Run> = runs::within(set, Run::new(Cluster(0), self.shape.blocks())).collect();
+        let own: Vec<Run> = runs::within(set, Run::new(Cluster(0), self.layout.blocks())).collect();
         runs::total(&runs::difference(&own, &self.free))
     }
 
@@ -123,14 +124,15 @@ impl Survey {
         self.groups_past(groups).map(|group| group.used).sum()
     }
 
-    /// An inode and all its names must change at once, which only a transaction can do.
+    /// The reason why inodes cannot be renumbered safely in place, if there is one. An inode and
+    /// all its directory entries must change in one transaction.
     pub fn why_renumbering_is_unsafe(&self, groups: u32) -> Option<&'static str> {
         let most_names = self.groups_past(groups).map(|group| group.most_names).max().unwrap_or(0);
         match self.transaction_blocks {
             _ if most_names == 0 => None,
             None => Some("inodes must move, and the volume has no journal"),
             Some(blocks) => (most_names as usize > blocks / 2).then_some(
-                "an inode must move that has more names than the journal can change at once",
+                "an inode must move that has more links than one transaction can update",
             ),
         }
     }

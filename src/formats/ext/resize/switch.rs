@@ -1,12 +1,12 @@
-//! Changes a volume's shape, once no file is in the way.
+//! Changes a volume's layout, once no file is in the way.
 //!
-//! Whatever either shape needs is marked as used before the switch and freed only after it, so a
-//! power cut leaves leaked blocks and stale counts at worst.
+//! The blocks that either layout needs are marked as used before the switch, and freed only after
+//! it. A power cut therefore leaves at worst leaked blocks and stale counts.
 
 use zerocopy::IntoBytes;
 
-use super::session::Work;
-use super::shape::{Places, Shape};
+use super::layout::{GroupLocations, Layout};
+use super::session::ResizeJob;
 use crate::allocator::{Run, runs};
 use crate::error::{Error, Result};
 use crate::formats::ext::disk::Group;
@@ -18,15 +18,17 @@ use crate::formats::ext::volume::Volume;
 use crate::formats::ext::{Ext, resize_inode};
 use crate::fs::State;
 
-pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
-    let mut old = Ext::read(work.device.clone(), &work.options)?.0.vol;
-    let (was_fixed, is_fixed) = (from.fixed(), to.fixed());
-    let (gained, lost) =
-        (runs::difference(&is_fixed, &was_fixed), runs::difference(&was_fixed, &is_fixed));
+pub fn switch(job: &ResizeJob<'_>, from: &Layout, to: &Layout) -> Result<()> {
+    let mut old = Ext::read(job.device.clone(), &job.options)?.0.vol;
+    let was_fixed = from.fixed();
+    let is_fixed = to.fixed();
+    let gained = runs::difference(&is_fixed, &was_fixed);
+    let lost = runs::difference(&was_fixed, &is_fixed);
     let shared = if to.blocks() < from.blocks() { to.geo.all } else { from.geo.all };
-    // The group that the smaller shape ends in, and the part of it that only the larger one has.
+    // `last` is the last group of the smaller layout, and `tail` is the part of it that only the
+    // larger one has.
     let last = Group(from.geo.groups.min(to.geo.groups) - 1);
-    let rim = Run::between(
+    let tail = Run::between(
         shared.end(),
         from.geo.blocks_of(last).end().max(to.geo.blocks_of(last).end()),
     );
@@ -36,7 +38,7 @@ pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
     old.groups.initialise(last, Pool::Blocks)?;
     let changing = runs::within(&gained, shared).chain(runs::within(&lost, shared));
     changing
-        .chain(rim.overlap(from.geo.all))
+        .chain(tail.overlap(from.geo.all))
         .try_for_each(|run| old.groups.mark_blocks(run, true))?;
     move_group_metadata(&mut old, from, to)?;
     clear_new_descriptor_blocks(&old, from, to)?;
@@ -53,7 +55,7 @@ pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
     to.set_first_sector(&mut sb);
     let stored_blocks = from.geo.descriptor_blocks().min(to.geo.descriptor_blocks());
     let mut fs =
-        Ext::new(Volume::new(work.device.clone(), sb, to.geo, stored_blocks, &work.options)?);
+        Ext::new(Volume::new(job.device.clone(), sb, to.geo, stored_blocks, &job.options)?);
     add_groups(&mut fs, from, to)?;
     store_superblock(&mut fs.vol)?;
     if fs.vol.sb.backup_groups != to.sb.backup_groups {
@@ -62,7 +64,7 @@ pub fn switch(work: &Work<'_>, from: &Shape, to: &Shape) -> Result<()> {
     }
 
     let freed = runs::within(&lost, shared)
-        .chain(runs::difference(rim.overlap(to.geo.all).as_slice(), &is_fixed));
+        .chain(runs::difference(tail.overlap(to.geo.all).as_slice(), &is_fixed));
     freed.into_iter().try_for_each(|run| fs.vol.groups.mark_blocks(run, false))?;
     if to.geo.has(Features::RESIZE_INODE) {
         resize_inode::mend(&mut fs.vol, &mut fs.blocks)?;
@@ -86,7 +88,7 @@ fn store_superblock(vol: &mut Volume) -> Result<()> {
     vol.mark_state(State::InUse)
 }
 
-fn descriptor_at(geo: &Geometry, [blocks, inodes, table]: &Places) -> Descriptor {
+fn descriptor_at(geo: &Geometry, [blocks, inodes, table]: &GroupLocations) -> Descriptor {
     Descriptor::new(geo, [blocks.start, inodes.start], table.start)
 }
 
@@ -96,26 +98,28 @@ fn zero(vol: &Volume, run: Run) -> Result<()> {
 }
 
 /// The space past the old end may hold anything, even the inodes of a volume that once was there.
-fn clear_new_groups(old: &Volume, from: &Shape, to: &Shape) -> Result<()> {
+fn clear_new_groups(old: &Volume, from: &Layout, to: &Layout) -> Result<()> {
     let added = Run::between(from.geo.all.end(), to.geo.all.end());
     runs::within(&to.fixed(), added).try_for_each(|run| zero(old, run))
 }
 
-fn clear_new_descriptor_blocks(old: &Volume, from: &Shape, to: &Shape) -> Result<()> {
+fn clear_new_descriptor_blocks(old: &Volume, from: &Layout, to: &Layout) -> Result<()> {
     let added = from.geo.descriptor_blocks()..to.geo.descriptor_blocks();
     let mut primaries = added.filter_map(|index| to.geo.descriptor_copies(index).next());
     primaries.try_for_each(|block| old.put_block(block, &vec![0; old.geo.block_size]))
 }
 
-/// Each descriptor switches to the copies with one write.
-fn move_group_metadata(vol: &mut Volume, from: &Shape, to: &Shape) -> Result<()> {
+/// Copies bitmaps and inode tables to their new locations. One write of each descriptor then
+/// switches to the copies.
+fn move_group_metadata(vol: &mut Volume, from: &Layout, to: &Layout) -> Result<()> {
     let geo = vol.geo;
     let groups = || geo.each_group().zip(from.places.iter().zip(&to.places));
     let moving = || groups().filter(|(_, (old, new))| old != new);
     if moving().next().is_none() {
         return Ok(());
     }
-    // Other drivers work out an uninitialised bitmap from where the metadata lies.
+    // Other drivers compute an uninitialised bitmap from the locations of the metadata, which are
+    // about to change.
     moving().try_for_each(|(group, _)| vol.groups.initialise(group, Pool::Blocks))?;
     vol.cache.flush()?;
     for (old, new) in
@@ -134,8 +138,9 @@ fn move_group_metadata(vol: &mut Volume, from: &Shape, to: &Shape) -> Result<()>
     vol.cache.flush()
 }
 
-/// The old superblock does not count these groups, so nothing shows yet.
-fn add_groups(fs: &mut Ext, from: &Shape, to: &Shape) -> Result<()> {
+/// Writes the descriptors and bitmaps of the new groups. The superblock on disk does not count them
+/// yet, so they have no effect.
+fn add_groups(fs: &mut Ext, from: &Layout, to: &Layout) -> Result<()> {
     for (group, places) in to.geo.each_group().zip(&to.places).skip(from.places.len()) {
         fs.vol.groups.set(group, &descriptor_at(&to.geo, places))?;
     }

@@ -3,7 +3,7 @@
 
 use std::collections::BTreeMap;
 
-use super::session::Work;
+use super::session::ResizeJob;
 use super::survey::for_each_inode;
 use crate::allocator::{AllocRequest, Cluster, Run, runs};
 use crate::error::Result;
@@ -21,9 +21,9 @@ const STEP_BYTES: u64 = 16 << 20;
 /// A volume whose allocator hands out none of the blocks that are to be cleared.
 pub struct Mover<'a> {
     pub fs: &'a mut Ext,
-    pub work: &'a Work<'a>,
+    pub job: &'a ResizeJob<'a>,
     in_the_way: &'a [Run],
-    /// How many free blocks the allocator is kept from.
+    /// The number of free blocks that are withheld from the allocator.
     withheld: u64,
     goal: Cluster,
 }
@@ -38,9 +38,9 @@ fn busy_files(vol: &Volume) -> Vec<Ino> {
     journal(vol).into_iter().chain(quotas).collect()
 }
 
-/// They move while they are out of use, and the journal is empty.
-pub fn move_busy_files(fs: &mut Ext, in_the_way: &[Run], work: &Work<'_>) -> Result<()> {
-    let mut mover = Mover::new(fs, in_the_way, work)?;
+/// Moves the journal and the quota files. The journal must be empty, and neither may be in use.
+pub fn move_busy_files(fs: &mut Ext, in_the_way: &[Run], job: &ResizeJob<'_>) -> Result<()> {
+    let mut mover = Mover::new(fs, in_the_way, job)?;
     for ino in busy_files(&mover.fs.vol) {
         let mut inode = inodes::load(&mover.fs.vol, ino)?;
         if is_in_the_way(mover.fs, &inode, in_the_way)? {
@@ -62,7 +62,7 @@ fn is_in_the_way(fs: &Ext, inode: &Inode, in_the_way: &[Run]) -> Result<bool> {
 pub fn move_files<'a>(
     fs: &'a mut Ext,
     in_the_way: &'a [Run],
-    work: &'a Work<'a>,
+    job: &'a ResizeJob<'a>,
 ) -> Result<Mover<'a>> {
     let (mut files, mut attribute_blocks) = (Vec::new(), BTreeMap::<Cluster, Vec<Ino>>::new());
     let special = [&busy_files(&fs.vol)[..], &[Ino::BAD_BLOCKS, Ino::RESIZE]].concat();
@@ -74,9 +74,9 @@ pub fn move_files<'a>(
         if let Some(block) = block.filter(|block| runs::touches(in_the_way, Run::new(*block, 1))) {
             attribute_blocks.entry(block).or_default().push(inode.ino);
         }
-        (work.proceed)()
+        (job.proceed)()
     })?;
-    let mut mover = Mover::new(fs, in_the_way, work)?;
+    let mut mover = Mover::new(fs, in_the_way, job)?;
     for ino in files {
         mover.move_file(&mut inodes::load(&mover.fs.vol, ino)?)?;
     }
@@ -88,17 +88,18 @@ pub fn move_files<'a>(
 }
 
 impl<'a> Mover<'a> {
-    fn new(fs: &'a mut Ext, in_the_way: &'a [Run], work: &'a Work<'a>) -> Result<Self> {
+    fn new(fs: &'a mut Ext, in_the_way: &'a [Run], job: &'a ResizeJob<'a>) -> Result<Self> {
         let Ext { vol, blocks, .. } = &mut *fs;
         let mut withheld = 0;
-        // Listing has the allocator read every bitmap now, before more blocks are free in them.
+        // Listing makes the allocator load every bitmap now, before the vacated blocks become free
+        // in them.
         for free in blocks.space.listed(&vol.groups)? {
             for run in runs::within(in_the_way, free) {
                 blocks.space.claim(run, &vol.groups)?;
                 withheld += run.len;
             }
         }
-        Ok(Self { goal: vol.geo.all.start, fs, work, in_the_way, withheld })
+        Ok(Self { goal: vol.geo.all.start, fs, job, in_the_way, withheld })
     }
 
     pub fn commit(&mut self) -> Result<()> {
@@ -109,8 +110,9 @@ impl<'a> Mover<'a> {
         if self.fs.vol.wants_commit_midway() { self.commit() } else { Ok(()) }
     }
 
-    /// Brings back the blocks of old maps, if `wanted` blocks may be short without them.
-    pub fn make_room(&mut self, wanted: u64) -> Result<()> {
+    /// Commits, to make the blocks of old maps available, if `wanted` blocks might not be free
+    /// otherwise.
+    pub fn reclaim_space(&mut self, wanted: u64) -> Result<()> {
         let Ext { vol, blocks, .. } = &mut *self.fs;
         let room = blocks.at_hand(vol).saturating_sub(self.withheld);
         if room < 2 * wanted + 16 && blocks.space.pending_len() > 0 {
@@ -153,12 +155,14 @@ impl<'a> Mover<'a> {
     }
 
     fn move_file(&mut self, inode: &mut Inode) -> Result<()> {
-        let (walk, in_the_way) = (map::walk(&self.fs.vol, inode)?, self.in_the_way);
+        let walk = map::walk(&self.fs.vol, inode)?;
+        let in_the_way = self.in_the_way;
         let leaving = |extent: &Extent| runs::within(in_the_way, extent.run);
         let old: Vec<Run> = walk.extents.iter().flat_map(leaving).collect();
-        self.make_room(runs::total(&old) + walk.index.len() as u64)?;
+        self.reclaim_space(runs::total(&old) + walk.index.len() as u64)?;
         let step = STEP_BYTES / self.fs.vol.geo.bytes(1);
-        let (mut extents, mut new) = (Vec::new(), Vec::new());
+        let mut extents = Vec::new();
+        let mut new = Vec::new();
         for extent in &walk.extents {
             let mut at = extent.first;
             for mut run in leaving(extent) {
@@ -166,11 +170,11 @@ impl<'a> Mover<'a> {
                 extents.extend(extent.clip(at..first));
                 at = first;
                 while run.len > 0 {
-                    (self.work.proceed)()?;
+                    (self.job.proceed)()?;
                     let to = self.take(run.len.min(step))?;
                     let (part, rest) = run.split(to.len);
                     self.copy(inode, Extent { first: at, run: part, ..*extent }, to)?;
-                    self.work.progress.advance(to.len);
+                    self.job.progress.advance(to.len);
                     extents.push(Extent { first: at, run: to, ..*extent });
                     to.append_to(&mut new);
                     (run, at) = (rest, at + to.len);
@@ -178,7 +182,7 @@ impl<'a> Mover<'a> {
             }
             extents.extend(extent.clip(at..extent.end()));
         }
-        // A huge file takes two transactions, and a cut between them leaks its new blocks.
+        // A huge file takes two transactions, and a power cut between them leaks its new blocks.
         new.into_iter().try_for_each(|run| self.fs.vol.groups.mark_blocks(run, true))?;
         self.fs.map_editor().build_map(inode, &extents)?;
         if self.is_past_budget() {
@@ -203,11 +207,13 @@ impl<'a> Mover<'a> {
         matches!(vol.safety, Safety::Journal { budget } if vol.cache.open_metadata() > budget * 3 / 2)
     }
 
-    /// Both copies count every owner, so a cut between two owners leaves counts that are too high.
+    /// Moves an attribute block. Both copies keep the full reference count, so a power cut leaves
+    /// counts that are too high, never too low.
     fn move_attributes(&mut self, old: Cluster, owners: &[Ino]) -> Result<()> {
-        (self.work.proceed)()?;
-        self.make_room(1)?;
-        let (new, geo) = (self.take(1)?, self.fs.vol.geo);
+        (self.job.proceed)()?;
+        self.reclaim_space(1)?;
+        let new = self.take(1)?;
+        let geo = self.fs.vol.geo;
         let mut bytes = self.fs.vol.cache.unit(geo.offset(old))?.to_vec();
         let references = xattr::references(&bytes);
         xattr::set_references(&mut bytes, references, new.start, geo.seed);
@@ -232,7 +238,7 @@ impl<'a> Mover<'a> {
         let Some(old) = old.filter(|run| runs::touches(self.in_the_way, *run)) else {
             return Ok(());
         };
-        self.make_room(1)?;
+        self.reclaim_space(1)?;
         let new = self.take(1)?;
         self.fs.vol.put_block(new.start, &self.fs.vol.block(&inode, old.start)?)?;
         self.fs.vol.groups.mark_blocks(new, true)?;

@@ -1,5 +1,5 @@
-//! The lists of attributes. A change lays out all of a node's attributes afresh: in the inode
-//! while they fit, and the rest in a block that is never changed in place, since others may share it.
+//! The lists of extended attributes. Any change lays out all of an inode's attributes again: in the
+//! inode while they fit, and the rest in a block. A shared block is never changed in place.
 
 use std::num::NonZeroUsize;
 
@@ -20,7 +20,7 @@ use crate::formats::ext::volume::{Safety, Volume};
 
 const SHAREABLE_BLOCKS: NonZeroUsize = NonZeroUsize::new(256).unwrap();
 /// How many inodes the kernel lets share a block.
-const MAX_SHARERS: u32 = 1024;
+const MAX_REFCOUNT: u32 = 1024;
 
 /// Attribute blocks that we wrote lately, by the digest of their content, for other inodes to share.
 pub struct SharedBlocks(LruCache<u32, Cluster>);
@@ -53,7 +53,8 @@ pub fn read_all(vol: &Volume, inode: &Inode) -> Result<Vec<Xattr>> {
     parsed.flaw.map_or(Ok(parsed.xattrs), |flaw| Err(inode.damage(flaw)))
 }
 
-/// Those that go in the inode and those that go in the block, or `None` if they do not fit.
+/// Divides the attributes into those for the inode and those for its block. `None` if they do not
+/// fit.
 pub fn divide<'a>(
     vol: &Volume,
     inode: &Inode,
@@ -69,10 +70,10 @@ pub fn divide<'a>(
         fits
     });
     let needed: usize = outside.iter().map(|xattr| xattr.size()).sum();
-    (needed <= xattr::room_in_block(vol.geo.block_size)).then_some((inside, outside))
+    (needed <= xattr::space_in_block(vol.geo.block_size)).then_some((inside, outside))
 }
 
-fn count_sharers(vol: &Volume, block: Cluster, change: i32, phase: Phase) -> Result<()> {
+fn change_refcount(vol: &Volume, block: Cluster, change: i32, phase: Phase) -> Result<()> {
     vol.cache.update(vol.geo.offset(block), vol.geo.block_size, phase, |bytes| {
         xattr::set_references(
             bytes,
@@ -84,8 +85,8 @@ fn count_sharers(vol: &Volume, block: Cluster, change: i32, phase: Phase) -> Res
 }
 
 impl XattrEditor<'_> {
-    /// Gives the inode exactly these attributes, or fails having changed nothing. Inodes that hold
-    /// their values are the caller's concern.
+    /// Gives the inode exactly these attributes. A failure changes nothing. The caller manages the
+    /// inodes that hold values.
     pub fn lay_out(&mut self, inode: &mut Inode, xattrs: &[Xattr]) -> Result<()> {
         let (inside, mut outside) = divide(self.vol, inode, xattrs).ok_or(Errno::NOSPC)?;
         if !xattrs.is_empty() {
@@ -114,10 +115,10 @@ impl XattrEditor<'_> {
         if let Some(twin) = self.shared.0.get(&key).copied()
             && let held = self.vol.block(inode, twin)?
             && same(&held)
-            && xattr::references(&held) < MAX_SHARERS
+            && xattr::references(&held) < MAX_REFCOUNT
         {
             self.drop_block(inode)?;
-            count_sharers(self.vol, twin, 1, Phase::Allocate)?;
+            change_refcount(self.vol, twin, 1, Phase::Allocate)?;
             inode.add_blocks(&self.vol.geo, self.vol.geo.blocks_per_bit as i64);
             inode.set_xattr_block(Some(twin));
             return Ok(());
@@ -152,7 +153,7 @@ impl XattrEditor<'_> {
         inode.set_xattr_block(None);
         if xattr::references(&bytes) > 1 {
             inode.add_blocks(&self.vol.geo, -(self.vol.geo.blocks_per_bit as i64));
-            return count_sharers(self.vol, block, -1, Phase::Free);
+            return change_refcount(self.vol, block, -1, Phase::Free);
         }
         self.shared.0.pop(&digest(xattr::content(&bytes)));
         self.blocks.free(self.vol, inode, Run::new(block, 1))

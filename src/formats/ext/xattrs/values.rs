@@ -1,7 +1,8 @@
 //! The values of attributes: ACLs, and with `ea_inode` those that an inode of their own holds.
 //!
-//! Such a holder counts the lists that name it, so a block that several nodes share counts once.
-//! Each node is charged for the values that it sees, in its count of sectors and in its quota.
+//! The reference count of a value inode (a "holder") is the number of lists that point to it, so a
+//! shared attribute block counts once. Every inode with the attribute is charged for the value, in
+//! `i_blocks` and in its quota.
 
 use std::collections::BTreeMap;
 
@@ -29,7 +30,9 @@ fn load_holder(vol: &Volume, owner: &Inode, ino: Ino) -> Result<Inode> {
         && holder.kind() == Some(Kind::File);
     match is_holder && holder.links > 0 && ino != owner.ino {
         true => Ok(holder),
-        false => Err(owner.damage(format_args!("{ino} does not hold the value of its attribute"))),
+        false => Err(owner.damage(format_args!(
+            "an extended attribute points to {ino}, which is not a value inode"
+        ))),
     }
 }
 
@@ -78,7 +81,8 @@ pub fn inherit_acl(vol: &Volume, dir: &Inode, inode: &mut Inode, umask: u16) -> 
     Ok(default.filter(|_| inode.is_dir()).into_iter().chain(access).collect())
 }
 
-/// The holders that a node's attributes name, and whether the node alone has each entry.
+/// The value inodes of an inode's attributes. The flag is false for an entry in a block that other
+/// inodes share.
 fn holders(vol: &Volume, inode: &Inode) -> Result<Vec<(Holder, bool)>> {
     let held = |xattrs: Vec<Xattr>, is_own| {
         xattrs.into_iter().filter_map(move |xattr| Some((xattr.held_by?, is_own)))
@@ -112,7 +116,7 @@ impl XattrEditor<'_> {
         self.replace_all(inode, xattrs)
     }
 
-    /// Frees what the attributes of a dying node own.
+    /// Frees the attribute block and the value inodes of an inode that is being deleted.
     pub fn drop_all(&mut self, inode: &mut Inode) -> Result<()> {
         match self.vol.geo.has(Features::EA_INODE) {
             true => self.replace_all(inode, Vec::new()),
@@ -120,12 +124,14 @@ impl XattrEditor<'_> {
         }
     }
 
-    /// Gives the inode exactly these attributes, or fails for space having changed nothing.
+    /// Gives the inode exactly these attributes. If space is short, it fails before changing
+    /// anything.
     pub fn replace_all(&mut self, inode: &mut Inode, mut xattrs: Vec<Xattr>) -> Result<()> {
         if !self.vol.geo.has(Features::EA_INODE) {
             return self.lay_out(inode, &xattrs);
         }
-        let (before, mut made) = (holders(self.vol, inode)?, Vec::new());
+        let before = holders(self.vol, inode)?;
+        let mut made = Vec::new();
         let laid_out = self
             .move_out(inode, &mut xattrs, &mut made)
             .and_then(|()| self.lay_out(inode, &xattrs));
@@ -155,7 +161,7 @@ impl XattrEditor<'_> {
         made: &mut Vec<Inode>,
     ) -> Result<()> {
         while divide(self.vol, owner, xattrs).is_none() {
-            // The kernel looks for its own hidden attributes in the lists only.
+            // Linux does not look in value inodes for its internal attributes, such as inline data.
             let movable = xattrs.iter_mut().filter(|xattr| xattr.key.name().is_some());
             let largest = movable.max_by_key(|xattr| xattr.value.len());
             let xattr = largest
@@ -183,7 +189,8 @@ impl XattrEditor<'_> {
         );
         holder.set_value_references(0);
         holder.set_size(value.len() as u64);
-        let (mut at, end) = (FileBlock(0), geo.end_block(holder.size()));
+        let mut at = FileBlock(0);
+        let end = geo.end_block(holder.size());
         let mut padded = value.to_vec();
         padded.resize(geo.bytes(end.0) as usize, 0);
         let write = |vol: &Volume, new: Extent| {
@@ -196,7 +203,8 @@ impl XattrEditor<'_> {
         inodes::store_in(self.vol, holder, Phase::Map)
     }
 
-    /// A count rises before its owner is written, and falls after.
+    /// Changes the reference count of a value inode. An increase is written before the owner, and a
+    /// decrease after it.
     fn count_references(&mut self, owner: &Inode, ino: Ino, change: i64) -> Result<()> {
         let mut holder = load_holder(self.vol, owner, ino)?;
         let count = if points_back(&holder, owner) { 1 } else { holder.value_references() };

@@ -54,7 +54,7 @@ fn fold_text(name: &str) -> String {
     parts.into_iter().filter_map(|(_, c)| c).collect()
 }
 
-/// A name that is not UTF-8 stands for itself.
+/// The case-folded form of a name. A name that is not UTF-8 is returned unchanged.
 pub fn fold(name: &[u8]) -> Cow<'_, [u8]> {
     match str::from_utf8(name) {
         Ok(text) if !text.is_ascii() => fold_text(text).into_bytes().into(),
@@ -63,7 +63,7 @@ pub fn fold(name: &[u8]) -> Cow<'_, [u8]> {
     }
 }
 
-/// What is the same for all spellings of a name in `dir`.
+/// The form in which `dir` compares a name: folded if the directory has the casefold flag.
 pub fn key<'a>(dir: &Inode, name: &'a [u8]) -> Cow<'a, [u8]> {
     if dir.has(Flags::CASEFOLD) { fold(name) } else { name.into() }
 }

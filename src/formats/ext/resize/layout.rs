@@ -1,4 +1,4 @@
-//! Where a volume's fixed metadata lies, and where it would at another size. No I/O.
+//! The locations of a volume's fixed metadata, at its present size or another. No I/O.
 
 use crate::allocator::{Cluster, Run, runs};
 use crate::formats::ext::disk::Group;
@@ -10,17 +10,17 @@ use crate::formats::ext::disk::superblock::Superblock;
 const LEAST_FREE_IN_GROUP: u64 = 50;
 
 /// A group's block bitmap, inode bitmap and inode table.
-pub type Places = [Run; 3];
+pub type GroupLocations = [Run; 3];
 
 #[derive(Clone)]
-pub struct Shape {
+pub struct Layout {
     pub sb: Superblock,
     pub geo: Geometry,
     /// By group.
-    pub places: Vec<Places>,
+    pub places: Vec<GroupLocations>,
 }
 
-impl Shape {
+impl Layout {
     pub fn blocks(&self) -> u64 {
         self.geo.all.end().0
     }
@@ -48,7 +48,7 @@ impl Shape {
         self.end_of_groups(by_inodes.min(by_descriptors)).min(by_width).max(self.blocks())
     }
 
-    /// The most blocks that the descriptor blocks, with those reserved, have room for.
+    /// The most blocks that the present and reserved descriptor blocks can describe.
     pub fn blocks_described(&self) -> u64 {
         let geo = &self.geo;
         let table = geo.descriptor_blocks() + geo.reserved_descriptor_blocks;
@@ -101,7 +101,8 @@ impl Shape {
     }
 
     fn superblock_for(&self, blocks: u64) -> Option<(Superblock, Geometry)> {
-        let (old, mut sb) = (&self.geo, self.sb.clone());
+        let old = &self.geo;
+        let mut sb = self.sb.clone();
         let groups = blocks.checked_sub(old.all.start.0)?.div_ceil(old.blocks_per_group);
         let table = groups.div_ceil(old.descriptors_per_block());
         let reserve = u128::from(sb.reserved_blocks()) * u128::from(blocks);
@@ -111,7 +112,7 @@ impl Shape {
         if old.has(Features::META_BG) {
             sb.first_meta_group.set(table.min(sb.first_meta_group.get().into()) as u32);
         } else if old.has(Features::RESIZE_INODE) || table > old.descriptor_blocks() {
-            // Descriptor blocks are taken from the reserved ones, and go back to them.
+            // A grow takes descriptor blocks from the reserved ones, and a shrink returns them.
             let both = old.descriptor_blocks() + old.reserved_descriptor_blocks;
             let reserved = both.saturating_sub(table).min(old.bytes(1) / 4);
             sb.reserved_descriptor_blocks.set(reserved as u16);
@@ -123,9 +124,9 @@ impl Shape {
         Some((sb, geo))
     }
 
-    /// The shape with `blocks` blocks, if there is one. Bitmaps and tables that are in its way get
-    /// new places, clear of `pinned` and of all present metadata. Those of new groups leave room
-    /// for the descriptors of a volume of `final_blocks`.
+    /// The layout with `blocks` blocks, if one is possible. Bitmaps and inode tables that are in
+    /// its way get new locations, outside `pinned` and all present metadata. Those of new groups
+    /// leave space for the descriptors of a volume of `final_blocks`.
     pub fn resized(&self, blocks: u64, final_blocks: u64, pinned: &[Run]) -> Option<Self> {
         let (sb, geo) = self.superblock_for(blocks)?;
         let widest = self.superblock_for(final_blocks.max(blocks))?.1;
@@ -137,7 +138,8 @@ impl Shape {
         let overheads = runs::union(Self::overheads(&geo));
         let is_usable = |run: Run| run.end() <= geo.all.end() && !runs::touches(&overheads, run);
         let taken = [&self.fixed(), &overheads, pinned].concat();
-        // A place that moves must be good in the old shape too, as it is used before the switch.
+        // A new location must also be valid in the old layout, because it is used before the
+        // switch.
         let both = Run::between(geo.all.start, geo.all.end().min(self.geo.all.end()));
         let mut gaps = runs::complement(both, taken);
         let mut places = self.places.clone();
@@ -159,7 +161,7 @@ impl Shape {
         Some(Self { sb, geo, places })
     }
 
-    /// Gives a superblock the fields of this shape that lie in its first sector.
+    /// Copies this layout's fields to a superblock. All of them are in its first sector.
     pub fn set_first_sector(&self, sb: &mut Superblock) {
         sb.set_blocks(self.sb.blocks());
         sb.set_reserved_blocks(self.sb.reserved_blocks());
@@ -168,7 +170,7 @@ impl Shape {
         sb.first_meta_group = self.sb.first_meta_group;
     }
 
-    /// The blocks that no file may have when the volume changes to the shape `next`.
+    /// The blocks that must be free of files before the volume changes to the layout `next`.
     pub fn to_vacate(&self, next: &Self) -> Vec<Run> {
         let cut = Run::between(Cluster(next.blocks().min(self.blocks())), self.geo.all.end());
         let wanted = runs::union(next.fixed().into_iter().chain([cut]));
@@ -184,8 +186,8 @@ impl Shape {
         self.geo.all.len.saturating_sub(runs::total(&self.fixed()) + reserved)
     }
 
-    /// How many blocks files can have while the volume changes to the shape `next`.
-    pub fn room_during(&self, next: &Self) -> u64 {
+    /// How many blocks files can have while the volume changes to the layout `next`.
+    pub fn space_during(&self, next: &Self) -> u64 {
         self.geo.all.len - runs::total(&self.fixed()) - runs::total(&self.to_vacate(next))
     }
 }
