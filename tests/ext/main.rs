@@ -10,11 +10,14 @@ mod ea_inode;
 mod expectations;
 mod features;
 mod journal;
+mod kernel_states;
+mod layouts;
 mod mmp;
 mod protected;
 mod quota;
 mod repair;
 mod rescue;
+mod running_out;
 
 use common::{Scratch, noise};
 
