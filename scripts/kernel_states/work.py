@@ -163,17 +163,17 @@ class Worker:
 
 
 def grow(volume: Volume) -> bool:
-    """Whether Linux grew the mounted volume. It refuses some combinations of features."""
+    """Whether Linux grew the mounted volume. It refuses some features, and may stop halfway."""
+    before = os.statvfs(volume.name).f_blocks
     descriptor = os.open(volume.name, os.O_RDONLY)
     try:
         fcntl.ioctl(descriptor, EXT4_IOC_RESIZE_FS, struct.pack("Q", volume.grown_blocks))
     except OSError as error:
         if error.errno not in (errno.EOPNOTSUPP, errno.EPERM, errno.EINVAL, errno.ENOSPC):
             raise
-        return False
     finally:
         os.close(descriptor)
-    return True
+    return os.statvfs(volume.name).f_blocks > before
 
 
 def main() -> None:

@@ -22,7 +22,9 @@ fn clusters_are_shared_and_freed_as_the_kernel_does() {
         let mount = KernelMount::new(&scratch.path("a.img"));
         scratch.sh(&format!("diff -r --no-dereference host/copy a.kernel/copy; cd a.kernel; rm -r copy; {changes}")).ok();
         drop(mount);
-        scratch.assert_clean("a.img");
+        // Depending on when writeback ran, the kernel leaves a tree that e2fsck offers to shorten.
+        let said = scratch.tool("e2fsck", &["-fn", "-E", "no_optimize_extents", "a.img"]).ok();
+        assert!(!said.contains("? no"), "{said}");
         mounted(&scratch, "a.img", "rm -r copy; fails cat /dev/zero > full; sync .");
         scratch.assert_clean("a.img");
     }

@@ -29,7 +29,7 @@ fn a_superblock_that_claims_millions_of_groups_is_refused_in_little_memory() {
 fn a_directory_that_maps_the_same_blocks_again_is_damage() {
     let scratch = Scratch::new();
     scratch.sh("mkdir -p tree/d; cd tree/d; seq 300 | xargs touch").ok();
-    scratch.sh("mke2fs -qF -t ext2 -b 1024 -O ^dir_index -d tree a.img 2M").ok();
+    scratch.sh("mke2fs -qF -t ext2 -b 1024 -N 400 -O ^dir_index -d tree a.img 2M").ok();
     let block = block_of(&scratch, "a.img", "/d", 1);
     debugfs(&scratch, "a.img", &format!("sif /d block[2] {block}"));
     capped(&scratch, "ls a.img /d").fails_with(&["maps one block twice"]);
@@ -42,6 +42,18 @@ fn a_value_inode_that_does_not_match_its_hash_is_not_read() {
     mounted(&scratch, "a.img", "touch f; setfattr -n user.k -v $(printf %05000d 7) f");
     scratch.patch("a.img", 1024 * block_of(&scratch, "a.img", "<13>", 0), b"stale");
     mounted(&scratch, "a.img", "fails getfattr -n user.k f; cat f");
+}
+
+#[test]
+fn attribute_blocks_of_an_ordinary_user_leave_the_reserved_blocks_alone() {
+    let scratch = Scratch::new();
+    scratch.sh("mke2fs -qF -t ext4 -b 1024 -m 5 a.img 4M").ok();
+    let script =
+        "touch filler {1..50}; chown 1000 filler {1..50}; fails cat /dev/zero > filler; sync filler
+        before=$(stat -f -c %f .)
+        for name in {1..50}; do fails setfattr -n user.k -v $(printf %0500d $name) $name; done
+        echo $((before - $(stat -f -c %f .)))";
+    assert_eq!(mounted(&scratch, "a.img", script), "0\n");
 }
 
 #[test]

@@ -75,8 +75,13 @@ static FEATURES: &[Setup] = &[
     theirs("ext4-casefold", Format::EXT4, 3072, "-b 1024 -N 768 -O casefold"),
     theirs("ext4-ea-inode", Format::EXT4, 3072, "-b 1024 -N 768 -O ea_inode,verity,encrypt"),
     theirs("ext4-two-backups", Format::EXT4, 4096, "-b 1024 -g 512 -N 768 -O sparse_super2"),
-theirs("ext4-two-backups-meta-bg", Format::EXT4, 4352, "-b 1024 -g 256 -N 960 -O sparse_super2,meta_bg,^resize_inode"),
-theirs("ext4-mmp", Format::EXT4, 3072, "-b 1024 -N 768 -O mmp"),
+    theirs(
+        "ext4-two-backups-meta-bg",
+        Format::EXT4,
+        4352,
+        "-b 1024 -g 256 -N 960 -O sparse_super2,meta_bg,^resize_inode",
+    ),
+    theirs("ext4-mmp", Format::EXT4, 3072, "-b 1024 -N 768 -O mmp"),
     theirs("ext4-bigalloc", Format::EXT4, 6144, "-b 1024 -C 4096 -N 768 -O bigalloc"),
     theirs(
         "ext4-bigalloc-bare",

@@ -124,6 +124,13 @@ impl XattrEditor<'_> {
             return Ok(());
         }
         let own = old.filter(|(_, held)| xattr::references(held) == 1);
+        // A further block counts against the reserve like file data. A replacement does not, and a repair
+        // may use every free block.
+        let is_further_block = own.is_none() && self.vol.safety != Safety::None;
+        if is_further_block && self.blocks.allowance(self.vol, inode) < self.vol.geo.blocks_per_bit
+        {
+            return Err(Errno::NOSPC.into());
+        }
         // Only a transaction keeps a block that is rewritten in place from tearing.
         let in_place = self.vol.safety != Safety::Phases;
         let block = match own.filter(|_| in_place) {
