@@ -9,12 +9,12 @@ cd "$(dirname "$0")/.."
 export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 
 packages=(
-    acl android-sdk-libsparse-utils attr bsdutils build-essential busybox-static bzip2 cpmtools
-    desktop-file-utils dosfstools e2fsprogs exfat-fuse exfatprogs fakeroot fatattr fdisk fuse3 gdisk
-    genisoimage git keyutils kmod libacl1-dev libarchive-tools libglib2.0-bin mount mtools
-    pkg-config python3 python3-venv qemu-utils quota rsync shared-mime-info shellcheck sqlite3
-    strace uidmap user-mode-linux util-linux xorriso xxd xz-utils zstd
-    cryptsetup-bin erofs-utils
+    acl android-sdk-libsparse-utils attr bsdutils btrfs-progs build-essential busybox-static bzip2
+    cpmtools cryptsetup-bin desktop-file-utils dosfstools e2fsprogs erofs-utils exfat-fuse
+    exfatprogs fakeroot fatattr fdisk fuse3 gdisk genisoimage git keyutils kmod libacl1-dev
+    libarchive-tools libglib2.0-bin lvm2 mount mtools ntfs-3g pkg-config python3 python3-venv
+    qemu-utils quota rsync shared-mime-info shellcheck sqlite3 squashfs-tools strace udftools uidmap
+    user-mode-linux util-linux xfsprogs xorriso xxd xz-utils zstd
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 
@@ -36,6 +36,16 @@ install_packages() {
     fi
 }
 
+# Installing mdadm would bring in udev and change how the machine boots, so it is only unpacked.
+unpack_mdadm() {
+    local folder=$PWD/target/mdadm
+    if ! PATH="$PATH:$folder/sbin:$folder/usr/sbin" command -v mdadm >/dev/null; then
+        mkdir -p "$folder"
+        as_root apt-get update -q
+        (cd "$folder" && apt-get download -q mdadm && dpkg-deb -x mdadm_*.deb .)
+    fi
+}
+
 install_crates() {
     local crate installed
     installed=$(cargo install --list)
@@ -47,6 +57,7 @@ install_crates() {
 }
 
 install_packages
+unpack_mdadm
 install_crates
 if [ "${1:-}" = --install ]; then
     exit

@@ -226,7 +226,7 @@ fn iso9660(first: Header<'_>) -> Option<Details> {
     let descriptors = (0..16).map(|index| first.part(index * 2 * KIB));
     let mut descriptors = descriptors.take_while(|descriptor| descriptor.holds(1, b"CD001"));
     let primary = descriptors.find(|descriptor| descriptor.byte(0) == PRIMARY)?;
-    // Counted from a boot record that precedes the primary descriptor, the disc starts too late.
+    // Counted from a later descriptor, the disc would start too late.
     if first.probe.is_search && first.probe.header(first.at - 2 * KIB).holds(1, b"CD001") {
         return None;
     }
@@ -247,11 +247,14 @@ fn udf(first: Header<'_>) -> Option<Details> {
         [b"BEA01", b"BOOT2", b"CD001", b"CDW02", b"NSR02", b"NSR03", b"TEA01"];
     let is_descriptor = |at: &Header<'_>| IDENTIFIERS.contains(&&at.bytes(1, 5)[..]);
     let has_udf_descriptor = |step: u64| {
-        let is_too_late =
-            first.probe.is_search && is_descriptor(&first.probe.header(first.at - step));
         let mut sequence = (0..64).map(|index| first.part(index * step)).take_while(is_descriptor);
-        !is_too_late && sequence.any(|descriptor| descriptor.holds(1, b"NSR0"))
+        sequence.any(|descriptor| descriptor.holds(1, b"NSR0"))
     };
-    let is_bare = first.holds(1, b"BEA01") && !first.probe.is_search;
-    confirm(is_bare || [2 * KIB, 4 * KIB].into_iter().any(has_udf_descriptor))
+    let steps = [2 * KIB, 4 * KIB];
+    if !first.probe.is_search {
+        return confirm(first.holds(1, b"BEA01") || steps.into_iter().any(has_udf_descriptor));
+    }
+    // Counted from a later descriptor of the sequence, the volume would start too late.
+    let is_first = steps.iter().all(|step| !is_descriptor(&first.probe.header(first.at - step)));
+    confirm(is_first && steps.into_iter().any(has_udf_descriptor))
 }

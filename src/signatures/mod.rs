@@ -19,6 +19,8 @@ mod probe;
 mod raid;
 mod row;
 mod search;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::ops::Range;

@@ -107,13 +107,19 @@ pub static ROWS: &[Row] = &[
 
 fn apfs(superblock: Header<'_>) -> Option<Details> {
     let nx_block_size = superblock.le32(36);
-    (!superblock.probe.is_search || is_block_size(nx_block_size))
+    let nx_omap_oid = superblock.le64(160);
+    // Counted from a checkpoint's copy, the object map is not in the block that it names.
+    let object_map = superblock.part(nx_omap_oid.saturating_mul(nx_block_size));
+    (!superblock.probe.is_search || nx_omap_oid != 0 && object_map.le64(8) == nx_omap_oid)
         .then(|| Details::with_uuid(superblock.uuid(72)).sized(superblock.le64(40), nx_block_size))
 }
 
 fn hfs_plus(header: Header<'_>) -> Option<Details> {
+    const HEADER_NODE: u64 = 1;
     let block_size = header.be32(40);
-    (!header.probe.is_search || is_block_size(block_size))
+    // Counted from the alternate header, the catalog does not begin with its header node.
+    let catalog = header.probe.header(header.be32(288) * block_size);
+    (!header.probe.is_search || is_block_size(block_size) && catalog.byte(8) == HEADER_NODE)
         .then(|| Details::default().sized(header.be32(44), block_size))
 }
 
@@ -141,7 +147,11 @@ fn nilfs2(superblock: Header<'_>) -> Option<Details> {
     let is_intact = crc32_le(superblock.le32(12) as u32, &summed) == superblock.le32(16);
     // The copy at the end of a disk may belong to the last partition.
     let is_of_this_region = superblock.at == KIB || s_dev_size / 512 == superblock.at / 512 + 8;
-    (is_intact && is_of_this_region).then(|| {
+    // Counted from that copy, the first segment has no summary.
+    let block_size = KIB << superblock.le32(20).min(6);
+    let summary = superblock.probe.header(superblock.le64(40).saturating_mul(block_size));
+    let is_backup = superblock.probe.is_search && summary.le32(8) != 0x1eaf_fa11;
+    (is_intact && is_of_this_region && !is_backup).then(|| {
         Details::named(superblock.text(168, 80), superblock.uuid(152)).sized(s_dev_size, 1)
     })
 }
