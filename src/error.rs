@@ -51,6 +51,25 @@ impl Error {
         Self::About { subject: subject.to_string(), source: Box::new(self) }
     }
 
+    /// A copy with the same message and errno, for an error that is reported more than once.
+    pub fn duplicate(&self) -> Self {
+        match self {
+            Self::Io { doing, source, is_image_write } => Self::Io {
+                doing: doing.clone(),
+                source: source.raw_os_error().map_or_else(
+                    || io::Error::new(source.kind(), source.to_string()),
+                    io::Error::from_raw_os_error,
+                ),
+                is_image_write: *is_image_write,
+            },
+            Self::Damage { place, what } => Self::damage(place, what),
+            Self::Unsupported(text) => Self::Unsupported(text.clone()),
+            Self::Posix(errno) => Self::Posix(*errno),
+            Self::Invalid(text) => Self::Invalid(text.clone()),
+            Self::About { subject, source } => source.duplicate().about(subject),
+        }
+    }
+
     /// The error under any number of [`Error::About`].
     pub fn cause(&self) -> &Self {
         match self {

@@ -34,7 +34,6 @@ mod image;
 mod layers;
 mod parse;
 mod run;
-#[allow(dead_code, unused_imports)]
 mod signatures;
 #[cfg(any(test, fuzzing))]
 mod simulation;

@@ -1,6 +1,7 @@
 //! The commands and flags that lead out of trouble with an image.
 
 use crate::image::{Remedy, Selector};
+use crate::text::printable;
 
 pub fn words(remedy: Remedy<'_>) -> String {
     match remedy {
@@ -8,6 +9,7 @@ pub fn words(remedy: Remedy<'_>) -> String {
             let which = match volume {
                 Selector::Partition(number) => format!(" --partition {number}"),
                 Selector::Offset(start) => format!(" --offset {start}"),
+                Selector::Name(name) => format!(" --volume {}", quoted(&printable(name.as_bytes()))),
                 Selector::Only => String::new(),
             };
             return format!("run `platterfs fsck --repair{which} {}`", quoted(image));
@@ -23,7 +25,7 @@ pub fn words(remedy: Remedy<'_>) -> String {
         Remedy::Copy { from, to } => {
             return format!("run `cp --sparse=always {} {}`", quoted(from), quoted(to));
         }
-        Remedy::ChoosePartition => "choose one with --partition N (in fstab, partition=N)",
+        Remedy::ChooseVolume => "choose one with --partition N or --volume NAME (in fstab, volume=)",
         Remedy::OmitPartition => "leave out --partition",
         Remedy::ChooseVolumeOrPartition => {
             "say which is meant, with --offset 0 for the volume or --partition N"
@@ -31,19 +33,13 @@ pub fn words(remedy: Remedy<'_>) -> String {
         Remedy::StateSectorSize => {
             "say which with --sector-size 512 or --sector-size 4096 (in fstab, sector_size=N)"
         }
-        Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
-        Remedy::Identify => {
-            let specs = crate::formats::option_specs();
-            let selecting = specs.iter().filter(|spec| spec.selects_format).map(|spec| {
-                let value = spec.value_name.unwrap_or_default();
-                format!("--{} {value} reads a disk that has no signature, ", spec.name)
-            });
+        Remedy::StateFormat { format } => {
             return format!(
-                "`file -s` may tell what it is, --offset BYTES finds one further in, {}and \
-                 `platterfs mkfs` makes one",
-                selecting.collect::<String>()
+                "if the {format} volume is the one in use, give --as {format} (in fstab, as={format})"
             );
         }
+        Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
+        Remedy::Identify => "`file -s` may tell what it is",
     }
     .into()
 }

@@ -7,19 +7,26 @@ use std::sync::Arc;
 use super::format_flags::FormatFlags;
 use super::{advice, output};
 use crate::error::Result;
-use crate::image::{self, Access, Selector, Settings, Volume};
+use crate::image::{self, Access, OpenVolume, Selector, Settings};
 pub use crate::parse::{sector_size as parse_sector_size, size as parse_size};
 use crate::text::printable;
 
 // Which volume of an image, and how to read it. A doc comment here would replace each command's own.
 #[derive(clap::Args, Clone, Debug, Default)]
-pub struct Which {
-    /// Use this partition, numbered as Linux does [default: the only volume]
+pub struct VolumeArgs {
+    /// Use this volume: a number, a label, UUID=, LABEL=, PARTUUID=, PARTLABEL=, or a path that
+    /// `info` shows [default: the only volume]
+    #[arg(long, value_name = "NAME", conflicts_with_all = ["partition", "offset"])]
+    pub volume: Option<String>,
+    /// Use this partition, numbered as Linux does, or named as for --volume
     #[arg(long, value_name = "N", conflicts_with = "offset")]
-    pub partition: Option<u32>,
+    pub partition: Option<String>,
     /// Use the volume that starts this far into the image
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub offset: Option<u64>,
+    /// The format of a volume that has the signatures of several; raw means "in no container"
+    #[arg(long = "as", value_name = "FORMAT", id = "as", value_parser = parse_format)]
+    pub format: Option<String>,
     /// The size of the disk's sectors, which settles how a partition table is read
     #[arg(long, value_name = "N", value_parser = parse_sector_size)]
     pub sector_size: Option<u64>,
@@ -36,15 +43,23 @@ pub struct Which {
     pub mirror: Option<PathBuf>,
 }
 
-impl Which {
+impl VolumeArgs {
+    /// How many of the flags that choose a volume are given.
+    pub fn selectors_given(&self) -> usize {
+        let given = [self.volume.is_some(), self.partition.is_some(), self.offset.is_some()];
+        given.into_iter().filter(|is_given| *is_given).count()
+    }
+
     pub fn selector(&self) -> Selector {
-        let partition = self.partition.map(Selector::Partition);
-        partition.or(self.offset.map(Selector::Offset)).unwrap_or_default()
+        let volume = self.volume.clone().map(Selector::Name);
+        let partition = self.partition.as_deref().map(Selector::partition_or_name);
+        volume.or(partition).or(self.offset.map(Selector::Offset)).unwrap_or_default()
     }
 
     pub fn settings(&self) -> Settings {
         Settings {
             selector: self.selector(),
+            format: self.format.clone(),
             codepage: self.codepage,
             sector_size: self.sector_size,
             allow_backing: self.allow_backing,
@@ -59,7 +74,7 @@ impl Which {
 #[derive(clap::Args)]
 pub struct Target {
     #[command(flatten)]
-    pub which: Which,
+    pub which: VolumeArgs,
     /// An image file or a block device
     pub image: PathBuf,
 }
@@ -71,12 +86,16 @@ impl Target {
     }
 
     /// Opens the volume, and tells the user what there is to know about it.
-    pub fn open(&self, access: Access) -> Result<Volume> {
+    pub fn open(&self, access: Access) -> Result<OpenVolume> {
         let options = crate::files::copy::options();
         let volume = image::open(&self.image, &self.which.settings(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)
     }
+}
+
+pub fn parse_format(text: &str) -> Result<String, String> {
+    image::check_format_name(text).map_err(|error| error.to_string())
 }
 
 fn parse_codepage(text: &str) -> Result<u16, String> {

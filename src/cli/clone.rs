@@ -5,7 +5,7 @@ use std::process::ExitCode;
 
 use clap::builder::{PossibleValue, PossibleValuesParser, TypedValueParser};
 
-use super::args::Which;
+use super::args::VolumeArgs;
 use super::{output, work};
 use crate::error::Result;
 use crate::layers::container::{self, Output};
@@ -24,7 +24,7 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    which: Which,
+    which: VolumeArgs,
     /// An image file or a block device
     source: PathBuf,
     /// The new file, or with --force a block device

@@ -7,23 +7,23 @@ use serde_json::json;
 use super::args::Target;
 use super::output::{self, Bar, count};
 use crate::error::Result;
-use crate::formats;
 use crate::fs::{Options, Report, Severity};
 use crate::image::{self, Access};
+use crate::tasks;
 
 const CLEAN: u8 = 0;
-const MENDED: u8 = 1;
+const REPAIRED: u8 = 1;
 const DAMAGED: u8 = 4;
 const FAILED: u8 = 8;
 pub const USAGE: u8 = 16;
 
 /// Check a volume, and repair it if asked
 ///
-/// Exits with 0 if the volume is clean, 1 if it was mended, 4 if damage is left, 8 if it could
+/// Exits with 0 if the volume is clean, 1 if it was repaired, 4 if damage is left, 8 if it could
 /// not be checked, and 16 for a mistake in the command line.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Mend what is found; without this nothing is written
+    /// Repair what is found; without this flag nothing is written
     #[arg(long)]
     repair: bool,
     /// Give each file its own copy of shared blocks, which makes an Android image writable
@@ -51,20 +51,21 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn check(args: &Args) -> Result<u8> {
     let access = if args.repair { Access::Write } else { Access::Peek };
-    let claim = image::claim(&args.target.image, &args.target.which.settings(), access)?;
-    claim.notices().iter().for_each(output::notice);
+    let volume = image::lock(&args.target.image, &args.target.which.settings(), access)?;
+    volume.image.named_notices().iter().for_each(output::notice);
     let options = Options {
         writable: args.repair,
         unshare: args.unshare,
         use_reserve: true,
         ..Options::default()
     };
-    let options = claim.image.settings.apply(&options);
-    let report = formats::check(claim.device.clone(), &options, &Bar::new())
-        .map_err(|error| error.about(args.target.name()))?;
+    let report = tasks::check::check(&volume, &options, &Bar::new(), &|text| {
+        output::notice(format_args!("{}: {text}", args.target.name()))
+    })
+    .map_err(|error| error.about(args.target.name()))?;
     let (code, status) = match () {
         () if report.is_clean() => (CLEAN, "clean"),
-        () if report.mended => (MENDED, "mended"),
+        () if report.mended => (REPAIRED, "mended"),
         () => (DAMAGED, "damaged"),
     };
     if args.json {
@@ -80,11 +81,11 @@ fn check(args: &Args) -> Result<u8> {
     let found = count(report.findings.len() as u64 + report.omitted, "finding", "findings");
     let verdict = match code {
         CLEAN => "clean".to_owned(),
-        MENDED => format!("{found}, all mended"),
+        REPAIRED => format!("{found}, all mended"),
         _ if args.repair => {
             format!("{found}, and damage is left: `platterfs get` copies what is readable")
         }
-        _ => format!("{found}: {}", claim.repair_advice()),
+        _ => format!("{found}: {}", volume.repair_advice()),
     };
     let Report { files, used_clusters, clusters, .. } = report;
     let (name, files) = (args.target.name(), count(files, "file", "files"));

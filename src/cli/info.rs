@@ -6,15 +6,14 @@ use std::process::ExitCode;
 use serde_json::{Value, json};
 
 use super::args::Target;
-use super::{defrag, info_lists, info_map, output, work};
+use super::{defrag, info_lists, info_map, info_tree, output, work};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::files::tally::Tally;
-use crate::formats;
 use crate::fs::{BootImage, Description, Health, InfoList, Options, Usage};
-use crate::image::{Access, Contents, Disk, Image, Place, Selector};
-use crate::layers::container::Link;
+use crate::image::{Access, Content, Image, ImageTree, Region, Selector};
+use crate::layers::ContainerInfo;
 use crate::layers::partition::Scheme;
 use crate::tasks::layout_map::{Fragmentation, LayoutMap};
 use crate::text::{human_size, printable, printable_path};
@@ -32,7 +31,7 @@ pub struct Args {
     target: Target,
 }
 
-struct Facts {
+struct VolumeInfo {
     description: Description,
     health: Health,
     usage: Usage,
@@ -58,41 +57,39 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 fn show(args: &Args) -> Result<ExitCode> {
     let mut image = Image::open(&args.target.image, Access::Peek, &args.target.which.settings())?;
-    let (disk, selector) = (image.survey(), args.target.which.selector());
-    let places = match selector {
-        Selector::Only if disk.table.is_some() => disk.volumes().into_iter().cloned().collect(),
-        Selector::Only if !image.containers.is_empty() && disk.is_blank() => Vec::new(),
-        _ => vec![disk.volume(selector)?],
-    };
-    places.iter().try_for_each(|place| image.lock(place.start, place.size))?;
-    image.notices.iter().for_each(|text| output::notice(format_args!("{}: {text}", image.name())));
+    let selector = args.target.which.selector();
+    let regions = image.lock_regions(|tree| volumes_to_describe(tree, &selector))?;
+    image.named_notices().iter().for_each(output::notice);
+    let tree = &image.tree;
     let (volumes, failures) = work::supervise(|job| {
         let mut volumes = Vec::new();
-        for place in &places {
-            match (gather(&disk, place, args, job), place.number()) {
-                (Ok(facts), _) => volumes.push((place, facts)),
-                (Err(error), Some(n)) => job.fail(error.about(format_args!("partition {n}")))?,
-                (Err(error), None) => return Err(error),
+        for region in &regions {
+            match gather(tree, region, args, job) {
+                Ok(info) => volumes.push((region, info)),
+                Err(error) if region.path.is_empty() && regions.len() == 1 => return Err(error),
+                Err(error) => job.fail(error.about(tree.title(region)))?,
             }
         }
         Ok(volumes)
     })?;
     if args.json {
-        let all: Vec<Value> = volumes.iter().map(|(place, facts)| facts.as_json(place)).collect();
+        let all: Vec<Value> = volumes.iter().map(|(region, info)| info.as_json(region)).collect();
         // The volume that the other commands would open is also given at the top.
-        let usual = disk.place(selector).ok().map(|place| place.start);
-        let index = volumes.iter().position(|(place, _)| Some(place.start) == usual);
+        let usual = tree.clone().find(&Selector::Only).ok().map(|region| region.id);
+        let index = volumes.iter().position(|(region, _)| Some(region.id) == usual);
         let index = index.or((all.len() == 1).then_some(0));
         let mut top = index.map_or(json!({}), |index| all[index].clone());
-        top["partition_table"] = table_as_json(&disk);
-        top["containers"] = image.containers.iter().map(container_as_json).collect();
+        top["partition_table"] = table_as_json(tree);
+        top["tree"] = info_tree::as_json(tree, tree.root());
+        top["containers"] = tree.containers.iter().map(container_as_json).collect();
         top["volumes"] = all.into();
         output::line(format_args!("{top:#}"))?;
     } else {
-        let volumes = volumes.iter().map(|(place, facts)| facts.as_text(place));
-        let sections: Vec<String> = containers_as_text(&image.containers)
+        let volumes = volumes.iter().map(|(region, info)| info.as_text(region));
+        let sections: Vec<String> = info_tree::as_text(tree)
             .into_iter()
-            .chain(table_as_text(&disk))
+            .chain(containers_as_text(&tree.containers))
+            .chain(table_as_text(tree))
             .chain(volumes)
             .collect();
         output::bytes(sections.join("\n").as_bytes())?;
@@ -100,9 +97,23 @@ fn show(args: &Args) -> Result<ExitCode> {
     Ok(if failures == 0 { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
 
-fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Facts> {
-    let options = args.target.which.settings().apply(&Options::default());
-    let driver = Driver::new(formats::open(disk.device(place), &options)?, &options)?;
+/// Every volume, or the one that is selected. An image with layers is worth describing even if it
+/// has none.
+fn volumes_to_describe(tree: &mut ImageTree, selector: &Selector) -> Result<Vec<Region>> {
+    let has_layers = tree.descendants(tree.root()).len() > 1;
+    let is_understood = !matches!(tree.disk().content, Content::Unknown | Content::Unreadable(_));
+    let is_closed = matches!(tree.disk().content, Content::Closed(Some(layer)) if !layer.class().is_file_format());
+    match selector {
+        Selector::Only if is_closed || has_layers && (is_understood || tree.is_blank()) => {
+            Ok(tree.volumes().into_iter().cloned().collect())
+        }
+        _ => Ok(vec![tree.volume(selector)?]),
+    }
+}
+
+fn gather(tree: &ImageTree, region: &Region, args: &Args, job: &Job<'_>) -> Result<VolumeInfo> {
+    let options = tree.settings.apply(&Options::default());
+    let driver = Driver::new(tree.file_system(region, &options)?, &options)?;
     let (description, health) = driver.view(|fs| Ok((fs.describe()?, fs.health())))?;
     let cluster_size = driver.capabilities().cluster_size.into();
     let usage = driver.view(|fs| fs.usage()).unwrap_or_default();
@@ -137,7 +148,7 @@ fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Fact
         Err(error) if error.is_damage() => (None, Some(error)),
         Err(error) => return Err(error),
     };
-    Ok(Facts {
+    Ok(VolumeInfo {
         description,
         health,
         usage,
@@ -149,7 +160,7 @@ fn gather(disk: &Disk, place: &Place, args: &Args, job: &Job<'_>) -> Result<Fact
     })
 }
 
-impl Facts {
+impl VolumeInfo {
     fn state(&self) -> &'static str {
         match () {
             () if self.damage.as_ref().is_some_and(Error::is_damage) => "damaged",
@@ -165,7 +176,7 @@ impl Facts {
             .map(|n| n.saturating_mul(self.cluster_size))
     }
 
-    fn as_json(&self, place: &Place) -> Value {
+    fn as_json(&self, region: &Region) -> Value {
         let Self { description: volume, census, .. } = self;
         let ([used, free, available], census) = (self.space(), census.as_ref());
         let geometry = volume.geometry.iter().map(|(key, value)| (key.to_string(), json!(value)));
@@ -175,7 +186,7 @@ impl Facts {
                 "platform": image.platform,
                 "emulation": image.emulation,
                 "bootable": image.is_bootable,
-                "offset": place.start + image.start,
+                "offset": region.offset.unwrap_or(0) + image.start,
                 "load_size": image.load_size,
             })
         });
@@ -183,8 +194,9 @@ impl Facts {
             "type": volume.format.to_string(),
             "label": String::from_utf8_lossy(&volume.label),
             "serial": volume.serial,
-            "partition": place.number(),
-            "offset": place.start,
+            "partition": region.number(),
+            "path": region.path,
+            "offset": region.offset,
             "size": volume.size,
             "cluster_size": self.cluster_size,
             "geometry": Value::Object(geometry.collect()),
@@ -210,7 +222,7 @@ impl Facts {
         value
     }
 
-    fn as_text(&self, place: &Place) -> String {
+    fn as_text(&self, region: &Region) -> String {
         let volume = &self.description;
         let mut text = String::new();
         let mut row = |key: &str, value: String| {
@@ -218,7 +230,8 @@ impl Facts {
                 let _ = writeln!(text, "{:<21}{value}", format!("{}:", key.replace('_', " ")));
             }
         };
-        row("partition", place.number().map(|number| number.to_string()).unwrap_or_default());
+        let heading = if region.number().is_some() { "partition" } else { "volume" };
+        row(heading, printable(region.path.as_bytes()));
         row("type", volume.format.to_string());
         row("label", printable(&volume.label));
         row("serial", volume.serial.clone());
@@ -230,7 +243,7 @@ impl Facts {
         row("features", volume.features.join(" "));
         for BootImage { platform, emulation, is_bootable, start, load_size } in &self.boot_images {
             let (offset, state) =
-                (place.start + start, if *is_bootable { "" } else { ", disabled" });
+                (region.offset.unwrap_or(0) + start, if *is_bootable { "" } else { ", disabled" });
             let how = format!("emulation {emulation}, loads {}{state}", human_size(*load_size));
             row("boot image", format!("{} at offset {offset}, {how}", platform.to_uppercase()));
         }
@@ -253,13 +266,13 @@ impl Facts {
     }
 }
 
-fn container_as_json(Link { name, size, details, file }: &Link) -> Value {
+fn container_as_json(ContainerInfo { name, size, details, file }: &ContainerInfo) -> Value {
     let file = file.as_ref().map(|path| path.to_string_lossy());
     json!({ "type": name, "size": size, "details": details, "backing_file": file })
 }
 
-fn containers_as_text(links: &[Link]) -> Option<String> {
-    let line = |Link { name, size, details, file }: &Link| {
+fn containers_as_text(links: &[ContainerInfo]) -> Option<String> {
+    let line = |ContainerInfo { name, size, details, file }: &ContainerInfo| {
         let details =
             if details.is_empty() { String::new() } else { format!(" ({})", details.join(", ")) };
         let (key, path) = match file {
@@ -271,14 +284,10 @@ fn containers_as_text(links: &[Link]) -> Option<String> {
     (!links.is_empty()).then(|| links.iter().map(line).collect())
 }
 
-fn table_as_json(disk: &Disk) -> Value {
-    let Some(table) = &disk.table else { return Value::Null };
-    let partitions = table.partitions.iter().zip(&disk.places).map(|(partition, place)| {
-        let content = match place.contents {
-            Contents::Volume(_) => disk.describe(place).ok().map(|found| found.format.to_string()),
-            Contents::Foreign(thing) => Some(thing.name.into()),
-            Contents::Unknown => partition.is_container.then(|| "extended".into()),
-        };
+fn table_as_json(tree: &ImageTree) -> Value {
+    let Some(table) = tree.table() else { return Value::Null };
+    let partitions = table.partitions.iter().zip(tree.partitions()).map(|(partition, region)| {
+        let content = info_tree::content_type(tree, region);
         json!({
             "number": partition.number,
             "offset": partition.start,
@@ -295,20 +304,20 @@ fn table_as_json(disk: &Disk) -> Value {
     })
 }
 
-fn table_as_text(disk: &Disk) -> Option<String> {
-    let table = disk.table.as_ref()?;
+fn table_as_text(tree: &ImageTree) -> Option<String> {
+    let table = tree.table()?;
     let (scheme, width) = if table.scheme == Scheme::Gpt { ("GPT", 36) } else { ("MBR", 4) };
     let copy = if table.from_backup { " (from the backup: the primary is damaged)" } else { "" };
     let mut text = format!("{scheme} partition table{copy}, {}-byte sectors\n", table.sector_size);
     let _ =
         writeln!(text, "{:>3} {:>14} {:>10}  {:width$}  content", "#", "offset", "size", "type");
-    for (partition, place) in table.partitions.iter().zip(&disk.places) {
-        let (number, size, kind) = (partition.number, human_size(place.size), &partition.kind);
-        let _ = write!(text, "{number:>3} {:>14} {size:>10}  {kind:width$}  ", place.start);
+    for (partition, region) in table.partitions.iter().zip(tree.partitions()) {
+        let (number, size, kind) = (partition.number, human_size(partition.size), &partition.kind);
+        let _ = write!(text, "{number:>3} {:>14} {size:>10}  {kind:width$}  ", partition.start);
         if !partition.name.is_empty() {
             let _ = write!(text, "[{}] ", printable(partition.name.as_bytes()));
         }
-        let _ = writeln!(text, "{}", disk.summary(place));
+        let _ = writeln!(text, "{}", tree.summary(region));
     }
     Some(text)
 }

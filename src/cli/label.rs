@@ -29,9 +29,9 @@ pub fn run(args: Args) -> Result<ExitCode> {
         return Ok(ExitCode::SUCCESS);
     }
     let change = Relabel { label: args.label.as_deref(), uuid: args.uuid.as_deref() };
-    let claim = image::claim(&args.target.image, &args.target.which.settings(), Access::Write)?;
+    let locked = image::lock(&args.target.image, &args.target.which.settings(), Access::Write)?;
     // Ctrl-C waits for the few writes that this takes.
-    let (notices, _) = work::supervise(|_| relabel(claim, change))?;
+    let (notices, _) = work::supervise(|_| relabel(locked, change))?;
     notices.iter().for_each(output::notice);
     Ok(ExitCode::SUCCESS)
 }

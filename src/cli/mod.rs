@@ -14,6 +14,7 @@ mod get;
 mod info;
 mod info_lists;
 mod info_map;
+mod info_tree;
 mod label;
 mod ls;
 mod mkfs;

@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use super::args::Which;
+use super::args::VolumeArgs;
 use super::mount_options::{self, MountOptions};
 use super::{mount_all, mount_point, mount_volume, output};
 use crate::daemon::{self, Daemon, Group, Inherited, MountFlags, Settings};
@@ -16,7 +16,7 @@ use crate::image::{self, Access, Image, Selector};
 #[command(after_help = mount_options::help())]
 pub struct Args {
     /// Mount every volume, each on a folder inside DIR that is named after its label
-    #[arg(long, conflicts_with_all = ["partition", "offset"])]
+    #[arg(long, conflicts_with_all = ["volume", "partition", "offset"])]
     all: bool,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
@@ -31,7 +31,7 @@ pub struct Args {
     #[arg(long, hide = true)]
     sloppy: bool,
     #[command(flatten)]
-    which: Which,
+    which: VolumeArgs,
     /// An image file or a block device
     image: PathBuf,
     /// Where to mount it [default: a new folder named after the label, which is printed]
@@ -117,7 +117,7 @@ fn folder_of(image: &Path) -> Option<PathBuf> {
 
 fn has_several_volumes(image: &Path, options: &MountOptions) -> bool {
     let opened = Image::open(image, Access::Peek, &options.which.settings());
-    opened.is_ok_and(|image| image.survey().volumes().len() > 1)
+    opened.is_ok_and(|image| image.tree.volumes().len() > 1)
 }
 
 fn start(

@@ -10,59 +10,20 @@ use super::{mount_point, mount_volume};
 use crate::daemon::{Group, OwnDir, Settings};
 use crate::error::{Error, Result};
 use crate::host::mount_table;
-use crate::image::{self, Place, Volume};
+use crate::image::{self, OpenVolume, OpenVolumes};
 use crate::text::printable;
 
-/// The volumes of an image that open.
-pub struct Opened {
-    pub volumes: Vec<Volume>,
-    pub notices: Vec<String>,
-    /// A notice for each of the other partitions.
-    pub left_out: Vec<String>,
+pub fn open(image: &Path, options: &MountOptions) -> Result<OpenVolumes> {
+    image::open_all(image, &options.which.settings(), options.access(), &options.volume)
 }
 
-pub fn open(image: &Path, options: &MountOptions) -> Result<Opened> {
-    let claims = image::claim_all(image, &options.which.settings(), options.access())?;
-    let (mut volumes, mut notices, mut failures) = (Vec::new(), Vec::new(), Vec::new());
-    let mut left_out = Vec::new();
-    if let Some(claim) = claims.first() {
-        let disk = claim.image.survey();
-        let unread = disk.places.iter().filter(|it| !it.is_volume() && !it.is_container());
-        // A partition may be a mere part of a volume that starts before it.
-        let is_claimed = |it: &&Place| {
-            let is_around = |outer: &Place| outer.start <= it.start && it.end() <= outer.end();
-            claims.iter().any(|claim| is_around(&claim.place))
-        };
-        let notice = |it: &Place| format!("{} is left out: {}", name(it), disk.summary(it));
-        left_out.extend(unread.filter(|it| !is_claimed(it)).map(notice));
+/// The directory name of a volume that has no usable label: its path in the image tree. A volume
+/// outside the partition table is number 0.
+fn plain_name(volume: &OpenVolume) -> String {
+    match volume.region.path.as_str() {
+        "" => "0".into(),
+        path => mount_point::folder_name(path.replace('/', "-").as_bytes()),
     }
-    for claim in claims {
-        let name = name(&claim.place);
-        match claim.open(options.access(), &options.volume) {
-            Ok(mut volume) => {
-                notices
-                    .extend(volume.notices.drain(..).map(|notice| format!("{name} of {notice}")));
-                volumes.push(volume);
-            }
-            Err(error) => {
-                left_out.push(format!("{name} is left out: {error}"));
-                failures.push(error);
-            }
-        }
-    }
-    match failures.into_iter().next() {
-        Some(error) if volumes.is_empty() => Err(error),
-        _ => Ok(Opened { volumes, notices, left_out }),
-    }
-}
-
-fn name(place: &Place) -> String {
-    place.number().map_or("the volume".into(), |number| format!("partition {number}"))
-}
-
-/// A volume outside the partition table is number 0.
-fn number(volume: &Volume) -> String {
-    volume.place.number().unwrap_or(0).to_string()
 }
 
 /// Mounts all volumes inside `dir`, or none.
@@ -74,20 +35,20 @@ pub fn start(image: &Path, dir: Option<PathBuf>, options: &MountOptions) -> Resu
              `platterfs unmount`, or another folder"
         )));
     }
-    let Opened { volumes, mut notices, left_out } = open(image, options)?;
-    notices.extend(left_out);
+    let OpenVolumes { tree, volumes, mut notices, skipped } = open(image, options)?;
+    notices.extend(skipped);
     mount_volume::check_options(&volumes, options)?;
     let mut daemon = mount_volume::daemon(&volumes, options)?;
     let (owns_dir, dir) = (dir.is_none(), dir.map_or_else(|| mount_point::make(b"", image), Ok)?);
     daemon.form_group(owns_dir.then(|| OwnDir(dir.clone())));
-    let numbers: Vec<String> = volumes.iter().map(number).collect();
+    let plain_names: Vec<String> = volumes.iter().map(plain_name).collect();
     let mounted = volumes.iter().try_for_each(|volume| {
         let settings = mount_volume::settings(image, &volume.driver, options)?;
-        let (dir, owns_dir) = make_folder(&dir, volume, &numbers)?;
+        let (dir, owns_dir) = make_folder(&dir, volume, &plain_names)?;
         let advice = mount_volume::fakeroot_advice(&volume.driver, options);
-        notices.extend(advice.map(|advice| format!("{}: {advice}", name(&volume.place))));
+        notices.extend(advice.map(|advice| format!("{}: {advice}", tree.title(&volume.region))));
         let mounted = daemon.mount(volume.driver.clone(), Settings { dir, owns_dir, ..settings });
-        mounted.map_err(|error| error.about(name(&volume.place)))
+        mounted.map_err(|error| error.about(tree.title(&volume.region)))
     });
     match mounted {
         Ok(()) => Ok(Started { daemon, dir, notices }),
@@ -99,13 +60,17 @@ pub fn start(image: &Path, dir: Option<PathBuf>, options: &MountOptions) -> Resu
 }
 
 /// Returns the volume's folder, and whether it is new. An empty one that is there will do.
-fn make_folder(parent: &Path, volume: &Volume, numbers: &[String]) -> Result<(PathBuf, bool)> {
+fn make_folder(
+    parent: &Path,
+    volume: &OpenVolume,
+    plain_names: &[String],
+) -> Result<(PathBuf, bool)> {
     let label = volume.driver.view(|fs| fs.describe())?.label;
     let label = Some(mount_point::folder_name(&label))
         .filter(|name| !name.is_empty() && name.as_bytes() == label.trim_ascii())
-        .filter(|name| !numbers.contains(name));
+        .filter(|name| !plain_names.contains(name));
     let shown = |dir: &Path| printable(dir.as_os_str().as_bytes());
-    for dir in label.into_iter().chain([number(volume)]).map(|name| parent.join(name)) {
+    for dir in label.into_iter().chain([plain_name(volume)]).map(|name| parent.join(name)) {
         match std::fs::create_dir(&dir) {
             Ok(()) => return Ok((dir, true)),
             Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
@@ -116,6 +81,6 @@ fn make_folder(parent: &Path, volume: &Volume, numbers: &[String]) -> Result<(Pa
             return Ok((dir, false));
         }
     }
-    let taken = shown(&parent.join(number(volume)));
+    let taken = shown(&parent.join(plain_name(volume)));
     Err(Error::Invalid(format!("{taken} is in the way: move it, or name an empty folder")))
 }

@@ -10,14 +10,14 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Maker, Stores};
-use crate::image::Volume;
+use crate::image::OpenVolume;
 
 /// The kernel takes writes into its cache without asking whether they fit. With less room than
 /// this, an exact ENOSPC is worth more than the speed.
 const ROOM_FOR_WRITEBACK: u64 = 64 << 20;
 
 /// A daemon for volumes of one image.
-pub fn daemon(volumes: &[Volume], options: &MountOptions) -> Result<Daemon> {
+pub fn daemon(volumes: &[OpenVolume], options: &MountOptions) -> Result<Daemon> {
     let written = volumes.iter().find(|it| it.driver.is_writable() && !options.snapshot);
     Daemon::new(written.and_then(|volume| volume.file.file().try_clone().ok()))
 }
@@ -46,7 +46,7 @@ fn room(driver: &Driver) -> u64 {
 }
 
 /// Refuses options that fit none of the volumes.
-pub fn check_options(volumes: &[Volume], options: &MountOptions) -> Result<()> {
+pub fn check_options(volumes: &[OpenVolume], options: &MountOptions) -> Result<()> {
     if let Some(option) = options.fallback_given
         && !volumes.iter().any(|volume| volume.driver.takes_owner_options())
     {

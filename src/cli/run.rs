@@ -48,6 +48,7 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     let selector = options.which.selector();
     if !matches!(selector, Selector::Offset(_)) {
         options.which.partition = None;
+        options.which.volume = None;
     }
     // `ro` mounts a snapshot read-only, so that missing mount points can still be created.
     let flags = options.flags;
@@ -55,8 +56,8 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     options.flags -= MountFlags::RDONLY;
     let opened = mount_all::open(image, &options)?;
     options.flags = flags;
-    let system = System::find(&opened.volumes, &opened.left_out, selector)
-        .map_err(|error| error.about(args.target.name()))?;
+    let system =
+        System::find(&opened, &selector).map_err(|error| error.about(args.target.name()))?;
     (options.notices.iter().chain(&opened.notices).chain(&system.notices)).for_each(output::notice);
     let daemon = mount_volume::daemon(&opened.volumes, &options)?;
     server.serve(&system, daemon, |driver| mount_volume::settings(image, driver, &options))

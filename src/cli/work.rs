@@ -10,7 +10,7 @@ use signal_hook::flag;
 use super::output::{self, Bar};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
-use crate::image::Volume;
+use crate::image::OpenVolume;
 
 /// What a shell reports after Ctrl-C.
 pub const INTERRUPTED: u8 = 130;
@@ -32,7 +32,10 @@ pub fn supervise<T>(work: impl FnOnce(&Job<'_>) -> Result<T>) -> Result<(T, u64)
 }
 
 /// Runs work on files, and closes the volume however that ends.
-pub fn on_files(volume: &Volume, work: impl FnOnce(&Job<'_>) -> Result<()>) -> Result<ExitCode> {
+pub fn on_files(
+    volume: &OpenVolume,
+    work: impl FnOnce(&Job<'_>) -> Result<()>,
+) -> Result<ExitCode> {
     let outcome = supervise(work);
     let closed = volume.driver.close();
     if let (Err(error), Err(_)) = (&outcome, &closed) {

@@ -4,21 +4,25 @@
 //! Devices know nothing of file systems.
 
 mod file;
+mod guard;
 mod lock;
 mod mirror;
 mod overlay;
 pub mod retry;
 #[cfg(any(test, fuzzing))]
 pub mod testing;
+mod watched;
 mod window;
 
 use std::io::{self, IoSlice};
 use std::ops::Range;
 
 pub use file::FileDevice;
+pub use guard::Guard;
 pub use lock::Lock;
 pub use mirror::{Mirror, Side};
 pub use overlay::Overlay;
+pub use watched::Watched;
 pub use window::Window;
 
 /// A position on a device, in bytes from its start.

@@ -16,10 +16,7 @@ pub use census::{Census, Fault};
 
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::fs::{
-    Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, Options, Progress, Rank,
-    Recipe, Report,
-};
+use crate::fs::{Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, Options, Recipe};
 
 /// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
 /// FAT overwrites the superblock.
@@ -43,22 +40,9 @@ pub fn identify(device: &dyn Device, options: &Options) -> Option<(&'static dyn 
     named.map(|family| (*family, Match::Primary)).or_else(|| probe(device))
 }
 
-/// Completes "this is not a", as in "FAT or ext volume (nor ISO 9660)".
-pub fn any_volume() -> String {
-    let list = |is_preferred: bool| {
-        let chosen = FAMILIES.iter().filter(|it| (it.rank() == Rank::Preferred) == is_preferred);
-        let names: Vec<_> = chosen.map(|family| family.name()).collect();
-        match names.split_last() {
-            Some((last, rest @ [_, ..])) => format!("{} or {last}", rest.join(", ")),
-            _ => names.concat(),
-        }
-    };
-    format!("{} volume (nor {})", list(true), list(false))
-}
-
 pub fn family(device: &dyn Device, options: &Options) -> Result<&'static dyn Family> {
     let found = identify(device, options).map(|(family, _)| family);
-    found.ok_or_else(|| Error::Unsupported(format!("this is not a {}", any_volume())))
+    found.ok_or_else(|| Error::Unsupported("there is no known file system".into()))
 }
 
 /// Writes nothing, except to replay a journal when `options.writable`.
@@ -67,11 +51,12 @@ pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSy
 }
 
 /// Checks the volume, and repairs it if `options.writable`.
+#[cfg(any(test, fuzzing))]
 pub fn check(
     device: Arc<dyn Device>,
     options: &Options,
-    progress: &dyn Progress,
-) -> Result<Report> {
+    progress: &dyn crate::fs::Progress,
+) -> Result<crate::fs::Report> {
     family(&*device, options)?.check(device, options, progress)
 }
 

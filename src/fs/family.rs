@@ -15,8 +15,9 @@ pub trait Family: Sync {
     /// The family's name in the signature table, which is `blkid`'s name for it, such as `vfat`.
     fn signature(&self) -> &'static str;
 
+    /// A new format keeps the default, so that it changes no image's default volume.
     fn rank(&self) -> Rank {
-        Rank::Ordinary
+        Rank::LastChoice
     }
 
     /// Whether we ever write volumes of this family.
@@ -113,6 +114,7 @@ impl fmt::Display for Format {
 pub enum Rank {
     /// Opened by default only if the image holds no volume of a higher rank.
     LastChoice,
+    Low,
     Ordinary,
     Preferred,
 }

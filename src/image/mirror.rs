@@ -10,7 +10,8 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
-use super::{Access, Image, Place, Remedy};
+use super::host_file::EVERYTHING;
+use super::{Access, Image, Region, Remedy};
 use crate::device::{ByteOffset, Device, Mirror, Side};
 use crate::error::{Error, Result};
 use crate::text::printable;
@@ -20,17 +21,21 @@ const STEP: u64 = 1 << 20;
 
 /// Locks all of `image` and of the copy that its settings name, and sends its I/O to both.
 pub fn attach(image: &mut Image) -> Result<()> {
-    let Some(path) = image.settings.mirror.clone() else { return Ok(()) };
-    image.lock(0, u64::MAX)?;
+    let Some(path) = image.settings().mirror.clone() else { return Ok(()) };
+    image.lock_everything()?;
     let copy = open_copy(image, &path)?;
     require_equal(image, &copy)?;
-    image.notices.extend(copy.notices.iter().map(|notice| format!("{}: {notice}", copy.name())));
-    image.device = Arc::new(Mirror::new([side(image, &copy)?, side(&copy, image)?]));
+    image.notices.extend(copy.named_notices());
+    let mirror = Mirror::new([side(image, &copy)?, side(&copy, image)?]);
+    // The guard in front of the mirror takes over from those of the two copies.
+    image.tree.guard.grant(EVERYTHING);
+    copy.tree.guard.grant(EVERYTHING);
+    image.tree.replace_disk(Arc::new(mirror));
     Ok(())
 }
 
 fn remedy(newer: &Image, stale: &str) -> String {
-    (newer.settings.advise)(Remedy::Copy { from: &newer.name(), to: stale })
+    newer.settings().advice(Remedy::Copy { from: &newer.name(), to: stale })
 }
 
 fn cannot_compare(error: io::Error) -> Error {
@@ -51,16 +56,16 @@ fn open_copy(image: &Image, path: &Path) -> Result<Image> {
         _ => {}
     }
     let access = if image.is_writable { Access::Write } else { Access::Read };
-    let opened = Image::open(path, access, &image.settings)
-        .and_then(|mut copy| copy.lock(0, u64::MAX).map(|()| copy));
+    let opened = Image::open(path, access, image.settings())
+        .and_then(|mut copy| copy.lock_everything().map(|()| copy));
     opened.map_err(|error| error.about(format_args!("the mirror {name}")))
 }
 
 fn require_equal(image: &Image, copy: &Image) -> Result<()> {
     let mut pair = [image, copy];
-    pair.sort_by_key(|it| it.device.size());
-    let [short, long] = pair.map(|it| &*it.device);
-    let why = match first_difference(short, long).map_err(cannot_compare)? {
+    pair.sort_by_key(|it| it.device().size());
+    let [short, long] = pair.map(Image::device);
+    let why = match first_difference(&*short, &*long).map_err(cannot_compare)? {
         None if short.size() == long.size() => return Ok(()),
         _ if is_cut_short(pair[0]) && !is_cut_short(pair[1]) => {
             let name = pair[0].name();
@@ -83,12 +88,12 @@ fn require_equal(image: &Image, copy: &Image) -> Result<()> {
 
 /// Whether the image has no volume, or ends before one does.
 fn is_cut_short(image: &Image) -> bool {
-    let disk = image.survey();
-    let fits = |place: &&Place| {
-        disk.describe(place).is_ok_and(|volume| place.start + volume.size <= image.device.size())
-    };
-    let volumes = disk.volumes();
-    let is_whole = disk.places.iter().all(|place| place.end() <= image.device.size());
+    let tree = &image.tree;
+    let size = image.device().size();
+    let fits =
+        |region: &&Region| tree.describe(region).is_ok_and(|it| it.size <= region.device.size());
+    let volumes = tree.volumes();
+    let is_whole = tree.partitions().filter_map(Region::range).all(|range| range.end <= size);
     volumes.is_empty() || !is_whole || !volumes.iter().all(fits)
 }
 
@@ -125,6 +130,6 @@ fn side(image: &Image, other: &Image) -> Result<Side> {
             () => Ok(()),
         }
     };
-    let (name, device) = (image.name(), image.device.clone());
+    let (name, device) = (image.name(), image.device());
     Ok(Side { remedy: remedy(other, &name), name, device, check: Box::new(check) })
 }

@@ -1,15 +1,38 @@
-//! From a path to a volume: the host file and its locks, then its containers, the partition and the format.
+//! From a path to an open volume.
+//!
+//! An [`Image`] is a locked host file and its [`ImageTree`]: the regions that the layers yield, to
+//! any depth. Three rules stand here, and every command goes through them:
+//!
+//! - `identify` decides what a region holds, from the one signature table.
+//! - `soundness` decides whether a volume is fit for a [`Purpose`].
+//! - `ownership` and `occupant` decide whose bytes a range holds. The disk's guard refuses every write that has
+//!   not been granted, and the locks are taken before the survey that a grant rests on.
 
-mod foreign;
-mod host;
-mod locate;
+mod access;
+mod host_file;
+mod identify;
+mod locking;
 mod mirror;
+mod occupant;
 mod open;
+mod open_all;
+mod ownership;
+mod region;
 mod related;
+mod select;
 mod settings;
+mod soundness;
+mod summary;
 mod survey;
+mod tree;
 
-pub use host::{Access, Image};
-pub use locate::{Contents, Disk, Place, Selector};
-pub use open::{Claim, Volume, claim, claim_all, open, open_device};
+pub use access::Access;
+pub use identify::check_format_name;
+pub use locking::Image;
+pub use open::{LockedVolume, OpenVolume, lock, lock_all, open, open_device};
+pub use open_all::{OpenVolumes, open_all};
+pub use region::{Content, Region};
+pub use select::Selector;
 pub use settings::{Remedy, Settings};
+pub use soundness::{Purpose, Verdict};
+pub use tree::ImageTree;

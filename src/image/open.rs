@@ -1,199 +1,197 @@
-//! Opens the volume of an image, for writing only if that is safe.
+//! Finds, locks and opens the volumes of an image.
 
 use std::path::Path;
 use std::sync::Arc;
 
-use super::{Access, Disk, Image, Place, Remedy, Selector, Settings, mirror};
+use super::soundness::Verdict;
+use super::survey::Root;
+use super::{Access, Image, ImageTree, Purpose, Region, Selector, Settings, mirror};
 use crate::device::{Device, FileDevice, Overlay};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
-use crate::formats;
-use crate::fs::{Options, Rank, Severity, Silent};
-use crate::layers::container::{NoHost, Stack};
+use crate::fs::{Options, Progress, Silent};
 use crate::text::printable_path;
 
-/// A volume that is found and locked, but not yet opened.
-pub struct Claim {
+/// A volume that is found and locked. It cannot be written until a purpose is approved.
+pub struct LockedVolume {
     pub image: Image,
-    pub place: Place,
-    /// The volume's bytes alone.
-    pub device: Arc<dyn Device>,
+    pub region: Region,
 }
 
-pub struct Volume {
+pub struct OpenVolume {
     /// It has no flusher. Call [`Driver::close`] when done.
     pub driver: Arc<Driver>,
     /// The whole image, through the one descriptor that we have for it. It holds the lock.
     pub file: Arc<FileDevice>,
-    pub place: Place,
-    /// What the user should be told, each starting with the image's name.
+    pub region: Region,
+    /// Messages for the user, each starting with the image's name.
     pub notices: Vec<String>,
 }
 
-fn about(path: &Path) -> impl Fn(Error) -> Error {
-    move |error| error.about(printable_path(path))
+fn open_image(path: &Path, settings: &Settings, access: Access) -> Result<Image> {
+    let mut image = Image::open(path, access, settings)?;
+    mirror::attach(&mut image)?;
+    Ok(image)
 }
 
 /// Finds and locks the volume that `settings` select.
-pub fn claim(path: &Path, settings: &Settings, access: Access) -> Result<Claim> {
+pub fn lock(path: &Path, settings: &Settings, access: Access) -> Result<LockedVolume> {
     let attempt = || {
-        let mut image = Image::open(path, access, settings)?;
-        mirror::attach(&mut image)?;
-        let disk = image.survey();
-        let place = disk.volume(settings.selector)?;
-        if settings.selector == Selector::Only {
-            image.notices.extend(disk.others(&place));
-        }
-        Claim::new(image, &disk, place)
+        let mut image = open_image(path, settings, access)?;
+        // A volume that we only read needs no exclusive lock.
+        let first_look = image.tree.volume(&settings.selector)?;
+        let is_only_read = first_look.family().is_some_and(|family| !family.is_writable());
+        image.is_writable &= !(is_only_read && access == Access::WriteIfPossible);
+        let choose = |tree: &mut ImageTree| Ok(vec![tree.volume(&settings.selector)?]);
+        let region = image.lock_regions(choose)?.remove(0);
+        image.notices.extend(selection_notices(&image.tree, &region));
+        Ok(LockedVolume { image, region })
     };
-    attempt().map_err(about(path))
+    attempt().map_err(|error: Error| error.about(printable_path(path)))
 }
 
-/// Finds and locks every volume. They share one open file, and so one lease.
-pub fn claim_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<Claim>> {
+/// Finds and locks every volume, unless `settings` select one. They share one open file.
+pub fn lock_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<LockedVolume>> {
+    let choose = |tree: &mut ImageTree| {
+        let all = if settings.selector == Selector::Only { tree.all_volumes() } else { Vec::new() };
+        if all.is_empty() { Ok(vec![tree.volume(&settings.selector)?]) } else { Ok(all) }
+    };
     let attempt = || {
-        let mut image = Image::open(path, access, settings)?;
-        mirror::attach(&mut image)?;
-        let disk = image.survey();
-        let mut places: Vec<Place> = disk.volumes().into_iter().cloned().collect();
-        if places.is_empty() || settings.selector != Selector::Only {
-            places = vec![disk.volume(settings.selector)?];
-        }
+        let mut image = open_image(path, settings, access)?;
+        let is_written = |region: &Region| region.family().is_some_and(|it| it.is_writable());
+        let is_only_read = !choose(&mut image.tree)?.iter().any(is_written);
+        image.is_writable &= !(is_only_read && access == Access::WriteIfPossible);
+        let regions = image.lock_regions(choose)?;
         // Locks through one open file do not keep each other out.
-        for (index, place) in places.iter().enumerate() {
-            let overlaps = |other: &Place| other.start < place.end() && place.start < other.end();
-            if image.is_writable
-                && places[..index].iter().any(|other| overlaps(other) && other.rank == place.rank)
-            {
-                return Err(disk.listing("partitions overlap, and cannot be written together"));
-            }
+        let written = regions.iter().filter(|region| image.is_writable && is_written(region));
+        let mut ranges: Vec<_> = written.filter_map(Region::range).collect();
+        ranges.sort_by_key(|range| range.start);
+        if ranges.windows(2).any(|pair| pair[1].start < pair[0].end) {
+            return Err(image.tree.listing("partitions overlap, and cannot be written together"));
         }
-        places.into_iter().map(|place| Claim::new(image.clone(), &disk, place)).collect()
+        Ok(regions
+            .into_iter()
+            .map(|region| LockedVolume { image: image.clone(), region })
+            .collect())
     };
-    attempt().map_err(about(path))
+    attempt().map_err(|error: Error| error.about(printable_path(path)))
 }
 
-/// `access` decides `options.writable`.
-pub fn open(path: &Path, settings: &Settings, access: Access, options: &Options) -> Result<Volume> {
-    claim(path, settings, access)?.open(access, options)
+/// Opens the volume that `settings` select. `access` decides `options.writable`.
+pub fn open(
+    path: &Path,
+    settings: &Settings,
+    access: Access,
+    options: &Options,
+) -> Result<OpenVolume> {
+    lock(path, settings, access)?.open(options)
 }
 
-impl Claim {
-    fn new(mut image: Image, disk: &Disk, place: Place) -> Result<Self> {
-        if let Some(guess) = disk.guess_behind(&place, image.settings.selector) {
-            image.access.give_up_writing(guess, &mut image.is_writable, &mut image.notices)?;
-        }
-        if place.rank == Rank::LastChoice && image.access == Access::WriteIfPossible {
-            image.is_writable = false;
-        }
-        image.lock(place.start, place.size)?;
-        if disk.table.as_ref().is_some_and(|table| table.from_backup) {
-            image.notices.push("the primary GPT is damaged: using its backup".into());
-        }
-        Ok(Self { image, device: disk.device(&place), place })
+fn selection_notices(tree: &ImageTree, region: &Region) -> Option<String> {
+    tree.skipped_notice(region).filter(|_| tree.settings.selector == Selector::Only)
+}
+
+impl LockedVolume {
+    /// See [`ImageTree::approve`].
+    pub fn approve(&self, purpose: Purpose, progress: &dyn Progress) -> Result<Vec<String>> {
+        self.image.tree.approve(&self.region, purpose, &Options::default(), progress)
     }
 
-    /// How to mend this volume, such as "run `...`".
+    /// `options`, with what the user said about the inside of a volume.
+    pub fn options(&self, options: &Options) -> Options {
+        self.image.settings().apply(options)
+    }
+
+    /// How to repair this volume, such as "run `...`".
     pub fn repair_advice(&self) -> String {
-        repair_advice(&self.image.name(), &self.place, &self.image.settings)
+        self.image.tree.repair_advice(&self.region)
     }
 
-    pub fn notices(&self) -> Vec<String> {
-        let name = self.image.name();
-        self.image.notices.iter().map(|notice| format!("{name}: {notice}")).collect()
-    }
-
-    pub fn open(mut self, access: Access, options: &Options) -> Result<Volume> {
-        let options = self.image.settings.apply(options);
-        let options = Options { writable: self.image.is_writable, ..options };
-        let repair = self.repair_advice();
-        let driver = start(self.device.clone(), access, &options, &repair, &mut self.image.notices)
-            .map_err(|error| error.about(self.image.name()))?;
-        let notices = self.notices();
-        Ok(Volume { driver: Arc::new(driver), file: self.image.file, place: self.place, notices })
+    /// Opens the volume, for writing if the image's access asks for that and it is safe.
+    pub fn open(mut self, options: &Options) -> Result<OpenVolume> {
+        let image = &mut self.image;
+        let options = Options { writable: image.is_writable, ..options.clone() };
+        let driver = start(&image.tree, &self.region, &options, &mut image.notices)
+            .map_err(|error| error.about(image.tree.name()))?;
+        let notices = image.named_notices();
+        let file = self.image.file;
+        Ok(OpenVolume { driver: Arc::new(driver), file, region: self.region, notices })
     }
 }
 
-/// As [`open`], for a disk that is no host file and so has no locks. Also returns the notices.
+impl ImageTree {
+    /// Surveys a disk that is no host file, and so has no locks and names no other files.
+    pub fn of_device(device: Arc<dyn Device>, settings: &Settings, access: Access) -> Result<Self> {
+        let is_writable = access.wants_to_write();
+        let root =
+            Root { device, file: None, origin: None, name: String::new(), access, is_writable };
+        Self::open(root, settings)
+    }
+}
+
+/// As [`open`], for a disk that is no host file. Also returns the notices.
 pub fn open_device(
     device: Arc<dyn Device>,
     settings: &Settings,
     access: Access,
     options: &Options,
 ) -> Result<(Driver, Vec<String>)> {
-    let mut writable = access.wants_to_write();
-    let stack = Stack::open(device, None, Path::new(""), writable, &NoHost)?;
-    let disk = Disk::survey(stack.device, settings, stack.sector_size);
-    let place = disk.volume(settings.selector)?;
-    let mut notices = Vec::new();
-    if let Some(why) = stack.read_only.filter(|_| writable) {
-        access.give_up_writing(why, &mut writable, &mut notices)?;
-    }
-    if let Some(guess) = disk.guess_behind(&place, settings.selector) {
-        access.give_up_writing(guess, &mut writable, &mut notices)?;
-    }
-    let options = Options { writable, ..settings.apply(options) };
-    let repair = repair_advice("", &place, settings);
-    Ok((start(disk.device(&place), access, &options, &repair, &mut notices)?, notices))
+    let mut tree = ImageTree::of_device(device, settings, access)?;
+    let region = tree.volume(&settings.selector)?;
+    let mut notices: Vec<String> = tree.notices().cloned().collect();
+    notices.extend(selection_notices(&tree, &region));
+    let options = Options { writable: access.wants_to_write(), ..options.clone() };
+    Ok((start(&tree, &region, &options, &mut notices)?, notices))
 }
 
-fn repair_advice(image: &str, place: &Place, settings: &Settings) -> String {
-    if place.rank == Rank::LastChoice {
-        return "copy or download the image again".into();
-    }
-    let volume = place.number().map_or(settings.selector, Selector::Partition);
-    (settings.advise)(Remedy::Repair { image, volume })
-}
-
-/// Opens the volume that fills `device`, which may be written if `options.writable`.
+/// Judges the volume, and starts its driver. It is written only if `options.writable`.
 fn start(
-    device: Arc<dyn Device>,
-    access: Access,
+    tree: &ImageTree,
+    region: &Region,
     options: &Options,
-    repair: &str,
     notices: &mut Vec<String>,
 ) -> Result<Driver> {
-    let advised = |error| match error {
-        Error::Damage { place, what } => Error::damage(place, format!("{what}; {repair}")),
+    let with_advice = |error| match error {
+        Error::Damage { place, what } => {
+            Error::damage(place, format!("{what}; {}", tree.repair_advice(region)))
+        }
         other => other,
     };
-    let device: Arc<dyn Device> = match access {
-        Access::Snapshot => Arc::new(Overlay::new(device)),
-        _ => device,
+    let access = tree.root.access;
+    let family = tree.require_family(region)?;
+    let wants_snapshot = access == Access::Snapshot && family.is_writable();
+    let wants_to_write = options.writable && (family.is_writable() || access == Access::Write);
+    let verdict = match access {
+        Access::Write => tree.approve(region, Purpose::Write, options, &Silent).map(Verdict::Fit),
+        Access::Peek => Ok(Verdict::Fit(Vec::new())),
+        _ if wants_snapshot => tree.judge_for_snapshot(region, options, &Silent),
+        _ if wants_to_write => tree.judge(region, Purpose::Write, options, &Silent),
+        _ if family.has_check() => tree.judge(region, Purpose::Read, options, &Silent),
+        _ => Ok(Verdict::Fit(Vec::new())),
     };
-    let reading = Options { writable: false, ..options.clone() };
-    let writable = options.writable || access == Access::Snapshot;
-    let options = Options { writable, ..options.clone() };
-    let fs = formats::open(device.clone(), &options).map_err(advised)?;
-    let health = fs.health();
-    notices.extend(fs.notices());
-    let mut obstacle = health.read_only.filter(|_| writable);
-    if health.unclean && obstacle.is_none() && access != Access::Peek {
-        match unsafe_to_write(device.clone(), &reading) {
-            None => notices.push(format!(
-                "the volume was not cleanly unmounted, but is safe to use; to tidy it, {repair}"
-            )),
-            Some(fault) => {
-                obstacle = Some(format!(
-                    "the volume was not cleanly unmounted and is damaged ({fault}); {repair}"
-                ));
-            }
+    let verdict = verdict.map_err(with_advice)?;
+    let writable = (wants_to_write || wants_snapshot) && matches!(verdict, Verdict::Fit(_));
+    let contest = tree.contest(region);
+    match verdict {
+        Verdict::Unfit(why) => {
+            notices.extend(contest.filter(|contest| !why.contains(contest)));
+            notices.push(format!("read-only: {why}"));
         }
+        Verdict::Fit(remarks) => notices.extend(contest.into_iter().chain(remarks)),
     }
-    let Some(why) = obstacle else { return Driver::new(fs, &options).map_err(advised) };
-    if access == Access::Write {
-        return Err(Error::Unsupported(format!("cannot write: {why}")));
-    }
-    notices.push(format!("read-only: {why}"));
-    drop(fs);
-    formats::open(device, &reading).and_then(|fs| Driver::new(fs, &reading)).map_err(advised)
-}
-
-/// The first fault that writing could make worse.
-fn unsafe_to_write(device: Arc<dyn Device>, reading: &Options) -> Option<String> {
-    let report = match formats::check(device, reading, &Silent) {
-        Ok(report) => report,
-        Err(error) => return Some(format!("the check failed: {error}")),
+    let device: Arc<dyn Device> = match access {
+        Access::Snapshot => Arc::new(Overlay::new(region.device.clone())),
+        _ => region.device.clone(),
     };
-    report.first(Severity::Unsafe)
+    let options = Options { writable, ..tree.settings.apply(options) };
+    let fs = family.open(device, &options).map_err(with_advice)?;
+    notices.extend(fs.notices());
+    // Opening for writing can meet an obstacle that reading does not, such as another machine's use.
+    if let Some(why) = fs.health().read_only.filter(|_| writable) {
+        if access == Access::Write {
+            return Err(Error::Unsupported(format!("cannot write: {why}")));
+        }
+        notices.push(format!("read-only: {why}"));
+    }
+    Driver::new(fs, &options).map_err(with_advice)
 }

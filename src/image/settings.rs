@@ -5,15 +5,16 @@ use std::sync::Arc;
 
 use super::Selector;
 use crate::fs::{FormatOptions, Options, Progress, Silent};
+use crate::layers::container::RAW;
 
-/// A way out of an error. Whoever opens the image puts it into words, as only they know their
+/// A way out of an error. The caller puts it into words, because only the caller knows its own
 /// commands and flags.
 #[derive(Clone, Copy, Debug)]
 pub enum Remedy<'a> {
     /// Check and repair this volume of the image with this printable name.
     Repair {
         image: &'a str,
-        volume: Selector,
+        volume: &'a Selector,
     },
     /// Copy the image with this printable name to one that can be written.
     WritableCopy {
@@ -25,13 +26,17 @@ pub enum Remedy<'a> {
         from: &'a str,
         to: &'a str,
     },
-    ChoosePartition,
+    ChooseVolume,
     OmitPartition,
     /// Choose the volume at byte 0, or a partition.
     ChooseVolumeOrPartition,
     StateSectorSize,
+    /// Say that a contested region has this format.
+    StateFormat {
+        format: &'a str,
+    },
     MakeVolume,
-    /// Find out what the data is, look further in, or make a volume.
+    /// Find out what the data is.
     Identify,
 }
 
@@ -42,10 +47,11 @@ impl Remedy<'_> {
             Self::WritableCopy { .. } => "work on a raw copy",
             Self::AllowBacking => "allow backing files",
             Self::Copy { from, to } => return format!("copy {from} to {to}"),
-            Self::ChoosePartition => "choose a partition",
+            Self::ChooseVolume => "choose one",
             Self::OmitPartition => "name no partition",
             Self::ChooseVolumeOrPartition => "choose offset 0 or a partition",
             Self::StateSectorSize => "state the sector size",
+            Self::StateFormat { format } => return format!("state that the format is {format}"),
             Self::MakeVolume => "make a volume in it",
             Self::Identify => "check that this is the right image",
         }
@@ -56,6 +62,8 @@ impl Remedy<'_> {
 #[derive(Clone)]
 pub struct Settings {
     pub selector: Selector,
+    /// The format of a contested region, in lower case. `raw` says that there is no container.
+    pub format: Option<String>,
     /// The code page of short names, if it is not to be the one in [`Options`].
     pub codepage: Option<u16>,
     /// The unit of the partition table. `None` leaves it to the evidence.
@@ -67,7 +75,7 @@ pub struct Settings {
     /// A second copy of the image, which gets every write.
     pub mirror: Option<PathBuf>,
     pub advise: fn(Remedy<'_>) -> String,
-    /// Makes what shows the progress of one slow step of opening.
+    /// Makes the progress display for one slow step of opening.
     pub progress: fn() -> Arc<dyn Progress + Send>,
 }
 
@@ -75,6 +83,7 @@ impl Default for Settings {
     fn default() -> Self {
         Self {
             selector: Selector::Only,
+            format: None,
             codepage: None,
             sector_size: None,
             allow_backing: false,
@@ -93,6 +102,20 @@ impl From<Selector> for Settings {
 }
 
 impl Settings {
+    pub fn advice(&self, remedy: Remedy<'_>) -> String {
+        (self.advise)(remedy)
+    }
+
+    /// Whether the image is said to be in no container.
+    pub(super) fn is_raw(&self) -> bool {
+        self.format.as_deref() == Some(RAW.name)
+    }
+
+    /// These settings, for a file that is to be taken as a disk in no container.
+    pub fn as_raw(&self) -> Self {
+        Self { format: Some(RAW.name.into()), ..self.clone() }
+    }
+
     /// `options`, with what these settings say about the inside of a volume.
     pub fn apply(&self, options: &Options) -> Options {
         let mut options = options.clone();

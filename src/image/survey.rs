@@ -1,134 +1,473 @@
-//! Decides which partition table a disk has, and how sure that is.
+//! Builds the image tree: takes the outer containers off, and examines each region inside.
 //!
-//! An MBR does not say how large its sectors are, and a reused disk keeps the signatures of its
-//! earlier lives. Reading takes the likeliest answer. A [`Doubt`] stops writes that rest on it.
+//! A survey only reads, and can be repeated. A region that cannot be examined is marked as
+//! unreadable, so that its siblings stay usable.
 
-use super::{Contents, Disk, Place};
+use std::collections::HashMap;
+use std::ops::Range;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use super::identify::{Identity, identify};
+use super::region::{FileRegion, RegionId, Role};
+use super::related::LayerHost;
+use super::{Access, Content, ImageTree, Region, Settings};
+use crate::device::{ByteOffset, Device, FileDevice, Guard, Window};
+use crate::error::{Error, Result};
 use crate::fs::Match;
-use crate::layers::partition::{self, Scheme, Table};
+use crate::layers::container::{MAX_NESTING, nested_too_deep};
+use crate::layers::{
+    self, Child, Class, ContainerInfo, Context, Layer, Mapping, Opened, RelatedFiles,
+};
+use crate::signatures::Kind;
 
-const USUAL_SECTOR: u64 = 512;
-/// Where partitioning tools start partitions.
-const ALIGNMENT: u64 = 1 << 20;
+const MAX_DEPTH: usize = 16;
+const MAX_REGIONS: usize = 4096;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Doubt {
-    /// The table makes as much sense with another size of sector.
-    SectorSize,
-    /// Only the volumes in the partitions tell the size of a sector. That is enough to write
-    /// inside them, but not to replace them: they may be leftovers.
-    SectorSizeFromVolumes,
-    /// A volume starts at byte 0, and a table with blank partitions lies over it.
-    Liveness,
+/// The bytes that an image consists of.
+#[derive(Clone)]
+pub(super) struct Root {
+    pub device: Arc<dyn Device>,
+    /// `device` again, if it is a file of the host.
+    pub file: Option<Arc<FileDevice>>,
+    pub origin: Option<(Arc<dyn RelatedFiles>, PathBuf)>,
+    /// Safe to print.
+    pub name: String,
+    pub access: Access,
+    pub is_writable: bool,
 }
 
-/// One way to read the table.
-pub(super) struct Reading {
-    pub table: Table,
-    pub places: Vec<Place>,
-    pub doubt: Option<Doubt>,
+/// Identifies one opening of a layer across surveys: the layer, and its region's path, depth and place.
+pub(super) type OpeningKey = (&'static str, String, usize, Vec<Range<ByteOffset>>);
+
+/// Regions of one group, such as the physical volumes of a volume group, that wait to be opened.
+struct Group {
+    layer: &'static dyn Layer,
+    name: String,
+    members: Vec<RegionId>,
 }
 
-/// What speaks for a reading. More is better, and the first field counts most.
-#[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-struct Evidence {
-    /// Volumes that have about the size of their partitions.
-    filled: usize,
-    recognised: usize,
+fn cannot_read(error: std::io::Error) -> Error {
+    Error::io("cannot read the image", error)
 }
 
-impl Reading {
-    fn recognised(&self) -> impl Iterator<Item = &Place> {
-        self.places.iter().filter(|place| place.start > 0 && place.contents != Contents::Unknown)
+/// The first container or archive whose signature the device has.
+fn file_format(device: &dyn Device) -> std::io::Result<Option<&'static dyn Layer>> {
+    for layer in layers::all().filter(|layer| layer.class().is_file_format()) {
+        if layer.probe(device)?.is_some() {
+            return Ok(Some(layer));
+        }
+    }
+    Ok(None)
+}
+
+impl Root {
+    pub fn is_container(&self, settings: &Settings) -> bool {
+        !settings.is_raw() && matches!(file_format(&*self.device), Ok(Some(_)))
     }
 
-    fn end(&self) -> u64 {
-        self.places.iter().map(Place::end).max().unwrap_or(0)
+    fn region(&self) -> Region {
+        Region {
+            id: RegionId(0),
+            parent: None,
+            name: String::new(),
+            path: String::new(),
+            size: self.device.size(),
+            device: self.device.clone(),
+            offset: None,
+            partition: None,
+            content: Content::Unknown,
+            rivals: Vec::new(),
+            read_only: None,
+            sector_size: self.file.as_ref().and_then(|file| file.sector_size()),
+            role: Role::Listed,
+            mapping: Mapping::Opaque,
+            disk_ranges: Vec::new(),
+            is_linear: false,
+            unread: None,
+            as_file: Some(FileRegion { origin: self.origin.clone() }),
+            is_slow: false,
+        }
     }
+}
 
-    fn evidence(&self, disk: &Disk) -> Evidence {
-        let is_filled = |place: &&Place| {
-            let size = place.is_volume().then(|| disk.describe(place).ok()).flatten();
-            size.is_some_and(|volume| (place.size / 2 + 1..=place.size).contains(&volume.size))
+impl ImageTree {
+    /// Fails only if an outer container cannot be opened.
+    pub(super) fn open(root: Root, settings: &Settings) -> Result<Self> {
+        let mut tree = Self {
+            settings: settings.clone(),
+            containers: Vec::new(),
+            related: Vec::new(),
+            regions: vec![root.region()],
+            disk: RegionId(0),
+            guard: Arc::new(Guard::new(root.device.clone())),
+            chosen: Vec::new(),
+            openings: HashMap::new(),
+            root,
         };
-        Evidence {
-            filled: self.recognised().filter(is_filled).count(),
-            recognised: self.recognised().count(),
+        if settings.is_raw() {
+            tree.regions[0].as_file = None;
         }
+        tree.open_outer_containers()?;
+        tree.replace_disk(tree.disk().device.clone());
+        Ok(tree)
+    }
+
+    /// Descends for as long as a container or an archive holds exactly one disk or file.
+    fn open_outer_containers(&mut self) -> Result<()> {
+        let mut backing = Vec::new();
+        while let Some((layer, opened)) = self.open_file_format(self.disk)? {
+            let [child] = &opened.children[..] else { break };
+            let device = child.device.as_ref().map_err(Error::duplicate)?;
+            self.containers.push(ContainerInfo {
+                name: layer.name(),
+                size: device.size(),
+                details: opened.details.clone(),
+                file: None,
+            });
+            backing.extend(opened.backing.iter().cloned());
+            self.related.extend(opened.related.iter().cloned());
+            self.regions[self.disk.0].content = Content::Layer(layer, opened.clone());
+            self.disk = self.add_child(&[self.disk], child, Role::Listed);
+            // Paths start at the disk.
+            self.regions[self.disk.0].path.clear();
+        }
+        self.containers.append(&mut backing);
+        Ok(())
+    }
+
+    /// Puts a new guard in front of `device`, and surveys it as the disk.
+    pub(super) fn replace_disk(&mut self, device: Arc<dyn Device>) {
+        self.guard = Arc::new(Guard::new(device));
+        self.survey();
+    }
+
+    /// Surveys the disk again, after a lock was taken.
+    pub(super) fn survey_again(&mut self) -> Result<()> {
+        let outermost = self.containers.first().map(|container| container.name);
+        if outermost.is_some()
+            && file_format(&*self.root.device).map_err(cannot_read)?.map(|it| it.name())
+                != outermost
+        {
+            return Err(Error::Invalid("the image was overwritten meanwhile: try again".into()));
+        }
+        self.survey();
+        Ok(())
+    }
+
+    /// Opens a closed region, and surveys the disk again.
+    pub(super) fn choose_closed(&mut self, path: String) {
+        self.chosen.push(path);
+        self.survey();
+    }
+
+    fn survey(&mut self) {
+        self.regions.truncate(self.disk.0 + 1);
+        let size = self.guard.size();
+        let disk = &mut self.regions[self.disk.0];
+        disk.device = self.guard.clone();
+        disk.size = size;
+        disk.offset = Some(0);
+        disk.disk_ranges = std::iter::once(0..size).collect();
+        disk.is_linear = true;
+        let mut groups = Vec::new();
+        self.examine(self.disk, &mut groups);
+        while !groups.is_empty() {
+            let Group { layer, members, .. } = groups.remove(0);
+            if let Err(error) = self.descend(layer, &members, &mut groups) {
+                let error = Arc::new(error);
+                for member in members {
+                    self.regions[member.0].content = Content::Unreadable(error.clone());
+                }
+            }
+        }
+    }
+
+    fn examine(&mut self, id: RegionId, groups: &mut Vec<Group>) {
+        if let Err(error) = self.try_to_examine(id, groups) {
+            self.regions[id.0].content = Content::Unreadable(Arc::new(error));
+        }
+    }
+
+    fn try_to_examine(&mut self, id: RegionId, groups: &mut Vec<Group>) -> Result<()> {
+        if self.lineage(self.region(id)).count() > MAX_DEPTH || self.regions.len() > MAX_REGIONS {
+            return Err(Error::Unsupported(format!(
+                "the image has layers more than {MAX_DEPTH} deep, or more than {MAX_REGIONS} \
+                 regions: copy this part to a file of its own"
+            )));
+        }
+        if let Some((layer, opened)) = self.open_file_format(id)? {
+            self.adopt(layer, opened, &[id], groups);
+            return Ok(());
+        }
+        let identity = self.identify(id);
+        let region = self.region(id).clone();
+        let stated = self.settings.format.clone();
+        let is_stated = |layer: &&dyn Layer| stated.as_deref() == Some(layer.name());
+        let mut candidates: Vec<_> =
+            layers::all().filter(|layer| self.may_hold(&region, *layer)).collect();
+        candidates.sort_by_key(|layer| (!is_stated(layer), layer.class().is_file_format()));
+        for layer in candidates {
+            // A volume that is whole at its own place is read, and the layer contests it.
+            let may_displace = layer.class() == Class::PartitionTable || is_stated(&layer);
+            if region.is_intact_volume() && !may_displace {
+                continue;
+            }
+            let probe = match layer.probe(&*region.device) {
+                Ok(Some(probe)) => probe,
+                Ok(None) => continue,
+                Err(error) => {
+                    self.regions[id.0].unread.get_or_insert_with(|| Arc::new(cannot_read(error)));
+                    continue;
+                }
+            };
+            let host = LayerHost::new(&self.settings, self.is_head_only(&region));
+            if (layer.class().is_file_format() || layer.opens_on_demand(&host))
+                && !self.chosen.contains(&region.path)
+            {
+                self.regions[id.0].content = Content::Closed(Some(layer));
+            } else if let Some(name) = probe.group {
+                join_group(groups, layer, name, id);
+            } else if !self.descend(layer, &[id], groups)? {
+                continue;
+            }
+            self.note_rivals_of_layer(id, layer, &identity);
+            return Ok(());
+        }
+        self.add_second_views(id, &identity);
+        Ok(())
+    }
+
+    /// Whether a layer is looked for in a region that is not itself an open container.
+    fn may_hold(&self, region: &Region, layer: &dyn Layer) -> bool {
+        let is_claimed = matches!(region.content, Content::Volume(..)) || region.may_hold_files();
+        match layer.class() {
+            // The first sector of a partition is often a boot sector, or the outer table again.
+            Class::PartitionTable if region.partition.is_some() => {
+                !is_claimed && region.range_in_parent().is_some_and(|range| range.start > 0)
+            }
+            Class::PartitionTable | Class::Mapper => true,
+            _ => region.as_file.is_none() && !is_claimed && !self.settings.is_raw(),
+        }
+    }
+
+    fn is_head_only(&self, region: &Region) -> bool {
+        region.is_slow && self.root.access == Access::Peek
+    }
+
+    /// Sets the region's content to the volume or foreign format that it holds.
+    fn identify(&mut self, id: RegionId) -> Identity {
+        let region = self.region(id);
+        let identity = identify(&*region.device, &self.settings, self.is_head_only(region));
+        let region = &mut self.regions[id.0];
+        region.content = identity.content.clone();
+        region.unread = identity.unread.clone();
+        region.rivals = match region.family() {
+            Some(family) => identity.rivals_of(family.signature()),
+            None => Vec::new(),
+        };
+        identity
+    }
+
+    fn note_rivals_of_layer(&mut self, id: RegionId, layer: &dyn Layer, identity: &Identity) {
+        let mut rivals = identity.rivals_of(layer.name());
+        if layer.class() == Class::PartitionTable {
+            // Formatters clear sector 0, so a table there is newer than a volume under it. Making
+            // a RAID or pool member leaves it, and a signature inside a partition is that one's.
+            let partitions = self.all_children(self.region(id)).filter(|it| it.partition.is_some());
+            let ranges: Vec<_> = partitions.filter_map(Region::range_in_parent).collect();
+            rivals.retain(|rival| {
+                rival.signature.kind == Kind::Member
+                    && !ranges.iter().any(|range| range.contains(&rival.magic.start))
+            });
+        }
+        self.regions[id.0].rivals = rivals;
+    }
+
+    /// Lists the other trees of files of a disc that has several, under the names of their formats.
+    fn add_second_views(&mut self, id: RegionId, identity: &Identity) {
+        let region = self.region(id).clone();
+        let Some(first) = region.family().filter(|_| region.is_disc()) else { return };
+        let others = identity.families.iter().filter(|it| it.signature() != first.signature());
+        for family in others.filter(|family| family.allows_partition_table()) {
+            let child = Child::new(family.signature(), region.device.clone(), Mapping::Window(0));
+            let view = self.add_child(&[id], &child, Role::SecondView);
+            self.regions[view.0].content = Content::Volume(*family, Match::Primary);
+            self.regions[id.0].rivals.retain(|rival| rival.signature.name != family.signature());
+        }
+    }
+
+    /// Opens the container or archive that a file holds. Inside a disk, one waits to be chosen.
+    fn open_file_format(
+        &mut self,
+        id: RegionId,
+    ) -> Result<Option<(&'static dyn Layer, Arc<Opened>)>> {
+        let region = self.region(id);
+        if region.as_file.is_none() {
+            return Ok(None);
+        }
+        let found = match file_format(&*region.device) {
+            // A card whose last sector cannot be read is still a card.
+            Err(_) if region.device.read_at(0, &mut [0]).is_ok() => None,
+            found => found.map_err(cannot_read)?,
+        };
+        let Some(layer) = found else { return Ok(None) };
+        if self.lineage(region).take_while(|it| it.as_file.is_some()).count() > MAX_NESTING {
+            return Err(nested_too_deep());
+        }
+        Ok(self.open_layer(layer, &[id])?.map(|opened| (layer, opened)))
+    }
+
+    fn open_layer(
+        &mut self,
+        layer: &'static dyn Layer,
+        members: &[RegionId],
+    ) -> Result<Option<Arc<Opened>>> {
+        let region = self.region(members[0]);
+        let host = LayerHost::new(&self.settings, self.is_head_only(region));
+        let is_kept = layer.class().is_file_format() || layer.opens_on_demand(&host);
+        // The ranges of the outer regions are set only once the disk is known.
+        let place = if region.id.0 > self.disk.0 { region.disk_ranges.clone() } else { Vec::new() };
+        let key = (layer.name(), region.path.clone(), self.lineage(region).count(), place);
+        if let Some(opened) = self.openings.get(&key) {
+            return Ok(Some(opened.clone()));
+        }
+        let origin = region.as_file.as_ref().and_then(|file| file.origin.as_ref());
+        let mut context = Context::new(&host);
+        context.origin = origin.map(|(files, path)| (&**files, path.as_path()));
+        context.writable = self.root.is_writable && region.read_only.is_none();
+        context.is_outermost = region.parent.is_none();
+        context.shared = self.root.file.clone().filter(|_| context.is_outermost);
+        context.sector_size = region.sector_size;
+        let devices: Vec<_> = members.iter().map(|id| self.region(*id).device.clone()).collect();
+        let opened = layer.open(&devices, &mut context)?.map(Arc::new);
+        if let Some(opened) = opened.as_ref().filter(|_| is_kept) {
+            self.openings.insert(key, opened.clone());
+        }
+        Ok(opened)
+    }
+
+    /// Opens a layer and examines its children. Returns false if its signature was a leftover.
+    fn descend(
+        &mut self,
+        layer: &'static dyn Layer,
+        members: &[RegionId],
+        groups: &mut Vec<Group>,
+    ) -> Result<bool> {
+        let Some(opened) = self.open_layer(layer, members)? else { return Ok(false) };
+        self.adopt(layer, opened, members, groups);
+        Ok(true)
+    }
+
+    fn adopt(
+        &mut self,
+        layer: &'static dyn Layer,
+        opened: Arc<Opened>,
+        members: &[RegionId],
+        groups: &mut Vec<Group>,
+    ) {
+        let before = self.region(members[0]).clone();
+        for member in members {
+            self.regions[member.0].content = Content::Layer(layer, opened.clone());
+        }
+        if opened.table.is_some() && (before.is_volume() || before.holds_anything()) {
+            let whole = Child::new("", before.device.clone(), Mapping::Window(0));
+            let id = self.add_child(members, &whole, Role::UnderTable);
+            let identity = self.identify(id);
+            self.add_second_views(id, &identity);
+        }
+        for child in &opened.children {
+            let id = self.add_child(members, child, Role::Listed);
+            let is_chosen = self.chosen.contains(&self.region(id).path);
+            self.regions[id.0].content = match &child.device {
+                Err(error) => Content::Unreadable(Arc::new(error.duplicate())),
+                Ok(_) if child.is_lazy && !is_chosen => Content::Closed(None),
+                Ok(_) => {
+                    self.examine(id, groups);
+                    continue;
+                }
+            };
+        }
+    }
+
+    /// Adds a region for a child of the layer that `members` hold. Its content is not examined.
+    fn add_child(&mut self, members: &[RegionId], child: &Child, role: Role) -> RegionId {
+        let parent = self.region(members[0]);
+        let members: Vec<&Region> = members.iter().map(|id| self.region(*id)).collect();
+        let (class, archive) = match &parent.content {
+            Content::Layer(layer, opened) => (Some(layer.class()), opened.members.clone()),
+            _ => (None, None),
+        };
+        let as_file = match class {
+            Some(Class::Compression) => {
+                Some(parent.as_file.clone().unwrap_or(FileRegion { origin: None }))
+            }
+            Some(Class::Archive) => Some(FileRegion {
+                origin: archive.map(|files| (files, PathBuf::from(&child.name))),
+            }),
+            _ => None,
+        };
+        let disk_ranges = match &child.mapping {
+            Mapping::Window(start) | Mapping::Transformed(start) => {
+                parent.to_disk(*start..start.saturating_add(child.size))
+            }
+            Mapping::Extents(extents) => extents
+                .iter()
+                .flat_map(|extent| members[extent.member].to_disk(extent.range.clone()))
+                .collect(),
+            Mapping::Opaque => members.iter().flat_map(|it| it.disk_ranges.clone()).collect(),
+        };
+        let offset = match child.mapping {
+            Mapping::Window(start) => parent.offset.map(|outer| outer.saturating_add(start)),
+            _ => None,
+        };
+        let is_in_order = matches!(child.mapping, Mapping::Window(_) | Mapping::Transformed(_));
+        let nothing = || Arc::new(Window::new(parent.device.clone(), 0, 0)) as Arc<dyn Device>;
+        let names = [&*parent.path, &*child.name];
+        let id = RegionId(self.regions.len());
+        let region = Region {
+            id,
+            parent: Some(parent.id),
+            name: child.name.clone(),
+            path: names.into_iter().filter(|name| !name.is_empty()).collect::<Vec<_>>().join("/"),
+            size: child.size,
+            device: child.device.as_ref().map_or_else(|_| nothing(), Arc::clone),
+            offset,
+            partition: child.partition.clone(),
+            content: Content::Unknown,
+            rivals: Vec::new(),
+            read_only: members
+                .iter()
+                .find_map(|it| it.read_only.clone())
+                .or(child.read_only.clone()),
+            sector_size: child.sector_size.or(parent.sector_size),
+            role,
+            mapping: child.mapping.clone(),
+            disk_ranges,
+            is_linear: parent.is_linear && is_in_order,
+            unread: None,
+            as_file,
+            is_slow: parent.is_slow || matches!(class, Some(Class::Compression | Class::Archive)),
+        };
+        self.regions.push(region);
+        id
+    }
+
+    /// Adds the region that starts at `start` of the disk, where no table lists one.
+    pub(super) fn add_at_offset(&mut self, start: ByteOffset) -> Region {
+        let disk = self.disk().device.clone();
+        let device = Arc::new(Window::new(disk, start, u64::MAX));
+        let child = Child::new("", device, Mapping::Window(start));
+        let id = self.add_child(&[self.disk], &child, Role::AtOffset);
+        self.regions[id.0].as_file = None;
+        self.identify(id);
+        self.region(id).clone()
     }
 }
 
-/// The table in use, if any. `whole` is what starts at byte 0, and `native` the sector size of a
-/// block device.
-pub(super) fn table(disk: &Disk, whole: &Place, native: Option<u64>) -> Option<Reading> {
-    let stands_alone =
-        matches!(whole.contents, Contents::Volume(Match::Primary) | Contents::Foreign(_));
-    let mut fallback = None;
-    for mut reading in candidates(disk, native) {
-        let Table { from_backup, is_convincing, .. } = reading.table;
-        // Formatting a whole disk leaves the backup of its GPT behind.
-        let is_leftover = stands_alone && from_backup && !is_convincing;
-        if reading.recognised().next().is_some() && !is_leftover {
-            return Some(reading);
-        } else if !is_convincing || fallback.is_some() {
-            continue;
-        }
-        if !stands_alone {
-            fallback = Some(reading);
-        } else if whole.is_volume() && reading.end() <= disk.device.size() {
-            reading.doubt = reading.doubt.or(Some(Doubt::Liveness));
-            fallback = Some(reading);
-        }
+fn join_group(groups: &mut Vec<Group>, layer: &'static dyn Layer, name: String, member: RegionId) {
+    match groups.iter_mut().find(|it| it.layer.name() == layer.name() && it.name == name) {
+        Some(group) => group.members.push(member),
+        None => groups.push(Group { layer, name, members: vec![member] }),
     }
-    fallback
-}
-
-/// At most one GPT and one MBR, the likelier first.
-fn candidates(disk: &Disk, native: Option<u64>) -> Vec<Reading> {
-    let stated = disk.settings.sector_size;
-    let (mut mbrs, gpts): (Vec<Reading>, Vec<Reading>) =
-        partition::readings_with(&*disk.device, stated.or(native))
-            .into_iter()
-            .filter(|table| {
-                table.scheme == Scheme::Gpt || stated.is_none_or(|n| n == table.sector_size)
-            })
-            .map(|table| {
-                let places = table.partitions.iter().map(|entry| disk.examine_partition(entry));
-                Reading { places: places.collect(), table, doubt: None }
-            })
-            .partition(|reading| reading.table.scheme == Scheme::Mbr);
-    let expected = stated.or(native).unwrap_or(USUAL_SECTOR);
-    mbrs.sort_by_key(|reading| reading.table.sector_size != expected);
-    let mut mbrs = mbrs.into_iter();
-    let mbr = match (mbrs.next(), mbrs.next()) {
-        (Some(expected), Some(other)) => Some(weigh(disk, expected, other, native.is_some())),
-        (only, _) => only,
-    };
-    gpts.into_iter().chain(mbr).collect()
-}
-
-/// Chooses between two readings of one MBR. `is_native` if the device vouches for `expected`.
-fn weigh(disk: &Disk, mut expected: Reading, mut other: Reading, is_native: bool) -> Reading {
-    let size = disk.device.size();
-    let other_fits = other.end() <= size;
-    let for_other = other.evidence(disk);
-    let is_blank = for_other == Evidence::default();
-    if is_blank && expected.recognised().next().is_some() {
-        return expected;
-    }
-    let for_expected = expected.evidence(disk);
-    let spans_disk = (size / 2..=size).contains(&expected.end());
-    if for_other > for_expected && (other_fits || for_other.filled > 0 || !spans_disk) {
-        let is_borne_out = other_fits && for_other.filled > for_expected.filled && !is_native;
-        other.doubt =
-            Some(if is_borne_out { Doubt::SectorSizeFromVolumes } else { Doubt::SectorSize });
-        return other;
-    }
-    let is_aligned =
-        |reading: &Reading| reading.places.iter().all(|place| place.start % ALIGNMENT == 0);
-    let looks_meant = other.end() == size || is_aligned(&other) && !is_aligned(&expected);
-    if !is_native && other_fits && for_other == for_expected && (!is_blank || looks_meant) {
-        expected.doubt = Some(Doubt::SectorSize);
-    }
-    expected
 }

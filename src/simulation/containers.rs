@@ -8,7 +8,8 @@ use std::sync::{Arc, OnceLock};
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device, SECTOR, check_bounds, is_zero, total_len};
 use crate::error::Result;
-use crate::layers::container::{Host, Stack};
+use crate::layers::RelatedFiles;
+use crate::layers::container::{InnerDisk, open_alone};
 
 const CAPACITY: u64 = 64 << 20;
 /// The size of `base`, from which every sample is made.
@@ -28,8 +29,8 @@ impl Growing {
         Arc::new(memory)
     }
 
-    fn open(beneath: Arc<dyn Device>) -> Result<Stack> {
-        Stack::open(Arc::new(Self(beneath)), None, Path::new("disk"), true, &Base)
+    fn open(beneath: Arc<dyn Device>) -> Result<InnerDisk> {
+        open_alone(Arc::new(Self(beneath)), None, Some(&Base))
     }
 }
 
@@ -74,8 +75,8 @@ fn base() -> Vec<u8> {
 /// Whatever file a container names is `base`.
 struct Base;
 
-impl Host for Base {
-    fn open_related(&self, _: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
+impl RelatedFiles for Base {
+    fn open(&self, _: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
         Ok((name.into(), Arc::new(Memory::from_bytes(&base()))))
     }
 }
@@ -152,7 +153,7 @@ pub fn corrupt(input: &[u8]) {
         let line = lines[usize::from(u16::from_be_bytes([high, low])) % lines.len()];
         file.write_at(line + u64::from(within % 32), &[value]).unwrap();
     }
-    let Ok(Stack { device: disk, .. }) = Growing::open(file) else { return };
+    let Ok(InnerDisk { device: disk, .. }) = Growing::open(file) else { return };
     let mut buf = vec![0; disk.size().min(40_000) as usize];
     let last = disk.size() - buf.len() as u64;
     for at in [0, last.min(90_000), last / 2, last] {

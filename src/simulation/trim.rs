@@ -14,6 +14,7 @@ use super::{audit, compare};
 use crate::device::testing::Recorder;
 use crate::files::Job;
 use crate::fs::Silent;
+use crate::image::{Access, ImageTree, Settings};
 use crate::tasks::trim::Trim;
 
 const STATES: u64 = 30;
@@ -35,7 +36,8 @@ fn trim(case: &Case) -> Verdict<u64> {
 
     let (recorder, stop) = (Arc::new(Recorder::new(Arc::new(disk.copy()))), AtomicBool::new(false));
     let job = Job::new(&Silent, &stop, &|_| {});
-    Trim::prepare(recorder.clone(), &case.options, "repair it", &job)?.run(&job).during("trim")?;
+    let tree = ImageTree::of_device(recorder.clone(), &Settings::default(), Access::Write)?;
+    Trim::prepare(&tree, tree.disk(), &job)?.run(&job).during("trim")?;
     compare::equal(&case.open_read_only(recorder.clone())?, &session.model).during("after trim")?;
     audit::is_clean(case, recorder.clone()).during("after trim")?;
     cut(&History::of_relocation(case, session.model, recorder.take_events()), disk)

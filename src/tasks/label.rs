@@ -3,14 +3,15 @@
 use crate::error::Result;
 use crate::formats;
 use crate::fs::{Options, Relabel};
-use crate::image::{Access, Claim};
+use crate::image::LockedVolume;
 
-/// `claim` is for writing. Returns what the user should be told.
-pub fn relabel(claim: Claim, change: Relabel<'_>) -> Result<Vec<String>> {
-    let (device, name) = (claim.device.clone(), claim.image.name());
+/// `locked` is for writing. Returns what the user should be told.
+pub fn relabel(locked: LockedVolume, change: Relabel<'_>) -> Result<Vec<String>> {
+    let device = locked.region.device.clone();
+    let name = locked.image.name();
     let options = Options { writable: true, ..Options::default() };
     // Opening it replays its journal, and refuses a volume that is not safe to write.
-    let mut volume = claim.open(Access::Write, &options)?;
+    let mut volume = locked.open(&options)?;
     let attempt = || {
         let format = volume.driver.view(|fs| fs.describe())?.format;
         volume.driver.close()?;

@@ -1,6 +1,7 @@
 //! Work on a whole image, whatever its format: making, copying, resizing and trimming it.
 
 pub mod build;
+pub mod check;
 pub mod clone;
 pub mod defrag;
 mod file_name;

@@ -8,9 +8,8 @@ use std::sync::Arc;
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::formats;
 use crate::fs::{Options, Trimmer};
-use crate::image::{self, Access, Claim, Settings};
+use crate::image::{self, Access, ImageTree, LockedVolume, Purpose, Region, Selector, Settings};
 
 /// The smallest piece that a host gives back.
 const PAGE: u64 = 4096;
@@ -27,36 +26,32 @@ pub struct Trimmed {
 /// Trims every volume of the image, or the one that `settings` choose. All are checked before any
 /// is written.
 pub fn trim(path: &Path, settings: &Settings, job: &Job<'_>) -> Result<Vec<Trimmed>> {
-    let mut claims = image::claim_all(path, settings, Access::Write)?;
-    let name_of = |claim: &Claim| match claim.place.number() {
-        Some(number) => format!("{}, partition {number}", claim.image.name()),
-        None => claim.image.name(),
+    let mut volumes = image::lock_all(path, settings, Access::Write)?;
+    let image = volumes[0].image.clone();
+    let name_of = |region: &Region| match region.path.is_empty() {
+        true => image.name(),
+        false => format!("{}, {}", image.name(), image.tree.title(region)),
     };
-    let can_trim = |claim: &Claim| {
-        formats::family(&*claim.device, &Options::default())
-            .is_ok_and(|family| family.trimmer().is_some())
-    };
-    if claims.iter().any(can_trim) {
-        for claim in claims.extract_if(.., |claim| !can_trim(claim)) {
-            job.notice(&format!("{}: left alone, as it cannot be trimmed", name_of(&claim)));
+    let can_trim = |it: &LockedVolume| it.region.family().is_some_and(|it| it.trimmer().is_some());
+    if volumes.iter().any(can_trim) && settings.selector == Selector::Only {
+        volumes.retain(can_trim);
+        let trimmed: Vec<&Region> = volumes.iter().map(|volume| &volume.region).collect();
+        for region in image.tree.skipped(&trimmed) {
+            let (name, content) = (name_of(region), image.tree.summary(region));
+            job.notice(&format!("{name}: left alone, as it cannot be trimmed: {content}"));
         }
     }
-    claims.iter().take(1).flat_map(Claim::notices).for_each(|notice| job.notice(&notice));
-    let prepare = |claim: &Claim| {
-        if let Some(why) = claim.image.survey().why_not_alone(&claim.place) {
-            return Err(Error::Invalid(format!("cannot trim: {why}")).about(name_of(claim)));
-        }
-        let options = claim.image.settings.apply(&Options::default());
-        Trim::prepare(claim.device.clone(), &options, &claim.repair_advice(), job)
-            .map_err(|error| error.about(name_of(claim)))
+    image.named_notices().iter().for_each(|notice| job.notice(notice));
+    let prepare = |LockedVolume { region, .. }: &LockedVolume| {
+        Trim::prepare(&image.tree, region, job).map_err(|error| error.about(name_of(region)))
     };
-    let trims = claims.iter().map(prepare).collect::<Result<Vec<_>>>()?;
-    let run = |(trim, claim): (&Trim, &Claim)| {
-        let name = name_of(claim);
+    let trims = volumes.iter().map(prepare).collect::<Result<Vec<_>>>()?;
+    let run = |(trim, volume): (&Trim, &LockedVolume)| {
+        let name = name_of(&volume.region);
         let bytes = trim.run(job).map_err(|error| error.about(&name))?;
         Ok(Trimmed { name, bytes })
     };
-    trims.iter().zip(&claims).map(run).collect()
+    trims.iter().zip(&volumes).map(run).collect()
 }
 
 /// A volume that has been checked. Trimming trusts its record of free space, so any fault stops it.
@@ -67,35 +62,14 @@ pub struct Trim {
 }
 
 impl Trim {
-    /// Only reads. `repair` says how to mend the volume.
-    pub fn prepare(
-        device: Arc<dyn Device>,
-        options: &Options,
-        repair: &str,
-        job: &Job<'_>,
-    ) -> Result<Self> {
-        let family = formats::family(&*device, options)?;
-        let refuse = |why| Error::Unsupported(format!("cannot trim: {why}"));
-        let trimmer = family.trimmer();
-        let trimmer = trimmer.ok_or_else(|| refuse(format!("this is {}", family.name())))?;
-        let reading = Options { writable: false, ..options.clone() };
-        let health = family.open(device.clone(), &reading)?.health();
-        if let Some(why) = health.read_only {
-            return Err(refuse(why));
-        }
-        let report = family.check(device.clone(), &reading, job.progress)?;
-        let fault = match report.findings.first() {
-            Some(found) => format!("is not clean ({found})"),
-            None if health.unclean || health.needs_recovery => "was not cleanly unmounted".into(),
-            None => {
-                return Ok(Self {
-                    device,
-                    options: Options { writable: true, ..reading },
-                    trimmer,
-                });
-            }
-        };
-        Err(refuse(format!("the volume {fault}; {repair} first")))
+    /// Checks the volume, and writes nothing.
+    pub fn prepare(tree: &ImageTree, region: &Region, job: &Job<'_>) -> Result<Self> {
+        let family = tree.require_family(region)?;
+        let unsupported = || Error::Unsupported(format!("cannot trim: this is {}", family.name()));
+        let trimmer = family.trimmer().ok_or_else(unsupported)?;
+        let options = tree.settings.apply(&Options { writable: true, ..Options::default() });
+        tree.approve(region, Purpose::EraseFreeSpace, &options, job.progress)?;
+        Ok(Self { device: region.device.clone(), options, trimmer })
     }
 
     /// Returns how many bytes are unused, once they read as zeros on disk.

@@ -142,7 +142,8 @@ fn an_image_cannot_make_us_read_other_files() {
     s.sh("$PLATTERFS ls in/device").fails_with(&["/dev/zero", "--allow-backing"]);
     s.sh("$PLATTERFS ls in/a").fails_with(&["loop"]);
     s.sh("$PLATTERFS ls in/orphan").fails_with(&["absent", "does not exist"]);
-    s.sh("$PLATTERFS ls in/unprobed").fails_with(&["--allow-backing"]);
+    // A header in a raw backing file is a guest's data, which no flag lets name a file.
+    s.sh("$PLATTERFS ls --allow-backing in/unprobed").fails_with(&["needs another file"]);
 }
 
 #[test]

@@ -27,7 +27,7 @@ fn what_we_do_not_open_is_named_with_the_next_step() {
     s.sh("touch empty; mkfifo pipe; echo hi >text").ok();
     for (file, words) in [
         ("empty", ["empty", "mkfs"]),
-        ("text", ["not a FAT or ext volume", "mkfs"]),
+        ("text", ["no known file system", "file -s"]),
         ("pipe", ["special file", "image file"]),
         (".", ["directory", "image file"]),
         ("absent", ["absent", "No such file"]),

@@ -100,8 +100,8 @@ fn several_volumes_are_listed_and_one_must_be_chosen() {
     for (flags, complaint) in [
         ("--partition 2", "extended"),
         ("--partition 3", "no partition 3"),
-        ("--partition 6", "not a FAT or ext volume"),
-        ("--offset 512", "not a FAT or ext volume"),
+        ("--partition 6", "no known file system"),
+        ("--offset 512", "no known file system"),
         ("--offset 1T", "past the end"),
         ("--offset 1M --partition 1", "cannot be used with"),
     ] {

@@ -10,7 +10,7 @@ mod values;
 
 use table::Action;
 
-use super::args::Which;
+use super::args::VolumeArgs;
 use crate::daemon::{Audience, MountFlags};
 use crate::error::{Error, Result};
 use crate::formats;
@@ -22,7 +22,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   ro, rw, sync, noatime, relatime, strictatime, dev, suid, noexec, ...
                            as in mount(8)
   allow_other, allow_root  let other users in, or only root
-  partition=, offset=, sector_size=, allow_backing
+  volume=, partition=, offset=, as=, sector_size=, allow_backing
                            as the flags
   snapshot                 take changes, but never write the image
   fakeroot                 do what root may
@@ -51,7 +51,7 @@ pub fn help() -> String {
 #[derive(Debug)]
 pub struct MountOptions {
     pub volume: Options,
-    pub which: Which,
+    pub which: VolumeArgs,
     pub flags: MountFlags,
     pub audience: Audience,
     pub snapshot: bool,
@@ -118,7 +118,7 @@ fn unknown(key: &str) -> String {
 
 impl MountOptions {
     /// `which` is what the flags say. With `sloppy`, unknown options are passed over.
-    pub fn parse(lists: &[String], which: Which, sloppy: bool) -> Result<Self> {
+    pub fn parse(lists: &[String], which: VolumeArgs, sloppy: bool) -> Result<Self> {
         let mut volume = Options { atime: Atime::Relative, ..Options::default() };
         (volume.fallbacks.file_mask, volume.fallbacks.dir_mask) = [process_umask(); 2].into();
         let mut options = Self {
@@ -193,8 +193,10 @@ impl MountOptions {
                  volume: drop one of them"
                     .into(),
             ));
-        } else if self.which.partition.is_some() && self.which.offset.is_some() {
-            return Err(Error::Invalid("give a partition or an offset, not both".into()));
+        } else if self.which.selectors_given() > 1 {
+            return Err(Error::Invalid(
+                "give one of `volume=`, `partition=` and `offset=`, not both".into(),
+            ));
         }
         self.flags.set(MountFlags::NOATIME, self.volume.atime == Atime::Never);
         self.flags.set(MountFlags::STRICTATIME, self.volume.atime == Atime::Always);

@@ -8,9 +8,9 @@ use std::sync::LazyLock;
 use Action::*;
 
 use super::MountOptions;
-use super::values::{self, Parsed, mask, number};
+use super::values::{self, Parsed, mask};
 use crate::allocator::Policy;
-use crate::cli::args::{parse_sector_size, parse_size};
+use crate::cli::args::{parse_format, parse_sector_size, parse_size};
 use crate::daemon::{Audience, MountFlags};
 use crate::formats;
 use crate::fs::{Atime, Fallbacks, OptionSpec, ShortCase};
@@ -62,7 +62,9 @@ pub const HEEDED: &[Row] = &[
     ("alloc=bitmap", Switch(|it| it.volume.policy = Policy::Bitmap)),
     ("alloc=freelist", Switch(|it| it.volume.policy = Policy::FreeList)),
     ("cache=", Value(|it, value| parse_size(value).map(|size| it.volume.cache_bytes = size))),
-    ("partition=", Value(|it, value| number(value).map(|n| it.which.partition = Some(n)))),
+    ("partition=", Value(|it, value| values::text(value).map(|name| it.which.partition = Some(name)))),
+    ("volume=", Value(|it, value| values::text(value).map(|name| it.which.volume = Some(name)))),
+    ("as=", Value(|it, value| parse_format(value).map(|name| it.which.format = Some(name)))),
     ("offset=", Value(|it, value| parse_size(value).map(|at| it.which.offset = Some(at)))),
     ("sector_size=", Value(|it, value| parse_sector_size(value).map(|size| it.which.sector_size = Some(size)))),
     ("allow_backing", Switch(|it| it.which.allow_backing = true)),

@@ -1,7 +1,7 @@
 use super::*;
 
 fn parse(list: &str) -> Result<MountOptions> {
-    MountOptions::parse(&[list.into()], Which::default(), false)
+    MountOptions::parse(&[list.into()], VolumeArgs::default(), false)
 }
 
 #[test]

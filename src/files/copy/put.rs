@@ -15,7 +15,7 @@ use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::files::resolve::{Follow, Node, Spot, locate, resolve};
 use crate::fs::Kind;
-use crate::image::Volume;
+use crate::image::OpenVolume;
 use crate::text::printable;
 
 /// The arguments of one `put`.
@@ -48,12 +48,12 @@ impl PutRequest<'_> {
     pub fn read_stream(
         &self,
         input: &Path,
-        volume: Volume,
+        volume: OpenVolume,
         image: &Path,
         job: &Job<'_>,
     ) -> Result<Source> {
         self.check(&volume.driver)?;
-        let limit = volume.place.size;
+        let limit = volume.region.size;
         drop(volume);
         let name = if input == "-" { b"standard input" } else { input.as_os_str().as_bytes() };
         open_input(input)
@@ -61,7 +61,7 @@ impl PutRequest<'_> {
             .map_err(|error| error.about(printable(name)))
     }
 
-    pub fn run(&self, volume: &Volume, stream: Option<Source>, job: &Job<'_>) -> Result<()> {
+    pub fn run(&self, volume: &OpenVolume, stream: Option<Source>, job: &Job<'_>) -> Result<()> {
         let driver = &volume.driver;
         let overrides = self.check(driver)?;
         let _flusher = Flusher::spawn(driver.clone());

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 
 use super::{Follow, read_text_file, resolve};
 use crate::error::{Error, Result};
-use crate::image::{Selector, Volume};
+use crate::image::{OpenVolume, OpenVolumes, Selector};
 use crate::text::printable_path;
 use fstab::Source;
 
@@ -15,7 +15,7 @@ use fstab::Source;
 const SIGNS_OF_ROOT: [&[u8]; 4] = [b"/etc/fstab", b"/bin/sh", b"/etc", b"/bin"];
 
 pub struct Mount<'a> {
-    pub volume: &'a Volume,
+    pub volume: &'a OpenVolume,
     pub dir: PathBuf,
     /// The fstab has the option `ro`. Never set for the root.
     pub is_read_only: bool,
@@ -30,8 +30,9 @@ pub struct System<'a> {
 
 impl<'a> System<'a> {
     /// `selector` may name the root. `skipped` has a line for each partition that did not open.
-    pub fn find(volumes: &'a [Volume], skipped: &[String], selector: Selector) -> Result<Self> {
-        let root = choose_root(volumes, skipped, selector)?;
+    pub fn find(opened: &'a OpenVolumes, selector: &Selector) -> Result<Self> {
+        let OpenVolumes { volumes, skipped, .. } = opened;
+        let root = choose_root(opened, selector)?;
         let mut mounts = vec![Mount { volume: root, dir: "/".into(), is_read_only: false }];
         let mut notices = Vec::new();
         let text = read_text_file(&root.driver, b"/etc/fstab")?.unwrap_or_default();
@@ -72,41 +73,32 @@ impl<'a> System<'a> {
     }
 }
 
-fn choose_root<'a>(
-    volumes: &'a [Volume],
-    skipped: &[String],
-    selector: Selector,
-) -> Result<&'a Volume> {
-    // A path that fails because of damage counts as present: the damage must not make another
-    // volume the root.
-    let has = |volume: &Volume, path| {
+fn choose_root<'a>(opened: &'a OpenVolumes, selector: &Selector) -> Result<&'a OpenVolume> {
+    let OpenVolumes { volumes, skipped, .. } = opened;
+    let refuse = |problem: String| Error::Invalid([&[problem], &skipped[..]].concat().join("\n  "));
+    if *selector != Selector::Only {
+        return opened
+            .select(selector)?
+            .ok_or_else(|| refuse(format!("{selector} cannot be opened")));
+    }
+    // A lookup that fails for damage counts as a sign, so that a damaged root is not skipped.
+    let has = |volume: &OpenVolume, path| {
         resolve(&volume.driver, path, Follow::Yes)
             .map_or_else(|error| !matches!(error.cause(), Error::Posix(_)), |_| true)
     };
-    let signs = |volume: &Volume| SIGNS_OF_ROOT.map(|path| has(volume, path));
+    let signs = |volume: &OpenVolume| SIGNS_OF_ROOT.map(|path| has(volume, path));
     let best = volumes.iter().map(signs).max();
-    let fits = |volume: &&Volume| match selector {
-        Selector::Partition(number) => volume.place.number() == Some(number),
-        Selector::Offset(_) => true,
-        Selector::Only => Some(signs(volume)) == best,
-    };
-    let problem = match (&volumes.iter().filter(fits).collect::<Vec<_>>()[..], selector) {
-        ([only], _)
-            if selector != Selector::Only || skipped.is_empty() || signs(only).contains(&true) =>
-        {
-            return Ok(only);
-        }
-        (_, Selector::Partition(number)) => {
-            format!("partition {number} holds no volume: `platterfs info` lists the partitions")
-        }
-        _ => "it is not clear which volume is the root: choose one with --partition N".into(),
-    };
-    Err(Error::Invalid([&[problem], skipped].concat().join("\n  ")))
+    match volumes.iter().filter(|volume| Some(signs(volume)) == best).collect::<Vec<_>>()[..] {
+        [only] if skipped.is_empty() || signs(only).contains(&true) => Ok(only),
+        _ => Err(refuse(
+            "it is not clear which volume is the root: choose one with --partition N".into(),
+        )),
+    }
 }
 
-fn is_named_by(volume: &Volume, source: &Source) -> Result<bool> {
+fn is_named_by(volume: &OpenVolume, source: &Source) -> Result<bool> {
     let description = || volume.driver.view(|fs| fs.describe());
-    let partition = volume.place.partition.as_ref();
+    let partition = volume.region.partition.as_ref();
     Ok(match source {
         Source::Uuid(uuid) => description()?.serial.eq_ignore_ascii_case(uuid),
         Source::Label(label) => description()?.label == label.as_bytes(),
@@ -114,7 +106,7 @@ fn is_named_by(volume: &Volume, source: &Source) -> Result<bool> {
             partition.is_some_and(|it| it.uuid.eq_ignore_ascii_case(uuid))
         }
         Source::PartitionLabel(name) => partition.is_some_and(|it| it.name == *name),
-        Source::Number(number) => volume.place.number() == Some(*number),
+        Source::Number(number) => volume.region.number() == Some(*number),
         Source::OtherDevice => false,
     })
 }

@@ -25,7 +25,7 @@ impl Family for CpmFamily {
     }
 
     fn rank(&self) -> Rank {
-        Rank::LastChoice
+        Rank::Low
     }
 
     fn signature(&self) -> &'static str {

@@ -9,8 +9,8 @@ use super::{check, mkfs, relabel, resize, trim};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
-    Erase, Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Recipe, Relabel,
-    Report, Resizer, Stores, Trimmer,
+    Erase, Family, FileSystem, Format, Maker, Match, MkfsType, Options, Progress, Rank, Recipe,
+    Relabel, Report, Resizer, Stores, Trimmer,
 };
 
 impl Format {
@@ -28,6 +28,10 @@ impl Family for ExfatFamily {
 
     fn signature(&self) -> &'static str {
         "exfat"
+    }
+
+    fn rank(&self) -> Rank {
+        Rank::Ordinary
     }
 
     fn is_writable(&self) -> bool {

@@ -23,7 +23,7 @@ impl Family for IsoFamily {
     }
 
     fn rank(&self) -> Rank {
-        Rank::LastChoice
+        Rank::Low
     }
 
     fn signature(&self) -> &'static str {

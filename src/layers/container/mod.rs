@@ -1,14 +1,14 @@
 //! The registry of containers: files that hold a disk in some other form than its plain bytes.
 //!
-//! Each container is a device on a device, so they nest. They are told by their bytes alone, and
-//! know nothing of partitions or file systems.
+//! A container is a layer with one child. It is detected by its bytes, never by its name.
 
+mod backing;
 mod blocks;
 mod gzip;
+mod layer;
 mod output;
 mod qcow2;
 mod simg;
-mod stack;
 mod stream;
 mod support;
 mod vdi;
@@ -19,31 +19,45 @@ mod xz;
 mod zstd;
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
 
+pub use backing::BackingChain;
+pub use layer::ContainerLayer;
+use layer::{compression, is_raw_disk, virtual_disk};
 pub use output::{DeviceSink, Output, RAW, Sink};
-pub use stack::{Context, Host, Link, Meter, NoHost, Stack};
 
-use crate::device::Device;
+use super::{Context, Host, Layer, Meter, RelatedFiles};
+use crate::device::{Device, FileDevice};
+use crate::error::{Error, Result};
 
 /// The first that recognises a file gets it.
-pub static CONTAINERS: &[&dyn Container] = &[
-    &qcow2::Qcow2Container,
-    &vmdk::Vmdk,
-    &vhdx::Vhdx,
-    &vdi::Vdi,
-    &simg::AndroidSparse,
-    &xz::Xz,
-    &zstd::Zstd,
-    &gzip::Gzip,
-    &vhd::Vhd,
+pub static CONTAINERS: &[ContainerLayer] = &[
+    virtual_disk(&qcow2::Qcow2Container),
+    virtual_disk(&vmdk::Vmdk),
+    virtual_disk(&vhdx::Vhdx),
+    virtual_disk(&vdi::Vdi),
+    virtual_disk(&simg::AndroidSparse),
+    compression(&xz::Xz),
+    compression(&zstd::Zstd),
+    compression(&gzip::Gzip),
+    virtual_disk(&vhd::Vhd),
 ];
+
+/// How many containers may lie one inside the other.
+pub const MAX_NESTING: usize = 4;
+
+pub fn nested_too_deep() -> Error {
+    Error::Unsupported(format!(
+        "containers are nested more than {MAX_NESTING} deep: unpack the outer ones first"
+    ))
+}
 
 pub trait Container: Sync {
     /// The word for scripts, such as `qcow2`.
     fn name(&self) -> &'static str;
 
-    /// As a message names it, such as `a VMDK file`.
+    /// The name in a message, such as `a VMDK file`.
     fn what(&self) -> &'static str;
 
     /// The command of another program that examines such a file.
@@ -62,22 +76,43 @@ pub trait Container: Sync {
 
 /// An open container.
 pub struct InnerDisk {
-    device: Arc<dyn Device>,
+    pub device: Arc<dyn Device>,
     /// Why it cannot be written. `None` if it can.
-    read_only: Option<String>,
+    pub read_only: Option<String>,
     /// A few words each, for people.
     details: Vec<String>,
-    /// That of the disk inside, if the container records it.
+    /// The sector size of the disk inside, if the container records it.
     sector_size: Option<u64>,
 }
 
-pub fn probe(file: &dyn Device) -> Option<&'static dyn Container> {
-    CONTAINERS.iter().copied().find(|container| container.probe(file))
+fn probe(file: &dyn Device) -> io::Result<Option<&'static ContainerLayer>> {
+    for row in CONTAINERS {
+        if row.probe(file)?.is_some() {
+            return Ok(Some(row));
+        }
+    }
+    Ok(None)
+}
+
+/// Opens a file that is known to be a container, for writing and outside any image tree. `shared`
+/// and `files` are as in [`Context`].
+pub fn open_alone(
+    file: Arc<dyn Device>,
+    shared: Option<Arc<FileDevice>>,
+    files: Option<&dyn RelatedFiles>,
+) -> Result<InnerDisk> {
+    struct NoHost;
+    impl Host for NoHost {}
+    let origin = files.map(|files| (files, Path::new("")));
+    let mut context = Context { origin, shared, writable: true, ..Context::new(&NoHost) };
+    let row = probe(&*file).map_err(|error| Error::io("cannot read the container", error))?;
+    row.ok_or_else(|| Error::Invalid("the file is no container".into()))?
+        .open_disk(file, &mut context)
 }
 
 /// Every form in which a disk can be written.
 pub fn outputs() -> impl Iterator<Item = &'static Output> {
-    [&RAW].into_iter().chain(CONTAINERS.iter().filter_map(|container| container.output()))
+    [&RAW].into_iter().chain(CONTAINERS.iter().filter_map(|row| row.container.output()))
 }
 
 /// The output with this name or alias, in any case.

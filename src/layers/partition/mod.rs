@@ -6,11 +6,13 @@ mod model;
 pub mod new;
 #[cfg(test)]
 mod tests;
+mod weighing;
 
 use std::ops::Range;
 
 pub use gpt::end_of_backup as end_of_backup_gpt;
 pub use model::{Model, Obstacle};
+pub use weighing::{Doubt, PartitionTable};
 
 use crate::device::{ByteOffset, Device};
 
@@ -51,6 +53,8 @@ pub struct Table {
     pub is_convincing: bool,
     /// The primary GPT is damaged.
     pub from_backup: bool,
+    /// Set when the table is weighed against the disk's content.
+    pub doubt: Option<Doubt>,
 }
 
 impl Table {

@@ -11,15 +11,14 @@ use std::path::Path;
 use std::sync::Arc;
 
 use super::file_name;
-use super::mkfs::{self, Draft, MkfsContext, recognise};
+use super::mkfs::{self, Draft, MkfsContext};
 use crate::device::{Device, Window};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::files::copy::{self, Fill};
 use crate::fs::{Clock, Description};
 use crate::host::new_file::NewFile;
-use crate::image::{Access, Image, Settings};
-use crate::layers::container;
+use crate::image::{Access, Image, ImageTree, Settings};
 use crate::layers::partition::Scheme;
 use crate::layers::partition::new::NewDisk;
 use crate::text::{human_size, printable_path};
@@ -110,10 +109,10 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
         ));
     }
     let mut old = Image::open_raw(image, Access::Write, &Settings::default())?;
-    old.lock(0, u64::MAX)?;
+    old.lock_everything()?;
     let ending = image.extension().unwrap_or_default();
     let is_named_image = IMAGE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known));
-    match (!is_named_image).then(|| other_content(&old)).flatten() {
+    match if is_named_image { None } else { other_content(&old.tree)? } {
         Some(what) => {
             Err(Error::Invalid(format!("it holds {what}: remove it first, or name another file")))
         }
@@ -122,16 +121,13 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
 }
 
 /// What a file holds, unless that could be a raw disk.
-fn other_content(old: &Image) -> Option<String> {
-    let file = &*old.device;
-    if let Some(container) = container::probe(file) {
-        return Some(container.what().into());
-    } else if old.survey().table.is_some() {
-        return None;
+fn other_content(old: &ImageTree) -> Result<Option<String>> {
+    let disk = old.disk();
+    if disk.table().is_some() || disk.is_volume() {
+        return Ok(None);
     }
-    recognise::content(file, 0).or_else(|| {
-        recognise::is_other_file(file, None).then(|| "data that is not a disk image".into())
-    })
+    let is_odd = old.is_other_file(None)?;
+    Ok(old.occupant(disk, disk.size)?.or(is_odd.then(|| "data that is not a disk image".into())))
 }
 
 fn fill(

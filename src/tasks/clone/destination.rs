@@ -78,7 +78,7 @@ impl Destination {
     fn prepare(request: &Request<'_>, source: &Image, name: String) -> Result<Self> {
         let path = request.dest.canonicalize().unwrap_or_else(|_| request.dest.to_owned());
         let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-        let sources = || source.related.iter().map(PathBuf::as_path).chain([request.source]);
+        let sources = || source.tree.related.iter().map(PathBuf::as_path).chain([request.source]);
         let mut old = None;
         if request.force && path.exists() {
             if sources().any(|source| identity(source) == identity(&path)) {
@@ -87,7 +87,7 @@ impl Destination {
                 ));
             }
             old.insert(Image::open_raw(&path, Access::Write, request.settings)?)
-                .lock(0, u64::MAX)?;
+                .lock_everything()?;
         }
         let output = output_format(request)?;
         if let Some(device) = old.as_ref().filter(|old| old.is_device()) {
@@ -132,8 +132,9 @@ impl Destination {
     pub fn start(&self, size: u64) -> Result<Box<dyn Sink>> {
         if !self.is_device() {
             (self.output.create)(self.file.clone(), size).map_err(|error| self.failed(error))
-        } else if size <= self.file.size() {
-            Ok(DeviceSink::over(self.file.clone()))
+        } else if let Some(old) = self.old.as_ref().filter(|_| size <= self.file.size()) {
+            old.tree.grant_overwrite(old.tree.disk(), 0..size);
+            Ok(DeviceSink::over(old.device()))
         } else {
             let how = shortfall(self.file.size(), size, "a disk");
             Err(Error::Invalid(format!("{}: the device is too small: {how}", self.name)))

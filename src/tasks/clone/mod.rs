@@ -5,7 +5,6 @@ mod unused;
 
 use std::ops::Range;
 use std::path::Path;
-use std::sync::Arc;
 use std::sync::mpsc::{Receiver, SyncSender, channel, sync_channel};
 
 use destination::Destination;
@@ -13,7 +12,7 @@ use destination::Destination;
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::image::{Access, Disk, Image, Place, Selector, Settings};
+use crate::image::{Access, Image, ImageTree, Region, Selector, Settings};
 use crate::layers::container::{Output, Sink};
 use crate::text::shortfall;
 
@@ -34,6 +33,8 @@ pub struct Request<'a> {
 /// Both ends, open and locked. Nothing is written yet.
 pub struct Cloning {
     image: Image,
+    /// The disk, or the part of it that is chosen.
+    source: Region,
     destination: Destination,
 }
 
@@ -57,41 +58,31 @@ impl Cloning {
         Destination::refuse_early(request)?;
         let open = || {
             let mut image = Image::open(request.source, Access::Read, request.settings)?;
-            match request.settings.selector {
-                Selector::Only => image.lock(0, u64::MAX)?,
-                chosen => image
-                    .survey()
-                    .place(chosen)
-                    .and_then(|place| image.lock(place.start, place.size))?,
-            }
-            match image.device.size() {
+            let selector = &request.settings.selector;
+            let source = match selector {
+                Selector::Only => image.lock_everything().map(|()| image.tree.disk().clone())?,
+                _ => image.lock_regions(|tree| Ok(vec![chosen_part(tree, selector)?]))?.remove(0),
+            };
+            match source.device.size() {
                 0 => Err(Error::Invalid("it is empty: there is nothing to copy".into())),
-                _ => Ok(image),
+                _ => Ok((image, source)),
             }
         };
-        let image =
+        let (image, source) =
             open().map_err(|error| error.about(crate::text::printable_path(request.source)))?;
-        Ok(Self { destination: Destination::open(request, &image)?, image })
+        Ok(Self { destination: Destination::open(request, &image)?, image, source })
     }
 
     pub fn run(self, job: &Job<'_>) -> Result<Summary> {
-        let Self { image, destination } = self;
+        let Self { image, source, destination } = self;
         let about_source = |error: Error| error.about(image.name());
-        image.notices.iter().for_each(|notice| job.notice(&format!("{}: {notice}", image.name())));
+        image.named_notices().iter().for_each(|notice| job.notice(notice));
         destination.notices.iter().for_each(|notice| job.notice(notice));
-        let disk = image.survey();
-        let (source, start): (Arc<dyn Device>, _) = match image.settings.selector {
-            Selector::Only => (image.device.clone(), 0),
-            chosen => {
-                let place =
-                    disk.volume(chosen).or_else(|_| disk.place(chosen)).map_err(about_source)?;
-                (disk.device(&place), place.start)
-            }
-        };
-        if let Some(how) = missing_end(&image, &disk, start) {
+        if let Some(how) = missing_end(&image.tree, &source) {
             job.notice(&format!("{}: it is cut short, and so is the copy: {how}", image.name()));
         }
-        let unused = unused::find(&image, &disk, start..start + source.size(), job)?;
+        let unused = unused::find(&image.tree, &source, job)?;
+        let source = source.device;
         let mut sink = destination.start(source.size())?;
         let in_use =
             source.size() - unused.iter().map(|range| range.end - range.start).sum::<u64>();
@@ -134,16 +125,20 @@ impl Cloning {
     }
 }
 
-/// How far the disk falls short of the partitions or the volume that are copied, from `start`.
-fn missing_end(image: &Image, disk: &Disk, start: ByteOffset) -> Option<String> {
-    let is_copied =
-        |place: &&Place| image.settings.selector == Selector::Only || place.start == start;
-    let end = |place: &Place| match place.partition {
-        Some(_) => place.end(),
-        None => disk.describe(place).map_or(0, |volume| volume.size),
+/// The region that `selector` names. At a bare offset, that is as much as the volume there takes.
+fn chosen_part(tree: &mut ImageTree, selector: &Selector) -> Result<Region> {
+    let region = tree.find(selector)?;
+    if region.is_volume() { tree.volume(selector) } else { Ok(region) }
+}
+
+/// How far the disk falls short of the partitions or the volume that are copied.
+fn missing_end(tree: &ImageTree, source: &Region) -> Option<String> {
+    let end = |region: &Region| match region.partition {
+        Some(_) => Some(region.range()?.end),
+        None => region.offset?.checked_add(tree.describe(region).ok()?.size),
     };
-    let (size, needed) =
-        (image.device.size(), disk.places.iter().filter(is_copied).map(end).max()?);
+    let size = tree.disk().size;
+    let needed = tree.descendants(source).into_iter().filter_map(end).max()?;
     (needed > size).then(|| shortfall(size, needed, "a disk"))
 }
 

@@ -6,67 +6,46 @@ use crate::device::ByteOffset;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::formats;
-use crate::fs::{Options, Severity};
-use crate::image::{Disk, Image, Place};
+use crate::fs::Options;
+use crate::image::{ImageTree, Purpose, Region, Verdict};
 
 const CACHE: u64 = 8 << 20;
 
-/// The free space within `wanted`, in order and counted from its start.
-pub fn find(
-    image: &Image,
-    disk: &Disk,
-    wanted: Range<ByteOffset>,
-    job: &Job<'_>,
-) -> Result<Vec<Range<ByteOffset>>> {
-    let options = image.settings.apply(&Options { cache_bytes: CACHE, ..Options::default() });
-    let mut volumes = disk.volumes();
-    volumes.retain(|place| wanted.contains(&place.start));
-    volumes.sort_by_key(|place| place.start);
+/// The free space of the volumes within `source`, in order and counted from its start.
+pub fn find(tree: &ImageTree, source: &Region, job: &Job<'_>) -> Result<Vec<Range<ByteOffset>>> {
+    // A volume in a layer that moves or transforms its bytes is copied as a part of that layer.
+    let start_in_source = |volume: &Region| match volume.id == source.id {
+        true => Some(0),
+        false => volume.offset?.checked_sub(source.offset?),
+    };
+    let volumes = tree.volumes_in(source).into_iter();
+    let mut volumes: Vec<_> = volumes.filter_map(|it| Some((start_in_source(it)?, it))).collect();
+    volumes.sort_by_key(|(start, _)| *start);
     let mut unused = Vec::new();
-    for place in volumes {
+    for (start, volume) in volumes {
         job.proceed()?;
-        let free = match disk.why_not_alone(place) {
-            Some(why) => Err(Error::Invalid(why.into())),
-            None => free_space(disk, place, &options, job),
-        };
-        match free {
+        match free_space(tree, volume, job) {
             Ok(free) => {
-                let (start, end) =
-                    (place.start - wanted.start, place.end().min(wanted.end) - wanted.start);
-                let moved =
-                    free.into_iter().map(|range| start + range.start..end.min(start + range.end));
+                let end = (start + volume.device.size()).min(source.device.size());
+                let moved = free.into_iter().map(|it| start + it.start..end.min(start + it.end));
                 unused.extend(moved.filter(|range| !range.is_empty()));
             }
             // The format keeps no free space, or none that we can find.
             Err(Error::Unsupported(_)) => {}
-            Err(why) => {
-                let which =
-                    place.number().map_or("the volume".into(), |n| format!("partition {n}"));
-                job.notice(&format!(
-                    "{}: {which} is copied with its free space: {why}",
-                    image.name()
-                ));
-            }
+            Err(why) => job.notice(&format!(
+                "{}: {} is copied with its free space: {why}",
+                tree.name(),
+                tree.title(volume)
+            )),
         }
     }
     Ok(unused)
 }
 
-fn free_space(
-    disk: &Disk,
-    place: &Place,
-    options: &Options,
-    job: &Job<'_>,
-) -> Result<Vec<Range<ByteOffset>>> {
-    let fs = formats::open(disk.device(place), options)?;
-    let health = fs.health();
-    if health.unclean || health.needs_recovery {
-        return Err(Error::Invalid("it was not cleanly unmounted".into()));
+fn free_space(tree: &ImageTree, volume: &Region, job: &Job<'_>) -> Result<Vec<Range<ByteOffset>>> {
+    let options = tree.settings.apply(&Options { cache_bytes: CACHE, ..Options::default() });
+    match tree.judge(volume, Purpose::SkipFreeSpace, &options, job.progress)? {
+        Verdict::Fit(_) => Driver::new(tree.file_system(volume, &options)?, &options)?.free_bytes(),
+        Verdict::Unfit(why) => Err(Error::Invalid(why)),
     }
-    // A cluster in use may be listed as free, and only a check shows that.
-    if formats::check(disk.device(place), options, job.progress)?.worst == Some(Severity::Unsafe) {
-        return Err(Error::Invalid("it is damaged".into()));
-    }
-    Driver::new(fs, options)?.free_bytes()
 }

@@ -15,9 +15,8 @@ use super::layout_map::{Fragmentation, LayoutMap, Numbering};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
-use crate::formats;
-use crate::fs::{Options, Report, Severity};
-use crate::image::{self, Access, Settings};
+use crate::fs::Options;
+use crate::image::{self, Access, Purpose, Settings};
 use mover::Mover;
 
 #[derive(Clone, Copy, Debug)]
@@ -38,18 +37,14 @@ pub fn defragment(
     job: &Job<'_>,
 ) -> Result<Outcome> {
     let access = if dry_run { Access::Peek } else { Access::Write };
-    let claim = image::claim(path, settings, access)?;
-    let name = claim.image.name();
+    let locked = image::lock(path, settings, access)?;
+    let name = locked.image.name();
     let about = |error: Error| error.about(&name);
-    let options = claim.image.settings.apply(&Options::default());
-    let report = formats::check(claim.device.clone(), &options, job.progress).map_err(about)?;
-    if let Some(damage) = obstacle(&report) {
-        let repair = claim.repair_advice();
-        return Err(about(Error::Invalid(format!(
-            "the volume is damaged ({damage}): {repair} first"
-        ))));
-    }
-    let volume = claim.open(access, &Options { use_reserve: true, ..Options::default() })?;
+    // Opening the volume gives the same notices again.
+    locked
+        .approve(if dry_run { Purpose::Measure } else { Purpose::MoveData }, job.progress)
+        .map_err(about)?;
+    let volume = locked.open(&Options { use_reserve: true, ..Options::default() })?;
     volume.notices.iter().for_each(|notice| job.notice(notice));
     if dry_run {
         return measure(&volume.driver, job).map_err(about);
@@ -155,9 +150,4 @@ fn pack(mover: &mut Mover<'_>) -> Result<()> {
         }
     }
     Ok(())
-}
-
-/// What a check found that makes it unwise to move files. A stale counter, flag or label does not.
-pub fn obstacle(report: &Report) -> Option<String> {
-    report.first(Severity::Harmless)
 }

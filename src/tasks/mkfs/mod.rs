@@ -4,8 +4,6 @@
 //! depends on the request and the tree alone: one thread does all the writing, in the order of the names.
 
 mod draft;
-mod occupant;
-pub mod recognise;
 mod rehearsal;
 mod site;
 
@@ -22,7 +20,7 @@ use crate::files::Job;
 use crate::files::copy::{self, Fill, Source};
 use crate::formats;
 use crate::fs::{Clock, Description, Options, Recipe};
-use crate::image::Settings;
+use crate::image::{Image, Settings};
 use crate::text::{human_size, printable};
 use draft::all_copied;
 pub use draft::{Draft, MkfsContext, Seed, Spec};
@@ -79,6 +77,7 @@ fn build_at(
     if let Some(what) = site.neighbour.as_ref().filter(|_| request.size.is_none()) {
         job.notice(&format!("{name}: the volume ends where {what} begins"));
     }
+    site.image.iter().flat_map(Image::named_notices).for_each(|notice| job.notice(&notice));
     request.spec.check_owner().map_err(about)?;
     let old = site.image.as_ref().map(|image| image.file.file());
     let scan = |from| request.spec.scan(from, request.clock, request.image, old, job);
@@ -94,7 +93,7 @@ fn build_at(
                 if let Some(image) = host_file {
                     let range =
                         site.start..if site.is_whole_file { u64::MAX } else { site.start + size };
-                    let is_raw = image.containers.is_empty();
+                    let is_raw = image.tree.containers.is_empty();
                     written.require_host_space(request.image, &image.file, range, is_raw)?;
                 }
             }
@@ -116,7 +115,7 @@ fn build_at(
         }
     }
     if let Some(image) = site.image.as_ref().filter(|image| outcome.is_ok() && !image.is_device()) {
-        let containers: Vec<_> = image.containers.iter().map(|link| link.name).collect();
+        let containers: Vec<_> = image.tree.containers.iter().map(|link| link.name).collect();
         let notice = file_name::notice_for_new_volumes(request.image, &containers);
         notice.inspect(|notice| job.notice(&format!("{name}: {notice}")));
     }

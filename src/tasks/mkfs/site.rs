@@ -7,11 +7,9 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use super::occupant::Survey;
-use super::recognise::is_other_file;
 use crate::device::{ByteOffset, Device, Window};
 use crate::error::{Error, Result};
-use crate::image::{Access, Disk, Image, Selector, Settings};
+use crate::image::{Access, Image, ImageTree, Region, Selector, Settings};
 use crate::text::human_size;
 
 pub struct Site<'a> {
@@ -19,7 +17,8 @@ pub struct Site<'a> {
     settings: &'a Settings,
     /// `None` until the file exists.
     pub image: Option<Image>,
-    disk: Option<Arc<dyn Device>>,
+    /// The tree, and the region of it in whose bytes `start` counts: the disk, or a logical volume.
+    base: Option<(ImageTree, Region)>,
     pub start: ByteOffset,
     /// As `start`, but from the start of the disk that a partition's device belongs to.
     pub start_on_disk: ByteOffset,
@@ -45,7 +44,7 @@ impl<'a> Site<'a> {
             path,
             settings,
             image: None,
-            disk: None,
+            base: None,
             start,
             start_on_disk: start,
             sector_size: settings.sector_size,
@@ -59,22 +58,26 @@ impl<'a> Site<'a> {
         }
     }
 
-    /// Looks and locks, but writes nothing.
+    /// Locks the space and then examines it. Writes nothing.
     pub fn inspect(path: &'a Path, settings: &'a Settings, size: Option<u64>) -> Result<Self> {
         let mut site = Self::missing(path, settings);
         let is_missing =
             fs::symlink_metadata(path).is_err_and(|e| e.kind() == io::ErrorKind::NotFound);
-        if is_missing && !matches!(settings.selector, Selector::Partition(_)) {
+        if is_missing && matches!(settings.selector, Selector::Only | Selector::Offset(_)) {
             return Ok(site);
         }
         let mut image = Image::open_to_format(path, settings)?;
-        site.survey(&image.survey(), image.device.clone(), size)?;
-        site.sector_size = site.sector_size.max(image.sector_size);
+        match settings.selector {
+            Selector::Only => image.lock_everything()?,
+            Selector::Offset(start) => {
+                let space = || Self::missing(path, settings).examine(image.tree.clone(), size);
+                let end = start.saturating_add(size.map_or_else(|| space().map(|it| it.room), Ok)?);
+                image.lock_ranges(&[start..end])?;
+            }
+            _ => drop(image.lock_regions(|tree| Ok(vec![tree.find(&settings.selector)?]))?),
+        }
+        site = site.examine(image.tree.clone(), size)?;
         site.start_on_disk += partition_start(image.file.file()).unwrap_or(0);
-        image.lock(
-            site.start,
-            if site.is_whole_file { u64::MAX } else { size.unwrap_or(site.room) },
-        )?;
         site.image = Some(image);
         Ok(site)
     }
@@ -85,38 +88,46 @@ impl<'a> Site<'a> {
         settings: &'a Settings,
         size: Option<u64>,
     ) -> Result<Self> {
-        let mut site = Self::missing(Path::new(""), settings);
-        site.survey(&Disk::survey(device.clone(), settings, None), device, size).map(|()| site)
+        let tree = ImageTree::of_device(device, &settings.as_raw(), Access::Write)?;
+        Self::missing(Path::new(""), settings).examine(tree, size)
     }
 
-    fn survey(&mut self, disk: &Disk, device: Arc<dyn Device>, size: Option<u64>) -> Result<()> {
-        self.disk_size = device.size();
+    fn examine(mut self, mut tree: ImageTree, size: Option<u64>) -> Result<Self> {
+        let mut base = tree.disk().clone();
         // A volume may be added at the end of a file, or beyond it.
-        let is_beyond = self.start > 0 && self.start >= self.disk_size;
-        let place = if is_beyond { None } else { Some(disk.place(self.settings.selector)?) };
-        let is_partition = place.as_ref().is_some_and(|place| place.partition.is_some());
-        if let Some(guess) = disk.guess_in_table().filter(|_| is_partition) {
-            return Err(Error::Invalid(guess));
-        }
-        self.can_grow = !is_partition && device.is_resizable();
+        let is_beyond = self.start > 0 && self.start >= base.size;
+        let region = if is_beyond { None } else { Some(tree.find(&self.settings.selector)?) };
+        let is_listed =
+            region.as_ref().is_some_and(|it| !it.path.is_empty() || it.offset.is_none());
+        self.can_grow = !is_listed && base.device.is_resizable();
         self.is_whole_file &= self.can_grow;
-        if let Some(place) = &place {
-            (self.start, self.room) = (place.start, disk.device(place).size());
-            let survey = Survey { device: &*device, disk, place };
-            if let Some((at, what)) = survey.next_neighbour() {
-                (self.room, self.neighbour) = (self.room.min(at - self.start), Some(what));
+        if let Some(region) = region {
+            let guess = tree.guess_in_table(&region).filter(|_| is_listed);
+            if let Some(why) = guess.or(region.read_only.clone()) {
+                return Err(Error::Invalid(why));
+            }
+            self.start = region.offset.unwrap_or(0);
+            self.room = region.device.size();
+            if let Some((at, what)) = tree.next_neighbour(&region)? {
+                self.room = self.room.min(at - self.start);
+                self.neighbour = Some(what);
             }
             // A whole file takes the size of the volume, so all that it holds is lost.
-            self.occupant =
-                survey.occupant(size.filter(|_| !self.is_whole_file).unwrap_or(self.room));
-            if self.is_whole_file && self.occupant.is_none() && is_other_file(&*device, size) {
+            let lost = size.filter(|_| !self.is_whole_file).unwrap_or(self.room);
+            self.occupant = tree.occupant(&region, lost)?;
+            if self.is_whole_file && self.occupant.is_none() && tree.is_other_file(size)? {
                 self.occupant = Some("data that is not a disk image".into());
             }
+            if region.offset.is_none() {
+                base = region;
+            }
         }
-        let table = disk.table.as_ref().filter(|_| self.start > 0);
-        self.sector_size = self.sector_size.max(table.map(|table| table.sector_size));
-        (self.start_on_disk, self.disk) = (self.start, Some(device));
-        Ok(())
+        let table = tree.table().filter(|_| self.start > 0).map(|table| table.sector_size);
+        self.sector_size = self.sector_size.max(table).max(base.sector_size);
+        self.start_on_disk = self.start;
+        self.disk_size = base.device.size();
+        self.base = Some((tree, base));
+        Ok(self)
     }
 
     pub fn check_room(&self, size: u64) -> Result<()> {
@@ -132,17 +143,23 @@ impl<'a> Site<'a> {
 
     /// Makes `size` bytes ready, with nothing left that could be taken for an older volume.
     pub fn clear(&mut self, size: u64) -> Result<Arc<dyn Device>> {
-        let disk = match &self.disk {
-            Some(disk) => disk,
+        let (tree, base) = match &self.base {
+            Some(base) => base,
             None => {
                 File::create_new(self.path).map_err(|e| Error::io("cannot create the image", e))?;
                 self.is_created = true;
                 let mut image = Image::open(self.path, Access::Write, self.settings)?;
-                image.lock(0, u64::MAX)?;
-                self.disk.insert(self.image.insert(image).device.clone())
+                image.lock_everything()?;
+                let tree = self.image.insert(image).tree.clone();
+                let disk = tree.disk().clone();
+                self.base.insert((tree, disk))
             }
         };
+        let disk = &base.device;
         let end = self.start.saturating_add(size);
+        tree.grant_overwrite(base, self.start..if self.is_whole_file { u64::MAX } else { end });
+        // A failed run cuts off again what it has added.
+        tree.grant_overwrite(base, self.disk_size..end.max(self.disk_size));
         let prepare = || {
             // If the host cannot hold a file so large, this fails before anything is lost.
             if self.can_grow && end > disk.size() {
@@ -170,7 +187,9 @@ impl<'a> Site<'a> {
             let _ = fs::remove_file(self.path);
         } else if was_cleared {
             let _ = self.clear(if self.is_whole_file { self.room } else { size });
-            if let Some(disk) = self.disk.filter(|disk| disk.size() > self.disk_size) {
+            if let Some(disk) =
+                self.base.map(|(_, base)| base.device).filter(|disk| disk.size() > self.disk_size)
+            {
                 let _ = disk.set_size(self.disk_size);
             }
         }

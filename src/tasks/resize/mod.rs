@@ -10,14 +10,12 @@ mod swap;
 use std::path::Path;
 use std::sync::Arc;
 
-use super::defrag;
 use crate::device::{Device, Window};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::formats;
 use crate::fs::{Options, ResizePlan, Resizer, SizeLimits};
-use crate::image::{self, Access, Claim, Image, Settings};
+use crate::image::{self, Access, Image, LockedVolume, Purpose, Settings};
 use crate::text::{human_size, printable_path};
 pub use partition_change::PartitionChange;
 use swap::Replacement;
@@ -55,18 +53,19 @@ pub struct Changes {
 /// Returns what was changed, or in a dry run what would be.
 pub fn resize(request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
     let access = if request.dry_run { Access::Peek } else { Access::Write };
-    let mut claim = image::claim(request.image, request.settings, access)?;
+    let mut locked = image::lock(request.image, request.settings, access)?;
     let mut attempt = || -> Result<Changes> {
         if !request.dry_run {
-            claim.image.lock(0, u64::MAX)?;
+            locked.image.lock_everything()?;
+            locked.region = locked.image.tree.volume(&request.settings.selector)?;
         }
-        claim.notices().iter().for_each(|notice| job.notice(notice));
-        let mut changes = plan(&claim, request, job)?;
+        locked.image.named_notices().iter().for_each(|notice| job.notice(notice));
+        let mut changes = plan(&locked, request, job)?;
         changes.volume.warning.iter().for_each(|warning| job.notice(warning));
         if !request.dry_run {
-            apply(request.image, &claim, &mut changes, job)?;
+            apply(request.image, &locked, &mut changes, job)?;
             let PartitionChange { partition, size, .. } = changes.partition;
-            if partition.is_some_and(|(_, old)| old != size) && claim.image.is_device() {
+            if partition.is_some_and(|(_, old)| old != size) && locked.image.is_device() {
                 job.notice("the kernel may still have the old partition table: run `partprobe`");
             }
         }
@@ -75,45 +74,42 @@ pub fn resize(request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
     attempt().map_err(|error| error.about(printable_path(request.image)))
 }
 
-fn plan_partition(claim: &Claim, limits: SizeLimits, size: Size) -> Result<PartitionChange> {
-    let disk = claim.image.survey();
-    let device = &*claim.image.device;
-    if let Some(why) = disk.why_not_alone(&claim.place) {
-        return Err(Error::Invalid(format!("the volume cannot be resized, as {why}")));
-    }
-    match (&disk.table, claim.place.number()) {
-        (None, _) => PartitionChange::without_table(device, claim.place.start, limits, size),
-        (Some(table), Some(number)) => {
-            disk.guess_in_table().map_or(Ok(()), |guess| Err(Error::Invalid(guess)))?;
-            PartitionChange::in_table(device, table, number, limits, size)
+fn plan_partition(
+    locked: &LockedVolume,
+    limits: SizeLimits,
+    size: Size,
+) -> Result<PartitionChange> {
+    let LockedVolume { image, region } = locked;
+    let tree = &image.tree;
+    let disk = &*image.device();
+    let is_on_disk = region.path.is_empty() || region.number().is_some();
+    match (tree.table(), region.number(), region.offset.filter(|_| is_on_disk)) {
+        (_, _, None) => Err(Error::Unsupported(format!(
+            "{} lies in {}, which platterfs cannot resize: use that layer's own tools",
+            tree.title(region),
+            tree.layer_around(region)
+        ))),
+        (None, _, Some(start)) => PartitionChange::without_table(disk, start, limits, size),
+        (Some(table), Some(number), _) => {
+            tree.guess_in_table(region).map_or(Ok(()), |guess| Err(Error::Invalid(guess)))?;
+            PartitionChange::in_table(disk, table, number, limits, size)
         }
-        (Some(_), None) => {
-            Err(disk.listing("the disk has a partition table, and this volume is not in it"))
+        (Some(_), None, _) => {
+            Err(tree.listing("the disk has a partition table, and this volume is not in it"))
         }
     }
-}
-
-fn require_sound(claim: &Claim, options: &Options, job: &Job<'_>) -> Result<()> {
-    let report = formats::check(claim.device.clone(), options, job.progress)?;
-    let health = || formats::open(claim.device.clone(), options).map(|fs| fs.health());
-    let fault = match defrag::obstacle(&report) {
-        Some(damage) => format!("is damaged ({damage})"),
-        None if health()?.unclean => "was not cleanly unmounted".into(),
-        None => return Ok(()),
-    };
-    Err(Error::Invalid(format!("the volume {fault}: {} first", claim.repair_advice())))
 }
 
 /// Checks the volume, and works out what to do. Writes nothing.
-fn plan(claim: &Claim, request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
-    let options = claim.image.settings.apply(&Options { use_reserve: true, ..Options::default() });
-    let family = formats::family(&*claim.device, &options)?;
+fn plan(locked: &LockedVolume, request: &Request<'_>, job: &Job<'_>) -> Result<Changes> {
+    let options = locked.options(&Options { use_reserve: true, ..Options::default() });
+    let family = locked.image.tree.require_family(&locked.region)?;
     let unsupported = || Error::Unsupported(format!("{} volumes cannot be resized", family.name()));
     let resizer = family.resizer().ok_or_else(unsupported)?;
-    require_sound(claim, &options, job)?;
+    locked.approve(Purpose::Resize, job.progress)?;
     job.proceed()?;
-    let limits = resizer.limits(claim.device.clone(), &options)?;
-    let partition = plan_partition(claim, limits, request.size)?;
+    let limits = resizer.limits(locked.region.device.clone(), &options)?;
+    let partition = plan_partition(locked, limits, request.size)?;
     if partition.size < limits.least {
         return Err(Error::Invalid(format!(
             "{} is too small: the volume needs {} ({} bytes) for its files; `--size min` chooses that",
@@ -132,23 +128,24 @@ fn plan(claim: &Claim, request: &Request<'_>, job: &Job<'_>) -> Result<Changes> 
     }
     if !request.force {
         let volume_end = partition.start + limits.current;
-        let Image { device, file, .. } = &claim.image;
-        neighbours::require_none(&**device, file.file(), &partition, volume_end, job)?;
+        let image = &locked.image;
+        neighbours::require_none(&*image.device(), image.file.file(), &partition, volume_end, job)?;
     }
     let target = partition.size.min(limits.most);
-    let volume = resizer.plan(claim.device.clone(), &options, target)?;
+    let volume = resizer.plan(locked.region.device.clone(), &options, target)?;
     if let Some(why) = &volume.needs_copy {
-        swap::require_replaceable(&claim.image, why)?;
+        swap::require_replaceable(&locked.image, why)?;
     }
     Ok(Changes { limits, volume, partition, target, resizer, options })
 }
 
 /// The whole image must be locked. `path` leads to it.
-fn apply(path: &Path, claim: &Claim, changes: &mut Changes, job: &Job<'_>) -> Result<()> {
+fn apply(path: &Path, locked: &LockedVolume, changes: &mut Changes, job: &Job<'_>) -> Result<()> {
     let Changes { limits, ref volume, ref mut partition, target, resizer, ref options } = *changes;
     let writing = Options { writable: true, ..options.clone() };
     // Opening for writing frees the orphans that the last user left.
-    Driver::new(formats::open(claim.device.clone(), &writing)?, &writing)?.close()?;
+    let family = locked.image.tree.require_family(&locked.region)?;
+    Driver::new(family.open(locked.region.device.clone(), &writing)?, &writing)?.close()?;
     let proceed = || job.proceed();
     let start = partition.start;
     let larger_size = limits.current.max(target);
@@ -160,15 +157,16 @@ fn apply(path: &Path, claim: &Claim, changes: &mut Changes, job: &Job<'_>) -> Re
         let erased = match len {
             0 => Ok(()),
             // Writing zeros to a card would take as long as filling it.
-            _ if claim.image.is_device() => disk.discard(vacated.start, len),
+            _ if locked.image.is_device() => disk.discard(vacated.start, len),
             _ => disk.zero(vacated.start, len),
         };
         erased.and_then(|()| disk.barrier()).map_err(Error::image_write)
     };
     if volume.needs_copy.is_none() {
-        let disk = &claim.image.device;
+        partition.grant(&locked.image.tree, limits.current);
+        let disk = &locked.image.device();
         let touched = partition.touched(limits.current);
-        return neighbours::while_marked(claim.image.file.file(), touched, || {
+        return neighbours::while_marked(locked.image.file.file(), touched, || {
             partition.around(&**disk, || {
                 resizer.resize(window(disk), &writing, target, job.progress, &proceed)?;
                 erase_vacated(&**disk)
@@ -176,19 +174,20 @@ fn apply(path: &Path, claim: &Claim, changes: &mut Changes, job: &Job<'_>) -> Re
         });
     }
     let skipped = (!resizer.copy_needs_content()).then_some(start..start + limits.current);
-    let replacement = Replacement::copy(path, &claim.image, skipped, job)?;
-    let copy = Image::open(replacement.path(), Access::Write, &claim.image.settings)?;
-    partition.around(&*copy.device, || {
-        let original = claim.device.clone();
+    let replacement = Replacement::copy(path, &locked.image, skipped, job)?;
+    let copy = Image::open(replacement.path(), Access::Write, locked.image.settings())?;
+    partition.grant(&copy.tree, limits.current);
+    partition.around(&*copy.device(), || {
+        let original = locked.region.device.clone();
         resizer.resize_into(
             original,
-            window(&copy.device),
+            window(&copy.device()),
             &writing,
             target,
             job.progress,
             &proceed,
         )?;
-        erase_vacated(&*copy.device)
+        erase_vacated(&*copy.device())
     })?;
     drop(copy);
     job.proceed()?;

@@ -6,6 +6,7 @@ use super::Size;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::fs::SizeLimits;
+use crate::image::ImageTree;
 use crate::layers::partition::{Model, Obstacle, Table};
 use crate::text::human_size;
 
@@ -23,6 +24,8 @@ pub struct PartitionChange {
     pub new_disk_size: u64,
     /// The changed table, which is not yet written.
     table: Option<Model>,
+    /// The bytes that the table takes before the change.
+    table_sectors: Vec<Range<ByteOffset>>,
 }
 
 impl PartitionChange {
@@ -53,7 +56,15 @@ impl PartitionChange {
         let end = start.saturating_add(wanted);
         let new_disk_size =
             if ends_the_file && disk.is_resizable() { end } else { end.max(old_disk_size) };
-        Ok(Self { start, size: wanted, partition: None, old_disk_size, new_disk_size, table: None })
+        Ok(Self {
+            start,
+            size: wanted,
+            partition: None,
+            old_disk_size,
+            new_disk_size,
+            table: None,
+            table_sectors: Vec::new(),
+        })
     }
 
     /// Plans the change for the volume in partition `number`.
@@ -103,6 +114,7 @@ impl PartitionChange {
             old_disk_size,
             new_disk_size,
             table: Some(model),
+            table_sectors: table.footprint(disk),
         })
     }
 
@@ -123,6 +135,18 @@ impl PartitionChange {
             }
         }
         ranges
+    }
+
+    /// Has the volume, the affected ranges and the table's own sectors granted for writing. The
+    /// volume's size is now `current`.
+    pub fn grant(&self, tree: &ImageTree, current: u64) {
+        let disk = tree.disk();
+        let volume = self.start..self.start + current;
+        let table = self.table_sectors.iter().cloned();
+        let added = self.old_disk_size..u64::MAX;
+        for range in self.affected(volume.end).into_iter().chain(table).chain([volume, added]) {
+            tree.grant_overwrite(disk, range);
+        }
     }
 
     /// The range in which an interruption may leave data, if the volume's size is now `current`.

@@ -62,7 +62,7 @@ impl Replacement {
         }
         notices.iter().for_each(|notice| job.notice(&format!("{}: {notice}", image.name())));
         if ioctl_ficlone(copy.as_file(), image.file.file()).is_err() {
-            let is_raw = image.containers.is_empty();
+            let is_raw = image.tree.containers.is_empty();
             let size = image.file.size();
             let skipped = skipped.filter(|_| is_raw).unwrap_or(0..0);
             job.progress.begin("copying", size);

@@ -244,7 +244,7 @@ impl Container for Qcow2Container {
         let layout = header.validate(&*file)?;
         let backing = header
             .backing(&*file)?
-            .map(|(name, declared)| context.open_backing(&name, declared == Some("raw")))
+            .map(|(name, declared)| context.open_backing(&name, declared))
             .transpose()?;
         let nested = (!context.is_outermost)
             .then_some("a qcow2 file within another container is not written");

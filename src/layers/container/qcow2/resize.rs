@@ -1,12 +1,11 @@
 //! Changing the size of the disk, and making a new file.
 
 use std::io;
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use super::super::support::{MAX_TABLE_BYTES, read_table, unsupported};
-use super::super::{DeviceSink, NoHost, Sink, Stack};
+use super::super::{DeviceSink, Sink, open_alone};
 use super::header::{DIRTY, Header};
 use super::layout::Layout;
 use super::refcounts::Refcounts;
@@ -28,7 +27,7 @@ pub fn create(file: Arc<dyn Device>, size: u64) -> io::Result<Box<dyn Sink>> {
     file.set_size(1 << CLUSTER_BITS)?;
     let layout = header.validate(&*file)?;
     Refcounts { file: &*file, layout, header, flush_failed: &false.into() }.rebuild()?;
-    let disk = Stack::open(file, None, Path::new(""), true, &NoHost)?.device;
+    let disk = open_alone(file, None, None)?.device;
     disk.set_size(size).map(|()| DeviceSink::blank(disk))
 }
 

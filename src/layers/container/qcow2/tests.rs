@@ -8,14 +8,15 @@ use std::sync::Arc;
 
 use crate::device::{Device, FileDevice};
 use crate::error::Result;
-use crate::layers::container::{Host, Stack};
+use crate::layers::RelatedFiles;
+use crate::layers::container::{InnerDisk, open_alone};
 
 const SIZE: usize = (5 << 20) + 1536;
 
 struct Folder(tempfile::TempDir);
 
-impl Host for Folder {
-    fn open_related(&self, _: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
+impl RelatedFiles for Folder {
+    fn open(&self, _: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)> {
         let path = self.0.path().join(name);
         Ok((path.clone(), Arc::new(FileDevice::new(File::open(path).unwrap()).unwrap())))
     }
@@ -41,12 +42,12 @@ impl Folder {
         assert!(done.status.success(), "{script}\n{}", String::from_utf8_lossy(&said));
     }
 
-    fn open(&self) -> Stack {
+    fn open(&self) -> InnerDisk {
         let path = self.0.path().join("disk");
         let file = Arc::new(
             FileDevice::new(File::options().read(true).write(true).open(&path).unwrap()).unwrap(),
         );
-        Stack::open(file.clone(), Some(file), &path, true, self).unwrap()
+        open_alone(file.clone(), Some(file), Some(self)).unwrap()
     }
 
     fn as_qemu_reads(&self, flags: &str) -> Vec<u8> {

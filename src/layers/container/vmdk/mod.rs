@@ -233,7 +233,7 @@ impl Container for Vmdk {
             ));
         }
         if let Some(parent) = &descriptor.parent()? {
-            disk.parent = Some(context.open_backing(parent, false)?);
+            disk.parent = Some(context.open_backing(parent, None)?);
             let ids =
                 descriptor.content_id("parentCID")?.zip(content_id(context.open_extent(parent)?)?);
             require(

@@ -63,7 +63,14 @@ pub fn read(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Op
     headers(device, sector_size, protected).find_map(|header| {
         let partitions = array(device, &header, sector_size)?;
         let (is_convincing, from_backup) = (protected.is_some(), header.own_sector.get() != 1);
-        Some(Table { scheme: Scheme::Gpt, sector_size, partitions, is_convincing, from_backup })
+        Some(Table {
+            scheme: Scheme::Gpt,
+            sector_size,
+            partitions,
+            is_convincing,
+            from_backup,
+            doubt: None,
+        })
     })
 }
 

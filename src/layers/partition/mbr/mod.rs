@@ -160,8 +160,14 @@ pub fn read(device: &dyn Device, sector_size: u64) -> Option<Table> {
     for partition in &mut partitions {
         partition.uuid = format!("{:08x}-{:02x}", disk_id.get(), partition.number);
     }
-    let table =
-        Table { scheme: Scheme::Mbr, sector_size, partitions, is_convincing, from_backup: false };
+    let table = Table {
+        scheme: Scheme::Mbr,
+        sector_size,
+        partitions,
+        is_convincing,
+        from_backup: false,
+        doubt: None,
+    };
     (!table.partitions.is_empty()).then_some(table)
 }
 

@@ -1,0 +1,144 @@
+//! Finds what overwriting a region would destroy, and what lies after it.
+
+use std::io;
+use std::ops::{ControlFlow, Range};
+
+use super::identify::claims_region;
+use super::region::Role;
+use super::{Content, ImageTree, Region};
+use crate::device::{ByteOffset, Device, is_zero};
+use crate::error::{Error, Result};
+use crate::signatures::{self, describe_content};
+
+/// Volumes that no table lists are looked for at this many multiples of the step.
+const SEARCHES: usize = 1024;
+const SEARCH_STEP: u64 = 1 << 20;
+
+fn cannot_read(error: io::Error) -> Error {
+    Error::io("cannot read what would be overwritten", error)
+}
+
+fn read(device: &dyn Device, at: ByteOffset, len: u64) -> Result<Vec<u8>> {
+    let mut bytes = vec![0; device.size().saturating_sub(at).min(len) as usize];
+    if !bytes.is_empty() {
+        device.read_at(at, &mut bytes).map_err(cannot_read)?;
+    }
+    Ok(bytes)
+}
+
+impl ImageTree {
+    /// Whether the disk has content, and a size that shows that it was not meant as a disk image,
+    /// or not for a volume of `size` bytes.
+    pub fn is_other_file(&self, size: Option<u64>) -> Result<bool> {
+        let disk = &*self.disk().device;
+        let is_odd = size.map_or(!disk.size().is_multiple_of(512), |size| size != disk.size());
+        Ok(is_odd && !is_zero(&read(disk, 0, 64 << 10)?))
+    }
+
+    /// What ends the space of a volume at an offset, and where on the disk it begins.
+    pub fn next_neighbour(&self, region: &Region) -> Result<Option<(ByteOffset, String)>> {
+        let Some(start) = region.offset.filter(|at| *at > 0 && region.role == Role::AtOffset)
+        else {
+            return Ok(None);
+        };
+        let listed = self.listed(region).into_iter().map(|(range, what)| (range.start, what));
+        let after = start + 1..self.disk().size;
+        Ok(listed.chain(self.unlisted(region)?).filter(|(at, _)| after.contains(at)).min())
+    }
+
+    /// What the first `size` bytes of the region hold, if it is something that we recognise.
+    pub fn occupant(&self, region: &Region, size: u64) -> Result<Option<String>> {
+        if self.table().is_some() && region.partition.is_none() && region.offset == Some(0) {
+            return Ok(Some("a partition table (--partition N formats one partition)".into()));
+        }
+        let lost = region.offset.map(|start| start..start.saturating_add(size.max(1)));
+        let is_lost = |range: &Range<ByteOffset>| {
+            lost.as_ref().is_some_and(|lost| range.start < lost.end && lost.start < range.end)
+        };
+        if let Some((_, what)) = self.listed(region).into_iter().find(|(range, _)| is_lost(range)) {
+            return Ok(Some(format!("a part of {what}")));
+        }
+        match &region.content {
+            Content::Volume(..) => return Ok(Some(format!("a volume ({})", self.summary(region)))),
+            Content::Foreign(found) => return Ok(Some(found.signature.what.into())),
+            Content::Layer(..) | Content::Closed(_) | Content::Unreadable(_) => {
+                return Ok(Some(self.summary(region)));
+            }
+            Content::Unknown => {}
+        }
+        let content = describe_content(&*region.device, 0..region.device.size());
+        if let Some(what) = content.map_err(cannot_read)? {
+            return Ok(Some(what));
+        } else if let Some(lost) = lost.filter(|_| region.role == Role::AtOffset)
+            && let Some(what) = self.surrounding(&lost)?
+        {
+            return Ok(Some(format!("a part of {what}")));
+        }
+        let start = region.offset.unwrap_or(0);
+        Ok(self.unlisted(region)?.filter(|(at, _)| at - start < size).map(|(_, what)| what))
+    }
+
+    /// The other partitions of the disk, and the table's own sectors.
+    fn listed(&self, region: &Region) -> Vec<(Range<ByteOffset>, String)> {
+        let Some(table) = self.table() else { return Vec::new() };
+        let is_around = |other: &Region| {
+            self.lineage(region).any(|it| it.id == other.id)
+                || other.is_extended_partition() && region.role != Role::AtOffset
+        };
+        let others = self.partitions().filter(|other| !is_around(other));
+        let partitions = others.filter_map(|other| Some((other.range()?, self.title(other))));
+        let own = table.footprint(&*self.disk().device).into_iter();
+        partitions.chain(own.map(|range| (range, "the partition table".into()))).collect()
+    }
+
+    /// The first volume after the region's own that no table lists, and its offset on the disk.
+    fn unlisted(&self, region: &Region) -> Result<Option<(ByteOffset, String)>> {
+        let start = region.offset.unwrap_or(0);
+        let own = region.is_volume().then(|| self.describe(region).ok()).flatten();
+        let first = start + own.map_or(1, |volume| volume.size);
+        let steps = (first.next_multiple_of(SEARCH_STEP)..start + region.device.size())
+            .step_by(SEARCH_STEP as usize);
+        // On a reused card, unpartitioned space is full of the files of its earlier volumes.
+        let count = if self.disk().device.is_resizable() { SEARCHES } else { 16 };
+        for at in std::iter::once(first).chain(steps.take(count)) {
+            let mut volume = None;
+            let sector = at - start..at - start + 1;
+            signatures::search(&*region.device, sector, &mut |_, found| {
+                volume = claims_region(&found).then_some(found.signature.what);
+                if volume.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+            })
+            .map_err(cannot_read)?;
+            if let Some(what) = volume {
+                return Ok(Some((at, format!("the volume at offset {at} ({what})"))));
+            }
+        }
+        Ok(None)
+    }
+
+    /// What starts at byte 0 of the disk and reaches into `lost`.
+    fn surrounding(&self, lost: &Range<ByteOffset>) -> Result<Option<String>> {
+        let disk = self.disk();
+        let first = self.under_table(disk).unwrap_or(disk);
+        if first.is_volume() {
+            let reaches = self.extent(first) > lost.start;
+            return Ok(reaches.then(|| format!("a volume ({})", self.summary(first))));
+        }
+        // The length of anything else may be unknown. Blank space after a boot loader is free to use.
+        let bytes = read(&*disk.device, lost.start, (lost.end - lost.start).min(16 << 20))?;
+        let is_blank = bytes.is_empty() || bytes[1..] == bytes[..bytes.len() - 1];
+        match &disk.content {
+            _ if self.table().is_some() => Ok(None),
+            Content::Layer(..) | Content::Closed(_) => Ok(Some(self.summary(disk))),
+            _ if is_blank => Ok(None),
+            _ => describe_content(&*disk.device, 0..disk.size).map_err(cannot_read),
+        }
+    }
+
+    /// Lets `range` of the region be written, whatever it holds. The caller holds the lock on it,
+    /// and has found it unoccupied or been told to overwrite it.
+    pub fn grant_overwrite(&self, region: &Region, range: Range<ByteOffset>) {
+        // Only the disk itself can grow.
+        let ranges = if region.id == self.disk { vec![range] } else { region.to_disk(range) };
+        ranges.into_iter().for_each(|range| self.guard.grant(range));
+    }
+}
