@@ -17,10 +17,15 @@
 //! # Ok::<(), std::io::Error>(())
 //! ```
 
+// The lower layers have parts that only the command line and the daemon use.
+#![cfg_attr(not(feature = "cli"), allow(dead_code, unused_imports))]
+
 mod allocator;
 mod api;
 mod cache;
+#[cfg(feature = "cli")]
 mod cli;
+#[cfg(feature = "cli")]
 mod daemon;
 mod device;
 mod driver;
@@ -28,11 +33,13 @@ mod error;
 mod files;
 mod formats;
 mod fs;
+#[cfg(feature = "cli")]
 mod fuse;
 mod host;
 mod image;
 mod layers;
 mod parse;
+#[cfg(feature = "cli")]
 mod run;
 mod signatures;
 #[cfg(any(test, fuzzing))]
@@ -40,8 +47,9 @@ mod simulation;
 mod tasks;
 mod text;
 
-pub use api::{File, FileMut, MemoryImage, Metadata, MkfsOptions, OpenOptions, Volume};
+pub use api::{CheckReport, DirEntry, Entries, File, FileKind, FileMut, Finding, MemoryImage, Metadata, MkfsOptions, OpenOptions, Region, Source, Space, Volume, errno};
 /// The binary's entry point, which is no part of the library's interface.
+#[cfg(feature = "cli")]
 #[doc(hidden)]
 pub use cli::run as run_command_line;
 

@@ -8,7 +8,45 @@ use crate::fs::{Attr, Kind};
 #[derive(Clone, Debug)]
 pub struct Metadata(pub(super) Attr);
 
+/// The kind of a node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum FileKind {
+    /// A regular file.
+    File,
+    /// A directory.
+    Directory,
+    /// A symbolic link.
+    Symlink,
+    /// A character device.
+    CharDevice,
+    /// A block device.
+    BlockDevice,
+    /// A named pipe.
+    Fifo,
+    /// A Unix socket.
+    Socket,
+}
+
+impl FileKind {
+    pub(super) fn of(kind: Kind) -> Self {
+        match kind {
+            Kind::File => Self::File,
+            Kind::Directory => Self::Directory,
+            Kind::Symlink => Self::Symlink,
+            Kind::CharDevice => Self::CharDevice,
+            Kind::BlockDevice => Self::BlockDevice,
+            Kind::Fifo => Self::Fifo,
+            Kind::Socket => Self::Socket,
+        }
+    }
+}
+
 impl Metadata {
+    /// The kind of the node.
+    pub fn kind(&self) -> FileKind {
+        FileKind::of(self.0.kind)
+    }
+
     /// Whether it is a regular file.
     pub fn is_file(&self) -> bool {
         self.0.kind == Kind::File
@@ -44,7 +82,7 @@ impl Metadata {
         self.0.uid
     }
 
-    /// The group, likewise.
+    /// The group. Where the format stores none, that is the group of whoever runs the program.
     pub fn gid(&self) -> u32 {
         self.0.gid
     }

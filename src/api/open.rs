@@ -6,10 +6,14 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::SystemTime;
 
-use super::{MemoryImage, Volume};
+use super::source::SourceDevice;
+use super::{MemoryImage, Region, Source, Volume};
+use crate::error::{Errno, Error};
+use crate::formats;
+use crate::text::printable_path;
 use crate::device::Device;
 use crate::fs::{Clock, Options};
-use crate::image::{self, Access, Selector, Settings};
+use crate::image::{self, Access, Image, ImageTree, Selector, Settings};
 
 /// Which volume of an image to open, and how.
 ///
@@ -21,7 +25,7 @@ use crate::image::{self, Access, Selector, Settings};
 /// ```
 #[derive(Clone, Default)]
 pub struct OpenOptions {
-    pub(super) settings: Settings,
+    settings: Settings,
     pub(super) clock: Clock,
     write: bool,
 }
@@ -41,6 +45,27 @@ impl OpenOptions {
     /// Uses this partition. They are numbered from 1, as Linux does.
     pub fn partition(&mut self, number: u32) -> &mut Self {
         self.settings.selector = Selector::Partition(number);
+        self
+    }
+
+    /// Uses the volume with this name, as `--volume` takes it: a number, a label, `UUID=`, `LABEL=`,
+    /// `PARTUUID=`, `PARTLABEL=`, or the end of a [`Region::path`].
+    pub fn volume(&mut self, name: &str) -> &mut Self {
+        self.settings.selector = Selector::Name(name.to_owned());
+        self
+    }
+
+    /// The format of a volume that has the signatures of several, as `--as` takes it. `raw` says
+    /// that the image is in no container.
+    pub fn format(&mut self, name: &str) -> &mut Self {
+        self.settings.format = Some(name.to_owned());
+        self
+    }
+
+    /// Sets an option that a format declares, by its name as a mount option. A switch has an empty
+    /// value.
+    pub fn format_option(&mut self, name: &str, value: &str) -> &mut Self {
+        self.settings.format_options.set(name, value);
         self
     }
 
@@ -77,14 +102,12 @@ impl OpenOptions {
 
     /// The geometry of a CP/M disk, as `--diskdef` takes it.
     pub fn diskdef(&mut self, name: &str) -> &mut Self {
-        self.settings.format_options.set("diskdef", name);
-        self
+        self.format_option("diskdef", name)
     }
 
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
-        self.check()?;
-        let volume = image::open(image.as_ref(), &self.settings, self.access(), &self.options())?;
+        let volume = image::open(image.as_ref(), &self.settings()?, self.access(), &self.options())?;
         Ok(Volume::new(volume.driver, &volume.notices))
     }
 
@@ -93,25 +116,67 @@ impl OpenOptions {
         self.open_device(image.lock()?)
     }
 
+    /// Opens an image whose bytes the caller provides, for reading.
+    pub fn open_source(&self, source: impl Source) -> io::Result<Volume> {
+        if self.write {
+            return Err(Error::from(Errno::ROFS).about("a source cannot be written").into());
+        }
+        self.open_device(Arc::new(SourceDevice::new(source)?))
+    }
+
+    /// Lists the containers, partitions and volumes of an image file or a block device.
+    pub fn tree(&self, image: impl AsRef<Path>) -> io::Result<Region> {
+        let path = image.as_ref();
+        let opened = Image::open(path, Access::Peek, &self.settings()?);
+        let tree = opened.map_err(|error| error.about(printable_path(path)))?.tree;
+        Ok(Region::of(&tree, tree.root()))
+    }
+
+    /// As [`OpenOptions::tree`], for an image whose bytes the caller provides.
+    pub fn tree_of_source(&self, source: impl Source) -> io::Result<Region> {
+        let device = Arc::new(SourceDevice::new(source)?);
+        let tree = ImageTree::of_device(device, &self.settings()?, Access::Peek)?;
+        Ok(Region::of(&tree, tree.root()))
+    }
+
     pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
-        self.check()?;
         let (driver, notices) =
-            image::open_device(device, &self.settings, self.access(), &self.options())?;
+            image::open_device(device, &self.settings()?, self.access(), &self.options())?;
         Ok(Volume::new(Arc::new(driver), &notices))
     }
 
-    fn check(&self) -> io::Result<()> {
-        let Some(size) = self.settings.sector_size else { return Ok(()) };
-        crate::parse::sector_size(&size.to_string()).map(drop).map_err(|why| {
-            io::Error::new(io::ErrorKind::InvalidInput, format!("sectors of {size} bytes: {why}"))
-        })
+    /// Replaces a volume's name by its path in the tree, which does not depend on its content.
+    pub(super) fn resolve_name(&mut self, path: &Path) -> io::Result<()> {
+        if matches!(self.settings.selector, Selector::Name(_)) {
+            let mut tree = Image::open(path, Access::Peek, &self.settings()?)?.tree;
+            let region = tree.find(&self.settings.selector)?;
+            self.settings.selector = tree.selector_of(&region);
+        }
+        Ok(())
     }
 
-    fn access(&self) -> Access {
+    /// The settings, once they are validated.
+    pub(super) fn settings(&self) -> io::Result<Settings> {
+        if let Some(size) = self.settings.sector_size {
+            crate::parse::sector_size(&size.to_string())
+                .map_err(|why| Error::Invalid(format!("sectors of {size} bytes: {why}")))?;
+        }
+        let specs = formats::option_specs();
+        let mut names = self.settings.format_options.names();
+        if let Some(name) = names.find(|name| specs.iter().all(|spec| spec.name != *name)) {
+            let known: Vec<_> = specs.iter().map(|spec| spec.name).collect();
+            let (name, known) = (name.escape_debug(), known.join(", "));
+            return Err(Error::Invalid(format!("no format has an option `{name}`: use {known}")).into());
+        }
+        let format = self.settings.format.as_deref().map(image::check_format_name).transpose()?;
+        Ok(Settings { format, ..self.settings.clone() })
+    }
+
+    pub(super) fn access(&self) -> Access {
         if self.write { Access::Write } else { Access::Read }
     }
 
-    fn options(&self) -> Options {
+    pub(super) fn options(&self) -> Options {
         let Self { clock, write: writable, .. } = *self;
         let mut options = Options { writable, clock, use_reserve: true, ..Options::default() };
         if matches!(clock, Clock::Fixed(_)) {

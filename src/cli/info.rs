@@ -287,7 +287,7 @@ fn containers_as_text(links: &[ContainerInfo]) -> Option<String> {
 fn table_as_json(tree: &ImageTree) -> Value {
     let Some(table) = tree.table() else { return Value::Null };
     let partitions = table.partitions.iter().zip(tree.partitions()).map(|(partition, region)| {
-        let content = info_tree::content_type(tree, region);
+        let content = tree.content_type(region);
         json!({
             "number": partition.number,
             "offset": partition.start,

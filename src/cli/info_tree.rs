@@ -5,19 +5,7 @@ use std::fmt::Write;
 use serde_json::{Value, json};
 
 use crate::image::{Content, ImageTree, Region};
-use crate::layers::partition::Scheme;
 use crate::text::{human_size, printable};
-
-/// The word for scripts that says what a region holds.
-pub fn content_type(tree: &ImageTree, region: &Region) -> Option<String> {
-    match (&region.content, region.table()) {
-        (_, Some(table)) => Some(if table.scheme == Scheme::Gpt { "gpt" } else { "mbr" }.into()),
-        (Content::Layer(layer, _) | Content::Closed(Some(layer)), _) => Some(layer.name().into()),
-        (Content::Volume(..), _) => tree.describe(region).ok().map(|it| it.format.to_string()),
-        (Content::Foreign(found), _) => Some(found.signature.name.into()),
-        _ => region.is_extended_partition().then(|| "extended".into()),
-    }
-}
 
 pub fn as_json(tree: &ImageTree, region: &Region) -> Value {
     let (kind, error) = match &region.content {
@@ -37,7 +25,7 @@ pub fn as_json(tree: &ImageTree, region: &Region) -> Value {
         "offset": region.offset,
         "size": region.size,
         "kind": kind,
-        "content": content_type(tree, region),
+        "content": tree.content_type(region),
         "contested_by": region.rivals.iter().map(|it| it.signature.name).collect::<Vec<_>>(),
         "label": String::from_utf8_lossy(&label),
         "uuid": uuid,

@@ -58,6 +58,10 @@ impl FormatOptions {
         }
     }
 
+    pub fn names(&self) -> impl Iterator<Item = &str> {
+        self.0.iter().map(|(name, _)| name.as_str())
+    }
+
     pub fn get(&self, spec: &OptionSpec) -> Option<&str> {
         self.0.iter().find(|(name, _)| name == spec.name).map(|(_, value)| value.as_str())
     }

@@ -49,7 +49,7 @@ impl ImageTree {
             Content::Closed(Some(layer)) => layer.what().into(),
             Content::Closed(None) => "a file that has not been read".into(),
             Content::Foreign(found) => {
-                format!("{} ({})", found.signature.what, found.signature.advice)
+                format!("{}; {}", found.signature.what, found.signature.advice)
             }
             Content::Unreadable(error) => format!("unreadable ({error})"),
             Content::Unknown if region.is_extended_partition() => "extended".into(),
@@ -63,6 +63,17 @@ impl ImageTree {
             rivals => format!("{main}, or {}", list_of(rivals)),
         }
     }
+
+/// The word for scripts that says what a region holds.
+pub fn content_type(&self, region: &Region) -> Option<String> {
+    match (&region.content, region.table()) {
+        (_, Some(table)) => Some(if table.scheme == Scheme::Gpt { "gpt" } else { "mbr" }.into()),
+        (Content::Layer(layer, _) | Content::Closed(Some(layer)), _) => Some(layer.name().into()),
+        (Content::Volume(..), _) => self.describe(region).ok().map(|it| it.format.to_string()),
+        (Content::Foreign(found), _) => Some(found.signature.name.into()),
+        _ => region.is_extended_partition().then(|| "extended".into()),
+    }
+}
 
     /// The innermost layer around the region, such as `an LVM physical volume`.
     pub fn layer_around(&self, region: &Region) -> &'static str {

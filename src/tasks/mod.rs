@@ -1,5 +1,6 @@
 //! Work on a whole image, whatever its format: making, copying, resizing and trimming it.
 
+#[cfg(feature = "cli")]
 pub mod build;
 pub mod check;
 pub mod clone;

@@ -47,6 +47,7 @@ mod put;
 mod recipes;
 mod resize;
 mod resize_neighbours;
+mod tree;
 mod trim;
 
 use common::{Scratch, noise};
