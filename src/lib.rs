@@ -47,7 +47,10 @@ mod simulation;
 mod tasks;
 mod text;
 
-pub use api::{CheckReport, DirEntry, Entries, File, FileKind, FileMut, Finding, MemoryImage, Metadata, MkfsOptions, OpenOptions, Region, Source, Space, Volume, errno};
+pub use api::{
+    CheckReport, DirEntry, Entries, File, FileKind, FileMut, Finding, MemoryImage, Metadata,
+    MkfsOptions, OpenOptions, Region, Source, Space, Volume, errno,
+};
 /// The binary's entry point, which is no part of the library's interface.
 #[cfg(feature = "cli")]
 #[doc(hidden)]

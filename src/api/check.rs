@@ -57,7 +57,7 @@ impl OpenOptions {
         let volume = image::lock(image.as_ref(), &self.settings()?, self.access())?;
         let warn = |notice: &str| log::warn!("{notice}");
         volume.image.named_notices().iter().for_each(|notice| warn(notice));
-        
+
         let report = check(&volume, &self.options(), &Silent, &warn);
         Ok(CheckReport::of(report.map_err(|error| error.about(volume.image.name()))?))
     }

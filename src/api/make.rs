@@ -70,7 +70,8 @@ impl MkfsOptions {
     pub fn from(&mut self, tree: impl AsRef<Path>) -> &mut Self {
         // The command line takes `-` for standard input, and a library must not.
         let tree = tree.as_ref();
-        self.from = Some(if tree == Path::new("-") { Path::new(".").join(tree) } else { tree.into() });
+        self.from =
+            Some(if tree == Path::new("-") { Path::new(".").join(tree) } else { tree.into() });
         self
     }
 

@@ -8,12 +8,12 @@ use std::time::SystemTime;
 
 use super::source::SourceDevice;
 use super::{MemoryImage, Region, Source, Volume};
+use crate::device::Device;
 use crate::error::{Errno, Error};
 use crate::formats;
-use crate::text::printable_path;
-use crate::device::Device;
 use crate::fs::{Clock, Options};
 use crate::image::{self, Access, Image, ImageTree, Selector, Settings};
+use crate::text::printable_path;
 
 /// Which volume of an image to open, and how.
 ///
@@ -107,7 +107,8 @@ impl OpenOptions {
 
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
-        let volume = image::open(image.as_ref(), &self.settings()?, self.access(), &self.options())?;
+        let volume =
+            image::open(image.as_ref(), &self.settings()?, self.access(), &self.options())?;
         Ok(Volume::new(volume.driver, &volume.notices))
     }
 
@@ -166,7 +167,9 @@ impl OpenOptions {
         if let Some(name) = names.find(|name| specs.iter().all(|spec| spec.name != *name)) {
             let known: Vec<_> = specs.iter().map(|spec| spec.name).collect();
             let (name, known) = (name.escape_debug(), known.join(", "));
-            return Err(Error::Invalid(format!("no format has an option `{name}`: use {known}")).into());
+            return Err(
+                Error::Invalid(format!("no format has an option `{name}`: use {known}")).into()
+            );
         }
         let format = self.settings.format.as_deref().map(image::check_format_name).transpose()?;
         Ok(Settings { format, ..self.settings.clone() })

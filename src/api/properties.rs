@@ -40,7 +40,8 @@ impl Volume {
     /// How much space the volume has, and how much of it is free.
     pub fn space(&self) -> io::Result<Space> {
         let usage = self.driver.view(|fs| fs.usage())?;
-        let bytes = |count: u64| count.saturating_mul(self.driver.capabilities().cluster_size.into());
+        let bytes =
+            |count: u64| count.saturating_mul(self.driver.capabilities().cluster_size.into());
         let available = bytes(usage.available);
         Ok(Space { total: bytes(usage.clusters), free: bytes(usage.free), available })
     }

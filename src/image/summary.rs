@@ -64,16 +64,20 @@ impl ImageTree {
         }
     }
 
-/// The word for scripts that says what a region holds.
-pub fn content_type(&self, region: &Region) -> Option<String> {
-    match (&region.content, region.table()) {
-        (_, Some(table)) => Some(if table.scheme == Scheme::Gpt { "gpt" } else { "mbr" }.into()),
-        (Content::Layer(layer, _) | Content::Closed(Some(layer)), _) => Some(layer.name().into()),
-        (Content::Volume(..), _) => self.describe(region).ok().map(|it| it.format.to_string()),
-        (Content::Foreign(found), _) => Some(found.signature.name.into()),
-        _ => region.is_extended_partition().then(|| "extended".into()),
+    /// The word for scripts that says what a region holds.
+    pub fn content_type(&self, region: &Region) -> Option<String> {
+        match (&region.content, region.table()) {
+            (_, Some(table)) => {
+                Some(if table.scheme == Scheme::Gpt { "gpt" } else { "mbr" }.into())
+            }
+            (Content::Layer(layer, _) | Content::Closed(Some(layer)), _) => {
+                Some(layer.name().into())
+            }
+            (Content::Volume(..), _) => self.describe(region).ok().map(|it| it.format.to_string()),
+            (Content::Foreign(found), _) => Some(found.signature.name.into()),
+            _ => region.is_extended_partition().then(|| "extended".into()),
+        }
     }
-}
 
     /// The innermost layer around the region, such as `an LVM physical volume`.
     pub fn layer_around(&self, region: &Region) -> &'static str {

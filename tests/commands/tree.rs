@@ -70,8 +70,10 @@ fn info_and_the_library_show_the_same_tree() {
     let s = disk();
     s.sh("qemu-img convert -O qcow2 disk.img disk.qcow2").ok();
     let text = s.platterfs(&["info", "disk.qcow2"]).ok();
-    let names: Vec<_> = text.lines().skip(1).take(7).map(|it| it.split("  ").collect::<String>()).collect();
-    for (line, start) in names.iter().zip(["disk.qcow2", "└─", "├─1", "├─2", "├─3", "└─4", "└─1"]) {
+    let names: Vec<_> =
+        text.lines().skip(1).take(7).map(|it| it.split("  ").collect::<String>()).collect();
+    for (line, start) in names.iter().zip(["disk.qcow2", "└─", "├─1", "├─2", "├─3", "└─4", "└─1"])
+    {
         assert!(line.starts_with(start), "{text}");
     }
     let json = s.platterfs(&["info", "--json", "disk.qcow2"]).exits(0).json();
@@ -110,7 +112,10 @@ fn a_contested_volume_is_read_with_a_notice_and_written_only_with_as() {
 #[test]
 fn a_container_inside_a_partition_opens_when_it_is_chosen() {
     let s = disk();
-    s.sh("qemu-img convert -O qcow2 guest inner; dd if=inner of=disk.img bs=1M seek=11 conv=notrunc").ok();
+    s.sh(
+        "qemu-img convert -O qcow2 guest inner; dd if=inner of=disk.img bs=1M seek=11 conv=notrunc",
+    )
+    .ok();
     assert_eq!(s.sh("$PLATTERFS cat --volume 4 disk.img where").ok(), "4/1");
     s.sh("$PLATTERFS mkdir --volume 4 disk.img new").fails_with(&["cannot write"]);
 }
@@ -118,16 +123,26 @@ fn a_container_inside_a_partition_opens_when_it_is_chosen() {
 #[test]
 fn the_library_makes_lists_describes_and_checks_a_volume() {
     let s = Scratch::new();
-    s.sh("mkdir -p tree/many; cd tree; ln -s many link; mkfifo pipe; cd many; touch $(seq 2500)").ok();
+    s.sh("mkdir -p tree/many; cd tree; ln -s many link; mkfifo pipe; cd many; touch $(seq 2500)")
+        .ok();
     let uuid = "11111111-2222-4333-8444-555555555555";
     let mut options = MkfsOptions::new("ext4");
     options.from(s.path("tree")).owner(7, 8).uuid(uuid).label("made").features("^metadata_csum");
     let volume = options.inodes(4000).create(s.path("disk.img")).unwrap();
     assert_eq!(volume.entries("many").unwrap().map(Result::unwrap).count(), 2500);
     let kind_of = |name: &str| {
-        volume.entries("/").unwrap().map(Result::unwrap).find(|it| it.name() == name).unwrap().kind()
+        volume
+            .entries("/")
+            .unwrap()
+            .map(Result::unwrap)
+            .find(|it| it.name() == name)
+            .unwrap()
+            .kind()
     };
-    assert_eq!(["many", "link", "pipe"].map(kind_of), [FileKind::Directory, FileKind::Symlink, FileKind::Fifo]);
+    assert_eq!(
+        ["many", "link", "pipe"].map(kind_of),
+        [FileKind::Directory, FileKind::Symlink, FileKind::Fifo]
+    );
     assert_eq!(volume.metadata("many/7").unwrap().uid(), 7);
     assert_eq!(volume.label().unwrap(), "made");
     assert_eq!([volume.format().unwrap(), volume.uuid().unwrap()], ["ext4", uuid]);
@@ -140,7 +155,8 @@ fn the_library_makes_lists_describes_and_checks_a_volume() {
     assert_eq!(platterfs::errno(&volume.entries("pipe").unwrap_err()), Some(libc::ENOTDIR));
     let free = volume.space().unwrap().free;
     volume.close().unwrap();
-    let judged = s.sh("dumpe2fs -h disk.img | awk '/^Free blocks/ {n = $3} /^Block size/ {print n * $3}'");
+    let judged =
+        s.sh("dumpe2fs -h disk.img | awk '/^Free blocks/ {n = $3} /^Block size/ {print n * $3}'");
     assert_eq!(judged.ok().trim(), free.to_string());
 
     assert!(OpenOptions::new().check(s.path("disk.img")).unwrap().is_clean());
