@@ -2,8 +2,8 @@
 
 use uuid::Uuid;
 
-/// A uid or a gid. Other names than `root` would be the host's, and the image may give them other ids.
-fn id(text: &str) -> Option<u32> {
+/// A uid or a gid: a number, or `root`. Any other name depends on the image.
+pub fn id(text: &str) -> Option<u32> {
     match text.trim() {
         "root" => Some(0),
         number => number.parse().ok().filter(|id| *id != u32::MAX),
@@ -22,14 +22,6 @@ pub fn octal_mode(text: &str) -> Result<u16, String> {
     let is_number = text.bytes().all(|digit| digit.is_ascii_digit());
     let mode = u16::from_str_radix(text, 8).ok().filter(|mode| is_number && *mode <= 0o7777);
     mode.ok_or_else(|| "write it in octal, such as 644 or 4755".into())
-}
-
-/// `UID:GID`, `UID` or `:GID`.
-pub fn owner_change(text: &str) -> Result<(Option<u32>, Option<u32>), String> {
-    match (id(text), text.strip_prefix(':').and_then(id)) {
-        (None, None) => owner(text).map(|(uid, gid)| (Some(uid), Some(gid))),
-        one => Ok(one),
-    }
 }
 
 /// With or without hyphens and braces, in any case.

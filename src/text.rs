@@ -38,7 +38,7 @@ pub fn human_size(bytes: u64) -> String {
     format!("{:.decimals$} {}", bytes as f64 / unit as f64, UNITS[power as usize])
 }
 
-/// Says that an image of `has` bytes is shorter than `what`, in numbers that `truncate` takes.
+/// Says that an image of `has` bytes is shorter than `what`. The numbers are exact, for `truncate`.
 pub fn shortfall(has: u64, needs: u64, what: &str) -> String {
     let missing = human_size(needs.saturating_sub(has));
     format!("it holds {has} bytes of {what} of {needs} ({missing} missing)")

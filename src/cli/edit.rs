@@ -8,6 +8,8 @@ use super::args::Target;
 use super::work;
 use crate::driver::Driver;
 use crate::error::Result;
+use crate::files::accounts::OwnerSpec;
+use crate::files::coreutils::MkdirOptions;
 use crate::files::mode::ModeChange;
 use crate::files::{Job, coreutils};
 use crate::image::Access;
@@ -18,23 +20,30 @@ fn edit(target: &Target, change: impl FnOnce(&Driver, &Job<'_>) -> Result<()>) -
     work::on_files(&volume, |job| change(&volume.driver, job))
 }
 
-/// Make a directory in an image
-///
-/// It belongs to you, and your umask gives its mode.
+/// Make directories in an image
 #[derive(clap::Args)]
 pub struct Mkdir {
-    /// Make the directories that lead to it too, and let any of them be there already
+    /// Also make missing parent directories, and accept directories that exist
     #[arg(short, long)]
     parents: bool,
+    /// The owner of all new directories, in numbers or the image's names [default: you]
+    #[arg(long, value_name = "USER:GROUP", value_parser = OwnerSpec::parse_complete)]
+    owner: Option<OwnerSpec>,
+    /// The mode of PATH, but not of its parents [default: 777 less your umask]
+    #[arg(short, long, value_name = "OCTAL", value_parser = parse::octal_mode)]
+    mode: Option<u16>,
     #[command(flatten)]
     target: Target,
-    /// The new directory, from the volume's root
-    path: OsString,
+    /// The new directories, from the volume's root
+    #[arg(required = true)]
+    path: Vec<OsString>,
 }
 
 impl Mkdir {
     pub fn run(self) -> Result<ExitCode> {
-        edit(&self.target, |driver, _| coreutils::mkdir(driver, self.path.as_bytes(), self.parents))
+        let options = MkdirOptions { parents: self.parents, owner: self.owner, mode: self.mode };
+        let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_bytes()).collect();
+        edit(&self.target, |driver, job| coreutils::mkdir(driver, &paths, &options, job))
     }
 }
 
@@ -45,7 +54,7 @@ impl Mkdir {
 pub struct Mv {
     #[command(flatten)]
     target: Target,
-    /// What to move, from the volume's root
+    /// The file or directory to move, from the volume's root
     from: OsString,
     /// Its new path, or a directory
     to: OsString,
@@ -61,15 +70,15 @@ impl Mv {
 
 /// Make a hard link or a symlink in an image
 ///
-/// If PATH is a directory, the link goes into it under the last name of TARGET.
+/// If PATH is a directory, the link goes into it with TARGET's file name.
 #[derive(clap::Args)]
 pub struct Ln {
-    /// Make a symlink, which holds TARGET as it is typed
+    /// Make a symlink, which stores TARGET exactly as typed
     #[arg(short, long)]
     symbolic: bool,
     #[command(flatten)]
     volume: Target,
-    /// What the link leads to; for a hard link, from the volume's root
+    /// The file that the link points to; for a hard link, from the volume's root
     target: OsString,
     /// The new link, from the volume's root
     path: OsString,
@@ -77,17 +86,20 @@ pub struct Ln {
 
 impl Ln {
     pub fn run(self) -> Result<ExitCode> {
-        let link = if self.symbolic { coreutils::symlink } else { coreutils::hard_link };
-        edit(&self.volume, |driver, _| link(driver, self.target.as_bytes(), self.path.as_bytes()))
+        let [target, path] = [&self.target, &self.path].map(|text| text.as_bytes());
+        edit(&self.volume, |driver, job| match self.symbolic {
+            true => coreutils::symlink(driver, target, path, job),
+            false => coreutils::hard_link(driver, target, path),
+        })
     }
 }
 
 /// Change the mode of a file or a tree in an image
 ///
-/// A format without modes keeps only whether a file may be written.
+/// FAT and exFAT store only a read-only flag.
 #[derive(clap::Args)]
 pub struct Chmod {
-    /// Change all that a directory holds too, apart from symlinks
+    /// Also change a directory's contents, except symlinks
     #[arg(short = 'R', long)]
     recursive: bool,
     #[command(flatten)]
@@ -95,7 +107,7 @@ pub struct Chmod {
     /// In octal or in letters, such as 644, u+x or go=rX
     #[arg(allow_hyphen_values = true)]
     mode: ModeChange,
-    /// What to change, from the volume's root
+    /// The file or directory to change, from the volume's root
     path: OsString,
 }
 
@@ -112,22 +124,22 @@ impl Chmod {
 /// As on Linux, a program loses its setuid bit, its setgid bit and its capabilities.
 #[derive(clap::Args)]
 pub struct Chown {
-    /// Change all that a directory holds too, and follow no symlink
+    /// Also change a directory's contents, and follow no symlink
     #[arg(short = 'R', long)]
     recursive: bool,
     #[command(flatten)]
     target: Target,
-    /// In numbers; UID or :GID changes only one of them
-    #[arg(value_name = "UID:GID", value_parser = parse::owner_change)]
-    owner: (Option<u32>, Option<u32>),
-    /// What to change, from the volume's root
+    /// In numbers or the image's names; USER or :GROUP changes only one of them
+    #[arg(value_name = "USER:GROUP")]
+    owner: OwnerSpec,
+    /// The file or directory to change, from the volume's root
     path: OsString,
 }
 
 impl Chown {
     pub fn run(self) -> Result<ExitCode> {
         edit(&self.target, |driver, job| {
-            coreutils::chown(driver, self.owner, self.path.as_bytes(), self.recursive, job)
+            coreutils::chown(driver, &self.owner, self.path.as_bytes(), self.recursive, job)
         })
     }
 }

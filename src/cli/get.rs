@@ -20,15 +20,21 @@ use crate::image::Access;
 pub struct Args {
     #[command(flatten)]
     target: Target,
-    /// What to copy, from the volume's root; DIR/. copies what DIR holds
+    /// The file or tree to copy, from the volume's root; DIR/. copies the contents of DIR
     path: OsString,
-    /// Where to put it
+    /// The destination on the host
     dest: PathBuf,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let volume = args.target.open(Access::Peek)?;
     work::on_files(&volume, |job| {
-        copy::get(&volume.driver, args.path.as_bytes(), &args.dest, volume.file.file(), job)
+        copy::get(
+            &volume.driver,
+            args.path.as_bytes(),
+            &args.dest,
+            (volume.file.file(), &args.target.image),
+            job,
+        )
     })
 }

@@ -10,7 +10,7 @@ use jiff::tz::TimeZone;
 use super::args::Target;
 use super::output;
 use crate::error::Result;
-use crate::files::{Follow, Node, resolve};
+use crate::files::{Follow, Node, resolve, try_resolve};
 use crate::fs::{Attr, Kind};
 use crate::image::Access;
 use crate::text::printable;
@@ -18,7 +18,7 @@ use crate::text::printable;
 /// List a directory of an image
 #[derive(clap::Args)]
 pub struct Args {
-    /// Show mode, links, owner, group, size and time of last change
+    /// Show mode, links, owner, group, size and modification time
     #[arg(short)]
     long: bool,
     #[command(flatten)]
@@ -31,12 +31,16 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let volume = args.target.open(Access::Peek)?;
     let path = args.path.as_bytes();
-    let followed = resolve(&volume.driver, path, Follow::Yes).ok().filter(|_| !args.long);
-    let node = followed.map_or_else(|| resolve(&volume.driver, path, Follow::No), Ok);
+    // Like GNU ls, `-l` shows a symlink itself, and so does a dangling one.
+    let follow = if args.long { Follow::No } else { Follow::Yes };
+    let node = try_resolve(&volume.driver, path, follow)
+        .and_then(|found| found.map_or_else(|| resolve(&volume.driver, path, Follow::No), Ok));
     let node = node.map_err(|error| error.about(printable(path)))?;
     let (entries, listed) =
         if node.is_dir() { node.children() } else { (vec![(path.to_vec(), Ok(node))], Ok(())) };
-    let (mut rows, mut code, zone) = (Vec::new(), ExitCode::SUCCESS, TimeZone::system());
+    let zone = TimeZone::system();
+    let mut rows = Vec::new();
+    let mut code = ExitCode::SUCCESS;
     for (name, node) in entries {
         let name = printable(&name);
         match node.and_then(|node| args.long.then(|| details(&node, &zone)).transpose()) {
@@ -57,7 +61,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
 
 const COLUMNS: usize = 6;
 
-/// What comes before the name, and what after.
+/// The columns before the name, and a symlink's target after it.
 fn details(node: &Node<'_>, zone: &TimeZone) -> Result<(Vec<String>, String)> {
     let size = match node.kind {
         Kind::CharDevice | Kind::BlockDevice => {

@@ -8,6 +8,7 @@ use std::process::ExitCode;
 use super::args::Target;
 use super::work;
 use crate::error::Result;
+use crate::files::accounts::OwnerSpec;
 use crate::files::copy;
 use crate::image::{self, Access};
 use crate::parse;
@@ -16,21 +17,21 @@ use crate::parse;
 ///
 /// If PATH is a directory the copies go into it, and otherwise the copy is called PATH. Times are
 /// kept, and so are modes, owners, links, holes and extended attributes where the format has them.
-/// A file that is replaced keeps its old content until the new one is whole.
+/// A file that is replaced keeps its old content until the new one is complete.
 #[derive(clap::Args)]
 pub struct Args {
-    /// Give the copies this owner [default: that of the source]
-    #[arg(long, value_name = "UID:GID", value_parser = parse::owner)]
-    owner: Option<(u32, u32)>,
-    /// Give the regular files among the copies this mode [default: that of the source]
+    /// The owner of the copies, in numbers or the image's names [default: the source's]
+    #[arg(long, value_name = "USER:GROUP", value_parser = OwnerSpec::parse_complete)]
+    owner: Option<OwnerSpec>,
+    /// The mode of the copied regular files [default: the source's]
     #[arg(long, value_name = "OCTAL", value_parser = parse::octal_mode)]
     mode: Option<u16>,
     #[command(flatten)]
     target: Target,
-    /// What to copy; DIR/. copies what DIR holds, and - is standard input
+    /// The files to copy; DIR/. copies the contents of DIR, and - is standard input
     #[arg(required = true)]
     source: Vec<PathBuf>,
-    /// Where to put it, from the volume's root
+    /// The destination, from the volume's root
     path: OsString,
 }
 
@@ -38,7 +39,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let request = copy::PutRequest {
         sources: &args.source,
         path: args.path.as_bytes(),
-        owner: args.owner,
+        owner: args.owner.as_ref(),
         mode: args.mode,
     };
     let Target { image, which } = &args.target;

@@ -12,12 +12,12 @@ use crate::image::Access;
 /// Remove a file or a tree from an image
 #[derive(clap::Args)]
 pub struct Args {
-    /// Remove a directory with all that it holds
+    /// Remove a directory with its contents
     #[arg(short, long, short_alias = 'R')]
     recursive: bool,
     #[command(flatten)]
     target: Target,
-    /// What to remove, from the volume's root
+    /// The file or directory to remove, from the volume's root
     path: OsString,
 }
 

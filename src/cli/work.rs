@@ -4,25 +4,31 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 
-use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM, SIGXFSZ};
 use signal_hook::flag;
 
 use super::output::{self, Bar};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
+use crate::host::process::Process;
 use crate::image::OpenVolume;
 
-/// What a shell reports after Ctrl-C.
+/// The exit code that a shell reports after Ctrl-C.
 pub const INTERRUPTED: u8 = 130;
 
-/// Returns what the work gave, and how many files failed. A second Ctrl-C ends the process.
+/// Returns the result of `work`, and how many files failed. A second Ctrl-C ends the process.
 pub fn supervise<T>(work: impl FnOnce(&Job<'_>) -> Result<T>) -> Result<(T, u64)> {
     let stop = Arc::new(AtomicBool::new(false));
     let listen = || {
         flag::register_conditional_shutdown(SIGINT, INTERRUPTED.into(), stop.clone())?;
         // With a handler, the write that passes `ulimit -f` fails instead of killing us.
         flag::register(SIGXFSZ, Arc::default())?;
-        [SIGINT, SIGTERM].into_iter().try_for_each(|s| flag::register(s, stop.clone()).map(drop))
+        // Under nohup, SIGHUP stays ignored.
+        let hangup = Some(SIGHUP).filter(|signal| !Process::current().ignores(*signal));
+        [SIGINT, SIGTERM]
+            .into_iter()
+            .chain(hangup)
+            .try_for_each(|s| flag::register(s, stop.clone()).map(drop))
     };
     listen().map_err(|error| Error::io("cannot handle signals", error))?;
     let bar = Bar::new();
@@ -52,7 +58,7 @@ pub fn on_files(
     }
 }
 
-/// Turns the error of work that was told to stop into its exit code.
+/// Turns the EINTR of interrupted work into its exit code. Other errors are returned.
 pub fn interrupted(error: Error) -> Result<ExitCode> {
     if !error.is(Errno::INTR) {
         return Err(error);

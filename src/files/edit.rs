@@ -1,11 +1,12 @@
-//! Single changes by path, each as the system call of its name makes it.
+//! Single changes by path. Each behaves like the system call that it is named after.
 
-use super::resolve::{Follow, Node, Spot, locate, resolve};
+use super::resolve::{Follow, Node, ResolvedPath, locate, resolve, try_resolve};
+use super::selinux;
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
-use crate::fs::{Attr, Kind, Name, NewNode, Removal, RenameMode, SetAttr, Stores, XattrChange};
+use crate::fs::{Attr, Kind, Name, NewNode, Removal, RenameMode, SetAttr, XattrChange};
 
-impl Spot<'_> {
+impl ResolvedPath<'_> {
     fn entry(&self) -> Name<'_> {
         Name { dir: self.dir.id, name: &self.name }
     }
@@ -16,18 +17,23 @@ impl Spot<'_> {
     }
 }
 
-/// The entry that a path ends in. A symlink there is not followed, even before a slash.
-fn entry_at<'a>(driver: &'a Driver, path: &[u8]) -> Result<Spot<'a>> {
-    let end = path.iter().rposition(|byte| *byte != b'/').map_or(path.len(), |at| at + 1);
-    let spot = locate(driver, &path[..end], Follow::No)?;
-    Ok(Spot { wants_dir: spot.wants_dir || end < path.len(), ..spot })
+/// A path of nothing but slashes stays as it is.
+pub fn without_final_slashes(path: &[u8]) -> &[u8] {
+    &path[..path.iter().rposition(|byte| *byte != b'/').map_or(path.len(), |at| at + 1)]
 }
 
-fn vacant<'a>(driver: &'a Driver, path: &[u8], kind: Kind) -> Result<Spot<'a>> {
+/// The entry that a path ends in. A symlink there is not followed, even before a slash.
+fn entry_at<'a>(driver: &'a Driver, path: &[u8]) -> Result<ResolvedPath<'a>> {
+    let bare = without_final_slashes(path);
+    let resolved = locate(driver, bare, Follow::No)?;
+    Ok(ResolvedPath { wants_dir: resolved.wants_dir || bare != path, ..resolved })
+}
+
+fn vacant<'a>(driver: &'a Driver, path: &[u8], kind: Kind) -> Result<ResolvedPath<'a>> {
     match entry_at(driver, path)? {
-        spot if spot.node.is_some() => Err(Errno::EXIST.into()),
-        spot if spot.wants_dir && kind != Kind::Directory => Err(Errno::NOENT.into()),
-        spot => Ok(spot),
+        resolved if resolved.node.is_some() => Err(Errno::EXIST.into()),
+        resolved if resolved.wants_dir && kind != Kind::Directory => Err(Errno::NOENT.into()),
+        resolved => Ok(resolved),
     }
 }
 
@@ -38,59 +44,79 @@ pub fn create<'a>(driver: &'a Driver, path: &[u8], new: &NewNode<'_>) -> Result<
     } else if new.target.contains(&0) {
         return Err(Errno::INVAL.into());
     }
-    let spot = vacant(driver, path, new.kind)?;
-    Ok(Node::adopt(driver, driver.create(spot.dir.id, Some(&spot.name), new)?))
+    let resolved = vacant(driver, path, new.kind)?;
+    create_at(&resolved, new)
+}
+
+/// In a directory that has an SELinux label, the new node gets that label.
+fn create_at<'a>(at: &ResolvedPath<'a>, new: &NewNode<'_>) -> Result<Node<'a>> {
+    let driver = at.dir.driver();
+    let label = selinux::label_of(&at.dir)?;
+    let node = Node::adopt(driver, driver.create(at.dir.id, Some(&at.name), new)?);
+    label.map_or(Ok(()), |label| selinux::set_label(&node, &label)).map(|()| node)
 }
 
 /// `open` with `O_CREAT`: finds the regular file or makes it, also at the end of a dangling symlink.
 pub fn find_or_create<'a>(driver: &'a Driver, path: &[u8], new: &NewNode<'_>) -> Result<Node<'a>> {
     match locate(driver, path, Follow::Yes)? {
-        Spot { node: Some(node), .. } => Ok(node),
-        spot if spot.wants_dir => Err(Errno::ISDIR.into()),
-        spot => Ok(Node::adopt(driver, driver.create(spot.dir.id, Some(&spot.name), new)?)),
+        ResolvedPath { node: Some(node), .. } => Ok(node),
+        resolved if resolved.wants_dir => Err(Errno::ISDIR.into()),
+        resolved => create_at(&resolved, new),
     }
 }
 
-/// Makes a directory and those that lead to it. Any of them may be there already.
-pub fn create_dirs(driver: &Driver, path: &[u8], new: &NewNode<'_>) -> Result<()> {
+/// Creates a directory and its missing parents. `make` creates one directory, and is told whether
+/// that is the last.
+pub fn create_dirs_with(
+    driver: &Driver,
+    path: &[u8],
+    mut make: impl FnMut(&[u8], bool) -> Result<()>,
+) -> Result<()> {
+    let path = without_final_slashes(path);
     let slashes = (1..path.len()).filter(|at| path[*at] == b'/');
     for end in slashes.chain([path.len()]) {
-        match create(driver, &path[..end], new) {
+        match make(&path[..end], end == path.len()) {
             Err(error) if error.is(Errno::EXIST) => {
-                match resolve(driver, &path[..end], Follow::Yes) {
-                    Ok(found) if found.is_dir() => {}
-                    Ok(_) if end < path.len() => return Err(Errno::NOTDIR.into()),
+                match try_resolve(driver, &path[..end], Follow::Yes)? {
+                    Some(found) if found.is_dir() => {}
+                    Some(_) if end < path.len() => return Err(Errno::NOTDIR.into()),
                     _ => return Err(error),
                 }
             }
-            made => drop(made?),
+            made => made?,
         }
     }
     Ok(())
 }
 
-/// Gives a node one more name. A symlink at `existing` is linked itself.
+/// `mkdir -p`.
+pub fn create_dirs(driver: &Driver, path: &[u8], new: &NewNode<'_>) -> Result<()> {
+    create_dirs_with(driver, path, |path, _| create(driver, path, new).map(drop))
+}
+
+/// Creates a hard link. A symlink at `existing` is linked itself.
 pub fn link(driver: &Driver, existing: &[u8], path: &[u8]) -> Result<()> {
     let node = resolve(driver, existing, Follow::No)?;
-    let spot = vacant(driver, path, Kind::File)?;
-    drop(Node::adopt(driver, driver.link(node.id, spot.dir.id, &spot.name)?));
+    let resolved = vacant(driver, path, Kind::File)?;
+    drop(Node::adopt(driver, driver.link(node.id, resolved.dir.id, &resolved.name)?));
     Ok(())
 }
 
 /// `unlink` and `rmdir`.
 pub fn remove_entry(driver: &Driver, path: &[u8], what: Removal) -> Result<()> {
-    let spot = entry_at(driver, path)?;
-    let node = spot.node.as_ref().ok_or(Errno::NOENT)?;
+    let resolved = entry_at(driver, path)?;
+    let node = resolved.node.as_ref().ok_or(Errno::NOENT)?;
     match what {
         Removal::Unlink if node.is_dir() => Err(Errno::ISDIR.into()),
-        Removal::Rmdir if spot.is_nameless() => Err(Errno::INVAL.into()),
-        _ if spot.wants_dir && !node.is_dir() => Err(Errno::NOTDIR.into()),
-        _ => driver.remove(spot.dir.id, &spot.name, what).map(drop),
+        Removal::Rmdir if resolved.is_nameless() => Err(Errno::INVAL.into()),
+        _ if resolved.wants_dir && !node.is_dir() => Err(Errno::NOTDIR.into()),
+        _ => driver.remove(resolved.dir.id, &resolved.name, what).map(drop),
     }
 }
 
 pub fn rename(driver: &Driver, from: &[u8], to: &[u8], mode: RenameMode) -> Result<()> {
-    let (from, to) = (entry_at(driver, from)?, entry_at(driver, to)?);
+    let from = entry_at(driver, from)?;
+    let to = entry_at(driver, to)?;
     let node = from.node.as_ref().ok_or(Errno::NOENT)?;
     if from.is_nameless() || to.is_nameless() {
         return Err(Errno::BUSY.into());
@@ -111,8 +137,7 @@ pub fn change_owner(node: &Node<'_>, uid: Option<u32>, gid: Option<u32>) -> Resu
     let permissions = (!node.is_dir() && dropped != 0).then_some(now.permissions & !dropped);
     let changed =
         driver.setattr(node.id, &SetAttr { uid, gid, permissions, ..SetAttr::default() })?;
-    let may_have_capabilities = !node.is_dir() && driver.capabilities().has(Stores::XATTRS);
-    if may_have_capabilities && driver.view(|fs| fs.get_xattr(node.id, CAPABILITIES)).is_ok() {
+    if !node.is_dir() && node.xattr(CAPABILITIES)?.is_some() {
         driver.change(|fs| fs.change_xattr(node.id, CAPABILITIES, XattrChange::Remove))?;
     }
     Ok(changed)

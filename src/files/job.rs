@@ -1,4 +1,4 @@
-//! How long work talks to whoever asked for it.
+//! The link between a long task and its caller: progress, notices, failures and the request to stop.
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -20,7 +20,7 @@ impl<'a> Job<'a> {
         Self { progress, stop, tell, failures: Cell::new(0) }
     }
 
-    /// EINTR if the work is to end.
+    /// Fails with EINTR if the work must stop.
     pub fn proceed(&self) -> Result<()> {
         if self.stop.load(Ordering::Relaxed) { Err(Errno::INTR.into()) } else { Ok(()) }
     }
@@ -29,8 +29,8 @@ impl<'a> Job<'a> {
         (self.tell)(text);
     }
 
-    /// Reports a failure that concerns one file, so that the rest can go on. An error that the
-    /// next file would meet too is handed back.
+    /// Reports a failure that concerns one file, so that the work can continue. An error that
+    /// would also hit the next file is returned instead.
     pub fn fail(&self, error: Error) -> Result<()> {
         if matches!(error.errno(), Errno::INTR | Errno::NOSPC | Errno::DQUOT | Errno::ROFS) {
             return Err(error);

@@ -1,5 +1,6 @@
 //! Work on the files of an open volume, whatever its format: paths, walks, edits and tree copies.
 
+pub mod accounts;
 pub mod copy;
 pub mod coreutils;
 pub mod edit;
@@ -14,4 +15,4 @@ pub mod walk;
 
 pub use job::Job;
 pub use remove::remove;
-pub use resolve::{Follow, Node, read_text_file, resolve};
+pub use resolve::{Follow, Node, read_text_file, resolve, try_resolve};

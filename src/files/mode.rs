@@ -14,15 +14,15 @@ enum Operator {
 
 #[derive(Clone, Copy, Debug)]
 enum Rights {
-    /// With `X`, also the execute bits of a directory or of what somebody may run.
+    /// With `X`, also the execute bits of a directory or of a file that has any execute bit.
     Bits { bits: u16, has_x: bool },
-    /// Those of one class, by the shift of its bits.
+    /// The rights of one class (`u`, `g` or `o`), given by the shift of its bits.
     Copy(u16),
 }
 
 #[derive(Clone, Copy, Debug)]
 struct Action {
-    /// The bits of the classes that are named. With none, the umask has its say.
+    /// The bits of the classes that are named. If none is named, the umask applies.
     who: Option<u16>,
     operator: Operator,
     rights: Rights,

@@ -8,7 +8,7 @@ use crate::error::{Errno, Error, Result};
 use crate::fs::Removal;
 use crate::text::printable;
 
-/// Removes what `path` names; a symlink, and never what it points at.
+/// Removes the file or tree at `path`. A symlink is removed itself, never its target.
 pub fn remove(driver: &Driver, path: &[u8], recursive: bool, job: &Job<'_>) -> Result<()> {
     let (parent, name, node) =
         top(driver, path, recursive).map_err(|error| error.about(printable(path)))?;
@@ -18,9 +18,12 @@ pub fn remove(driver: &Driver, path: &[u8], recursive: bool, job: &Job<'_>) -> R
         let dir = walk.parent().unwrap_or(&parent).id;
         let done = step.and_then(|step| match step {
             Step::Entry { name, node } if node.is_dir() => {
-                // A stray entry for some other directory must not take that one's files along.
+                // A damaged entry may point to a directory that belongs elsewhere. Its files must stay.
                 if node.lookup(b"..")?.id != dir {
-                    return Err(Error::damage("this directory", "it belongs to another parent"));
+                    return Err(Error::damage(
+                        "this directory",
+                        "its `..` entry points to another directory",
+                    ));
                 }
                 walk.admit(&node).map(|()| walk.enter(name, node))
             }
@@ -43,16 +46,18 @@ fn top<'a>(
     path: &[u8],
     recursive: bool,
 ) -> Result<(Node<'a>, Vec<u8>, Node<'a>)> {
-    let bare = &path[..path.iter().rposition(|byte| *byte != b'/').map_or(path.len(), |at| at + 1)];
-    let spot = locate(driver, bare, Follow::No)?;
-    let node = spot.node.ok_or(Errno::NOENT)?;
-    if spot.name == b"." {
-        Err(Error::Invalid("`/`, `.` and `..` cannot be removed: name an entry".into()))
+    let bare = super::edit::without_final_slashes(path);
+    let resolved = locate(driver, bare, Follow::No)?;
+    let node = resolved.node.ok_or(Errno::NOENT)?;
+    if resolved.name == b"." {
+        Err(Error::Invalid(
+            "`/`, `.` and `..` cannot be removed: give the name of a file or directory".into(),
+        ))
     } else if node.is_dir() && !recursive {
-        Err(Error::Invalid("this is a directory: -r removes it with all that it holds".into()))
+        Err(Error::Invalid("this is a directory: -r removes it with its contents".into()))
     } else if !node.is_dir() && bare != path {
         Err(Errno::NOTDIR.into())
     } else {
-        Ok((spot.dir, spot.name, node))
+        Ok((resolved.dir, resolved.name, node))
     }
 }

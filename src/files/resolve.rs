@@ -1,4 +1,4 @@
-//! The pathname resolver: the walk that the kernel does for a mount, for those who have none.
+//! The pathname resolver: the lookup that the kernel does for a mount, done without one.
 //!
 //! A path starts at the volume's root whether or not it begins with `/`. Neither `..` nor a
 //! symlink leads out of the volume.
@@ -12,7 +12,7 @@ use crate::fs::{Attr, Cookie, FileOffset, Kind};
 const MAX_SYMLINKS: u32 = 40;
 const MAX_TEXT_FILE: u64 = 16 << 20;
 
-/// A node with its attributes as they were found. Its id is good until this is dropped.
+/// A node with its attributes as they were found. Its id is valid until this is dropped.
 pub struct Node<'a> {
     driver: &'a Driver,
     attr: Attr,
@@ -21,6 +21,8 @@ pub struct Node<'a> {
 
 /// An entry of a directory. A damaged one has a name, but no node.
 pub type Child<'a> = (Vec<u8>, Result<Node<'a>>);
+
+pub type Xattrs = Vec<(Vec<u8>, Vec<u8>)>;
 
 impl<'a> Node<'a> {
     pub fn root(driver: &'a Driver) -> Result<Self> {
@@ -52,8 +54,8 @@ impl<'a> Node<'a> {
         }
     }
 
-    /// The entries other than `.` and `..`, by name. If the directory is damaged, they are those
-    /// that came before the error.
+    /// The entries other than `.` and `..`, by name. If the directory is damaged, only the entries
+    /// before the error are returned.
     pub fn children(&self) -> (Vec<Child<'a>>, Result<()>) {
         let mut found = Vec::new();
         let listed = self.driver.read_dir_plus(self.id, Cookie::default(), |entry, attr| {
@@ -78,6 +80,14 @@ impl<'a> Node<'a> {
             Err(error) if error.is(Errno::NODATA) || error.is(Errno::OPNOTSUPP) => Ok(None),
             value => value.map(Some),
         }
+    }
+
+    /// The names and values of all extended attributes, which include the ACLs.
+    pub fn xattrs(&self) -> Result<Xattrs> {
+        self.driver.view(|fs| {
+            let with_value = |key: Vec<u8>| fs.get_xattr(self.id, &key).map(|value| (key, value));
+            fs.list_xattrs(self.id)?.into_iter().map(with_value).collect()
+        })
     }
 
     pub fn link_target(&self) -> Result<Vec<u8>> {
@@ -109,8 +119,8 @@ pub enum Follow {
     No,
 }
 
-/// Where a path ends, whether or not anything is there.
-pub struct Spot<'a> {
+/// The directory and the name that a path ends in, and the node there if one exists.
+pub struct ResolvedPath<'a> {
     pub dir: Node<'a>,
     /// `.` if the path names a directory without naming an entry, as `/` and `a/..` do.
     pub name: Vec<u8>,
@@ -119,7 +129,7 @@ pub struct Spot<'a> {
     pub wants_dir: bool,
 }
 
-pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Spot<'a>> {
+pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<ResolvedPath<'a>> {
     if path.is_empty() {
         return Err(Errno::NOENT.into());
     } else if path.contains(&0) {
@@ -129,8 +139,10 @@ pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Spo
         path.rsplit(|byte| *byte == b'/').filter(|name| !name.is_empty()).map(Vec::from).collect()
     };
     let root = driver.capabilities().root;
-    let (mut dir, mut ahead) = (Node::root(driver)?, reversed(path));
-    let (mut wants_dir, mut links) = (path.ends_with(b"/"), 0);
+    let mut dir = Node::root(driver)?;
+    let mut ahead = reversed(path);
+    let mut wants_dir = path.ends_with(b"/");
+    let mut links = 0;
     while let Some(name) = ahead.pop() {
         if name == b"." || name == b".." {
             if name == b".." && dir.id != root {
@@ -159,33 +171,50 @@ pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Spo
             Some(node) if !node.is_dir() && (!is_last || wants_dir) => {
                 return Err(Errno::NOTDIR.into());
             }
-            node if is_last => return Ok(Spot { dir, name, node, wants_dir }),
+            node if is_last => return Ok(ResolvedPath { dir, name, node, wants_dir }),
             node => dir = node.ok_or(Errno::NOENT)?,
         }
     }
     let parent = Node { driver, attr: dir.attr, references: 0 };
-    Ok(Spot { dir: parent, name: b".".to_vec(), node: Some(dir), wants_dir: true })
+    Ok(ResolvedPath { dir: parent, name: b".".to_vec(), node: Some(dir), wants_dir: true })
 }
 
 pub fn resolve<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Node<'a>> {
     locate(driver, path, follow)?.node.ok_or(Error::Posix(Errno::NOENT))
 }
 
+/// As [`resolve`], but a path that leads to nothing gives `None`. Damage and failed reads stay errors.
+pub fn try_resolve<'a>(
+    driver: &'a Driver,
+    path: &[u8],
+    follow: Follow,
+) -> Result<Option<Node<'a>>> {
+    const ABSENT: [Errno; 6] =
+        [Errno::NOENT, Errno::NOTDIR, Errno::LOOP, Errno::NAMETOOLONG, Errno::INVAL, Errno::ILSEQ];
+    match resolve(driver, path, follow) {
+        Err(error) if ABSENT.into_iter().any(|errno| error.is(errno)) => Ok(None),
+        found => found.map(Some),
+    }
+}
+
+/// Whether `path` leads to a directory, with symlinks followed.
+pub fn is_directory(driver: &Driver, path: &[u8]) -> Result<bool> {
+    Ok(try_resolve(driver, path, Follow::Yes)?.is_some_and(|node| node.is_dir()))
+}
+
 /// Reads a configuration file of the image. `None` if no regular file is at `path`.
 pub fn read_text_file(driver: &Driver, path: &[u8]) -> Result<Option<Vec<u8>>> {
-    let read = || match resolve(driver, path, Follow::Yes) {
-        Ok(file) if file.kind != Kind::File => Ok(None),
-        Ok(file) if file.size > MAX_TEXT_FILE => {
-            Err(Error::Invalid("the file is larger than 16 MiB, and is not read".into()))
+    let read = || match try_resolve(driver, path, Follow::Yes)?.filter(|it| it.kind == Kind::File) {
+        None => Ok(None),
+        Some(file) if file.size > MAX_TEXT_FILE => {
+            Err(Error::Unsupported("the file is too large: the limit is 16 MiB".into()))
         }
-        Ok(file) => {
+        Some(file) => {
             let mut text = vec![0; file.size as usize];
             let len = driver.read(file.id, FileOffset::START, &mut text)?;
             text.truncate(len);
             Ok(Some(text))
         }
-        Err(error) if matches!(error.cause(), Error::Posix(_)) => Ok(None),
-        Err(error) => Err(error),
     };
     read().map_err(|error| error.about(crate::text::printable(path)))
 }

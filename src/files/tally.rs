@@ -9,16 +9,17 @@ use crate::error::{Error, Result};
 
 #[derive(Default)]
 pub struct Tally {
-    /// Not directories, and each counted once however many names it has.
+    /// Everything but directories. A file with several hard links counts once.
     pub files: u64,
     pub directories: u64,
-    /// The first node that could not be read, and so is missing.
+    /// The error of the first node that could not be read. Such nodes are not counted.
     pub fault: Option<Error>,
 }
 
 impl Tally {
     pub fn read(driver: &Driver, job: &Job<'_>) -> Result<Self> {
-        let (mut tally, mut linked) = (Self::default(), FxHashSet::default());
+        let mut tally = Self::default();
+        let mut linked = FxHashSet::default();
         let mut walk = Walk::new(Node::root(driver)?, b"", b"/");
         while let Some(step) = walk.next() {
             job.proceed()?;

@@ -1,6 +1,6 @@
 //! Walks a tree of the volume, depth first and by name, without recursion.
 //!
-//! Each directory is entered once, so neither a cycle nor a shared directory makes it go on.
+//! Each directory is entered once, so neither a cycle nor a shared directory makes the walk endless.
 
 use rustc_hash::FxHashSet;
 
@@ -57,28 +57,27 @@ impl<'a> Walk<'a> {
         self.frames.last().map(|frame| &frame.dir)
     }
 
-    /// The names of the directories that lead to the last step, the top first.
-    pub fn ancestors(&self) -> impl Iterator<Item = &[u8]> {
-        self.frames.iter().map(|frame| &*frame.name)
-    }
-
-    /// Fails for a directory that [`Walk::enter`] must not be given.
+    /// Call it before [`Walk::enter`]. It fails for a directory that was already entered.
     pub fn admit(&mut self, dir: &Node<'a>) -> Result<()> {
         let is_root = dir.id == dir.driver().capabilities().root && !self.frames.is_empty();
         if is_root || !self.entered.insert(dir.id) {
-            return Err(Error::damage("the directory tree", "this directory is in two places"));
+            return Err(Error::damage(
+                "the directory tree",
+                "this directory has more than one entry pointing to it",
+            ));
         }
         Ok(())
     }
 
     pub fn enter(&mut self, name: Vec<u8>, dir: Node<'a>) {
         let (children, listed) = dir.children();
-        let (ahead, fault) = (children.into_iter(), listed.err());
+        let ahead = children.into_iter();
+        let fault = listed.err();
         self.frames.push(Frame { name, dir, ahead, fault, path_len: self.path.len() });
     }
 }
 
-/// An error concerns [`Walk::path`], and the walk goes on after it.
+/// An error concerns [`Walk::path`], and the walk continues after it.
 impl<'a> Iterator for Walk<'a> {
     type Item = Result<Step<'a>>;
 

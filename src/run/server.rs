@@ -1,5 +1,6 @@
 //! The process that serves the mounts. It stays outside the namespaces, and saves the image.
 
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
@@ -12,10 +13,12 @@ use super::{Notify, cannot_start};
 use crate::daemon::{Daemon, MountFlags, Settings};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
+use crate::files::accounts::{Account, Record, records};
 use crate::files::system::{Mount, System};
 use crate::files::{Node, selinux};
 use crate::fs::Kind;
 use crate::host::mount_table::Mounted;
+use crate::text::printable_path;
 
 /// The mount points for what the host provides.
 const HOST_MOUNT_POINTS: [(&str, Kind); 3] =
@@ -76,14 +79,29 @@ impl Server {
 
     /// Says which owners and labels the command cannot keep.
     fn announce_limits(&self, system: &System<'_>) -> Result<()> {
+        let root = &system.mounts[0].volume.driver;
         if self.ids.is_some_and(|ids| ids.users == 1 || ids.groups == 1) {
             (self.notify)(
                 &"you have no subordinate ids, so all files show as root's: a file that the \
                   command replaces or copies becomes root's, even if it is setuid, and no other \
                   owner can be set; install uidmap, and get a range in /etc/subuid and /etc/subgid",
             );
+        } else if let Some(ids) = self.ids {
+            for (account, count) in [(Account::User, ids.users), (Account::Group, ids.groups)] {
+                // An unreadable list must not stop the command, which may be meant to replace it.
+                let list = account.read_list(root).inspect_err(|error| (self.notify)(error));
+                let list = list.ok().flatten().unwrap_or_default();
+                if let Some(Record { id, .. }) = records(&list).find(|record| record.id >= count) {
+                    (self.notify)(&format_args!(
+                        "the image's /etc/{} has the id {id}, but your subordinate ids reach only \
+                         {}: such files show as root's, and become root's if the command replaces \
+                         or copies them; widen your range in /etc/subuid and /etc/subgid",
+                        account.file(),
+                        count - 1
+                    ));
+                }
+            }
         }
-        let root = &system.mounts[0].volume.driver;
         if root.is_writable() && selinux::label_of(&Node::root(root)?)?.is_some() {
             (self.notify)(&format_args!(
                 "files that the command creates or replaces get no SELinux label; {}",
@@ -94,11 +112,7 @@ impl Server {
     }
 
     /// Returns the FUSE connection, or `None` if the mount point is missing.
-    fn request_mount(
-        &self,
-        dir: &Path,
-        settings: &Settings,
-    ) -> Result<Option<std::os::fd::OwnedFd>> {
+    fn request_mount(&self, dir: &Path, settings: &Settings) -> Result<Option<OwnedFd>> {
         let [source, dir] = [&settings.source, dir].map(|it| it.as_os_str().as_bytes().to_vec());
         let request = Request::Mount { source, dir, flags: settings.flags.bits() };
         self.channel.send(&request, None).map_err(cannot_start)?;
@@ -114,7 +128,7 @@ impl Server {
                 && std::ptr::eq(holder, mount)
                 && let Err(error) = made.make(&mount.volume.driver, &path, kind)
             {
-                let point = crate::text::printable_path(point);
+                let point = printable_path(point);
                 (self.notify)(&format_args!("cannot create the mount point {point}: {error}"));
             }
         }

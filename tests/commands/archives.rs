@@ -188,5 +188,60 @@ fn zeros_in_place_of_a_header_do_not_end_an_archive() {
         ))
         .fails_with(&["damaged"]);
     }
-    s.sh(&format!("cat a.tar a.tar a >b.tar; {mkfs}")).ok();
+    let joined = s.sh(&format!("cat a.tar a.tar a >b.tar; {mkfs}")).exits(0);
+    assert!(joined.stderr.contains("end marker at byte 13824"), "{}", joined.stderr);
+}
+
+#[test]
+fn a_zeroed_page_is_an_error_or_gets_a_notice() {
+    let s = Scratch::new();
+    // Each of these entries takes 1 KiB.
+    s.sh("for i in $(seq 10 29); do echo $i >f$i; done; tar -cf small.tar f*
+          seq 50000 >kernel; tar -cf large.tar f10 kernel")
+        .ok();
+    let mkfs = |archive: &str, first: u32, count: u32| {
+        s.sh(&format!(
+            "cp {archive} b.tar; dd if=/dev/zero of=b.tar bs=1K seek={first} count={count} conv=notrunc
+             gzip <b.tar | $PLATTERFS mkfs --type ext2 --force --from - d.img"
+        ))
+    };
+    mkfs("small.tar", 0, 4).fails_with(&["zeros in place of a header at byte 0"]);
+    mkfs("small.tar", 4, 4).fails_with(&["zeros in place of a header at byte 4096"]);
+    mkfs("large.tar", 1, 4).fails_with(&["zeros in place of a header at byte 1024"]);
+    assert!(!s.path("d.img").exists());
+    // These zeros reach the end of a record, as an end marker does.
+    assert!(mkfs("small.tar", 8, 4).exits(0).stderr.contains("files are missing"));
+    assert_eq!(mkfs("small.tar", 0, 0).exits(0).stderr.lines().count(), 3, "only dd speaks");
+}
+
+#[test]
+fn an_owner_that_linux_lacks_matters_only_if_it_is_kept() {
+    let s = Scratch::new();
+    for (format, id) in [("GNU", "2**32 - 1"), ("GNU", "-2"), ("PAX", "2**40")] {
+        let script = format!(
+            "import tarfile\nwith tarfile.open('a.tar', 'w', format=tarfile.{format}_FORMAT) as t:\n \
+             i = tarfile.TarInfo('f'); i.gid = {id}; t.addfile(i)"
+        );
+        s.tool("python3", &["-c", &script]).ok();
+        let mkfs =
+            |options| s.sh(&format!("rm -f d.img; $PLATTERFS mkfs {options} --from a.tar d.img"));
+        assert!(mkfs("--type vfat").exits(0).stderr.contains("1 of the files lost their owner"));
+        mkfs("--type ext2").fails_with(&["a.tar/f", "uid or gid"]);
+        mkfs("--type ext2 --owner 3:4").ok();
+        s.sh("debugfs -R 'ls -p' d.img | grep /3/4/f/").ok();
+    }
+}
+
+#[test]
+fn a_reproducible_image_does_not_depend_on_how_an_archive_stores_zeros() {
+    Scratch::new()
+        .sh("export SOURCE_DATE_EPOCH=1700000000; mkdir holes full
+             for at in 3 4 9 2047 2048 20000; do echo $at | dd of=holes/f seek=$at conv=notrunc; done
+             truncate -s 12345678 holes/f; cp --sparse=never holes/f full/f
+             mkfs() { $PLATTERFS mkfs --type ext4 --from \"$@\"; }
+             mkfs holes a.img; tar -c -C full . | mkfs - b.img; tar -cS -C holes . | mkfs - c.img
+             tar -cS --hole-detection=raw -C holes . | mkfs - d.img
+             for other in b c d; do cmp a.img $other.img; done
+             debugfs -R 'cat f' d.img | cmp - full/f")
+        .ok();
 }

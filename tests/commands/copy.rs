@@ -205,6 +205,6 @@ fn running_out_of_names_is_told_from_running_out_of_space() {
     s.make_image("fat.img", "fat16", 16);
     s.platterfs(&["put", "fat.img", "src/.", "/"]).fails_with(&["more names in this directory"]);
     s.sh("mke2fs -q -t ext4 -N 100 ext.img 16M").ok();
-    s.platterfs(&["put", "ext.img", "src/.", "/"]).fails_with(&["no inode left"]);
+    s.platterfs(&["put", "ext.img", "src/.", "/"]).fails_with(&["no free inodes"]);
     ["fat.img", "ext.img"].into_iter().for_each(|image| s.assert_clean(image));
 }

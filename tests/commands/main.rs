@@ -41,6 +41,7 @@ mod mkfs;
 mod mkfs_bounds;
 mod new_files;
 mod opening;
+mod owners;
 mod partitions;
 mod posix;
 mod put;

@@ -57,7 +57,9 @@ fn the_exit_code_reaches_a_caller_that_ignores_its_children() {
 
 #[test]
 fn root_and_a_user_with_subordinate_ids_set_other_owners() {
-    let scratch = system("ln -s /run/resolve/stub.conf tree/etc/resolv.conf");
+    let scratch = system(
+        "ln -s /run/resolve/stub.conf tree/etc/resolv.conf; echo far:x:70000:0::/: >tree/etc/passwd",
+    );
     let work = |name| {
         format!(
             "platterfs run disk.img -- sh -c 'stat -c %u /home/pi; touch /{name}; chown 5:1000 /{name}
@@ -73,9 +75,11 @@ fn root_and_a_user_with_subordinate_ids_set_other_owners() {
         mount -t tmpfs dev dev; mknod -m 666 dev/fuse c 10 229; mount --bind dev/fuse /dev/fuse
         setpriv --reuid nobody --regid nogroup --clear-groups sh script",
     );
-    assert_eq!(scratch.sh_mounting("unshare --mount bash -e enter").ok(), "1000\n");
+    let as_user = scratch.sh_mounting("unshare --mount bash -e enter");
+    assert!(as_user.stderr.contains("/etc/passwd has the id 70000"), "{}", as_user.stderr);
+    assert_eq!(as_user.ok(), "1000\n");
     assert_eq!([stored(&scratch, "roots"), stored(&scratch, "users")], ["0644 5 1000"; 2]);
-    assert_tidy(&scratch, "bin etc home lost+found resolv.conf roots users");
+    assert_tidy(&scratch, "bin etc home lost+found passwd resolv.conf roots users");
     assert!(stored(&scratch, "etc/resolv.conf").starts_with("0777"));
 }
 
@@ -144,4 +148,51 @@ fn what_stands_in_the_way_is_named_with_the_remedy() {
     scratch.sh_as_user(script).fails_with(&remedy).exits(125);
     scratch.sh_as_user("platterfs run absent.img").fails_with(&["No such file"]).exits(125);
     assert_tidy(&scratch, "bin etc home lost+found");
+}
+
+#[test]
+fn owners_and_labels_that_cannot_be_kept_are_announced_without_a_terminal() {
+    let scratch = system("");
+    scratch
+        .sh("debugfs -w -R 'ea_set / security.selinux system_u:object_r:root_t:s0' disk.img")
+        .ok();
+    let said = scratch.sh_as_user("platterfs run disk.img -- true").exits(0).stderr;
+    assert!(said.contains("becomes root's") && said.contains("/.autorelabel"), "{said}");
+    let said = scratch.sh_mounting("platterfs run -o ro disk.img -- true").exits(0).stderr;
+    assert_eq!(said, "");
+}
+
+#[test]
+fn only_variables_that_lead_to_the_hosts_files_are_removed() {
+    let script = "TMPDIR=/tmp SSL_CERT_FILE=$PWD PYTHONPATH=/bin:$PWD BASH_ENV=$PWD PERL5LIB=/bin \
+        PYTHONUTF8=1 PIP_INDEX_URL=https://example.org/a DEST=/new platterfs run disk.img -- env |
+        grep -oE '^(TMPDIR|SSL_CERT_FILE|PYTHONPATH|BASH_ENV|PERL5LIB|PYTHONUTF8|PIP_INDEX_URL|DEST)=' |
+        sort | xargs";
+    assert_eq!(system("").sh_as_user(script).ok(), "DEST= PERL5LIB= PIP_INDEX_URL= PYTHONUTF8=\n");
+}
+
+#[test]
+fn a_hangup_under_nohup_ends_nothing() {
+    // The command outlasts the five seconds after which a signal that ends it would be enforced.
+    let script =
+        "mkfifo out; nohup platterfs run disk.img -- sh -c 'echo; sleep 8; echo done' >out &
+        { read -r; kill -HUP $!; cat; } <out; wait $!";
+    assert_eq!(system("").sh_as_user(script).ok(), "done\n");
+}
+
+#[test]
+fn read_only_volumes_are_not_written_and_need_no_mount_points() {
+    let scratch = system(
+        "printf '%s\\n' 'LABEL=data /data ext2 ro' 'LABEL=inner /data/inner ext2 rw' >tree/etc/fstab",
+    );
+    let script = "truncate -s 21M pi.img; printf ',16M\\n,2M\\n,2M\\n' | sfdisk -q pi.img
+        mkdir data; echo signed >data/f; touch -d 2020-01-01 data/f
+        mke2fs -q -L data -d data -E offset=$((17 << 20)) pi.img 2M >&2
+        mke2fs -qF -L inner -E offset=$((19 << 20)) pi.img 2M >&2
+        dd if=disk.img of=pi.img bs=1M seek=1 conv=notrunc; cp pi.img before
+        platterfs run -o ro pi.img -- sh -ec 'cat /data/f; test -c /dev/null; ! touch /new'
+        cmp pi.img before
+        platterfs run pi.img -- cat /data/f 2>log; grep -c '/data/inner is not mounted' log
+        cmp -i $((17 << 20)) pi.img before";
+    assert_eq!(scratch.sh_as_user(script).ok(), "signed\nsigned\n1\n");
 }

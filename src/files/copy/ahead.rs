@@ -1,7 +1,8 @@
 //! Reads the small files of a tree on a second thread, ahead of the copy.
 //!
 //! Opening and reading them costs about as much as storing them. This changes only when they are
-//! read, and never what is written. A file that gives any trouble is left for the copy to meet.
+//! read, and never what is written. After any error the file is skipped: the copy then reads it
+//! itself, and reports the error.
 
 use std::io::Read;
 use std::ops::Range;
@@ -29,7 +30,7 @@ pub struct ReadAhead {
     batch: Batch,
 }
 
-fn is_worth_it(item: &Item) -> bool {
+fn is_read_ahead(item: &Item) -> bool {
     item.kind == Kind::File && (1..=SMALL).contains(&item.size) && item.data == item.size
 }
 
@@ -43,9 +44,9 @@ impl ReadAhead {
         Self { coming, batch: Batch::default() }
     }
 
-    /// The content of `item`, which is at `index`. Ask in order.
+    /// The content of `item`, which is at `index`. Indexes must not decrease from call to call.
     pub fn content(&mut self, index: usize, item: &Item) -> Option<&[u8]> {
-        while is_worth_it(item) && self.batch.files.last().is_none_or(|(last, _)| *last < index) {
+        while is_read_ahead(item) && self.batch.files.last().is_none_or(|(last, _)| *last < index) {
             self.batch = self.coming.recv().ok()?;
         }
         let found = self.batch.files.binary_search_by_key(&index, |(index, _)| *index).ok()?;
@@ -54,8 +55,10 @@ impl ReadAhead {
 }
 
 fn read_all(items: &[Item], sender: &SyncSender<Batch>) -> Option<()> {
-    let (mut cursor, mut ends) = (Cursor::default(), Vec::new());
-    let (mut batch, mut index) = (Batch::default(), 0);
+    let mut cursor = Cursor::default();
+    let mut ends = Vec::new();
+    let mut batch = Batch::default();
+    let mut index = 0;
     while let Some(item) = items.get(index) {
         while ends.pop_if(|end| *end <= index).is_some() {
             cursor.ascend().ok()?;
@@ -63,13 +66,15 @@ fn read_all(items: &[Item], sender: &SyncSender<Batch>) -> Option<()> {
         if item.kind == Kind::Directory {
             cursor.descend(&item.name).ok()?;
             ends.push(item.end);
-        } else if is_worth_it(item) {
+        } else if is_read_ahead(item) {
             let start = batch.bytes.len();
-            batch.bytes.reserve((BATCH_BYTES + SMALL as usize) - start);
-            batch.bytes.resize(start + item.size as usize, 0);
+            batch.bytes.reserve((BATCH_BYTES + SMALL as usize + 1) - start);
+            // One more byte shows whether the file has grown.
+            let size = item.size as usize;
+            batch.bytes.resize(start + size + 1, 0);
             let file = open_file(&cursor, &item.name);
-            if file.is_ok_and(|mut file| file.read_exact(&mut batch.bytes[start..]).is_ok()) {
-                batch.files.push((index, start..batch.bytes.len()));
+            if file.is_ok_and(|mut file| file.read(&mut batch.bytes[start..]).ok() == Some(size)) {
+                batch.files.push((index, start..start + size));
             }
             if batch.bytes.len() >= BATCH_BYTES {
                 sender.send(std::mem::take(&mut batch)).ok()?;

@@ -1,12 +1,13 @@
-//! Reads the bytes of a file, on the host or in a volume, and leaves out its holes.
+//! Reads the bytes of a file, on the host or in a volume, and skips its holes.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
 use rustix::fs::{SeekFrom, seek};
 
 use super::CHUNK;
-use super::source::Piece;
+use super::source::Item;
 use crate::device::Device;
 use crate::error::{Errno, Error, Result};
 use crate::files::{Job, Node};
@@ -15,17 +16,17 @@ use crate::fs::{FileOffset, Kind, Seek};
 /// The unit in which zeros count as a hole.
 const PAGE: usize = 4096;
 
-/// What a host file's holes are taken to be.
+/// Which parts of a host file count as holes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Holes {
     None,
-    /// Those that the host reports.
+    /// The ranges that `SEEK_HOLE` reports.
     Reported,
-    /// Its pages of zeros, so that equal files are treated alike however they are stored.
+    /// All pages of zeros, so that equal files are treated alike however they are stored.
     Zeros,
 }
 
-/// Gives `take` the data of the first `size` bytes of a host file. `buffer` holds a [`CHUNK`].
+/// Passes the data in the first `size` bytes of a host file to `take`. `buffer` holds a [`CHUNK`].
 pub fn read_host(
     file: &File,
     size: u64,
@@ -52,12 +53,16 @@ pub fn read_host(
         let chunk = &mut buffer[..(end - at).min(CHUNK as u64) as usize];
         file.read_exact_at(chunk, at).map_err(|error| match Errno::from_io_error(&error) {
             Some(errno) => errno.into(),
-            None => Error::Invalid("the file is shorter than it was a moment ago".into()),
+            None => shrank(),
         })?;
-        give(FileOffset(at), chunk, holes, &mut take)?;
+        emit_nonzero(FileOffset(at), chunk, holes, &mut take)?;
         at += chunk.len() as u64;
     }
     Ok(())
+}
+
+pub fn shrank() -> Error {
+    Error::Invalid("the file is shorter than when it was listed: copy it again".into())
 }
 
 /// Copies `len` bytes of a host file to the start of a device that reads as zeros.
@@ -70,38 +75,59 @@ pub fn to_blank_device(file: &File, len: u64, device: &dyn Device, job: &Job<'_>
     })
 }
 
-/// Gives `take` the data of a file whose `pieces` are in `store`. `buffer` holds a [`CHUNK`].
+/// Passes the data of `item`, whose pieces are in `store`, to `take`. `buffer` holds a [`CHUNK`].
 pub fn read_stored(
     store: &File,
-    pieces: &[Piece],
+    item: &Item,
     holes: Holes,
     buffer: &mut [u8],
     mut take: impl FnMut(FileOffset, &[u8]) -> Result<()>,
 ) -> Result<()> {
-    for piece in pieces {
-        for done in (0..piece.len).step_by(CHUNK) {
-            let chunk = &mut buffer[..(piece.len - done).min(CHUNK as u64) as usize];
+    // Pieces are gathered into whole pages within one chunk, so that `take` gets the same calls as
+    // from `read_host`, however the archive divides the file.
+    let page = PAGE as u64;
+    let mut gathered = 0..0;
+    let mut emit = |range: &Range<u64>, buffer: &mut [u8]| {
+        let len = (range.end.next_multiple_of(page).min(item.size) - range.start) as usize;
+        buffer[(range.end - range.start) as usize..len].fill(0);
+        emit_nonzero(FileOffset(range.start), &buffer[..len], holes, &mut take)
+    };
+    for piece in item.pieces.iter() {
+        let mut at = piece.at.0;
+        while at < piece.at.0 + piece.len {
+            let chunk_start = at - at % CHUNK as u64;
+            let page_start = at - at % page;
+            if gathered.start < chunk_start || gathered.end.next_multiple_of(page) < page_start {
+                emit(&gathered, buffer)?;
+                gathered = page_start..page_start;
+            }
+            let end = (piece.at.0 + piece.len).min(chunk_start + CHUNK as u64);
+            let [filled, from, to] =
+                [gathered.end, at, end].map(|it| (it - gathered.start) as usize);
+            buffer[filled..from].fill(0);
             store
-                .read_exact_at(chunk, piece.stored_at + done)
+                .read_exact_at(&mut buffer[from..to], piece.stored_at + (at - piece.at.0))
                 .map_err(|error| Error::io("cannot read its data", error))?;
-            give(piece.at + done, chunk, holes, &mut take)?;
+            gathered.end = end;
+            at = end;
         }
     }
-    Ok(())
+    emit(&gathered, buffer)
 }
 
-/// Fails if a file whose size is 0 has content all the same, as those in /proc do.
+/// Fails if a file whose size is 0 has content anyway, as files in /proc do. A failed read is
+/// no error, since an empty file has no data to lose.
 pub fn check_empty(file: File) -> Result<()> {
     match file.read_at(&mut [0], 0) {
         Ok(1) => Err(Error::Invalid(
-            "it has content, but its size was 0: make an ordinary file of it with `cat`".into(),
+            "it has content, but its size was 0: save it to a regular file with `cat` first".into(),
         )),
         _ => Ok(()),
     }
 }
 
-/// Gives `take` the bytes that lie at `at`, less their pages of zeros if those count as holes.
-pub fn give(
+/// Passes `bytes`, which lie at `at`, to `take`. With [`Holes::Zeros`] it skips pages of zeros.
+pub fn emit_nonzero(
     at: FileOffset,
     bytes: &[u8],
     holes: Holes,
@@ -119,7 +145,7 @@ pub fn give(
     if start < bytes.len() { take(at + start as u64, &bytes[start..]) } else { Ok(()) }
 }
 
-/// Gives `take` the data of a file in the volume. `buffer` holds a [`CHUNK`].
+/// Passes the data of a file in the volume to `take`. `buffer` holds a [`CHUNK`].
 pub fn read_volume(
     file: &Node<'_>,
     buffer: &mut [u8],
@@ -134,12 +160,9 @@ pub fn read_volume(
             data => data.unwrap_or(at).max(at),
         };
         let end = seek(at, Seek::Hole).unwrap_or(at + CHUNK as u64).max(at + 1);
-        while at < end {
+        while at < end.min(file.end()) {
             let len = (end - at).min(CHUNK as u64) as usize;
             let len = read_some(file, at, &mut buffer[..len])?;
-            if len == 0 {
-                return Ok(());
-            }
             take(at, &buffer[..len])?;
             at += len as u64;
         }
@@ -147,28 +170,31 @@ pub fn read_volume(
     Ok(())
 }
 
-/// Reads less rather than fail, so that a damaged file gives all that comes before the damage.
+/// Reads at least one byte, at an offset below the file's size. After an error it tries a shorter
+/// read, so that a damaged file yields all data before the damage.
 fn read_some(file: &Node<'_>, at: FileOffset, buffer: &mut [u8]) -> Result<usize> {
     let mut len = buffer.len();
     loop {
         match file.driver().read(file.id, at, &mut buffer[..len]) {
             Err(_) if len > 512 => len = (len / 2).next_multiple_of(512),
+            Ok(0) => return Err(Error::damage("this file", "its data ends before its size")),
             outcome => return outcome,
         }
     }
 }
 
-/// Gives `take` all of a file in order, holes as zeros, until it returns false.
+/// Passes a whole file to `take` in order, with holes as zeros, until `take` returns false.
 pub fn stream(file: &Node<'_>, mut take: impl FnMut(&[u8]) -> Result<bool>) -> Result<()> {
     match file.kind {
         Kind::File => {}
         Kind::Directory => return Err(Errno::ISDIR.into()),
         _ => return Err(Error::Invalid("this is a special file, which has no content".into())),
     }
-    let (mut at, mut buffer) = (FileOffset::START, vec![0; file.size.min(CHUNK as u64) as usize]);
+    let mut buffer = vec![0; file.size.min(CHUNK as u64) as usize];
+    let mut at = FileOffset::START;
     while at < file.end() {
         let len = read_some(file, at, &mut buffer)?;
-        if len == 0 || !take(&buffer[..len])? {
+        if !take(&buffer[..len])? {
             break;
         }
         at += len as u64;

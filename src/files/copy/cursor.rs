@@ -12,7 +12,7 @@ use crate::error::{Error, Result};
 /// Ancestors beyond this many are closed, and found again through `..`.
 const OPEN_ANCESTORS: usize = 32;
 
-/// Tells a file of the host from all others.
+/// The device and inode number of a host file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Identity(u64, u64);
 
@@ -26,7 +26,7 @@ impl Identity {
     }
 }
 
-/// Starts in the working directory.
+/// A new cursor is in the working directory.
 #[derive(Default)]
 pub struct Cursor {
     open: VecDeque<OwnedFd>,

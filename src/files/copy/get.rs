@@ -3,7 +3,6 @@
 //! The image is not trusted. Below the destination that the user named, nothing is opened
 //! through a symlink, and a file that is there already is replaced, never written through.
 
-use std::cell::Cell;
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
@@ -12,55 +11,79 @@ use std::os::unix::fs::{FileExt, FileTypeExt};
 use std::path::Path;
 
 use rustc_hash::FxHashMap;
-use rustix::fs::{self as sys, AtFlags, CWD, FileType, Mode, OFlags};
+use rustix::fs::{self as sys, AtFlags, CWD, FileType, OFlags};
 
 use super::content::{read_volume, stream};
 use super::cursor::{Cursor, Identity, open_dir};
 use super::host::{self, Handle};
+use super::restore::{DEFAULT_ACL, Restorer};
 use super::{CHUNK, NODE_WORK, own_name};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::files::resolve::{Follow, Node, resolve};
 use crate::files::walk::{Step, Walk};
-use crate::fs::{FileOffset, Kind, NodeId, Stores, Timestamp};
+use crate::fs::{FileOffset, Kind, NodeId, Stores};
+use crate::host::permissions::Readers;
 use crate::host::scratch;
 use crate::text::printable;
 
 /// Copies `path` to `dest`, or into it if that is a directory. `image` is never replaced.
-pub fn get(driver: &Driver, path: &[u8], dest: &Path, image: &File, job: &Job<'_>) -> Result<()> {
+pub fn get(
+    driver: &Driver,
+    path: &[u8],
+    dest: &Path,
+    (image, image_path): (&File, &Path),
+    job: &Job<'_>,
+) -> Result<()> {
     let find = || resolve(driver, path, Follow::No).map_err(|error| error.about(printable(path)));
     let about_dest = |error: Error| error.about(printable(dest.as_os_str().as_bytes()));
-    let (top, image) = (find()?, Identity::of_open(image)?);
+    let top = find()?;
+    let image = Identity::of_open(image)?;
     let is_sink = fs::metadata(dest).is_ok_and(|found| !found.is_dir() && !found.is_file());
     if is_sink && top.kind == Kind::File {
-        return pour(&top, dest, image).map_err(about_dest);
+        return copy_to_stream(&top, dest, image, job).map_err(about_dest);
     }
     let (base, name) = destination(&top, path, dest).map_err(about_dest)?;
     job.progress.begin("copying", measure(Walk::new(find()?, &name, path)));
+    let has_owners = driver.capabilities().has(Stores::OWNERS);
+    let is_image_private = !has_owners && is_private(image_path, dest)?;
     let mut getter = Getter {
         job,
         image,
-        has_owners: driver.capabilities().has(Stores::OWNERS),
+        restorer: Restorer::new(has_owners, is_image_private, job),
         walk: Walk::new(top, &name, path),
         cursor: Cursor::default(),
-        made: Vec::new(),
+        dirs: Vec::new(),
+        current: 0,
         linked: FxHashMap::default(),
-        disowned: Cell::new(0),
         buffer: vec![0; CHUNK],
         base,
     };
-    getter.run()
+    let copied = getter.run();
+    getter.restorer.report();
+    copied
+}
+
+/// Whether some user could read a copy at `dest`, but not the image.
+fn is_private(image: &Path, dest: &Path) -> Result<bool> {
+    let copy = if dest.is_dir() { dest.join("copy") } else { dest.to_owned() };
+    let readers = Readers::of([image].into_iter(), &copy);
+    Ok(readers.map_err(|error| Error::io("cannot read the image's mode", error))?
+        != Readers::Everyone)
 }
 
 /// Writes a file into a pipe or a device.
-fn pour(file: &Node<'_>, dest: &Path, image: Identity) -> Result<()> {
+fn copy_to_stream(file: &Node<'_>, dest: &Path, image: Identity, job: &Job<'_>) -> Result<()> {
     let mut sink =
         File::options().write(true).open(dest).map_err(|e| Error::io("cannot open", e))?;
     if Identity::of_open(&sink)? == image {
         return Err(Error::Invalid("this is the image itself".into()));
     }
-    stream(file, |bytes| sink.write_all(bytes).map(|()| true).map_err(cannot_write))?;
+    stream(file, |bytes| {
+        job.proceed()?;
+        sink.write_all(bytes).map(|()| true).map_err(cannot_write)
+    })?;
     if sink.metadata().is_ok_and(|found| found.file_type().is_block_device()) {
         sink.sync_data().map_err(cannot_write)?;
     }
@@ -88,6 +111,7 @@ fn destination(top: &Node<'_>, path: &[u8], dest: &Path) -> Result<(OwnedFd, Vec
     Ok((open(parent)?, dest.file_name().ok_or(missing)?.as_bytes().to_vec()))
 }
 
+/// The total for the progress bar. The copy itself reports any errors.
 fn measure(mut walk: Walk<'_>) -> u64 {
     let mut work = 0u64;
     while let Some(step) = walk.next() {
@@ -102,45 +126,49 @@ fn measure(mut walk: Walk<'_>) -> u64 {
     work
 }
 
+/// A directory of the host that the copy has entered.
+struct HostDir {
+    name: Vec<u8>,
+    /// An index into [`Getter::dirs`].
+    parent: usize,
+    /// We created it, so it gets the source's metadata.
+    is_new: bool,
+    has_default_acl: bool,
+}
+
 struct Getter<'a> {
     job: &'a Job<'a>,
     image: Identity,
-    has_owners: bool,
+    restorer: Restorer<'a>,
     walk: Walk<'a>,
     base: OwnedFd,
     cursor: Cursor,
-    /// For each directory that we are in, whether we made it.
-    made: Vec<bool>,
-    /// The way from `base` to the first copy of a file that has several names.
-    linked: FxHashMap<NodeId, Vec<Vec<u8>>>,
-    /// How many nodes could not be given their owner.
-    disowned: Cell<u64>,
+    /// All directories so far. The first is `base`.
+    dirs: Vec<HostDir>,
+    /// The index of the directory that the cursor is in.
+    current: usize,
+    /// For each file with hard links, the directory and the name of its first copy.
+    linked: FxHashMap<NodeId, (usize, Vec<u8>)>,
     buffer: Vec<u8>,
 }
 
 impl<'a> Getter<'a> {
     fn run(&mut self) -> Result<()> {
         self.cursor.push(open_dir(&self.base, b".", OFlags::PATH)?)?;
+        self.note_entered(Vec::new(), false);
         while let Some(step) = self.walk.next() {
             self.job.proceed()?;
             let done = match step {
                 Ok(Step::Entry { name, node }) => self.entry(name, node),
                 Ok(Step::Leave { dir, .. }) => {
                     let left = self.cursor.ascend()?;
-                    match self.made.pop() {
-                        Some(true) => self.finish(Handle::Open(left.as_fd()), &dir),
-                        _ => Ok(()),
-                    }
+                    let HostDir { parent, is_new, .. } = self.dirs[self.current];
+                    self.current = parent;
+                    if is_new { self.finish(Handle::Open(left.as_fd()), &dir) } else { Ok(()) }
                 }
                 Err(error) => Err(error),
             };
             done.or_else(|error| self.job.fail(error.about(self.walk.path())))?;
-        }
-        if self.disowned.get() > 0 {
-            self.job.notice(&format!(
-                "{} of the copies belong to you and are not setuid or setgid: only root can keep other owners",
-                self.disowned.get()
-            ));
         }
         Ok(())
     }
@@ -148,7 +176,7 @@ impl<'a> Getter<'a> {
     fn entry(&mut self, name: Vec<u8>, node: Node<'a>) -> Result<()> {
         self.job.progress.advance(NODE_WORK);
         if name.contains(&b'/') {
-            return Err(Error::damage("its directory", "the name holds a slash"));
+            return Err(Error::damage("its directory", "the name contains a slash"));
         }
         if node.is_dir() {
             return self.enter(name, node);
@@ -172,20 +200,15 @@ impl<'a> Getter<'a> {
         replaced
     }
 
-    /// The mode that a copy is made with. Where the format has none to keep, the umask has its say.
-    fn first_mode(&self, node: &Node<'_>) -> Mode {
-        Mode::from_raw_mode(match (self.has_owners, node.is_dir()) {
-            (true, true) => 0o700,
-            (true, false) => 0o600,
-            (false, true) => 0o777,
-            (false, false) if node.permissions & 0o200 == 0 => 0o444,
-            (false, false) => 0o666,
-        })
+    fn note_entered(&mut self, name: Vec<u8>, is_new: bool) {
+        let has_default_acl = has_default_acl(&self.cursor);
+        self.dirs.push(HostDir { name, parent: self.current, is_new, has_default_acl });
+        self.current = self.dirs.len() - 1;
     }
 
     fn enter(&mut self, name: Vec<u8>, dir: Node<'a>) -> Result<()> {
         self.walk.admit(&dir)?;
-        let made = match sys::mkdirat(self.cursor.fd(), &*name, self.first_mode(&dir)) {
+        let is_new = match sys::mkdirat(self.cursor.fd(), &*name, self.restorer.first_mode(&dir)) {
             Err(Errno::EXIST) => false,
             made => made.map(|()| true)?,
         };
@@ -195,29 +218,30 @@ impl<'a> Getter<'a> {
             }
             _ => error,
         })?;
-        self.made.push(made);
+        self.note_entered(name.clone(), is_new);
         self.walk.enter(name, dir);
         Ok(())
     }
 
-    /// Makes anything but a directory under `name`, which will later be `final_name`.
+    /// Creates anything but a directory as `name`. The caller renames it to `final_name`.
     fn make(&mut self, name: &[u8], final_name: &[u8], node: &Node<'_>) -> Result<()> {
-        if let Some(way) = self.linked.get(&node.id) {
-            match self.link(way, name) {
+        if let Some(first) = self.linked.get(&node.id) {
+            match self.link(first, name) {
                 Ok(()) => return Ok(()),
                 Err(error) => self.job.notice(&format!(
-                    "{}: a copy, as the hard link cannot be made ({error})",
+                    "{}: copied as a separate file, because the hard link cannot be created ({error})",
                     self.walk.path()
                 )),
             }
         }
-        let (dir, mode) = (self.cursor.fd(), self.first_mode(node));
+        let dir = self.cursor.fd();
+        let mode = self.restorer.first_mode(node);
         if node.kind == Kind::File {
             let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
             let file = File::from(sys::openat(dir, name, flags, mode)?);
             self.write(&file, node)?;
-            // A host that delays its writes reports a failure to the next call that flushes them,
-            // which must not be one whose failure is only a notice.
+            // A host that delays its writes reports a failure to the next call that flushes them.
+            // Flush now, because the calls in `finish` turn a failure into a mere notice.
             let is_replacement = name != final_name;
             let flushed = if is_replacement {
                 file.sync_data()
@@ -232,20 +256,22 @@ impl<'a> Getter<'a> {
                 Kind::Symlink => sys::symlinkat(node.link_target()?, dir, name)?,
                 kind => host::mknod(dir, name, kind, mode.bits(), node.rdev)?,
             }
-            self.finish(Handle::Named { dir, name, path: &self.cursor.path_to(name) }, node)?;
+            let copy = Handle::Named { dir, name, path: &self.cursor.path_to(name) };
+            let inherits_acl = self.dirs[self.current].has_default_acl;
+            self.restorer.restore(copy, node, inherits_acl, || self.walk.path())?;
         }
         if node.links > 1 {
-            let way = self.walk.ancestors().chain([final_name]).map(Vec::from).collect();
-            self.linked.insert(node.id, way);
+            self.linked.insert(node.id, (self.current, final_name.to_vec()));
         }
         Ok(())
     }
 
-    fn link(&self, way: &[Vec<u8>], name: &[u8]) -> Result<()> {
-        let (first, dirs) = way.split_last().ok_or(Errno::NOENT)?;
+    fn link(&self, (holder, first): &(usize, Vec<u8>), name: &[u8]) -> Result<()> {
+        let upwards = std::iter::successors(Some(*holder), |at| Some(self.dirs[*at].parent));
+        let steps: Vec<usize> = upwards.take_while(|at| *at != 0).collect();
         let mut dir = open_dir(&self.base, b".", OFlags::PATH)?;
-        for step in dirs {
-            dir = open_dir(&dir, step, OFlags::PATH | OFlags::NOFOLLOW)?;
+        for step in steps.into_iter().rev() {
+            dir = open_dir(&dir, &self.dirs[step].name, OFlags::PATH | OFlags::NOFOLLOW)?;
         }
         Ok(sys::linkat(&dir, &**first, self.cursor.fd(), name, AtFlags::empty())?)
     }
@@ -261,39 +287,13 @@ impl<'a> Getter<'a> {
         if end < node.end() { file.set_len(node.size).map_err(cannot_write) } else { Ok(()) }
     }
 
-    /// The owner comes first, since a change of owner clears capabilities and the setuid bit.
-    fn finish(&self, copy: Handle<'_>, node: &Node<'_>) -> Result<()> {
-        if self.has_owners {
-            let is_owned = copy.chown(node.uid, node.gid).is_ok();
-            self.disowned.set(self.disowned.get() + u64::from(!is_owned));
-            for key in node.driver().view(|fs| fs.list_xattrs(node.id))? {
-                let value = node.driver().view(|fs| fs.get_xattr(node.id, &key))?;
-                self.warn(&format!("attribute {}", printable(&key)), copy.set_xattr(&key, &value));
-            }
-            if node.kind != Kind::Symlink {
-                let allowed = if is_owned { 0o7777 } else { 0o1777 };
-                self.warn("its mode", copy.chmod(u32::from(node.permissions) & allowed));
-            }
-        }
-        let timed = match copy {
-            Handle::Open(file) => sys::futimens(file, &times(node)),
-            Handle::Named { dir, name, .. } => {
-                sys::utimensat(dir, name, &times(node), AtFlags::SYMLINK_NOFOLLOW)
-            }
-        };
-        self.warn("its times", timed);
-        Ok(())
-    }
-
-    fn warn(&self, what: &str, kept: Result<(), Errno>) {
-        if let Err(errno) = kept {
-            let (path, why) = (self.walk.path(), Error::from(errno));
-            self.job.notice(&format!("{path}: copied without {what} ({why})"));
-        }
+    fn finish(&mut self, copy: Handle<'_>, node: &Node<'_>) -> Result<()> {
+        let inherits_acl = self.dirs[self.current].has_default_acl;
+        self.restorer.restore(copy, node, inherits_acl, || self.walk.path())
     }
 }
 
-fn times(node: &Node<'_>) -> sys::Timestamps {
-    let spec = |time: Timestamp| sys::Timespec { tv_sec: time.secs, tv_nsec: time.nanos.into() };
-    sys::Timestamps { last_access: spec(node.atime), last_modification: spec(node.mtime) }
+fn has_default_acl(cursor: &Cursor) -> bool {
+    let size = sys::getxattr(&*cursor.path_to(b"."), DEFAULT_ACL, &mut [0u8; 0]);
+    size.is_ok()
 }

@@ -1,7 +1,7 @@
-//! The host's calls that read or set what a file is, made through the C library.
+//! The calls that read or set a host file's metadata, made through the C library.
 //!
-//! fakeroot and pseudo stand in for these functions to show owners, modes, devices and attributes
-//! that the user could not really set. A direct system call would go past them.
+//! fakeroot and pseudo replace these functions to show owners, modes, devices and attributes
+//! that the user could not really set. A direct system call would bypass them.
 
 use std::ffi::CString;
 use std::io;
@@ -58,7 +58,7 @@ pub fn close(file: impl Into<OwnedFd>) -> io::Result<()> {
     Ok(unistd::close(file.into())?)
 }
 
-/// A node of the host: open, or by a name that is not followed.
+/// A file of the host, by descriptor or by name. A symlink at that name is not followed.
 #[derive(Clone, Copy)]
 pub enum Handle<'a> {
     Open(BorrowedFd<'a>),
@@ -71,8 +71,12 @@ pub enum Handle<'a> {
 }
 
 impl Handle<'_> {
-    pub fn chown(self, uid: u32, gid: u32) -> Outcome {
-        let (uid, gid) = (Some(Uid::from_raw(uid)), Some(Gid::from_raw(gid)));
+    pub fn chown(self, uid: Option<u32>, gid: u32) -> Outcome {
+        // The kernel takes this id to mean "no change", and would report success.
+        if uid == Some(u32::MAX) || gid == u32::MAX {
+            return Err(Errno::INVAL);
+        }
+        let (uid, gid) = (uid.map(Uid::from_raw), Some(Gid::from_raw(gid)));
         convert(match self {
             Self::Open(file) => unistd::fchown(file, uid, gid),
             Self::Named { dir, name, .. } => {
@@ -81,7 +85,7 @@ impl Handle<'_> {
         })
     }
 
-    /// Not for a symlink.
+    /// The file must not be a symlink.
     pub fn chmod(self, mode: u32) -> Outcome {
         let mode = Mode::from_bits_truncate(mode);
         convert(match self {
@@ -90,6 +94,15 @@ impl Handle<'_> {
                 stat::fchmodat(dir, name, mode, FchmodatFlags::FollowSymlink)
             }
         })
+    }
+
+    /// Removes an attribute that the kernel itself has set, so fakeroot is not asked.
+    pub fn remove_xattr(self, key: &[u8]) -> Outcome {
+        let removed = match self {
+            Self::Open(file) => rustix::fs::fremovexattr(file, key),
+            Self::Named { path, .. } => rustix::fs::lremovexattr(path, key),
+        };
+        if removed == Err(Errno::NODATA) { Ok(()) } else { removed }
     }
 
     #[allow(unsafe_code)]
@@ -126,10 +139,11 @@ pub fn list_xattrs(path: &[u8], list: &mut [u8]) -> Outcome<usize> {
 /// Returns how much of `value` was filled.
 #[allow(unsafe_code)]
 pub fn get_xattr(path: &[u8], key: &[u8], value: &mut [u8]) -> Outcome<usize> {
-    let (path, key, room) = (c_string(path)?, c_string(key)?, value.len());
+    let (path, key, capacity) = (c_string(path)?, c_string(key)?, value.len());
     // SAFETY: the path and the key end in a NUL, and all of `value` can be written.
-    let len =
-        unsafe { libc::lgetxattr(path.as_ptr(), key.as_ptr(), value.as_mut_ptr().cast(), room) };
+    let len = unsafe {
+        libc::lgetxattr(path.as_ptr(), key.as_ptr(), value.as_mut_ptr().cast(), capacity)
+    };
     filled(len, value)
 }
 

@@ -1,13 +1,13 @@
-//! What a format cannot hold, in words.
+//! Error messages for files and names that a format cannot store.
 
-use super::source::Item;
+use super::source::{INVALID_ID, Item};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::files::Node;
 use crate::fs::{Capabilities, Kind, Stores};
 use crate::text::{human_size, printable};
 
-/// Fails for what the format is known to refuse, or to change without a word.
+/// Fails for an item that the format would refuse, or would silently change.
 pub fn check_fit(capabilities: Capabilities, item: &Item, name: &[u8]) -> Result<()> {
     let names = capabilities.names;
     let what = match item.kind {
@@ -16,6 +16,12 @@ pub fn check_fit(capabilities: Capabilities, item: &Item, name: &[u8]) -> Result
             return Err(Error::Unsupported(format!(
                 "too large: a file on this volume must be smaller than {limit}"
             )));
+        }
+        _ if capabilities.has(Stores::OWNERS) && [item.uid, item.gid].contains(&INVALID_ID) => {
+            return Err(Error::Unsupported(
+                "its uid or gid is outside Linux's range of 0 to 4294967294: set another owner"
+                    .into(),
+            ));
         }
         _ if names.trims_dots && name != b"." && name.ends_with(b".") => {
             "a name that ends in a dot"
@@ -42,7 +48,7 @@ pub fn explain(driver: &Driver, error: Error) -> Error {
         Error::Posix(Errno::NOSPC)
             if usage().is_some_and(|it| it.nodes > 0 && it.free_nodes == 0) =>
         {
-            return error.about("the volume has no inode left");
+            return error.about("the volume has no free inodes");
         }
         Error::Posix(Errno::NOSPC) if usage().is_some_and(|it| it.free > AMPLE) => {
             names.directory_limit.map(|limit| format!("more names in this directory: {limit}"))
@@ -59,17 +65,18 @@ pub fn explain(driver: &Driver, error: Error) -> Error {
     Error::Unsupported(format!("{} cannot hold {why}", names.format))
 }
 
-/// Fails if `name` leads to `found` only by being its short alias, as LONGFI~1.TXT does.
+/// Fails if `name` leads to `found` only as its short name, like LONGFI~1.TXT.
 pub fn check_not_alias(dir: &Node<'_>, name: &[u8], found: &Node<'_>) -> Result<()> {
     let names = dir.driver().capabilities().names;
     if !names.has_aliases || !name.contains(&b'~') {
         return Ok(());
     }
     let fold = |name| String::from_utf8_lossy(name).to_lowercase();
-    let (children, _) = dir.children();
+    let (children, listed) = dir.children();
+    listed?;
     match children.iter().find(|(_, node)| node.as_ref().is_ok_and(|node| node.id == found.id)) {
         Some((long, _)) if fold(long) != fold(name) => Err(Error::Unsupported(format!(
-            "{} cannot hold this name here, as it is the short name of {}",
+            "{} cannot hold this name here, because it is the short name of {}",
             names.format,
             printable(long)
         ))),

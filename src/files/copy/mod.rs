@@ -1,7 +1,7 @@
 //! Copies trees between the host and a volume, with the destination rules of `cp -r`.
 //!
 //! Nothing here recurses, and the host is reached only through open directories, so neither
-//! depth nor a symlink can lead a copy astray.
+//! depth nor a symlink can take a copy outside its tree.
 
 mod ahead;
 mod content;
@@ -12,6 +12,7 @@ mod limits;
 mod overrides;
 mod put;
 mod putter;
+mod restore;
 mod scan;
 mod source;
 mod spool;
@@ -32,7 +33,7 @@ use crate::fs::Options;
 /// How much of a file is moved at a time.
 const CHUNK: usize = 1 << 20;
 
-/// What one node counts for in a progress bar, beside its bytes.
+/// The progress that one file counts for, in bytes, in addition to its data.
 const NODE_WORK: u64 = 4096;
 
 /// How to open a volume for copying. Little is read twice, and a small cache keeps reusing the

@@ -1,26 +1,31 @@
-//! The owner and mode of a copy: those that the user asks for, and a word when a replaced file's
-//! change unasked.
+//! The owner and mode that the user asks for, and notices on the owners, modes, ACLs and labels that
+//! a copy into a volume does not keep.
 
-use super::source::{Item, Source};
+use std::sync::Arc;
+
+use super::host;
+use super::source::{Item, Origin, Source};
+use crate::driver::Driver;
 use crate::error::{Error, Result};
-use crate::files::{Job, Node};
+use crate::files::accounts::warn_if_caller_is_unknown;
+use crate::files::{Job, Node, selinux};
 use crate::fs::{Kind, Stores};
 use crate::text::printable;
 
-/// What copies get in place of their source's.
+/// Values that copies get in place of their source's.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Overrides {
     pub owner: Option<(u32, u32)>,
-    /// For regular files.
+    /// The mode for regular files.
     pub mode: Option<u16>,
 }
 
 impl Overrides {
-    /// Linux shows the files of a format without owners as root's, so that owner is always taken.
+    /// Linux shows the files of a format without owners as root's, so 0:0 is always accepted.
     pub fn check(self, stores: Stores, format: &str) -> Result<()> {
         match self.owner {
             Some(owner) if owner != (0, 0) && !stores.contains(Stores::OWNERS) => {
-                Err(Error::Unsupported(format!("{format} cannot hold an owner: leave it out")))
+                Err(Error::Unsupported(format!("{format} cannot hold an owner: omit that option")))
             }
             _ => Ok(()),
         }
@@ -35,48 +40,124 @@ impl Overrides {
     }
 }
 
-/// Counts the replacements that changed what a file is or who may use it.
+/// Collects what one command did not keep, so that each kind of notice comes once.
 #[derive(Default)]
-pub struct Takeovers(u64);
+pub struct OwnerChanges {
+    /// Replaced files whose kind, owner, mode or attributes changed.
+    replaced: u64,
+    /// Files of neither root nor the caller, in a format without owners.
+    dropped_owners: u64,
+    /// Files whose own SELinux label gave way to the image's.
+    dropped_labels: u64,
+    has_callers_ids: bool,
+    has_directory_labels: bool,
+}
 
-impl Takeovers {
-    const NAMED: u64 = 10;
+impl OwnerChanges {
+    /// How many replaced files get a notice of their own.
+    const LISTED: u64 = 10;
 
-    pub fn note(
-        &mut self,
-        old: &Node<'_>,
-        new: &Item,
-        asked: Overrides,
-        path: &[u8],
-        job: &Job<'_>,
-    ) {
-        let has_owners = old.driver().capabilities().has(Stores::OWNERS);
-        let mut changes = Vec::new();
-        if old.kind != new.kind {
-            changes.push(format!("{} with {}", noun(old.kind), noun(new.kind)));
-        } else if has_owners && asked.mode.is_none() && old.permissions != new.permissions {
-            changes.push(format!("mode {:o} with {:o}", old.permissions, new.permissions));
-        }
-        if has_owners && asked.owner.is_none() && (old.uid, old.gid) != (new.uid, new.gid) {
-            changes.push(format!("owner {}:{} with {}:{}", old.uid, old.gid, new.uid, new.gid));
-        }
-        self.0 += u64::from(!changes.is_empty());
-        if !changes.is_empty() && self.0 <= Self::NAMED {
-            job.notice(&format!(
-                "{}: the copy replaces {}",
-                printable(path),
-                changes.join(", and ")
-            ));
+    pub(super) fn note_source(&mut self, source: &Source, driver: &Driver) {
+        let (uid, gid) = host::caller();
+        if !driver.capabilities().has(Stores::OWNERS) {
+            let is_other = |it: &&Item| ![0, uid].contains(&it.uid) || ![0, gid].contains(&it.gid);
+            self.dropped_owners += source.items.iter().filter(is_other).count() as u64;
+        } else if !source.is_owner_chosen && !matches!(source.origin, Origin::Archive(_)) {
+            self.has_callers_ids |= source.items.iter().any(|item| item.uid == uid);
         }
     }
 
-    pub fn sum_up(&self, job: &Job<'_>) {
-        if self.0 > Self::NAMED {
-            let more = self.0 - Self::NAMED;
+    /// Notes that the copy of `item` got `label`, which is its directory's if `is_inherited`.
+    pub(super) fn note_label(&mut self, item: &Item, label: &[u8], is_inherited: bool) {
+        let differs = |(key, own): &(Vec<u8>, Vec<u8>)| key == selinux::XATTR && own != label;
+        self.dropped_labels += u64::from(item.xattrs.iter().any(differs));
+        self.has_directory_labels |= is_inherited;
+    }
+
+    pub(super) fn note_replacement(
+        &mut self,
+        old: &Node<'_>,
+        new: &Node<'_>,
+        asked: Overrides,
+        path: &[u8],
+        job: &Job<'_>,
+    ) -> Result<()> {
+        let has_owners = old.driver().capabilities().has(Stores::OWNERS);
+        let mut changes = Vec::new();
+        if old.kind != new.kind {
+            changes.push(format!("replaces {} with {}", noun(old.kind), noun(new.kind)));
+        } else if has_owners && asked.mode.is_none() && old.permissions != new.permissions {
+            changes.push(format!("replaces mode {:o} with {:o}", old.permissions, new.permissions));
+        }
+        if has_owners && asked.owner.is_none() && (old.uid, old.gid) != (new.uid, new.gid) {
+            let verb = if changes.is_empty() { "replaces " } else { "" };
+            changes
+                .push(format!("{verb}owner {}:{} with {}:{}", old.uid, old.gid, new.uid, new.gid));
+        }
+        for (key, value) in old.xattrs()? {
+            let is_acl = key.starts_with(b"system.posix_acl_");
+            match new.xattr(&key)? {
+                None => changes.push(format!("lacks the old file's {}", describe_xattr(&key))),
+                Some(now) if now != value && !(is_acl && asked.mode.is_some()) => {
+                    changes.push(format!("has a different {}", describe_xattr(&key)));
+                }
+                Some(_) => {}
+            }
+        }
+        self.replaced += u64::from(!changes.is_empty());
+        if !changes.is_empty() && self.replaced <= Self::LISTED {
+            job.notice(&format!("{}: the copy {}", printable(path), changes.join(", and ")));
+        }
+        Ok(())
+    }
+
+    pub(super) fn report(&self, driver: &Driver, job: &Job<'_>) {
+        if self.replaced > Self::LISTED {
+            let more = self.replaced - Self::LISTED;
             job.notice(&format!(
-                "{more} more of the replaced files changed their owner, mode or kind"
+                "{more} more of the replaced files changed their owner, mode, attributes or type"
             ));
         }
+        if self.dropped_owners > 0 {
+            job.notice(&format!(
+                "{} stores no owners, so {} of the files lost their owner or group",
+                driver.capabilities().names.format,
+                self.dropped_owners
+            ));
+        }
+        if self.dropped_labels > 0 {
+            job.notice(&format!(
+                "{} of the copies have the image's SELinux label, not the label of their source",
+                self.dropped_labels
+            ));
+        }
+        if self.has_directory_labels {
+            selinux::advise_relabelling(job);
+        }
+        if self.has_callers_ids {
+            warn_if_caller_is_unknown(driver, "to give them to root, set the owner 0:0", job);
+        }
+    }
+}
+
+/// A stream brings only data, so it takes the rest from `file`, as it does after `>` in a shell.
+pub fn inherit(item: &mut Item, file: &Node<'_>) -> Result<()> {
+    item.uid = file.uid;
+    item.gid = file.gid;
+    item.permissions = file.permissions;
+    let mut xattrs = file.xattrs()?;
+    // Linux removes a file's capabilities when it is written. The putter sets the label.
+    xattrs.retain(|(key, _)| key != b"security.capability" && key != selinux::XATTR);
+    item.xattrs = Arc::new(xattrs);
+    Ok(())
+}
+
+pub fn describe_xattr(key: &[u8]) -> String {
+    match key {
+        b"system.posix_acl_access" => "ACL".into(),
+        b"system.posix_acl_default" => "default ACL".into(),
+        selinux::XATTR => "SELinux label".into(),
+        _ => format!("attribute {}", printable(key)),
     }
 }
 

@@ -1,4 +1,4 @@
-//! Decides where in a volume a copy goes.
+//! `put`: checks its arguments, and decides where in the volume each copy goes.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -6,15 +6,18 @@ use std::path::{Path, PathBuf};
 use rustc_hash::FxHashMap;
 use rustix::fs::CWD;
 
-use super::overrides::Overrides;
+use super::overrides::{Overrides, OwnerChanges, inherit};
 use super::putter::copy_in;
-use super::source::{Item, Origin, Source};
+use super::restore::DEFAULT_ACL;
+use super::source::{Origin, Source};
 use super::{Scan, host, is_stream, open_input, own_name};
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::files::resolve::{Follow, Node, Spot, locate, resolve};
-use crate::fs::Kind;
+use crate::files::accounts::{self, OwnerSpec};
+use crate::files::coreutils::warn_of_ignored_mode;
+use crate::files::resolve::{Follow, Node, ResolvedPath, is_directory, locate, try_resolve};
+use crate::fs::{Kind, NewNode, Stores};
 use crate::image::OpenVolume;
 use crate::text::printable;
 
@@ -22,7 +25,7 @@ use crate::text::printable;
 pub struct PutRequest<'a> {
     pub sources: &'a [PathBuf],
     pub path: &'a [u8],
-    pub owner: Option<(u32, u32)>,
+    pub owner: Option<&'a OwnerSpec>,
     /// The mode for regular files.
     pub mode: Option<u16>,
 }
@@ -38,7 +41,8 @@ impl PutRequest<'_> {
 
     fn check(&self, driver: &Driver) -> Result<Overrides> {
         let capabilities = driver.capabilities();
-        let overrides = Overrides { owner: self.owner, mode: self.mode };
+        let overrides =
+            Overrides { owner: accounts::resolve_option(self.owner, driver)?, mode: self.mode };
         overrides.check(capabilities.stores, capabilities.names.format)?;
         check_destination(driver, self.sources, self.path).map(|()| overrides)
     }
@@ -64,28 +68,35 @@ impl PutRequest<'_> {
     pub fn run(&self, volume: &OpenVolume, stream: Option<Source>, job: &Job<'_>) -> Result<()> {
         let driver = &volume.driver;
         let overrides = self.check(driver)?;
+        // If the thread cannot start, the data is written when the cache fills and at the end.
         let _flusher = Flusher::spawn(driver.clone());
-        let put = |source| put(driver, source, self.path, overrides, job);
-        if let Some(stream) = stream {
-            return put(stream);
-        }
+        let mut changes = OwnerChanges::default();
+        let mut put = |source| put(driver, source, self.path, overrides, &mut changes, job);
         let stores = driver.capabilities().stores;
         let scan = Scan { stores, epoch: None, image: Some(volume.file.file()) };
-        self.sources.iter().try_for_each(|path| match Source::scan(path, scan, job) {
-            Ok(source) => put(source),
-            Err(error) => job.fail(error),
-        })
+        let copied = match stream {
+            Some(stream) => put(stream),
+            None => self.sources.iter().try_for_each(|path| match Source::scan(path, scan, job) {
+                Ok(source) => put(source),
+                Err(error) => job.fail(error),
+            }),
+        };
+        changes.report(driver, job);
+        if self.mode.is_some() && !stores.contains(Stores::OWNERS) {
+            warn_of_ignored_mode(driver, job);
+        }
+        copied
     }
 }
 
 /// Fails if `path` cannot take the `sources`. It does not read them.
 fn check_destination(driver: &Driver, sources: &[PathBuf], path: &[u8]) -> Result<()> {
-    let is_dir = || resolve(driver, path, Follow::Yes).is_ok_and(|node| node.is_dir());
+    let is_dir = is_directory(driver, path).map_err(|error| error.about(printable(path)))?;
     let checked = match sources {
         [_, _, ..] if sources.iter().any(|source| is_stream(source)) => {
             Err(Error::Invalid("standard input has no name: copy it alone".into()))
         }
-        [only] if is_stream(only) && is_dir() => Err(Error::Invalid(
+        [only] if is_stream(only) && is_dir => Err(Error::Invalid(
             "this is a directory, and standard input has no name: give the file's whole path"
                 .into(),
         )),
@@ -93,7 +104,7 @@ fn check_destination(driver: &Driver, sources: &[PathBuf], path: &[u8]) -> Resul
             // A source that is missing is reported when it is listed.
             kind_of(only).map_or(Ok(()), |kind| destination(driver, kind, b"", path).map(drop))
         }
-        _ if is_dir() => check_distinct(driver, sources),
+        _ if is_dir => check_distinct(driver, sources),
         _ => Err(Error::Invalid("several sources need a directory in the image to go into".into())),
     };
     checked.map_err(|error| error.about(printable(path)))
@@ -110,7 +121,7 @@ fn check_distinct(driver: &Driver, sources: &[PathBuf]) -> Result<()> {
         if let Some(other) = taken.insert(name, path).filter(|other| *other != path) {
             let (first, second) = (printable(other), printable(path));
             return Err(Error::Invalid(format!(
-                "{first} and {second} would have the same name here"
+                "{first} and {second} would have the same name here: copy them separately"
             )));
         }
     }
@@ -130,30 +141,26 @@ fn put(
     mut source: Source,
     path: &[u8],
     overrides: Overrides,
+    changes: &mut OwnerChanges,
     job: &Job<'_>,
 ) -> Result<()> {
     let top = &mut source.items[0];
     let about = |error: Error| error.about(printable(path));
     let (dir, name) = destination(driver, top.kind, &top.name, path).map_err(about)?;
-    if matches!(source.origin, Origin::Stream(_))
-        && let Some(old) = dir.find(&name)?.filter(|old| old.kind == Kind::File)
-    {
-        inherit(top, &old).map_err(about)?;
+    if matches!(source.origin, Origin::Stream(_)) {
+        if let Some(old) = dir.find(&name).map_err(about)?.filter(|old| old.kind == Kind::File) {
+            inherit(top, &old).map_err(about)?;
+            source.is_owner_chosen = true;
+        } else if dir.permissions & 0o2000 != 0 || dir.xattr(DEFAULT_ACL)?.is_some() {
+            // A nameless file shows which group and ACL this directory gives to new files.
+            let new = NewNode::new(Kind::File, 0o666);
+            let new = NewNode { uid: top.uid, gid: top.gid, umask: host::umask(), ..new };
+            let sample = Node::adopt(driver, driver.create(dir.id, None, &new).map_err(about)?);
+            inherit(top, &sample).map_err(about)?;
+        }
     }
     overrides.apply(&mut source);
-    copy_in(dir, &name, &source, overrides, job)
-}
-
-/// A stream brings only data, so the file keeps the rest, as it does after `>` in a shell.
-fn inherit(item: &mut Item, old: &Node<'_>) -> Result<()> {
-    (item.uid, item.gid, item.permissions) = (old.uid, old.gid, old.permissions);
-    old.driver().view(|fs| {
-        for key in fs.list_xattrs(old.id)?.into_iter().filter(|key| key != b"security.capability") {
-            let value = fs.get_xattr(old.id, &key)?;
-            item.xattrs.push((key, value));
-        }
-        Ok(())
-    })
+    copy_in(dir, &name, &source, overrides, changes, job)
 }
 
 /// The directory that gets the copy of `source`, and its name there.
@@ -163,22 +170,20 @@ fn destination<'a>(
     source: &[u8],
     path: &[u8],
 ) -> Result<(Node<'a>, Vec<u8>)> {
-    let spot = match locate(driver, path, Follow::Yes) {
-        Ok(spot) if spot.node.as_ref().is_some_and(|node| node.is_dir() || kind == Kind::File) => {
-            spot
-        }
-        _ => locate(driver, path, Follow::No)?,
-    };
-    match spot {
-        Spot { node: Some(dir), .. } if dir.is_dir() => {
+    // A symlink is followed to a directory, and by a regular file to any file that exists.
+    let target = try_resolve(driver, path, Follow::Yes)?;
+    let is_followed = target.is_some_and(|node| node.is_dir() || kind == Kind::File);
+    let resolved = locate(driver, path, if is_followed { Follow::Yes } else { Follow::No })?;
+    match resolved {
+        ResolvedPath { node: Some(dir), .. } if dir.is_dir() => {
             Ok((dir, own_name(source).unwrap_or(b".").to_vec()))
         }
-        Spot { wants_dir: true, .. } if kind != Kind::Directory => {
+        ResolvedPath { wants_dir: true, .. } if kind != Kind::Directory => {
             Err(Error::Invalid("there is no such directory in the image".into()))
         }
-        Spot { node: Some(_), .. } if kind == Kind::Directory => Err(Error::Invalid(
+        ResolvedPath { node: Some(_), .. } if kind == Kind::Directory => Err(Error::Invalid(
             "a directory cannot replace the file or symlink of that name".into(),
         )),
-        Spot { dir, name, .. } => Ok((dir, name)),
+        ResolvedPath { dir, name, .. } => Ok((dir, name)),
     }
 }

@@ -1,23 +1,23 @@
 //! Copies the items of a source into a volume.
 //!
 //! A file that replaces another is written under a temporary name, synced and then renamed, so
-//! that whatever goes wrong, one of the two is whole.
+//! that after any failure either the old or the new file is complete.
 
 use rustc_hash::FxHashMap;
 
 use super::ahead::ReadAhead;
-use super::content::{Holes, check_empty, give, read_host, read_stored};
+use super::content::{Holes, check_empty, emit_nonzero, read_host, read_stored};
 use super::cursor::Cursor;
 use super::limits::{check_fit, check_not_alias, explain};
-use super::overrides::{Overrides, Takeovers};
+use super::overrides::{Overrides, OwnerChanges, describe_xattr};
 use super::scan::open_file;
 use super::source::{Item, Source};
 use super::{CHUNK, NODE_WORK};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::files::Job;
 use crate::files::resolve::Node;
 use crate::files::walk::push_name;
+use crate::files::{Job, selinux};
 use crate::fs::{
     FileOffset, Kind, Name, NewNode, NodeId, Removal, RenameMode, SetAttr, Stores, Times,
     XattrChange,
@@ -28,7 +28,7 @@ use crate::text::printable;
 const WAITING_BYTES: u64 = 32 << 20;
 const WAITING_FILES: usize = 256;
 
-/// What files are given.
+/// The content that the copied files get.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Fill {
     Data,
@@ -36,36 +36,45 @@ pub enum Fill {
     Space,
 }
 
-/// Copies `source` into `dir`, where its top gets `name`.
+/// Copies `source` into `dir`, where its first item is called `name`.
 pub fn copy_in<'a>(
     dir: Node<'a>,
     name: &[u8],
     source: &Source,
     overrides: Overrides,
+    changes: &mut OwnerChanges,
     job: &Job<'_>,
 ) -> Result<()> {
     std::thread::scope(|scope| {
         let ahead = ReadAhead::start(scope, source);
-        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }.run(dir, name, false)
+        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }
+            .run(dir, name, false, changes)
     })
 }
 
 /// Makes the root of a new volume a copy of `source`, which is a directory.
 pub fn fill(driver: &Driver, source: &Source, with: Fill, job: &Job<'_>) -> Result<()> {
+    let mut changes = OwnerChanges::default();
     std::thread::scope(|scope| {
         let putter = Putter::new(driver, source, ReadAhead::start(scope, source), job);
-        Putter { fill: with, ..putter }.run(Node::root(driver)?, b".", true)
-    })
+        Putter { fill: with, ..putter }.run(Node::root(driver)?, b".", true, &mut changes)
+    })?;
+    if with == Fill::Data {
+        changes.report(driver, job);
+    }
+    Ok(())
 }
 
 /// A directory that is being filled.
 struct Frame<'a> {
     dir: Node<'a>,
     item: &'a Item,
-    /// We made it, so any name that is taken was taken by us.
+    /// We created it, so it contains only our copies.
     is_new: bool,
-    /// What we have put in a directory that was there, held so that the ids stay theirs.
+    /// Our copies in a directory that already existed. Holding the nodes keeps their ids valid.
     ours: FxHashMap<NodeId, Node<'a>>,
+    /// The SELinux label for new files in it, if the image has labels.
+    label: Option<Vec<u8>>,
     path_len: usize,
 }
 
@@ -83,11 +92,11 @@ struct Putter<'a> {
     fill: Fill,
     job: &'a Job<'a>,
     overrides: Overrides,
-    takeovers: Takeovers,
+    changes: OwnerChanges,
     /// `None` unless the data is in files of the host.
     cursor: Option<Cursor>,
     frames: Vec<Frame<'a>>,
-    /// The item in hand, and its path on the host.
+    /// The index of the current item, and its path on the host.
     index: usize,
     path: Vec<u8>,
     linked: FxHashMap<usize, Node<'a>>,
@@ -106,7 +115,7 @@ impl<'a> Putter<'a> {
             index: 0,
             job,
             overrides: Overrides::default(),
-            takeovers: Takeovers::default(),
+            changes: OwnerChanges::default(),
             cursor: source.origin.store().is_none().then(Cursor::default),
             frames: Vec::new(),
             path: source.items[0].name.clone(),
@@ -117,23 +126,33 @@ impl<'a> Putter<'a> {
         }
     }
 
-    /// `is_new` says that the directories which are there already may take the source's modes.
-    fn run(mut self, dir: Node<'a>, name: &[u8], is_new: bool) -> Result<()> {
+    /// In a new volume, directories that already exist get the source's metadata too.
+    fn run(
+        mut self,
+        dir: Node<'a>,
+        name: &[u8],
+        is_new_volume: bool,
+        changes: &mut OwnerChanges,
+    ) -> Result<()> {
         self.job.progress.begin("copying", self.source.work());
         let item = &self.source.items[0];
+        let label = selinux::label_of(&dir)?;
         self.frames.push(Frame {
             dir,
             item,
             is_new: false,
             ours: FxHashMap::default(),
+            label,
             path_len: 0,
         });
-        let copied = self.copy_all(name, is_new);
-        self.takeovers.sum_up(self.job);
-        copied.and(self.replace_waiting())
+        self.changes = std::mem::take(changes);
+        self.changes.note_source(self.source, self.driver);
+        let copied = self.copy_all(name, is_new_volume).and(self.replace_waiting());
+        *changes = self.changes;
+        copied
     }
 
-    fn copy_all(&mut self, top_name: &[u8], is_new: bool) -> Result<()> {
+    fn copy_all(&mut self, top_name: &[u8], is_new_volume: bool) -> Result<()> {
         let mut index = 0;
         while let Some(item) = self.source.items.get(index) {
             self.job.proceed()?;
@@ -152,7 +171,7 @@ impl<'a> Putter<'a> {
             self.report(placed)?;
             self.job.progress.advance(NODE_WORK);
             while self.frames.len() > 1 && self.frame().item.end <= index {
-                self.leave(is_new)?;
+                self.leave(is_new_volume)?;
             }
         }
         Ok(())
@@ -174,14 +193,14 @@ impl<'a> Putter<'a> {
         self.cursor.as_mut().map_or(Ok(()), |cursor| cursor.ascend().map(drop))
     }
 
-    fn leave(&mut self, is_new: bool) -> Result<()> {
+    fn leave(&mut self, is_new_volume: bool) -> Result<()> {
         self.replace_waiting()?;
         self.ascend()?;
         let Some(frame) = self.frames.pop() else { return Ok(()) };
         self.path.truncate(frame.path_len);
         let times = SetAttr { mtime: Some(frame.item.mtime), ..SetAttr::default() };
-        self.report(match frame.is_new || is_new {
-            true => self.finish(&frame.dir, frame.item),
+        self.report(match frame.is_new || is_new_volume {
+            true => self.finish(&frame.dir, frame.item, frame.label.as_deref()),
             false => self.driver.setattr(frame.dir.id, &times).map(drop),
         })?;
         self.keep(frame.dir);
@@ -202,7 +221,7 @@ impl<'a> Putter<'a> {
         if old.as_ref().is_some_and(|old| frame.ours.contains_key(&old.id)) {
             return Err(explain(self.driver, Errno::EXIST.into()));
         }
-        // Whoever types a short alias as the destination means the file that it stands for.
+        // A short name that the user typed as the destination does mean the file that has it.
         if let Some(old) = old.as_ref().filter(|_| item.name.ends_with(name)) {
             check_not_alias(&self.frame().dir, name, old)?;
         }
@@ -216,17 +235,34 @@ impl<'a> Putter<'a> {
             (true, old) => {
                 self.cursor.as_mut().map_or(Ok(()), |cursor| cursor.descend(&item.name))?;
                 let is_new = old.is_none();
-                let dir = match old.map_or_else(|| self.create(dir, name, item), Ok) {
-                    Ok(dir) => dir,
+                let entered = match old {
+                    Some(old) => selinux::label_of(&old).map(|label| (old, label)),
+                    None => {
+                        self.create(dir, name, item).map(|new| (new, self.inherited_label(item)))
+                    }
+                };
+                let (dir, label) = match entered {
+                    Ok(entered) => entered,
                     Err(error) => return self.ascend().and(Err(error)),
                 };
-                let (ours, path_len) = (FxHashMap::default(), self.path.len());
-                self.frames.push(Frame { dir, item, is_new, ours, path_len });
+                let ours = FxHashMap::default();
+                self.frames.push(Frame {
+                    dir,
+                    item,
+                    is_new,
+                    ours,
+                    label,
+                    path_len: self.path.len(),
+                });
                 Ok(())
             }
-            (false, None) => self.make(dir, name, item),
+            (false, None) => self.make(dir, name, item, None),
             (false, Some(old)) => self.replace(old, name, item),
         }
+    }
+
+    fn inherited_label(&mut self, item: &Item) -> Option<Vec<u8>> {
+        self.frame().label.clone().inspect(|label| self.changes.note_label(item, label, true))
     }
 
     fn create(&self, dir: NodeId, name: &[u8], item: &Item) -> Result<Node<'a>> {
@@ -236,7 +272,7 @@ impl<'a> Putter<'a> {
         let attr =
             self.driver.create(dir, Some(name), &node).map_err(|e| explain(self.driver, e))?;
         let node = Node::adopt(self.driver, attr);
-        // The copy is to have the source's ACLs, not those of a directory that was there before.
+        // The copy gets the source's ACLs, not those that it inherits from an existing directory.
         if self.frames.last().is_some_and(|frame| !frame.is_new) {
             for key in self.driver.view(|fs| fs.list_xattrs(node.id))? {
                 self.driver.change(|fs| fs.change_xattr(node.id, &key, XattrChange::Remove))?;
@@ -245,15 +281,29 @@ impl<'a> Putter<'a> {
         Ok(node)
     }
 
-    /// Makes anything but a directory, wholly or not at all.
-    fn make(&mut self, dir: NodeId, name: &[u8], item: &Item) -> Result<()> {
+    /// Creates anything but a directory, and removes it again if that fails halfway. `old_label` is
+    /// the SELinux label of the file that it replaces.
+    fn make(
+        &mut self,
+        dir: NodeId,
+        name: &[u8],
+        item: &Item,
+        old_label: Option<Vec<u8>>,
+    ) -> Result<()> {
         if let Some(first) = item.link_group.and_then(|group| self.linked.get(&group)) {
             drop(Node::adopt(self.driver, self.driver.link(first.id, dir, name)?));
             return Ok(());
         }
         let node = self.create(dir, name, item)?;
-        if let Err(error) = self.write(&node, item).and_then(|()| self.finish(&node, item)) {
-            let _ = self.driver.remove(dir, name, Removal::Unlink);
+        old_label.iter().for_each(|label| self.changes.note_label(item, label, false));
+        let label = old_label.or_else(|| self.inherited_label(item));
+        if let Err(error) =
+            self.write(&node, item).and_then(|()| self.finish(&node, item, label.as_deref()))
+        {
+            if let Err(why) = self.driver.remove(dir, name, Removal::Unlink) {
+                let name = printable(name);
+                self.job.notice(&format!("cannot remove the incomplete copy {name}: {why}"));
+            }
             return Err(error);
         }
         match item.link_group {
@@ -269,6 +319,7 @@ impl<'a> Putter<'a> {
         }
         let open = || self.cursor.as_ref().map(|cursor| open_file(cursor, &item.name)).transpose();
         if item.size == 0 {
+            // An empty file that cannot be opened has no data to lose.
             return open().ok().flatten().map_or(Ok(()), check_empty);
         }
         let holes = match () {
@@ -285,21 +336,20 @@ impl<'a> Putter<'a> {
             self.driver.write(node.id, at, zeros.as_deref().unwrap_or(bytes), Times::Keep)
         };
         match self.ahead.content(self.index, item) {
-            Some(bytes) => give(FileOffset::START, bytes, holes, take)?,
+            Some(bytes) => emit_nonzero(FileOffset::START, bytes, holes, take)?,
             None => match (open()?, self.source.origin.store()) {
-                (Some(file), _) => read_host(&file, item.size, holes, &mut self.buffer, take)?,
-                (None, store) => read_stored(
-                    store.ok_or(Errno::NOENT)?,
-                    &item.pieces,
-                    holes,
-                    &mut self.buffer,
-                    take,
-                )?,
+                (Some(file), _) => {
+                    read_host(&file, item.size, holes, &mut self.buffer, take)?;
+                    self.check_size(&file, item)?;
+                }
+                (None, store) => {
+                    read_stored(store.ok_or(Errno::NOENT)?, item, holes, &mut self.buffer, take)?
+                }
             },
         }
         let has_holes = self.driver.capabilities().has(Stores::HOLES);
         if end < FileOffset(item.size) && !has_holes {
-            // Where a format records how much was written, not every driver reads past that.
+            // Write the last byte, because some drivers do not read past exFAT's valid data length.
             self.driver.write(node.id, FileOffset(item.size - 1), &[0], Times::Keep)?;
         } else if end < FileOffset(item.size) {
             self.driver
@@ -308,8 +358,24 @@ impl<'a> Putter<'a> {
         Ok(())
     }
 
-    /// Comes last for a directory, whose default ACL and setgid bit must not reach what it holds.
-    fn finish(&self, node: &Node<'_>, item: &Item) -> Result<()> {
+    /// Reports a source file whose size has changed since it was listed.
+    fn check_size(&self, file: &std::fs::File, item: &Item) -> Result<()> {
+        let size = super::host::fstat(file)?.st_size as u64;
+        if size < item.size {
+            return Err(super::content::shrank());
+        } else if size > item.size {
+            self.job.notice(&format!(
+                "{}: the file grew during the copy, which has only its first {} bytes",
+                printable(&self.path),
+                item.size
+            ));
+        }
+        Ok(())
+    }
+
+    /// Sets the metadata. A directory gets it last, so that its contents do not inherit its default
+    /// ACL and group. `label` takes the place of the source's SELinux label.
+    fn finish(&self, node: &Node<'_>, item: &Item, label: Option<&[u8]>) -> Result<()> {
         let attributes = SetAttr {
             permissions: Some(item.permissions).filter(|_| item.kind != Kind::Symlink),
             uid: Some(item.uid),
@@ -319,18 +385,20 @@ impl<'a> Putter<'a> {
             ..SetAttr::default()
         };
         self.driver.setattr(node.id, &attributes)?;
-        item.xattrs.iter().try_for_each(|(key, value)| {
+        label.map_or(Ok(()), |label| selinux::set_label(node, label))?;
+        let mut xattrs =
+            item.xattrs.iter().filter(|(key, _)| label.is_none() || key != selinux::XATTR);
+        xattrs.try_for_each(|(key, value)| {
             let set =
                 self.driver.change(|fs| fs.change_xattr(node.id, key, XattrChange::Set(value)));
             set.map_err(|error| match error.cause() {
-                Error::Posix(_) => Error::Unsupported(format!(
-                    "cannot store attribute {}: {error}",
-                    printable(key)
-                )),
+                Error::Posix(_) => {
+                    Error::Unsupported(format!("cannot store its {}: {error}", describe_xattr(key)))
+                }
                 _ => error,
             })
         })?;
-        // An ACL brings its own mode.
+        // Setting an ACL has changed the mode.
         if self.overrides.mode.is_some() && item.kind == Kind::File && !item.xattrs.is_empty() {
             let mode = SetAttr { permissions: Some(item.permissions), ..SetAttr::default() };
             self.driver.setattr(node.id, &mode)?;
@@ -351,14 +419,21 @@ impl<'a> Putter<'a> {
                 break candidate;
             }
         };
-        self.make(dir, &temporary, item).map_err(|error| match error.is(Errno::NOSPC) {
-            true => error.about("the old file is kept until the new one is whole"),
+        let label = if old.kind == item.kind { selinux::label_of(&old)? } else { None };
+        self.make(dir, &temporary, item, label).map_err(|error| match error.is(Errno::NOSPC) {
+            true => {
+                error.about("the old file is kept until the new one is complete, so both must fit")
+            }
             false => error,
         })?;
-        self.takeovers.note(&old, item, self.overrides, &self.path, self.job);
+        let noted = self.frame().dir.lookup(&temporary).and_then(|new| {
+            self.changes.note_replacement(&old, &new, self.overrides, &self.path, self.job)
+        });
         self.waiting.push(Replacement { dir, temporary, name: name.to_vec(), size: item.data });
-        // While it keeps its name, a second spelling of that name must find it to be ours.
+        // Until the rename, a source whose name differs only in case finds the old file. That must
+        // count as a clash too.
         self.keep(old);
+        noted?;
         let bytes: u64 = self.waiting.iter().map(|waiting| waiting.size).sum();
         let is_enough = bytes >= WAITING_BYTES || self.waiting.len() >= WAITING_FILES;
         if is_enough { self.replace_waiting() } else { Ok(()) }

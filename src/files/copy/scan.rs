@@ -12,20 +12,43 @@ use super::cursor::{Cursor, Identity};
 use super::source::{Item, Origin, Source, copy_order};
 use super::{CHUNK, host};
 use crate::error::{Errno, Error, Result};
-use crate::files::Job;
+use crate::files::resolve::Xattrs;
 use crate::files::walk::push_name;
-use crate::fs::{Kind, Stores, Timestamp};
+use crate::files::{Job, selinux};
+use crate::fs::{FileOffset, Kind, Stores, Timestamp};
 use crate::text::printable;
 
-/// What to take note of.
+const SELINUX_SWITCH: &str = "/sys/fs/selinux/enforce";
+
+/// The settings for listing a directory or an archive.
 #[derive(Clone, Copy)]
 pub struct Scan<'a> {
-    /// What the destination can hold.
+    /// The features of the destination's format.
     pub stores: Stores,
     /// No time is later than this, and nothing depends on how the host stores the tree.
     pub epoch: Option<Timestamp>,
-    /// The image that is being written, which is left out.
+    /// The image that is being written, which is skipped.
     pub image: Option<&'a File>,
+}
+
+impl Scan<'_> {
+    /// [`Item::data`] for a reproducible image, which must not depend on how a file's zeros are
+    /// stored. `read` passes the file's pages that are not zeros to its argument.
+    pub(super) fn reproducible_data(
+        self,
+        size: u64,
+        read: impl FnOnce(&mut dyn FnMut(FileOffset, &[u8]) -> Result<()>) -> Result<()>,
+    ) -> Result<u64> {
+        if size <= CHUNK as u64 || !self.stores.contains(Stores::HOLES) {
+            return Ok(size);
+        }
+        let mut data = 0;
+        read(&mut |_, bytes| {
+            data += bytes.len() as u64;
+            Ok(())
+        })?;
+        Ok(data)
+    }
 }
 
 struct Scanner<'a> {
@@ -34,6 +57,8 @@ struct Scanner<'a> {
     cursor: Cursor,
     path: Vec<u8>,
     link_groups: FxHashMap<Identity, usize>,
+    /// How many files have attributes that the destination cannot store.
+    dropped_xattrs: u64,
     buffer: Vec<u8>,
 }
 
@@ -47,12 +72,14 @@ impl Source {
             cursor: Cursor::default(),
             path: top.to_vec(),
             link_groups: FxHashMap::default(),
+            dropped_xattrs: 0,
             buffer: vec![0; CHUNK],
         };
         let itself = || Error::Invalid("this is the image itself".into());
         let first = scanner.visit(top.to_vec()).and_then(|found| found.ok_or_else(itself));
         let mut found = Some(first.map_err(|error| error.about(printable(top)))?);
-        let (mut items, mut frames) = (Vec::new(), Vec::new());
+        let mut items = Vec::new();
+        let mut frames = Vec::new();
         loop {
             job.proceed()?;
             if let Some((item, names)) = found.take() {
@@ -72,14 +99,23 @@ impl Source {
             push_name(&mut scanner.path, &name);
             match scanner.visit(name) {
                 Ok(None) => job.notice(&format!(
-                    "{}: left out, as it is the image itself",
+                    "{}: skipped, because it is the image itself",
                     printable(&scanner.path)
                 )),
                 Ok(entry) => found = entry,
                 Err(error) => job.fail(error.about(printable(&scanner.path)))?,
             }
         }
-        Ok(Self { items, origin: Origin::Host, is_reproducible: scan.epoch.is_some() })
+        if scanner.dropped_xattrs > 0 {
+            job.notice(&format!(
+                "{}: {} of the files lose their ACL, label or extended attributes, because this \
+                 format stores none",
+                printable(top),
+                scanner.dropped_xattrs
+            ));
+        }
+        let is_reproducible = scan.epoch.is_some();
+        Ok(Self { items, origin: Origin::Host, is_reproducible, is_owner_chosen: false })
     }
 }
 
@@ -87,7 +123,7 @@ impl Source {
 pub fn open_file(cursor: &Cursor, name: &[u8]) -> Result<File> {
     let flags = OFlags::RDONLY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     let file = match openat(cursor.fd(), name, flags | OFlags::NONBLOCK, Mode::empty()) {
-        // It is a mounted image, whose daemon is asked to flush.
+        // The file has a lease, as a mounted image does. Wait until its holder has flushed.
         Err(Errno::AGAIN) => openat(cursor.fd(), name, flags, Mode::empty()),
         opened => opened,
     };
@@ -119,8 +155,10 @@ impl Scanner<'_> {
         let data = match self.scan.epoch {
             _ if kind != Kind::File => size,
             None => size.min(stat.st_blocks as u64 * 512),
-            Some(_) if size <= CHUNK as u64 || !self.scan.stores.contains(Stores::HOLES) => size,
-            Some(_) => self.count_data(&name, size)?,
+            Some(_) => self.scan.reproducible_data(size, |count| {
+                let file = open_file(&self.cursor, &name)?;
+                read_host(&file, size, Holes::Zeros, &mut self.buffer, count)
+            })?,
         };
         let is_linked = self.scan.stores.contains(Stores::HARD_LINKS)
             && kind != Kind::Directory
@@ -137,14 +175,10 @@ impl Scanner<'_> {
             atime,
             mtime,
             target,
-            xattrs: if self.scan.stores.contains(Stores::XATTRS) {
-                self.xattrs(&name)?
-            } else {
-                Vec::new()
-            },
+            xattrs: self.storable_xattrs(&name)?.into(),
             link_group: is_linked
                 .then(|| *self.link_groups.entry(Identity::of(&stat)).or_insert(next_group)),
-            pieces: Vec::new(),
+            pieces: Default::default(),
             end: 0,
             name,
         };
@@ -152,27 +186,23 @@ impl Scanner<'_> {
         Ok(Some((item, names)))
     }
 
-    fn count_data(&mut self, name: &[u8], size: u64) -> Result<u64> {
-        let mut data = 0;
-        read_host(
-            &open_file(&self.cursor, name)?,
-            size,
-            Holes::Zeros,
-            &mut self.buffer,
-            |_, part| {
-                data += part.len() as u64;
-                Ok(())
-            },
-        )?;
-        Ok(data)
+    fn storable_xattrs(&mut self, name: &[u8]) -> Result<Xattrs> {
+        let xattrs = self.xattrs(name)?;
+        if self.scan.stores.contains(Stores::XATTRS) {
+            return Ok(xattrs);
+        }
+        // On a host that runs SELinux every file has a label, so its loss is no news.
+        let is_news = |key: &[u8]| key != selinux::XATTR || !Path::new(SELINUX_SWITCH).exists();
+        self.dropped_xattrs += u64::from(xattrs.iter().any(|(key, _)| is_news(key)));
+        Ok(Vec::new())
     }
 
-    fn xattrs(&mut self, name: &[u8]) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
+    fn xattrs(&mut self, name: &[u8]) -> Result<Xattrs> {
         const LIMIT: usize = 64 << 10;
         let is_short = self.path.len() < libc::PATH_MAX as usize;
         let path = if is_short { self.path.clone() } else { self.cursor.path_to(name) };
         let (list, value) = self.buffer[..2 * LIMIT].split_at_mut(LIMIT);
-        // The kernel allocates as much as it is offered, and most files have no attributes.
+        // The kernel allocates a buffer of the size that we pass, and most files have no attributes.
         let len = match host::list_xattrs(&path, &mut list[..256]) {
             Err(Errno::OPNOTSUPP) => 0,
             Err(Errno::RANGE) => host::list_xattrs(&path, list)?,

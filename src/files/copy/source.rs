@@ -1,8 +1,9 @@
-//! What is to be copied into a volume, listed first: to put it in order, and to know its measure.
+//! The list of files to copy into a volume. It is made first, to sort them and to know their size.
 
 use std::fs::File;
 use std::io::Read;
 use std::path::Path;
+use std::sync::Arc;
 
 use rustc_hash::FxHashSet;
 
@@ -10,9 +11,10 @@ use super::spool::{Input, Spool};
 use super::{NODE_WORK, host};
 use crate::error::{Errno, Result};
 use crate::files::Job;
+use crate::files::resolve::Xattrs;
 use crate::fs::{Clock, Content, FileOffset, Kind, Timestamp};
 
-/// A stretch of a file's data, and where it lies in the file of its [`Origin`].
+/// A range of a file's data, and where it lies in the file of its [`Origin`].
 #[derive(Clone, Copy, Debug)]
 pub struct Piece {
     pub at: FileOffset,
@@ -39,15 +41,18 @@ impl Origin {
     }
 }
 
-/// Sorts the names of a directory. One like LONGNA~1.TXT goes first, before a format can hand it
-/// out as another's alias.
+/// The sort key for a directory's names. A name like LONGNA~1.TXT goes first, before FAT can assign
+/// it to another file as its short name.
 pub fn copy_order(name: &[u8]) -> (bool, &[u8]) {
     (name.len() > 12 || !name.contains(&b'~'), name)
 }
 
+/// Stands for an id in an archive that Linux cannot store. It is an error only if it is to be kept.
+pub const INVALID_ID: u32 = u32::MAX;
+
 #[derive(Clone)]
 pub struct Item {
-    /// For the top, its whole path.
+    /// The file's name, or for the first item its whole path.
     pub name: Vec<u8>,
     pub kind: Kind,
     pub permissions: u16,
@@ -60,17 +65,18 @@ pub struct Item {
     pub atime: Timestamp,
     pub mtime: Timestamp,
     pub target: Vec<u8>,
-    pub xattrs: Vec<(Vec<u8>, Vec<u8>)>,
+    /// Shared between hard links, as `pieces` is, so that a link costs little memory.
+    pub xattrs: Arc<Xattrs>,
     /// The same for all names of a file that has several.
     pub link_group: Option<usize>,
     /// The data, unless it is in a file of the host.
-    pub pieces: Vec<Piece>,
+    pub pieces: Arc<[Piece]>,
     /// The index after the last item beneath this one.
     pub end: usize,
 }
 
 impl Item {
-    /// Nameless, empty and root's.
+    /// An empty item without a name, which belongs to root.
     pub fn new(kind: Kind, permissions: u16, time: Timestamp) -> Self {
         Self {
             name: Vec::new(),
@@ -84,14 +90,14 @@ impl Item {
             atime: time,
             mtime: time,
             target: Vec::new(),
-            xattrs: Vec::new(),
+            xattrs: Arc::default(),
             link_group: None,
-            pieces: Vec::new(),
+            pieces: Arc::default(),
             end: 0,
         }
     }
 
-    /// About how many bytes of it must share one cluster, headers included.
+    /// An estimate of the bytes that must fit in one cluster: the attributes, or a symlink's target.
     fn indivisible(&self) -> u64 {
         const HEADER: usize = 24;
         let xattrs = self.xattrs.iter().map(|(key, value)| HEADER + key.len() + value.len());
@@ -100,14 +106,16 @@ impl Item {
 }
 
 pub struct Source {
-    /// Each directory is followed by what it holds.
+    /// Each directory is followed by its contents.
     pub(super) items: Vec<Item>,
     pub(super) origin: Origin,
     pub(super) is_reproducible: bool,
+    /// The owner was not simply taken from the host.
+    pub(super) is_owner_chosen: bool,
 }
 
 impl Source {
-    /// All that `input` gives, as a file made now by the caller. ENOSPC if that is over `limit`.
+    /// Reads all of `input`, as a new file of the caller. ENOSPC if it is longer than `limit`.
     pub fn stream(
         name: &[u8],
         input: &File,
@@ -127,30 +135,34 @@ impl Source {
             gid,
             size,
             data: size,
-            pieces: vec![Piece { at: FileOffset::START, stored_at: 0, len: size }],
+            pieces: [Piece { at: FileOffset::START, stored_at: 0, len: size }].into(),
             end: 1,
             ..Item::new(Kind::File, 0o666 & !host::umask(), Clock::System.now())
         };
         let origin = Origin::Stream(spool.finish()?);
-        Ok(Self { items: vec![item], origin, is_reproducible: false })
+        Ok(Self { items: vec![item], origin, is_reproducible: false, is_owner_chosen: false })
     }
 
     /// Gives everything one owner.
     pub fn set_owner(&mut self, (uid, gid): (u32, u32)) {
         self.items.iter_mut().for_each(|item| (item.uid, item.gid) = (uid, gid));
+        self.is_owner_chosen = true;
     }
 
     pub(super) fn work(&self) -> u64 {
-        self.items.iter().fold(0, |sum, item| sum.saturating_add(item.data + NODE_WORK))
+        self.items
+            .iter()
+            .fold(0, |sum, item| sum.saturating_add(item.data).saturating_add(NODE_WORK))
     }
 
-    /// The top's uid and gid.
+    /// The uid and gid of the top directory.
     pub fn owner(&self) -> (u32, u32) {
         (self.items[0].uid, self.items[0].gid)
     }
 
     pub fn content(&self) -> Content {
-        let (mut content, mut seen) = (Content::default(), FxHashSet::default());
+        let mut content = Content::default();
+        let mut seen = FxHashSet::default();
         for (index, item) in self.items.iter().enumerate() {
             if item.link_group.is_some_and(|group| !seen.insert(group)) {
                 continue;
@@ -169,7 +181,7 @@ impl Source {
         content
     }
 
-    /// Feeds `digest` with the names, sizes and times of all below the top.
+    /// Feeds `digest` with the names, sizes and times of everything below the top directory.
     pub fn summarise(&self, mut digest: impl FnMut(&[u8])) {
         for item in self.items.iter().skip(1) {
             digest(&item.name);

@@ -9,7 +9,7 @@ use std::path::Path;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::CHUNK;
-use super::content::{Holes, give};
+use super::content::{Holes, emit_nonzero};
 use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::fs::FileOffset;
@@ -22,7 +22,7 @@ pub struct Spool {
 }
 
 fn cannot_keep(error: io::Error) -> Error {
-    Error::io("cannot keep the input in a temporary file (TMPDIR chooses its folder)", error)
+    Error::io("cannot keep the input in a temporary file (TMPDIR chooses its directory)", error)
 }
 
 /// Turns a failed read of an [`Input`] back into the error that it stands for.
@@ -40,7 +40,7 @@ impl Spool {
         self.len
     }
 
-    /// Takes all of `input`, and returns how much that was. Zeros take no room.
+    /// Appends all of `input`, and returns its length. Zeros become holes.
     pub fn append(&mut self, mut input: impl Read) -> Result<u64> {
         let start = self.len;
         loop {
@@ -48,7 +48,7 @@ impl Spool {
             if len == 0 {
                 return Ok(self.len - start);
             }
-            give(FileOffset(self.len), &self.buffer[..len], Holes::Zeros, |at, bytes| {
+            emit_nonzero(FileOffset(self.len), &self.buffer[..len], Holes::Zeros, |at, bytes| {
                 self.file.write_all_at(bytes, at.0).map_err(cannot_keep)
             })?;
             self.len += len as u64;
@@ -60,7 +60,7 @@ impl Spool {
     }
 }
 
-/// A file or a pipe, read so that Ctrl-C is heeded even while nothing comes.
+/// A file or a pipe, read so that Ctrl-C works even while no data arrives.
 pub struct Input<'a> {
     pub file: &'a File,
     pub job: &'a Job<'a>,
@@ -68,11 +68,11 @@ pub struct Input<'a> {
 
 impl Read for Input<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        const PATIENCE: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
+        const POLL_INTERVAL: Timespec = Timespec { tv_sec: 0, tv_nsec: 200_000_000 };
         loop {
-            // Not `Interrupted`, after which readers try again.
+            // The kind must not be `Interrupted`, because readers retry after that.
             self.job.proceed().map_err(io::Error::other)?;
-            match poll(&mut [PollFd::new(self.file, PollFlags::IN)], Some(&PATIENCE)) {
+            match poll(&mut [PollFd::new(self.file, PollFlags::IN)], Some(&POLL_INTERVAL)) {
                 Ok(0) | Err(Errno::INTR) => continue,
                 ready => ready?,
             };
@@ -86,12 +86,12 @@ impl Read for Input<'_> {
 /// Whether `path` stands for an open descriptor: `-`, `/dev/stdin`, or the `/dev/fd/63` of a shell.
 pub fn is_stream(path: &Path) -> bool {
     let is_descriptor_link = || {
-        let folder = fs::canonicalize(scratch::folder_of(path)).ok()?;
+        let dir = fs::canonicalize(scratch::folder_of(path)).ok()?;
         let target = fs::read_link(path).ok()?;
-        let in_proc = folder.starts_with("/proc") && folder.ends_with("fd");
+        let in_proc = dir.starts_with("/proc") && dir.ends_with("fd");
         let to_proc =
             ["/proc/self/fd", "fd"].iter().any(|dir| target.parent() == Some(dir.as_ref()));
-        Some((in_proc || folder == Path::new("/dev") && to_proc) && !path.is_dir())
+        Some((in_proc || dir == Path::new("/dev") && to_proc) && !path.is_dir())
     };
     path == Path::new("-") || is_descriptor_link() == Some(true)
 }
@@ -99,7 +99,7 @@ pub fn is_stream(path: &Path) -> bool {
 /// Opens a file, or takes standard input for `-` and `/dev/stdin`.
 pub fn open_input(path: &Path) -> Result<File> {
     use std::os::fd::AsFd;
-    // Opening it anew would fail for a socket, and for a pipe of another user.
+    // Opening it again would fail for a socket, and for a pipe of another user.
     let opened = match ["-", "/dev/stdin"].iter().any(|name| path == Path::new(name)) {
         true => io::stdin().as_fd().try_clone_to_owned().map(File::from),
         false => File::open(path),

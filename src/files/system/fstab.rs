@@ -1,4 +1,4 @@
-//! The lines of an image's `/etc/fstab` that name a partition.
+//! The lines of an image's `/etc/fstab` that name a partition or a bind mount.
 
 use std::path::{Component, PathBuf};
 
@@ -13,6 +13,8 @@ pub enum Source {
     /// A partition of what a booted system calls its first disk.
     Number(u32),
     OtherDevice,
+    /// A directory, for a bind mount.
+    Bind,
 }
 
 #[derive(Debug, PartialEq, Eq)]
@@ -67,10 +69,13 @@ pub fn parse(text: &[u8]) -> Vec<Line> {
         let dir: PathBuf = unescape(dir.as_bytes()).components().collect();
         let is_plain = dir.components().all(|part| part != Component::ParentDir);
         let is_wanted = !has("noauto") || has("x-systemd.automount");
-        if !(dir.is_absolute() && dir.parent().is_some() && is_plain && is_wanted) || has("bind") {
+        if !(dir.is_absolute() && dir.parent().is_some() && is_plain && is_wanted) {
             return None;
         }
-        let source = source(&unescape(device.as_bytes()).to_string_lossy(), root_disk)?;
+        let source = match has("bind") || has("rbind") {
+            true => Source::Bind,
+            false => source(&unescape(device.as_bytes()).to_string_lossy(), root_disk)?,
+        };
         Some(Line { source, dir, is_read_only: has("ro") })
     };
     let mut lines: Vec<_> = rows.iter().filter_map(line).collect();
@@ -87,6 +92,7 @@ fn only_partitions_are_taken_and_outer_directories_come_first() {
     let expected = [
         line(Source::Number(1), "/boot", false),
         line(Source::OtherDevice, "/usb", false),
+        line(Source::Bind, "/home", false),
         line(Source::Label("MY ESP".into()), "/boot/efi", true),
     ];
     assert_eq!(parse(text), expected);

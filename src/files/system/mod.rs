@@ -5,7 +5,7 @@ mod fstab;
 
 use std::path::{Path, PathBuf};
 
-use super::{Follow, read_text_file, resolve};
+use super::{Follow, read_text_file, try_resolve};
 use crate::error::{Error, Result};
 use crate::image::{OpenVolume, OpenVolumes, Selector};
 use crate::text::printable_path;
@@ -37,6 +37,11 @@ impl<'a> System<'a> {
         let mut notices = Vec::new();
         let text = read_text_file(&root.driver, b"/etc/fstab")?.unwrap_or_default();
         for line in fstab::parse(&text) {
+            let dir = printable_path(&line.dir);
+            if line.source == Source::Bind {
+                notices.push(format!("{dir} is not mounted: /etc/fstab's bind mounts are skipped"));
+                continue;
+            }
             let mut matches = Vec::new();
             for volume in volumes {
                 let is_mounted = mounts.iter().any(|mount| std::ptr::eq(mount.volume, volume));
@@ -44,7 +49,6 @@ impl<'a> System<'a> {
                     matches.push(volume);
                 }
             }
-            let dir = printable_path(&line.dir);
             let Some(&volume) = matches.first() else {
                 notices.push(format!(
                     "{dir} is not mounted: its line in /etc/fstab matches no readable volume of \
@@ -82,10 +86,8 @@ fn choose_root<'a>(opened: &'a OpenVolumes, selector: &Selector) -> Result<&'a O
             .ok_or_else(|| refuse(format!("{selector} cannot be opened")));
     }
     // A lookup that fails for damage counts as a sign, so that a damaged root is not skipped.
-    let has = |volume: &OpenVolume, path| {
-        resolve(&volume.driver, path, Follow::Yes)
-            .map_or_else(|error| !matches!(error.cause(), Error::Posix(_)), |_| true)
-    };
+    let has =
+        |it: &OpenVolume, path| !matches!(try_resolve(&it.driver, path, Follow::Yes), Ok(None));
     let signs = |volume: &OpenVolume| SIGNS_OF_ROOT.map(|path| has(volume, path));
     let best = volumes.iter().map(signs).max();
     match volumes.iter().filter(|volume| Some(signs(volume)) == best).collect::<Vec<_>>()[..] {
@@ -107,6 +109,6 @@ fn is_named_by(volume: &OpenVolume, source: &Source) -> Result<bool> {
         }
         Source::PartitionLabel(name) => partition.is_some_and(|it| it.name == *name),
         Source::Number(number) => volume.region.number() == Some(*number),
-        Source::OtherDevice => false,
+        Source::OtherDevice | Source::Bind => false,
     })
 }

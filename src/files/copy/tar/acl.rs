@@ -1,6 +1,7 @@
 //! Turns an ACL from the text in an archive into the attribute that Linux keeps.
 
 use crate::error::{Error, Result};
+use crate::files::accounts::Account;
 use crate::text::printable;
 
 pub const ACCESS: &[u8] = b"system.posix_acl_access";
@@ -19,14 +20,7 @@ enum Tag {
     Other = 0x20,
 }
 
-/// What a name stands for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
-pub enum Account {
-    User,
-    Group,
-}
-
-/// `None` for an access ACL that says no more than the mode.
+/// `None` for an access ACL that is equivalent to the mode.
 pub fn encode(
     name: &[u8],
     text: &[u8],

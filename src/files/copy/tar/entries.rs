@@ -1,5 +1,8 @@
 //! Reads the entries of an archive in the V7, ustar, GNU and pax formats.
 //!
+//! ustar and pax are defined in <https://pubs.opengroup.org/onlinepubs/9799919799/utilities/pax.html>,
+//! and GNU's extensions in <https://www.gnu.org/software/tar/manual/html_node/Tar-Internals.html>.
+//!
 //! The `tar` crate gives the headers' layout. Its reader is not used, as it expands holes, knows no
 //! pax sparse files, and has no bound on extended headers.
 
@@ -10,12 +13,15 @@ use tar::{GnuExtSparseHeader, GnuSparseHeader, Header};
 
 use super::pax::{self, Records};
 use crate::error::{Error, Result};
-use crate::files::copy::source::{Item, Piece};
+use crate::files::copy::source::{INVALID_ID, Item, Piece};
 use crate::files::copy::spool::{Spool, cannot_read};
 use crate::fs::{FileOffset, Kind, Timestamp};
 use crate::text::printable;
 
 pub const BLOCK: usize = 512;
+const END_MARKER: u64 = 2 * BLOCK as u64;
+/// The default record size of tar.
+const RECORD: u64 = 20 * BLOCK as u64;
 const MAX_EXTENSION: u64 = 16 << 20;
 const MAX_PIECES: usize = 1 << 22;
 
@@ -37,10 +43,18 @@ pub struct Entries<'a> {
     spool: Option<Spool>,
     global: Records,
     has_begun: bool,
+    /// The position of the current archive, if several were concatenated.
+    archive_start: u64,
+    /// A doubt about the archive, for the user.
+    pub notice: Option<String>,
 }
 
 pub fn damaged(what: &str) -> Error {
     Error::Invalid(format!("the archive is damaged: {what}"))
+}
+
+fn zeroed_header(at: u64) -> Error {
+    damaged(&format!("there are zeros in place of a header at byte {at}"))
 }
 
 fn cut_short() -> Error {
@@ -84,19 +98,27 @@ pub fn is_header(block: &[u8]) -> bool {
 
 impl<'a> Entries<'a> {
     pub fn in_place(reader: Box<dyn BufRead + 'a>, position: u64) -> Self {
-        Self { reader, position, spool: None, global: Records::default(), has_begun: false }
+        Self {
+            reader,
+            position,
+            spool: None,
+            global: Records::default(),
+            has_begun: false,
+            archive_start: position,
+            notice: None,
+        }
     }
 
     pub fn spooled(reader: Box<dyn BufRead + 'a>, spool: Spool) -> Self {
         Self { spool: Some(spool), ..Self::in_place(reader, 0) }
     }
 
-    /// The file that holds the data, if that is not the archive.
+    /// Returns the temporary file that holds the data, if one was needed.
     pub fn finish(self) -> Result<Option<File>> {
         self.spool.map(Spool::finish).transpose()
     }
 
-    /// Fewer bytes only at the end.
+    /// Returns fewer than `len` bytes only at the end of the input.
     fn read_some(&mut self, len: u64) -> Result<Vec<u8>> {
         let mut bytes = Vec::with_capacity(BLOCK);
         self.position +=
@@ -119,13 +141,14 @@ impl<'a> Entries<'a> {
         self.skip(len.wrapping_neg() % BLOCK as u64)
     }
 
-    /// Passes `len` bytes of data, and returns where they can be read again.
+    /// Consumes `len` bytes of file data, and returns where they can be read again.
     fn keep(&mut self, len: u64) -> Result<u64> {
         let Some(spool) = &mut self.spool else {
             let start = self.position;
             return self.skip(len).map(|()| start);
         };
         let start = spool.end();
+        self.position = self.position.saturating_add(len);
         if spool.append(self.reader.by_ref().take(len))? == len {
             Ok(start)
         } else {
@@ -133,40 +156,66 @@ impl<'a> Entries<'a> {
         }
     }
 
-    /// `None` at the end of the input, where a compressed stream has its checksum. Another archive
-    /// may follow an end marker, and so may padding that holds no header.
+    /// `None` at the end of the input, which is read in full because a compressed stream has its
+    /// checksum there. Another archive may follow an end marker, and so may data with no header.
     fn next_header(&mut self) -> Result<Option<Header>> {
-        let (mut blank_blocks, mut is_padded) = (0u64, false);
+        let zeros_start = self.position;
+        let mut zeros = 0;
+        let mut has_trailer = false;
         loop {
             let block = self.read_some(BLOCK as u64)?;
             let is_blank = block.iter().all(|byte| *byte == 0);
-            // An end marker has two blocks.
-            let is_lone = self.has_begun && blank_blocks == 1 && !is_blank;
-            if is_lone || is_padded && is_header(&block) {
-                return Err(damaged("there are zeros in place of a header"));
-            } else if is_header(&block) {
+            let is_header = !is_blank && is_header(&block);
+            if is_blank && block.len() == BLOCK {
+                zeros += BLOCK as u64;
+            } else if is_blank && zeros > 0 && (self.has_begun || block.is_empty()) {
+                return Ok(None);
+            } else if is_header {
+                if has_trailer {
+                    return Err(zeroed_header(zeros_start));
+                } else if zeros > 0 {
+                    self.check_end_marker(zeros_start, zeros, "more entries, which were read")?;
+                    self.archive_start = zeros_start + zeros;
+                }
                 self.has_begun = true;
                 return Ok(Some(Header::from_byte_slice(&block).clone()));
-            } else if is_blank && block.len() == BLOCK {
-                blank_blocks += 1;
-            } else if blank_blocks > 0 && block.is_empty() {
-                return Ok(None);
-            } else if blank_blocks > 0 && self.has_begun {
-                is_padded = true;
             } else if !self.has_begun {
                 return Err(Error::Invalid(
                     "Not a directory, nor a tar archive (plain, gzip, xz, zstd or bzip2)".into(),
                 ));
-            } else if block.len() < BLOCK {
+            } else if zeros == 0 && block.len() < BLOCK {
                 return Err(cut_short());
-            } else {
+            } else if zeros == 0 {
                 return Err(damaged("a header has a wrong checksum"));
+            } else if !has_trailer {
+                self.check_end_marker(zeros_start, zeros, "other data, which was ignored")?;
+                has_trailer = true;
             }
         }
     }
 
+    /// Judges `len` bytes of zeros at `start` that are followed by something. Writers end an archive
+    /// with two blocks of zeros, and most then pad it to a whole record. Zeros of another length have
+    /// overwritten a header. Damage can also look like an end marker, so that gets a notice.
+    fn check_end_marker(&mut self, start: u64, len: u64, what_follows: &str) -> Result<()> {
+        let marker_end = start - self.archive_start + END_MARKER;
+        let padding = marker_end.next_multiple_of(RECORD) - marker_end;
+        if len != END_MARKER && len < END_MARKER + padding {
+            return Err(zeroed_header(start));
+        }
+        self.notice.get_or_insert_with(|| {
+            format!(
+                "the end marker at byte {start} is followed by {what_follows}; unless something \
+                 was appended to the archive, zeros have overwritten a header and files are missing"
+            )
+        });
+        Ok(())
+    }
+
     pub fn next_entry(&mut self) -> Result<Option<Entry>> {
-        let (mut records, mut extended) = (self.global.clone(), 0u64);
+        let mut records = self.global.clone();
+        let mut extended = 0u64;
+        let mut expects_entry = false;
         while let Some(header) = self.next_header()? {
             let flag = header.as_old().linkflag[0];
             if !matches!(flag, b'x' | b'X' | b'g' | b'L' | b'K' | b'V') {
@@ -180,6 +229,7 @@ impl<'a> Entries<'a> {
             if extended > MAX_EXTENSION {
                 return Err(damaged("an extended header is longer than 16 MiB"));
             }
+            expects_entry |= !matches!(flag, b'g' | b'V');
             let bytes = self.read(len)?;
             self.skip_padding(len)?;
             match flag {
@@ -192,7 +242,7 @@ impl<'a> Entries<'a> {
                 _ => records.parse(&bytes)?,
             }
         }
-        Ok(None)
+        if expects_entry { Err(damaged("an extended header has no entry")) } else { Ok(None) }
     }
 
     fn entry(&mut self, header: &Header, records: &Records, path: &[u8]) -> Result<Entry> {
@@ -208,7 +258,7 @@ impl<'a> Entries<'a> {
             b'6' => Kind::Fifo,
             _ => {
                 return Err(Error::Unsupported(format!(
-                    "entries of type `{}` are unknown",
+                    "its typeflag `{}` is not supported: unpack the archive and use the directory",
                     flag.escape_ascii()
                 )));
             }
@@ -217,15 +267,15 @@ impl<'a> Entries<'a> {
             Some(time) => time,
             None => pax::in_range(Timestamp::from_secs(number(&fields.mtime)?))?,
         };
-        let id = |key, field| match records.number(key)?.map_or_else(|| number(field), Ok)? {
-            id @ ..0xffff_ffff_u64 => Ok(id as u32),
-            id => Err(Error::Unsupported(format!("Linux has no owner with the id {id}"))),
+        let id = |key, field| -> Result<u32> {
+            let id: i128 = records.signed_number(key)?.map_or_else(|| number(field), Ok)?;
+            Ok(id.try_into().unwrap_or(INVALID_ID))
         };
         let mut item = Item {
             uid: id(b"uid", &fields.uid)?,
             gid: id(b"gid", &fields.gid)?,
             atime: records.time(b"atime")?.unwrap_or(mtime),
-            xattrs: records.xattrs()?,
+            xattrs: records.xattrs()?.into(),
             ..Item::new(kind, (number::<u32>(&fields.mode)? & 0o7777) as u16, mtime)
         };
         let link = records.get(b"linkpath").map(Vec::from);
@@ -239,9 +289,14 @@ impl<'a> Entries<'a> {
         if kind == Kind::Symlink {
             if link.is_empty() || link.contains(&0) {
                 return Err(damaged("a symlink has no target"));
+            } else if link.len() >= libc::PATH_MAX as usize {
+                return Err(Error::Unsupported(
+                    "Linux limits a symlink's target to 4095 bytes".into(),
+                ));
             }
-            (item.permissions, item.size, item.data) =
-                (0o777, link.len() as u64, link.len() as u64);
+            item.permissions = 0o777;
+            item.size = link.len() as u64;
+            item.data = item.size;
             item.target = link.clone();
         } else if matches!(kind, Kind::CharDevice | Kind::BlockDevice) {
             item.rdev = device_number(header, records)?;
@@ -283,42 +338,51 @@ impl<'a> Entries<'a> {
         };
         let start = self.keep(data)?;
         self.skip_padding(stored)?;
+        let mut pieces = Vec::new();
         let mut end = 0;
         for &[at, len] in map.as_chunks().0.iter().filter(|[_, len]| *len > 0) {
             let fits = |next: &u64| at >= end && *next <= size;
             end = at.checked_add(len).filter(fits).ok_or_else(bad_map)?;
-            item.pieces.push(Piece {
+            pieces.push(Piece {
                 at: FileOffset(at),
                 stored_at: start.saturating_add(item.data),
                 len,
             });
             item.data += len;
         }
-        item.pieces.shrink_to_fit();
+        item.pieces = pieces.into();
         item.size = size;
         if item.data == data && i64::try_from(size).is_ok() { Ok(()) } else { Err(bad_map()) }
     }
 
-    /// A map is a list of numbers: an offset and a length for each stretch of data.
-    fn map_in_headers(&mut self, first: &[GnuSparseHeader], mut goes_on: bool) -> Result<Vec<u64>> {
+    /// A map is a list of numbers: an offset and a length for each range of data.
+    fn map_in_headers(
+        &mut self,
+        first: &[GnuSparseHeader],
+        mut is_extended: bool,
+    ) -> Result<Vec<u64>> {
         let numbers = |pieces: &[GnuSparseHeader]| -> Result<Vec<u64>> {
             pieces
                 .iter()
                 .flat_map(|piece| [number(&piece.offset), number(&piece.numbytes)])
                 .collect()
         };
-        let (mut map, mut more) = (numbers(first)?, GnuExtSparseHeader::new());
-        while goes_on && map.len() < 2 * MAX_PIECES {
+        let mut map = numbers(first)?;
+        let mut more = GnuExtSparseHeader::new();
+        while is_extended && map.len() < 2 * MAX_PIECES {
             more.as_mut_bytes().copy_from_slice(&self.read(BLOCK as u64)?);
             map.extend(numbers(more.sparse())?);
-            goes_on = more.is_extended();
+            is_extended = more.is_extended();
         }
-        if goes_on { Err(bad_map()) } else { Ok(map) }
+        if is_extended { Err(bad_map()) } else { Ok(map) }
     }
 
-    /// Lines of decimal numbers in whole blocks, the count of stretches first. They come off `left`.
+    /// Reads a map of sparse format 1.0: the number of ranges and then the map, as decimal lines
+    /// padded to whole blocks. Its length is subtracted from `left`.
     fn map_in_data(&mut self, left: &mut u64) -> Result<Vec<u64>> {
-        let (mut map, mut line, mut count) = (Vec::new(), 0u64, None);
+        let mut map = Vec::new();
+        let mut line = 0u64;
+        let mut count = None;
         loop {
             *left = left.checked_sub(BLOCK as u64).ok_or_else(bad_map)?;
             for byte in self.read(BLOCK as u64)? {
@@ -344,7 +408,7 @@ fn bad_map() -> Error {
     damaged("the map of a sparse file does not fit its data")
 }
 
-/// As Linux packs it into 32 bits.
+/// The device number, packed into 32 bits as Linux does.
 fn device_number(header: &Header, records: &Records) -> Result<u32> {
     let ustar = header.as_ustar().map(|it| (&it.dev_major, &it.dev_minor));
     let fields = ustar.or(header.as_gnu().map(|it| (&it.dev_major, &it.dev_minor)));

@@ -22,7 +22,8 @@ impl<R: BufRead, D: Read> Members<R, D> {
 fn skip_zeros(input: &mut impl BufRead) -> io::Result<bool> {
     loop {
         let bytes = input.fill_buf()?;
-        let (len, zeros) = (bytes.len(), bytes.iter().take_while(|byte| **byte == 0).count());
+        let len = bytes.len();
+        let zeros = bytes.iter().take_while(|byte| **byte == 0).count();
         input.consume(zeros);
         if zeros < len || len == 0 {
             return Ok(len > 0);

@@ -1,6 +1,6 @@
-//! Lists a tar archive as a source, with all that it records and whoever reads it.
+//! Lists a tar archive as a source. All its metadata is kept, also if the caller is not root.
 //!
-//! Nothing is unpacked on the host. A plain archive in a file is read where it lies, and the data
+//! Nothing is unpacked on the host. A plain archive in a file is read in place, and the data
 //! of any other goes to one temporary file.
 
 mod acl;
@@ -56,13 +56,15 @@ impl Source {
             job.proceed()?;
             tree.add(entry, job)?;
         }
+        entries.notice.iter().for_each(|text| job.notice(&format!("{}: {text}", printable(name))));
         let store = entries.finish()?.unwrap_or(file);
         let items = tree.into_items(&store, job)?;
-        Ok(Self { items, origin: Origin::Archive(store), is_reproducible: scan.epoch.is_some() })
+        let is_reproducible = scan.epoch.is_some();
+        Ok(Self { items, origin: Origin::Archive(store), is_reproducible, is_owner_chosen: true })
     }
 }
 
-/// The archive's bytes, and whether those are the input's own.
+/// Returns a reader of the uncompressed archive, and true if the input was not compressed.
 fn decompressed<'a>(mut input: impl Read + 'a) -> io::Result<(Box<dyn BufRead + 'a>, bool)> {
     let mut head = Vec::new();
     input.by_ref().take(BLOCK as u64).read_to_end(&mut head)?;
@@ -78,7 +80,7 @@ fn decompressed<'a>(mut input: impl Read + 'a) -> io::Result<(Box<dyn BufRead + 
         [b'B', b'Z', b'h', ..] => {
             Box::new(Members::new(whole, |input| Ok(BzDecoder::new(input)), BzDecoder::into_inner)?)
         }
-        // A frame of data, or one to be skipped.
+        // A Zstandard frame, or a skippable frame.
         [0x28, 0xb5, 0x2f, 0xfd, ..] | [0x50..=0x5f, 0x2a, 0x4d, 0x18, ..] => {
             Box::new(Members::new(whole, zstd_frame, zstd::Decoder::into_inner)?)
         }

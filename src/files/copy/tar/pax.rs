@@ -7,11 +7,11 @@ use super::entries::damaged;
 use crate::error::{Error, Result};
 use crate::fs::Timestamp;
 
-/// What a global header may set for all later entries.
+/// The keys that a global header may set for all later entries.
 const GLOBAL_KEYS: [&[u8]; 4] = [b"uid", b"gid", b"mtime", b"atime"];
 const MAX_GLOBAL_VALUE: usize = 64;
 
-/// Keys and values in the order of the archive. The last of a key counts.
+/// Keys and values in the order of the archive. If a key repeats, its last value applies.
 #[derive(Clone, Default)]
 pub struct Records(Vec<(Vec<u8>, Vec<u8>)>);
 
@@ -20,6 +20,10 @@ fn malformed() -> Error {
 }
 
 fn decimal(digits: &[u8]) -> Result<u64> {
+    parse_number(digits)
+}
+
+fn parse_number<T: std::str::FromStr>(digits: &[u8]) -> Result<T> {
     str::from_utf8(digits).ok().and_then(|text| text.parse().ok()).ok_or_else(malformed)
 }
 
@@ -56,10 +60,21 @@ impl Records {
     pub fn parse_global(&mut self, bytes: &[u8]) -> Result<()> {
         let mut all = Self::default();
         all.parse(bytes)?;
+        if !all.xattrs()?.is_empty() || !all.acls().is_empty() {
+            return Err(Error::Unsupported(
+                "attributes and ACLs in a global header are not supported: unpack the archive and \
+                 use the directory"
+                    .into(),
+            ));
+        }
         for key in GLOBAL_KEYS {
-            if let Some(value) = all.get(key).filter(|value| value.len() <= MAX_GLOBAL_VALUE) {
-                self.0.retain(|(old, _)| old != key);
-                self.push(key, value);
+            match all.0.iter().rfind(|(found, _)| found == key) {
+                Some((_, value)) if value.len() > MAX_GLOBAL_VALUE => return Err(malformed()),
+                Some((_, value)) => {
+                    self.0.retain(|(old, _)| old != key);
+                    self.push(key, value);
+                }
+                None => {}
             }
         }
         Ok(())
@@ -73,6 +88,10 @@ impl Records {
 
     pub fn number(&self, key: &[u8]) -> Result<Option<u64>> {
         self.get(key).map(decimal).transpose()
+    }
+
+    pub fn signed_number(&self, key: &[u8]) -> Result<Option<i128>> {
+        self.get(key).map(parse_number).transpose()
     }
 
     /// Seconds in decimal, perhaps with a sign and a fraction.
@@ -97,15 +116,18 @@ impl Records {
         self.0.iter().filter(|(key, _)| is_number(key)).map(|(_, value)| decimal(value)).collect()
     }
 
-    /// By name. bsdtar writes each twice.
+    /// The extended attributes, sorted by name. bsdtar writes each twice, in two encodings.
     pub fn xattrs(&self) -> Result<Vec<(Vec<u8>, Vec<u8>)>> {
-        let (mut found, has_encoded) =
-            (BTreeMap::new(), self.0.iter().any(|(key, _)| key.starts_with(b"LIBARCHIVE.xattr.")));
+        let has_encoded = self.0.iter().any(|(key, _)| key.starts_with(b"LIBARCHIVE.xattr."));
+        let mut found = BTreeMap::new();
         for (key, value) in &self.0 {
             if let Some(name) = key.strip_prefix(b"LIBARCHIVE.xattr.") {
                 found.insert(unescape(name, |_| true), base64(value).ok_or_else(malformed)?);
             } else if let Some(name) = key.strip_prefix(b"SCHILY.xattr.").filter(|_| !has_encoded) {
                 found.insert(unescape(name, |byte| b"%=".contains(&byte)), value.clone());
+            } else if key == b"SCHILY.acl.ace" {
+                // An NFSv4 ACL. The tree counts it among the attributes that Linux does not support.
+                found.insert(key.clone(), Vec::new());
             } else if key == b"RHT.security.selinux" {
                 found.entry(b"security.selinux".to_vec()).or_insert([value, &b"\0"[..]].concat());
             }
@@ -135,9 +157,12 @@ fn unescape(mut text: &[u8], is_escaped: fn(u8) -> bool) -> Vec<u8> {
 
 fn base64(text: &[u8]) -> Option<Vec<u8>> {
     const DIGITS: &[u8] = b"ABCDEFGHIJKLMNOPQRSTUVWXYZabcdefghijklmnopqrstuvwxyz0123456789+/";
-    let (mut bytes, mut bits, mut count) = (Vec::new(), 0usize, 0);
+    let mut bytes = Vec::new();
+    let mut bits = 0usize;
+    let mut count = 0;
     for digit in text.iter().take_while(|digit| **digit != b'=') {
-        (bits, count) = (bits << 6 | DIGITS.iter().position(|known| known == digit)?, count + 6);
+        bits = bits << 6 | DIGITS.iter().position(|known| known == digit)?;
+        count += 6;
         if count >= 8 {
             count -= 8;
             bytes.push((bits >> count) as u8);

@@ -5,17 +5,21 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 
 use nix::unistd::{Group, User};
 use rustc_hash::FxHashMap;
 
-use super::acl::{self, Account};
+use super::acl;
 use super::entries::Entry;
 use crate::error::{Errno, Error, Result};
-use crate::files::Job;
-use crate::files::copy::Scan;
+use crate::files::accounts::{self, Account};
+use crate::files::copy::content::{Holes, read_stored};
 use crate::files::copy::source::{Item, copy_order};
+use crate::files::copy::spool::cannot_read;
+use crate::files::copy::{CHUNK, Scan};
 use crate::files::walk::push_name;
+use crate::files::{Job, selinux};
 use crate::fs::{Kind, Stores, Timestamp};
 use crate::text::printable;
 
@@ -28,7 +32,7 @@ struct Inode {
     item: Item,
     acls: Vec<(&'static [u8], Vec<u8>)>,
     children: BTreeMap<Vec<u8>, usize>,
-    /// Of a directory.
+    /// Only meaningful for a directory.
     parent: usize,
     links: u32,
 }
@@ -41,7 +45,9 @@ pub struct Tree<'a> {
     inodes: Vec<Inode>,
     /// The names of owners that the headers give.
     accounts: FxHashMap<(Account, Vec<u8>), u32>,
+    /// How many attributes are in namespaces that Linux does not have.
     foreign_xattrs: u64,
+    dropped_labels: u64,
 }
 
 fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
@@ -61,6 +67,7 @@ impl<'a> Tree<'a> {
             inodes: Vec::new(),
             accounts: FxHashMap::default(),
             foreign_xattrs: 0,
+            dropped_labels: 0,
         };
         tree.push(ROOT, Item::new(Kind::Directory, 0o755, now));
         tree
@@ -88,16 +95,17 @@ impl<'a> Tree<'a> {
         }
     }
 
-    /// What `name` in `dir` leads to, with symlinks followed.
+    /// The inode that `name` in `dir` leads to, with symlinks followed.
     fn follow(&self, mut dir: usize, name: &[u8]) -> Result<usize> {
-        let (mut ahead, mut links) = (vec![name], 0);
+        let mut ahead = vec![name];
+        let mut links = 0;
         while let Some(name) = ahead.pop() {
             let found = match name {
                 b".." => Some(&self.inodes[dir].parent),
                 _ => self.inodes[dir].children.get(name),
             };
             let next = *found.ok_or_else(|| {
-                invalid("it lies behind a symlink that leads to nothing in the archive")
+                invalid("its path goes through a symlink whose target is not in the archive")
             })?;
             let Item { kind, target, .. } = &self.inodes[next].item;
             if *kind != Kind::Symlink {
@@ -114,16 +122,18 @@ impl<'a> Tree<'a> {
         Ok(dir)
     }
 
-    /// The directory of `path`, which is made if need be, and the name there. The root has none.
+    /// The directory of `path`, which is created if it is missing, and the last name of `path`. The
+    /// root has no name.
     fn locate<'p>(&mut self, path: &'p [u8]) -> Result<(usize, Option<&'p [u8]>)> {
         if components(path).any(|name| name == b"..") {
             return Err(invalid(
                 "a path with `..` could lead outside the volume: make the archive from inside its tree",
             ));
         } else if path.contains(&0) || path.len() > MAX_PATH {
-            return Err(invalid("its path is too long, or holds a NUL"));
+            return Err(invalid("its path is too long, or contains a NUL byte"));
         }
-        let (mut names, mut dir) = (components(path), ROOT);
+        let mut names = components(path);
+        let mut dir = ROOT;
         let last = names.next_back();
         for name in names {
             if !self.inodes[dir].children.contains_key(name) {
@@ -137,14 +147,14 @@ impl<'a> Tree<'a> {
         Ok((dir, last))
     }
 
-    /// An entry that cannot go in is reported to the job.
+    /// An entry that cannot be added is reported to the job.
     pub fn add(&mut self, entry: Entry, job: &Job<'_>) -> Result<()> {
         let path = entry.path.clone();
         self.insert(entry)
             .or_else(|error| job.fail(error.about(printable(&path)).about(printable(self.name))))
     }
 
-    /// A later entry replaces an earlier one, but a directory keeps what it holds.
+    /// A later entry replaces an earlier one, but a directory keeps its contents.
     fn insert(&mut self, mut entry: Entry) -> Result<()> {
         let (dir, name) = self.locate(&entry.path)?;
         let old = name.map_or(Some(ROOT), |name| self.inodes[dir].children.get(name).copied());
@@ -175,7 +185,8 @@ impl<'a> Tree<'a> {
             item.atime = item.mtime;
         }
         let count = item.xattrs.len();
-        item.xattrs.retain(|(key, _)| NAMESPACES.iter().any(|start| key.starts_with(start)));
+        Arc::make_mut(&mut item.xattrs)
+            .retain(|(key, _)| NAMESPACES.iter().any(|start| key.starts_with(start)));
         self.foreign_xattrs += (count - item.xattrs.len()) as u64;
         let [user, group] = entry.names;
         self.accounts
@@ -196,19 +207,18 @@ impl<'a> Tree<'a> {
     }
 
     /// Adds the names in the archive's own /etc/passwd or /etc/group to those that headers gave.
-    fn read_accounts(&mut self, account: Account, file: &[u8], store: &File) -> Option<()> {
-        let inode = self.follow(ROOT, b"etc").and_then(|etc| self.follow(etc, file)).ok()?;
-        let piece = *self.inodes[inode].item.pieces.first()?;
-        let mut bytes = vec![0; piece.len.min(16 << 20) as usize];
-        store.read_exact_at(&mut bytes, piece.stored_at).ok()?;
-        for line in String::from_utf8_lossy(&bytes).lines() {
-            if let [name, _, id, ..] = line.split(':').collect::<Vec<_>>()[..]
-                && let Ok(id) = id.parse()
-            {
-                self.accounts.entry((account, name.into())).or_insert(id);
-            }
+    fn read_accounts(&mut self, account: Account, store: &File) -> Result<()> {
+        let file = account.file().as_bytes();
+        let found = self.follow(ROOT, b"etc").and_then(|etc| self.follow(etc, file)).ok();
+        let Some(&piece) = found.and_then(|inode| self.inodes[inode].item.pieces.first()) else {
+            return Ok(());
+        };
+        let mut text = vec![0; piece.len.min(16 << 20) as usize];
+        store.read_exact_at(&mut text, piece.stored_at).map_err(cannot_read)?;
+        for record in accounts::records(&text) {
+            self.accounts.entry((account, record.name.into())).or_insert(record.id);
         }
-        Some(())
+        Ok(())
     }
 
     /// GNU tar records only the names in an ACL. The host's ids are the last resort.
@@ -220,8 +230,8 @@ impl<'a> Tree<'a> {
             Account::User => User::from_name(name).ok().flatten().map(|user| user.uid.as_raw()),
             Account::Group => Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw()),
         };
-        let (shown, advice) =
-            (printable(name.as_bytes()), "tar's --xattrs --xattrs-include='*' records the id");
+        let shown = printable(name.as_bytes());
+        let advice = "tar's --xattrs --xattrs-include='*' records the id";
         let id = id.ok_or_else(|| {
             Error::Invalid(format!("its ACL names {shown}, who is unknown: {advice}"))
         })?;
@@ -233,47 +243,69 @@ impl<'a> Tree<'a> {
         Ok(id)
     }
 
-    /// Makes attributes of an inode's ACLs, and fails if the format has none.
+    /// Turns an inode's ACLs into attributes. Fails if the format cannot store its attributes.
     fn finish_xattrs(&mut self, inode: usize, job: &Job<'_>) -> Result<()> {
+        let mut xattrs = Arc::unwrap_or_clone(std::mem::take(&mut self.inodes[inode].item.xattrs));
         for (key, text) in std::mem::take(&mut self.inodes[inode].acls) {
-            if self.inodes[inode].item.xattrs.iter().all(|(known, _)| known != key) {
+            if xattrs.iter().all(|(known, _)| known != key) {
                 let value =
                     acl::encode(key, &text, |account, name| self.id_of(account, name, job))?;
-                self.inodes[inode].item.xattrs.extend(value.map(|value| (key.to_vec(), value)));
+                xattrs.extend(value.map(|value| (key.to_vec(), value)));
             }
         }
-        let xattrs = &mut self.inodes[inode].item.xattrs;
         xattrs.sort();
         if self.scan.stores.contains(Stores::XATTRS) {
-            return Ok(());
-        }
-        // Such a volume gets one label for all its files when it is mounted.
-        match std::mem::take(xattrs).into_iter().find(|(key, _)| key != b"security.selinux") {
-            Some((key, _)) => Err(Error::Unsupported(format!(
+            self.inodes[inode].item.xattrs = xattrs.into();
+        } else if let Some((key, _)) = xattrs.iter().find(|(key, _)| key != selinux::XATTR) {
+            return Err(Error::Unsupported(format!(
                 "this format cannot hold the attribute {}: make the archive without attributes and ACLs",
-                printable(&key)
-            ))),
-            None => Ok(()),
+                printable(key)
+            )));
+        } else {
+            // Such a volume gets one label for all its files when it is mounted.
+            self.dropped_labels += xattrs.len() as u64;
         }
+        Ok(())
     }
 
-    /// In the order of a [`crate::files::copy::Source`]. `store` holds the data.
+    /// Makes a file's amount of data independent of whether the archive records its holes.
+    fn count_data(&mut self, inode: usize, store: &File, buffer: &mut [u8]) -> Result<()> {
+        let item = &mut self.inodes[inode].item;
+        if self.scan.epoch.is_some() && item.kind == Kind::File {
+            item.data = self.scan.reproducible_data(item.size, |count| {
+                read_stored(store, item, Holes::Zeros, buffer, count)
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Returns the items in the order of a [`crate::files::copy::Source`]. `store` holds the data.
     pub fn into_items(mut self, store: &File, job: &Job<'_>) -> Result<Vec<Item>> {
-        self.read_accounts(Account::User, b"passwd", store);
-        self.read_accounts(Account::Group, b"group", store);
+        self.read_accounts(Account::User, store)?;
+        self.read_accounts(Account::Group, store)?;
         if self.foreign_xattrs > 0 {
-            let (name, count) = (printable(self.name), self.foreign_xattrs);
             job.notice(&format!(
-                "{name}: left out {count} of the attributes, as Linux has no such kinds"
+                "{}: {} of the attributes and ACLs were skipped, because Linux does not support \
+                 their type",
+                printable(self.name),
+                self.foreign_xattrs
             ));
         }
         let has_links = self.scan.stores.contains(Stores::HARD_LINKS);
-        let (mut items, mut frames): (Vec<Item>, Vec<_>) = (Vec::new(), Vec::new());
-        let (mut next, mut path) = (Some((self.name.to_vec(), ROOT)), self.name.to_vec());
+        let mut buffer = vec![0; CHUNK];
+        let mut is_finished = vec![false; self.inodes.len()];
+        let mut items: Vec<Item> = Vec::new();
+        let mut frames = Vec::new();
+        let mut path = self.name.to_vec();
+        let mut next = Some((self.name.to_vec(), ROOT));
         loop {
             if let Some((name, inode)) = next {
-                self.finish_xattrs(inode, job)
-                    .or_else(|error| job.fail(error.about(printable(&path))))?;
+                job.proceed()?;
+                if !std::mem::replace(&mut is_finished[inode], true) {
+                    self.finish_xattrs(inode, job)
+                        .and_then(|()| self.count_data(inode, store, &mut buffer))
+                        .or_else(|error| job.fail(error.about(printable(&path))))?;
+                }
                 let Inode { item, children, links, .. } = &mut self.inodes[inode];
                 let mut ahead: Vec<_> = std::mem::take(children).into_iter().collect();
                 ahead.sort_unstable_by(|(a, _), (b, _)| copy_order(b).cmp(&copy_order(a)));
@@ -281,7 +313,7 @@ impl<'a> Tree<'a> {
                 let link_group = (has_links && *links > 1).then_some(inode);
                 items.push(Item { name, link_group, ..item.clone() });
             }
-            let Some((index, ahead, path_len)) = frames.last_mut() else { return Ok(items) };
+            let Some((index, ahead, path_len)) = frames.last_mut() else { break };
             path.truncate(*path_len);
             next = ahead.pop();
             if let Some((name, _)) = &next {
@@ -291,5 +323,13 @@ impl<'a> Tree<'a> {
                 frames.pop();
             }
         }
+        if self.dropped_labels > 0 {
+            job.notice(&format!(
+                "{}: {} of the files lose their SELinux label, because this format stores none",
+                printable(self.name),
+                self.dropped_labels
+            ));
+        }
+        Ok(items)
     }
 }
