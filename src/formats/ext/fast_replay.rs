@@ -25,38 +25,41 @@ use crate::error::{Error, Result};
 use crate::formats::census::Census;
 use crate::fs::Options;
 
-/// An inode that the records mention.
+/// An inode that the fast commits mention.
 struct Subject {
-    /// As the last transaction left it, if it was in use.
+    /// The inode as the last transaction left it, if it was in use.
     old: Option<Inode>,
-    /// As it is to be, if that is known.
+    /// The inode after the replay, if a transaction or a fast commit holds it.
     new: Option<Inode>,
-    /// Whether `new` is another file than `old`.
+    /// Whether `new` is a newly created file, which may reuse the number of `old`.
     is_fresh: bool,
     extents: BTreeMap<FileBlock, Extent>,
     /// Ranges may come before the inode record that says which file they belong to.
     waiting: Vec<RangeChange>,
-    /// How many names lead to it, without `.` and `..`.
+    /// The number of directory entries that name it, without `.` and `..`.
     names: u16,
+    /// The file's inline data, if a fast commit has moved it to a block.
+    former_inline_data: Vec<u8>,
 }
 
 impl Subject {
     fn load(vol: &Volume, ino: Ino) -> Result<Self> {
         if !vol.geo.is_nameable(ino) || vol.system_inodes().contains(&ino) {
-            return Err(Error::damage(ino, "a fast commit names it, but it is no file"));
+            return Err(Error::damage(ino, "a fast commit names it, but it is reserved or out of range"));
         }
         let (group, index) = vol.geo.place_of(ino);
         let in_use = bits::get(&vol.groups.bitmap(group, Pool::Inodes)?, index.into());
         let old = in_use.then(|| inodes::load(vol, ino)).transpose()?;
         let walk = old.as_ref().map(|old| map::walk(vol, old)).transpose()?.unwrap_or_default();
-        let most = |old: &Inode| if old.is_dir() { 1 } else { u16::MAX };
+        let max_names = |old: &Inode| if old.is_dir() { 1 } else { u16::MAX };
         Ok(Self {
-            names: old.as_ref().map_or(0, |old| old.links.get().min(most(old))),
+            names: old.as_ref().map_or(0, |old| old.links.get().min(max_names(old))),
             new: old.clone(),
             old,
             is_fresh: false,
             extents: walk.extents.into_iter().map(|extent| (extent.first, extent)).collect(),
             waiting: Vec::new(),
+            former_inline_data: Vec::new(),
         })
     }
 
@@ -72,22 +75,28 @@ impl Subject {
         if logged.kind().is_none() || !logged.extra_size_is_sound() {
             return Err(logged.damage("its copy in a fast commit is malformed"));
         }
-        match self.new.as_mut().filter(|held| held.generation == logged.generation) {
-            // The records hold nothing else of a directory that can be used.
-            Some(held) if held.is_dir() => {
-                held.set_permissions(logged.permissions());
-                held.set_owner(logged.uid(), logged.gid());
+        match self.new.as_mut().filter(|known| known.generation == logged.generation) {
+            // A directory's size and blocks follow from the replay of its entries instead.
+            Some(known) if known.is_dir() => {
+                known.set_permissions(logged.permissions());
+                known.set_owner(logged.uid(), logged.gid());
             }
-            Some(held) => {
-                if held.has(Flags::INLINE) && !logged.has(Flags::INLINE) {
-                    map::forget_inline(vol, held);
+            Some(known) => {
+                if known.has(Flags::INLINE) && !logged.has(Flags::INLINE) {
+                    self.former_inline_data = map::inline_content(known)?;
+                    self.former_inline_data.truncate(known.size() as usize);
+                    map::forget_inline(vol, known);
                 }
+                self.former_inline_data.truncate(logged.size() as usize);
                 // Attributes in the inode are logged only along with inline data.
-                put(&mut bytes, raw.len(), &held.encode(&vol.geo)[raw.len()..]);
-                *held = Inode::decode(ino, &bytes);
+                put(&mut bytes, raw.len(), &known.encode(&vol.geo)[raw.len()..]);
+                *known = Inode::decode(ino, &bytes);
             }
             None => {
-                (self.new, self.is_fresh, self.names) = (Some(logged), true, 0);
+                self.new = Some(logged);
+                self.is_fresh = true;
+                self.names = 0;
+                self.former_inline_data.clear();
                 self.extents.clear();
             }
         }
@@ -113,7 +122,7 @@ impl Subject {
         }
     }
 
-    /// The blocks that it is to have. A directory's follow from its names instead.
+    /// The file's extents after the replay. Empty for a directory.
     fn data(&self) -> Vec<Extent> {
         let mut joined: Vec<Extent> = Vec::new();
         let has_data = self.new.as_ref().is_some_and(Inode::has_block_map) && !self.is_dir();
@@ -124,6 +133,36 @@ impl Subject {
             }
         }
         joined
+    }
+
+    /// Writes the former inline data to the file's first block, if Linux has not.
+    ///
+    /// After a `write`, Linux moves inline data to a block as file data, which `fsync` writes out.
+    /// After `fallocate`, `truncate` or `mmap`, it moves them in the running transaction, which is
+    /// lost. The records do not tell these cases apart, so the block's content must.
+    fn restore_inline_data(&self, vol: &Volume, size: u64, extents: &[Extent]) -> Result<()> {
+        let first = extents.first().filter(|first| first.first.0 == 0 && !first.unwritten);
+        let Some(first) = first.filter(|_| !self.former_inline_data.is_empty()) else {
+            return Ok(());
+        };
+        let at = vol.geo.offset(first.run.start);
+        let mut block = vec![0; vol.geo.block_size];
+        vol.cache.read_data(at, &mut block)?;
+        let written = extents.iter().filter(|extent| !extent.unwritten);
+        let written_blocks: u64 = written.map(|extent| extent.run.len).sum();
+        let is_fully_written = written_blocks > 1 && vol.geo.bytes(written_blocks) >= size;
+        let is_never_written = match block.iter().rposition(|byte| *byte != 0) {
+            // Linux writes zeros past the end of a file, so this is an earlier file's data.
+            Some(last) => last as u64 >= size && !block.starts_with(&self.former_inline_data),
+            // Zeros are believed only in a file that was overwritten from start to end.
+            None => !is_fully_written,
+        };
+        if is_never_written {
+            block.fill(0);
+            put(&mut block, 0, &self.former_inline_data);
+            vol.cache.write(at, &block, Phase::Data)?;
+        }
+        Ok(())
     }
 }
 
@@ -139,8 +178,8 @@ impl Subjects {
     }
 }
 
-/// Replays the journal and leaves it empty. What its fast commits change is one new transaction,
-/// so a power cut leaves either them or all of their effect.
+/// Replays the journal and leaves it empty. The fast commits are applied in one new transaction, so
+/// after a power cut either all of them are applied or all of them are still in the journal.
 pub fn recover(
     device: &Arc<dyn Device>,
     log: &mut Log,
@@ -155,10 +194,13 @@ pub fn recover(
     fs.vol.safety = Safety::Journal { budget: usize::MAX };
     let writer = log.clone().into_continuing_writer(&fs.vol.geo, options.clock);
     fs.vol.cache.set_journal(Box::new(writer));
-    // Quota files that are damaged stay as they are, for a check to find.
-    let _ = quota::start(&mut fs.vol);
+    match quota::start(&mut fs.vol) {
+        // Damaged quota files stay as they are. Opening or checking the volume reports them.
+        Err(error) if error.is_damage() => {}
+        started => started?,
+    }
     fs.apply_fast_commits(records)
-        .map_err(|error| error.about("cannot replay the fast commits"))?;
+        .map_err(|error| error.about("cannot replay the fast commits (try e2fsck)"))?;
     fs.map_editor().repack_trees()?;
     commit::close_batch(&mut fs.vol, &mut fs.blocks)?;
     fs.vol.cache.flush()?;
@@ -171,7 +213,8 @@ pub fn recover(
 impl Ext {
     /// Leaves all changes in the cache's open batch.
     fn apply_fast_commits(&mut self, records: Vec<Record>) -> Result<()> {
-        let (mut subjects, mut names) = (Subjects::default(), Vec::new());
+        let mut subjects = Subjects::default();
+        let mut names = Vec::new();
         for record in records {
             match record {
                 Record::Inode(ino, raw) => {
@@ -213,7 +256,7 @@ impl Ext {
         Ok(())
     }
 
-    /// Marks its inode as used, and adds the blocks that it had to `former`.
+    /// Marks the inode as used, and adds the blocks that it had before the replay to `former`.
     fn reserve_inode(&mut self, subject: &Subject, former: &mut Vec<Run>) -> Result<()> {
         let Some(new) = &subject.new else { return Ok(()) };
         if let Some(mut old) = subject.old.clone() {
@@ -225,8 +268,9 @@ impl Ext {
             }
         }
         if subject.is_fresh {
-            // Slots that are skipped come into use as well, and may hold anything.
-            let (geo, (group, index)) = (self.vol.geo, self.vol.geo.place_of(new.ino));
+            // The never-used inodes before this one may hold garbage, and become visible too.
+            let geo = self.vol.geo;
+            let (group, index) = geo.place_of(new.ino);
             for skipped in self.vol.groups.get(group).inodes_ever_used(&geo).unwrap_or(index)..index
             {
                 let at = inodes::offset_of(&self.vol, geo.ino_at(group, skipped))?;
@@ -238,9 +282,10 @@ impl Ext {
     }
 
     fn write_subject(&mut self, subject: &Subject, parent: Ino) -> Result<()> {
-        let (geo, Some(mut inode)) = (self.vol.geo, subject.new.clone()) else { return Ok(()) };
+        let Some(mut inode) = subject.new.clone() else { return Ok(()) };
+        let geo = self.vol.geo;
         quota::add_owners(&mut self.map_editor(), &inode)?;
-        // The orphan list runs through this field, and is as the last transaction left it.
+        // i_dtime links the orphan list, which must stay as the last transaction left it.
         inode.deletion.set(subject.old.as_ref().map_or(0, |old| old.deletion.get()));
         let old = subject.old.as_ref().filter(|_| !subject.is_fresh);
         inode.set_xattr_block(old.and_then(|old| old.xattr_block(&geo)));
@@ -253,6 +298,7 @@ impl Ext {
             }
             inode.add_blocks(&geo, geo.blocks_taken(&data) as i64);
             if inode.has_block_map() {
+                subject.restore_inline_data(&self.vol, inode.size(), &data)?;
                 self.map_editor().build_map(&mut inode, &data)?;
             }
         } else if subject.is_fresh {
@@ -265,16 +311,16 @@ impl Ext {
         inodes::store(&self.vol, &mut inode)
     }
 
-    /// The last transaction may already hold the change, or a later one.
+    /// Adds or removes an entry. The last transaction may already hold this change, or a later one.
     fn change_name(&mut self, change: &NameChange, subjects: &mut Subjects) -> Result<()> {
         let NameChange { ino, name, is_removal, .. } = change;
         let entry = Entry { ino: *ino, code: Default::default(), name };
         if !entry.has_legal_name() || entry.is_dot() {
             return Err(Error::damage(ino, "a fast commit gives it an illegal name"));
         }
-        let home = subjects.get(&self.vol, change.dir)?;
-        let was_replaced = home.is_fresh && home.old.is_some();
-        let mut dir = home.is_dir().then(|| inodes::load(&self.vol, change.dir)).transpose()?;
+        let parent = subjects.get(&self.vol, change.dir)?;
+        let was_replaced = parent.is_fresh && parent.old.is_some();
+        let mut dir = parent.is_dir().then(|| inodes::load(&self.vol, change.dir)).transpose()?;
         let mut found = None;
         if let Some(dir) = &mut dir {
             self.dir_editor().open_for_change(dir)?;
@@ -283,21 +329,22 @@ impl Ext {
         match (&mut dir, found) {
             (Some(dir), Some(found)) if !is_removal || found.ino == *ino => {
                 self.dir_editor().remove_name(dir, &found, name, Departure::FileDies)?;
-                let loser = subjects.get(&self.vol, found.ino)?;
-                let named = if loser.names == 0 { &loser.old } else { &loser.new };
+                let unlinked = subjects.get(&self.vol, found.ino)?;
+                let named = if unlinked.names == 0 { &unlinked.old } else { &unlinked.new };
                 if named.as_ref().is_some_and(Inode::is_dir) {
                     dir::count_subdirectories(dir, -1);
                 }
-                loser.names = loser.names.saturating_sub(1);
+                unlinked.names = unlinked.names.saturating_sub(1);
             }
-            // The name went with the directory that had this inode before.
+            // The entry was in a deleted directory, whose inode number has been reused.
             _ if *is_removal && was_replaced => {
-                let loser = subjects.get(&self.vol, *ino)?;
-                loser.names = loser.names.saturating_sub(1);
+                let unlinked = subjects.get(&self.vol, *ino)?;
+                unlinked.names = unlinked.names.saturating_sub(1);
             }
             _ => {}
         }
-        let (Some(mut dir), subject) = (dir, subjects.get(&self.vol, *ino)?) else { return Ok(()) };
+        let Some(mut dir) = dir else { return Ok(()) };
+        let subject = subjects.get(&self.vol, *ino)?;
         if let Some(inode) = subject.new.as_ref().filter(|_| !is_removal) {
             self.dir_editor().name_node(&mut dir, name, inode)?;
             if inode.is_dir() {
@@ -308,10 +355,11 @@ impl Ext {
         inodes::store(&self.vol, &mut dir)
     }
 
-    /// Sets link counts, frees the inodes that have no name left, and then every block of theirs
-    /// or of `former` that no subject has.
+    /// Sets link counts, and frees the inodes that have no name left. Then frees their blocks and
+    /// those in `former`, except the blocks that a remaining file now uses.
     fn release_unused(&mut self, subjects: &Subjects, mut former: Vec<Run>) -> Result<()> {
-        let (geo, mut kept) = (self.vol.geo, Census::new(self.vol.geo.all));
+        let geo = self.vol.geo;
+        let mut kept = Census::new(geo.all);
         for (ino, subject) in subjects.0.iter().filter(|(_, subject)| subject.new.is_some()) {
             let mut inode = inodes::load(&self.vol, *ino)?;
             let walk = map::walk(&self.vol, &inode)?;

@@ -1,189 +1,189 @@
-//! The bitmaps and counters, which must agree with the census.
+//! The bitmaps and the descriptors' counts (e2fsck's pass 5), which must agree with the inode scan.
 
-use super::Checker;
-use super::census::{Tally, survey_map};
-use super::findings::Problem;
+use super::bad_blocks::BadBlocks;
+use super::findings::{Findings, Problem};
+use super::nodes::{InodeSummary, Nodes};
+use super::scan::{Usage, salvage_map};
+use super::{flush_if_full, hidden};
 use crate::allocator::{Cluster, Run, bits};
 use crate::error::Result;
-use crate::formats::census::Fault;
+use crate::formats::census::{Census, Fault};
 use crate::formats::ext::disk::descriptor::Pool;
 use crate::formats::ext::disk::{Group, Ino};
-use crate::formats::ext::groups::Groups;
-use crate::formats::ext::inodes;
-use crate::fs::{Kind, Severity};
+use crate::formats::ext::volume::Volume;
+use crate::formats::ext::{Ext, inodes};
+use crate::fs::{Kind, Progress, Severity};
 
-fn describe(runs: &[Run]) -> String {
-    let total: u64 = runs.iter().map(|run| run.len).sum();
-    if total == 1 {
-        format!("block {} is", runs[0].start)
-    } else {
-        format!("{total} blocks, from {}, are", runs[0].start)
+/// Reports where the block bitmaps differ from the scan, and which files that endangers. Files
+/// with multiply-claimed blocks are queued in `usage` for cloning.
+pub fn report_differences(vol: &Volume, findings: &mut Findings, usage: &mut Usage) -> Result<()> {
+    let census = &mut usage.census;
+    for group in vol.geo.each_group() {
+        let bitmap = vol.groups.bitmap_unverified(group, Pool::Blocks)?;
+        vol.groups.free_in(group, &bitmap).into_iter().for_each(|run| census.add_free(run));
     }
+    let mut endangers_files = false;
+    for (fault, what) in [
+        (Fault::CrossLinked, "claimed more than once; repair gives each file its own copy"),
+        (Fault::UsedButFree, "in use but marked as free; repair corrects the block bitmap"),
+        (Fault::Leaked, "marked as used but part of no file; repair corrects the block bitmap"),
+    ] {
+        let runs = census.find(fault);
+        let message = match runs.iter().map(|run| run.len).sum::<u64>() {
+            0 => continue,
+            1 => format!("block {} is {what}", runs[0].start),
+            total => format!("{total} blocks, the first at {}, are {what}", runs[0].start),
+        };
+        findings.add(Problem::Space(fault), fault.severity(), None, message);
+        endangers_files |= fault.severity() == Severity::Unsafe;
+    }
+    for ino in usage.owners.iter().copied().filter(|_| endangers_files) {
+        let inode = inodes::load_unchecked(vol, ino)?;
+        let walk = salvage_map(vol, &inode)?;
+        let xattr_block = inode.xattr_block(&vol.geo).map(|block| Run::new(block, 1));
+        let shares_data = walk.runs().any(|run| census.any_shared(run));
+        let shares_xattrs = xattr_block.is_some_and(|run| census.any_shared(run));
+        usage.bad_maps.extend((shares_data && ino != Ino::BAD_BLOCKS).then_some(ino));
+        usage.xattrs.damaged.extend(shares_xattrs.then_some(ino));
+        if shares_data || shares_xattrs {
+            let message = "it has multiply-claimed blocks, and may hold another file's data";
+            findings.add_unsafe(Problem::Space(Fault::CrossLinked), ino, message);
+        }
+        if walk.runs().chain(xattr_block).any(|run| census.any_free(run)) {
+            let message = "some of its blocks are marked as free in the block bitmap";
+            findings.add_unsafe(Problem::Space(Fault::UsedButFree), ino, message);
+        }
+    }
+    Ok(())
 }
 
-impl Checker<'_> {
-    /// Names the census's four faults, and the files that they touch.
-    fn report_faults(&mut self, tally: &mut Tally) -> Result<()> {
-        let (geo, census) = (self.fs.vol.geo, &mut tally.census);
-        for group in geo.each_group() {
-            let groups = &self.fs.vol.groups;
-            let free = groups.free_in(group, &groups.bitmap_unverified(group, Pool::Blocks)?);
-            free.into_iter().for_each(|run| census.add_free(run));
+pub fn repair(
+    fs: &mut Ext,
+    findings: &mut Findings,
+    nodes: &Nodes,
+    census: &Census,
+    bad_blocks: &BadBlocks,
+    progress: &dyn Progress,
+) -> Result<()> {
+    let geo = fs.vol.geo;
+    progress.begin("bitmaps", geo.groups.into());
+    let mut rest = nodes.all();
+    for group in geo.each_group() {
+        let count = rest.partition_point(|node| geo.place_of(node.ino).0 == group);
+        let nodes_in_group = rest.split_off(..count).unwrap_or_default();
+        let mut check = GroupCheck { vol: &mut fs.vol, findings, group };
+        check.repair_block_bitmap(census)?;
+        check.repair_inode_bitmap(nodes_in_group, bad_blocks)?;
+        flush_if_full(fs)?;
+        progress.advance(1);
+    }
+    Ok(())
+}
+
+struct GroupCheck<'a> {
+    vol: &'a mut Volume,
+    findings: &'a mut Findings,
+    group: Group,
+}
+
+impl GroupCheck<'_> {
+    fn repair_block_bitmap(&mut self, census: &Census) -> Result<()> {
+        let geo = self.vol.geo;
+        let blocks = geo.blocks_of(self.group);
+        let bit = |block: Cluster| (block - blocks.start).div_ceil(geo.blocks_per_bit);
+        let mut right = vec![0xff; geo.block_size];
+        for run in census.unused(blocks) {
+            bits::fill(&mut right, bit(run.start)..bit(run.end()), false);
         }
-        let mut endangered = false;
-        for (fault, what) in [
-            (Fault::CrossLinked, "used more than once; repair gives each file its own copy"),
-            (Fault::UsedButFree, "in use but listed as free; repair marks them as used"),
-            (Fault::FreeTwice, "listed as free twice; repair rebuilds the list"),
-            (Fault::Leaked, "neither used nor free; repair frees them"),
-        ] {
-            let runs = census.find(fault);
-            if !runs.is_empty() {
-                self.findings.add(
-                    Problem::Space(fault),
-                    fault.severity(),
-                    None,
-                    format!("{} {what}", describe(&runs)),
-                );
-                endangered |= fault.severity() == Severity::Unsafe;
-            }
-        }
-        for ino in tally.owners.iter().copied().filter(|_| endangered) {
-            let inode = inodes::load_unchecked(&self.fs.vol, ino)?;
-            let (walk, xattrs) = (
-                survey_map(&self.fs.vol, &inode)?,
-                inode.xattr_block(&geo).map(|block| Run::new(block, 1)),
-            );
-            let shared = (
-                walk.runs().any(|run| census.any_shared(run)),
-                xattrs.is_some_and(|run| census.any_shared(run)),
-            );
-            tally.bad_maps.extend((shared.0 && ino != Ino::BAD_BLOCKS).then_some(ino));
-            tally.bad_xattrs.extend(shared.1.then_some(ino));
-            if shared != (false, false) {
-                self.findings.unsafe_to_write(
-                    Problem::Space(Fault::CrossLinked),
-                    ino,
-                    "it shares blocks with another file, and may hold its data",
-                );
-            }
-            if walk.runs().chain(xattrs).any(|run| census.any_free(run)) {
-                self.findings.unsafe_to_write(
-                    Problem::Space(Fault::UsedButFree),
-                    ino,
-                    "some of its blocks are listed as free",
-                );
-            }
+        let stored = self.vol.groups.bitmap_unverified(self.group, Pool::Blocks)?;
+        self.replace_bitmap(Pool::Blocks, &stored, &right)?;
+        let is_last = self.group.0 + 1 == geo.groups;
+        if is_last && self.vol.groups.get(self.group).is_uninit(&geo, Pool::Blocks) {
+            let message = "the last group's block bitmap is uninitialised; repair writes it";
+            self.findings.add_harmless(Problem::Descriptor, None, message);
+            self.vol.groups.set_bitmap(self.group, Pool::Blocks, &right)?;
         }
         Ok(())
     }
 
-    pub(super) fn mend_bitmaps(&mut self, tally: &mut Tally) -> Result<()> {
-        self.report_faults(tally)?;
-        let geo = self.fs.vol.geo;
-        self.progress.begin("bitmaps", geo.groups.into());
-        let reserved = (1..geo.first_inode.0)
-            .map(Ino)
-            .chain(self.fs.vol.system_inodes())
-            .chain(self.inodes_in_bad_blocks())
-            .map(|ino| (ino, false));
-        let nodes = self.nodes.all().iter().map(|node| (node.ino, node.kind == Kind::Directory));
-        let mut in_use: Vec<_> =
-            reserved.chain(nodes).filter(|(ino, _)| ino.0 <= geo.inodes()).collect();
-        in_use.sort_unstable_by_key(|(ino, is_dir)| (*ino, !is_dir));
-        in_use.dedup_by_key(|(ino, _)| *ino);
-        let mut rest = &in_use[..];
-        for group in geo.each_group() {
-            let home = geo.blocks_of(group);
-            let mut blocks = vec![0xff; geo.block_size];
-            for run in tally.census.unused(home) {
-                let bit = |block: Cluster| (block - home.start).div_ceil(geo.blocks_per_bit);
-                bits::fill(&mut blocks, bit(run.start)..bit(run.end()), false);
+    fn repair_inode_bitmap(&mut self, nodes: &[InodeSummary], bad_blocks: &BadBlocks) -> Result<()> {
+        let geo = self.vol.geo;
+        let group = self.group;
+        let first = geo.ino_at(group, 0);
+        let len = u64::from(geo.inodes_per_group);
+        let mut right = self.vol.groups.blank_bitmap(group, Pool::Inodes);
+        let reserved = u64::from(geo.first_inode.0.saturating_sub(first.0));
+        bits::fill(&mut right, 0..reserved.min(len), true);
+        let system = self.vol.system_inodes().into_iter();
+        let unusable = bad_blocks.unusable_inodes(self.vol, group);
+        for ino in nodes.iter().map(|node| node.ino).chain(system).chain(unusable) {
+            if let Some(bit) = ino.0.checked_sub(first.0).map(u64::from).filter(|bit| *bit < len) {
+                bits::fill(&mut right, bit..bit + 1, true);
             }
-            self.mend_bitmap(group, Pool::Blocks, &blocks)?;
-            if group.0 + 1 == geo.groups
-                && self.fs.vol.groups.get(group).is_uninit(&geo, Pool::Blocks)
-            {
-                let message =
-                    "the last group has no block bitmap yet, which it must; repair writes it";
-                self.findings.add(Problem::Descriptor, Severity::Harmless, None, message);
-                self.fs.vol.groups.set_bitmap(group, Pool::Blocks, &blocks)?;
-            }
-            let here =
-                rest.split_off(..rest.partition_point(|(ino, _)| geo.place_of(*ino).0 == group));
-            self.mend_inode_bitmap(group, here.unwrap_or_default())?;
-            self.flush_if_full()?;
-            self.progress.advance(1);
         }
-        Ok(())
-    }
-
-    /// `in_use` has each inode of the group that is, and whether it is a directory.
-    fn mend_inode_bitmap(&mut self, group: Group, in_use: &[(Ino, bool)]) -> Result<()> {
-        let geo = self.fs.vol.geo;
-        let mut right = self.fs.vol.groups.blank_bitmap(group, Pool::Inodes);
-        let held = self.fs.vol.groups.bitmap_unverified(group, Pool::Inodes)?;
+        let stored = self.vol.groups.bitmap_unverified(group, Pool::Inodes)?;
         let mut ever_used = 0;
-        for (ino, _) in in_use {
-            let index = u64::from(geo.place_of(*ino).1);
-            if !bits::get(&held, index) {
-                self.findings.unsafe_to_write(
-                    Problem::InodeBitmap,
-                    *ino,
-                    "its inode is listed as free; repair marks it as used",
-                );
+        for used in bits::stretches(&right, 0..len, true) {
+            ever_used = used.end as u32;
+            for bit in bits::stretches(&stored, used, false).flatten() {
+                let message = "its inode is marked as free; repair corrects the inode bitmap";
+                self.findings.add_unsafe(Problem::InodeBitmap, Ino(first.0 + bit as u32), message);
             }
-            bits::fill(&mut right, index..index + 1, true);
-            ever_used = index as u32 + 1;
         }
-        let unused = bits::stretches(&right, 0..geo.inodes_per_group.into(), false);
-        let leaked: u64 = unused.map(|range| bits::count(&held, range, true)).sum();
+        let unused = bits::stretches(&right, 0..len, false);
+        let leaked: u64 = unused.map(|range| bits::count(&stored, range, true)).sum();
         if leaked > 0 {
             let message =
-                format!("{leaked} inodes of {group} are neither used nor free; repair frees them");
-            self.findings.add(Problem::InodeBitmap, Severity::Harmless, None, message);
+                format!("{leaked} unused inodes of {group} are marked as used; repair frees them");
+            self.findings.add_harmless(Problem::InodeBitmap, None, message);
         }
-        self.mend_bitmap(group, Pool::Inodes, &right)?;
+        self.replace_bitmap(Pool::Inodes, &stored, &right)?;
 
-        let mut descriptor = self.fs.vol.groups.get(group);
-        descriptor.set_directories(in_use.iter().filter(|(_, is_dir)| *is_dir).count() as u32);
+        let mut descriptor = self.vol.groups.get(group);
+        let directories = nodes.iter().filter(|node| node.kind == Kind::Directory).count() as u32;
         if descriptor.inodes_ever_used(&geo).is_none_or(|claimed| claimed < ever_used) {
-            let message =
-                format!("{group} counts inodes as never used that are; repair corrects the count");
-            self.findings.add(Problem::Descriptor, Severity::Unsafe, None, message);
+            hidden::report_unused_count(self.findings, group);
             descriptor.set_inodes_ever_used(&geo, ever_used);
-        } else if descriptor != self.fs.vol.groups.get(group) {
-            let message = format!("{group} miscounts its directories; repair counts again");
-            self.findings.add(Problem::Counter, Severity::Harmless, None, message);
+        } else if descriptor.directories() != directories {
+            let message = format!(
+                "the directory count of {group} is {}, should be {directories}; repair corrects it",
+                descriptor.directories()
+            );
+            self.findings.add_harmless(Problem::Counter, None, message);
         } else {
             return Ok(());
         }
-        self.fs.vol.groups.set(group, &descriptor)
+        descriptor.set_directories(directories);
+        self.vol.groups.set(group, &descriptor)
     }
 
-    /// Wrong bits have been reported by now. This reports the rest, and writes `right`.
-    fn mend_bitmap(&mut self, group: Group, pool: Pool, right: &[u8]) -> Result<()> {
-        let (geo, groups): (_, &Groups) = (&self.fs.vol.geo, &self.fs.vol.groups);
-        let (held, descriptor) = (groups.bitmap_unverified(group, pool)?, groups.get(group));
-        let (bits, what) =
-            (pool.bits(geo, group), if pool == Pool::Blocks { "block" } else { "inode" });
-        let (problem, severity, flaw) = if groups.bitmap(group, pool).is_err() {
-            (Problem::Checksum, Severity::Unsafe, "has a wrong checksum")
-        } else if u64::from(descriptor.free(pool)) != bits::count(right, 0..bits, false) {
-            (Problem::Counter, Severity::Harmless, "has a wrong count of free bits")
-        } else if bits::find(&held, bits..8 * geo.bytes(1), false).is_some() {
-            (Problem::Bitmap, Severity::Harmless, "is not padded to the end of its block")
-        } else if *held == *right {
+    /// Reports a wrong checksum, free count or padding, and writes `right` if anything was wrong.
+    /// Wrong bits have been reported already.
+    fn replace_bitmap(&mut self, pool: Pool, stored: &[u8], right: &[u8]) -> Result<()> {
+        let geo = &self.vol.geo;
+        let group = self.group;
+        let descriptor = self.vol.groups.get(group);
+        let name = if pool == Pool::Blocks { "block" } else { "inode" };
+        let len = pool.bits(geo, group);
+        let free = bits::count(right, 0..len, false);
+        if !descriptor.is_uninit(geo, pool) && !descriptor.vouches_for(geo, pool, stored) {
+            let message =
+                format!("the {name} bitmap of {group} has a wrong checksum; repair rewrites it");
+            self.findings.add_unsafe(Problem::Checksum, None, message);
+        } else if u64::from(descriptor.free(pool)) != free {
+            let message = format!(
+                "the free {name}s count of {group} is {}, should be {free}; repair corrects it",
+                descriptor.free(pool)
+            );
+            self.findings.add_harmless(Problem::Counter, None, message);
+        } else if bits::find(stored, len..8 * geo.bytes(1), false).is_some() {
+            let message = format!(
+                "the padding at the end of the {name} bitmap of {group} is not set; repair sets it"
+            );
+            self.findings.add_harmless(Problem::Bitmap, None, message);
+        } else if stored == right {
             return Ok(());
-        } else {
-            return self.fs.vol.groups.set_bitmap(group, pool, right);
-        };
-        self.findings.add(
-            problem,
-            severity,
-            None,
-            format!("the {what} bitmap of {group} {flaw}; repair rewrites it"),
-        );
-        self.fs.vol.groups.set_bitmap(group, pool, right)
+        }
+        self.vol.groups.set_bitmap(group, pool, right)
     }
 }

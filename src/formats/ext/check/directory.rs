@@ -1,26 +1,86 @@
-//! One directory at a time: the names that can be saved, and whether it needs rebuilding.
+//! One directory at a time (e2fsck's pass 2): the entries that can be salvaged, and the problems
+//! that call for rebuilding it.
 
 use std::borrow::Cow;
+use std::collections::hash_map;
 
 use rustc_hash::FxHashMap;
 
-use super::Checker;
-use super::encryption::{PolicyId, SHORTEST_NAME, misfit};
+use super::encryption::{self, MIN_ENCRYPTED_NAME, PolicyId};
 use super::findings::Problem;
+use super::index;
+use super::nodes::Nodes;
 use crate::cache::Unit;
 use crate::error::Result;
+use crate::formats::ext::dir::{self, Role};
+use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::leaf::{self, Entry, TypeCode};
 use crate::formats::ext::disk::{FileBlock, Flaw, Ino, casefold, decode};
-use crate::formats::ext::{dir, inodes, map};
+use crate::formats::ext::volume::Volume;
+use crate::formats::ext::{inodes, map};
 use crate::fs::Kind;
 use crate::text::printable;
 
-/// A directory's blocks, in order but without its holes.
+pub struct Block {
+    pub bytes: Unit,
+    pub role: Role,
+    /// The end of the records, where a checksum may follow.
+    pub end: usize,
+}
+
 pub struct Content {
     pub dir: Inode,
-    pub blocks: Vec<(FileBlock, Unit)>,
+    /// The directory's blocks in order, without holes and blocks of garbage or zeros.
+    pub blocks: Vec<Block>,
+    pub blocks_read: u64,
     flaw: Option<Flaw>,
+}
+
+impl Content {
+    pub fn read(vol: &Volume, ino: Ino) -> Result<Self> {
+        let dir = inodes::load_unchecked(vol, ino)?;
+        let mut content = Self { dir, blocks: Vec::new(), blocks_read: 0, flaw: None };
+        if content.dir.has(Flags::INLINE) {
+            let mut bytes = match map::inline_directory(vol, &content.dir) {
+                Ok(bytes) => bytes,
+                // The raw bytes make a corrupt block, which is searched for entries like any other.
+                Err(_) => {
+                    content.flaw = Some("its inline directory entries are corrupt");
+                    [&[0; 4], &map::inline_content(&content.dir)?[..]].concat()
+                }
+            };
+            bytes.resize(vol.geo.block_size, 0);
+            content.add(vol, FileBlock(0), bytes.into());
+            return Ok(content);
+        }
+        let walk = map::salvage(vol, &content.dir)?;
+        for extent in &walk.extents {
+            for (at, block) in (extent.first.0..).zip(extent.run.clusters()) {
+                let bytes = vol.block(&content.dir, block)?;
+                // An unwritten block may hold garbage, or only have a wrong flag. Blocks of zeros
+                // are skipped so that a huge extent in a sparse image takes no memory.
+                let may_be_garbage = extent.unwritten || bytes.iter().all(|byte| *byte == 0);
+                if !may_be_garbage || leaf::records(&bytes).all(|record| record.is_ok()) {
+                    content.add(vol, FileBlock(at), bytes);
+                }
+            }
+        }
+        content.blocks_read = walk.data_blocks;
+        let end = walk.extents.last().map(|last| last.end().0);
+        if end != Some(content.blocks.len() as u64) || walk.extents.iter().any(|e| e.unwritten) {
+            content.flaw = Some("the directory has missing, zeroed or unwritten blocks");
+        }
+        Ok(content)
+    }
+
+    fn add(&mut self, vol: &Volume, at: FileBlock, bytes: Unit) {
+        let (role, end, checksum_is_right) = dir::classify(vol, &self.dir, at, &bytes);
+        if !checksum_is_right {
+            self.flaw.get_or_insert("a directory block has a wrong checksum");
+        }
+        self.blocks.push(Block { bytes, role, end });
+    }
 }
 
 pub struct Child<'a> {
@@ -29,210 +89,179 @@ pub struct Child<'a> {
     pub name: Cow<'a, [u8]>,
 }
 
-#[derive(Default)]
+/// The usable entries of a directory.
 pub struct Salvage<'a> {
-    /// Each has a legal name of its own, and an inode in use.
+    /// Each child has a legal and unique name, and an inode that is in use.
     pub children: Vec<Child<'a>>,
-    /// What `..` says.
+    /// The inode that `..` names.
     pub parent: Option<Ino>,
     pub problems: Vec<(Problem, String)>,
-    /// How many numbers have been tried to tell equal names apart.
-    suffixes: usize,
+    geo: Geometry,
+    dir: &'a Inode,
+    requires_utf8: bool,
+    policy: Option<PolicyId>,
+    /// The inode under each name so far. With `casefold` the names are folded.
+    names: FxHashMap<Cow<'a, [u8]>, Ino>,
+    /// The next `N` for renaming a duplicate to `name~N`.
+    next_suffix: usize,
 }
 
-/// A new name, made longer if it would be empty, `.` or `..`.
-fn undotted(mut name: Vec<u8>) -> Vec<u8> {
-    if matches!(*name, [] | [b'.'] | [b'.', b'.']) {
-        name.push(b'_');
-    }
-    name
-}
-
-impl Checker<'_> {
-    pub(super) fn read_directory(&self, ino: Ino) -> Result<Content> {
-        let dir = inodes::load_unchecked(&self.fs.vol, ino)?;
-        if dir.has(Flags::INLINE) {
-            let (mut block, flaw) = match map::inline_directory(&self.fs.vol, &dir) {
-                Ok(block) => (block, None),
-                // As a block it is malformed too, and is searched for names like any other.
-                Err(_) => (
-                    [&[0; 4], &map::inline_content(&dir)?[..]].concat(),
-                    Some("its inline entries are malformed"),
-                ),
-            };
-            block.resize(self.fs.vol.geo.block_size, 0);
-            return Ok(Content { dir, blocks: vec![(FileBlock(0), block.into())], flaw });
-        }
-        let (walk, mut blocks) = (map::salvage(&self.fs.vol, &dir)?, Vec::new());
-        for extent in &walk.extents {
-            for (at, block) in (extent.first.0..).zip(extent.run.clusters()) {
-                let bytes = self.fs.vol.block(&dir, block)?;
-                // An unwritten block may hold anything, or just be marked wrongly.
-                if !extent.unwritten || leaf::records(&bytes).all(|record| record.is_ok()) {
-                    blocks.push((FileBlock(at), bytes));
-                }
-            }
-        }
-        let whole = blocks.last().is_some_and(|(last, _)| last.0 + 1 == blocks.len() as u64)
-            && walk.extents.iter().all(|extent| !extent.unwritten);
-        Ok(Content { dir, blocks, flaw: (!whole).then_some("some of its blocks are missing") })
-    }
-
-    /// What may be a record at `at` of a block whose chain is broken: all but its length must fit.
-    fn plausible_entry<'a>(&self, dir: &Inode, area: &'a [u8], at: usize) -> Option<Entry<'a>> {
-        let header: leaf::Header = decode(area.get(at..at + leaf::HEADER)?);
-        let name = area.get(at + leaf::HEADER..)?.get(..header.name_len.into())?;
-        let entry = Entry { ino: Ino(header.ino.get()), code: TypeCode(header.code), name };
-        let kind = self.nodes.get(entry.ino)?.kind;
-        let has_type = [self.fs.vol.geo.type_code(Some(kind)), TypeCode(0)].contains(&entry.code);
-        let is_legal =
-            entry.has_legal_name() || dir.has(Flags::ENCRYPTED) && name.len() >= SHORTEST_NAME;
-        (is_legal && has_type).then_some(entry)
-    }
-
-    /// The live entries of a block. After a flaw, the rest is searched word by word.
-    fn entries<'a>(
-        &self,
-        dir: &Inode,
-        area: &'a [u8],
-        entries: &mut Vec<Entry<'a>>,
-    ) -> Option<Flaw> {
-        // A wrong length may have swallowed records, so the search starts within the last good one.
-        let mut at = 0;
-        for record in leaf::records(area) {
-            match record {
-                Ok(record) => {
-                    entries.extend(record.is_live().then_some(record.entry));
-                    at = record.at + if record.is_live() { record.entry.size() } else { 4 };
-                }
-                Err(flaw) => {
-                    while at < area.len() {
-                        let entry = self.plausible_entry(dir, area, at);
-                        at += entry.map_or(4, |entry| entry.size());
-                        entries.extend(entry);
-                    }
-                    return Some(flaw);
-                }
-            }
-        }
-        None
-    }
-
-    pub(super) fn salvage<'a>(&self, content: &'a Content) -> Salvage<'a> {
-        let (dir, mut salvage, mut entries) = (&content.dir, Salvage::default(), Vec::new());
+impl<'a> Salvage<'a> {
+    pub fn new(vol: &Volume, nodes: &Nodes, content: &'a Content) -> Self {
+        let dir = &content.dir;
+        let mut entries = Vec::new();
         let mut flaw = content.flaw;
-        for (at, bytes) in &content.blocks {
-            let (_, end, checksum_right) = dir::classify(&self.fs.vol, dir, *at, bytes);
-            let broken = self.entries(dir, &bytes[..end], &mut entries);
-            flaw = flaw
-                .or(broken)
-                .or((!checksum_right).then_some("the checksum of one of its blocks is wrong"));
+        for block in &content.blocks {
+            flaw = read_entries(vol, nodes, dir, &block.bytes[..block.end], &mut entries).or(flaw);
         }
-        if let Some(flaw) = flaw {
-            salvage.problems.push((
-                Problem::BadDirectory,
-                format!("{flaw}; repair keeps the names that can be read"),
-            ));
-        } else if let Err(flaw) = self.check_index(content) {
-            salvage
-                .problems
-                .push((Problem::HashIndex, format!("{flaw}; repair builds a new index")));
-        }
-        salvage.parent = entries.iter().find(|entry| entry.name == b"..").map(|entry| entry.ino);
-        let dots = self.fs.vol.geo.dots(dir.ino, salvage.parent.unwrap_or(Ino::NONE));
-        let first = content.blocks.first().map_or(&[][..], |(_, bytes)| bytes);
-        let is_at = |at: usize, dot: Entry<'_>| {
-            leaf::record_at(first, at).is_ok_and(|record| {
-                let Entry { ino, code, name } = record.entry;
-                (ino, name) == (dot.ino, dot.name)
-                    && [dot.code, TypeCode(0)].contains(&code)
-                    && first[at + leaf::HEADER + name.len()] == 0
-            })
+        let mut salvage = Self {
+            children: Vec::with_capacity(entries.len()),
+            parent: entries.iter().find(|entry| entry.name == b"..").map(|entry| entry.ino),
+            problems: Vec::new(),
+            geo: vol.geo,
+            dir,
+            requires_utf8: vol.sb.encoding_flags & casefold::STRICT != 0,
+            policy: nodes.get(dir.ino).and_then(|node| node.policy),
+            names: FxHashMap::with_capacity_and_hasher(entries.len(), Default::default()),
+            next_suffix: 0,
         };
-        let second = leaf::record_at(first, 0).map_or(0, |dot| dot.len);
-        if !is_at(0, dots[0])
-            || !is_at(second, dots[1])
-            || entries.iter().filter(|entry| entry.is_dot()).count() != 2
-        {
-            salvage.problems.push((
-                Problem::DotEntry,
-                "its `.` or `..` is wrong; repair writes them anew".into(),
-            ));
+        if let Some(flaw) = flaw {
+            let message = format!("{flaw}; repair salvages the entries that can be read");
+            salvage.problems.push((Problem::BadDirectory, message));
+        } else if let Err(flaw) = index::check(vol, content) {
+            let message = format!("{flaw}; repair rebuilds the index");
+            salvage.problems.push((Problem::HashIndex, message));
         }
-        let policy = self.nodes.get(dir.ino).and_then(|node| node.policy);
-        let mut taken = FxHashMap::with_capacity_and_hasher(entries.len(), Default::default());
-        entries
-            .into_iter()
-            .filter(|entry| !entry.is_dot())
-            .for_each(|entry| self.admit(dir, policy, entry, &mut taken, &mut salvage));
+        let first_block = content.blocks.first().map_or(&[][..], |block| &block.bytes);
+        let dot_count = entries.iter().filter(|entry| entry.is_dot()).count();
+        if dot_count != 2 || !salvage.starts_with_dots(first_block) {
+            let message = "its `.` or `..` entry is missing or invalid; repair rewrites both";
+            salvage.problems.push((Problem::DotEntry, message.into()));
+        }
+        for entry in entries.into_iter().filter(|entry| !entry.is_dot()) {
+            salvage.add_child(nodes, entry);
+        }
         salvage
     }
 
-    /// Adds an entry to the children, under another name if it must.
-    fn admit<'a>(
-        &self,
-        dir: &Inode,
-        policy: Option<PolicyId>,
-        entry: Entry<'a>,
-        taken: &mut FxHashMap<Cow<'a, [u8]>, Ino>,
-        salvage: &mut Salvage<'a>,
-    ) {
-        let mut report = |problem, what: &str| {
-            salvage.problems.push((problem, format!("`{}` {what}", printable(entry.name))))
-        };
-        let Some(node) = self.nodes.get(entry.ino) else {
-            return report(
-                Problem::DanglingEntry,
-                &format!("names {}, which is not in use; repair removes the name", entry.ino),
-            );
-        };
-        if let Some(flaw) = policy.and_then(|policy| misfit(policy, entry.name, node)) {
-            return report(Problem::BadName, &format!("{flaw}; repair removes the name"));
-        }
-        if ![self.fs.vol.geo.type_code(Some(node.kind)), TypeCode(0)].contains(&entry.code) {
-            report(Problem::FileType, "is listed with the wrong type; repair corrects it");
-        }
-        let mut name = Cow::Borrowed(entry.name);
-        if !entry.has_legal_name() && policy.is_none() {
-            report(Problem::BadName, "is not a legal name; repair renames it");
-            let legal =
-                entry.name.iter().map(|byte| if matches!(byte, 0 | b'/') { b'.' } else { *byte });
-            name = undotted(legal.collect()).into();
-        }
-        let folds = dir.has(Flags::CASEFOLD) && policy.is_none();
-        let is_strict = folds && self.fs.vol.sb.encoding_flags & casefold::STRICT != 0;
-        if is_strict && str::from_utf8(&name).is_err() {
-            report(
-                Problem::BadName,
-                "is not UTF-8, as this directory's names must be; repair renames it",
-            );
-            let legal = name
-                .utf8_chunks()
-                .flat_map(|part| part.valid().bytes().chain(part.invalid().iter().map(|_| b'.')));
-            name = undotted(legal.collect()).into();
-        }
-        let key = |name: &Cow<'a, [u8]>| match folds {
-            true => Cow::Owned(casefold::fold(name).into_owned()),
-            false => name.clone(),
-        };
-        match taken.get(&key(&name)) {
-            Some(same) if *same == entry.ino => {
-                return report(Problem::DuplicateName, "is listed twice; repair lists it once");
-            }
-            Some(_) if policy.is_some() => {
-                return report(Problem::DuplicateName, "names two files; repair removes one name");
-            }
-            Some(_) => report(Problem::DuplicateName, "names two files; repair renames one"),
-            None => {}
-        }
-        let stem = name.len().min(leaf::MAX_NAME - 24);
-        let stem = str::from_utf8(&name)
-            .map_or(stem, |text| (0..=stem).rfind(|at| text.is_char_boundary(*at)).unwrap_or(0));
-        while taken.contains_key(&key(&name)) {
-            name = [&name[..stem], format!("~{}", salvage.suffixes).as_bytes()].concat().into();
-            salvage.suffixes += 1;
-        }
-        taken.insert(key(&name), entry.ino);
-        salvage.children.push(Child { ino: entry.ino, kind: node.kind, name });
+    fn starts_with_dots(&self, block: &[u8]) -> bool {
+        let mut records = leaf::records(block);
+        self.geo.dots(self.dir.ino, self.parent.unwrap_or(Ino::NONE)).iter().all(|dot| {
+            let Some(Ok(record)) = records.next() else { return false };
+            (record.entry.ino, record.entry.name) == (dot.ino, dot.name)
+                && [dot.code, TypeCode(0)].contains(&record.entry.code)
+                && block[record.at + leaf::HEADER + dot.name.len()] == 0
+        })
     }
+
+    fn report(&mut self, problem: Problem, entry: Entry<'_>, what: &str) {
+        self.problems.push((problem, format!("entry `{}` {what}", printable(entry.name))));
+    }
+
+    fn folds_case(&self) -> bool {
+        self.dir.has(Flags::CASEFOLD) && self.policy.is_none()
+    }
+
+    /// Adds an entry to the children, under another name if necessary.
+    fn add_child(&mut self, nodes: &Nodes, entry: Entry<'a>) {
+        let Some(node) = nodes.get(entry.ino) else {
+            let what = format!("has a deleted or unused {}; repair removes the entry", entry.ino);
+            return self.report(Problem::DanglingEntry, entry, &what);
+        };
+        let violation = |policy| encryption::violation(policy, entry.name, node);
+        if let Some(flaw) = self.policy.and_then(violation) {
+            let what = format!("{flaw}; repair removes the entry");
+            return self.report(Problem::BadName, entry, &what);
+        }
+        if !has_type(&self.geo, entry, node.kind) {
+            self.report(Problem::FileType, entry, "has an incorrect file type; repair corrects it");
+        }
+        let mut name = self.legal_name(entry);
+        if let Some(other) = self.reserve_name(&name, entry.ino) {
+            if other == entry.ino || self.policy.is_some() {
+                let what = "is a duplicate; repair removes the second entry";
+                return self.report(Problem::DuplicateName, entry, what);
+            }
+            self.report(Problem::DuplicateName, entry, "names two files; repair renames one");
+            let len = name.len().min(leaf::MAX_NAME - 24);
+            let boundary = |text: &str| (0..=len).rfind(|at| text.is_char_boundary(*at));
+            let stem = name[..str::from_utf8(&name).ok().and_then(boundary).unwrap_or(len)].to_vec();
+            while self.reserve_name(&name, entry.ino).is_some() {
+                name = [&stem, format!("~{}", self.next_suffix).as_bytes()].concat().into();
+                self.next_suffix += 1;
+            }
+        }
+        self.children.push(Child { ino: entry.ino, kind: node.kind, name });
+    }
+
+    /// Records the name for `ino`, or returns the inode that has it already.
+    #[expect(clippy::ptr_arg, reason = "cloning a borrowed name must not allocate")]
+    fn reserve_name(&mut self, name: &Cow<'a, [u8]>, ino: Ino) -> Option<Ino> {
+        let key = if self.folds_case() { casefold::fold(name).to_vec().into() } else { name.clone() };
+        match self.names.entry(key) {
+            hash_map::Entry::Occupied(other) => return Some(*other.get()),
+            hash_map::Entry::Vacant(slot) => slot.insert(ino),
+        };
+        None
+    }
+
+    /// The entry's name, with a dot in place of each illegal byte.
+    fn legal_name(&mut self, entry: Entry<'a>) -> Cow<'a, [u8]> {
+        let mut name = Cow::Borrowed(entry.name);
+        if !entry.has_legal_name() && self.policy.is_none() {
+            let what = "has an empty name or illegal characters; repair renames it";
+            self.report(Problem::BadName, entry, what);
+            name = name.iter().map(|b| if matches!(b, 0 | b'/') { b'.' } else { *b }).collect();
+        }
+        if self.folds_case() && self.requires_utf8 && str::from_utf8(&name).is_err() {
+            let what = "is not valid UTF-8, which strict casefold requires; repair renames it";
+            self.report(Problem::BadName, entry, what);
+            name = (name.utf8_chunks())
+                .flat_map(|part| part.valid().bytes().chain(part.invalid().iter().map(|_| b'.')))
+                .collect();
+        }
+        if matches!(*name, [] | [b'.'] | [b'.', b'.']) {
+            name.to_mut().push(b'_');
+        }
+        name
+    }
+}
+
+/// Whether the entry's file type is `kind` or "unknown".
+fn has_type(geo: &Geometry, entry: Entry<'_>, kind: Kind) -> bool {
+    entry.code == TypeCode(0) || entry.code == geo.type_code(Some(kind))
+}
+
+/// Collects the live entries of a block. After a corrupt record, it searches the rest of the block
+/// for anything that looks like an entry apart from its `rec_len`, and returns the flaw.
+fn read_entries<'a>(
+    vol: &Volume,
+    nodes: &Nodes,
+    dir: &Inode,
+    area: &'a [u8],
+    entries: &mut Vec<Entry<'a>>,
+) -> Option<Flaw> {
+    let plausible_entry = |at: usize| {
+        let header: leaf::Header = decode(area.get(at..at + leaf::HEADER)?);
+        let name = area.get(at + leaf::HEADER..)?.get(..header.name_len.into())?;
+        let entry = Entry { ino: Ino(header.ino.get()), code: TypeCode(header.code), name };
+        let is_encrypted = dir.has(Flags::ENCRYPTED) && name.len() >= MIN_ENCRYPTED_NAME;
+        let is_legal = entry.has_legal_name() || is_encrypted;
+        (is_legal && has_type(&vol.geo, entry, nodes.get(entry.ino)?.kind)).then_some(entry)
+    };
+    // A wrong rec_len may have skipped entries, so the search starts inside the last good record.
+    let mut at = 0;
+    for record in leaf::records(area) {
+        let Ok(record) = record else {
+            while at < area.len() {
+                let entry = plausible_entry(at);
+                at += entry.map_or(4, |entry| entry.size());
+                entries.extend(entry);
+            }
+            return record.err();
+        };
+        entries.extend(record.is_live().then_some(record.entry));
+        at = record.at + if record.is_live() { record.entry.size() } else { 4 };
+    }
+    None
 }

@@ -1,30 +1,52 @@
-//! Encrypted files. We have no keys, but can tell whether a file could be decrypted with one, and
-//! whether it belongs in its directory.
+//! Encrypted files. Without keys, a check can still see whether a file has a valid encryption
+//! context, and whether its policy is that of its directory.
 
 use rustc_hash::FxHashMap;
 
-use super::Checker;
 use super::findings::Problem;
+use super::inode::InodeCheck;
 use super::nodes::InodeSummary;
+use super::xattrs::valid_xattrs;
 use crate::error::Result;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::xattr::Key;
 use crate::fs::Kind;
 
-/// One block of the cipher.
-pub const SHORTEST_NAME: usize = 16;
-/// It ends a context, and differs from file to file.
+/// An encrypted name is at least one block of the cipher.
+pub const MIN_ENCRYPTED_NAME: usize = 16;
+/// The nonce is the last field of a context, and differs from file to file.
 const NONCE_SIZE: usize = 16;
 
-/// Stands for a key and the ciphers that it is used with.
+/// A number for one encryption policy: a key and the ciphers that it is used with.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub struct PolicyId(u32);
 
 #[derive(Default)]
 pub struct Policies(FxHashMap<Vec<u8>, PolicyId>);
 
-/// The part of a context that all files of a directory share. Unknown versions count as alike.
+impl Policies {
+    /// Returns the inode's policy. An inode with no valid context loses its flag, but not its data.
+    pub fn identify(&mut self, check: &mut InodeCheck<'_>) -> Result<Option<PolicyId>> {
+        if !check.inode.has(Flags::ENCRYPTED) {
+            return Ok(None);
+        }
+        let xattrs = valid_xattrs(check.vol, &check.inode)?;
+        let context = xattrs.iter().find(|xattr| xattr.key == Key::encryption_context());
+        let Some(policy) = context.and_then(|context| policy_in(&context.value)) else {
+            let message = "it has the encrypt flag, but no valid encryption context; \
+                repair clears the flag";
+            check.report(Problem::BadInode, message);
+            check.inode.set_flag(Flags::ENCRYPTED, false);
+            return Ok(None);
+        };
+        check.restore_feature(Features::ENCRYPT);
+        let next = PolicyId(self.0.len() as u32);
+        Ok(Some(*self.0.entry(policy.into()).or_insert(next)))
+    }
+}
+
+/// The part of a context that all files in a directory share. All unknown versions count as equal.
 fn policy_in(context: &[u8]) -> Option<&[u8]> {
     match (context.first()?, context.len()) {
         (1, 28) | (2, 40) => Some(&context[..context.len() - NONCE_SIZE]),
@@ -33,39 +55,19 @@ fn policy_in(context: &[u8]) -> Option<&[u8]> {
     }
 }
 
-/// Whether each of the directory's records holds the hash of its name, which needs the key.
+/// Whether each directory entry stores the hash of its name, because computing it needs the key.
 pub fn has_keyed_hashes(dir: &Inode) -> bool {
     dir.flags().contains(Flags::ENCRYPTED | Flags::CASEFOLD)
 }
 
-/// Why an encrypted directory cannot keep a name, if it cannot.
-pub fn misfit(policy: PolicyId, name: &[u8], child: &InodeSummary) -> Option<&'static str> {
+/// The reason why an entry may not be in a directory with this policy, if there is one.
+pub fn violation(policy: PolicyId, name: &[u8], child: &InodeSummary) -> Option<&'static str> {
     let has_content = matches!(child.kind, Kind::File | Kind::Directory | Kind::Symlink);
-    if name.len() < SHORTEST_NAME {
+    if name.len() < MIN_ENCRYPTED_NAME {
         Some("is too short for an encrypted name")
     } else if has_content && child.policy != Some(policy) {
-        Some("is not encrypted as its directory is")
+        Some("is not encrypted with its directory's policy")
     } else {
         None
-    }
-}
-
-impl Checker<'_> {
-    /// Returns the inode's policy. Without one it loses its flag, in memory, and keeps its bytes.
-    pub(super) fn mend_encryption(&mut self, inode: &mut Inode) -> Result<Option<PolicyId>> {
-        if !inode.has(Flags::ENCRYPTED) {
-            return Ok(None);
-        }
-        let xattrs = self.readable_xattrs(inode)?;
-        let context = xattrs.iter().find(|xattr| xattr.key == Key::encryption_context());
-        let Some(policy) = context.and_then(|context| policy_in(&context.value)) else {
-            let message = "it is marked as encrypted, but does not say how; repair clears the mark";
-            self.findings.unsafe_to_write(Problem::BadInode, inode.ino, message);
-            inode.set_flag(Flags::ENCRYPTED, false);
-            return Ok(None);
-        };
-        self.restore_feature(Features::ENCRYPT, inode.ino);
-        let next = PolicyId(self.policies.0.len() as u32);
-        Ok(Some(*self.policies.0.entry(policy.into()).or_insert(next)))
     }
 }

@@ -1,14 +1,20 @@
-//! Findings about inodes, which get their paths once the directories have been read.
+//! The findings of one run. A finding about an inode gets its path at the end, once the
+//! directories have been read.
+
+use std::collections::hash_map::Entry;
 
 use rustc_hash::FxHashMap;
 
-use super::Checker;
+use super::nodes::Nodes;
+use super::tolerate_damage;
+use crate::error::Result;
 use crate::formats::census::Fault;
+use crate::formats::ext::Ext;
 use crate::formats::ext::disk::Ino;
 use crate::fs::{Report, Severity};
 use crate::text::printable;
 
-/// A path with more components than this is shown by its end.
+/// A deeper path is shown as `.../` and its last components.
 const MAX_SHOWN_DEPTH: usize = 64;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -92,36 +98,41 @@ pub struct Findings {
     report: Report,
     /// The inode of each finding that the report kept.
     subjects: Vec<Option<Ino>>,
-    /// Each that was found, once.
+    /// The kinds of problem that were found, without repeats.
     problems: Vec<Problem>,
-    pub muted: bool,
+    pub is_muted: bool,
+    /// Whether the run changed something that is no finding, such as by replaying the journal.
+    pub made_routine_changes: bool,
+    /// The reason why the requested repair must not be made, if a pass found one.
+    pub refusal: Option<String>,
 }
 
 impl Findings {
+    /// `message` says what is wrong and, after a semicolon, what repair does about it.
     pub fn add(
         &mut self,
         problem: Problem,
         severity: Severity,
-        subject: Option<Ino>,
+        subject: impl Into<Option<Ino>>,
         message: impl Into<String>,
     ) {
         let severity = match (problem, severity) {
             (Problem::Counter | Problem::Dirty, Severity::Harmless) => Severity::Bookkeeping,
             _ => severity,
         };
-        if !self.muted {
+        if !self.is_muted {
             self.problems.extend((!self.has(problem)).then_some(problem));
-            self.subjects.extend((!self.report.is_full()).then_some(subject));
+            self.subjects.extend((!self.report.is_full()).then_some(subject.into()));
             self.report.add(problem.kind(), severity, None, message);
         }
     }
 
-    pub fn harmless(&mut self, problem: Problem, subject: Ino, message: impl Into<String>) {
-        self.add(problem, Severity::Harmless, Some(subject), message);
+    pub fn add_harmless(&mut self, problem: Problem, subject: impl Into<Option<Ino>>, message: impl Into<String>) {
+        self.add(problem, Severity::Harmless, subject, message);
     }
 
-    pub fn unsafe_to_write(&mut self, problem: Problem, subject: Ino, message: impl Into<String>) {
-        self.add(problem, Severity::Unsafe, Some(subject), message);
+    pub fn add_unsafe(&mut self, problem: Problem, subject: impl Into<Option<Ino>>, message: impl Into<String>) {
+        self.add(problem, Severity::Unsafe, subject, message);
     }
 
     pub fn has(&self, problem: Problem) -> bool {
@@ -131,49 +142,62 @@ impl Findings {
     pub fn is_empty(&self) -> bool {
         self.report.is_clean()
     }
-}
 
-/// For each directory that was listed, a name of each of its children.
-type Listings = FxHashMap<Ino, FxHashMap<Ino, Vec<u8>>>;
-
-impl Checker<'_> {
-    /// The path as it is after the repair.
-    fn path_of(&self, mut ino: Ino, listings: &mut Listings) -> Option<Vec<u8>> {
-        let mut names = Vec::new();
-        while ino != Ino::ROOT && names.len() < MAX_SHOWN_DEPTH {
-            let parent = self.nodes.get(ino)?.parent?;
-            let listing = listings.entry(parent).or_insert_with(|| {
-                let mut listing = FxHashMap::default();
-                let _ = self.fs.directory(parent.into()).and_then(|dir| {
-                    self.fs.dirs.list(&self.fs.vol, &dir, Default::default(), &mut |entry| {
-                        listing.insert(Ino(entry.id.0 as u32), entry.name.to_vec());
-                        true
-                    })
-                });
-                listing
-            });
-            names.push(listing.get(&ino)?.clone());
-            ino = parent;
-        }
-        names.reverse();
-        let start: &[u8] = if ino == Ino::ROOT { b"/" } else { b".../" };
-        Some([start, &names.join(&b'/')].concat())
+    pub fn needs_writing(&self) -> bool {
+        self.made_routine_changes || !self.is_empty()
     }
 
-    pub(super) fn into_report(mut self) -> Report {
-        let Findings { mut report, subjects, .. } = std::mem::take(&mut self.findings);
-        let mut listings = Listings::default();
-        for (finding, ino) in
-            report.findings.iter_mut().zip(subjects).filter_map(|(f, ino)| Some((f, ino?)))
-        {
-            match self.path_of(ino, &mut listings) {
+    pub fn into_report(self, fs: &Ext, nodes: &Nodes) -> Result<Report> {
+        let Self { mut report, subjects, .. } = self;
+        let mut listings = FxHashMap::default();
+        for (finding, subject) in report.findings.iter_mut().zip(subjects) {
+            let Some(ino) = subject else { continue };
+            match path_of(fs, nodes, ino, &mut listings)? {
                 Some(path) => finding.path = Some(printable(&path)),
                 None => finding.message = format!("{ino}: {}", finding.message),
             }
         }
-        report.files = self.nodes.len() as u64;
-        report.clusters = self.fs.vol.geo.all.end().0;
-        report.used_clusters = report.clusters.saturating_sub(self.fs.vol.groups.free_blocks());
-        report
+        report.files = nodes.all().len() as u64;
+        report.clusters = fs.vol.geo.all.end().0;
+        report.used_clusters = report.clusters.saturating_sub(fs.vol.groups.free_blocks());
+        Ok(report)
     }
+}
+
+/// One name for each inode in a directory.
+type Listing = FxHashMap<Ino, Vec<u8>>;
+
+/// A directory that is still damaged is listed as far as it can be read.
+fn list(fs: &Ext, dir: Ino) -> Result<Listing> {
+    let mut listing = Listing::default();
+    tolerate_damage(fs.directory(dir.into()).and_then(|dir| {
+        fs.dirs.list(&fs.vol, &dir, Default::default(), &mut |entry| {
+            listing.insert(Ino(entry.id.0 as u32), entry.name.to_vec());
+            true
+        })
+    }))?;
+    Ok(listing)
+}
+
+/// The inode's path after the repair, if it has one.
+fn path_of(
+    fs: &Ext,
+    nodes: &Nodes,
+    mut ino: Ino,
+    listings: &mut FxHashMap<Ino, Listing>,
+) -> Result<Option<Vec<u8>>> {
+    let mut names = Vec::new();
+    while ino != Ino::ROOT && names.len() < MAX_SHOWN_DEPTH {
+        let Some(parent) = nodes.get(ino).and_then(|node| node.parent) else { return Ok(None) };
+        let listing = match listings.entry(parent) {
+            Entry::Occupied(slot) => slot.into_mut(),
+            Entry::Vacant(slot) => slot.insert(list(fs, parent)?),
+        };
+        let Some(name) = listing.get(&ino) else { return Ok(None) };
+        names.push(name.clone());
+        ino = parent;
+    }
+    names.reverse();
+    let start: &[u8] = if ino == Ino::ROOT { b"/" } else { b".../" };
+    Ok(Some([start, &names.join(&b'/')].concat()))
 }

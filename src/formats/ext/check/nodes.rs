@@ -1,4 +1,6 @@
-//! What a check remembers of each inode in use.
+//! The few facts that a check keeps in memory about each inode in use.
+
+use rustc_hash::FxHashMap;
 
 use super::encryption::PolicyId;
 use crate::formats::ext::disk::Ino;
@@ -8,62 +10,69 @@ use crate::fs::Kind;
 pub struct InodeSummary {
     pub ino: Ino,
     pub kind: Kind,
-    /// What the inode says.
+    /// `i_links_count`.
     pub links: u16,
-    /// How many names lead to it; for a directory, how many subdirectories it has.
+    /// The number of entries that name the inode. For a directory, its number of subdirectories.
     pub counted: u32,
-    /// A directory that names it.
+    /// A directory that names the inode.
     pub parent: Option<Ino>,
     pub policy: Option<PolicyId>,
-    /// Whether it is the value of an attribute, and so needs no name.
-    pub is_value: bool,
+    /// True for an EA inode, which holds an attribute's value, and for AFS's "imagic" inodes.
+    pub needs_no_name: bool,
 }
 
 impl InodeSummary {
     pub fn new(ino: Ino, kind: Kind, links: u16) -> Self {
-        Self { ino, kind, links, counted: 0, parent: None, policy: None, is_value: false }
+        Self { ino, kind, links, counted: 0, parent: None, policy: None, needs_no_name: false }
     }
 }
 
-/// In order of inode number.
 #[derive(Default)]
-pub struct Nodes(Vec<InodeSummary>);
+pub struct Nodes {
+    /// Sorted by inode number.
+    list: Vec<InodeSummary>,
+    /// For each 64 inode numbers: the position in `list` of the first that is in use, and a bit
+    /// for each. Every directory entry needs a lookup, so a binary search would be too slow.
+    index: FxHashMap<u32, (usize, u64)>,
+}
 
 impl Nodes {
-    fn position(&self, ino: Ino) -> Result<usize, usize> {
-        self.0.binary_search_by_key(&ino, |node| node.ino)
+    fn position(&self, ino: Ino) -> Option<usize> {
+        let (first, in_use) = self.index.get(&(ino.0 / 64))?;
+        let bit = 1 << (ino.0 % 64);
+        (in_use & bit != 0).then(|| first + (in_use & (bit - 1)).count_ones() as usize)
     }
 
+    /// Expensive unless the inode has the highest number so far.
     pub fn insert(&mut self, node: InodeSummary) {
-        let at = if self.0.last().is_none_or(|last| last.ino < node.ino) {
-            Err(self.0.len())
+        if self.list.last().is_none_or(|last| last.ino < node.ino) {
+            let (_, in_use) = self.index.entry(node.ino.0 / 64).or_insert((self.list.len(), 0));
+            *in_use |= 1 << (node.ino.0 % 64);
+            self.list.push(node);
         } else {
-            self.position(node.ino)
-        };
-        match at {
-            Ok(at) => self.0[at] = node,
-            Err(at) => self.0.insert(at, node),
+            let old = std::mem::take(self).list;
+            let before = old.iter().filter(|other| other.ino < node.ino);
+            let after = old.iter().filter(|other| other.ino > node.ino);
+            before.chain([&node]).chain(after).for_each(|node| self.insert(*node));
         }
     }
 
     pub fn get(&self, ino: Ino) -> Option<&InodeSummary> {
-        self.0.get(self.position(ino).ok()?)
+        Some(&self.list[self.position(ino)?])
     }
 
-    pub fn get_mut(&mut self, ino: Ino) -> Option<&mut InodeSummary> {
-        let at = self.position(ino).ok()?;
-        self.0.get_mut(at)
-    }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
+    /// Does nothing if the inode is not in use.
+    pub fn update(&mut self, ino: Ino, change: impl FnOnce(&mut InodeSummary)) {
+        if let Some(at) = self.position(ino) {
+            change(&mut self.list[at]);
+        }
     }
 
     pub fn all(&self) -> &[InodeSummary] {
-        &self.0
+        &self.list
     }
 
     pub fn directories(&self) -> Vec<Ino> {
-        self.0.iter().filter(|node| node.kind == Kind::Directory).map(|node| node.ino).collect()
+        self.list.iter().filter(|node| node.kind == Kind::Directory).map(|node| node.ino).collect()
     }
 }

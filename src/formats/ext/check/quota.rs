@@ -1,17 +1,21 @@
-//! The quota files, whose records must say what each owner's files take. Limits are kept.
+//! The quota files, whose records must match each owner's real usage. A repair keeps the limits.
 
 use std::collections::BTreeMap;
 
-use super::Checker;
-use super::findings::Problem;
-use crate::error::{Error, Result};
+use super::findings::{Findings, Problem};
+use super::inode::clear_inode;
+use super::nodes::Nodes;
+use super::xattrs::valid_xattrs;
+use super::{is_intact, is_io_error, tolerate_damage};
+use crate::error::Result;
 use crate::formats::ext::disk::Ino;
 use crate::formats::ext::disk::features::Features;
 use crate::formats::ext::disk::inode::{Flags, Inode};
 use crate::formats::ext::disk::quota::{Id, QuotaType, Record};
 use crate::formats::ext::disk::superblock::Superblock;
-use crate::formats::ext::{inodes, map, quota, usage};
-use crate::fs::{Kind, Severity};
+use crate::formats::ext::volume::Volume;
+use crate::formats::ext::{Ext, inodes, map, quota, usage};
+use crate::fs::Kind;
 
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
 struct Used {
@@ -19,7 +23,9 @@ struct Used {
     inodes: u64,
 }
 
-/// The reserved inode for a kind's file. That of projects is an ordinary one.
+type UsageByOwner = BTreeMap<Id, Used>;
+
+/// The reserved inode for a quota file. The project quota file uses an ordinary inode.
 fn reserved_inode(kind: QuotaType) -> Option<Ino> {
     match kind {
         QuotaType::User => Some(Ino(3)),
@@ -28,131 +34,120 @@ fn reserved_inode(kind: QuotaType) -> Option<Ino> {
     }
 }
 
-fn name_file(sb: &mut Superblock, kind: QuotaType, ino: Ino) {
+fn set_quota_inode(sb: &mut Superblock, kind: QuotaType, ino: Ino) {
     match kind {
         QuotaType::Project => sb.project_quota_inode.set(ino.0),
         _ => sb.quota_inodes[kind as usize].set(ino.0),
     }
 }
 
-impl Checker<'_> {
-    /// Lets the superblock name an ordinary inode only if it reads as a quota file, since it may
-    /// be somebody's data.
-    pub(super) fn find_quota_files(&mut self) {
-        for kind in QuotaType::ALL {
-            let vol = &mut self.fs.vol;
-            let Some(ino) = kind.file(&vol.sb) else { continue };
-            let is_ordinary = ino >= vol.geo.first_inode && quota::read(vol, kind).is_ok();
-            if !is_ordinary && Some(ino) != reserved_inode(kind) {
-                name_file(&mut vol.sb, kind, reserved_inode(kind).unwrap_or(Ino::NONE));
-                self.lost_project_quotas |= kind == QuotaType::Project;
-                let message = format!(
-                    "the superblock does not lead to the {kind} quota file; repair restores it"
-                );
-                self.findings.add(Problem::Quota, Severity::Unsafe, None, message);
-            }
-        }
-    }
-
-    /// Keeps the quota files in step with a change that mends no fault, if they can be read.
-    pub(super) fn counting_usage<T>(
-        &mut self,
-        change: impl FnOnce(&mut Self) -> Result<T>,
-    ) -> Result<T> {
-        if let Err(error @ Error::Io { .. }) = quota::start(&mut self.fs.vol) {
-            return Err(error);
-        }
-        let changed = change(self);
-        let mut usage = std::mem::take(&mut self.fs.vol.usage);
-        match usage.write(&self.fs.vol.cache, &self.fs.vol.geo) {
-            Err(error @ Error::Io { .. }) => Err(error),
-            _ => changed,
-        }
-    }
-
-    pub(super) fn mend_quotas(&mut self) -> Result<()> {
-        if !self.fs.vol.sb.has(Features::QUOTA) {
-            return Ok(());
-        }
-        let totals = self.count_usage()?;
-        if self.lost_project_quotas {
-            let ino = self.fs.inodes.choose(&self.fs.vol, Ino::ROOT, false)?;
-            self.fs.inodes.claim(&mut self.fs.vol, ino, false)?;
-            self.clear_inode(ino)?;
-            name_file(&mut self.fs.vol.sb, QuotaType::Project, ino);
-        }
-        for (kind, totals) in QuotaType::ALL.into_iter().zip(totals) {
-            if let Some(ino) = kind.file(&self.fs.vol.sb) {
-                self.mend_quota_file(kind, ino, totals)?;
-            }
-        }
-        Ok(())
-    }
-
-    /// For each kind of owner, what each has.
-    fn count_usage(&self) -> Result<[BTreeMap<Id, Used>; 3]> {
-        let (vol, mut totals) = (&self.fs.vol, <[BTreeMap<Id, Used>; 3]>::default());
-        for node in self.nodes.all() {
-            let inode = inodes::load_unchecked(vol, node.ino)?;
-            if !usage::is_counted(&vol.sb, &vol.geo, &inode) {
-                continue;
-            }
-            let xattrs = if vol.geo.has(Features::EA_INODE) {
-                self.readable_xattrs(&inode)?
-            } else {
-                Vec::new()
-            };
-            let values = xattrs.iter().filter(|xattr| xattr.held_by.is_some()).count() as u64;
-            for (kind, totals) in QuotaType::ALL.into_iter().zip(&mut totals) {
-                let used = totals.entry(kind.id_of(&inode)).or_default();
-                used.bytes = used.bytes.saturating_add(inode.sectors(&vol.geo) * 512);
-                used.inodes += 1 + values;
-            }
-        }
-        Ok(totals)
-    }
-
-    fn mend_quota_file(
-        &mut self,
-        kind: QuotaType,
-        ino: Ino,
-        totals: BTreeMap<Id, Used>,
-    ) -> Result<()> {
-        let (header, mut records) = match quota::read(&self.fs.vol, kind) {
-            Ok((header, records)) => (Some(header), records),
-            Err(error @ Error::Io { .. }) => return Err(error),
-            Err(error) => {
-                let message = format!("{error}; repair makes it anew, with no limits");
-                self.findings.add(Problem::Quota, Severity::Unsafe, None, message);
-                (None, BTreeMap::new())
-            }
-        };
-        totals.keys().for_each(|id| _ = records.entry(*id).or_insert(Record::new(*id)));
-        let mut wrong = 0;
-        for (id, record) in &mut records {
-            let used = totals.get(id).copied().unwrap_or_default();
-            if used != (Used { bytes: record.bytes.get(), inodes: record.inodes.get() }) {
-                record.set_usage(used.bytes, used.inodes);
-                wrong += 1;
-            }
-        }
-        if header.is_some() && wrong == 0 {
-            return Ok(());
-        } else if header.is_some() {
+/// Lets the superblock name an ordinary inode only if that is a valid quota file, since it may be
+/// a user's file. Returns whether the project quota file is lost.
+pub fn locate_files(vol: &mut Volume, findings: &mut Findings) -> Result<bool> {
+    let mut lost_project_quotas = false;
+    for kind in QuotaType::ALL {
+        let Some(ino) = kind.file(&vol.sb) else { continue };
+        if Some(ino) != reserved_inode(kind)
+            && (ino < vol.geo.first_inode || !is_intact(quota::read(vol, kind))?)
+        {
+            set_quota_inode(&mut vol.sb, kind, reserved_inode(kind).unwrap_or(Ino::NONE));
+            lost_project_quotas |= kind == QuotaType::Project;
             let message = format!(
-                "the {kind} quota file miscounts the usage of {wrong} of its owners; repair counts again"
+                "the superblock names {ino}, which is not the {kind} quota file; repair corrects it"
             );
-            self.findings.add(Problem::Quota, Severity::Harmless, None, message);
+            findings.add_unsafe(Problem::Quota, None, message);
         }
-        let vol = &self.fs.vol;
-        let mut inode = inodes::load_unchecked(vol, ino)?;
-        if inode.validate(&vol.geo) != Ok(Kind::File) || inode.has(Flags::INLINE) {
-            inode =
-                Inode::new(&vol.geo, ino, Kind::File.mode_bits() | 0o600, vol.options.clock.now());
-            inode.set_flag(Flags::IMMUTABLE, true);
-            map::reset(vol, &mut inode);
-        }
-        inode.links.set(1);
-        quota::rewrite(&mut self.fs.map_editor(), kind, &mut inode, header, records.values())
     }
+    Ok(lost_project_quotas)
+}
+
+/// Updates the quota files during a routine change, so that the change causes no finding.
+/// Damaged quota files are left for [`repair`].
+pub fn with_accounting<T>(fs: &mut Ext, change: impl FnOnce(&mut Ext) -> Result<T>) -> Result<T> {
+    tolerate_damage(quota::start(&mut fs.vol))?;
+    let result = change(fs);
+    tolerate_damage(std::mem::take(&mut fs.vol.usage).write(&fs.vol.cache, &fs.vol.geo))?;
+    result
+}
+
+pub fn repair(
+    fs: &mut Ext,
+    findings: &mut Findings,
+    nodes: &Nodes,
+    lost_project_quotas: bool,
+) -> Result<()> {
+    if !fs.vol.sb.has(Features::QUOTA) {
+        return Ok(());
+    }
+    let totals = count_usage(&fs.vol, nodes)?;
+    if lost_project_quotas {
+        let ino = fs.inodes.choose(&fs.vol, Ino::ROOT, false)?;
+        fs.inodes.claim(&mut fs.vol, ino, false)?;
+        clear_inode(&fs.vol, ino)?;
+        set_quota_inode(&mut fs.vol.sb, QuotaType::Project, ino);
+    }
+    let mut files = QuotaType::ALL.into_iter().zip(totals);
+    files.try_for_each(|(kind, totals)| repair_file(fs, findings, kind, totals))
+}
+
+/// The usage of users, groups and projects.
+fn count_usage(vol: &Volume, nodes: &Nodes) -> Result<[UsageByOwner; 3]> {
+    let mut totals = <[UsageByOwner; 3]>::default();
+    for node in nodes.all() {
+        let inode = inodes::load_unchecked(vol, node.ino)?;
+        if !usage::is_counted(&vol.sb, &vol.geo, &inode) {
+            continue;
+        }
+        let xattrs = vol.geo.has(Features::EA_INODE).then(|| valid_xattrs(vol, &inode));
+        let ea_inodes = xattrs.transpose()?.iter().flatten().filter_map(|xattr| xattr.held_by).count();
+        for (kind, totals) in QuotaType::ALL.into_iter().zip(&mut totals) {
+            let used = totals.entry(kind.id_of(&inode)).or_default();
+            used.bytes = used.bytes.saturating_add(inode.sectors(&vol.geo) * 512);
+            used.inodes += 1 + ea_inodes as u64;
+        }
+    }
+    Ok(totals)
+}
+
+fn repair_file(
+    fs: &mut Ext,
+    findings: &mut Findings,
+    kind: QuotaType,
+    totals: UsageByOwner,
+) -> Result<()> {
+    let vol = &fs.vol;
+    let Some(ino) = kind.file(&vol.sb) else { return Ok(()) };
+    let (header, mut records) = match quota::read(vol, kind) {
+        Ok((header, records)) => (Some(header), records),
+        Err(error) if is_io_error(&error) => return Err(error),
+        Err(error) => {
+            let message = format!("{error}; repair recreates the file, with no limits");
+            findings.add_unsafe(Problem::Quota, None, message);
+            (None, BTreeMap::new())
+        }
+    };
+    totals.keys().for_each(|id| _ = records.entry(*id).or_insert(Record::new(*id)));
+    let mut wrong = 0;
+    for (id, record) in &mut records {
+        let used = totals.get(id).copied().unwrap_or_default();
+        if used != (Used { bytes: record.bytes.get(), inodes: record.inodes.get() }) {
+            record.set_usage(used.bytes, used.inodes);
+            wrong += 1;
+        }
+    }
+    if header.is_some() && wrong == 0 {
+        return Ok(());
+    } else if header.is_some() {
+        let message =
+            format!("the {kind} quota file has a wrong usage for {wrong} IDs; repair updates it");
+        findings.add_harmless(Problem::Quota, None, message);
+    }
+    let mut inode = inodes::load_unchecked(vol, ino)?;
+    if inode.validate(&vol.geo) != Ok(Kind::File) || inode.has(Flags::INLINE) {
+        inode = Inode::new(&vol.geo, ino, Kind::File.mode_bits() | 0o600, vol.options.clock.now());
+        inode.set_flag(Flags::IMMUTABLE, true);
+        map::reset(vol, &mut inode);
+    }
+    inode.links.set(1);
+    quota::rewrite(&mut fs.map_editor(), kind, &mut inode, header, records.values())
 }

@@ -1,21 +1,30 @@
-//! Whether an inode's size and count of sectors agree with its content.
+//! Whether `i_size` and `i_blocks` agree with an inode's content.
 
 use zerocopy::FromBytes;
 use zerocopy::little_endian::U16;
 
-use super::Checker;
-use super::attributes::Attributes;
 use super::findings::Problem;
-use super::inode::set_kind;
-use crate::error::Result;
+use super::inode::InodeCheck;
+use super::xattrs::XattrSummary;
+use crate::error::{Error, Result};
 use crate::formats::ext::disk::features::Features;
+use crate::formats::ext::disk::geometry::Geometry;
 use crate::formats::ext::disk::inode::{Flags, Inode, MAP_SIZE};
 use crate::formats::ext::disk::xattr::{self, Key};
 use crate::formats::ext::map::Walk;
 use crate::formats::ext::{file, map};
 use crate::fs::{FileOffset, Kind};
 
-/// The length of the target that `stored` starts with, or 0 if it has none.
+/// The largest size that the inode's kind of block map can address, which is e2fsck's limit.
+/// Linux and our driver stop a file from growing somewhat earlier, but a larger one is not damaged.
+fn max_addressable_size(geo: &Geometry, inode: &Inode) -> u64 {
+    let pointers = geo.bytes(1) / 4;
+    let by_indirect_blocks = geo.bytes(12 + pointers + pointers.pow(2) + pointers.pow(3));
+    let by_extents = geo.bytes(1 << 32) - 1;
+    if inode.has(Flags::EXTENTS) { by_extents } else { by_indirect_blocks.min(by_extents) }
+}
+
+/// The length of the symlink target at the start of `stored`, or 0 if there is none.
 fn target_len(inode: &Inode, stored: &[u8]) -> usize {
     let len = match inode.has(Flags::ENCRYPTED) {
         true => U16::read_from_prefix(stored)
@@ -26,7 +35,7 @@ fn target_len(inode: &Inode, stored: &[u8]) -> usize {
     len.filter(|len| *len < stored.len()).unwrap_or(0)
 }
 
-/// Makes inline content end with the target. One that is short enough needs no inline data.
+/// Cuts the inline data off after the target. A target that fits in `i_block` needs none.
 fn trim_inline_target(inode: &mut Inode, len: usize) {
     let mut xattrs = xattr::parse_in_inode(inode.attribute_area()).xattrs;
     xattrs.retain_mut(|xattr| {
@@ -40,117 +49,114 @@ fn trim_inline_target(inode: &mut Inode, len: usize) {
     inode.set_flag(Flags::INLINE, len >= MAP_SIZE);
 }
 
-impl Checker<'_> {
-    pub(super) fn mend_symlink(&mut self, inode: &mut Inode, attributes: Attributes) -> Result<()> {
-        let (vol, is_inline) = (&self.fs.vol, inode.has(Flags::INLINE));
-        // Read the target to its end, wherever the rest of the inode says that it is.
+impl InodeCheck<'_> {
+    pub fn repair_symlink(&mut self, xattrs: XattrSummary) -> Result<()> {
+        let Self { vol, inode, .. } = &*self;
+        let size = inode.size();
+        let is_inline = inode.has(Flags::INLINE);
+        let claims_block = !is_inline && (size >= MAP_SIZE as u64 || self.counts_data_blocks(xattrs));
+        // i_size may be wrong, so read a whole block of the target.
         let mut whole = inode.clone();
         whole.set_size(vol.geo.bytes(1));
+        let walk = if claims_block { map::salvage(vol, &whole)? } else { Walk::default() };
+        let has_one_block = walk.data_blocks == 1 && walk.extents[0].first.0 == 0;
         let mut stored = vec![0; vol.geo.block_size];
-        let has_sectors = inode.sectors(&vol.geo) > vol.geo.bytes(attributes.blocks) / 512;
-        let in_block = !is_inline && (inode.size() >= MAP_SIZE as u64 || has_sectors);
-        let walk = if in_block { map::salvage(vol, &whole)? } else { Walk::default() };
-        let single = walk.data_blocks == 1 && walk.extents[0].first.0 == 0;
-        match single || is_inline {
-            // The map may have flaws besides, which are mended later.
-            true if single => {
-                vol.cache.read_data(vol.geo.offset(walk.extents[0].run.start), &mut stored)?
-            }
-            true => _ = file::read_content(vol, &whole, FileOffset::START, &mut stored)?,
-            false => stored[..MAP_SIZE].copy_from_slice(&inode.map),
+        if has_one_block {
+            vol.cache.read_data(vol.geo.offset(walk.extents[0].run.start), &mut stored)?;
+        } else if is_inline {
+            file::read_content(vol, &whole, FileOffset::START, &mut stored)?;
+        } else {
+            stored[..MAP_SIZE].copy_from_slice(&inode.map);
         }
         let len = target_len(inode, &stored);
-        let inline_len = if is_inline { map::inline_content(inode)?.len() } else { len };
-        let well_placed = match is_inline {
-            true => len <= inline_len,
-            false => single == (len >= MAP_SIZE) && (single || !inode.has(Flags::EXTENTS)),
+        let stored_len = if is_inline { map::inline_content(inode)?.len() } else { len };
+        let is_valid = if is_inline {
+            len <= stored_len
+        } else if has_one_block {
+            len >= MAP_SIZE
+        } else {
+            // A fast symlink, whose target is in i_block.
+            let is_size_credible = !claims_block || len as u64 == size;
+            len < MAP_SIZE && !inode.has(Flags::EXTENTS) && walk.data_blocks == 0 && is_size_credible
         };
-        if len == 0
-            || !well_placed
-            || !single && walk.data_blocks > 0
-            || in_block && !single && len != inode.size() as usize
-        {
+        if len == 0 || !is_valid {
             if walk.data_blocks == 0 && !is_inline {
-                map::reset(vol, inode);
-                inode.set_size(0);
+                map::reset(self.vol, &mut self.inode);
+                self.inode.set_size(0);
             }
-            set_kind(inode, Kind::File);
-            self.report_inode(
-                inode,
-                "it is a symlink with no usable target; repair makes it a file",
+            self.set_kind(Kind::File);
+            let message = "it is a symlink with an invalid target; repair makes it a regular file";
+            self.report(Problem::BadInode, message);
+        } else if size != len as u64 || stored_len != len {
+            let message = format!(
+                "the symlink's size does not match its target of {len} bytes; repair corrects it"
             );
-        } else if inode.size() != len as u64 || inline_len != len {
-            let message =
-                "it is a symlink whose size is not that of its target; repair corrects the size";
-            self.report_inode(inode, message);
-            inode.set_size(len as u64);
+            self.report(Problem::BadInode, message);
+            self.inode.set_size(len as u64);
             if is_inline {
-                trim_inline_target(inode, len);
+                trim_inline_target(&mut self.inode, len);
             }
         }
         Ok(())
     }
 
-    /// Makes the size agree with the map, in memory.
-    pub(super) fn mend_size(&mut self, inode: &mut Inode, walk: &Walk) -> Result<()> {
-        let (vol, is_inline) = (&self.fs.vol, inode.has(Flags::INLINE));
+    pub fn repair_size(&mut self, walk: &Walk) -> Result<()> {
+        let Self { vol, inode, .. } = &*self;
+        let geo = &vol.geo;
+        let stored = inode.size();
+        let is_inline = inode.has(Flags::INLINE);
         let last = walk.extents.iter().rfind(|extent| !extent.unwritten || inode.is_dir());
-        let end = last.map_or(0, |last| vol.geo.bytes(last.end().0));
-        let most = map::max_file_size(vol, inode.has(Flags::EXTENTS) || is_inline).max(end);
-        let is_journal = inode.ino.0 == vol.sb.journal_inode.get();
+        let end = last.map_or(0, |last| geo.bytes(last.end().0));
+        let is_too_large = stored > max_addressable_size(geo, inode).max(end);
         let size = match inode.kind() {
-            Some(Kind::Directory) if is_inline => map::inline_content(inode)?.len() as u64,
-            // A directory that reaches further has holes, and will be rebuilt.
-            Some(Kind::Directory) => end.min(1 << 31),
-            Some(Kind::File) if inode.size() > most && is_inline => {
+            Some(Kind::Directory | Kind::File) if is_inline && (inode.is_dir() || is_too_large) => {
                 map::inline_content(inode)?.len() as u64
             }
-            Some(Kind::File) if inode.size() > most || is_journal => end,
-            // The hash tree of a file under `verity` lies past its end.
-            Some(Kind::File)
-                if inode.size() < end.saturating_sub(vol.geo.bytes(1))
-                    && !inode.has(Flags::VERITY) =>
-            {
-                end
-            }
-            _ => inode.size(),
+            Some(Kind::Directory) => directory_size(geo, inode, walk, end)?,
+            Some(Kind::File) if is_too_large || vol.sb.journal_inode == inode.ino.0 => end,
+            // The hash tree of a `verity` file is stored past its end.
+            Some(Kind::File) if stored < end.saturating_sub(geo.bytes(1)) && !inode.has(Flags::VERITY) => end,
+            _ => stored,
         };
-        if size != inode.size() {
-            let message = format!(
-                "its size is {} bytes, but its blocks end at {size}; repair sets that",
-                inode.size()
-            );
-            match inode.is_dir() || inode.size() > most {
-                true => self.findings.unsafe_to_write(Problem::Size, inode.ino, message),
-                false => self.findings.harmless(Problem::Size, inode.ino, message),
+        if size != stored {
+            let message = format!("i_size is {stored}, should be {size}; repair corrects it");
+            match inode.is_dir() || is_too_large {
+                true => self.report(Problem::Size, message),
+                false => self.report_harmless(Problem::Size, message),
             }
-            inode.set_size(size);
+            self.inode.set_size(size);
         }
-        if inode.size() > i32::MAX as u64 {
-            self.restore_feature(Features::LARGE_FILE, inode.ino);
+        if size > i32::MAX as u64 {
+            self.restore_feature(Features::LARGE_FILE);
         }
         Ok(())
     }
 
-    /// Makes the count of sectors right, in memory. Returns whether it was.
-    pub(super) fn mend_sectors(
-        &mut self,
-        inode: &mut Inode,
-        walk: &Walk,
-        attributes: Attributes,
-    ) -> bool {
-        let geo = self.fs.vol.geo;
-        let blocks = walk.blocks_taken(&geo) + attributes.blocks;
-        let was_right = inode.sectors(&geo) == geo.bytes(blocks) / 512;
-        if !was_right {
+    /// Returns whether `i_blocks` was right.
+    pub fn repair_block_count(&mut self, walk: &Walk, xattrs: XattrSummary) -> bool {
+        let geo = &self.vol.geo;
+        let stored = self.inode.sectors(geo);
+        let counted = geo.bytes(walk.blocks_taken(geo) + xattrs.blocks) / 512;
+        if stored != counted {
+            // A damaged map has been reported already, and explains the difference.
             if walk.flaw.is_none() {
-                let message = format!(
-                    "it has {blocks} blocks, but counts otherwise; repair corrects the count"
-                );
-                self.findings.harmless(Problem::BlockCount, inode.ino, message);
+                let message = format!("i_blocks is {stored}, should be {counted}; repair corrects it");
+                self.report_harmless(Problem::BlockCount, message);
             }
-            inode.set_sectors(geo.bytes(blocks) / 512);
+            self.inode.set_sectors(counted);
         }
-        was_right
+        stored == counted
     }
+}
+
+/// The right size of a directory whose last block ends at byte `end`.
+fn directory_size(geo: &Geometry, dir: &Inode, walk: &Walk, end: u64) -> Result<u64> {
+    if !geo.has(Features::LARGE_DIR) || geo.bytes(walk.data_blocks) < end {
+        // Only `large_dir` allows more than 2 GiB. A directory with holes is rebuilt later.
+        return Ok(end.min(1 << 31));
+    } else if end > u32::MAX.into() {
+        let what = format!("{} is a directory of 4 GiB or more; use e2fsck", dir.ino);
+        return Err(Error::Unsupported(what));
+    }
+    Ok(end)
 }
