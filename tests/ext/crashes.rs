@@ -100,6 +100,38 @@ fn fast_commits_are_replayed_in_memory_and_in_place() {
     }
 }
 
+/// Linux moves the inline data to a block in a transaction that the fast commit does not include.
+#[test]
+fn inline_data_survives_a_fast_commit_of_its_move_to_a_block() {
+    let scratch = Scratch::new();
+    let new_card = "truncate -s 32M live.img";
+    let used_card = "head -c 32M /dev/zero | tr '\\0' x > live.img";
+    for (card, changes) in [
+        (new_card, "fallocate -n -l 20000 a; fallocate -l 20000 b; truncate -s 20000 c"),
+        (used_card, "fallocate -n -l 20000 a; seq 100 > b; head -c 9000 /dev/zero > c"),
+    ] {
+        let make = "mke2fs -qF -t ext4 -O fast_commit,inline_data -E nodiscard live.img";
+        scratch.sh(&format!("rm -rf live.img out; {card}; {make}")).ok();
+        let kernel = KernelMount::new(&scratch.path("live.img"));
+        let work = format!(
+            "cd {}; echo precious | tee a b c; sync -f a; echo x > other; sync other
+            {changes}; sync a b c",
+            kernel.dir.display()
+        );
+        scratch.sh(&work).ok();
+        scratch.sh("cp live.img a.img").ok();
+        let synced = Content::of_folder(&kernel.dir, "");
+        drop(kernel);
+        let log = scratch.tool("debugfs", &["-c", "-R", "logdump", "a.img"]).ok();
+        assert!(log.contains("ADD_RANGE"), "the kernel left no fast commit:\n{log}");
+
+        scratch.sh("$PLATTERFS get a.img / out; $PLATTERFS fsck --repair a.img").ok();
+        assert!(Content::of_folder(&scratch.path("out"), "").files == synced.files);
+        scratch.assert_clean("a.img");
+        assert_kernel_reads(&scratch, "a.img", &synced);
+    }
+}
+
 /// Stops a repair at each of its first barriers, and repeats it.
 fn interrupt_replay(scratch: &Scratch, image: &str, synced: &Content) {
     for barrier in 1..=7 {

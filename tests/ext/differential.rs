@@ -1,4 +1,4 @@
-//! Our repair beside e2fsck's, after random damage and after the kernel lost its power.
+//! Our repair compared with e2fsck's, after random damage and after a power cut under Linux.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -86,7 +86,8 @@ fn metadata(scratch: &Scratch, image: &str) -> Vec<Range<u64>> {
     };
     let field =
         |name| numbers(format!("dumpe2fs {image} | grep -m1 -oP '{name}:? +\\K\\d+' || :"))[0];
-    let (block, inode) = (field("Block size"), field("Inode size:\\s"));
+    let block = field("Block size");
+    let inode = field("Inode size:\\s");
     let table = field("Inode table at") * block;
     let descriptors = field("Group descriptors at") * block;
     let mut regions = vec![1024..1384, 1024..2048, descriptors..descriptors + 128];
@@ -101,7 +102,8 @@ fn metadata(scratch: &Scratch, image: &str) -> Vec<Range<u64>> {
     regions
 }
 
-fn after_damage(options: &str, usual: Range<u64>) {
+/// `regressions` are seeds that have found a fault. They run unless `PROOF_SEEDS` chooses others.
+fn after_damage(options: &str, usual: Range<u64>, regressions: &[u64]) {
     let scratch = Scratch::new();
     let original = plant(&scratch);
     let uuid = "706c6174-7465-4266-b320-70726f6f6673";
@@ -111,7 +113,10 @@ fn after_damage(options: &str, usual: Range<u64>) {
         e2fsck -fyD good.img || [ $? = 1 ]"
     );
     scratch.sh(&make).ok();
-    let (regions, seeds) = (metadata(&scratch, "good.img"), seeds(usual));
+    let regions = metadata(&scratch, "good.img");
+    let chosen = seeds(usual.clone());
+    let regressions = if chosen == usual { regressions } else { &[] };
+    let seeds = chosen.chain(regressions.iter().copied());
     let declined = seeds.clone().filter(|seed| {
         println!("PROOF_SEEDS={seed}");
         scratch.sh("cp good.img a.img").ok();
@@ -119,29 +124,30 @@ fn after_damage(options: &str, usual: Range<u64>) {
         !compare(&scratch, &E2fsck, "a.img", &original)
     });
     let declined: Vec<_> = declined.collect();
-    assert!(declined.len() <= seeds.count().div_ceil(20), "only e2fsck mends {declined:?}");
+    assert!(declined.len() <= seeds.count().div_ceil(20), "only e2fsck repairs {declined:?}");
 }
 
 #[test]
 fn damaged_ext2_keeps_what_e2fsck_keeps() {
-    after_damage("-t ext2", 0..15);
+    after_damage("-t ext2", 0..15, &[]);
 }
 
 #[test]
 fn damaged_ext4_keeps_what_e2fsck_keeps() {
-    after_damage("-t ext4", 100..115);
+    after_damage("-t ext4", 100..112, &[1065, 1125, 1147]);
 }
 
 #[test]
 fn damaged_ext4_without_checksums_keeps_what_e2fsck_keeps() {
-    after_damage("-t ext4 -O ^metadata_csum,uninit_bg,inline_data", 200..215);
+    after_damage("-t ext4 -O ^metadata_csum,uninit_bg,inline_data", 200..214, &[1142]);
 }
 
 #[test]
 fn damaged_ext4_with_rarer_features_keeps_what_e2fsck_keeps() {
     after_damage(
         "-t ext4 -b 1024 -C 4096 -O bigalloc,quota,project,ea_inode,^metadata_csum",
-        300..310,
+        300..308,
+        &[1142, 1168],
     );
 }
 

@@ -12,6 +12,7 @@ mod features;
 mod journal;
 mod kernel_states;
 mod layouts;
+mod limits;
 mod mmp;
 mod protected;
 mod quota;

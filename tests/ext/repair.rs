@@ -1,4 +1,4 @@
-//! Damage made with debugfs: we name it, mend it, and e2fsck then has nothing to say.
+//! Damage made with debugfs: we report it, repair it, and e2fsck then has nothing to say.
 
 use super::*;
 
@@ -96,7 +96,7 @@ const LOSSY: &[Case] = &[
 ];
 
 /// Damages a copy of `good.img` and has it repaired.
-fn mend(scratch: &Scratch, damage: impl FnOnce(), kind: &str, path: &str) {
+fn repair(scratch: &Scratch, damage: impl FnOnce(), kind: &str, path: &str) {
     scratch.sh("cp good.img a.img").ok();
     damage();
     scratch.sh("cp a.img before.img").ok();
@@ -113,7 +113,7 @@ fn mend(scratch: &Scratch, damage: impl FnOnce(), kind: &str, path: &str) {
     scratch.assert_clean("a.img");
 }
 
-fn mend_all(options: &str, cases: &[Case], lossless: bool) {
+fn repair_all(options: &str, cases: &[Case], lossless: bool) {
     let scratch = with_tree();
     make(&scratch, "good.img", options);
     let places = [("BIG", "big", 0), ("DIR", "dir", 0), ("MANY", "many", 0), ("LEAF", "many", 2)];
@@ -124,7 +124,7 @@ fn mend_all(options: &str, cases: &[Case], lossless: bool) {
         let commands = places
             .iter()
             .fold(commands.to_string(), |text, (word, block)| text.replace(word, block));
-        mend(&scratch, || debugfs(&scratch, "a.img", &commands), kind, path);
+        repair(&scratch, || debugfs(&scratch, "a.img", &commands), kind, path);
         if lossless {
             scratch.sh("debugfs -R 'cat big' a.img | cmp - tree/big").ok();
             assert_eq!(scratch.platterfs(&["ls", "a.img", "/many"]).ok().lines().count(), 300);
@@ -139,22 +139,22 @@ fn mend_all(options: &str, cases: &[Case], lossless: bool) {
 
 #[test]
 fn ext2_damage_that_costs_nothing() {
-    mend_all("-t ext2", LOSSLESS, true);
+    repair_all("-t ext2", LOSSLESS, true);
 }
 
 #[test]
 fn ext4_damage_that_costs_nothing() {
-    mend_all("-t ext4", &[LOSSLESS, LOSSLESS_EXT4].concat(), true);
+    repair_all("-t ext4", &[LOSSLESS, LOSSLESS_EXT4].concat(), true);
 }
 
 #[test]
 fn ext2_damage_that_loses_something() {
-    mend_all("-t ext2", LOSSY, false);
+    repair_all("-t ext2", LOSSY, false);
 }
 
 #[test]
 fn ext4_damage_that_loses_something() {
-    mend_all("-t ext4", LOSSY, false);
+    repair_all("-t ext4", LOSSY, false);
 }
 
 #[test]
@@ -169,7 +169,7 @@ fn a_lost_superblock_is_read_from_its_backup_and_restored() {
                     assert_holds_tree(&scratch, "a.img", "/");
                 }
             };
-            mend(&scratch, damage, "superblock", "");
+            repair(&scratch, damage, "superblock", "");
             assert_holds_tree(&scratch, "a.img", "/");
         }
     }
@@ -181,7 +181,7 @@ fn repair_keeps_what_is_readable() {
     make(&scratch, "good.img", "-t ext2");
     let commands =
         format!("sif other block[0] {}; unlink dir", block_of(&scratch, "good.img", "big", 0));
-    mend(&scratch, || debugfs(&scratch, "a.img", &commands), "cross-linked", "/big");
+    repair(&scratch, || debugfs(&scratch, "a.img", &commands), "cross-linked", "/big");
     scratch
         .sh("$PLATTERFS get a.img / out; cmp out/big tree/big; diff -r out/lost+found/#* tree/dir")
         .ok();

@@ -4,7 +4,7 @@ use super::*;
 
 /// Has `a.img` repaired, to the satisfaction of e2fsck and with all of the tree in it.
 #[track_caller]
-fn mend_whole(scratch: &Scratch, code: i32) {
+fn repair_whole(scratch: &Scratch, code: i32) {
     scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(code);
     scratch.assert_clean("a.img");
     assert_holds_tree(scratch, "a.img", "/");
@@ -30,7 +30,7 @@ fn inodes_past_a_stale_count_are_found() {
             println!("{options}: {damage}");
             scratch.sh("cp good.img a.img").ok();
             debugfs(&scratch, "a.img", damage);
-            mend_whole(&scratch, 1);
+            repair_whole(&scratch, 1);
         }
     }
 }
@@ -45,7 +45,7 @@ fn fields_with_a_wrong_checksum_free_nothing() {
         "a.img",
         "sif big links_count 0; sif big dtime 1700000000; sif big checksum 1",
     );
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
 
     // The count of blocks, in a superblock that has no backup.
     scratch.sh("cp good.img a.img").ok();
@@ -64,7 +64,7 @@ fn a_backup_that_calls_itself_group_0_is_used() {
     make(&scratch, "a.img", "-t ext4 -b 1024");
     scratch.patch("a.img", 8193 * 1024, &scratch.read("a.img")[1024..2048]);
     scratch.patch("a.img", 1024, &[0; 1024]);
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
 }
 
 #[test]
@@ -79,7 +79,7 @@ fn the_record_of_errors_is_cleared() {
                 "ssv state {state}; ssv error_count 5; ssv wtime 20370101; ssv last_error_time 1700000000"
             ),
         );
-        mend_whole(&scratch, code);
+        repair_whole(&scratch, code);
         assert!(!scratch.tool("dumpe2fs", &["-h", "a.img"]).ok().contains(" error"));
     }
 }
@@ -96,7 +96,7 @@ fn a_resize_inode_in_another_order_is_left_alone() {
     scratch.patch("a.img", top as u64, slots.as_flattened());
     debugfs(&scratch, "a.img", &format!("sif <7> size {}", (12 + 256 * last + 1) * 1024));
     scratch.assert_clean("a.img");
-    mend_whole(&scratch, 0);
+    repair_whole(&scratch, 0);
 }
 
 #[test]
@@ -106,7 +106,7 @@ fn metadata_with_no_place_and_no_backup_gets_one() {
     for field in ["block_bitmap", "inode_bitmap", "inode_table"] {
         scratch.sh("cp good.img a.img").ok();
         debugfs(&scratch, "a.img", &format!("set_bg 0 {field} 999999"));
-        mend_whole(&scratch, 1);
+        repair_whole(&scratch, 1);
     }
 }
 
@@ -118,13 +118,13 @@ fn metadata_on_the_list_of_bad_blocks_costs_no_file() {
     let bad = [1, 2, bitmap, table, table + 5, table + 200, block_of(&scratch, "a.img", "big", 3)];
     let list = (0..).zip(bad).map(|(slot, block)| format!("sif <1> block[{slot}] {block}; "));
     debugfs(&scratch, "a.img", &list.collect::<String>());
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
     assert_ne!(dumped(&scratch, "Inode bitmap at"), bitmap);
     assert_eq!(scratch.tool("dumpe2fs", &["-b", "a.img"]).ok().lines().count(), 3);
 }
 
 #[test]
-fn shared_blocks_are_copied_on_request_or_the_room_is_named() {
+fn shared_blocks_are_copied_on_request_or_the_space_is_named() {
     let scratch = Scratch::new();
     scratch.write("tree/a", noise(1, 2 << 20));
     scratch.write("tree/b", "");
@@ -157,13 +157,13 @@ fn values_in_inodes_of_their_own_survive_a_repair() {
         rustix::fs::setxattr(kernel.dir.join(file), "user.large", &value, flags).unwrap();
     }
     drop(kernel);
-    mend_whole(&scratch, 0);
+    repair_whole(&scratch, 0);
     let holder = dumped(&scratch, "Free inodes:");
     let holder = dumped(&scratch, "Inode count:") - holder;
     let damage =
         format!("sif <{holder}> version 1; sif <{holder}> flags 0x80000; sif big blocks 2");
     debugfs(&scratch, "a.img", &damage);
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
     scratch.tool("debugfs", &["-R", "ea_get -f value big user.large", "a.img"]).ok();
     assert_eq!(scratch.read("value"), value);
 }
@@ -208,7 +208,7 @@ fn quotas_are_counted_again_and_their_files_made_anew() {
     let scratch = with_tree();
     make(&scratch, "good.img", "-t ext4 -O quota,project -E quotatype=usrquota:grpquota:prjquota");
     scratch.sh("cp good.img a.img; $PLATTERFS rm -r a.img /lost+found").ok();
-    mend_whole(&scratch, 0);
+    repair_whole(&scratch, 0);
     for damage in [
         "sif big uid 1000; sif dir gid 70000; sif other projid 7",
         "clri <3>",
@@ -221,7 +221,7 @@ fn quotas_are_counted_again_and_their_files_made_anew() {
         scratch.sh("cp good.img a.img").ok();
         debugfs(&scratch, "a.img", damage);
         scratch.platterfs(&["fsck", "a.img"]).exits(4);
-        mend_whole(&scratch, 1);
+        repair_whole(&scratch, 1);
     }
 }
 
@@ -242,7 +242,7 @@ fn names_that_fold_alike_are_told_apart() {
 }
 
 #[test]
-fn a_repair_heeds_multiple_mount_protection_and_mends_its_block() {
+fn a_repair_heeds_multiple_mount_protection_and_repairs_its_block() {
     let scratch = with_tree();
     make(&scratch, "a.img", "-t ext4 -b 1024 -O ^metadata_csum");
     scratch.tool("tune2fs", &["-O", "mmp", "a.img"]).ok();
@@ -254,7 +254,7 @@ fn a_repair_heeds_multiple_mount_protection_and_mends_its_block() {
     scratch.platterfs(&["fsck", "--repair", "a.img"]).fails_with(&["mmp"]);
     scratch.sh("cmp a.img before.img").ok();
     scratch.patch("a.img", at, &[7; 8]);
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
 }
 
 #[test]
@@ -270,7 +270,27 @@ fn an_extent_that_is_out_of_order_costs_no_other() {
         let map = (3..).zip(words).map(|(slot, word)| format!("sif dense block[{slot}] {word}; "));
         scratch.sh("cp good.img a.img").ok();
         debugfs(&scratch, "a.img", &(map.collect::<String>() + "sif dense block[0] 0x3f30a"));
-        mend_whole(&scratch, 1);
+        repair_whole(&scratch, 1);
+    }
+}
+
+#[test]
+fn an_extent_that_is_too_long_or_too_far_costs_no_data() {
+    let scratch = Scratch::new();
+    scratch.write("tree/dense", noise(4, 4096));
+    scratch.write("tree/neighbour", noise(5, 40_000));
+    make(&scratch, "good.img", "-t ext4 -b 1024");
+    let start = block_of(&scratch, "good.img", "dense", 0);
+    // Each extent is its first file block, its length, and its first block on the volume.
+    let too_long = [0, 30, start + 3, 1, 3, start];
+    let too_far = [u32::MAX.into(), 1, start + 3, 1, 3, start];
+    let data = scratch.read("tree/dense");
+    scratch.write("tree/dense", [&data[3072..], &data[..3072]].concat());
+    for words in [too_long, too_far] {
+        let map = (3..).zip(words).map(|(slot, word)| format!("sif dense block[{slot}] {word}; "));
+        scratch.sh("cp good.img a.img").ok();
+        debugfs(&scratch, "a.img", &(map.collect::<String>() + "sif dense block[0] 0x2f30a"));
+        repair_whole(&scratch, 1);
     }
 }
 
@@ -286,5 +306,5 @@ fn an_inline_directory_keeps_its_names_without_its_attribute() {
         block.parse::<u64>().unwrap() * 1024 + u64::from_str_radix(offset.trim(), 16).unwrap();
     // The length of the first attribute's name.
     scratch.patch("a.img", inode + 164, &[5]);
-    mend_whole(&scratch, 1);
+    repair_whole(&scratch, 1);
 }

@@ -152,8 +152,12 @@ impl Subject {
         let written_blocks: u64 = written.map(|extent| extent.run.len).sum();
         let is_fully_written = written_blocks > 1 && vol.geo.bytes(written_blocks) >= size;
         let is_never_written = match block.iter().rposition(|byte| *byte != 0) {
-            // Linux writes zeros past the end of a file, so this is an earlier file's data.
-            Some(last) => last as u64 >= size && !block.starts_with(&self.former_inline_data),
+            // Bytes past the end of a preallocated file are left over from an earlier file.
+            Some(last) => {
+                extents.iter().any(|extent| extent.unwritten)
+                    && last as u64 >= size
+                    && !block.starts_with(&self.former_inline_data)
+            }
             // Zeros are believed only in a file that was overwritten from start to end.
             None => !is_fully_written,
         };
