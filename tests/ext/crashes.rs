@@ -108,7 +108,7 @@ fn inline_data_survives_a_fast_commit_of_its_move_to_a_block() {
     let used_card = "head -c 32M /dev/zero | tr '\\0' x > live.img";
     for (card, changes) in [
         (new_card, "fallocate -n -l 20000 a; fallocate -l 20000 b; truncate -s 20000 c"),
-        (used_card, "fallocate -n -l 20000 a; seq 100 > b; head -c 9000 /dev/zero > c"),
+        (used_card, "fallocate -n -l 20000 a; seq 100 1<> b; head -c 9000 /dev/zero 1<> c"),
     ] {
         let make = "mke2fs -qF -t ext4 -O fast_commit,inline_data -E nodiscard live.img";
         scratch.sh(&format!("rm -rf live.img out; {card}; {make}")).ok();

@@ -38,13 +38,13 @@ fn an_acl_that_our_driver_rejects_and_a_nameless_afs_inode_are_kept() {
     let scratch = Scratch::new();
     scratch.write("tree/guarded", "secret");
     scratch.write("tree/afs", "volume data");
-    make(&scratch, "a.img", "-t ext4 -O imagic_inodes");
+    make(&scratch, "a.img", "-t ext4");
     // In the form of setxattr(2), which debugfs converts: a named user, but no mask.
     let rules = [[1, 6, 0, 0], [2, 4, 1000, 0], [4, 4, 0, 0], [0x20, 0, 0, 0u16]];
     let words = [2, 0].into_iter().chain(rules.into_iter().flatten());
     scratch.write("acl", words.flat_map(u16::to_le_bytes).collect::<Vec<_>>());
-    let changes = "ea_set -f acl guarded system.posix_acl_access; sif afs flags 0x82000; unlink afs";
-    debugfs(&scratch, "a.img", changes);
+    debugfs(&scratch, "a.img", "ea_set -f acl guarded system.posix_acl_access");
+    debugfs(&scratch, "a.img", "feature imagic_inodes; sif afs flags 0x82000; unlink afs");
     repair_sound_volume(&scratch);
     assert!(stat(&scratch, "guarded").contains("system.posix_acl_access"));
     assert_eq!(scratch.platterfs(&["ls", "a.img", "/lost+found"]).ok(), "");

@@ -55,7 +55,7 @@ pub fn set_top_block(inode: &mut Inode, top: Cluster) {
 
 /// Makes the resize inode match the geometry, and returns whether it had to change. The caller
 /// stores the superblock.
-pub fn mend(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
+pub fn repair(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
     let geo = vol.geo;
     let held = inodes::load_unchecked(vol, Ino::RESIZE)?;
     let mut inode = held.clone();
@@ -91,10 +91,8 @@ pub fn mend(vol: &mut Volume, blocks: &mut Blocks) -> Result<bool> {
     inode.clear_stray_words(&geo);
     set_top_block(&mut inode, top);
     let count = 1 + geo.reserved_descriptor_blocks * (1 + backups.len() as u64);
-    // With `bigalloc`, tools count each block as a cluster or each cluster once.
-    if geo.blocks_per_bit == 1 || !is_sound {
-        inode.set_sectors(geo.bytes(count * geo.blocks_per_bit) / 512);
-    }
+    // With `bigalloc`, e2fsck and Linux count each of these blocks as a whole cluster.
+    inode.set_sectors(geo.bytes(count * geo.blocks_per_bit) / 512);
     if was_right && inode == held {
         return Ok(false);
     } else if inode.size() > i32::MAX as u64 {

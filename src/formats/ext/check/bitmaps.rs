@@ -166,7 +166,7 @@ impl GroupCheck<'_> {
         let name = if pool == Pool::Blocks { "block" } else { "inode" };
         let len = pool.bits(geo, group);
         let free = bits::count(right, 0..len, false);
-        if !descriptor.is_uninit(geo, pool) && !descriptor.vouches_for(geo, pool, stored) {
+        if !descriptor.is_uninit(geo, pool) && !descriptor.bitmap_checksum_matches(geo, pool, stored) {
             let message =
                 format!("the {name} bitmap of {group} has a wrong checksum; repair rewrites it");
             self.findings.add_unsafe(Problem::Checksum, None, message);

@@ -164,7 +164,7 @@ impl Checker<'_> {
         let Self { fs, findings, .. } = self;
         mmp::repair(&mut fs.vol, findings)?;
         if fs.vol.geo.has(Features::RESIZE_INODE)
-            && resize_inode::mend(&mut fs.vol, &mut fs.blocks)?
+            && resize_inode::repair(&mut fs.vol, &mut fs.blocks)?
         {
             let message = "the resize inode is not valid; repair recreates it";
             findings.add_harmless(Problem::ResizeInode, Ino::RESIZE, message);

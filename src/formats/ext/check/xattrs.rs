@@ -128,7 +128,7 @@ pub fn rebuild_block(fs: &mut Ext, findings: &mut Findings, census: &Census, ino
         // On a full volume, a block that holds nobody else's data is repaired in place.
         Err(error) if error.is(Errno::NOSPC) && !census.any_shared(Run::new(block, 1)) => {
             let kept = valid_in_block(&fs.vol, &old, block)?;
-            if kept.iter().map(Xattr::size).sum::<usize>() <= xattr::room_in_block(geo.block_size) {
+            if kept.iter().map(Xattr::size).sum::<usize>() <= xattr::space_in_block(geo.block_size) {
                 let mut bytes = xattr::pack_block(geo.block_size, &mut Vec::from_iter(&kept));
                 xattr::set_references(&mut bytes, 1, block, geo.seed);
                 return fs.vol.put_block(block, &bytes);

@@ -79,13 +79,24 @@ pub fn walk_extents(vol: &Volume, inode: &Inode, walk: &mut Walk) -> Result<()> 
 /// Adds extent `i` of a leaf. An extent that is out of order is placed right after the previous one
 /// if it fits there, so that one wrong `ee_block` loses neither its data nor the later extents.
 fn add_in_order(vol: &Volume, inode: &Inode, leaf: View<'_>, i: usize, walk: &mut Walk) {
-    let extent = leaf.extent(i);
+    let mut extent = leaf.extent(i);
     let next = leaf.first_of(i + 1);
     let start = walk.extents.last().map_or(FileBlock(0), |last| last.end());
     let end = vol.geo.end_block(inode.size()).min(FileBlock::END);
+    let after_next = leaf.first_of(i + 2).map_or(end, |later| later.min(end));
+    // If the next extent starts inside this one and does not fit after it, `ee_len` is too large.
+    if let Some(next) = next.filter(|next| (extent.first + 1..extent.end()).contains(next))
+        && let following = leaf.extent(i + 1)
+        && extent.end() + if following.unwritten { 0 } else { following.run.len } > after_next
+    {
+        walk.note("its extents overlap or are out of order");
+        extent.run.len = next - extent.first;
+    }
     let is_too_late = next.is_some_and(|next| (start..extent.first).contains(&next))
-        && extent.first >= leaf.first_of(i + 2).map_or(end, |later| later.min(end));
-    if extent.first >= start && !is_too_late {
+        && extent.first >= after_next;
+    if extent.end() > FileBlock::END {
+        walk.note("it has blocks past the maximum file size");
+    } else if extent.first >= start && !is_too_late {
         return walk.add_data(vol, extent);
     }
     walk.note("its extents overlap or are out of order");
@@ -98,12 +109,7 @@ fn add_in_order(vol: &Volume, inode: &Inode, leaf: View<'_>, i: usize, walk: &mu
 fn walk_node(vol: &Volume, inode: &Inode, node: View<'_>, walk: &mut Walk) -> Result<()> {
     for i in 0..node.len() {
         if node.depth == 0 {
-            match node.extent(i) {
-                extent if extent.end() > FileBlock::END + 1 => {
-                    walk.note("it has blocks past the maximum file size")
-                }
-                _ => add_in_order(vol, inode, node, i, walk),
-            }
+            add_in_order(vol, inode, node, i, walk);
             continue;
         }
         let child = node.child(i);

@@ -67,7 +67,7 @@ pub fn switch(job: &ResizeJob<'_>, from: &Layout, to: &Layout) -> Result<()> {
         .chain(runs::difference(tail.overlap(to.geo.all).as_slice(), &is_fixed));
     freed.into_iter().try_for_each(|run| fs.vol.groups.mark_blocks(run, false))?;
     if to.geo.has(Features::RESIZE_INODE) {
-        resize_inode::mend(&mut fs.vol, &mut fs.blocks)?;
+        resize_inode::repair(&mut fs.vol, &mut fs.blocks)?;
     }
     store_superblock(&mut fs.vol)?;
     fs.vol.write_superblocks()?;
