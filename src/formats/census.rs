@@ -147,7 +147,9 @@ impl Census {
         match fault {
             Fault::CrossLinked => used.twice.within(*all).collect(),
             Fault::FreeTwice => free.twice.within(*all).collect(),
-            Fault::UsedButFree => used.once.within(*all).flat_map(|run| free.once.within(run)).collect(),
+            Fault::UsedButFree => {
+                used.once.within(*all).flat_map(|run| free.once.within(run)).collect()
+            }
             Fault::Leaked => used.once.gaps(*all).flat_map(|run| free.once.gaps(run)).collect(),
         }
     }

@@ -112,7 +112,8 @@ fn a_failed_read_is_never_reported_as_damage() {
 #[test]
 fn checking_a_huge_sparse_volume_takes_little_memory() {
     let scratch = Scratch::new();
-    let script = "mke2fs -q -t ext4 -b 4096 -C 1M -O bigalloc,^has_journal,^resize_inode -N 5000 a.img 8T
+    let script =
+        "mke2fs -q -t ext4 -b 4096 -C 1M -O bigalloc,^has_journal,^resize_inode -N 5000 a.img 8T
         ulimit -d 100000; $PLATTERFS fsck a.img";
     scratch.sh(script).ok();
 }

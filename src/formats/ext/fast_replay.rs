@@ -45,7 +45,10 @@ struct Subject {
 impl Subject {
     fn load(vol: &Volume, ino: Ino) -> Result<Self> {
         if !vol.geo.is_nameable(ino) || vol.system_inodes().contains(&ino) {
-            return Err(Error::damage(ino, "a fast commit names it, but it is reserved or out of range"));
+            return Err(Error::damage(
+                ino,
+                "a fast commit names it, but it is reserved or out of range",
+            ));
         }
         let (group, index) = vol.geo.place_of(ino);
         let in_use = bits::get(&vol.groups.bitmap(group, Pool::Inodes)?, index.into());

@@ -106,7 +106,11 @@ impl GroupCheck<'_> {
         Ok(())
     }
 
-    fn repair_inode_bitmap(&mut self, nodes: &[InodeSummary], bad_blocks: &BadBlocks) -> Result<()> {
+    fn repair_inode_bitmap(
+        &mut self,
+        nodes: &[InodeSummary],
+        bad_blocks: &BadBlocks,
+    ) -> Result<()> {
         let geo = self.vol.geo;
         let group = self.group;
         let first = geo.ino_at(group, 0);
@@ -166,7 +170,9 @@ impl GroupCheck<'_> {
         let name = if pool == Pool::Blocks { "block" } else { "inode" };
         let len = pool.bits(geo, group);
         let free = bits::count(right, 0..len, false);
-        if !descriptor.is_uninit(geo, pool) && !descriptor.bitmap_checksum_matches(geo, pool, stored) {
+        if !descriptor.is_uninit(geo, pool)
+            && !descriptor.bitmap_checksum_matches(geo, pool, stored)
+        {
             let message =
                 format!("the {name} bitmap of {group} has a wrong checksum; repair rewrites it");
             self.findings.add_unsafe(Problem::Checksum, None, message);

@@ -185,7 +185,8 @@ impl<'a> Salvage<'a> {
             self.report(Problem::DuplicateName, entry, "names two files; repair renames one");
             let len = name.len().min(leaf::MAX_NAME - 24);
             let boundary = |text: &str| (0..=len).rfind(|at| text.is_char_boundary(*at));
-            let stem = name[..str::from_utf8(&name).ok().and_then(boundary).unwrap_or(len)].to_vec();
+            let stem =
+                name[..str::from_utf8(&name).ok().and_then(boundary).unwrap_or(len)].to_vec();
             while self.reserve_name(&name, entry.ino).is_some() {
                 name = [&stem, format!("~{}", self.next_suffix).as_bytes()].concat().into();
                 self.next_suffix += 1;
@@ -197,7 +198,8 @@ impl<'a> Salvage<'a> {
     /// Records the name for `ino`, or returns the inode that has it already.
     #[expect(clippy::ptr_arg, reason = "cloning a borrowed name must not allocate")]
     fn reserve_name(&mut self, name: &Cow<'a, [u8]>, ino: Ino) -> Option<Ino> {
-        let key = if self.folds_case() { casefold::fold(name).to_vec().into() } else { name.clone() };
+        let key =
+            if self.folds_case() { casefold::fold(name).to_vec().into() } else { name.clone() };
         match self.names.entry(key) {
             hash_map::Entry::Occupied(other) => return Some(*other.get()),
             hash_map::Entry::Vacant(slot) => slot.insert(ino),

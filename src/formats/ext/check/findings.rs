@@ -127,11 +127,21 @@ impl Findings {
         }
     }
 
-    pub fn add_harmless(&mut self, problem: Problem, subject: impl Into<Option<Ino>>, message: impl Into<String>) {
+    pub fn add_harmless(
+        &mut self,
+        problem: Problem,
+        subject: impl Into<Option<Ino>>,
+        message: impl Into<String>,
+    ) {
         self.add(problem, Severity::Harmless, subject, message);
     }
 
-    pub fn add_unsafe(&mut self, problem: Problem, subject: impl Into<Option<Ino>>, message: impl Into<String>) {
+    pub fn add_unsafe(
+        &mut self,
+        problem: Problem,
+        subject: impl Into<Option<Ino>>,
+        message: impl Into<String>,
+    ) {
         self.add(problem, Severity::Unsafe, subject, message);
     }
 

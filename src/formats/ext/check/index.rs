@@ -46,7 +46,8 @@ pub fn check(vol: &Volume, content: &Content) -> Result<(), Flaw> {
                 None => stored_hash(&block.bytes, record),
             };
             let is_in_range = |hash: u32| (u64::from(low & !1)..high).contains(&hash.into());
-            let mut live = leaf::records(&block.bytes[..block.end]).flatten().filter(Record::is_live);
+            let mut live =
+                leaf::records(&block.bytes[..block.end]).flatten().filter(Record::is_live);
             if block.role != Role::Leaf && has_checksums {
                 return Err("its hash index has an interior node in place of a leaf");
             } else if !live.all(|record| hash_of(record).is_some_and(is_in_range)) {

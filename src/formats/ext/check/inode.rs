@@ -205,7 +205,8 @@ impl<'a> InodeCheck<'a> {
         };
         illegal.set(Flags::IMAGIC, !features.contains(IMAGIC_INODES));
         illegal.set(Flags::CASEFOLD, !is_dir || !features.contains(Features::CASEFOLD));
-        illegal.set(Flags::INDEXED, !is_dir || is_inline || !features.contains(Features::DIR_INDEX));
+        illegal
+            .set(Flags::INDEXED, !is_dir || is_inline || !features.contains(Features::DIR_INDEX));
         self.inode.set_flag(illegal, false);
         if self.inode.flags() != before {
             let message = format!(
@@ -219,7 +220,8 @@ impl<'a> InodeCheck<'a> {
 
     fn repair_type(&mut self, xattrs: XattrSummary) -> Result<()> {
         let inode = &self.inode;
-        let is_special = !matches!(inode.kind(), Some(Kind::File | Kind::Directory | Kind::Symlink));
+        let is_special =
+            !matches!(inode.kind(), Some(Kind::File | Kind::Directory | Kind::Symlink));
         // A regular file's content can look like a directory, so its type is always believed.
         let is_wrong = match inode.kind() {
             None => true,
@@ -237,7 +239,8 @@ impl<'a> InodeCheck<'a> {
             self.report(Problem::BadInode, message);
             self.set_kind(if is_dir { Kind::Directory } else { Kind::File });
         } else if is_special && inode.size() > 0 {
-            let message = "it is a device, FIFO or socket with a nonzero size; repair clears i_size";
+            let message =
+                "it is a device, FIFO or socket with a nonzero size; repair clears i_size";
             self.report(Problem::BadInode, message);
             self.inode.set_size(0);
         }

@@ -96,7 +96,13 @@ fn find_or_create(fs: &mut Ext, findings: &mut Findings, nodes: &mut Nodes) -> R
     })
 }
 
-fn attach(fs: &mut Ext, nodes: &mut Nodes, dir: &mut Inode, name: &str, inode: &Inode) -> Result<()> {
+fn attach(
+    fs: &mut Ext,
+    nodes: &mut Nodes,
+    dir: &mut Inode,
+    name: &str,
+    inode: &Inode,
+) -> Result<()> {
     fs.dir_editor().name_node(dir, name.as_bytes(), inode)?;
     if inode.is_dir() {
         dir::count_subdirectories(dir, 1);

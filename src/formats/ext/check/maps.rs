@@ -80,7 +80,8 @@ pub fn unshare(fs: &mut Ext, findings: &mut Findings, usage: &Usage) -> Result<b
         if walk.extents.iter().any(|extent| claims.any_shared(extent.run)) {
             files.push(*ino);
             // A new map is built while the old one still holds its blocks.
-            index_blocks += walk.index.len() as u64 + u64::from(walk.data_blocks > EXTENTS_IN_INODE);
+            index_blocks +=
+                walk.index.len() as u64 + u64::from(walk.data_blocks > EXTENTS_IN_INODE);
         }
     }
     let copies = claimed.saturating_sub(claims.used_count());

@@ -99,7 +99,8 @@ fn count_usage(vol: &Volume, nodes: &Nodes) -> Result<[UsageByOwner; 3]> {
             continue;
         }
         let xattrs = vol.geo.has(Features::EA_INODE).then(|| valid_xattrs(vol, &inode));
-        let ea_inodes = xattrs.transpose()?.iter().flatten().filter_map(|xattr| xattr.held_by).count();
+        let ea_inodes =
+            xattrs.transpose()?.iter().flatten().filter_map(|xattr| xattr.held_by).count();
         for (kind, totals) in QuotaType::ALL.into_iter().zip(&mut totals) {
             let used = totals.entry(kind.id_of(&inode)).or_default();
             used.bytes = used.bytes.saturating_add(inode.sectors(&vol.geo) * 512);

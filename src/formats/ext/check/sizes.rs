@@ -54,7 +54,8 @@ impl InodeCheck<'_> {
         let Self { vol, inode, .. } = &*self;
         let size = inode.size();
         let is_inline = inode.has(Flags::INLINE);
-        let claims_block = !is_inline && (size >= MAP_SIZE as u64 || self.counts_data_blocks(xattrs));
+        let claims_block =
+            !is_inline && (size >= MAP_SIZE as u64 || self.counts_data_blocks(xattrs));
         // i_size may be wrong, so read a whole block of the target.
         let mut whole = inode.clone();
         whole.set_size(vol.geo.bytes(1));
@@ -77,7 +78,10 @@ impl InodeCheck<'_> {
         } else {
             // A fast symlink, whose target is in i_block.
             let is_size_credible = !claims_block || len as u64 == size;
-            len < MAP_SIZE && !inode.has(Flags::EXTENTS) && walk.data_blocks == 0 && is_size_credible
+            len < MAP_SIZE
+                && !inode.has(Flags::EXTENTS)
+                && walk.data_blocks == 0
+                && is_size_credible
         };
         if len == 0 || !is_valid {
             if walk.data_blocks == 0 && !is_inline {
@@ -115,7 +119,11 @@ impl InodeCheck<'_> {
             Some(Kind::Directory) => directory_size(geo, inode, walk, end)?,
             Some(Kind::File) if is_too_large || vol.sb.journal_inode == inode.ino.0 => end,
             // The hash tree of a `verity` file is stored past its end.
-            Some(Kind::File) if stored < end.saturating_sub(geo.bytes(1)) && !inode.has(Flags::VERITY) => end,
+            Some(Kind::File)
+                if stored < end.saturating_sub(geo.bytes(1)) && !inode.has(Flags::VERITY) =>
+            {
+                end
+            }
             _ => stored,
         };
         if size != stored {
@@ -140,7 +148,8 @@ impl InodeCheck<'_> {
         if stored != counted {
             // A damaged map has been reported already, and explains the difference.
             if walk.flaw.is_none() {
-                let message = format!("i_blocks is {stored}, should be {counted}; repair corrects it");
+                let message =
+                    format!("i_blocks is {stored}, should be {counted}; repair corrects it");
                 self.report_harmless(Problem::BlockCount, message);
             }
             self.inode.set_sectors(counted);

@@ -106,7 +106,8 @@ impl Tree<'_> {
                 if let Some((stored, right)) = self.dot_dots.get(&dir).zip(right)
                     && *stored != right
                 {
-                    let message = format!("`..` is {stored}, should be {right}; repair corrects it");
+                    let message =
+                        format!("`..` is {stored}, should be {right}; repair corrects it");
                     self.findings.add_unsafe(Problem::DotEntry, dir, message);
                     self.damaged.insert(dir);
                 }
@@ -143,10 +144,13 @@ impl Tree<'_> {
                 continue;
             } else if node.parent.is_some() {
                 // With too low a count, removing one name would free a file that has another.
-                let is_low = node.links < right && (node.kind != Kind::Directory || node.links == 0);
+                let is_low =
+                    node.links < right && (node.kind != Kind::Directory || node.links == 0);
                 let severity = if is_low { Severity::Unsafe } else { Severity::Harmless };
-                let message =
-                    format!("its link count is {}, should be {right}; repair corrects it", node.links);
+                let message = format!(
+                    "its link count is {}, should be {right}; repair corrects it",
+                    node.links
+                );
                 self.findings.add(Problem::LinkCount, severity, node.ino, message);
             }
             inode.links.set(right);
@@ -161,18 +165,25 @@ impl Tree<'_> {
         let content = Content::read(vol, ino)?;
         let mut dir = content.dir.clone();
         if has_keyed_hashes(&dir) {
-            let what = "it is an encrypted and case-folded directory, which only e2fsck can rebuild";
+            let what =
+                "it is an encrypted and case-folded directory, which only e2fsck can rebuild";
             return Err(dir.damage(what));
         }
         let parent_of = |ino| self.nodes.get(ino).and_then(|node| node.parent);
         let mut listed = FxHashSet::default();
         let belongs_here = |child: &&Child<'_>| {
             child.kind != Kind::Directory
-                || child.ino != Ino::ROOT && parent_of(child.ino) == Some(ino) && listed.insert(child.ino)
+                || child.ino != Ino::ROOT
+                    && parent_of(child.ino) == Some(ino)
+                    && listed.insert(child.ino)
         };
         let children = Salvage::new(vol, self.nodes, &content).children;
         let entries: Vec<_> = (children.iter().filter(belongs_here))
-            .map(|Child { ino, kind, name }| Entry { ino: *ino, code: vol.geo.type_code(Some(*kind)), name })
+            .map(|Child { ino, kind, name }| Entry {
+                ino: *ino,
+                code: vol.geo.type_code(Some(*kind)),
+                name,
+            })
             .collect();
         let parent = parent_of(ino).or(self.dot_dots.get(&ino).copied()).unwrap_or(Ino::ROOT);
         if dir.has(Flags::INLINE) {

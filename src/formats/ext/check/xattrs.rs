@@ -117,7 +117,12 @@ fn repack_in_inode(inode: &mut Inode, inode_size: usize, xattrs: &mut Vec<Xattr>
 }
 
 /// Gives the inode a new attribute block. The next inode scan frees the old one.
-pub fn rebuild_block(fs: &mut Ext, findings: &mut Findings, census: &Census, ino: Ino) -> Result<()> {
+pub fn rebuild_block(
+    fs: &mut Ext,
+    findings: &mut Findings,
+    census: &Census,
+    ino: Ino,
+) -> Result<()> {
     let geo = fs.vol.geo;
     let old = inodes::load_unchecked(&fs.vol, ino)?;
     let Some(block) = old.xattr_block(&geo) else { return Ok(()) };
@@ -128,7 +133,8 @@ pub fn rebuild_block(fs: &mut Ext, findings: &mut Findings, census: &Census, ino
         // On a full volume, a block that holds nobody else's data is repaired in place.
         Err(error) if error.is(Errno::NOSPC) && !census.any_shared(Run::new(block, 1)) => {
             let kept = valid_in_block(&fs.vol, &old, block)?;
-            if kept.iter().map(Xattr::size).sum::<usize>() <= xattr::space_in_block(geo.block_size) {
+            if kept.iter().map(Xattr::size).sum::<usize>() <= xattr::space_in_block(geo.block_size)
+            {
                 let mut bytes = xattr::pack_block(geo.block_size, &mut Vec::from_iter(&kept));
                 xattr::set_references(&mut bytes, 1, block, geo.seed);
                 return fs.vol.put_block(block, &bytes);
@@ -186,8 +192,9 @@ impl XattrUsage {
         let is_ownable = check.vol.groups.is_ownable(Run::new(block, 1));
         let bytes = is_ownable.then(|| check.vol.block(&check.inode, block)).transpose()?;
         let Some(bytes) = bytes.filter(|bytes| xattr::is_block(bytes)) else {
-            let message =
-                format!("i_file_acl ({block}) is not an extended attribute block; repair clears it");
+            let message = format!(
+                "i_file_acl ({block}) is not an extended attribute block; repair clears it"
+            );
             check.report(Problem::BadAttributes, message);
             check.inode.set_xattr_block(None);
             return Ok(0);
@@ -222,7 +229,8 @@ impl XattrUsage {
         nodes: &mut Nodes,
     ) -> Result<()> {
         // With too low a count, deleting one file would free what another still uses.
-        let severity = |is_too_high| if is_too_high { Severity::Harmless } else { Severity::Unsafe };
+        let severity =
+            |is_too_high| if is_too_high { Severity::Harmless } else { Severity::Unsafe };
         for (&block, &BlockUse { references, .. }) in &self.blocks {
             let at = vol.geo.offset(block);
             let stored = xattr::references(&vol.cache.unit(at)?);
