@@ -6,9 +6,10 @@ from collections.abc import Callable
 from pathlib import Path
 
 import peers
-from files import Node, Tree, digest, is_within
 from peers import Fault
 from volumes import Volume
+
+from files import Node, Tree, digest, is_within
 
 
 def require_equal(found: Tree, expected: Tree, whose: str) -> None:

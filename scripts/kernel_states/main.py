@@ -15,10 +15,11 @@ from collections import Counter
 from pathlib import Path
 
 import peers
-from files import Node
 from guest import MAX_DISKS, run_guest
 from judge import judge
 from volumes import Volume, volume_of
+
+from files import Node
 
 
 def run_batch(binary: str, volumes: list[Volume], job: Path, counts: Counter[str]) -> None:
@@ -30,7 +31,9 @@ def run_batch(binary: str, volumes: list[Volume], job: Path, counts: Counter[str
     for volume in volumes:
         state = job / f"{volume.name}.img"
         written = {path: Node(*node) for path, node in report[volume.name]["tree"].items()}
-        counts.update({"volumes": 1, "crashed": volume.crashes, "grown online": report[volume.name]["has_grown"]})
+        counts["volumes"] += 1
+        counts["crashed"] += volume.crashes
+        counts["grown online"] += report[volume.name]["has_grown"]
         try:
             judge(binary, volume, state, written, counts)
         except peers.Fault as fault:

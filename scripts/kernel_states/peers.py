@@ -5,8 +5,9 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-from files import Tree, read_tree
 from volumes import Volume
+
+from files import Tree, read_tree
 
 CHECK = {"ext": ["e2fsck", "-fn"], "fat": ["fsck.fat", "-n"], "exfat": ["fsck.exfat", "-n"]}
 REPAIR = {"ext": ["e2fsck", "-fy"], "fat": ["fsck.fat", "-aw"], "exfat": ["fsck.exfat", "-y"]}

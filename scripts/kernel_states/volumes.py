@@ -26,6 +26,11 @@ class Volume(NamedTuple):
         return f"{self.family}-{self.seed}"
 
     @property
+    def is_filled(self) -> bool:
+        """Whether files cover most of the volume, so that a misplaced write hits one. It makes a seed slow."""
+        return self.seed % 4 == 1 and self.image_bytes <= 80 * MIB
+
+    @property
     def is_posix(self) -> bool:
         return self.family == "ext"
 
@@ -68,7 +73,7 @@ def ext_volume(seed: int, rng: random.Random) -> Volume:
     features = ext_features(rng)
     block = rng.choice([KIB, KIB, 2 * KIB, 4 * KIB])
     size = rng.randrange(24 * MIB, 48 * MIB)
-    grown = size + rng.randrange(MIB, 120 * MIB) if rng.random() < 0.75 else 0
+    grown = size + rng.randrange(MIB, 120 * MIB) // (4 if seed % 4 == 1 else 1) if rng.random() < 0.75 else 0
     mkfs = ["mke2fs", "-qF", "-t", "ext4", "-b", str(block), "-N", str(rng.randrange(1500, 3000))]
     mkfs += ["-O", ",".join(features)] if features else []
     # Small groups make a small volume outgrow its descriptor blocks.

@@ -19,8 +19,9 @@ import sys
 import time
 from collections.abc import Callable
 
-from files import read_tree
 from volumes import Volume, volume_of
+
+from files import read_tree
 
 LIBC = ctypes.CDLL(None)
 WRITE_AND_WAIT = 7
@@ -134,6 +135,18 @@ class Worker:
         os.fsync(descriptor)
         os.close(descriptor)
 
+    def fill(self) -> None:
+        """Fills the volume with large files, and frees every third of them."""
+        data = self.rng.randbytes(1 << 19)
+        paths: list[str] = []
+        while shutil.disk_usage(self.directories[0]).free > 4 * len(data):
+            paths.append(f"{self.directories[0]}/filler {len(paths)}")
+            with open(paths[-1], "wb") as file:
+                file.write(paths[-1].encode() + data)
+        os.sync()
+        for path in paths[::3]:
+            os.unlink(path)
+
     def write_some_metadata(self) -> None:
         """Writes random ranges of the device's dirty pages, as writeback does before a power cut ends it."""
         descriptor = os.open(self.device, os.O_RDONLY)
@@ -190,6 +203,8 @@ def main() -> None:
         kept.run(40)
         has_grown = volume.grown_blocks > 0 and grow(volume)
         kept.run(60)
+        if volume.is_filled:
+            kept.fill()
         busy = Worker(volume, device, f"{volume.name}/busy")
         busy.run(40)
         report[volume.name] = {"has_grown": has_grown}
