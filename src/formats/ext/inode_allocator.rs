@@ -12,6 +12,7 @@ use super::volume::Volume;
 use super::{inodes, map};
 use crate::allocator::bits;
 use crate::cache::Phase;
+use crate::device::is_zero;
 use crate::error::{Errno, Error, Result};
 use crate::fs::Kind;
 
@@ -51,11 +52,15 @@ fn zero_new_slots(vol: &Volume, group: Group, slots: Range<u32>) -> Result<()> {
     let end = slots.end.next_multiple_of(per_block).min(geo.inodes_per_group);
     for free in bits::stretches(&bitmap, slots.start.into()..end.into(), false) {
         let at = inodes::offset_of(vol, geo.ino_at(group, free.start as u32))?;
-        let zeros = vec![0; (free.end - free.start) as usize * geo.inode_size];
-        let within = at % geo.bytes(1);
-        // The rest of a partly used block is usually zero already.
-        if within == 0 || !vol.cache.unit(at - within)?[within as usize..].starts_with(&zeros) {
-            vol.cache.write(at, &zeros, Phase::Prepare)?;
+        let end = at + (free.end - free.start) * geo.inode_size as u64;
+        // A single new block is written without reading it. Anything else is usually zero already, and
+        // skipping it keeps a long range out of memory.
+        let is_one_new_block = at.is_multiple_of(geo.bytes(1)) && end - at <= geo.bytes(1);
+        for block in (at - at % geo.bytes(1)..end).step_by(geo.block_size) {
+            let part = (at.max(block) - block) as usize..(end - block).min(geo.bytes(1)) as usize;
+            if is_one_new_block || !is_zero(&vol.cache.unit(block)?[part.clone()]) {
+                vol.cache.write(block + part.start as u64, &vec![0; part.len()], Phase::Prepare)?;
+            }
         }
     }
     Ok(())

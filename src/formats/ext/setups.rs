@@ -199,7 +199,7 @@ fn e2fsck(device: &dyn Device, flags: &str) -> Verdict {
         .require_silence(&at_fixed_time(&format!("e2fsck -fn {flags} \"$0\"")), &routine)
 }
 
-/// Has e2fsck replay the journal and release orphans, but mend nothing.
+/// Has e2fsck replay the journal and release orphans, but repair nothing.
 fn replay_by_e2fsck(device: &dyn Device) -> Verdict<Arc<Memory>> {
     let image = Image::of(device);
     match image.run(&at_fixed_time("e2fsck -p \"$0\"")) {

@@ -50,10 +50,10 @@ impl Rewrite {
     }
 }
 
-/// Splits `items` into the longest slices whose entries take at most `room` bytes.
+/// Splits `items` into the longest slices whose entries take at most `capacity` bytes.
 fn fill<'a, T>(
     items: &'a [T],
-    room: usize,
+    capacity: usize,
     size: impl Fn(&T) -> usize + 'a,
 ) -> impl Iterator<Item = &'a [T]> {
     let mut rest = items;
@@ -61,7 +61,7 @@ fn fill<'a, T>(
         let mut used = 0;
         let fitting = rest.iter().take_while(|item| {
             used += size(item);
-            used <= room
+            used <= capacity
         });
         rest.split_off(..fitting.count()).filter(|part| !part.is_empty())
     })
@@ -81,7 +81,7 @@ fn indexed_layout(
     // A growing directory gets free space in each leaf, and never fewer blocks than it had. A
     // repair fills the leaves, because the volume may have no block to spare.
     let total: usize = entries.iter().map(Entry::size).sum();
-    let room = match vol.safety {
+    let capacity = match vol.safety {
         Safety::None => vol.geo.leaf_capacity(),
         _ => (total / block_count(vol, dir).max(1) as usize)
             .clamp(272, vol.geo.leaf_capacity() * 3 / 4),
@@ -89,7 +89,7 @@ fn indexed_layout(
     let mut rewrite = Rewrite { indexed: Some(true), ..Rewrite::new(1) };
     let mut slots = Vec::new();
     let mut previous = NameHash(1);
-    for part in fill(&hashed, room, |(_, entry)| entry.size()) {
+    for part in fill(&hashed, capacity, |(_, entry)| entry.size()) {
         let entries: Vec<_> = part.iter().map(|(_, entry)| *entry).collect();
         slots.push(Slot {
             key: key_between(previous, part[0].0),

@@ -1,4 +1,4 @@
-//! The jbd2 journal of ext3 and ext4: where it lies, and its superblock.
+//! The jbd2 journal of ext3 and ext4: its location and its superblock.
 
 pub mod fast_commit;
 mod layout;
