@@ -1,4 +1,4 @@
-//! File data. The kernel caches it already, so reads and long aligned writes go around the cache.
+//! File data. The kernel caches it already, so reads and long aligned writes bypass this cache.
 //! Short writes stay in it, where the elevator can merge them with their neighbours.
 
 use std::io;
@@ -8,7 +8,7 @@ use super::{Cache, MAX_UNIT, Phase, Piece, read_error};
 use crate::device::ByteOffset;
 use crate::error::{Error, Result};
 
-/// Runs of at least this many bytes are written at once.
+/// Runs of at least this many bytes are written directly.
 const DIRECT: usize = 64 << 10;
 
 static ZEROS: [u8; MAX_UNIT] = [0; MAX_UNIT];
@@ -48,7 +48,7 @@ impl Cache {
 
     /// Writes zeros, under the rules of [`Cache::write_data`].
     pub fn zero_data(&self, at: ByteOffset, len: u64) -> Result<()> {
-        /// Bounds how long one step holds the lock.
+        /// The size of one step, which bounds how long the lock is held.
         const STEP: u64 = 64 << 20;
         (0..len).step_by(STEP as usize).try_for_each(|done| {
             self.route(
@@ -96,8 +96,8 @@ impl Cache {
         })
     }
 
-    /// Hands long runs of whole units to `direct`, and the rest to `cached`. A unit that waits to
-    /// be written stays in the cache, or its older content would land on top of the newer.
+    /// Passes long runs of whole units to `direct`, and the rest to `cached`. A dirty unit goes to
+    /// `cached` too, or its older content would later overwrite the newer.
     fn route(
         &self,
         at: ByteOffset,

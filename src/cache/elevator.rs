@@ -24,13 +24,13 @@ fn travel(from: ByteOffset, stops: impl Iterator<Item = ByteOffset>) -> u64 {
 }
 
 impl Elevator {
-    /// Upward from the head, then upward from the lowest request that was left behind.
+    /// Sorts requests as C-LOOK does: upward from the head, then upward from the lowest of the rest.
     fn order<'a>(&self, requests: &'a [Request]) -> Vec<&'a Request> {
         let mut sorted: Vec<_> = requests.iter().collect();
         sorted.sort_unstable_by_key(|request| request.at);
         let end = |request: &Request| request.at + request.bytes.len() as u64;
         let mut first = sorted.partition_point(|request| request.at < self.head);
-        // A run of neighbours under the head stays one write.
+        // Adjacent requests on both sides of the head stay one write.
         while (1..sorted.len()).contains(&first) && end(sorted[first - 1]) == sorted[first].at {
             first -= 1;
         }

@@ -1,4 +1,4 @@
-//! Writing sealed batches: sweeps with a barrier after each.
+//! Writes sealed batches. Each batch is a series of sweeps, with a barrier after each.
 //!
 //! A failed write leaves its batch in memory, and the next drain tries that sweep again. A failed
 //! barrier is final, since the host may have dropped writes that we no longer hold, unless the
@@ -50,7 +50,7 @@ pub(super) struct Batch {
 pub(super) struct Writer {
     elevator: Elevator,
     journal: Option<Box<dyn Journal>>,
-    /// The batch under way, and the sweeps that it still needs.
+    /// The batch that is being written, and the sweeps that it still needs.
     current: Option<(Batch, VecDeque<Vec<Request>>)>,
     failed_barrier: Option<Errno>,
 }
@@ -155,13 +155,13 @@ impl Cache {
         Ok(())
     }
 
-    /// Has `ranges` zeroed after the open batch is on disk, and before [`Cache::durable`] says so.
-    /// They must be free once it is, and unused until then.
+    /// Zeroes `ranges` after the open batch is on disk, and before [`Cache::durable`] reports that.
+    /// The batch must free them, and they must not be reused until then.
     pub fn discard(&self, ranges: impl IntoIterator<Item = Range<ByteOffset>>) {
         self.store.lock().discards.extend(ranges);
     }
 
-    /// The barrier keeps the zeros from landing on what is written there next.
+    /// Ends with a barrier, so that the zeros cannot overwrite later data in the same ranges.
     fn zero_discarded(&self, writer: &mut Writer, ranges: &mut [Range<ByteOffset>]) -> Result<()> {
         if ranges.is_empty() {
             return Ok(());
@@ -170,7 +170,9 @@ impl Cache {
         for run in ranges.chunk_by(|a, b| a.end == b.start) {
             let len = run.iter().map(|range| range.end - range.start).sum();
             if let Err(error) = self.device.zero(run[0].start, len) {
-                log::warn!("cannot discard freed space: {error}");
+                log::warn!(
+                    "cannot discard freed space: {error}; its old content stays in the image"
+                );
                 break;
             }
         }
@@ -182,7 +184,7 @@ impl Cache {
         self.drain()
     }
 
-    /// Flushes, then writes `bytes` alone between two barriers and around any journal, which is
+    /// Flushes, then writes `bytes` alone between two barriers. It bypasses any journal, which is
     /// left empty. This is for the flags that say whether a volume is in use.
     pub fn write_through(&self, at: ByteOffset, bytes: &[u8]) -> Result<()> {
         self.flush()?;

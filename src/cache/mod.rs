@@ -2,12 +2,12 @@
 //!
 //! Changes collect in the *open batch*, each tagged with a [`Phase`]. [`Cache::seal`] closes the
 //! batch without I/O, and [`Cache::drain`] writes sealed batches in order, phase by phase. Only
-//! clean units are ever evicted, so nothing reaches the disk out of turn.
+//! clean units are ever evicted, so nothing reaches the disk out of order.
 //!
 //! Rules for callers:
 //! - Make the writes of an operation in an order that would be safe if each went to disk at once.
 //!   Without a journal the cache may seal between any two of them.
-//! - Reads may run side by side and beside `drain`, but not beside a write or `seal`.
+//! - Reads may run in parallel with each other and with `drain`, but not with a write or `seal`.
 //!
 //! Locks: `writer` (held for the I/O of a drain), then `store` (never held for I/O).
 
@@ -46,7 +46,7 @@ const MAX_READ_AHEAD: usize = 256 << 10;
 pub struct Cache {
     device: Arc<dyn Device>,
     unit_size: usize,
-    /// How much shorter than the others the first unit is.
+    /// The number of bytes by which the first unit is shorter than the others.
     skew: u64,
     store: Mutex<Store>,
     writer: Mutex<Writer>,
@@ -61,7 +61,7 @@ struct Piece {
     in_request: Range<usize>,
 }
 
-/// What a write does when a later phase of the open batch already changed the same bytes.
+/// The action of a write when a later phase of the open batch already changed the same bytes.
 #[derive(Clone, Copy)]
 enum OnConflict {
     Seal,
@@ -71,7 +71,10 @@ enum OnConflict {
 
 fn read_error(at: ByteOffset, error: io::Error) -> Error {
     if error.kind() == io::ErrorKind::UnexpectedEof {
-        Error::damage(format_args!("byte {at}"), "the image ends before its volume does")
+        Error::damage(
+            format_args!("byte {at}"),
+            "the image is truncated: it ends before the end of its volume",
+        )
     } else {
         Error::io(format_args!("cannot read byte {at} of the volume"), error)
     }
@@ -104,7 +107,7 @@ impl Cache {
         &self.counters
     }
 
-    /// The bytes of the device that share a unit with `at`, whether the device has them or not.
+    /// The byte range of the unit that holds `at`. It may reach past the end of the device.
     fn span(&self, at: ByteOffset) -> Range<ByteOffset> {
         let mask = self.unit_size as u64 - 1;
         let skewed = at.saturating_add(self.skew) & !mask;
@@ -121,7 +124,8 @@ impl Cache {
         }
         let mut done = 0;
         Ok(std::iter::from_fn(move || {
-            let (start, here) = (done, at + done as u64);
+            let start = done;
+            let here = at + done as u64;
             let span = self.span(here);
             let n = ((span.end - here) as usize).min(len - done);
             let within = (here - span.start) as usize;
@@ -143,7 +147,7 @@ impl Cache {
         self.fetch(at)
     }
 
-    /// Reads metadata, and keeps it.
+    /// Reads metadata, and caches it.
     pub fn read(&self, at: ByteOffset, buf: &mut [u8]) -> Result<()> {
         for piece in self.pieces(at, buf.len())? {
             buf[piece.in_request].copy_from_slice(&self.fetch(piece.unit)?[piece.in_unit]);
@@ -171,7 +175,7 @@ impl Cache {
 
         let mut bytes = vec![0; (end - unit) as usize];
         if self.device.read_at(unit, &mut bytes).is_err() {
-            // The fault may lie in the part that nobody asked for.
+            // The error may be in the read-ahead part, so read the wanted unit alone.
             bytes.truncate(self.unit_len(unit));
             self.device.read_at(unit, &mut bytes).map_err(|error| read_error(unit, error))?;
         }
@@ -215,7 +219,7 @@ impl Cache {
         Ok(())
     }
 
-    /// Has `stager` make the changes of [`Phase::Link`] to the dirty unit at `at` safe to tear.
+    /// Sets the [`Stager`] of the dirty unit at `at`, which makes a torn write of it harmless.
     pub fn stage(&self, at: ByteOffset, stager: Stager) {
         let mut store = self.store.lock();
         if let (false, Some(dirty)) = (store.journaled, store.open.get_mut(&at)) {
@@ -223,8 +227,8 @@ impl Cache {
         }
     }
 
-    /// Whether the open batch changed any of `len` bytes at `at`, so that the disk has never
-    /// been promised them.
+    /// Whether the open batch changed any of `len` bytes at `at`. Their new content is then neither
+    /// on disk nor in a sealed batch.
     pub fn is_unsealed(&self, at: ByteOffset, len: usize) -> bool {
         let store = self.store.lock();
         self.pieces(at, len).is_ok_and(|mut pieces| {
@@ -238,9 +242,11 @@ impl Cache {
         for piece in self.pieces(at, bytes.len())? {
             let part = &bytes[piece.in_request.clone()];
             // A whole unit in the first phase needs no old content: there is no earlier image.
-            let blind = phase <= Phase::Prepare && part.len() == self.unit_len(piece.unit);
-            if !(blind && self.store.lock().insert_new(piece.unit, part, phase)) {
-                self.change(&piece, phase, rule, blind, |target| target.copy_from_slice(part))?;
+            let overwrites_all = phase <= Phase::Prepare && part.len() == self.unit_len(piece.unit);
+            if !(overwrites_all && self.store.lock().insert_new(piece.unit, part, phase)) {
+                self.change(&piece, phase, rule, overwrites_all, |target| {
+                    target.copy_from_slice(part)
+                })?;
             }
         }
         self.counters.evictions.add(self.store.lock().evict());
@@ -252,7 +258,7 @@ impl Cache {
         piece: &Piece,
         phase: Phase,
         rule: OnConflict,
-        blind: bool,
+        overwrites_all: bool,
         mut change: impl FnMut(&mut [u8]),
     ) -> Result<()> {
         let mut store = self.store.lock();
@@ -272,7 +278,7 @@ impl Cache {
             drop(store);
             let content = self.fetch(piece.unit)?;
             store = self.store.lock();
-            store.make_dirty(piece.unit, content, phase, blind);
+            store.make_dirty(piece.unit, content, phase, overwrites_all);
         }
         store.apply(piece.unit, phase, |image| change(&mut image[piece.in_unit.clone()]));
         Ok(())

@@ -9,14 +9,15 @@ use std::sync::Arc;
 
 use super::Unit;
 
-/// When a change may reach the disk. A barrier stands between neighbours, except the first two.
+/// When a change may reach the disk. A barrier separates each phase from the next, except the
+/// first two.
 /// Additions go bottom up and removals top down, so nothing points at what is not there.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Phase {
     /// The contents of files.
     Data,
     /// Metadata that needs nothing before it: new blocks that nothing points at yet, and the
-    /// removal of a name whose file dies with it.
+    /// removal of a name whose file is deleted with it.
     Prepare,
     /// Bitmap bits and FAT entries of newly used clusters and inodes; the hidden parts of new names.
     Allocate,
@@ -28,25 +29,25 @@ pub enum Phase {
     Link,
     /// The old names of files that live on under another.
     Unlink,
-    /// Inodes that died, and the cut in a shortened chain.
+    /// Deleted inodes, and the new end of a shortened chain.
     Unmap,
     /// Bitmap bits and FAT entries of what is free again.
     Free,
 }
 
 /// Given a unit before and after the changes of [`Phase::Link`], returns images to write in
-/// [`Phase::Prepare`] and [`Phase::Allocate`], such that a tear between any two in a row is sound.
-/// `None` says that no such steps are needed.
+/// [`Phase::Prepare`] and [`Phase::Allocate`], such that a torn write from any of them to the
+/// next leaves a valid unit. `None` means that no such steps are needed.
 pub type Stager = fn(old: &[u8], new: &[u8]) -> Option<[Unit; 2]>;
 
 /// A unit with changes in the open batch.
 pub(super) struct Dirty {
-    /// The unit as the batch found it. Absent if the first change was in the first phase.
+    /// The unit's content before this batch. Absent if the first change was in the first phase.
     base: Option<Unit>,
     /// Ascending by phase and never empty. The last is the present content.
     images: Vec<(Phase, Unit)>,
     pub stager: Option<Stager>,
-    /// It was written whole as file data, and has had no change in a later phase.
+    /// The unit was written whole as file data, and has had no change in a later phase.
     pub is_data: bool,
     /// How many units were dirty before this one.
     pub arrival: usize,

@@ -1,4 +1,4 @@
-//! What the cache and the elevator count.
+//! The counters of the cache and the elevator.
 
 use std::sync::atomic::{AtomicU64, Ordering};
 
@@ -27,13 +27,13 @@ pub struct Counters {
     pub barriers: Counter,
     /// Units that the elevator was given.
     pub units_written: Counter,
-    /// The writes that it made of them.
+    /// The writes into which it merged those units.
     pub merged_writes: Counter,
     /// Bytes of head travel in the elevator's order.
     pub travel: Counter,
-    /// The same, had each phase been written as it arrived.
+    /// Bytes of head travel if each phase had been written in order of arrival.
     pub travel_in_arrival_order: Counter,
-    /// File data that went around the cache.
+    /// File data that bypassed the cache.
     pub direct_bytes_read: Counter,
     pub direct_bytes_written: Counter,
 }

@@ -11,7 +11,7 @@ use super::phase::{Dirty, Phase};
 use super::{Request, Unit};
 use crate::device::ByteOffset;
 
-/// What the maps and the heap spend on each unit besides its bytes.
+/// The bookkeeping bytes of each unit, in the maps and in the heap.
 const OVERHEAD: u64 = 128;
 const MIN_UNITS: usize = 8;
 
@@ -21,18 +21,18 @@ pub(super) struct Store {
     /// The newest content of each unit in a sealed batch, and that batch.
     sealed: FxHashMap<ByteOffset, (Unit, Epoch)>,
     pub queue: VecDeque<Batch>,
-    /// Buffers whose file data is on disk. Filling one again is cheaper than a trip to the heap.
+    /// Buffers whose file data is on disk. Reusing one is cheaper than an allocation.
     spare: Vec<Unit>,
     /// The number of the open batch.
     pub epoch: Epoch,
     /// Every batch before this one is on disk.
     pub durable: Epoch,
     pub journaled: bool,
-    /// Whether file data went around the cache since the last seal, and so needs a barrier.
+    /// Whether file data bypassed the cache since the last seal, and so needs a barrier.
     pub wrote_directly: bool,
-    /// To be zeroed after the open batch.
+    /// The ranges to zero after the open batch.
     pub discards: Vec<std::ops::Range<ByteOffset>>,
-    /// These three count unit-sized buffers.
+    /// The capacity and both counts of copies are in unit-sized buffers.
     pub capacity: usize,
     pub open_copies: usize,
     pub sealed_copies: usize,
@@ -88,12 +88,12 @@ impl Store {
         self.clean.pop(&unit);
     }
 
-    /// Drops the oldest clean units until everything fits, and says how many.
+    /// Drops the oldest clean units until everything fits, and returns how many it dropped.
     pub fn evict(&mut self) -> u64 {
         let pinned = self.open_copies + self.sealed_copies;
-        let room = self.capacity.saturating_sub(pinned).max(MIN_UNITS / 2);
-        self.spare.truncate(room.saturating_sub(self.clean.len()));
-        let excess = self.clean.len().saturating_sub(room);
+        let space = self.capacity.saturating_sub(pinned).max(MIN_UNITS / 2);
+        self.spare.truncate(space.saturating_sub(self.clean.len()));
+        let excess = self.clean.len().saturating_sub(space);
         for _ in 0..excess {
             self.clean.pop_lru();
         }
@@ -146,10 +146,10 @@ impl Store {
         unit: ByteOffset,
         content: Unit,
         step: Phase,
-        blind: bool,
+        overwrites_all: bool,
     ) -> &mut Dirty {
         self.clean.pop(&unit);
-        let dirty = Dirty::new(content, step, !blind && !self.journaled, self.open.len());
+        let dirty = Dirty::new(content, step, !overwrites_all && !self.journaled, self.open.len());
         self.open_copies += dirty.copies();
         self.open_metadata += usize::from(step != Phase::Data);
         self.open.entry(unit).insert_entry(dirty).into_mut()
@@ -183,14 +183,15 @@ impl Store {
         }
         let copies = phases.values().map(Vec::len).sum();
         self.sealed_copies += copies;
-        (self.open_copies, self.open_metadata) = (0, 0);
+        self.open_copies = 0;
+        self.open_metadata = 0;
         let discards = std::mem::take(&mut self.discards);
         self.queue.push_back(Batch { epoch, phases, pins, copies, discards });
         epoch
     }
 
-    /// Notes that the oldest batch is on disk, which makes its units clean. File data is evicted,
-    /// so that it does not push out metadata: the kernel has its own copy. Says how many units were.
+    /// Records that the oldest batch is on disk, which makes its units clean. File data is evicted,
+    /// since the kernel has its own copy. Returns the number of evicted units.
     pub fn retire(&mut self, batch: &Batch) -> u64 {
         let spares = self.spare.len();
         for Pin { at, is_data } in &batch.pins {

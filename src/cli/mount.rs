@@ -76,7 +76,7 @@ fn mount(args: Args) -> Result<()> {
         return Err(Error::Invalid("one connection serves one volume: leave out --all".into()));
     }
     let dir = args.dir.as_deref().filter(|_| inherited.is_none());
-    let dir = dir.map(mount_point::check).transpose()?;
+    let dir = dir.map(daemon::check_mount_point).transpose()?;
     let parent = (!args.foreground).then(daemon::fork_daemon).transpose();
     let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
 

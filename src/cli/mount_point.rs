@@ -1,4 +1,4 @@
-//! The folder of a mount: checking the user's, or making one that the desktop lists.
+//! A mount on the desktop: a new folder that file managers list, and dialogs for messages.
 
 use std::io::{ErrorKind, IsTerminal};
 use std::os::unix::ffi::OsStrExt;
@@ -9,32 +9,10 @@ use std::process::{Command, Stdio};
 use nix::unistd::{User, getuid};
 
 use super::output;
-use crate::error::{Errno, Error, Result};
-use crate::host::mount_table;
+use crate::error::{Error, Result};
 use crate::text::printable;
 
-/// Returns the canonical path of a folder that can be mounted on.
-pub fn check(dir: &Path) -> Result<PathBuf> {
-    let shown = printable(dir.as_os_str().as_bytes());
-    let refuse = |problem: &str| Error::Invalid(format!("the mount point {shown} {problem}"));
-    let path = mount_table::canonical(dir).map_err(|error| match error.kind() {
-        ErrorKind::NotFound => refuse("does not exist: make it with mkdir, or leave it out"),
-        _ => Error::io(format_args!("cannot use the mount point {shown}"), error),
-    })?;
-    if let Some(top) = mount_table::at(&path)?.filter(|top| top.fs_type.starts_with("fuse")) {
-        let source = printable(top.source.as_os_str().as_bytes());
-        let command = if top.fs_type == mount_table::TYPE { "platterfs unmount" } else { "umount" };
-        return Err(match rustix::fs::statfs(&path) {
-            Err(Errno::NOTCONN) => refuse(&format!("is a dead mount: clear it with `{command}`")),
-            _ => refuse(&format!(
-                "is busy: {source} is already mounted there; use `{command}`, or another folder"
-            )),
-        });
-    }
-    if path.is_dir() { Ok(path) } else { Err(refuse("is not a directory: name a folder")) }
-}
-
-/// A label as the name of a visible folder.
+/// Turns a label into a folder name that is printable and not hidden.
 pub fn folder_name(label: &[u8]) -> String {
     let is_plain = |c: char| c != '/' && printable(c.to_string().as_bytes()).chars().eq([c]);
     let name: String = (String::from_utf8_lossy(label).chars().take(60))
@@ -43,7 +21,7 @@ pub fn folder_name(label: &[u8]) -> String {
     name.trim().trim_start_matches(['.', ' ']).to_owned()
 }
 
-/// Makes a new folder in the first of the places that file managers list and that we may write.
+/// Makes a new folder in the first writable one of the directories that file managers list.
 pub fn make(label: &[u8], image: &Path) -> Result<PathBuf> {
     let names = [label, image.file_stem().unwrap_or_default().as_bytes()].map(folder_name);
     let name = names.iter().find(|name| !name.is_empty()).map_or("disk", String::as_str);
@@ -60,7 +38,9 @@ pub fn make(label: &[u8], image: &Path) -> Result<PathBuf> {
             }
         }
     }
-    Err(Error::Invalid("cannot make a folder in your home: name one to mount on".into()))
+    Err(Error::Invalid(
+        "cannot make a mount point in your home folder: name a folder to mount on".into(),
+    ))
 }
 
 pub fn print(dir: &Path) -> Result<()> {
@@ -85,6 +65,7 @@ pub fn show(dir: &Path) {
 /// Someone who started us from the desktop sees no standard error, so they get a dialog.
 fn show_dialog(kind: &str, title: &str, text: &str) {
     if !std::io::stderr().is_terminal() {
+        // Without either program, the message on standard error is all there is.
         let _ = start(Command::new("zenity").args([kind, "--no-markup", "--text", text]))
             .or_else(|_| start(Command::new("notify-send").args(["--", title, text])));
     }

@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::host::mount_table;
 use crate::text::human_size;
 
-/// Show what a live mount has counted: requests, the cache and the elevator
+/// Show the statistics of a mount: requests, cache use and disk writes
 #[derive(clap::Args)]
 pub struct Args {
     /// Print JSON
@@ -25,8 +25,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let mounted = mount_table::find(&args.dir)?;
     let Some(Client { stats, .. }) = Client::connect(&mounted) else {
         return Err(Error::Invalid(format!(
-            "{}: the daemon does not answer: it is another user's or stuck, or it has died and \
-             `platterfs unmount` will clear the mount",
+            "{}: the daemon does not answer: it is stuck, belongs to another user or has died; \
+             `platterfs unmount` clears a dead mount",
             mounted.dir.display()
         )));
     };
@@ -34,10 +34,11 @@ pub fn run(args: Args) -> Result<ExitCode> {
     Ok(ExitCode::SUCCESS)
 }
 
-/// Plain values first, then a section for each object. Requests that never came are left out.
+/// Plain values first, then a section for each object. Requests with a count of 0 are left out.
 fn rows(object: &Value, section: &str) -> Vec<String> {
     let indent = if section.is_empty() { "" } else { "  " };
-    let (mut plain, mut sections) = (Vec::new(), Vec::new());
+    let mut plain = Vec::new();
+    let mut sections = Vec::new();
     for (key, value) in object.as_object().into_iter().flatten() {
         let (name, shown) = match (key.strip_suffix("_bytes"), value.as_u64()) {
             _ if value.is_object() => {

@@ -1,7 +1,7 @@
-//! Attaching a connection to a folder and detaching it: by system call where we may, and else
+//! Mounts and unmounts a FUSE connection: by system call if we have the right, and otherwise
 //! through fusermount3.
 //!
-//! fuser can mount too, but then turns away the kernel's own writeback on a user's mount.
+//! fuser can mount too, but on a user's mount it then refuses the kernel's writeback requests.
 
 use std::ffi::{CString, OsString};
 use std::fs::File;
@@ -49,7 +49,8 @@ fn mount_device(
     flags: MountFlags,
     options: &str,
 ) -> Result<(), Errno> {
-    let (fd, uid, gid) = (device.as_raw_fd(), getuid().as_raw(), getgid().as_raw());
+    let fd = device.as_raw_fd();
+    let [uid, gid] = [getuid().as_raw(), getgid().as_raw()];
     let data = format!("fd={fd},rootmode=40000,user_id={uid},group_id={gid}{options}");
     let data = CString::new(data).map_err(|_| Errno::INVAL)?;
     rustix::mount::mount(source, dir, mount_table::TYPE, flags, data.as_c_str())
@@ -57,7 +58,8 @@ fn mount_device(
 
 /// Mounts, and returns the connection.
 pub fn attach(settings: &Settings, rights: Rights) -> Result<OwnedFd> {
-    let (device, Settings { source, dir, flags, .. }) = (open_device()?, settings);
+    let device = open_device()?;
+    let Settings { source, dir, flags, .. } = settings;
     match mount_device(&device, source, dir, *flags, &fuse_options(settings, rights)) {
         Ok(()) => Ok(device.into()),
         Err(Errno::PERM | Errno::ACCESS) => attach_with_helper(settings, rights),
@@ -93,7 +95,7 @@ fn helper_options(settings: &Settings, rights: Rights) -> OsString {
     OsString::from_vec(options)
 }
 
-/// Runs fusermount3 and returns its complaint, if it fails.
+/// Runs fusermount3 and returns its error message, if it fails.
 fn run_helper(
     prepare: impl Fn(&mut Command) -> io::Result<&mut Command>,
 ) -> Result<Option<String>> {
@@ -119,20 +121,20 @@ fn run_helper(
 fn attach_with_helper(settings: &Settings, rights: Rights) -> Result<OwnedFd> {
     let failed = |error| Error::io("cannot talk to fusermount3", error);
     let (ours, theirs) = UnixStream::pair().map_err(failed)?;
-    let complaint = run_helper(|command| {
+    let failure = run_helper(|command| {
         // As standard input, the socket reaches the helper and no other child.
         command.env("_FUSE_COMMFD", "0").stdin(Stdio::from(OwnedFd::from(theirs.try_clone()?)));
         Ok(command.arg("-o").arg(helper_options(settings, rights)).arg("--").arg(&settings.dir))
     })?;
-    if let Some(complaint) = complaint {
+    if let Some(message) = failure {
         let advice = match () {
-            () if complaint.contains("write access") => "; choose a folder of your own",
-            () if complaint.contains("not permitted") => {
+            () if message.contains("write access") => "; choose a folder of your own",
+            () if message.contains("not permitted") => {
                 "; a container needs `--cap-add SYS_ADMIN`, and fusermount3 must be setuid root"
             }
             () => "",
         };
-        return Err(Error::Invalid(format!("{complaint}{advice}")));
+        return Err(Error::Invalid(format!("{message}{advice}")));
     }
     drop(theirs);
     let mut space = [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1))];
@@ -153,8 +155,8 @@ pub fn detach(dir: &Path, lazy: bool) -> Result<()> {
         Err(Errno::PERM) => {
             let how = if lazy { "-uz" } else { "-u" };
             match run_helper(|command| Ok(command.args([how, "--"]).arg(dir)))? {
-                Some(complaint) if complaint.ends_with("busy") => Err(Errno::BUSY.into()),
-                Some(complaint) => Err(Error::Invalid(complaint)),
+                Some(message) if message.ends_with("busy") => Err(Errno::BUSY.into()),
+                Some(message) => Err(Error::Invalid(message)),
                 None => Ok(()),
             }
         }
@@ -162,12 +164,17 @@ pub fn detach(dir: &Path, lazy: bool) -> Result<()> {
     }
 }
 
-/// Cuts the connection, so that every call that waits for the daemon fails, and unmounts lazily.
+/// Aborts the connection, so that every call that waits for the daemon fails, and unmounts lazily.
 pub fn abort(mounted: &mount_table::Mounted) -> Result<()> {
     let flags = UnmountFlags::FORCE | UnmountFlags::DETACH | UnmountFlags::NOFOLLOW;
     match rustix::mount::unmount(&mounted.dir, flags) {
         Err(Errno::PERM) => {
-            let _ = kernel::abort_fuse_connection(&mounted.device);
+            if let Err(error) = kernel::abort_fuse_connection(&mounted.device) {
+                log::warn!(
+                    "cannot abort the connection in /sys/fs/fuse/connections: {error}; calls that \
+                     wait for the daemon end when you kill it"
+                );
+            }
             detach(&mounted.dir, true)
         }
         done => Ok(done?),

@@ -1,4 +1,4 @@
-//! Going into the background, so that the command returns once the mount works or has failed.
+//! Moves the daemon into the background, so that the command returns once the mount works or has failed.
 
 use std::fs::File;
 use std::io::{self, PipeWriter, Read, Write};
@@ -11,10 +11,10 @@ use rustix::fs::FileType;
 
 use crate::host::process::Process;
 
-/// Held by the child, until it has something to show.
+/// The waiting parent process, as the daemon sees it.
 pub struct Parent {
     pipe: PipeWriter,
-    /// What the caller left open, such as a pipe whose end it waits for.
+    /// The descriptors that the caller left open. It may be waiting for a pipe among them to close.
     inherited: Vec<RawFd>,
 }
 
@@ -45,8 +45,8 @@ fn system_log() -> io::Result<OwnedFd> {
 }
 
 impl Parent {
-    /// Lets go of the terminal and of the caller's pipes, and lets the parent exit. The log goes
-    /// on to a file if it went to one, and else to the system log.
+    /// Detaches from the terminal and the caller's pipes, and lets the parent exit. If standard
+    /// error is a file, the log stays there. Otherwise it goes to the system log, if there is one.
     pub fn release(mut self) -> io::Result<()> {
         let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::process::setsid()?;

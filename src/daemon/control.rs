@@ -1,11 +1,12 @@
 //! The socket on which a daemon answers `stats` and `unmount`.
 //!
 //! It has an abstract name made from the mount's device number. Anyone can take such a name first,
-//! so the daemon then adds a random ending, and clients look for it in the kernel's list.
+//! in which
+//! case the daemon adds a random suffix, and clients look for it in the kernel's list.
 //!
 //! Each message is a line of JSON. The daemon greets with its statistics. A client that then
 //! unmounts sends a byte, and gets the outcome of the flush. Only the mount's owner and root are
-//! served, and a client believes only the mount's owner.
+//! served, and a client trusts only the mount's owner.
 
 use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::linux::net::SocketAddrExt;
@@ -20,10 +21,11 @@ use rustix::net::sockopt::socket_peercred;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use serde_json::{Value, json};
 
+use super::{fetch_pages, outcome_of, stats};
 use crate::error::{Errno, Error, Result};
 use crate::fuse::Server;
+use crate::host::kernel;
 use crate::host::mount_table::{self, Mounted};
-use crate::host::{dirty_pages, kernel};
 
 fn usual_name(mounted: &Mounted) -> String {
     format!("platterfs/{}", mounted.device)
@@ -32,9 +34,9 @@ fn usual_name(mounted: &Mounted) -> String {
 fn bind(mounted: &Mounted) -> io::Result<UnixListener> {
     let bind = |name| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
     bind(usual_name(mounted)).or_else(|_| {
-        let mut ending = [0; 8];
-        rustix::rand::getrandom(&mut ending, rustix::rand::GetRandomFlags::empty())?;
-        bind(format!("{}/{:x}", usual_name(mounted), u64::from_ne_bytes(ending)))
+        let mut suffix = [0; 8];
+        rustix::rand::getrandom(&mut suffix, rustix::rand::GetRandomFlags::empty())?;
+        bind(format!("{}/{:x}", usual_name(mounted), u64::from_ne_bytes(suffix)))
     })
 }
 
@@ -49,7 +51,7 @@ fn names(mounted: &Mounted) -> Vec<String> {
     names
 }
 
-/// The daemon's end.
+/// The daemon's end of the socket.
 pub struct Control {
     listener: Arc<UnixListener>,
     clients: Arc<Mutex<Vec<Weak<UnixStream>>>>,
@@ -58,43 +60,58 @@ pub struct Control {
 fn send_outcome(mut client: &UnixStream, server: &Server, flushed: &Result<()>, last: bool) {
     let error = flushed.as_ref().err().map(Error::to_string);
     let outcome = json!({"error": error, "damage": server.driver.stopped_by(), "last": last});
+    // A client that has left needs no answer.
     let _ = client.write_all(format!("{outcome}\n").as_bytes());
 }
 
 fn serve(mut client: &UnixStream, server: &Server, is_grouped: bool) -> io::Result<()> {
-    if server.dispatcher.has_ended() {
+    if server.kernel.dispatcher.has_ended() {
         // The device number may be another mount's by now.
         return Ok(());
     }
-    let mut greeting = server.stats();
+    let mut greeting = stats::collect(server);
     greeting["grouped"] = is_grouped.into();
     client.write_all(format!("{greeting}\n").as_bytes())?;
     client.read_exact(&mut [0])?;
-    if server.dispatcher.has_ended() {
+    if server.kernel.dispatcher.has_ended() {
         // The daemon's exit will answer. Keep the socket open until then.
         return client.read_exact(&mut [0]);
     }
     // The volume was remounted, is still mounted elsewhere, or is in use after a lazy unmount.
-    let device = &server.mounted.device;
+    let device = &server.kernel.mounted.device;
     if let Some(mounted) = mount_table::all().into_iter().flatten().find(|m| m.device == *device) {
-        server.is_remounted_read_only.store(mounted.is_read_only, Ordering::Relaxed);
+        server.nodes.is_remounted_read_only.store(mounted.is_read_only, Ordering::Relaxed);
     }
-    let fetched = dirty_pages::now(&server.writers, &server.mounted);
-    send_outcome(client, server, &server.outcome(server.driver.settle().and(fetched)), false);
+    let fetched = fetch_pages(server);
+    send_outcome(client, server, &outcome_of(server, server.driver.settle().and(fetched)), false);
     Ok(())
 }
 
 impl Control {
     pub fn listen(server: Arc<Server>, is_grouped: bool) -> io::Result<Self> {
-        let control = Self { listener: Arc::new(bind(&server.mounted)?), clients: Arc::default() };
-        let (listener, clients) = (control.listener.clone(), control.clients.clone());
+        let control =
+            Self { listener: Arc::new(bind(&server.kernel.mounted)?), clients: Arc::default() };
+        let listener = control.listener.clone();
+        let clients = control.clients.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || {
             let me = rustix::process::geteuid();
-            for client in listener.incoming().map_while(io::Result::ok).map(Arc::new) {
+            for client in listener.incoming() {
+                let client = match client {
+                    Ok(client) => Arc::new(client),
+                    // `close` has shut the socket down.
+                    Err(error) if error.kind() == io::ErrorKind::InvalidInput => return,
+                    // We are out of descriptors or memory, which may pass.
+                    Err(_) => {
+                        std::thread::sleep(Duration::from_millis(100));
+                        continue;
+                    }
+                };
                 if socket_peercred(&client).is_ok_and(|peer| peer.uid == me || peer.uid.is_root()) {
-                    let (mut clients, server) = (clients.lock(), server.clone());
+                    let mut clients = clients.lock();
+                    let server = server.clone();
                     clients.retain(|client| client.strong_count() > 0);
                     clients.push(Arc::downgrade(&client));
+                    // Without a thread the socket closes, which the client reports.
                     let _ = std::thread::Builder::new()
                         .spawn(move || serve(&client, &server, is_grouped));
                 }
@@ -103,8 +120,8 @@ impl Control {
         Ok(control)
     }
 
-    /// Gives up the name, and returns what tells the waiting clients how the last flush went, and
-    /// whether the daemon now exits.
+    /// Stops listening. The returned function tells the waiting clients the result of the last
+    /// flush, and whether the daemon now exits.
     pub fn close(self) -> impl FnOnce(&Server, &Result<()>, bool) {
         let _ = rustix::net::shutdown(&self.listener, rustix::net::Shutdown::Both);
         let clients = self.clients;
@@ -129,16 +146,16 @@ fn receive(daemon: &mut BufReader<UnixStream>) -> Option<Value> {
     serde_json::from_str(&line).ok()
 }
 
-/// What came of calling a daemon.
+/// The result of calling a daemon.
 pub enum Reply {
     Answered(Client),
-    /// It is there, but stopped or stuck.
+    /// The daemon exists, but is stopped or stuck.
     Silent,
-    /// It is dead, another user's, or in another network namespace.
+    /// The daemon is dead, another user's, or in another network namespace.
     Absent,
 }
 
-/// Connects without waiting: a stranger's socket may never accept.
+/// Connects without waiting: another user's socket may never accept.
 fn dial(name: &str, owner: Option<u32>) -> Option<UnixStream> {
     let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
     let socket =
@@ -151,19 +168,19 @@ fn dial(name: &str, owner: Option<u32>) -> Option<UnixStream> {
 }
 
 impl Client {
-    /// How long a daemon that is well may take to greet, on a machine that is overloaded.
-    pub const PATIENCE: Duration = Duration::from_secs(10);
+    /// How long a working daemon may take to greet, on an overloaded machine.
+    pub const TIMEOUT: Duration = Duration::from_secs(10);
 
-    /// `None` unless the daemon answers.
+    /// Returns `None` unless the daemon answers.
     pub fn connect(mounted: &Mounted) -> Option<Self> {
-        match Self::call(mounted, Self::PATIENCE) {
+        match Self::call(mounted, Self::TIMEOUT) {
             Reply::Answered(client) => Some(client),
             Reply::Silent | Reply::Absent => None,
         }
     }
 
-    pub fn call(mounted: &Mounted, patience: Duration) -> Reply {
-        let deadline = Instant::now() + patience;
+    pub fn call(mounted: &Mounted, timeout: Duration) -> Reply {
+        let deadline = Instant::now() + timeout;
         // The daemon of an earlier mount with this number may still hold one of the names.
         let mut sockets: Vec<_> =
             names(mounted).iter().filter_map(|name| dial(name, mounted.owner)).collect();
@@ -194,7 +211,7 @@ impl Client {
             || json!({"error": "the daemon died before it had flushed; run `platterfs fsck`"}),
         );
         if outcome["last"] == true {
-            // The socket closes when the daemon exits, and so lets go of the image.
+            // The socket closes when the daemon exits, and so unlocks the image.
             receive(&mut self.daemon);
         }
         if let Some(damage) = outcome["damage"].as_str() {

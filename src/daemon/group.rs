@@ -1,4 +1,4 @@
-//! The volumes of one image, mounted side by side in one folder by one daemon.
+//! The volumes of one image, mounted in one directory by one daemon (`mount --all`).
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -6,16 +6,17 @@ use std::time::Duration;
 use super::control::{Client, Reply};
 use crate::host::mount_table::{self, Mounted};
 
-const PATIENCE: Duration = Duration::from_secs(2);
+const TIMEOUT: Duration = Duration::from_secs(2);
 
 pub struct Group {
-    /// The folder that holds their folders.
+    /// The directory that holds their mount points.
     pub dir: PathBuf,
     pub members: Vec<Mounted>,
 }
 
 impl Group {
-    /// The group in the folder `path`, or of the image `path`.
+    /// The group whose directory or image is `path`. An error shows again when the caller looks for
+    /// a single mount.
     pub fn find(path: &Path) -> Option<Self> {
         let wanted = mount_table::canonical(path).ok()?;
         let mut members = mount_table::all().ok()?;
@@ -25,11 +26,11 @@ impl Group {
         }
         members.retain(|it| it.source == wanted || it.dir.parent() == Some(&wanted));
         let first = members.first()?.clone();
-        // Without a word from the daemon, the table must leave no doubt.
+        // If the daemon does not answer, only mounts of one image in one directory count.
         let look_alike = (members.len() > 1 || first.source != wanted)
             && members.iter().all(|it| it.source == first.source)
             && members.iter().all(|it| it.dir.parent() == first.dir.parent());
-        members.retain(|it| match Client::call(it, PATIENCE) {
+        members.retain(|it| match Client::call(it, TIMEOUT) {
             Reply::Answered(daemon) => daemon.is_grouped,
             Reply::Silent | Reply::Absent => look_alike,
         });

@@ -9,14 +9,14 @@ use crate::host::kernel;
 use crate::host::mount_table::{self, Mounted};
 use crate::host::process::Process;
 
-/// The number of `/dev/fuse`.
+/// The device number of `/dev/fuse`.
 const FUSE_DEVICE: libc::dev_t = libc::makedev(10, 229);
 
 #[derive(Clone, Copy)]
 pub struct Inherited(RawFd);
 
 impl Inherited {
-    /// `None` if `path` names no descriptor, or a folder's.
+    /// Returns `None` if `path` is not of this form, or if the descriptor is an open directory.
     pub fn named(path: &Path) -> Result<Option<Self>> {
         let number = path.strip_prefix("/dev/fd").ok().and_then(|rest| rest.to_str()?.parse().ok());
         let Some(number) = number else { return Ok(None) };
@@ -26,8 +26,8 @@ impl Inherited {
                 Ok(Some(Self(number)))
             }
             _ => Err(Error::Invalid(format!(
-                "descriptor {number} is not an open /dev/fuse: mount one and pass it on, or name \
-                 a folder"
+                "descriptor {number} is not an open /dev/fuse: pass a descriptor that is \
+                 already mounted, or name a folder"
             ))),
         }
     }
@@ -39,11 +39,13 @@ impl Inherited {
             let copy = libc::fcntl(self.0, libc::F_DUPFD_CLOEXEC, 3);
             (copy >= 0).then(|| OwnedFd::from_raw_fd(copy))
         };
-        copy.ok_or_else(|| Error::io("cannot use the connection", std::io::Error::last_os_error()))
+        copy.ok_or_else(|| {
+            Error::io("cannot duplicate the /dev/fuse descriptor", std::io::Error::last_os_error())
+        })
     }
 
-    /// The connection's mount, if the kernel tells (Linux 6.16). Of one in another namespace, only
-    /// the device is known.
+    /// The connection's mount, if the kernel reports it (Linux 6.16). For a mount in another
+    /// namespace, only the device number is known.
     pub fn mounted(self) -> Option<Mounted> {
         let device = kernel::fuse_device_of(self.0)?;
         let listed = mount_table::all().into_iter().flatten().find(|it| it.device == device);

@@ -1,7 +1,7 @@
 //! A write lease on the image, held while something is unflushed.
 //!
-//! `umount` does not wait for us. With the lease, whoever opens the image next waits in `open`
-//! instead, while SIGIO tells us to finish.
+//! `umount` does not wait for our last flush. With the lease, the next program that opens the image
+//! waits in `open` instead, and SIGIO tells us to flush. See "Leases" in fcntl(2).
 
 use std::fs::File;
 use std::os::fd::AsRawFd;
@@ -24,8 +24,8 @@ struct Share {
 }
 
 impl Lease {
-    /// `image` shares its open file with the drivers' devices, since any other would rule out a
-    /// lease. SIGIO must have a handler.
+    /// `image` must be a duplicate of the drivers' descriptor, because the kernel grants no lease
+    /// while the file is open a second time. SIGIO must have a handler.
     pub fn new(image: File) -> Arc<Self> {
         Arc::new(Self { image, holders: Mutex::new(0) })
     }

@@ -7,35 +7,37 @@ mod control;
 mod group;
 mod inherited;
 mod lease;
+mod mount_point;
 mod signals;
 mod stats;
+mod unmount;
 
 use std::fs::File;
 use std::io;
 use std::os::fd::OwnedFd;
-use std::path::PathBuf;
 use std::sync::{Arc, mpsc};
 
-use fuser::{Config, Session, SessionACL};
 use signal_hook::iterator::Signals;
 
 use attach::attach;
-pub use attach::{abort, attach_shared, detach};
+pub use attach::{attach_shared, detach};
 pub use background::fork_daemon;
+pub use control::Client;
 use control::Control;
-pub use control::{Client, Reply};
 pub use group::Group;
 pub use inherited::Inherited;
 use lease::Lease;
+pub use mount_point::{OwnDir, check_mount_point, shown};
+pub use unmount::{UnmountMode, unmount};
 
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
-use crate::fuse::{Adapter, Dispatcher, Rights, Server, THREADS};
 pub use crate::fuse::{Audience, MountFlags, Settings};
+use crate::fuse::{Dispatcher, Rights, Server};
 use crate::host::mount_table::{self, Mounted};
 use crate::host::{dirty_pages, kernel, memory};
 
-/// What a daemon logs by default. fuser warns of every call that a file system leaves out.
+/// A daemon's default log filter. fuser would warn of every request that we do not implement.
 pub const LOG_FILTER: &str = "warn,fuser=error";
 
 pub struct Daemon {
@@ -43,9 +45,9 @@ pub struct Daemon {
     signals: Signals,
     volumes: Vec<Served>,
     events: (mpsc::Sender<Event>, mpsc::Receiver<Event>),
-    /// The volumes are mounted side by side in one folder, and are unmounted together.
+    /// The volumes are mounted in one directory, and are unmounted together.
     is_group: bool,
-    /// Declared after `volumes`, whose folders are inside it.
+    /// This is declared after `volumes`, so that their mount points inside it are removed first.
     own_dir: Option<OwnDir>,
     exits_on_signal: bool,
 }
@@ -58,9 +60,9 @@ struct Served {
 }
 
 enum Event {
-    /// The kernel has let go of the volume with this index.
+    /// The kernel has ended the mount of the volume with this index.
     Ended(usize, Result<()>),
-    /// Save, and leave the mounts to whoever made them.
+    /// A signal asks us to save and exit. The process that made the mounts will end them.
     Exit,
 }
 
@@ -84,12 +86,13 @@ impl Daemon {
         })
     }
 
-    /// Makes the mounts to come a [group](Group). `own_dir` goes with the last of them.
+    /// Makes the following mounts a [`Group`]. `own_dir` is removed after the last of them.
     pub fn form_group(&mut self, own_dir: Option<OwnDir>) {
-        (self.is_group, self.own_dir) = (true, own_dir);
+        self.is_group = true;
+        self.own_dir = own_dir;
     }
 
-    /// For mounts that we cannot end.
+    /// Makes a signal end the daemon instead of the mounts, which another process made.
     pub fn exit_on_signal(&mut self) {
         self.exits_on_signal = true;
     }
@@ -105,13 +108,15 @@ impl Daemon {
             Ok(())
         };
         start().map_err(|error| {
-            let _ = detach(&dir, true);
+            if let Err(error) = detach(&dir, true) {
+                log::error!("cannot unmount {}: {error}; use `fusermount3 -u`", dir.display());
+            }
             cannot_start(error)
         })
     }
 
-    /// Serves a volume on a connection that another process has mounted. `mounted` is as much as
-    /// is known of that mount.
+    /// Serves a volume on a connection that another process has mounted. `mounted` is empty if
+    /// that mount cannot be found.
     pub fn adopt(
         &mut self,
         driver: Arc<Driver>,
@@ -132,23 +137,29 @@ impl Daemon {
         self.lease.as_ref().inspect(|lease| lease.share_with(&driver));
         let flusher = Flusher::spawn(driver.clone())?;
         let dispatcher = Dispatcher::new(connection.try_clone()?, settings.polls);
-        let server = Arc::new(Server::new(driver.clone(), settings, mounted.clone(), dispatcher));
-        let session = open_session(&server, connection)?;
+        let server = Arc::new(Server::new(driver.clone(), &settings, mounted.clone(), dispatcher));
+        let serve = server.connect(connection)?;
         let mut control = None;
         if !mounted.device.is_empty() {
-            widen_read_ahead(&mounted);
+            // The protocol can only lower the default of 128 KiB. Root can raise it to the size of
+            // a request, and for other users the default stays.
+            let _ = kernel::set_read_ahead(&mounted.device, 1024);
             if driver.is_writable()
-                && let Err(error) = dirty_pages::regularly(server.writers.clone(), mounted)
+                && let Err(error) =
+                    dirty_pages::sync_regularly(server.files.writers.clone(), mounted)
             {
-                log::warn!("changes to a file that stays open may wait for 30 seconds: {error}");
+                log::warn!(
+                    "changes to a file that stays open may reach the image only after 30 seconds: {error}"
+                );
             }
             control = Control::listen(server.clone(), self.is_group)
                 .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"))
                 .ok();
         }
-        let (index, events) = (self.volumes.len(), self.events.0.clone());
+        let index = self.volumes.len();
+        let events = self.events.0.clone();
         std::thread::Builder::new().name("session".into()).spawn(move || {
-            let served = session.run().map_err(|error| Error::io("lost the kernel", error));
+            let served = serve().map_err(|error| Error::io("cannot read from /dev/fuse", error));
             let _ = events.send(Event::Ended(index, served));
         })?;
         self.volumes.push(Served { server, control, flusher, own_dir: None });
@@ -158,7 +169,9 @@ impl Daemon {
     /// Ends the mounts made so far, after a later step has failed.
     pub fn abandon(self) {
         self.volumes.iter().for_each(|volume| signals::unmount(&volume.server));
-        let _ = self.wait();
+        if let Err(error) = self.wait() {
+            log::error!("{error}");
+        }
     }
 
     /// Returns when every mount is gone and everything is on disk.
@@ -167,14 +180,15 @@ impl Daemon {
         let servers = volumes.iter().map(|volume| volume.server.clone()).collect();
         let exit = self.exits_on_signal.then_some(move || _ = sender.send(Event::Exit));
         if let Err(error) = signals::answer(signals, servers, exit) {
-            log::error!("signals will go unanswered: {error}");
+            log::error!("signals will be ignored: {error}; use `platterfs unmount`");
         }
+        // This only keeps us from making another file system busy.
         let _ = std::env::set_current_dir("/");
         let mut volumes: Vec<_> = volumes.into_iter().map(Some).collect();
         let mut outcome = Ok(());
         while volumes.iter().any(Option::is_some) {
             let Ok(Event::Ended(index, served)) = events.recv() else {
-                let save = |it: &Served| it.server.outcome(it.server.driver.settle());
+                let save = |it: &Served| outcome_of(&it.server, it.server.driver.settle());
                 return volumes.iter().flatten().map(save).fold(outcome, Result::and);
             };
             let Some(Served { server, control, flusher, own_dir: dir }) = volumes[index].take()
@@ -184,7 +198,7 @@ impl Daemon {
             let is_last = volumes.iter().all(Option::is_none);
             let tell_clients = control.map(Control::close);
             drop(flusher);
-            let flushed = server.outcome(server.driver.close()).and(served);
+            let flushed = outcome_of(&server, server.driver.close()).and(served);
             drop((dir, own_dir.take_if(|_| is_last)));
             if let Some(tell) = tell_clients {
                 tell(&server, &flushed, is_last);
@@ -195,7 +209,8 @@ impl Daemon {
     }
 }
 
-/// A thread that died would leave its caller waiting. With the process gone, every call fails.
+/// Makes a panic end the process, so that every call fails. If only a thread died, its caller
+/// would wait forever.
 fn abort_on_panic() {
     let report = std::panic::take_hook();
     std::panic::set_hook(Box::new(move |panic| {
@@ -204,41 +219,16 @@ fn abort_on_panic() {
     }));
 }
 
-/// The protocol can only lower the kernel's 128 KiB. Root can raise it to the size of a request.
-fn widen_read_ahead(mounted: &Mounted) {
-    let _ = kernel::set_read_ahead(&mounted.device, 1024);
+/// The result to report for a flush, including data that was lost before it.
+fn outcome_of(server: &Server, flushed: Result<()>) -> Result<()> {
+    let failure = flushed.err().map(|error| error.to_string()).or_else(|| server.losses.describe());
+    let loss = failure.map(|error| format!("not all changes were saved: {error}"));
+    let warning = server.driver.cache().device().warning();
+    let problems: Vec<String> = loss.into_iter().chain(warning).collect();
+    if problems.is_empty() { Ok(()) } else { Err(Error::Invalid(problems.join("; "))) }
 }
 
-fn open_session(server: &Arc<Server>, connection: OwnedFd) -> io::Result<Session<Adapter>> {
-    // The kernel keeps other users out by itself, except that it knows no `allow_root`.
-    let acl = match server.settings.audience {
-        Audience::OwnerAndRoot => SessionACL::RootAndOwner,
-        Audience::Owner | Audience::Everyone => SessionACL::All,
-    };
-    let mut config = Config::default();
-    config.n_threads = Some(THREADS);
-    let session = Session::from_fd(Adapter(server.clone()), connection, acl, config)?;
-    server.connect(session.notifier());
-    Ok(session)
-}
-
-impl Server {
-    /// What to report of a flush, given that data may have been lost before it.
-    pub(super) fn outcome(&self, flushed: Result<()>) -> Result<()> {
-        let earlier = self.refused_write.get().cloned().or_else(|| self.losses.describe());
-        let failure = flushed.err().map(|error| error.to_string()).or(earlier);
-        let loss = failure.map(|error| format!("not all changes were saved: {error}"));
-        let warning = self.driver.cache().device().warning();
-        let problems: Vec<String> = loss.into_iter().chain(warning).collect();
-        if problems.is_empty() { Ok(()) } else { Err(Error::Invalid(problems.join("; "))) }
-    }
-}
-
-/// A folder that goes when the mount does.
-pub struct OwnDir(pub PathBuf);
-
-impl Drop for OwnDir {
-    fn drop(&mut self) {
-        let _ = std::fs::remove_dir(&self.0);
-    }
+/// Makes the kernel send the dirty pages of the files that are still open.
+fn fetch_pages(server: &Server) -> Result<()> {
+    dirty_pages::sync_now(&server.files.writers, &server.kernel.mounted)
 }

@@ -1,4 +1,4 @@
-//! What a daemon does when it gets a signal.
+//! A daemon's signal handling.
 
 use std::io;
 use std::sync::Arc;
@@ -8,16 +8,19 @@ use signal_hook::iterator::Signals;
 
 use super::attach::detach;
 use crate::fuse::Server;
-use crate::host::dirty_pages;
+use crate::host::process::Process;
 
-/// From now on, signals wait for [`answer`].
+/// Starts to queue signals for [`answer`].
 pub fn catch() -> io::Result<Signals> {
     // Past a limit on file size, a write to the image should fail and not kill us.
     signal_hook::flag::register(libc::SIGXFSZ, Arc::default())?;
-    Signals::new([SIGINT, SIGTERM, SIGHUP, SIGIO])
+    // Under nohup(1), the mount must outlive the terminal.
+    let hangup = (!Process::current().ignores(SIGHUP)).then_some(SIGHUP);
+    Signals::new([SIGINT, SIGTERM, SIGIO].into_iter().chain(hangup))
 }
 
-/// Starts the thread that answers. A request to end calls `exit`, or else unmounts.
+/// Starts the thread that handles signals. A signal to terminate calls `exit` if that is given,
+/// and unmounts otherwise.
 pub fn answer(
     mut signals: Signals,
     servers: Vec<Arc<Server>>,
@@ -25,8 +28,9 @@ pub fn answer(
 ) -> io::Result<()> {
     let work = move || {
         for signal in &mut signals {
-            // One that has ended is on its way to the last flush, which frees unlinked files too.
-            let live = servers.iter().map(Arc::as_ref).filter(|it| !it.dispatcher.has_ended());
+            // A mount that has ended is skipped: its last flush is coming, and frees unlinked files.
+            let live =
+                servers.iter().map(Arc::as_ref).filter(|it| !it.kernel.dispatcher.has_ended());
             match (signal, &exit) {
                 (SIGIO, _) => live.for_each(yield_lease),
                 (_, None) => live.for_each(unmount),
@@ -42,20 +46,20 @@ pub fn answer(
 
 fn yield_lease(server: &Server) {
     if let Err(error) = server.driver.hand_over() {
-        log::error!("{error}");
+        log::error!("cannot flush for the program that is opening the image: {error}");
     }
 }
 
 fn fetch_pages(server: &Server) {
-    if let Err(error) = dirty_pages::now(&server.writers, &server.mounted) {
+    if let Err(error) = super::fetch_pages(server) {
         log::error!("not all changes were saved: {error}");
     }
 }
 
-/// A mount that is in use leaves its folder at once, and ends when its last user is done.
+/// Unmounts lazily: a mount that is in use is detached at once, and ends with its last user.
 pub fn unmount(server: &Server) {
     fetch_pages(server);
-    let mounted = &server.mounted;
+    let mounted = &server.kernel.mounted;
     let moved = mounted.within_reach().into_iter().find(|mount| mount.id == mounted.id);
     let dir = &moved.as_ref().unwrap_or(mounted).dir;
     if moved.is_some()
@@ -63,7 +67,7 @@ pub fn unmount(server: &Server) {
     {
         log::error!("cannot unmount {}: {error}", dir.display());
     }
-    if !server.dispatcher.has_ended() {
+    if !server.kernel.dispatcher.has_ended() {
         log::warn!("{} is still in use; flushing, and waiting for its users", dir.display());
         yield_lease(server);
     }

@@ -31,7 +31,7 @@ impl Pace {
     }
 }
 
-/// What the driver tells the flusher.
+/// The state that the driver and the flusher share.
 #[derive(Default)]
 pub(super) struct Activity {
     pending: Mutex<Pending>,
@@ -43,7 +43,7 @@ pub(super) struct Activity {
 struct Pending {
     /// When the next commit is due, and when the last change was.
     times: Option<(Instant, Instant)>,
-    /// Sealed batches wait.
+    /// Sealed batches are waiting to be written.
     urgent: bool,
     pace: Pace,
     quit: bool,
@@ -57,7 +57,8 @@ enum Job {
 
 impl Activity {
     pub fn changed(&self, urgent: bool) {
-        let (mut pending, now) = (self.pending.lock(), Instant::now());
+        let mut pending = self.pending.lock();
+        let now = Instant::now();
         if pending.times.is_none() || urgent && !pending.urgent {
             self.wake.notify_one();
         }
@@ -74,11 +75,12 @@ impl Activity {
         self.failed.store(failed, Ordering::Relaxed);
     }
 
-    /// Asks for another try, but not at once.
+    /// Schedules another attempt after a pause.
     fn retry_later(&self) {
         let later = Instant::now() + COMMIT_INTERVAL;
         let mut pending = self.pending.lock();
-        (pending.times, pending.urgent) = (Some((later, later)), false);
+        pending.times = Some((later, later));
+        pending.urgent = false;
     }
 
     fn next_job(&self) -> Option<Job> {
@@ -88,12 +90,15 @@ impl Activity {
                 self.wake.wait(&mut pending);
                 continue;
             };
-            let (now, quiet) = (Instant::now(), last + pending.pace.pause());
+            let now = Instant::now();
+            let quiet = last + pending.pace.pause();
             if now >= quiet {
-                (pending.times, pending.urgent) = (None, false);
+                pending.times = None;
+                pending.urgent = false;
                 return Some(Job::Settle);
             } else if now >= due {
-                (pending.times, pending.urgent) = (Some((now + COMMIT_INTERVAL, last)), false);
+                pending.times = Some((now + COMMIT_INTERVAL, last));
+                pending.urgent = false;
                 return Some(Job::Commit);
             } else if std::mem::take(&mut pending.urgent) {
                 return Some(Job::Drain);
@@ -104,7 +109,7 @@ impl Activity {
     }
 }
 
-/// Stops its thread when dropped. That does not flush: call [`Driver::close`].
+/// The flusher thread. Dropping this stops it, but does not flush: call [`Driver::close`].
 pub struct Flusher {
     driver: Arc<Driver>,
     thread: Option<JoinHandle<()>>,
@@ -149,6 +154,7 @@ impl Drop for Flusher {
         self.driver.activity.pending.lock().quit = true;
         self.driver.activity.wake.notify_one();
         if let Some(thread) = self.thread.take() {
+            // A panic in the thread has been reported by the panic hook.
             let _ = thread.join();
         }
         self.driver.activity.pending.lock().quit = false;

@@ -1,7 +1,8 @@
 //! A [`FileSystem`] made safe to share: locking, references, commits, and what happens on damage.
 //!
-//! Every call that returns an [`Attr`] for a name (`lookup`, `create`, `link`, `read_dir_plus`),
-//! and `find_by_id`, takes a reference, which [`Driver::forget`] gives back. A node outlives its name until then.
+//! Every call that returns an [`Attr`] for a name (`lookup`, `create`, `link`, `read_dir_plus`)
+//! takes a reference, and so does `find_by_id`. [`Driver::forget`] gives it back. A removed node
+//! is freed only when its last reference is.
 //!
 //! Lock order: `inner`, then `references`, `activity` or the cache's locks. Reads share `inner`.
 //! A commit holds it only to seal, and does its I/O outside.
@@ -11,6 +12,7 @@ mod no_cache;
 mod relocate;
 mod whiteout;
 
+use std::cell::Cell;
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
@@ -24,8 +26,13 @@ use crate::cache::Cache;
 use crate::error::{Errno, Error, Result};
 use crate::fs::*;
 
-/// Told before the first write to a clean volume and after the last, to hold a lease between.
-/// It is called with the driver locked.
+thread_local! {
+    /// See [`Driver::act_for`].
+    static USER: Cell<Option<u32>> = const { Cell::new(None) };
+}
+
+/// Callbacks before the first write to a clean volume and after the last, for holding a lease on
+/// the image in between. They run with the driver locked.
 pub trait DirtyHook: Send + Sync {
     fn dirtying(&self);
 
@@ -36,7 +43,9 @@ pub struct Driver {
     inner: RwLock<Inner>,
     cache: Arc<Cache>,
     references: Mutex<FxHashMap<NodeId, u64>>,
-    /// Why writing has stopped.
+    /// Removed nodes that could not be freed when their last reference was given back.
+    unfreed: Mutex<Vec<NodeId>>,
+    /// The error that stopped all writing.
     stopped: OnceLock<String>,
     hook: OnceLock<Arc<dyn DirtyHook>>,
     activity: Activity,
@@ -46,11 +55,11 @@ pub struct Driver {
 
 struct Inner {
     fs: Box<dyn FileSystem>,
-    /// What the flags on disk say, as far as we set them.
+    /// The state that we last recorded on disk.
     state: State,
-    /// Whether anything may have been written since the last settling.
+    /// Whether anything may have been written since the last [`Driver::settle`].
     dirty: bool,
-    /// Whether the hook was last told `dirtying`.
+    /// Whether the hook's last call was `dirtying`.
     hooked: bool,
 }
 
@@ -74,6 +83,7 @@ impl Driver {
             capabilities: fs.capabilities(),
             inner: RwLock::new(Inner { fs, state: State::Clean, dirty: false, hooked: false }),
             references: Mutex::default(),
+            unfreed: Mutex::default(),
             stopped: OnceLock::new(),
             hook: OnceLock::new(),
             activity: Activity::default(),
@@ -86,6 +96,12 @@ impl Driver {
         Ok(driver)
     }
 
+    /// Names the user for whom this thread makes its next changes: see [`Writable::act_for`].
+    pub fn act_for(&self, uid: Option<u32>) {
+        USER.set(uid);
+    }
+
+    /// Only the first hook is kept.
     pub fn set_hook(&self, hook: Arc<dyn DirtyHook>) {
         let _ = self.hook.set(hook);
     }
@@ -114,10 +130,10 @@ impl Driver {
     /// Runs calls that only read.
     pub fn view<T>(&self, look: impl FnOnce(&dyn FileSystem) -> Result<T>) -> Result<T> {
         let result = look(self.inner.read().fs.deref());
-        result.inspect_err(|error| self.note(error, false))
+        result.inspect_err(|error| self.record_error(error, false))
     }
 
-    /// Runs calls that write. `edit` runs again if it fails for space that a flush brings back.
+    /// Runs calls that write. `edit` runs again if it fails with ENOSPC and a flush frees space.
     /// Use the methods below for calls that take references or remove names.
     pub fn change<T>(&self, mut edit: impl FnMut(&mut dyn Writable) -> Result<T>) -> Result<T> {
         if !self.is_writable() {
@@ -129,6 +145,7 @@ impl Driver {
         let mut inner = self.inner.write();
         self.begin(&mut inner)?;
         let fs = inner.writable()?;
+        fs.act_for(USER.get());
         let mut result = edit(fs);
         if result.as_ref().is_err_and(|error| error.is(Errno::NOSPC)) && fs.has_pending_frees() {
             self.seal(fs)?;
@@ -136,7 +153,7 @@ impl Driver {
             result = edit(fs);
         }
         if let Err(error) = &result {
-            self.note(error, true);
+            self.record_error(error, true);
         }
         if self.options.sync || self.cache.is_batch_full() || fs.needs_commit() {
             self.seal(fs)?;
@@ -174,9 +191,9 @@ impl Driver {
         }
     }
 
-    /// Damage stops all writing. So does a failed read in the middle of a change, which may have
-    /// left it half made. A failed write of file data leaves nothing behind.
-    fn note(&self, error: &Error, changing: bool) {
+    /// Logs an error. Damage stops all writing. So does a failed read in the middle of a change,
+    /// which may have left the change incomplete. A failed write of file data does not.
+    fn record_error(&self, error: &Error, changing: bool) {
         let fatal = match error.cause() {
             Error::Damage { .. } => true,
             Error::Io { .. } => changing && !error.is_image_write(),
@@ -190,7 +207,7 @@ impl Driver {
     }
 
     fn seal(&self, fs: &mut dyn Writable) -> Result<()> {
-        let prepared = fs.prepare_commit().inspect_err(|error| self.note(error, true));
+        let prepared = fs.prepare_commit().inspect_err(|error| self.record_error(error, true));
         self.cache.seal();
         prepared
     }
@@ -212,21 +229,29 @@ impl Driver {
         self.drain().and(sealed)
     }
 
-    /// Flushes and marks the volume clean, so that a copy of the image is whole. While an
+    /// Flushes and marks the volume clean, so that a copy of the image is consistent. While an
     /// unlinked file is open the volume stays marked as in use.
     pub fn settle(&self) -> Result<()> {
-        // The bulk of the I/O happens here, where it holds up nobody.
-        let _ = self.sync();
-        self.settle_locked(&mut self.inner.write())
+        let freed = self.prepare_to_settle();
+        self.settle_locked(&mut self.inner.write()).and(freed)
     }
 
-    /// Settles for someone who waits for the image, and tells the hook so whatever comes of it.
+    /// Settles for a program that waits to open the image. The hook is called even on failure.
     pub fn hand_over(&self) -> Result<()> {
-        let _ = self.sync();
+        let freed = self.prepare_to_settle();
         let inner = &mut *self.inner.write();
         let settled = self.settle_locked(inner);
         self.unhook(inner);
-        settled
+        settled.and(freed)
+    }
+
+    /// Does most of the I/O without the lock, so that other callers do not wait for it.
+    fn prepare_to_settle(&self) -> Result<()> {
+        let unfreed = std::mem::take(&mut *self.unfreed.lock());
+        let freed = self.release_all(unfreed);
+        // `settle_locked` repeats this flush, and reports a failure that lasts.
+        let _ = self.sync();
+        freed
     }
 
     fn settle_locked(&self, inner: &mut Inner) -> Result<()> {
@@ -245,13 +270,13 @@ impl Driver {
             () => State::Clean,
         };
         if state != inner.state {
-            // Should the marking fail halfway, the next change must set the flags again.
+            // If the marking fails halfway, the next change must set the flags again.
             inner.state = State::Clean;
             inner.writable()?.mark(state)?;
             inner.state = state;
         }
         inner.dirty = false;
-        // The freeing of an unlinked file is yet to come, and may race with an unmount.
+        // An unlinked file will be freed later, perhaps during an unmount, so the lease stays.
         if state != State::InUse {
             self.unhook(inner);
         }
@@ -265,7 +290,7 @@ impl Driver {
         if self.inner.write().fs.writable().is_some_and(|fs| fs.has_orphans()) {
             let mut nodes: Vec<_> = held.into_keys().collect();
             nodes.sort_unstable();
-            released = nodes.into_iter().try_for_each(|node| self.release(node));
+            released = self.release_all(nodes);
         }
         let settled = self.settle().and(released);
         settled.and(self.inner.write().fs.writable().map_or(Ok(()), |fs| fs.close()))
@@ -301,6 +326,11 @@ impl Driver {
         self.references.lock().len()
     }
 
+    /// Releases every node, and returns the first error.
+    fn release_all(&self, nodes: Vec<NodeId>) -> Result<()> {
+        nodes.into_iter().map(|node| self.release(node)).fold(Ok(()), Result::and)
+    }
+
     fn release(&self, node: NodeId) -> Result<()> {
         let mut inner = self.inner.write();
         let Some(fs) = inner.fs.writable() else {
@@ -314,7 +344,15 @@ impl Driver {
             return self.release_unheld(fs, node);
         }
         drop(inner);
-        if self.is_writable() { self.change(|fs| self.release_unheld(fs, node)) } else { Ok(()) }
+        if !self.is_writable() {
+            // The volume is damaged, and its repair will free the node.
+            return Ok(());
+        }
+        // While the host's disk is full, every change is refused. The next `settle` tries again.
+        self.change(|fs| self.release_unheld(fs, node)).inspect_err(|_| {
+            self.unfreed.lock().push(node);
+            self.activity.changed(false);
+        })
     }
 
     fn release_unheld(&self, fs: &mut dyn Writable, node: NodeId) -> Result<()> {
@@ -347,7 +385,8 @@ impl Driver {
     ) -> Result<()> {
         self.view(|fs| {
             fs.read_dir(dir, from, &mut |entry| {
-                let attr = fs.getattr(entry.id).inspect_err(|error| self.note(error, false)).ok();
+                let attr =
+                    fs.getattr(entry.id).inspect_err(|error| self.record_error(error, false)).ok();
                 let accepted = accept(entry, attr.as_ref());
                 if let Some(attr) = attr.filter(|_| accepted && !entry.is_dot()) {
                     self.hold(attr);
@@ -361,8 +400,8 @@ impl Driver {
         self.view(|fs| fs.read(file, offset, buf))
     }
 
-    /// Notes that a node was read, if the `atime` option calls for it. As in the kernel, a failure
-    /// to do so is not the reader's concern. Returns whether the time changed.
+    /// Updates a node's access time, if the `atime` option calls for it. As in Linux, the reader is
+    /// not told of a failure. Returns whether the time changed.
     pub fn accessed(&self, node: NodeId) -> bool {
         const DAY: i64 = 24 * 60 * 60;
         if self.options.atime == Atime::Never || !self.is_writable() {

@@ -7,7 +7,7 @@ use crate::fs::{Name, NewNode, NodeFlags, Removal, RenameMode, Renamed, Stores};
 impl Driver {
     /// Renames, and leaves `whiteout` under the old name. With a journal that is one transaction.
     ///
-    /// The whiteout is made first, under a spare name, so that a lack of room changes nothing.
+    /// The whiteout is made first, under a temporary name, so that a lack of space changes nothing.
     pub fn rename_leaving(
         &self,
         from: Name<'_>,
@@ -23,18 +23,18 @@ impl Driver {
                 return Err(Errno::PERM.into());
             }
             let moved = fs.lookup(from.dir, from.name)?;
-            let spare = format!(".whiteout-{}-{}", moved.id.0, moved.generation);
-            let spare = Name { dir: from.dir, name: spare.as_bytes() };
-            let made = fs.create(spare.dir, Some(spare.name), whiteout)?.id;
+            let temporary = format!(".whiteout-{}-{}", moved.id.0, moved.generation);
+            let temporary = Name { dir: from.dir, name: temporary.as_bytes() };
+            let made = fs.create(temporary.dir, Some(temporary.name), whiteout)?.id;
             let renamed = fs.rename(from, to, mode).and_then(|renamed| {
                 if let Some(displaced) = renamed.displaced {
                     self.release_unheld(fs, displaced)?;
                 }
                 // This takes the place in the directory that the old name has just left.
-                fs.rename(spare, from, RenameMode::NoReplace).map(|_| renamed)
+                fs.rename(temporary, from, RenameMode::NoReplace).map(|_| renamed)
             });
             if renamed.is_err() {
-                fs.remove(spare.dir, spare.name, Removal::Unlink)?;
+                fs.remove(temporary.dir, temporary.name, Removal::Unlink)?;
                 fs.release(made)?;
             }
             renamed

@@ -166,6 +166,8 @@ pub struct SetAttr {
     pub mtime: Option<Timestamp>,
     pub ctime: Option<Timestamp>,
     pub flags: Option<NodeFlags>,
+    /// Given only together with `flags`.
+    pub project: Option<u32>,
 }
 
 #[derive(Clone, Copy, Debug)]

@@ -72,6 +72,11 @@ pub trait FileSystem: Send + Sync {
         Err(Errno::STALE.into())
     }
 
+    /// The node's project id, as `lsattr -p` shows it.
+    fn project(&self, _node: NodeId) -> Result<u32> {
+        Ok(0)
+    }
+
     fn dos_attributes(&self, _node: NodeId) -> Result<DosAttributes> {
         Err(Errno::NOTTY.into())
     }

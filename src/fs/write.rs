@@ -20,6 +20,10 @@ pub trait Writable: FileSystem {
     /// The write-back cache, which the driver seals and drains.
     fn cache(&self) -> &Arc<Cache>;
 
+    /// Names the user for whom the next calls work, who may be denied reserved space. With `None`,
+    /// the owner of each file counts instead.
+    fn act_for(&mut self, _uid: Option<u32>) {}
+
     /// Makes a node in `dir`. With no name it is an `O_TMPFILE`.
     fn create(&mut self, dir: NodeId, name: Option<&[u8]>, node: &NewNode<'_>) -> Result<Attr>;
 

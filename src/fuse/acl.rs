@@ -1,4 +1,4 @@
-//! What a mode and an access ACL grant to a user, by the rules of acl(5).
+//! The access that a mode and an ACL grant to a user, by the rules of acl(5).
 
 use zerocopy::little_endian::{U16, U32};
 use zerocopy::{FromBytes, Immutable, KnownLayout};
@@ -11,7 +11,7 @@ const USER: u16 = 2;
 const OWNING_GROUP: u16 = 4;
 const GROUP: u16 = 8;
 
-/// As `getxattr(2)` has it, after a version number.
+/// `posix_acl_xattr_entry`. In the attribute's value, the entries follow a version number.
 #[derive(FromBytes, Immutable, KnownLayout)]
 #[repr(C)]
 struct Rule {

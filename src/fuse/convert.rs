@@ -1,4 +1,4 @@
-//! Between the protocol's types and ours.
+//! Conversions between the protocol's types and ours.
 
 use std::time::{Duration, UNIX_EPOCH};
 
@@ -7,7 +7,7 @@ use fuser::{FileAttr, FileType, INodeNo, Owner, RenameFlags, ReplyXattr, TimeOrN
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Attr, Clock, Fallocate, Kind, NewNode, RenameMode, Timestamp, XattrChange};
 
-/// Nothing changes behind the kernel's back without our telling it, so its caches never expire.
+/// The lifetime of the kernel's caches. We notify it of every change that it does not expect.
 pub const FOREVER: Duration = Duration::from_secs(10 * 365 * 24 * 60 * 60);
 
 /// Node 0 tells the kernel to remember that a name does not exist.
@@ -29,7 +29,7 @@ pub const ABSENT: FileAttr = FileAttr {
     flags: 0,
 };
 
-/// Replies with the error of a result, or else as told. fuser's replies share no trait.
+/// Replies with the error of a result, or else runs the given success reply. fuser's replies share no trait.
 macro_rules! answer {
     ($reply:ident, $result:expr) => {
         answer!($reply, $result, |()| $reply.ok())
@@ -86,8 +86,8 @@ pub fn file_attr(attr: &Attr, blksize: u32) -> FileAttr {
     }
 }
 
-/// For the entry of a damaged node. The kernel lists the name, but rejects the size and so keeps
-/// no inode. Node 0 would do that too, but `readdir(3)` would skip the name.
+/// The attributes of a damaged node in a listing. The kernel lists the name, but rejects the size
+/// and so caches no inode. With node 0 it would cache none either, but `readdir(3)` would skip it.
 pub fn unreadable(kind: Kind) -> FileAttr {
     FileAttr { ino: INodeNo(u64::MAX), size: u64::MAX, kind: file_type(kind), ..ABSENT }
 }
@@ -128,11 +128,11 @@ pub fn xattr_change(value: &[u8], flags: i32) -> XattrChange<'_> {
     }
 }
 
-/// With no `room`, the caller asks only for the size.
-pub fn reply_xattr(reply: ReplyXattr, room: u32, bytes: Result<Vec<u8>>) {
-    answer!(reply, bytes, |bytes| match room as usize {
+/// With a `capacity` of 0, the caller asks only for the size.
+pub fn reply_xattr(reply: ReplyXattr, capacity: u32, bytes: Result<Vec<u8>>) {
+    answer!(reply, bytes, |bytes| match capacity as usize {
         0 => reply.size(bytes.len() as u32),
-        room if room < bytes.len() => reply.error(fuser::Errno::ERANGE),
+        capacity if capacity < bytes.len() => reply.error(fuser::Errno::ERANGE),
         _ => reply.data(&bytes),
     });
 }

@@ -1,4 +1,4 @@
-//! Which thread takes the next request.
+//! Decides which thread takes the next request.
 //!
 //! Waking a sleeping thread costs more than a small request does. So while requests flow, one
 //! thread *leads*: after each reply it polls briefly for the next. The others wait here, where the
@@ -31,12 +31,12 @@ pub struct Dispatcher {
     leader: AtomicU64,
     /// How many requests leaders have finished.
     progress: AtomicU64,
-    /// Whether one of the waiting threads is keeping an eye on the leader.
+    /// Whether one of the waiting threads checks regularly that the leader makes progress.
     watched: Mutex<bool>,
     call: Condvar,
 }
 
-/// One request in hand. Dropping it waits until this thread should read the next.
+/// A request that is being answered. Dropping it waits until this thread should read the next.
 pub struct InFlight<'a>(&'a Dispatcher);
 
 impl Drop for InFlight<'_> {
@@ -76,11 +76,12 @@ impl Dispatcher {
 
     fn events(&self) -> PollFlags {
         let mut connection = [PollFd::new(&self.connection, PollFlags::IN)];
+        // A failed poll leaves no events, which reads as "no request yet".
         let _ = poll(&mut connection, Some(&Timespec::default()));
         connection[0].revents()
     }
 
-    /// Whether the kernel has let go of the mount.
+    /// Whether the kernel has ended the mount.
     pub fn has_ended(&self) -> bool {
         self.events().contains(PollFlags::ERR)
     }
@@ -133,21 +134,21 @@ impl Dispatcher {
         self.call.notify_all();
     }
 
-    /// Before work that will take long.
+    /// Lets the other threads read requests. Call it before work that will take long.
     pub fn release_lead(&self) {
         if self.is_leader() {
             self.dismiss();
         }
     }
 
-    /// Before work that is worth doing side by side, if more is waiting.
+    /// Wakes one more thread if requests are waiting. Call it before work that can run in parallel.
     pub fn share(&self) {
         if self.is_leader() && !self.events().is_empty() {
             self.call.notify_one();
         }
     }
 
-    /// fuser hands over a batch of forgets one by one, so only the first may be followed by a
+    /// fuser delivers a batch of forgets one by one, so only the first may be followed by a
     /// poll, and none by a wait.
     pub fn after_forget(&self, request: u64) {
         if LAST_FORGET.replace(request) != request && self.is_leader() {

@@ -1,238 +1,234 @@
-//! Requests on open files.
+//! Requests that open, read, sync and close files.
 
 use std::cell::RefCell;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use fuser::{AccessFlags, FileHandle, FopenFlags, OpenAccMode, OpenFlags, Request};
+use fuser::{AccessFlags, OpenAccMode, OpenFlags};
 
-use super::server::Server;
+use super::handle::{Handle, Mode, SERIAL_MASK};
+use super::kernel::{Kernel, in_background};
+use super::losses::Losses;
+use super::nodes::Nodes;
+use super::permissions::Permissions;
+use super::rights::Caller;
+use super::writes::Writes;
+use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, FileOffset, Kind, NodeFlags, NodeId, Seek};
-use crate::host::isolated;
+use crate::host::dirty_pages::Writers;
 
-/// A file up to this size is handed to the kernel when it is first opened, which saves a request.
+/// A file up to this size is sent to the kernel when it is first opened, which saves a request.
 const PREFILL_SIZE: u64 = 64 << 10;
 /// A transfer of this size takes longer than waking another thread.
 pub const LONG_TRANSFER: usize = 64 << 10;
-/// Among the flags of an open, it says that the file is about to be run.
+/// The kernel's `__FMODE_EXEC` among the open flags: the file is about to be executed.
 const FOR_EXEC: i32 = 0x20;
 
 thread_local! {
     static BUFFER: RefCell<Vec<u8>> = const { RefCell::new(Vec::new()) };
 }
 
-bitflags::bitflags! {
-    /// All that we need to know of an open file fits in its handle.
-    #[derive(Clone, Copy)]
-    pub struct Handle: u64 {
-        const WRITES = 1;
-        /// A read through it counts as an access.
-        const ACCESSES = 2;
-        /// It writes to a file that was append-only when it was opened.
-        const APPEND_ONLY = 4;
-        const READS = 8;
-        /// It bypasses the kernel's cache: each write comes to us, and there is no shared mapping.
-        const UNCACHED = 16;
-    }
-}
-
-impl From<FileHandle> for Handle {
-    fn from(handle: FileHandle) -> Self {
-        Self::from_bits_truncate(handle.0)
-    }
-}
-
-impl From<Handle> for FileHandle {
-    fn from(handle: Handle) -> Self {
-        Self(handle.bits())
-    }
-}
-
-impl Handle {
-    fn new(attr: &Attr, flags: OpenFlags) -> Self {
-        let reads = flags.acc_mode() != OpenAccMode::O_WRONLY;
-        let mut handle = Self::empty();
-        handle.set(Self::WRITES, flags.acc_mode() != OpenAccMode::O_RDONLY);
-        handle.set(Self::ACCESSES, reads && flags.0 & libc::O_NOATIME == 0);
-        handle.set(Self::READS, reads);
-        let appends = handle.contains(Self::WRITES) && attr.flags.contains(NodeFlags::APPEND);
-        // The kernel does not know that a file is append-only.
-        handle.set(Self::APPEND_ONLY | Self::UNCACHED, appends);
-        handle
-    }
-
-    pub fn open_flags(self) -> FopenFlags {
-        let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-        flags.set(FopenFlags::FOPEN_DIRECT_IO, self.contains(Self::UNCACHED));
-        flags
-    }
-}
-
-impl Server {
-    pub fn getattr(&self, node: NodeId, before_write: bool) -> Result<Attr> {
-        let failure = self.nodes.update_existing(node, |state| match () {
-            () if state.is_stale() => Some(Errno::STALE),
-            () if before_write => state.failure.take().inspect(|_| {
-                state.was_told = true;
-                self.losses.clear_if(node, || true);
-            }),
-            () => None,
-        });
-        failure.flatten().map_or_else(|| self.driver.getattr(node), |errno| Err(errno.into()))
-    }
-
-    pub fn open(&self, caller: &Request, node: NodeId, flags: OpenFlags) -> Result<Handle> {
-        let _prefill = self.nodes.prefill_lock(node);
-        let attr = self.getattr(node, false)?;
-        let handle = self.new_handle(&attr, flags);
-        let mut wanted = AccessFlags::empty();
-        let read = if flags.0 & FOR_EXEC == 0 { AccessFlags::R_OK } else { AccessFlags::X_OK };
-        wanted.set(read, handle.contains(Handle::READS));
-        wanted.set(AccessFlags::W_OK, handle.contains(Handle::WRITES));
-        self.permit(caller, &attr, wanted)?;
-        if attr.flags.contains(NodeFlags::ENCRYPTED)
-            && self.driver.read(node, FileOffset::START, &mut []).is_err()
-        {
-            return Err(Errno::NOKEY.into());
-        } else if attr.flags.contains(NodeFlags::VERITY) && handle.contains(Handle::WRITES) {
-            return Err(Errno::PERM.into());
-        } else if handle.contains(Handle::WRITES) && !self.driver.is_writable() {
-            return Err(Errno::ROFS.into());
-        } else if handle.contains(Handle::APPEND_ONLY) && flags.0 & libc::O_APPEND == 0 {
-            return Err(Errno::PERM.into());
+/// Reads into this thread's buffer, and lends the bytes to `take`.
+pub fn with_data<T>(
+    driver: &Driver,
+    file: NodeId,
+    at: FileOffset,
+    len: usize,
+    take: impl FnOnce(Result<&[u8]>) -> T,
+) -> T {
+    BUFFER.with_borrow_mut(|buffer| {
+        if buffer.len() < len {
+            buffer.resize(len, 0);
         }
-        let had_pages = self.add_handle(node, handle);
-        if !handle.contains(Handle::WRITES) && attr.kind == Kind::File && attr.size > 0 {
-            if !had_pages && attr.size <= PREFILL_SIZE && flags.0 & libc::O_DIRECT == 0 {
-                self.with_data(node, FileOffset::START, attr.size as usize, |read| {
-                    if let Ok(bytes) = read {
-                        self.notify(|kernel| kernel.store(self.ino(node), 0, bytes));
-                    }
-                });
+        take(driver.read(file, at, &mut buffer[..len]).map(|count| &buffer[..count]))
+    })
+}
+
+pub struct Files {
+    pub driver: Arc<Driver>,
+    pub kernel: Arc<Kernel>,
+    pub nodes: Arc<Nodes>,
+    pub permissions: Arc<Permissions>,
+    pub losses: Arc<Losses>,
+    pub writes: Arc<Writes>,
+    pub writers: Arc<Writers>,
+    pub next_serial: AtomicU32,
+}
+
+impl Files {
+    pub fn open(&self, caller: Caller, file: NodeId, flags: OpenFlags) -> Result<Handle> {
+        let _prefill = self.nodes.prefill_lock(file);
+        if self.nodes.update_existing(file, |state| state.cached_name.must_redirect(caller.pid)) {
+            return Err(Errno::STALE.into());
+        }
+        let attr = self.nodes.getattr(file)?;
+        let handle = self.new_handle(caller, &attr, flags);
+        self.check_open(caller, &attr, handle, flags)?;
+        let had_pages = self.add_handle(file, handle);
+        if handle.has(Mode::WRITES) {
+            if attr.sectors == 0 {
+                // The kernel's `st_blocks` must become an estimate: see `Nodes::file_attr`.
+                self.kernel.expire_attr(file);
             }
-            // Reads from the kernel's cache never reach us, so the open has to count.
-            if handle.contains(Handle::ACCESSES) {
-                self.accessed(node);
+        } else if attr.kind == Kind::File && attr.size > 0 {
+            if !had_pages && attr.size <= PREFILL_SIZE && flags.0 & libc::O_DIRECT == 0 {
+                // After a failure here, the reader's own request gets the error.
+                let _ =
+                    with_data(&self.driver, file, FileOffset::START, attr.size as usize, |it| {
+                        it.map(|content| self.kernel.store_pages(file, content))
+                    });
+            }
+            // Reads from the page cache never reach us, so the open counts as the access.
+            if handle.has(Mode::UPDATES_ATIME) {
+                self.nodes.update_and_expire_atime(file);
             }
         }
         Ok(handle)
     }
 
-    fn new_handle(&self, attr: &Attr, flags: OpenFlags) -> Handle {
-        let handle = Handle::new(attr, flags);
-        // A handle that cannot read cannot be mapped, so it loses nothing but speed.
-        let is_exact = !handle.contains(Handle::READS)
-            && self.needs_exact_writes()
-            && !self.has_writers(attr.id);
-        if is_exact { handle | Handle::UNCACHED } else { handle }
-    }
-
-    pub fn open_new(&self, attr: &Attr, flags: OpenFlags) -> Handle {
-        let handle = self.new_handle(attr, flags);
+    /// Opens a file that the same request has created.
+    pub fn open_new(&self, caller: Caller, attr: &Attr, flags: OpenFlags) -> Handle {
+        let handle = self.new_handle(caller, attr, flags);
         self.add_handle(attr.id, handle);
         handle
     }
 
-    /// Returns whether the kernel may have pages of the file already.
-    fn add_handle(&self, node: NodeId, handle: Handle) -> bool {
-        if handle.contains(Handle::WRITES) {
-            self.writers.opened();
+    fn check_open(
+        &self,
+        caller: Caller,
+        attr: &Attr,
+        handle: Handle,
+        flags: OpenFlags,
+    ) -> Result<()> {
+        let writes = handle.has(Mode::WRITES);
+        let mut wanted = AccessFlags::empty();
+        let read = if flags.0 & FOR_EXEC == 0 { AccessFlags::R_OK } else { AccessFlags::X_OK };
+        wanted.set(read, handle.has(Mode::READS));
+        wanted.set(AccessFlags::W_OK, writes);
+        self.permissions.check(caller, attr, wanted)?;
+        if attr.flags.contains(NodeFlags::ENCRYPTED)
+            && self.driver.read(attr.id, FileOffset::START, &mut []).is_err()
+        {
+            Err(Errno::NOKEY.into())
+        } else if writes && attr.flags.contains(NodeFlags::VERITY) {
+            Err(Errno::PERM.into())
+        } else if writes && !self.driver.is_writable() {
+            Err(Errno::ROFS.into())
+        } else if handle.has(Mode::APPEND_ONLY) && flags.0 & libc::O_APPEND == 0 {
+            Err(Errno::PERM.into())
+        } else {
+            Ok(())
         }
-        self.nodes.update(node, |state| {
+    }
+
+    fn new_handle(&self, caller: Caller, attr: &Attr, flags: OpenFlags) -> Handle {
+        let reads = flags.acc_mode() != OpenAccMode::O_WRONLY;
+        let writes = flags.acc_mode() != OpenAccMode::O_RDONLY;
+        let mut mode = Mode::empty();
+        mode.set(Mode::READS, reads);
+        mode.set(Mode::WRITES, writes);
+        mode.set(Mode::UPDATES_ATIME, reads && flags.0 & libc::O_NOATIME == 0);
+        if writes && attr.flags.contains(NodeFlags::APPEND) {
+            // The kernel does not know that the file is append-only, so we check each write.
+            mode |= Mode::APPEND_ONLY | Mode::UNCACHED;
+        } else if !reads && self.writes.is_nearly_full() && !self.nodes.has_writers(attr.id) {
+            // Each write then gets its own ENOSPC. A write-only handle cannot be mapped anyway.
+            mode |= Mode::UNCACHED;
+        }
+        let serial = self.next_serial.fetch_add(1, Relaxed) & SERIAL_MASK;
+        Handle { mode, serial, uid: caller.uid.unwrap_or(u32::MAX) }
+    }
+
+    /// Returns whether the kernel may have pages of the file already.
+    fn add_handle(&self, file: NodeId, handle: Handle) -> bool {
+        if handle.has(Mode::WRITES) {
+            self.writers.opened();
+            self.losses.mark_informed(file, handle);
+        }
+        self.nodes.update(file, |state| {
             state.may_be_mapped &= state.handles > 0;
-            state.was_told &= state.handles > 0;
-            state.may_be_mapped |= handle.contains(Handle::READS | Handle::WRITES);
+            state.may_be_mapped |= handle.has(Mode::READS | Mode::WRITES);
             state.handles += 1;
-            state.writers += u32::from(handle.contains(Handle::WRITES));
+            state.writers += u32::from(handle.has(Mode::WRITES));
             std::mem::replace(&mut state.may_have_pages, true)
         })
     }
 
-    pub fn release(self: &Arc<Self>, node: NodeId, handle: Handle) {
-        if handle.contains(Handle::WRITES) {
-            self.writers.closed();
+    /// Answers the `close` of one descriptor. The kernel has written the file's pages.
+    pub fn flush(&self, file: NodeId, handle: Handle) -> Result<()> {
+        if !self.kernel.has_writeback {
+            // Each `write(2)` had its own answer. ENOSYS stops the kernel from asking again.
+            return Err(Errno::NOSYS.into());
         }
-        let left = self.nodes.update_existing(node, |state| {
-            state.handles = state.handles.saturating_sub(1);
-            state.writers = state.writers.saturating_sub(handle.contains(Handle::WRITES).into());
-            let needs_pruning = state.handles == 0 && std::mem::take(&mut state.has_old_times);
-            (state.is_stale(), needs_pruning)
-        });
-        match left {
-            Some((true, _)) => self.expire_attr(node),
-            Some((_, true)) if self.prune(node) => {
-                // The closing process may not have let go of the name yet.
-                let server = self.clone();
-                let _ = std::thread::Builder::new().spawn(move || {
-                    std::thread::sleep(Duration::from_millis(20));
-                    server.prune(node);
-                });
-            }
-            _ => {}
-        }
+        let failure = handle.has(Mode::WRITES).then(|| self.losses.for_close(file, handle));
+        failure.flatten().map_or(Ok(()), |errno| Err(errno.into()))
     }
 
-    pub fn with_data<T>(
-        &self,
-        node: NodeId,
-        at: FileOffset,
-        len: usize,
-        take: impl FnOnce(Result<&[u8]>) -> T,
-    ) -> T {
-        BUFFER.with_borrow_mut(|buffer| {
-            if buffer.len() < len {
-                buffer.resize(len, 0);
+    pub fn fsync(&self, file: NodeId, handle: Handle) -> Result<()> {
+        // The kernel sends this request only if the handle has seen every failed writeback.
+        self.losses.mark_informed(file, handle);
+        self.nodes.refresh_blocks(file);
+        self.driver.sync()
+    }
+
+    pub fn release(&self, file: NodeId, handle: Handle) {
+        let writes = handle.has(Mode::WRITES);
+        if writes {
+            self.writers.closed();
+        }
+        let (has_old_attributes, has_old_times) = self.nodes.update_existing(file, |state| {
+            state.handles = state.handles.saturating_sub(1);
+            state.writers = state.writers.saturating_sub(writes.into());
+            if writes && state.writers == 0 {
+                self.losses.last_writer_left(file);
             }
-            take(self.driver.read(node, at, &mut buffer[..len]).map(|count| &buffer[..count]))
-        })
+            let had_estimate =
+                state.writers == 0 && std::mem::take(&mut state.has_estimated_blocks);
+            let has_old_times = state.handles == 0 && std::mem::take(&mut state.has_old_times);
+            (had_estimate || state.is_stale(), has_old_times)
+        });
+        if has_old_attributes {
+            self.kernel.expire_attr(file);
+        }
+        // The kernel takes times from us only for a node that it does not have yet.
+        if has_old_times && self.kernel.prune(file) {
+            let kernel = self.kernel.clone();
+            in_background(move || {
+                // The closing process may have been using the name still.
+                std::thread::sleep(Duration::from_millis(20));
+                kernel.prune(file);
+            });
+        }
     }
 
     pub fn read(
         &self,
-        node: NodeId,
+        file: NodeId,
         handle: Handle,
         offset: FileOffset,
         len: usize,
         reply: impl FnOnce(Result<&[u8]>),
     ) {
         if len >= LONG_TRANSFER {
-            self.dispatcher.share();
+            self.kernel.dispatcher.share();
         }
         // The kernel expires the access time by itself.
-        if handle.contains(Handle::ACCESSES) {
-            self.touch(node);
+        if handle.has(Mode::UPDATES_ATIME) {
+            self.nodes.update_atime(file);
         }
-        self.with_data(node, offset, len, reply);
+        with_data(&self.driver, file, offset, len, reply);
     }
 
-    pub fn has_writers(&self, node: NodeId) -> bool {
-        self.nodes.update_existing(node, |state| state.writers > 0) == Some(true)
-    }
-
-    pub fn seek(&self, caller: u32, node: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
+    /// `SEEK_DATA` or `SEEK_HOLE`, among the stored data only.
+    pub fn seek(&self, file: NodeId, offset: i64, whence: i32) -> Result<FileOffset> {
         let offset = u64::try_from(offset).map(FileOffset).map_err(|_| Errno::NXIO)?;
         let target = match whence {
             libc::SEEK_DATA => Seek::Data,
             libc::SEEK_HOLE => Seek::Hole,
             _ => return Err(Errno::INVAL.into()),
         };
-        if self.has_writers(node) {
-            // What looks like a hole to us may be a dirty page.
-            self.fetch_pages(caller, node)?;
-        }
-        self.driver.view(|fs| fs.seek(node, offset, target))
-    }
-
-    /// Waits for a file's dirty pages, so it must not run on a thread that reads requests.
-    pub fn fetch_pages(&self, caller: u32, node: NodeId) -> Result<()> {
-        // Before Linux 6.16 a page counts as written once it is queued for us.
-        let fetched =
-            self.has_epochs().then(|| isolated::fetch_pages(&self.mounted, caller, node.0));
-        fetched.flatten().unwrap_or_else(|| {
-            // Dropping the pages writes them too, but a kill during the wait would hang the mount.
-            self.notify(|kernel| kernel.inval_inode(self.ino(node), 0, 0));
-            Ok(())
-        })
+        self.driver.view(|fs| fs.seek(file, offset, target))
     }
 }

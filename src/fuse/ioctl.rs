@@ -1,22 +1,33 @@
 //! The ioctls of `chattr`, `lsattr` and `fatattr`.
 //!
 //! The kernel checks the caller only for the commands that it knows, and before Linux 5.13 for
-//! none. Any other number reaches us from whoever can open the file. So commands are matched
-//! whole, and every change is checked here.
+//! none. Any other number reaches us from whoever can open the file. So command numbers are
+//! matched in all their bits, and every change is checked here.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use fuser::{IoctlFlags, Request};
+use fuser::IoctlFlags;
 
-use super::server::Server;
+use super::kernel::Kernel;
+use super::nodes::Nodes;
+use super::permissions::Permissions;
+use super::rights::Caller;
+use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, DosAttributes, Kind, NodeFlags, NodeId, SetAttr, Stores};
 
-/// The flags that `struct fsxattr` has too: its bit, and that of `FS_IOC_GETFLAGS`.
-const XFLAGS: [(u32, u32); 5] =
-    [(0x8, 0x10), (0x10, 0x20), (0x20, 0x8), (0x40, 0x80), (0x80, 0x40)];
+/// Pairs of a bit in `fsx_xflags` and the same flag's bit in `FS_IOC_GETFLAGS`.
+const XFLAGS: [(u32, u32); 6] =
+    [(0x8, 0x10), (0x10, 0x20), (0x20, 0x8), (0x40, 0x80), (0x80, 0x40), (0x200, 0x2000_0000)];
+/// The index of `fsx_projid` among the words of `struct fsxattr`.
+const PROJECT_WORD: usize = 3;
+/// `FS_JOURNAL_DATA_FL`, or `chattr +j`.
+const JOURNAL_DATA: NodeFlags = NodeFlags::from_bits_retain(0x4000);
+/// `FS_EXTENT_FL`, or `chattr +e`.
+const EXTENTS: NodeFlags = NodeFlags::from_bits_retain(0x8_0000);
 
-/// Beside the [`DosAttributes`], in the word of their ioctls.
+/// `ATTR_DIR`, which the ioctls report beside the [`DosAttributes`].
 const DOS_DIRECTORY: u32 = 0x10;
 
 #[derive(Clone, Copy)]
@@ -71,56 +82,64 @@ fn with_xflags(flags: NodeFlags, xflags: u32) -> Result<u32> {
     }))
 }
 
-/// What is left of an ioctl that has been permitted.
+/// The rest of an ioctl that has been permitted.
 pub enum Outcome {
-    /// Nothing but the reply, which starts with this word.
-    Done(u32),
-    /// [`Server::freeze`] with these flags.
-    Freeze(NodeFlags),
+    /// The reply, which starts with these words.
+    Done([u32; 4]),
+    /// A call of [`Ioctls::store`] that makes an open file immutable. The file's dirty pages must
+    /// arrive first, because they would be refused afterwards.
+    StoreAfterPages(SetAttr),
 }
 
-impl Server {
-    /// Every argument starts with a word of flags.
-    pub fn ioctl(
+pub struct Ioctls {
+    pub driver: Arc<Driver>,
+    pub kernel: Arc<Kernel>,
+    pub nodes: Arc<Nodes>,
+    pub permissions: Arc<Permissions>,
+}
+
+impl Ioctls {
+    pub fn run(
         &self,
-        caller: &Request,
+        caller: Caller,
         node: NodeId,
         number: u32,
         flags: IoctlFlags,
         input: &[u8],
     ) -> Result<Outcome> {
-        let command = Command::decode(number, flags);
-        let command = command.filter(|it| self.capabilities.has(it.needs())).ok_or(Errno::NOTTY)?;
+        let is_supported = |command: &Command| self.driver.capabilities().has(command.needs());
+        let command = Command::decode(number, flags).filter(is_supported).ok_or(Errno::NOTTY)?;
         let attr = self.driver.getattr(node)?;
-        let word = input.first_chunk().map(|word| u32::from_ne_bytes(*word)).ok_or(Errno::INVAL);
-        let answer = match command {
-            Command::SetFlags => return self.set_flags(caller, &attr, word?),
+        let word = |index: usize| {
+            let bytes = input.get(index * 4..).and_then(<[u8]>::first_chunk);
+            bytes.map(|bytes| u32::from_ne_bytes(*bytes)).ok_or(Errno::INVAL)
+        };
+        let project = || self.driver.view(|fs| fs.project(node));
+        let first_word = match command {
+            Command::SetFlags => return self.set_flags(caller, &attr, word(0)?, None),
             Command::SetXflags => {
-                return self.set_flags(caller, &attr, with_xflags(attr.flags, word?)?);
+                let old_project = project()?;
+                let new_project = Some(word(PROJECT_WORD)?).filter(|id| *id != old_project);
+                let flags = with_xflags(attr.flags, word(0)?)?;
+                return self.set_flags(caller, &attr, flags, new_project);
             }
             Command::GetFlags => attr.flags.bits(),
-            Command::GetXflags => to_xflags(attr.flags),
+            Command::GetXflags => {
+                return Ok(Outcome::Done([to_xflags(attr.flags), 0, 0, project()?]));
+            }
             Command::GetDosAttributes => self.dos_attributes(&attr)?,
             Command::SetDosAttributes => {
-                self.set_dos_attributes(caller, &attr, word?)?;
-                self.note_new_flags(&attr);
-                0
+                self.set_dos_attributes(caller, &attr, word(0)?).map(|()| 0)?
             }
             Command::GetVolumeId => self.dos_attributes(&attr).and(self.volume_id())?,
         };
-        Ok(Outcome::Done(answer))
+        Ok(Outcome::Done([first_word, 0, 0, 0]))
     }
 
-    /// Makes a file immutable that is open for writing. Its dirty pages would be refused afterwards,
-    /// so this waits for them.
-    pub fn freeze(&self, caller: u32, node: NodeId, flags: NodeFlags) -> Result<()> {
-        self.fetch_pages(caller, node)?;
-        self.store_flags(node, flags)
-    }
-
-    fn note_new_flags(&self, attr: &Attr) {
-        self.expire_attr(attr.id);
-        if self.settings.writeback && attr.kind == Kind::File {
+    /// The kernel does not expect an ioctl to change a node's mode or times.
+    fn expire(&self, attr: &Attr) {
+        self.kernel.expire_attr(attr.id);
+        if self.kernel.has_writeback && attr.kind == Kind::File {
             self.nodes.update(attr.id, |state| state.has_old_times = true);
         }
     }
@@ -131,39 +150,58 @@ impl Server {
     }
 
     /// As in Linux's vfat, other bits are ignored, and the root has no attributes.
-    fn set_dos_attributes(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<()> {
+    fn set_dos_attributes(&self, caller: Caller, attr: &Attr, wanted: u32) -> Result<()> {
         self.dos_attributes(attr)?;
         let wanted = DosAttributes::from_bits_truncate(wanted as u8);
-        if self.is_remounted_read_only.load(Relaxed) {
+        if self.nodes.is_remounted_read_only.load(Relaxed) {
             Err(Errno::ROFS.into())
-        } else if attr.id == self.capabilities.root && !wanted.is_empty() {
+        } else if attr.id == self.driver.capabilities().root && !wanted.is_empty() {
             Err(Errno::INVAL.into())
-        } else if !self.is_owner_or_root(caller, attr) {
+        } else if !self.permissions.owns(caller, attr) {
             Err(Errno::PERM.into())
         } else {
-            self.driver.change(|fs| fs.set_dos_attributes(attr.id, wanted))
+            self.driver
+                .change(|fs| fs.set_dos_attributes(attr.id, wanted))
+                .map(|()| self.expire(attr))
         }
     }
 
     fn volume_id(&self) -> Result<u32> {
         let serial = self.driver.view(|fs| fs.describe())?.serial;
+        // An old boot sector has no volume id, and Linux then answers 0.
         Ok(u32::from_str_radix(&serial.replace('-', ""), 16).unwrap_or(0))
     }
 
-    fn set_flags(&self, caller: &Request, attr: &Attr, wanted: u32) -> Result<Outcome> {
+    /// Follows the rules of Linux's ext4. `project` is given only if it changes.
+    fn set_flags(
+        &self,
+        caller: Caller,
+        attr: &Attr,
+        wanted: u32,
+        project: Option<u32>,
+    ) -> Result<Outcome> {
         let wanted = NodeFlags::from_bits_retain(wanted);
-        let needs_root = (wanted ^ attr.flags).intersects(NodeFlags::IMMUTABLE | NodeFlags::APPEND);
-        if !self.is_owner_or_root(caller, attr) || needs_root && !self.is_root(caller) {
+        let changed = wanted ^ attr.flags;
+        let needs_root =
+            changed.intersects(NodeFlags::IMMUTABLE | NodeFlags::APPEND | JOURNAL_DATA);
+        let stays_immutable = (wanted & attr.flags).contains(NodeFlags::IMMUTABLE);
+        if !self.permissions.owns(caller, attr)
+            || needs_root && !self.permissions.is_root(caller)
+            || stays_immutable && (!changed.is_empty() || project.is_some())
+        {
             return Err(Errno::PERM.into());
+        } else if changed.contains(EXTENTS) {
+            // Linux would convert the file between a block map and extents.
+            return Err(Errno::OPNOTSUPP.into());
         }
-        if (wanted - attr.flags).contains(NodeFlags::IMMUTABLE) && self.has_writers(attr.id) {
-            return Ok(Outcome::Freeze(wanted));
+        let change = SetAttr { flags: Some(wanted), project, ..SetAttr::default() };
+        if (changed & wanted).contains(NodeFlags::IMMUTABLE) && self.nodes.has_writers(attr.id) {
+            return Ok(Outcome::StoreAfterPages(change));
         }
-        self.store_flags(attr.id, wanted).map(|()| Outcome::Done(0))
+        self.store(attr.id, &change).map(|()| Outcome::Done([0; 4]))
     }
 
-    fn store_flags(&self, node: NodeId, flags: NodeFlags) -> Result<()> {
-        let change = SetAttr { flags: Some(flags), ..SetAttr::default() };
-        self.driver.setattr(node, &change).map(|attr| self.note_new_flags(&attr))
+    pub fn store(&self, node: NodeId, change: &SetAttr) -> Result<()> {
+        self.driver.setattr(node, change).map(|attr| self.expire(&attr))
     }
 }

@@ -1,33 +1,39 @@
-//! Serving a [`Driver`](crate::driver::Driver) to the kernel. This layer answers its requests.
-//! It knows a format only by its [`Capabilities`](crate::fs::Capabilities).
+//! Answers the kernel's requests for one [`Driver`](crate::driver::Driver). This layer knows a
+//! format only by its [`Capabilities`](crate::fs::Capabilities).
+//!
+//! The protocol is defined in Linux's `include/uapi/linux/fuse.h`, and described in
+//! <https://man7.org/linux/man-pages/man4/fuse.4.html>.
+//!
+//! `adapter` forwards each request to a part of the [`Server`]: `names`, `files`, `writes`,
+//! `attributes` or `ioctl`. Those parts share `kernel` (notifications), `nodes` (what the kernel
+//! has cached), `permissions` and `losses` (writes that failed late).
 
 mod acl;
 mod adapter;
 mod attributes;
-mod caller;
 mod convert;
 mod copy_range;
 mod dispatch;
-mod export;
 mod files;
+mod handle;
 mod ioctl;
+mod kernel;
 mod losses;
 mod names;
-mod node_table;
+mod nodes;
 mod permissions;
-mod prune;
 mod requests;
 mod rights;
 mod server;
+mod spellings;
 mod writes;
 
 use std::path::PathBuf;
 
-pub use adapter::Adapter;
 pub use dispatch::Dispatcher;
 pub use rights::Rights;
 pub use rustix::mount::MountFlags;
-pub use server::{Server, THREADS};
+pub use server::Server;
 
 /// Who may use a mount.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,17 +48,18 @@ pub enum Audience {
 pub struct Settings {
     /// The image, as `findmnt` shows it.
     pub source: PathBuf,
-    /// A canonical path.
+    /// The mount point, as a canonical path.
     pub dir: PathBuf,
-    /// The folder was made for this mount, and goes with it.
+    /// The mount point was made for this mount, and is removed with it.
     pub owns_dir: bool,
     pub flags: MountFlags,
     pub audience: Audience,
     pub fakeroot: bool,
-    /// `write(2)` returns once the kernel has the data.
+    /// The kernel's writeback cache is on: `write(2)` returns before we see the data.
     pub writeback: bool,
+    /// A thread polls briefly for the next request before it sleeps.
     pub polls: bool,
-    /// In a user namespace, how many user and group ids there are. The kernel lets nobody write a
-    /// file of another id, so root is shown as its owner or group.
+    /// The number of user ids and of group ids in a user namespace. The kernel lets nobody write a
+    /// file with an unmapped id, so such ids are shown as root's.
     pub known_ids: Option<(u32, u32)>,
 }

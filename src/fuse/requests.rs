@@ -12,9 +12,9 @@ macro_rules! calls {
 }
 
 calls! {
-    Access Copy Create Fallocate Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup Lseek
-    Mkdir Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr Statfs
-    Symlink Unlink Write
+    Access Copy Create Fallocate Flush Forget Fsync Getattr Getxattr Ioctl Link Listxattr Lookup
+    Lseek Mkdir Mknod Open Read Readdir Readlink Release Removexattr Rename Rmdir Setattr Setxattr
+    Statfs Symlink Unlink Write
 }
 
 #[derive(Default)]

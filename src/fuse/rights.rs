@@ -1,23 +1,43 @@
 //! Who checks permissions, and for whom.
 //!
-//! The kernel's checks cost a request for every change to a directory. They are left out where
-//! only one user can get in.
+//! The kernel's checks cost a request for every change to a directory. They are turned off on a
+//! mount that only one user can enter.
 
 use super::{Audience, Settings};
 use crate::driver::Driver;
 use crate::fs::{Attr, Stores};
+use crate::host::kernel;
+use crate::host::process::Process;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Rights {
     /// The kernel checks modes and ACLs.
     Checked,
-    /// The one user is root, or has `fakeroot`.
+    /// The mount's only user is root, or has `fakeroot`.
     Root,
-    /// The volume stores no owners and shows the one user as the owner of everything. Only the
-    /// modes of files are left to check, and `chown` succeeds.
+    /// The volume stores no owners and shows the mount's only user as the owner of everything.
+    /// Only the modes of files are left to check, and `chown` succeeds.
     Owner,
-    /// We check the one user's modes and ACLs.
+    /// We check modes and ACLs for the mount's only user.
     User,
+}
+
+/// The process that made a request. A request that writes cached pages has no ids.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub uid: Option<u32>,
+    pub gid: Option<u32>,
+    pub pid: u32,
+}
+
+impl Caller {
+    pub fn process(self) -> Process {
+        Process::with_id(self.pid)
+    }
+
+    pub fn is_in_group(self, gid: u32) -> bool {
+        self.gid == Some(gid) || self.process().groups().contains(&gid)
+    }
 }
 
 /// The user who mounted.
@@ -34,12 +54,6 @@ impl Default for Mounter {
     }
 }
 
-/// Whether all cached names can be dropped when a directory is closed to the user. The choice is
-/// a mount option, so it comes before the kernel can be asked.
-fn kernel_has_epochs() -> bool {
-    crate::host::kernel::is_at_least(6, 16)
-}
-
 impl Rights {
     pub fn new(settings: &Settings, driver: &Driver) -> Self {
         let (me, capabilities) = (rustix::process::getuid(), driver.capabilities());
@@ -53,7 +67,9 @@ impl Rights {
             () if !has_owners && driver.getattr(capabilities.root).is_ok_and(is_mine) => {
                 Self::Owner
             }
-            () if has_owners && driver.is_writable() && kernel_has_epochs() => Self::User,
+            // We must be able to drop all cached names when the user loses access to a directory.
+            // This choice sets a mount option, so it is made before the kernel can be asked.
+            () if has_owners && driver.is_writable() && kernel::is_at_least(6, 16) => Self::User,
             () => Self::Checked,
         }
     }

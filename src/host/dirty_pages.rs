@@ -1,5 +1,5 @@
-//! Makes the kernel hand over the pages of files that stay open. Left alone, it keeps them for
-//! half a minute.
+//! Makes the kernel write the dirty pages of files that stay open on a mount. By itself it would
+//! keep them for half a minute.
 
 use std::fs::File;
 use std::io;
@@ -30,7 +30,7 @@ struct State {
     times_idle: u64,
     /// The thread waits for a writer, and not for its timer.
     asleep: bool,
-    /// The thread keeps the mount alive, and must let go as soon as the writers have.
+    /// The thread keeps the mount alive, and must release it as soon as the last writer closes.
     holds_mount: bool,
 }
 
@@ -62,7 +62,7 @@ impl Writers {
     }
 
     /// Returns when there have been writers throughout an interval. The mount is then busy
-    /// anyway, so that our own use of it stands in nobody's way.
+    /// anyway, so our own use of it blocks no unmount.
     fn wait_until_due(&self) {
         let mut state = self.state.lock();
         loop {
@@ -79,14 +79,14 @@ impl Writers {
     }
 }
 
-/// Returns whether a folder led to the mount. A failure is the writer's to hear of, at its next call.
-fn sync_through_folder(mounted: &Mounted) -> bool {
-    let folder = mounted.within_reach().into_iter().find_map(|mount| File::open(mount.dir).ok());
-    folder.map(syncfs).is_some()
+/// Returns whether a directory led to the mount. A failed write is reported to its writer, not here.
+fn sync_through_root(mounted: &Mounted) -> bool {
+    let root = mounted.within_reach().into_iter().find_map(|mount| File::open(mount.dir).ok());
+    root.map(syncfs).is_some()
 }
 
-/// For a mount that has left its folder, or whose root we may not read. The file stays open for as
-/// long as any writer's does, since closing it would take from them the news of a failed write.
+/// For a mount that is detached, or whose root we may not read. The file stays open until the last
+/// writer has left, because our `close` would consume the error of a failed write.
 fn sync_through_a_file(writers: &Writers, mounted: &Mounted) {
     if let Some(file) = isolated::open_files(mounted).next() {
         loop {
@@ -98,26 +98,31 @@ fn sync_through_a_file(writers: &Writers, mounted: &Mounted) {
     }
 }
 
-pub fn regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
+/// Starts a thread that syncs the mount while files stay open for writing.
+pub fn sync_regularly(writers: Arc<Writers>, mounted: Mounted) -> io::Result<()> {
     let work = move || loop {
         writers.wait_until_due();
-        if !sync_through_folder(&mounted) {
+        if !sync_through_root(&mounted) {
             sync_through_a_file(&writers, &mounted);
         }
     };
     isolated::spawn(work).map(drop)
 }
 
-/// Returns once the pages have come, as far as we may see who holds them.
-pub fn now(writers: &Writers, mounted: &Mounted) -> Result<()> {
+/// Returns once the pages have arrived, for all processes whose descriptors we may see.
+pub fn sync_now(writers: &Writers, mounted: &Mounted) -> Result<()> {
     if writers.state.lock().open == 0 {
         return Ok(());
     }
-    let (mounted, (report, outcomes)) = (mounted.clone(), mpsc::channel());
-    let _ = isolated::spawn(move || {
-        sync_through_folder(&mounted);
+    let mounted = mounted.clone();
+    let (report, outcomes) = mpsc::channel();
+    let started = isolated::spawn(move || {
+        sync_through_root(&mounted);
         isolated::open_files(&mounted)
             .for_each(|file| _ = report.send(isolated::write_and_wait(&file)));
     });
+    if let Err(error) = started {
+        log::warn!("changes through a shared mapping are saved only when it is closed: {error}");
+    }
     outcomes.iter().fold(Ok(()), Result::and)
 }

@@ -1,4 +1,4 @@
-//! Using our own mount, from threads that hold none of the daemon's descriptors.
+//! Calls on the daemon's own mount, from threads that hold none of the daemon's descriptors.
 //!
 //! A thread that waits for the kernel to write pages cannot be killed. If it shared our
 //! descriptors, a killed daemon would never close the connection, and every caller would hang.
@@ -6,7 +6,6 @@
 use std::fs::File;
 use std::io;
 use std::os::fd::AsRawFd;
-use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread::JoinHandle;
 
@@ -16,18 +15,18 @@ use crate::error::{Errno, Result};
 use crate::host::mount_table::Mounted;
 use crate::host::process::Process;
 
-/// Leaves this thread with none of the process's descriptors, so it must not log or reply.
+/// Closes all descriptors for this thread alone. The thread must not log or reply afterwards.
 #[expect(unsafe_code, reason = "no crate of ours wraps close_range")]
-fn leave_descriptors() -> io::Result<()> {
+fn close_descriptors() -> io::Result<()> {
     // SAFETY: the descriptors close only in a new table, private to this thread, which owns none
     // of them and passes none of its own to another thread.
     let result =
         unsafe { libc::syscall(libc::SYS_close_range, 0, u32::MAX, libc::CLOSE_RANGE_UNSHARE) };
-    if result == 0 { Ok(()) } else { leave_descriptors_one_by_one() }
+    if result == 0 { Ok(()) } else { close_descriptors_one_by_one() }
 }
 
 /// For Linux before 5.9, and for sandboxes that filter `close_range`.
-fn leave_descriptors_one_by_one() -> io::Result<()> {
+fn close_descriptors_one_by_one() -> io::Result<()> {
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES)?;
     let open = Process::current_thread().descriptors();
     // Standard input at least is open, so an empty list means that /proc is missing.
@@ -38,35 +37,30 @@ fn leave_descriptors_one_by_one() -> io::Result<()> {
     Ok(())
 }
 
-/// Runs `work` in a thread that has left the descriptors, or says why it cannot.
+/// Runs `work` in a thread that holds none of the process's descriptors.
 pub fn spawn(work: impl FnOnce() + Send + 'static) -> io::Result<JoinHandle<()>> {
     let (report, started) = mpsc::channel();
     let thread = std::thread::Builder::new().name("isolated".into()).spawn(move || {
-        let left = leave_descriptors();
-        let can_work = left.is_ok();
-        if report.send(left).is_ok() && can_work {
+        let closed = close_descriptors();
+        let can_work = closed.is_ok();
+        if report.send(closed).is_ok() && can_work {
             work();
         }
     })?;
     started.recv().map_err(io::Error::other)?.map(|()| thread)
 }
 
-fn entries(dir: PathBuf) -> impl Iterator<Item = PathBuf> {
-    std::fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path())
-}
-
-/// Opens anew the regular files of the mount that a process has open, wherever the mount now is.
-/// `process` is its folder in `/proc`.
-fn reopen(process: PathBuf, mounted: &Mounted, only: Option<u64>) -> impl Iterator<Item = File> {
-    entries(process.join("fd")).filter_map(move |descriptor| {
-        // Neither of these calls reaches a driver, so another file system cannot hold us up.
-        let pinned = open(descriptor, OFlags::PATH, Mode::empty()).ok()?;
+/// Opens again the regular files of the mount that a process has open, even if the mount has moved.
+fn reopen(process: Process, mounted: &Mounted, only: Option<u64>) -> impl Iterator<Item = File> {
+    process.descriptors().into_iter().filter_map(move |descriptor| {
+        // Neither of these calls reaches a driver, so another file system cannot block us.
+        let pinned = open(process.descriptor_path(descriptor), OFlags::PATH, Mode::empty()).ok()?;
         let how = AtFlags::EMPTY_PATH | AtFlags::STATX_DONT_SYNC;
         let stat = statx(&pinned, "", how, StatxFlags::TYPE | StatxFlags::INO).ok()?;
         let fits = format!("{}:{}", stat.stx_dev_major, stat.stx_dev_minor) == mounted.device
             && FileType::from_raw_mode(stat.stx_mode.into()).is_file()
             && only.is_none_or(|inode| inode == stat.stx_ino);
-        let path = fits.then(|| format!("/proc/thread-self/fd/{}", pinned.as_raw_fd()))?;
+        let path = fits.then(|| Process::current_thread().descriptor_path(pinned.as_raw_fd()))?;
         let read = |extra| open(&path, OFlags::RDONLY | OFlags::NONBLOCK | extra, Mode::empty());
         read(OFlags::NOATIME).or_else(|_| read(OFlags::empty())).ok().map(File::from)
     })
@@ -74,10 +68,10 @@ fn reopen(process: PathBuf, mounted: &Mounted, only: Option<u64>) -> impl Iterat
 
 /// The files of the mount that any process has open. Call it from a thread of [`spawn`].
 pub fn open_files(mounted: &Mounted) -> impl Iterator<Item = File> {
-    entries("/proc".into()).flat_map(|process| reopen(process, mounted, None))
+    Process::all().flat_map(|process| reopen(process, mounted, None))
 }
 
-/// Has the kernel send us a file's dirty pages, and waits until they are answered. Unlike `fsync`,
+/// Makes the kernel send us a file's dirty pages, and waits until they are answered. Unlike `fsync`,
 /// this needs no lock that a caller may hold.
 #[expect(unsafe_code, reason = "no crate of ours wraps sync_file_range")]
 pub fn write_and_wait(file: &File) -> Result<()> {
@@ -91,12 +85,13 @@ pub fn write_and_wait(file: &File) -> Result<()> {
     }
 }
 
-/// As [`write_and_wait`], for a file that the process `caller` has open. `None` says that its
-/// descriptors are closed to us.
+/// As [`write_and_wait`], for a file that the process `caller` has open. Returns `None` if we
+/// may not see its descriptors.
 pub fn fetch_pages(mounted: &Mounted, caller: u32, inode: u64) -> Option<Result<()>> {
-    let (mounted, (report, outcome)) = (mounted.clone(), mpsc::channel());
+    let mounted = mounted.clone();
+    let (report, outcome) = mpsc::channel();
     let work = move || {
-        let file = reopen(format!("/proc/{caller}").into(), &mounted, Some(inode)).next();
+        let file = reopen(Process::with_id(caller), &mounted, Some(inode)).next();
         // Closing may wait for the caller's lock, so it comes after the report.
         let _ = report.send(file.as_ref().map(write_and_wait));
     };

@@ -1,4 +1,4 @@
-//! Giving memory back. glibc keeps what is freed in the middle of a heap until it is asked.
+//! Returns freed memory to the system. glibc keeps free space in the middle of a heap otherwise.
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
@@ -22,8 +22,8 @@ impl Trimmer {
     }
 }
 
-/// Left alone, glibc raises these limits to the largest block ever freed, which is fuser's buffer,
-/// and then keeps that much in each thread's heap.
+/// Fixes the thresholds above which glibc returns memory. It would otherwise raise them to the
+/// largest block ever freed, which is fuser's buffer, and keep that much in each thread's heap.
 #[cfg(target_env = "gnu")]
 #[expect(unsafe_code, reason = "mallopt has no safe wrapper")]
 pub fn limit_slack() {

@@ -1,4 +1,5 @@
-//! Finding a mount in the kernel's table, without touching the mount: its daemon may be dead.
+//! The kernel's mount table, in the format of proc_pid_mountinfo(5). Nothing here touches a mount,
+//! whose daemon may be dead.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -11,9 +12,9 @@ const TABLE: &str = "/proc/self/mountinfo";
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Mounted {
-    /// The kernel's number for it, which stays when it or its folder moves.
+    /// The mount id, which stays the same when the mount moves.
     pub id: String,
-    /// The `id` of the mount that it stands on.
+    /// The `id` of the mount that holds its mount point.
     pub parent: String,
     pub dir: PathBuf,
     pub source: PathBuf,
@@ -21,26 +22,26 @@ pub struct Mounted {
     /// `major:minor`, which no other live mount of another volume has.
     pub device: String,
     pub is_read_only: bool,
-    /// Who mounted it, if it is a FUSE mount.
+    /// The user who mounted it, for a FUSE mount.
     pub owner: Option<u32>,
 }
 
 impl Mounted {
-    /// The mounts of this volume that a folder now leads to: itself, wherever it has moved, and
-    /// bind mounts.
+    /// The mounts of this volume that no other mount covers: this one, even if it has moved, and
+    /// bind mounts. There are none if the table cannot be read.
     pub fn within_reach(&self) -> Vec<Self> {
         let all = all().unwrap_or_default();
         let is_on_top = |it: &&Self| holding(&all, &it.dir) == Some(*it);
         all.iter().filter(|it| it.device == self.device).filter(is_on_top).cloned().collect()
     }
 
-    /// The mount that its folder leads to instead, if another lies on top of it or of a folder
-    /// above. Unmounting by the folder's name would then remove something else.
+    /// The mount that covers this one's mount point or a directory above it. Unmounting by path
+    /// would then remove the wrong mount.
     pub fn covered_by(&self) -> Result<Option<Self>> {
         Ok(holding(&all()?, &self.dir).filter(|top| top.id != self.id).cloned())
     }
 
-    /// The mounts that stand on its folders.
+    /// The mounts whose mount points are inside this one.
     pub fn children(&self) -> Vec<Self> {
         all().into_iter().flatten().filter(|it| it.parent == self.id).collect()
     }
@@ -78,12 +79,11 @@ fn parse(line: &[u8]) -> Option<Mounted> {
     };
     let text = |field| String::from_utf8_lossy(field).into_owned();
     let owner = text(options).split(',').find_map(|o| o.strip_prefix("user_id=")?.parse().ok());
-    let (dir, source) = (unescape(dir), unescape(source));
     Some(Mounted {
         id: text(id),
         parent: text(parent),
-        dir,
-        source,
+        dir: unescape(dir),
+        source: unescape(source),
         fs_type: text(fs_type),
         device: text(device),
         is_read_only: options.starts_with(b"ro,"),
@@ -102,12 +102,12 @@ pub fn parse_all(table: &[u8]) -> Vec<Mounted> {
     table.split(|byte| *byte == b'\n').filter_map(parse).collect()
 }
 
-/// The mount whose root a canonical path leads to.
+/// The uncovered mount at a canonical path.
 pub fn at(dir: &Path) -> Result<Option<Mounted>> {
     Ok(holding(&all()?, dir).filter(|mounted| mounted.dir == dir).cloned())
 }
 
-/// `path` as the table would spell it, even if it is a dead mount.
+/// `path` as the table would show it. This works for the mount point of a dead daemon too.
 pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
     // Without a trailing slash, the last component is not entered.
     let path: PathBuf = std::path::absolute(path)?.components().collect();
@@ -119,7 +119,7 @@ pub fn canonical(path: &Path) -> std::io::Result<PathBuf> {
     })
 }
 
-/// Our mount on `path`, or of the image `path`.
+/// The platterfs mount whose mount point or image is `path`.
 pub fn find(path: &Path) -> Result<Mounted> {
     let shown = path.display();
     let wanted = canonical(path).map_err(|error| Error::io(&shown, error))?;
@@ -127,10 +127,14 @@ pub fn find(path: &Path) -> Result<Mounted> {
     ours.retain(|mounted| mounted.fs_type == TYPE && mounted.source == wanted);
     let problem = match (at(&wanted)?, &ours[..]) {
         (Some(mounted), _) if mounted.fs_type == TYPE => return Ok(mounted),
-        (Some(other), _) => format!("is a mount of type {}, not of platterfs", other.fs_type),
+        (Some(other), _) => {
+            format!("is a mount of type {}, not of platterfs; use `umount`", other.fs_type)
+        }
         (None, [only]) => return Ok(only.clone()),
-        (None, []) => format!("is not mounted; `findmnt -t {TYPE}` lists what is"),
-        (None, several) => format!("is mounted {} times: name the folder", several.len()),
+        (None, []) => format!("is not mounted; `findmnt -t {TYPE}` lists the mounts"),
+        (None, several) => {
+            format!("is mounted {} times: name one of its mount points", several.len())
+        }
     };
     Err(Error::Invalid(format!("{shown} {problem}")))
 }

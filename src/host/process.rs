@@ -108,8 +108,9 @@ pub fn may_have_inner_mounts(device: &str, caller: &Process) -> bool {
     if caller.mount_namespace().is_some_and(|theirs| Some(theirs) != ours) {
         return true;
     }
+    // Another user's process hides its namespace, but not its mount table.
     let mut seen = BTreeSet::new();
-    let is_new = |process: &Process| process.mount_namespace().is_some_and(|ns| seen.insert(ns));
+    let is_new = |process: &Process| process.mount_namespace().is_none_or(|ns| seen.insert(ns));
     Process::all().filter(is_new).any(|process| {
         let mounts = process.mounts();
         let mut volume = mounts.iter().filter(|mount| mount.device == device);

@@ -8,7 +8,7 @@ use std::os::unix::fs::FileExt;
 use std::path::Path;
 use std::time::Duration;
 
-use crate::common::mount::Mount;
+use crate::common::mount::{Mount, wait_until};
 use crate::common::{Scratch, noise};
 
 const SLOTS: usize = 8;
@@ -136,6 +136,8 @@ fn survive(format: &str) {
                     assert!(dead.contains(&errno), "{error:?}");
                 });
             }
+            // On a busy machine, the pause alone might end before any work has been done.
+            wait_until("a sync", || mount.stats()["requests"]["fsync"].as_u64() >= Some(4));
             std::thread::sleep(Duration::from_millis(rng.u64(20..300)));
             mount.kill();
         });

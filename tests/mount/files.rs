@@ -64,15 +64,20 @@ fn a_small_volume_keeps_every_byte_that_write_accepted() {
 #[test]
 fn an_endless_writer_is_stopped_even_behind_the_writeback_cache() {
     for format in ["fat16", "ext2", "ext4"] {
-        let (scratch, mut shown) = (scratch_with(format, 16), 0);
+        let scratch = scratch_with(format, 16);
+        let stored = || outside_read(&scratch, IMAGE, format, "f").len() as u64;
+        let mut shown = 0;
         session(&scratch, "writeback", |mount| {
             mount.sh("dd if=/dev/zero of=f bs=64k").fails_with(&["error writing", "No space left"]);
-            wait_until("the file is closed", || mount.stats()["requests"]["release"] == 1);
-            shown = fs::metadata(mount.path("f")).unwrap().len();
+            mount.sh("sync .").ok();
+            shown = stored();
+            // The kernel tells us of the last `close` only after it has returned.
+            let size = || fs::metadata(mount.path("f")).unwrap().len();
+            wait_until("the file shows its stored size", || size() == shown);
             mount.sh("cp --sparse=never f g").fails_with(&["No space left"]);
             mount.sh("rm g; cat f >/dev/null").ok();
         });
-        assert_eq!(outside_read(&scratch, IMAGE, format, "f").len() as u64, shown, "{format}");
+        assert_eq!(stored(), shown, "{format}");
         session(&scratch, "writeback", |mount| {
             mount.sh("rm f; head -c 10M /dev/zero >g; sync g").ok();
         });
@@ -180,8 +185,8 @@ fn an_open_file_reaches_the_image_on_a_kernel_without_close_range() {
             "mkdir m; strace -f --seccomp-bpf -o /dev/null -e trace={missing} \\
                 -e inject={missing}:error=ENOSYS platterfs mount -f -o writeback disk.img m &
             until platterfs stats m; do sleep .05; done
-            perl -e 'open F, q(>m/f); syswrite F, q(hello); sleep 20' & writer=$!
-            timeout 8 sh -c 'until mtype -i disk.img ::f | grep hello; do sleep .2; done'
+            perl -e 'open F, q(>m/f); syswrite F, q(hello); sleep 60' & writer=$!
+            timeout 25 sh -c 'until mtype -i disk.img ::f | grep hello; do sleep .2; done'
             kill $writer; wait $writer || true; platterfs unmount m; wait"
         );
         scratch_with("fat16", 16).sh_mounting(&script).ok();

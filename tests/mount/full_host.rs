@@ -54,3 +54,22 @@ fn unmount_names_a_failed_mirror_although_changes_were_lost_too() {
     let said = String::from_utf8(s.read("unmount.log")).unwrap();
     assert!(said.contains("not all changes") && said.contains("b.img has failed"), "{said}");
 }
+
+#[test]
+fn a_removed_file_that_was_closed_while_the_host_was_full_is_freed_later() {
+    for format in ["fat32", "exfat", "ext4"] {
+        let s = Scratch::new();
+        let script = format!(
+            "platterfs mkfs --type {format} --size 100M host/disk; platterfs mount host/disk m
+            free=$(stat -fc %f m); head -c 2M /dev/urandom >m/f; sync m/f; exec 3<m/f; rm m/f; sync m
+            cat /dev/zero >host/filler || true; head -c 20K /dev/urandom >m/note
+            if sync m/note; then exit 1; fi; exec 3<&-
+            until platterfs stats m | grep -q forget; do sleep .01; done; sleep .1
+            rm host/filler; rm m/note
+            timeout 30 sh -c \"until test \\$(stat -fc %f m) = $free; do sleep .1; done\"
+            platterfs unmount m; cp host/disk after"
+        );
+        on_small_disk(&s, "12m", &script);
+        s.assert_clean("after");
+    }
+}

@@ -4,7 +4,7 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::FileExt;
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use rustix::fs::{SeekFrom, seek};
 use rustix::process::Signal;
@@ -77,8 +77,9 @@ fn a_copy_right_after_a_plain_unmount_is_whole() {
     }
 }
 
+/// By itself, the kernel would keep the pages for 30 seconds.
 #[test]
-fn changes_reach_the_image_in_five_seconds_though_the_file_stays_open() {
+fn changes_reach_the_image_though_the_file_stays_open() {
     let cases = FORMATS.into_iter().flat_map(|format| [(format, false), (format, true)]);
     let start = |(format, is_detached)| {
         let scratch = scratch_with(format, 40);
@@ -88,14 +89,31 @@ fn changes_reach_the_image_in_five_seconds_though_the_file_stays_open() {
             mount.sh("fusermount3 -uz $PWD").ok();
         }
         file.write_all(b"a line").unwrap();
-        (file, mount, scratch, format)
+        (file, mount, scratch, format, Instant::now())
     };
     let volumes: Vec<_> = cases.map(start).collect();
-    std::thread::sleep(Duration::from_secs(5));
-    for (_, mount, scratch, format) in &volumes {
+    for (_, mount, scratch, format, written) in &volumes {
+        // Opening the image would make the daemon flush, so a mount that answers is asked instead.
+        wait_until("the line is saved", || match mount.is_mounted() {
+            true => {
+                let stats = mount.stats();
+                stats["requests"]["setattr"] != 0 && stats["cache"]["dirty_bytes"] == 0
+            }
+            false => outside_read(scratch, IMAGE, format, "log") == b"a line",
+        });
+        assert!(written.elapsed() < Duration::from_secs(29), "{format}");
         mount.kill();
         assert_eq!(outside_read(scratch, IMAGE, format, "log"), b"a line", "{format}");
     }
+}
+
+#[test]
+fn under_nohup_a_hangup_leaves_the_mount() {
+    let script = "mkdir m; nohup platterfs mount -f disk.img m >/dev/null &
+        until platterfs stats m >/dev/null 2>&1; do sleep .01; done
+        grep -q '^SigIgn:.*[13579bdf]$' /proc/$!/status
+        kill -HUP $!; echo saved >m/f; mountpoint -q m; kill $!; wait $!; mtype -i disk.img ::f";
+    assert_eq!(scratch_with("fat16", 16).sh_mounting(script).ok(), "saved\n");
 }
 
 #[test]

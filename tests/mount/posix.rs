@@ -1,5 +1,4 @@
-//! What ext stores beyond content. The tests that change identity or flags run only for root, as
-//! only root may; for anyone else they assert the refusal.
+//! The metadata that ext stores, and who may change it. The tests with several users need root.
 
 use std::fs::{self, File};
 use std::io::Write;
@@ -11,22 +10,24 @@ use crate::common::is_root;
 use crate::{IMAGE, on_each, scratch_with, session};
 
 const EXT: [&str; 2] = ["ext2", "ext4"];
-const PRELUDE: &str = r#"fails() { if "$@"; then echo "succeeded: $*" >&2; exit 1; fi; }
+pub const PRELUDE: &str = r#"fails() { if "$@"; then echo "succeeded: $*" >&2; exit 1; fi; }
     is() { test "$1" = "$2" || { echo "expected $2, not $1" >&2; exit 1; }; }
     user() { setpriv --reuid 1000 --regid 1000 --clear-groups "$@"; }
 "#;
 
+#[track_caller]
+pub fn require_root() {
+    assert!(is_root(), "this test needs root, to act as several users: run scripts/test.sh");
+}
+
 /// Runs a script as root on a mount that other users can enter.
 fn shared(script: &str) {
+    require_root();
     for (format, options) in
         [("ext2", "allow_other,nowriteback"), ("ext4", "allow_other,writeback")]
     {
-        let scratch = scratch_with(format, 40);
-        if is_root() {
-            session(&scratch, options, |mount| _ = mount.sh(&format!("{PRELUDE}{script}")).ok());
-        } else {
-            session(&scratch, "", |mount| _ = mount.sh("chown 0 .").fails_with(&["not permitted"]));
-        }
+        let script = format!("{PRELUDE}{script}");
+        session(&scratch_with(format, 40), options, |mount| _ = mount.sh(&script).ok());
     }
 }
 
@@ -129,6 +130,45 @@ fn immutable_and_append_only_files_are_protected() {
 }
 
 #[test]
+fn chattr_refuses_what_linux_refuses_or_we_cannot_do() {
+    shared(
+        r#"echo x >f; chown 1000 f; before=$(lsattr f)
+        fails user chattr +j f; chattr +j f; fails user chattr -j f; chattr -j f
+        chattr +i f; fails user chattr +d f; fails chattr +d f; chattr +i f; chattr -i f
+        if [[ $before == *e* ]]; then fails chattr -e f; else fails chattr +e f; fi
+        fails chattr -p 7 f; is "$(lsattr f)" "$before""#,
+    );
+}
+
+#[test]
+fn a_project_is_stored_shown_and_counted() {
+    let scratch = crate::common::Scratch::new();
+    scratch.sh("mke2fs -q -t ext4 -I 256 -O project,quota -E root_owner disk.img 16M").ok();
+    session(&scratch, "", |mount| {
+        let script = "mkdir d; seq 9999 >f; chattr -p 42 +P d; chattr -p 7 f; touch d/child
+            lsattr -pd d d/child f | awk '{print $1}' | xargs";
+        assert_eq!(mount.sh(script).ok(), "42 42 7\n");
+    });
+    scratch.sh("debugfs -R 'stat f' disk.img | grep 'Project: *7 '").ok();
+}
+
+#[test]
+fn no_call_of_a_user_takes_the_reserved_blocks() {
+    shared(
+        r#"mkdir -m 1777 tmp; touch roots; chmod 666 roots; user touch tmp/{1..30}
+        user fallocate -l $(($(stat -fc '%a * %S' .) - 500000)) tmp/bulk
+        fails user dd if=/dev/zero of=tmp/rest bs=1K count=1000 conv=fsync; sync .
+        fails user dd if=/dev/zero of=roots bs=1K count=1000 conv=fsync
+        free=$(stat -fc %f .)
+        user bash -c 'for n in {1..30}; do
+            setfattr -n user.note -v $(printf %0500d $n) tmp/$n; ln tmp/1 tmp/$(printf %0250d $n)
+        done; true' 2>/dev/null
+        test $(stat -fc %f .) -ge $((free - 2)); test $(stat -c %b roots) -lt 10
+        dd if=/dev/zero of=tmp/1 bs=1K count=1000 conv=fsync; rm roots tmp/rest"#,
+    );
+}
+
+#[test]
 fn what_was_written_before_a_file_became_immutable_is_stored() {
     shared(
         r#"/usr/bin/python3 -c "import fcntl, mmap, os, struct
@@ -199,13 +239,8 @@ fn no_spelling_of_an_ioctl_lets_a_reader_set_flags() {
 
 #[test]
 fn allow_root_shows_a_third_user_nothing_that_the_kernel_has_cached() {
+    require_root();
     for options in ["allow_root", "allow_root,fakeroot"] {
-        if !is_root() {
-            let script = format!("mkdir m; platterfs mount -o {options} disk.img m; ls m");
-            let outcome = scratch_with("ext4", 40).sh_mounting(&script);
-            assert!(outcome.code == Some(0) || outcome.stderr.contains("user_allow_other"));
-            continue;
-        }
         session(&scratch_with("ext4", 40), options, |mount| {
             let script =
                 "mkdir d; echo x >d/f; ln -s f d/link; touch d/up; mv d/up .; ls -lR; cat d/link

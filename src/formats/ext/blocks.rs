@@ -16,6 +16,8 @@ const POINTER_LIMIT: Cluster = Cluster(1 << 32);
 pub struct Blocks {
     /// The free space, counted in clusters: see `Geometry::bits_for`.
     pub space: Space,
+    /// The user for whom blocks are allocated, if that is known.
+    pub user: Option<u32>,
 }
 
 /// The default goal for an inode's blocks: the start of its own group.
@@ -38,7 +40,7 @@ impl Blocks {
         let geo = &vol.geo;
         let size = vol.geo.blocks_per_bit;
         let all = Run::new(geo.all.start, geo.all.len / size);
-        Self { space: Space::new(vol.options.policy, all, geo.blocks_per_group / size) }
+        Self { space: Space::new(vol.options.policy, all, geo.blocks_per_group / size), user: None }
     }
 
     /// Free blocks that the allocator can hand out before the next flush.
@@ -47,12 +49,12 @@ impl Blocks {
         vol.groups.free_blocks().saturating_sub(self.space.pending_len() * vol.geo.blocks_per_bit)
     }
 
-    /// How many more blocks `inode` may allocate. The kernel's writeback does not say which user
-    /// wrote the data, so the file's owner decides whether the reserved blocks count.
+    /// How many more blocks `inode` may allocate. The user decides whether the reserved blocks
+    /// count. If the user is not known, the file's owner does.
     pub fn allowance(&mut self, vol: &Volume, inode: &Inode) -> u64 {
         let [uid, gid] = [vol.sb.reserve_uid, vol.sb.reserve_gid].map(|id| u32::from(id.get()));
         let privileged = vol.options.use_reserve
-            || [0, uid].contains(&inode.uid())
+            || [0, uid].contains(&self.user.unwrap_or(inode.uid()))
             || gid != 0 && inode.gid() == gid;
         let reserve = if privileged { 0 } else { vol.sb.reserved_blocks() };
         self.at_hand(vol).saturating_sub(reserve.saturating_add(vol.tree_reserve()))

@@ -117,6 +117,11 @@ impl FileSystem for Ext {
         file::read_symlink(&self.vol, &self.readable(link)?)
     }
 
+    fn project(&self, node: NodeId) -> Result<u32> {
+        let inode = self.node_by_id(node)?;
+        Ok(if self.vol.geo.has(Features::PROJECT) { inode.project() } else { 0 })
+    }
+
     fn get_xattr(&self, node: NodeId, name: &[u8]) -> Result<Vec<u8>> {
         self.read_xattr(node, name)
     }
@@ -153,6 +158,10 @@ impl Writable for Ext {
 
     fn rename(&mut self, from: Name<'_>, to: Name<'_>, mode: RenameMode) -> Result<Renamed> {
         self.rename_node(from, to, mode)
+    }
+
+    fn act_for(&mut self, uid: Option<u32>) {
+        self.blocks.user = uid;
     }
 
     fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr> {

@@ -67,9 +67,18 @@ impl Ext {
         }
         let uid = change.uid.unwrap_or(inode.uid());
         let gid = change.gid.unwrap_or(inode.gid());
-        if change.uid.or(change.gid).is_some() {
+        let project = change.project.unwrap_or(inode.project());
+        if change.project.is_some() && !self.vol.geo.has(Features::PROJECT) {
+            return Err(Errno::OPNOTSUPP.into());
+        }
+        if change.uid.or(change.gid).or(change.project).is_some() {
             let mut given = inode.clone();
             given.set_owner(uid, gid);
+            given.set_project(project);
+            if given.project() != project {
+                // The inode's `i_extra_isize` does not reach `i_projid`.
+                return Err(Errno::OVERFLOW.into());
+            }
             quota::add_owners(&mut self.map_editor(), &given)?;
         }
         self.editing(&mut inode, |fs, inode| {
@@ -89,6 +98,7 @@ impl Ext {
                 inode.set_flag(flags & Flags::SETTABLE, true);
             }
             inode.set_owner(uid, gid);
+            inode.set_project(project);
             let times = [
                 (Time::Access, change.atime),
                 (Time::Modify, change.mtime),
