@@ -1,4 +1,4 @@
-//! A table that can be changed. What is not changed is written back as it was read: ids, names,
+//! A table that can be changed. Everything else is written back as it was read: ids, names,
 //! attributes, boot code, and fields that we do not know.
 
 use std::ops::Range;
@@ -11,7 +11,7 @@ use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::text::human_size;
 
-/// What a partition cannot grow into.
+/// The thing that limits a partition's growth.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Obstacle {
     Partition(u32),
@@ -44,12 +44,12 @@ pub struct Limit {
     pub obstacle: Obstacle,
 }
 
-/// What differs between the schemes. The [`Model`] checks the arguments.
+/// The operations that differ between MBR and GPT. The [`Model`] checks the arguments.
 pub(super) trait Editable {
-    /// `None` also for an extended partition.
+    /// The sectors of a partition. `None` if it is missing or is an extended partition.
     fn span(&self, number: u32) -> Option<Sectors>;
 
-    /// All that a partition must keep clear of, the plainest reason first.
+    /// The ranges that a partition must not overlap, the clearest reason first.
     fn obstacles(&self, number: u32) -> Vec<(Sectors, Obstacle)>;
 
     fn set_partition_end(&mut self, number: u32, end: u64);
@@ -78,7 +78,7 @@ pub struct Model {
 }
 
 impl Model {
-    /// `table` is a reading of `device`.
+    /// `table` must have been read from `device`.
     pub fn load(device: &dyn Device, table: &Table) -> Result<Self> {
         let sector_size = table.sector_size;
         let damaged = || {
@@ -127,7 +127,7 @@ impl Model {
         self.table.check_layout(size / self.sector_size).map_err(cannot_write)
     }
 
-    /// A logical partition takes its extended one along, so that is no obstacle.
+    /// An extended partition grows with its logical ones, so it is no obstacle to them.
     pub fn limit(&self, number: u32) -> Result<Limit> {
         let own = self.span(number)?;
         let ahead = self.table.obstacles(number).into_iter().filter(|(span, _)| span.end > own.end);
@@ -140,10 +140,11 @@ impl Model {
 
     /// Moves the end of a partition. `size` is in bytes, and is rounded up to whole sectors.
     pub fn resize(&mut self, number: u32, size: u64) -> Result<()> {
-        let (start, limit) = (self.span(number)?.start, self.limit(number)?);
+        let start = self.span(number)?.start;
+let limit = self.limit(number)?;
         if size > limit.size {
             return Err(Error::Invalid(format!(
-                "partition {number} cannot grow beyond {}, where it meets {}",
+                "partition {number} cannot grow beyond {}, where it meets {}: `--size max` stops there",
                 human_size(limit.size),
                 limit.obstacle
             )));
@@ -171,7 +172,7 @@ impl Model {
         Ok(())
     }
 
-    /// Stores the changes durably. A cut at any point leaves the old table or the new one.
+    /// Stores the changes durably. A power cut at any point leaves the old table or the new one.
     pub fn write(&mut self, device: &dyn Device) -> Result<()> {
         self.table.write(device).map_err(cannot_write)
     }

@@ -35,7 +35,7 @@ pub const TYPES: &[(&str, Type)] = &[
 impl Type {
     pub const LINUX: Self = Self(Some(0x83), Some(uuid!("0FC63DAF-8483-4772-8E79-3D69D8477DE4")));
 
-    /// What Windows mounts. GPT has one type for that, and MBR a byte for each format.
+    /// The type that Windows mounts. GPT has one type for that, and MBR a byte for each format.
     pub const BASIC_DATA: Self =
         Self(Some(0x07), Some(uuid!("EBD0A0A2-B9E5-4433-87C0-68B6B72699C7")));
 
@@ -95,7 +95,7 @@ impl Scheme {
         }
     }
 
-    /// Where the last partition must end at the latest.
+    /// The highest offset at which a partition can end.
     pub fn reach(self, sector_size: u64) -> ByteOffset {
         match self {
             Self::Mbr => sector_size << 32,
@@ -127,11 +127,11 @@ impl NewPartition {
 pub struct NewDisk<'a> {
     pub scheme: Scheme,
     pub sector_size: u64,
-    /// An MBR takes the first field.
+    /// The disk's id. An MBR stores only its first 32 bits.
     pub id: Uuid,
     pub boot_code: &'a [u8],
-    /// Whole sectors, apart from each other and within the margins. Each logical partition lies at
-    /// least a sector after all that come before it.
+    /// These must be whole sectors, must not overlap, and must lie within the margins. Each logical
+    /// partition starts at least a sector after the end of those before it.
     pub partitions: &'a [NewPartition],
 }
 

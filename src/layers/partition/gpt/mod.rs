@@ -1,4 +1,8 @@
 //! The GUID partition table, from its primary copy or else its backup.
+//!
+//! Chapter 5 of the UEFI specification defines it:
+//! <https://uefi.org/specs/UEFI/2.10/05_GUID_Partition_Table_Format.html>.
+//! A comment gives the specification's name of each field whose name differs here.
 
 mod model;
 
@@ -19,33 +23,49 @@ const MAX_ARRAY_BYTES: u64 = 4 << 20;
 struct Header {
     signature: [u8; 8],
     revision: U32,
+    /// `HeaderSize`
     len: U32,
+    /// `HeaderCRC32`
     checksum: U32,
     reserved: U32,
+    /// `MyLBA`
     own_sector: U64,
+    /// `AlternateLBA`
     other_sector: U64,
+    /// `FirstUsableLBA`
     first_usable: U64,
+    /// `LastUsableLBA`
     last_usable: U64,
+    /// `DiskGUID`
     disk_guid: [u8; 16],
+    /// `PartitionEntryLBA`
     array_sector: U64,
+    /// `NumberOfPartitionEntries`
     entries: U32,
+    /// `SizeOfPartitionEntry`
     entry_len: U32,
+    /// `PartitionEntryArrayCRC32`
     array_checksum: U32,
 }
 
 #[derive(Clone, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
 struct Entry {
+    /// `PartitionTypeGUID`
     kind: [u8; 16],
+    /// `UniquePartitionGUID`
     guid: [u8; 16],
+    /// `StartingLBA`
     first: U64,
+    /// `EndingLBA`
     last: U64,
     attributes: U64,
+    /// `PartitionName`
     name: [U16; 36],
 }
 
-/// The sound headers, the primary first. `protected` is the length of the protective MBR entry. It
-/// ends at the backup even if the image was copied to a larger disk.
+/// The valid headers, the primary first. `protected` is the length of the protective MBR entry,
+/// which ends at the backup even if the image was copied to a larger disk.
 fn headers(
     device: &dyn Device,
     sector_size: u64,
@@ -80,11 +100,11 @@ fn header(device: &dyn Device, sector: u64, sector_size: u64) -> Option<Header> 
     let (header, _) = Header::read_from_prefix(&bytes).ok()?;
     bytes[std::mem::offset_of!(Header, checksum)..][..4].fill(0);
     let covered = bytes.get(..header.len.get() as usize)?;
-    let is_sound = header.signature == SIGNATURE
+    let is_valid = header.signature == SIGNATURE
         && covered.len() >= size_of::<Header>()
         && header.own_sector.get() == sector
         && header.checksum.get() == crc32fast::hash(covered);
-    is_sound.then_some(header)
+    is_valid.then_some(header)
 }
 
 /// The entries as they are stored, if their checksum is right.
@@ -100,12 +120,12 @@ fn raw_array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<V
 }
 
 fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<Partition>> {
-    let (bytes, entry_len) =
-        (raw_array(device, header, sector_size)?, header.entry_len.get() as usize);
+    let bytes = raw_array(device, header, sector_size)?;
+    let entry_len = header.entry_len.get() as usize;
     let partitions = (1..).zip(bytes.chunks_exact(entry_len)).filter_map(|(number, raw)| {
         let (entry, _) = Entry::read_from_prefix(raw).ok()?;
         let sectors = entry.last.get().checked_sub(entry.first.get())?.checked_add(1)?;
-        // Its end must be an offset too.
+        // The partition's end must fit in 64 bits too.
         entry.last.get().checked_add(1)?.checked_mul(sector_size)?;
         let name: Vec<u16> =
             entry.name.iter().map(|unit| unit.get()).take_while(|unit| *unit != 0).collect();
@@ -122,12 +142,13 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
     Some(partitions.take(MAX_PARTITIONS).collect())
 }
 
-/// The sectors that hold the table or are set aside for it, as far as its headers tell.
+/// The sectors that hold the table or are reserved for it, according to its headers.
 pub fn footprint(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Vec<Sectors> {
     let mut taken = Vec::new();
     for header in headers(device, sector_size, protected) {
         let bytes = u64::from(header.entries.get()) * u64::from(header.entry_len.get());
-        let (own, array) = (header.own_sector.get(), header.array_sector.get());
+        let own = header.own_sector.get();
+let array = header.array_sector.get();
         taken.push(own..own + 1);
         taken.push(array..array.saturating_add(bytes.div_ceil(sector_size)));
         let backup = own.max(header.other_sector.get());

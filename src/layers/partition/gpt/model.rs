@@ -16,7 +16,7 @@ const REVISION: u32 = 0x0001_0000;
 const LEGACY_BOOTABLE: u64 = 1 << 2;
 const NEW_ARRAY_BYTES: usize = GPT_ENTRIES * size_of::<Entry>();
 
-/// What one copy of a new table takes: its header and its entries.
+/// The size of one copy of a new table: its header and its entries.
 pub fn table_bytes(sector_size: u64) -> u64 {
     sector_size + (NEW_ARRAY_BYTES as u64).next_multiple_of(sector_size)
 }
@@ -25,9 +25,9 @@ pub struct Gpt {
     sector_size: u64,
     disk_sectors: u64,
     mbr: Option<Record>,
-    /// The primary header, with the fields of the sound copy.
+    /// The primary header, with the fields of the valid copy.
     header: Header,
-    /// What follows the fields that we know, to the end of the sector.
+    /// The rest of the header's sector, after the known fields.
     header_rest: Vec<u8>,
     array: Vec<u8>,
     backup_array: u64,
@@ -36,13 +36,14 @@ pub struct Gpt {
 }
 
 impl Gpt {
-    /// `None` without a sound primary header, as only that tells where its entries belong.
+    /// Returns `None` without a valid primary header, because only that says where the primary
+    /// entries belong.
     pub fn load(device: &dyn Device, sector_size: u64) -> Option<Self> {
         let primary = header(device, 1, sector_size)?;
         let mut copies = headers(device, sector_size, mbr::protected_sectors(device));
-        let (sound, array) = copies
+        let (valid, array) = copies
             .find_map(|copy| raw_array(device, &copy, sector_size).map(|array| (copy, array)))?;
-        let own = sound.own_sector.get();
+        let own = valid.own_sector.get();
         let mut header_rest = vec![0; sector_size as usize - size_of::<Header>()];
         device.read_at(own * sector_size + size_of::<Header>() as u64, &mut header_rest).ok()?;
         let backup_sector = if own == 1 { primary.other_sector.get() } else { own };
@@ -56,7 +57,7 @@ impl Gpt {
                 own_sector: 1.into(),
                 other_sector: backup_sector.into(),
                 array_sector: primary.array_sector,
-                ..sound
+                ..valid
             },
             header_rest,
             array,
@@ -67,7 +68,8 @@ impl Gpt {
 
     /// Writes a new table that spans the device.
     pub fn create(disk: &NewDisk<'_>, device: &dyn Device) -> io::Result<()> {
-        let (unit, sectors) = (disk.sector_size, device.size() / disk.sector_size);
+        let unit = disk.sector_size;
+let sectors = device.size() / unit;
         let mut array = Vec::new();
         for new in disk.partitions {
             let mut entry = Entry {
@@ -187,7 +189,7 @@ impl Gpt {
         device.barrier()
     }
 
-    /// The header goes first. Until the entries match it, it leads to the new backup.
+    /// The header goes first. Until the entries match it, readers follow it to the new backup.
     fn write_primary(&self, device: &dyn Device) -> io::Result<()> {
         self.write_header(device, self.header.clone())?;
         device.barrier()?;
@@ -207,11 +209,11 @@ impl Gpt {
             .try_for_each(|sector| device.write_at(sector * self.sector_size, &zeros))
     }
 
-    /// Makes the primary copy sound again from the backup, before that is touched.
+    /// Restores damaged primary entries from the backup, before the backup is overwritten.
     fn repair_primary(device: &dyn Device, sector_size: u64) -> io::Result<()> {
-        let is_unsound = |primary: Header| raw_array(device, &primary, sector_size).is_none();
+        let is_damaged = |primary: Header| raw_array(device, &primary, sector_size).is_none();
         match header(device, 1, sector_size)
-            .is_some_and(is_unsound)
+            .is_some_and(is_damaged)
             .then(|| Self::load(device, sector_size))
             .flatten()
         {
@@ -323,7 +325,7 @@ impl Editable for Gpt {
         }
     }
 
-    /// The primary copy is sound while the backup is written, and the reverse.
+    /// The primary copy is valid while the backup is written, and the reverse.
     fn write(&mut self, device: &dyn Device) -> io::Result<()> {
         self.check_layout(device.size() / self.sector_size)?;
         Self::repair_primary(device, self.sector_size)?;

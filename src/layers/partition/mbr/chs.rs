@@ -1,6 +1,6 @@
 //! Addresses as cylinder, head and sector, which old firmware and DOS read.
 
-/// What UEFI puts in a protective entry that CHS cannot describe.
+/// The address that UEFI puts in a protective entry that CHS cannot describe.
 pub const UNKNOWN: [u8; 3] = [0xff; 3];
 const LAST_CYLINDER: u64 = 1023;
 
@@ -14,7 +14,7 @@ impl Geometry {
     pub const USUAL: Self = Self { heads: 255, sectors: 63 };
 
     /// A geometry that gives these sectors these addresses, or else the usual one.
-    pub fn behind(known: [(u64, [u8; 3]); 2]) -> Self {
+    pub fn matching(known: [(u64, [u8; 3]); 2]) -> Self {
         let mut all = (1..=63)
             .rev()
             .flat_map(|sectors| (1..=255).rev().map(move |heads| Self { heads, sectors }));
@@ -22,7 +22,7 @@ impl Geometry {
             .unwrap_or(Self::USUAL)
     }
 
-    /// A sector beyond reach gets the last address.
+    /// A sector beyond the last cylinder gets the last address.
     pub fn encode(self, sector: u64) -> [u8; 3] {
         let sector = sector.min((LAST_CYLINDER + 1) * self.heads * self.sectors - 1);
         let (track, within) = (sector / self.sectors, sector % self.sectors + 1);

@@ -1,4 +1,8 @@
 //! The master boot record, and the chain of logical partitions in an extended one.
+//!
+//! Section 5.2.1 of the UEFI specification defines the record:
+//! <https://uefi.org/specs/UEFI/2.10/05_GUID_Partition_Table_Format.html#legacy-master-boot-record-mbr>.
+//! A comment gives the specification's name of each field.
 
 mod chs;
 mod model;
@@ -21,26 +25,35 @@ pub const BOOT_CODE: usize = 440;
 #[derive(Clone, Copy, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Entry {
+    /// `BootIndicator`
     status: u8,
+    /// `StartingCHS`
     first_chs: [u8; 3],
+    /// `OSType`
     pub kind: u8,
+    /// `EndingCHS`
     last_chs: [u8; 3],
+    /// `StartingLBA`
     first: U32,
+    /// `SizeInLBA`
     sectors: U32,
 }
 
 #[derive(Clone, PartialEq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Record {
+    /// `BootCode`
     code: [u8; BOOT_CODE],
+    /// `UniqueMBRDiskSignature`
     disk_id: U32,
     reserved: [u8; 2],
+    /// `PartitionRecord`
     pub entries: [Entry; 4],
     signature: [u8; 2],
 }
 
 impl Record {
-    /// With no entries. Code beyond [`BOOT_CODE`] bytes is left out.
+    /// A record with no entries. Code beyond [`BOOT_CODE`] bytes is left out.
     pub fn new(code: &[u8], disk_id: u32) -> Self {
         let mut record =
             Self { disk_id: disk_id.into(), signature: SIGNATURE, ..Self::new_zeroed() };
@@ -58,7 +71,7 @@ impl Record {
     fn logical_slots(&self, sector: u64, disk_sectors: u64) -> impl Iterator<Item = usize> {
         (0..4).filter(move |slot| {
             let entry = &self.entries[*slot];
-            // Some tools leave rubbish in the last two slots.
+            // Some tools leave garbage in the last two slots.
             let is_real = *slot < 2 || entry.span(sector).end <= disk_sectors;
             entry.is_used() && !entry.is_extended() && is_real
         })
@@ -85,15 +98,15 @@ impl Entry {
         start..start + u64::from(self.sectors.get())
     }
 
-    /// Moves the ends as far as 32 bits allow, and keeps to the geometry that the entry has.
+    /// Moves the ends as far as 32 bits allow, and keeps the entry's CHS geometry.
     pub fn set_span(&mut self, span: Sectors, base: u64) {
         let old = self.span(base);
         let known = [(old.start, self.first_chs), (old.end.saturating_sub(1), self.last_chs)];
-        let geometry = chs::Geometry::behind(known);
+        let geometry = chs::Geometry::matching(known);
         let clamp = |sectors: u64| u32::try_from(sectors).unwrap_or(u32::MAX);
         if span.start != old.start {
-            (self.first, self.first_chs) =
-                (clamp(span.start - base).into(), geometry.encode(span.start));
+            self.first.set(clamp(span.start - base));
+self.first_chs = geometry.encode(span.start);
         }
         self.sectors.set(clamp(span.end - span.start));
         if span.end != old.end && self.last_chs != chs::UNKNOWN {
@@ -127,7 +140,7 @@ pub fn is_extended(kind: u8) -> bool {
     matches!(kind, EXTENDED | 0x0f | 0x85)
 }
 
-/// The length of the entry that stands in for a GPT, if there is one.
+/// The length of the protective entry of a GPT, if there is one.
 pub fn protected_sectors(device: &dyn Device) -> Option<u64> {
     let entry =
         Record::read(device, 0, 0)?.entries.into_iter().find(|entry| entry.kind == PROTECTIVE)?;
@@ -198,7 +211,7 @@ pub fn footprint(device: &dyn Device, sector_size: u64) -> Vec<Sectors> {
 }
 
 /// Some formatters put a table into a volume's boot sector, whose one entry is the volume itself.
-/// Gives that entry `sectors`, and leaves any other sector as it is.
+/// This sets that entry's length, and leaves a sector without such a table unchanged.
 pub fn resize_own_entry(boot_sector: &mut [u8], sectors: u64) {
     let Ok((mut record, _)) = Record::read_from_prefix(boot_sector) else { return };
     let [own, others @ ..] = &mut record.entries;

@@ -12,7 +12,7 @@ use crate::layers::partition::{MAX_PARTITIONS, Sectors};
 
 /// How many entries the first record has.
 pub const PRIMARIES: usize = 4;
-/// How far before a logical partition its record goes, if there is room.
+/// How far before a logical partition its record goes, if there is space.
 const RECORD_LEAD: u64 = 1 << 20;
 
 /// An entry: the index of its record, and its slot there.
@@ -29,7 +29,7 @@ struct Listed {
 pub struct Mbr {
     sector_size: u64,
     disk_sectors: u64,
-    /// Each with its sector. The first is the MBR itself.
+    /// The records, each with its sector. The first is the MBR itself.
     records: Vec<(u64, Record)>,
     listed: Vec<Listed>,
     /// The indexes of the records to write, in a safe order.
@@ -38,8 +38,8 @@ pub struct Mbr {
 
 impl Mbr {
     pub fn load(device: &dyn Device, sector_size: u64) -> Option<Self> {
-        let (first, disk_sectors) =
-            (Record::read(device, 0, sector_size)?, device.size() / sector_size);
+        let first = Record::read(device, 0, sector_size)?;
+let disk_sectors = device.size() / sector_size;
         let used: Vec<usize> =
             (0..PRIMARIES).filter(|slot| first.entries[*slot].is_used()).collect();
         let primary = |slot: &usize| Listed {
@@ -48,11 +48,13 @@ impl Mbr {
             container: None,
         };
         let mut listed: Vec<Listed> = used.iter().map(primary).collect();
-        let (mut records, mut numbers) = (vec![(0, first.clone())], (5..).take(MAX_PARTITIONS));
+        let mut records = vec![(0, first.clone())];
+let mut numbers = (5..).take(MAX_PARTITIONS);
         for outer in used.into_iter().filter(|slot| first.entries[*slot].is_extended()) {
             for (sector, record) in chain(device, first.entries[outer].span(0).start, sector_size) {
                 for (slot, number) in record.logical_slots(sector, disk_sectors).zip(&mut numbers) {
-                    let (slot, container) = (Slot(records.len(), slot), Some(Slot(0, outer)));
+                    let slot = Slot(records.len(), slot);
+let container = Some(Slot(0, outer));
                     listed.push(Listed { number, slot, container });
                 }
                 records.push((sector, record));
@@ -74,7 +76,8 @@ impl Mbr {
         first.entries.iter_mut().zip(primary).for_each(|(slot, new)| *slot = entry(new, 0));
         let mut end = primary.iter().map(|new| new.span(unit).end).max().unwrap_or(1);
         let mut with_record = |new: &NewPartition| {
-            let (span, free) = (new.span(unit), std::mem::replace(&mut end, new.span(unit).end));
+            let span = new.span(unit);
+let free = std::mem::replace(&mut end, span.end);
             span.start.saturating_sub(RECORD_LEAD / unit).max(free)..span.end
         };
         let spans: Vec<Sectors> = logical.iter().map(&mut with_record).collect();
@@ -140,8 +143,10 @@ impl Editable for Mbr {
 
     fn set_partition_end(&mut self, number: u32, end: u64) {
         let Some(&Listed { slot, container, .. }) = self.find(number) else { return };
-        let (own_sector, old_end) = (self.records[slot.0].0, self.span_of(slot).end);
-        // From the outside in: the extended partition, the link to the record, the entry.
+        let own_sector = self.records[slot.0].0;
+let old_end = self.span_of(slot).end;
+        // Growing changes the extended partition, then the link to the record, then the entry.
+// Shrinking goes in reverse, so that each always lies within the one before.
         let mut steps = Vec::new();
         if let Some(container) = container {
             let outer = self.span_of(container);
