@@ -34,7 +34,7 @@ A partition's keys are type, name, start, size, align, bootable and part-uuid, a
 #[derive(clap::Args)]
 #[command(after_long_help = EXAMPLE)]
 pub struct Args {
-    /// A TOML file that lists the partitions; its paths start from its own folder
+    /// A TOML file that lists the partitions; its paths are relative to its own directory
     #[arg(value_name = "LAYOUT.toml")]
     layout: PathBuf,
     /// The file to make

@@ -28,10 +28,10 @@ pub struct LayoutMap<'a> {
     pub numbering: Numbering,
     pub free: Vec<Run>,
     pub owners: Vec<MappedFile<'a>>,
-    /// Not directories, and each counted once however many names it has.
+    /// The number of nodes other than directories. Hard links count once.
     pub files: u64,
     pub directories: u64,
-    /// The first node that could not be read, and so is missing.
+    /// The error of the first node that could not be read. That node is missing from the map.
     pub fault: Option<Error>,
 }
 
@@ -39,10 +39,10 @@ pub struct LayoutMap<'a> {
 pub struct Fragmentation {
     pub files: u64,
     pub directories: u64,
-    /// The runs that those are in.
+    /// The total number of runs in the fragmented files and directories.
     pub fragments: u64,
     pub free_runs: u64,
-    /// In clusters.
+    /// The length in clusters.
     pub largest_free_run: u64,
 }
 
@@ -56,23 +56,23 @@ pub struct Numbering {
 impl Numbering {
     pub fn new(all: Run, fixed: Vec<Run>) -> Self {
         let mut count = 0;
-        let numbered = |room: Run| {
-            count += room.len;
-            (count - room.len, room)
+        let numbered = |usable: Run| {
+            count += usable.len;
+            (count - usable.len, usable)
         };
         Self { all, usable: complement(all, fixed).into_iter().map(numbered).collect() }
     }
 
     pub fn fixed(&self) -> Vec<Run> {
-        complement(self.all, self.usable.iter().map(|(_, room)| *room))
+        complement(self.all, self.usable.iter().map(|(_, usable)| *usable))
     }
 
     /// A fixed cluster gets the next ordinal.
     pub fn ordinal(&self, cluster: Cluster) -> Ordinal {
-        let after = self.usable.partition_point(|(_, room)| room.start <= cluster);
+        let after = self.usable.partition_point(|(_, usable)| usable.start <= cluster);
         self.usable[..after]
             .last()
-            .map_or(0, |(first, room)| first + (cluster - room.start).min(room.len))
+            .map_or(0, |(first, usable)| first + (cluster - usable.start).min(usable.len))
     }
 
     pub fn span(&self, run: Run) -> Range<Ordinal> {
@@ -81,10 +81,10 @@ impl Numbering {
 
     /// The clusters of a span, which fixed clusters cut into runs.
     pub fn clusters(&self, span: Range<Ordinal>) -> impl Iterator<Item = Run> {
-        let from = self.usable.partition_point(|(first, room)| first + room.len <= span.start);
-        self.usable[from..].iter().map_while(move |(first, room)| {
-            let (start, end) = (span.start.max(*first), span.end.min(first + room.len));
-            (start < end).then(|| Run::new(room.start + (start - first), end - start))
+        let from = self.usable.partition_point(|(first, usable)| first + usable.len <= span.start);
+        self.usable[from..].iter().map_while(move |(first, usable)| {
+            let (start, end) = (span.start.max(*first), span.end.min(first + usable.len));
+            (start < end).then(|| Run::new(usable.start + (start - first), end - start))
         })
     }
 
@@ -97,7 +97,8 @@ impl Numbering {
         };
         let mut index: Vec<Range<Ordinal>> = spans(true).collect();
         index.sort_unstable_by_key(|span| span.start);
-        let (mut count, mut next) = (0, None);
+        let mut count = 0;
+        let mut next = None;
         for span in spans(false) {
             while let Some(at) = next.filter(|at| *at < span.start)
                 && let Ok(found) = index.binary_search_by_key(&at, |span| span.start)
@@ -113,7 +114,8 @@ impl Numbering {
 
 impl<'a> LayoutMap<'a> {
     pub fn read(driver: &'a Driver, job: &Job<'_>) -> Result<Self> {
-        let (data_area, usage) = (driver.data_area()?, driver.view(|fs| fs.usage())?);
+        let data_area = driver.data_area()?;
+        let usage = driver.view(|fs| fs.usage())?;
         let mut layout = Self {
             numbering: Numbering::new(data_area.all, Vec::new()),
             free: driver.free_runs()?,
@@ -124,7 +126,8 @@ impl<'a> LayoutMap<'a> {
         };
         job.progress.begin("reading", usage.clusters.saturating_sub(usage.free));
         let mut walk = Walk::new(Node::root(driver)?, b"", b"/");
-        let (mut linked, mut owned) = (FxHashSet::default(), 0u64);
+        let mut linked = FxHashSet::default();
+        let mut owned = 0u64;
         while let Some(step) = walk.next() {
             job.proceed()?;
             let noted = step.and_then(|step| match step {

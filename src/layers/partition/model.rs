@@ -141,7 +141,7 @@ impl Model {
     /// Moves the end of a partition. `size` is in bytes, and is rounded up to whole sectors.
     pub fn resize(&mut self, number: u32, size: u64) -> Result<()> {
         let start = self.span(number)?.start;
-let limit = self.limit(number)?;
+        let limit = self.limit(number)?;
         if size > limit.size {
             return Err(Error::Invalid(format!(
                 "partition {number} cannot grow beyond {}, where it meets {}: `--size max` stops there",

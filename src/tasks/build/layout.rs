@@ -1,4 +1,4 @@
-//! What a layout file says, with each value checked by itself.
+//! Parses a layout file. Each value is checked alone; `plan` checks that they fit together.
 
 use std::fs::File;
 use std::io::Read;
@@ -34,7 +34,7 @@ const PARTITION_KEYS: &[&str] = &[
     "inodes",
     "features",
 ];
-/// Those of them that need `format`.
+/// The partition keys that need `format`.
 const VOLUME_KEYS: &[&str] = PARTITION_KEYS.split_at(9).1;
 const USUAL_ALIGNMENT: u64 = 1 << 20;
 const LONGEST_FILE: u64 = 1 << 20;
@@ -56,13 +56,13 @@ pub enum Size {
     Max,
 }
 
-/// A partition's type, as far as the layout settles it.
+/// A partition's type, as the layout gives it.
 #[derive(Clone, Copy)]
 pub enum TypeChoice {
     Fixed(Type),
     /// The usual one for the format that is made.
     ByFormat,
-    /// As `ByFormat`, but never Linux's.
+    /// As `ByFormat`, but basic data where that would be the Linux type.
     BasicData,
 }
 
@@ -80,9 +80,9 @@ pub struct Volume {
 }
 
 pub struct Part {
-    /// Of its heading.
+    /// The line of its `[[partition]]` heading.
     pub line: Line,
-    /// As Linux will count it.
+    /// The number that Linux will give it.
     pub number: usize,
     pub kind: TypeChoice,
     pub name: String,
@@ -112,7 +112,7 @@ fn format(text: &str) -> Result<&'static MkfsType, String> {
     })
 }
 
-/// An MBR's signature stands in the first field.
+/// Parses the disk's id. An MBR's signature becomes the first 32 bits.
 fn disk_id(scheme: Scheme, text: &str) -> Result<Uuid, String> {
     if scheme == Scheme::Gpt {
         return parse::uuid(text);
@@ -187,7 +187,7 @@ impl Layout {
         Self::parse(&text::decode(&bytes), crate::host::scratch::folder_of(file))
     }
 
-    /// Paths start from `folder`.
+    /// Relative paths start from `folder`.
     fn parse(text: &str, folder: &Path) -> Result<Self> {
         let keys = Keys::parse(text)?;
         keys.check(DISK_KEYS, PARTITION_KEYS, "under a [[partition]]")?;

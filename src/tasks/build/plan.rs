@@ -18,7 +18,7 @@ use crate::layers::partition::new::{BOOT_CODE, NewPartition, Type};
 use crate::tasks::mkfs::{Draft, MkfsContext, Seed, Spec};
 use crate::text::{human_size, printable_path};
 
-/// What goes into a partition.
+/// The content of a partition.
 pub enum Input<'a> {
     Empty,
     Raw(File, u64),
@@ -51,10 +51,11 @@ fn open(path: &Given<PathBuf>) -> Result<(File, u64)> {
     })
 }
 
-/// The code of a whole boot sector ends where the table's id begins.
+/// Reads the boot code. Of a whole boot sector, only the part before the disk's id is used.
 pub fn boot_code(path: &Given<PathBuf>) -> Result<Vec<u8>> {
     const SECTOR: usize = 512;
-    let ((file, len), mut code) = (open(path)?, Vec::new());
+    let (file, len) = open(path)?;
+    let mut code = Vec::new();
     file.take(SECTOR as u64)
         .read_to_end(&mut code)
         .map_err(|error| path.line.blame(Error::io("cannot read it", error)))?;
@@ -103,10 +104,11 @@ impl Volume {
         self.lines.iter().find(|(known, _)| *known == key).map(|(_, line)| *line)
     }
 
-    /// Tries `step` with the spec. An error names the line of the key without which it would differ.
+    /// Runs `step` with the spec. On failure, each key is left out in turn to find the line to blame.
     fn attempt<T>(&self, otherwise: Line, step: impl Fn(&Spec) -> Result<T>) -> Result<T> {
         step(&self.spec).map_err(|error| {
-            let (spec, text) = (|| self.spec.clone(), error.to_string());
+            let spec = || self.spec.clone();
+            let text = error.to_string();
             let without = [
                 ("label", Spec { label: String::new(), ..spec() }),
                 ("uuid", Spec { uuid: None, ..spec() }),
@@ -118,7 +120,7 @@ impl Volume {
                 |spec: &Spec| step(spec).err().is_none_or(|other| other.to_string() != text);
             let cause =
                 without.iter().find_map(|(key, spec)| self.line_of(key).filter(|_| is_cause(spec)));
-            // The formats advise in the words of mkfs, whose flags are keys here.
+            // The formats' messages name flags of mkfs. In a layout these are keys, without dashes.
             cause.unwrap_or(otherwise).error(text.replace(" --", " "))
         })
     }
@@ -181,9 +183,10 @@ impl Planner<'_> {
     }
 
     fn place(&self, index: usize, before: &[Placed]) -> Result<Placed> {
-        let (layout, part) = (self.layout, &self.layout.parts[index]);
+        let layout = self.layout;
+        let part = &layout.parts[index];
         let start = self.start(index, before)?;
-        let around = MkfsContext {
+        let context = MkfsContext {
             start,
             sector_size: Some(layout.sector_size),
             clock: self.clock,
@@ -191,7 +194,7 @@ impl Planner<'_> {
         };
         let fixed = match part.size.map(|size| size.value) {
             Some(Size::Bytes(bytes)) => Some(bytes),
-            Some(Size::Max) => Some(self.room(index, start)?),
+            Some(Size::Max) => Some(self.max_size(index, start)?),
             None => None,
         };
         let (size, recipe) = match &self.inputs[index] {
@@ -206,13 +209,14 @@ impl Planner<'_> {
                 _ => (fixed.unwrap_or(len.max(&1).next_multiple_of(layout.sector_size)), None),
             },
             Input::Volume(volume, source) => volume.attempt(part.size_line(), |spec| {
-                let draft = Draft::new(spec, source.as_ref(), around);
+                let draft = Draft::new(spec, source.as_ref(), context);
                 let fitted = || draft.fitted_size().map(|size| size.max(self.floors[index]).next_multiple_of(layout.sector_size));
                 let size = fixed.map_or_else(fitted, Ok)?;
                 Ok((size, Some(draft.recipe(size)?)))
             })?,
         };
-        let (kind, name) = (part.kind(recipe.as_ref()), part.name.clone());
+        let kind = part.kind(recipe.as_ref());
+        let name = part.name.clone();
         let entry = NewPartition {
             start,
             size,
@@ -221,7 +225,7 @@ impl Planner<'_> {
             id: Uuid::nil(),
             name,
         };
-        self.check_clear(part, &entry, before).map(|()| Placed { entry, recipe })
+        self.check_placement(part, &entry, before).map(|()| Placed { entry, recipe })
     }
 
     fn start(&self, index: usize, before: &[Placed]) -> Result<u64> {
@@ -245,26 +249,27 @@ impl Planner<'_> {
         }
     }
 
-    /// What `size = "max"` comes to.
-    fn room(&self, index: usize, start: u64) -> Result<u64> {
+    /// The size of a partition with `size = "max"`.
+    fn max_size(&self, index: usize, start: u64) -> Result<u64> {
         let Layout { scheme, sector_size, ref parts, size, .. } = *self.layout;
-        let (line, align) = (parts[index].size_line(), parts[index].align);
+        let line = parts[index].size_line();
+        let align = parts[index].align;
         let record = if index + 1 >= scheme.primaries(parts.len()) { sector_size } else { 0 };
         let end = match parts.get(index + 1) {
             Some(next) => next.start.map(|next| next.value - record),
             None => size.map(|size| size.value.saturating_sub(scheme.margins(sector_size).1)),
         };
         let end = end.ok_or_else(|| line.error("\"max\" needs an end: give the next partition a `start`, or for the last give the disk a `size`"))?;
-        let room =
+        let size =
             [end - end % align, end].into_iter().find(|end| *end > start).map(|end| end - start);
-        room.ok_or_else(|| {
+        size.ok_or_else(|| {
             line.error(
-                "no room is left for this partition: make the disk larger, or the others smaller",
+                "no space is left for this partition: make the disk larger, or the others smaller",
             )
         })
     }
 
-    fn check_clear(&self, part: &Part, entry: &NewPartition, before: &[Placed]) -> Result<()> {
+    fn check_placement(&self, part: &Part, entry: &NewPartition, before: &[Placed]) -> Result<()> {
         let Layout { scheme, sector_size, ref parts, .. } = *self.layout;
         let reach = scheme.reach(sector_size);
         if entry.end() > reach {

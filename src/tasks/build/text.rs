@@ -1,4 +1,4 @@
-//! The text of a layout, however an editor saved it, and its keys with the lines that they are on.
+//! Decodes a layout's text, and reads its keys together with their line numbers.
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use toml::Spanned;
@@ -22,7 +22,7 @@ impl Line {
     }
 }
 
-/// A value, with where it was given.
+/// A value and the line that gave it.
 #[derive(Clone, Copy, Debug)]
 pub struct Given<T> {
     pub value: T,
@@ -49,7 +49,7 @@ fn line_at(text: &str, at: usize) -> Line {
 pub struct Keys<'a> {
     text: &'a str,
     table: DeTable<'a>,
-    /// Of the table's heading.
+    /// The line of the table's heading.
     pub line: Line,
 }
 
@@ -76,7 +76,8 @@ impl<'a> Keys<'a> {
         Ok(Self { text, table: table.into_inner(), line: Line(1) })
     }
 
-    /// Fails at the first key that is not `known`. Those of `elsewhere` belong where `there` says.
+    /// Fails at the first key that is not `known`. For a key in `elsewhere`, the message says
+    /// that it belongs `there`.
     pub fn check(&self, known: &[&str], elsewhere: &[&str], there: &str) -> Result<()> {
         let unknown = self.table.keys().filter(|key| !known.contains(&&**key.get_ref()));
         let Some(key) = unknown.min_by_key(|key| key.span().start) else { return Ok(()) };
@@ -151,12 +152,12 @@ impl<'a> Keys<'a> {
     }
 }
 
-/// Without the `0x` that may start it.
+/// The digits after `0x`, if the text starts with that.
 pub fn hex_digits(text: &str) -> Option<&str> {
     text.trim().strip_prefix("0x").or(text.trim().strip_prefix("0X"))
 }
 
-/// As on the command line, or in hex, as boot ROMs' manuals give offsets.
+/// Parses a size as on the command line, or in hex, which the manuals of boot ROMs use.
 pub fn size(text: &str) -> Result<u64, String> {
     let hex = hex_digits(text).and_then(|digits| u64::from_str_radix(digits, 16).ok());
     hex.filter(|size| *size <= i64::MAX as u64).map_or_else(|| parse::size(text), Ok)

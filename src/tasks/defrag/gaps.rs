@@ -25,7 +25,8 @@ pub fn overlap(a: &Span, b: &Span) -> Option<Span> {
 impl Gaps {
     /// `spans` are in order.
     pub fn new(spans: impl Iterator<Item = Span>) -> Self {
-        let (mut gaps, mut last) = (Self::default(), 0..0);
+        let mut gaps = Self::default();
+        let mut last = 0..0;
         for span in spans {
             if span.start == last.end {
                 last.end = span.end;

@@ -1,4 +1,4 @@
-//! Moves nodes about, and keeps track of who is where.
+//! Moves files, and tracks which file owns each cluster.
 //!
 //! Clusters that a move frees count as free only after the next [`Mover::sync`], by when the move
 //! is on disk. So nothing is overwritten that a power cut could bring back into use.
@@ -11,7 +11,7 @@ use crate::error::{Errno, Result};
 use crate::files::Job;
 use crate::tasks::layout_map::{LayoutMap, Ordinal};
 
-/// One call copies no more than this, so that a request to stop is soon heard.
+/// One call copies no more than this, so that a request to stop is noticed soon.
 const STEP_BYTES: u64 = 16 << 20;
 
 /// An index into the layout's owners.
@@ -25,14 +25,15 @@ pub struct Mover<'a> {
     job: &'a Job<'a>,
     pub layout: LayoutMap<'a>,
     pub gaps: Gaps,
-    /// By first ordinal: the end, and whose they are.
+    /// Maps each extent's start to its end and its file.
     owners: BTreeMap<Ordinal, (Ordinal, FileIndex)>,
-    /// Those in more than one run, with their lengths.
+    /// The files in more than one run, with their lengths.
     pub fragmented: BTreeSet<(u64, FileIndex)>,
     /// An extent tree grows and shrinks as its file moves, so it has no fixed place among the data.
     index_floats: bool,
+    /// The files that have moved at all.
     touched: BTreeSet<FileIndex>,
-    /// Those moved since the last sync.
+    /// The files that moved since the last sync.
     unsynced: BTreeSet<FileIndex>,
     /// How many clusters have been copied.
     pub moved: u64,
@@ -65,7 +66,7 @@ impl<'a> Mover<'a> {
             .collect()
     }
 
-    /// What is to lie in one run, in order.
+    /// The file's clusters that should form one run, in order.
     fn body(&self, file: FileIndex) -> Vec<Span> {
         self.spans(file, !self.index_floats)
     }
@@ -74,7 +75,7 @@ impl<'a> Mover<'a> {
         self.body(file).iter().map(len).sum()
     }
 
-    /// A stray index block is no reason to move a file, but we leave none of our own making.
+    /// An index block that lies apart counts only in a file that this run has moved.
     pub fn is_fragmented(&self, file: FileIndex) -> bool {
         self.layout.is_fragmented(&self.layout.owners[file])
             || self.touched.contains(&file)
@@ -91,7 +92,7 @@ impl<'a> Mover<'a> {
         }
     }
 
-    /// Who has clusters within `span`, from the last to the first, and where each piece ends.
+    /// The end and the file of each extent within `span`, from the last to the first.
     pub fn occupants(&self, span: Span) -> impl Iterator<Item = (Ordinal, FileIndex)> {
         let before_end = self.owners.range(..span.end).rev().map(|(_, owner)| *owner);
         before_end.take_while(move |(end, _)| *end > span.start)
@@ -147,7 +148,8 @@ impl<'a> Mover<'a> {
 
     fn relocate(&mut self, file: FileIndex, moves: &[Move], allowed: u64) -> Result<()> {
         let numbering = &self.layout.numbering;
-        let (mut runs, mut count) = (Vec::new(), 0);
+        let mut runs = Vec::new();
+        let mut count = 0;
         for (from, to) in moves {
             let mut source = from.start;
             for target in numbering.clusters(*to..to + len(from).min(allowed - count)) {
@@ -178,12 +180,12 @@ impl<'a> Mover<'a> {
         self.body(file).into_iter().map(aim).filter(|(span, to)| span.start != *to).collect()
     }
 
-    /// The clusters that the file lacks to be at `at`.
+    /// The clusters that the file still needs in order to start at `at`.
     fn wanted(&self, file: FileIndex, at: Ordinal) -> Vec<Span> {
         self.misplaced(file, at).iter().map(|(from, to)| *to..to + len(from)).collect()
     }
 
-    /// Moves what can go to its place now.
+    /// Moves those parts of the file whose destination is free.
     fn fill(&mut self, file: FileIndex, at: Ordinal) -> Result<()> {
         loop {
             let wanted = self.misplaced(file, at);
@@ -205,11 +207,11 @@ impl<'a> Mover<'a> {
     /// fixed cluster in it is preferred.
     pub fn fit(&mut self, file: FileIndex) -> Result<bool> {
         const CANDIDATES: usize = 64;
-        let (length, numbering) = (self.length(file), &self.layout.numbering);
+        let length = self.length(file);
+        let numbering = &self.layout.numbering;
         let mut usable =
             self.gaps.fitting(length).take(CANDIDATES).flat_map(|gap| numbering.clusters(gap));
-        let unbroken =
-            usable.find(|room| room.len >= length).map(|room| numbering.ordinal(room.start));
+        let unbroken = usable.find(|run| run.len >= length).map(|run| numbering.ordinal(run.start));
         drop(usable);
         let at = unbroken.or_else(|| self.gaps.fitting(length).next().map(|gap| gap.start));
         match at.map(|at| self.fill(file, at)) {
@@ -221,11 +223,12 @@ impl<'a> Mover<'a> {
     }
 
     /// Puts the file at `at`, whatever is in the way. One free cluster is enough to do so, but
-    /// each round moves only as much as is free. ENOSPC if it gets nowhere.
+    /// each round moves only as much as is free. ENOSPC if it makes no progress.
     pub fn place(&mut self, file: FileIndex, at: Ordinal) -> Result<()> {
         // Index blocks that the format adds can take a wanted cluster, which wastes a round.
         const IDLE_ROUNDS: u32 = 8;
-        let (mut least, mut idle) = (u64::MAX, 0);
+        let mut least = u64::MAX;
+        let mut idle = 0;
         loop {
             let (wanted, is_blocked) = match self.fill(file, at) {
                 Err(error) if error.is(Errno::NOSPC) => (self.wanted(file, at), true),
@@ -245,11 +248,12 @@ impl<'a> Mover<'a> {
         }
     }
 
-    /// Frees as much of `wanted` as the gaps allow. None of it is free, so all are out of the way.
+    /// Frees as much of `wanted` as the gaps allow. None of `wanted` is free, so no gap lies in it.
     fn clear(&mut self, file: FileIndex, wanted: &[Span]) -> Result<()> {
         // Cutting a file into many extents takes blocks for its tree.
         let keep = if self.index_floats { self.gaps.total() / 4 } else { 0 };
-        let (mut seen, mut others) = (BTreeSet::new(), Vec::new());
+        let mut seen = BTreeSet::new();
+        let mut others = Vec::new();
         for span in wanted {
             let here: Vec<_> = self.occupants(span.clone()).map(|(_, other)| other).collect();
             others.extend(here.into_iter().rev().filter(|other| seen.insert(*other)));

@@ -1,4 +1,4 @@
-//! From what the user asks for to a format's recipe: which format, how large, and with which ids.
+//! Turns the user's options into a format's recipe: the format, the size and the ids.
 
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -17,11 +17,11 @@ use crate::text::printable;
 /// The options of a volume, wherever it goes.
 #[derive(Clone)]
 pub struct Spec {
-    /// The first that suits the size is used. They are all of one family.
+    /// Formats of one family. The first that suits the size is used.
     pub formats: &'static [Format],
     pub label: String,
     pub cluster_size: Option<u64>,
-    /// Of the root and of all that is copied.
+    /// The owner of the root directory and of every copied file.
     pub owner: Option<(u32, u32)>,
     pub uuid: Option<String>,
     pub inodes: Option<u64>,
@@ -75,9 +75,9 @@ impl Spec {
 pub fn all_copied(job: &Job<'_>) -> Result<()> {
     match job.failures() {
         0 => Ok(()),
-        count => {
-            Err(Error::Invalid(format!("no volume was made, as {count} of the files cannot go in")))
-        }
+        count => Err(Error::Invalid(format!(
+            "no volume was made, because {count} of the files could not be copied"
+        ))),
     }
 }
 
@@ -87,7 +87,7 @@ pub struct MkfsContext {
     pub start: ByteOffset,
     pub sector_size: Option<u64>,
     pub clock: Clock,
-    /// Of the root, unless the spec or the source says otherwise.
+    /// The owner of the root directory, unless the spec or the source says otherwise.
     pub owner: (u32, u32),
 }
 
@@ -99,17 +99,17 @@ pub struct Draft<'a> {
 }
 
 impl<'a> Draft<'a> {
-    pub fn new(spec: &Spec, source: Option<&'a Source>, around: MkfsContext) -> Self {
+    pub fn new(spec: &Spec, source: Option<&'a Source>, context: MkfsContext) -> Self {
         let base = Recipe {
             label: spec.label.clone(),
             cluster_size: spec.cluster_size,
             uuid: spec.uuid.clone(),
             inodes: spec.inodes,
             features: spec.features.clone(),
-            clock: around.clock,
-            owner: spec.owner.or(source.map(Source::owner)).unwrap_or(around.owner),
-            start: around.start,
-            sector_size: around.sector_size,
+            clock: context.clock,
+            owner: spec.owner.or(source.map(Source::owner)).unwrap_or(context.owner),
+            start: context.start,
+            sector_size: context.sector_size,
             content: source.map(Source::content).unwrap_or_default(),
             ..Recipe::new(spec.formats[0])
         };
@@ -127,7 +127,7 @@ impl<'a> Draft<'a> {
     }
 
     pub fn recipe(&self, size: u64) -> Result<Recipe> {
-        // If none suits, the complaint comes from the one that is nearest to doing so.
+        // If no format suits the size, the error comes from the one that is closest.
         let nearest =
             || if size < 1 << 30 { self.recipes().next_back() } else { self.recipes().next() };
         let recipe = self.recipes().find(|recipe| formats::validate(recipe, size).is_ok());
@@ -164,7 +164,7 @@ impl Seed {
         (self.0 ^ (self.0 >> 64)).to_le_bytes()
     }
 
-    /// Another one for each `number`.
+    /// A different UUID for each `number`.
     pub fn uuid(mut self, number: usize) -> Uuid {
         self.feed(&(number as u128).to_le_bytes());
         uuid::Builder::from_random_bytes(self.bytes()).into_uuid()

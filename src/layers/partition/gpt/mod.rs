@@ -148,7 +148,7 @@ pub fn footprint(device: &dyn Device, sector_size: u64, protected: Option<u64>) 
     for header in headers(device, sector_size, protected) {
         let bytes = u64::from(header.entries.get()) * u64::from(header.entry_len.get());
         let own = header.own_sector.get();
-let array = header.array_sector.get();
+        let array = header.array_sector.get();
         taken.push(own..own + 1);
         taken.push(array..array.saturating_add(bytes.div_ceil(sector_size)));
         let backup = own.max(header.other_sector.get());

@@ -69,7 +69,7 @@ impl Gpt {
     /// Writes a new table that spans the device.
     pub fn create(disk: &NewDisk<'_>, device: &dyn Device) -> io::Result<()> {
         let unit = disk.sector_size;
-let sectors = device.size() / unit;
+        let sectors = device.size() / unit;
         let mut array = Vec::new();
         for new in disk.partitions {
             let mut entry = Entry {

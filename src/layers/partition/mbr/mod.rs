@@ -106,7 +106,7 @@ impl Entry {
         let clamp = |sectors: u64| u32::try_from(sectors).unwrap_or(u32::MAX);
         if span.start != old.start {
             self.first.set(clamp(span.start - base));
-self.first_chs = geometry.encode(span.start);
+            self.first_chs = geometry.encode(span.start);
         }
         self.sectors.set(clamp(span.end - span.start));
         if span.end != old.end && self.last_chs != chs::UNKNOWN {

@@ -39,7 +39,7 @@ pub struct Mbr {
 impl Mbr {
     pub fn load(device: &dyn Device, sector_size: u64) -> Option<Self> {
         let first = Record::read(device, 0, sector_size)?;
-let disk_sectors = device.size() / sector_size;
+        let disk_sectors = device.size() / sector_size;
         let used: Vec<usize> =
             (0..PRIMARIES).filter(|slot| first.entries[*slot].is_used()).collect();
         let primary = |slot: &usize| Listed {
@@ -49,12 +49,12 @@ let disk_sectors = device.size() / sector_size;
         };
         let mut listed: Vec<Listed> = used.iter().map(primary).collect();
         let mut records = vec![(0, first.clone())];
-let mut numbers = (5..).take(MAX_PARTITIONS);
+        let mut numbers = (5..).take(MAX_PARTITIONS);
         for outer in used.into_iter().filter(|slot| first.entries[*slot].is_extended()) {
             for (sector, record) in chain(device, first.entries[outer].span(0).start, sector_size) {
                 for (slot, number) in record.logical_slots(sector, disk_sectors).zip(&mut numbers) {
                     let slot = Slot(records.len(), slot);
-let container = Some(Slot(0, outer));
+                    let container = Some(Slot(0, outer));
                     listed.push(Listed { number, slot, container });
                 }
                 records.push((sector, record));
@@ -77,7 +77,7 @@ let container = Some(Slot(0, outer));
         let mut end = primary.iter().map(|new| new.span(unit).end).max().unwrap_or(1);
         let mut with_record = |new: &NewPartition| {
             let span = new.span(unit);
-let free = std::mem::replace(&mut end, span.end);
+            let free = std::mem::replace(&mut end, span.end);
             span.start.saturating_sub(RECORD_LEAD / unit).max(free)..span.end
         };
         let spans: Vec<Sectors> = logical.iter().map(&mut with_record).collect();
@@ -144,9 +144,9 @@ impl Editable for Mbr {
     fn set_partition_end(&mut self, number: u32, end: u64) {
         let Some(&Listed { slot, container, .. }) = self.find(number) else { return };
         let own_sector = self.records[slot.0].0;
-let old_end = self.span_of(slot).end;
+        let old_end = self.span_of(slot).end;
         // Growing changes the extended partition, then the link to the record, then the entry.
-// Shrinking goes in reverse, so that each always lies within the one before.
+        // Shrinking goes in reverse, so that each always lies within the one before.
         let mut steps = Vec::new();
         if let Some(container) = container {
             let outer = self.span_of(container);
