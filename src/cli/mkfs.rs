@@ -23,7 +23,7 @@ pub struct Args {
     /// The format; vfat is the widest FAT that suits the size
     #[arg(short = 't', long = "type", value_name = "TYPE", ignore_case = true, value_parser = type_parser())]
     kind: &'static MkfsType,
-    /// Such as 64M or 1.5G [default: that of the image, or else enough for --from]
+    /// The size, such as 64M or 1.5G [default: the image's size, or else enough for --from]
     #[arg(long, value_parser = parse_size)]
     size: Option<u64>,
     /// The volume's name: up to 11 characters on FAT, 16 bytes on ext
@@ -36,13 +36,13 @@ pub struct Args {
     /// an archive on standard input
     #[arg(long, value_name = "DIR|TAR|-")]
     from: Option<PathBuf>,
-    /// Give the root and all that is copied this owner [default: that of the source, or you]
+    /// The owner of the root directory and of every copied file [default: that of the source, or you]
     #[arg(long, value_name = "UID:GID", value_parser = parse::owner)]
     owner: Option<(u32, u32)>,
     /// The UUID or serial number, as blkid prints it [default: a new one]
     #[arg(long, value_name = "U")]
     uuid: Option<String>,
-    /// Make room for at least this many files and directories [default: by the size]
+    /// Make space for at least this many files and directories [default: by the size]
     #[arg(long, value_name = "N", value_parser = parse::count)]
     inodes: Option<u64>,
     /// Features to turn on, or with ^ off, such as ^metadata_csum,^64bit
@@ -61,7 +61,7 @@ fn type_parser() -> impl TypedValueParser<Value = &'static MkfsType> {
     PossibleValuesParser::new(names).try_map(|name| formats::mkfs_type(&name).ok_or("no such type"))
 }
 
-/// Fixed if SOURCE_DATE_EPOCH is set.
+/// The clock for new volumes, which stands still if SOURCE_DATE_EPOCH is set.
 pub fn clock() -> Result<Clock> {
     let Some(text) = std::env::var_os("SOURCE_DATE_EPOCH").filter(|text| !text.is_empty()) else {
         return Ok(Clock::System);

@@ -8,7 +8,7 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use rustix::fs::{AtFlags, CWD, linkat};
+use rustix::fs::{AtFlags, CWD, StatxAttributes, StatxFlags, linkat, statx};
 use tempfile::TempPath;
 
 use super::permissions;
@@ -27,6 +27,24 @@ fn temporary_names() -> tempfile::Builder<'static, 'static> {
     let mut names = tempfile::Builder::new();
     names.prefix(".platterfs-").suffix(".partial");
     names
+}
+
+/// Whether a new file can take the place of `old` without leaving anyone with the old content.
+/// That rules out other hard links, a bind mount, and a program or loop device that has it open.
+#[expect(unsafe_code, reason = "no crate of ours wraps F_SETLEASE")]
+pub fn is_replaceable(old: &File) -> bool {
+    const F_SETSIG: libc::c_int = 10;
+    let Ok(found) = statx(old, "", AtFlags::EMPTY_PATH, StatxFlags::NLINK) else { return false };
+    // SAFETY: the descriptor is open, and these commands take an integer and no memory.
+    let control =
+        |command, value: libc::c_int| unsafe { libc::fcntl(old.as_raw_fd(), command, value) == 0 };
+    // The kernel grants a write lease only on a file that is open once. If another program opens
+    // it in this moment, we get SIGURG, which is ignored, instead of SIGIO, which would end us.
+    found.stx_nlink == 1
+        && !found.stx_attributes.contains(StatxAttributes::MOUNT_ROOT)
+        && control(F_SETSIG, libc::SIGURG)
+        && control(libc::F_SETLEASE, libc::F_WRLCK)
+        && control(libc::F_SETLEASE, libc::F_UNLCK)
 }
 
 impl NewFile {

@@ -5,7 +5,7 @@
 //!
 //! - `identify` decides what a region holds, from the one signature table.
 //! - `soundness` decides whether a volume is fit for a [`Purpose`].
-//! - `ownership` and `occupant` decide whose bytes a range holds. The disk's guard refuses every write that has
+//! - `ownership`, `occupant` and `neighbours` decide whose bytes a range holds. The disk's guard refuses every write that has
 //!   not been granted, and the locks are taken before the survey that a grant rests on.
 
 mod access;
@@ -13,6 +13,7 @@ mod host_file;
 mod identify;
 mod locking;
 mod mirror;
+mod neighbours;
 mod occupant;
 mod open;
 mod open_all;
@@ -29,6 +30,8 @@ mod tree;
 pub use access::Access;
 pub use identify::check_format_name;
 pub use locking::Image;
+pub use neighbours::ResizeRanges;
+pub use occupant::Overwrite;
 pub use open::{LockedVolume, OpenVolume, lock, lock_all, open, open_device};
 pub use open_all::{OpenVolumes, open_all};
 pub use region::{Content, Region};

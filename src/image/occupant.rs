@@ -6,13 +6,22 @@ use std::ops::{ControlFlow, Range};
 use super::identify::claims_region;
 use super::region::Role;
 use super::{Content, ImageTree, Region};
-use crate::device::{ByteOffset, Device, is_zero};
+use crate::device::{ByteOffset, Device, Window, is_zero, write_zeros};
 use crate::error::{Error, Result};
 use crate::signatures::{self, describe_content};
 
 /// Volumes that no table lists are looked for at this many multiples of the step.
 const SEARCHES: usize = 1024;
 const SEARCH_STEP: u64 = 1 << 20;
+
+/// How much of a region is overwritten.
+#[derive(Clone, Copy)]
+pub enum Overwrite {
+    /// This many bytes from its start.
+    Start(u64),
+    /// A whole file, which then gets this size, if one is given.
+    WholeFile(Option<u64>),
+}
 
 fn cannot_read(error: io::Error) -> Error {
     Error::io("cannot read what would be overwritten", error)
@@ -134,11 +143,55 @@ impl ImageTree {
         }
     }
 
-    /// Lets `range` of the region be written, whatever it holds. The caller holds the lock on it,
-    /// and has found it unoccupied or been told to overwrite it.
-    pub fn grant_overwrite(&self, region: &Region, range: Range<ByteOffset>) {
-        // Only the disk itself can grow.
-        let ranges = if region.id == self.disk { vec![range] } else { region.to_disk(range) };
-        ranges.into_iter().for_each(|range| self.guard.grant(range));
+    /// Grants `extent` of the region for writing, and returns what it holds. Without `force`, any
+    /// such content is an error. The caller holds the lock.
+    pub fn approve_overwrite(
+        &self,
+        region: &Region,
+        extent: Overwrite,
+        force: bool,
+    ) -> Result<Option<String>> {
+        let (occupant, size) = match extent {
+            Overwrite::Start(size) => (self.occupant(region, size)?, size),
+            Overwrite::WholeFile(new_size) => {
+                let other =
+                    self.is_other_file(new_size)?.then(|| "data that is not a disk image".into());
+                (self.occupant(region, region.size)?.or(other), u64::MAX)
+            }
+        };
+        if let Some(what) = occupant.as_ref().filter(|_| !force) {
+            return Err(Error::Invalid(format!("it already holds {what}: --force overwrites it")));
+        }
+        match region.offset {
+            // On the disk itself, the range may reach past the region's present end.
+            Some(start) if region.partition.is_none() => {
+                self.guard.grant(start..start.saturating_add(size))
+            }
+            _ => region.to_disk(0..size).into_iter().for_each(|range| self.guard.grant(range)),
+        }
+        Ok(occupant)
+    }
+
+    /// Grants the bytes past the end of the disk, which belong to nobody.
+    pub fn grant_growth(&self) {
+        self.guard.grant(self.disk().device.size()..u64::MAX);
+    }
+
+    /// Erases the signatures that would contest a new volume of `size` bytes in a region whose
+    /// overwriting has been approved. Some lie at the region's end, even past the volume.
+    pub fn erase_signatures(&self, region: &Region, size: u64) -> io::Result<()> {
+        // The space after a volume at an offset is not its own.
+        let own = if region.role == Role::AtOffset { size } else { region.size };
+        let device = Window::new(region.device.clone(), 0, own);
+        for found in signatures::identify(&device)? {
+            if found.magic.end <= size || claims_region(&found) {
+                region
+                    .to_disk(found.magic.clone())
+                    .into_iter()
+                    .for_each(|range| self.guard.grant(range));
+                write_zeros(&device, found.magic.start, found.magic.end - found.magic.start)?;
+            }
+        }
+        Ok(())
     }
 }

@@ -5,11 +5,11 @@ use crate::formats;
 use crate::fs::{Options, Relabel};
 use crate::image::LockedVolume;
 
-/// `locked` is for writing. Returns what the user should be told.
+/// `locked` must be open for writing. Returns notices for the user.
 pub fn relabel(locked: LockedVolume, change: Relabel<'_>) -> Result<Vec<String>> {
     let device = locked.region.device.clone();
     let name = locked.image.name();
-    let options = Options { writable: true, ..Options::default() };
+    let options = locked.options(&Options { writable: true, ..Options::default() });
     // Opening it replays its journal, and refuses a volume that is not safe to write.
     let mut volume = locked.open(&options)?;
     let attempt = || {

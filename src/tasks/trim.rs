@@ -1,4 +1,4 @@
-//! Zeroing all that a volume does not use, which gives the space back to the host.
+//! Zeroes the unused space of a volume, which returns that space to the host.
 
 use std::io;
 use std::ops::Range;
@@ -11,9 +11,9 @@ use crate::files::Job;
 use crate::fs::{Options, Trimmer};
 use crate::image::{self, Access, ImageTree, LockedVolume, Purpose, Region, Selector, Settings};
 
-/// The smallest piece that a host gives back.
+/// The smallest range that a host can free.
 const PAGE: u64 = 4096;
-/// How much is zeroed between two looks at Ctrl-C.
+/// How much is zeroed between two checks for Ctrl-C.
 const STEP: u64 = 256 << 20;
 
 pub struct Trimmed {
@@ -75,10 +75,11 @@ impl Trim {
     /// Returns how many bytes are unused, once they read as zeros on disk.
     pub fn run(&self, job: &Job<'_>) -> Result<u64> {
         job.progress.begin("trimming", self.device.size());
-        let (mut pending, mut total) = (0..0, 0);
+        let mut pending = 0..0;
+        let mut total = 0;
         self.trimmer.trim(self.device.clone(), &self.options, &mut |range| {
             total += range.end - range.start;
-            // Neighbours are joined, since a container can only free whole clusters of its own.
+            // Adjacent ranges are joined, since a container can only free whole clusters of its own.
             if range.start == pending.end {
                 pending.end = range.end;
             } else if !range.is_empty() {
@@ -104,7 +105,7 @@ impl Trim {
     }
 }
 
-/// Writes nothing where that would gain nothing, so that no image grows by being trimmed.
+/// Zeroes a range, but writes nothing if it is blank, so that trimming never enlarges an image.
 fn zero_unless_blank(device: &dyn Device, range: Range<ByteOffset>) -> io::Result<()> {
     let len = range.end - range.start;
     if len < PAGE {
@@ -114,7 +115,7 @@ fn zero_unless_blank(device: &dyn Device, range: Range<ByteOffset>) -> io::Resul
     } else if device.has_data(range.clone())? {
         device.zero(range.start, len)
     } else {
-        // What reads as zeros may be preallocated, and in a container may keep its old bytes.
+        // A range that reads as zeros may be preallocated, and in a container may keep its old bytes.
         device.discard(range.start, len)
     }
 }

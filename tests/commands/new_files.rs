@@ -120,3 +120,79 @@ fn the_rehearsal_reads_a_tree_that_the_host_compresses() {
         .fails_with(&["does not fit"]);
     s.sh("cmp d before").ok();
 }
+
+#[test]
+fn mkfs_that_is_killed_keeps_the_old_volume_unless_the_file_must_stay_the_same() {
+    let s = scene();
+    s.write("tree/file", noise(4, 500_000));
+    s.sh("cp disk before; ls -A > listing
+          strace -f -o /dev/null -e trace=pwritev -e inject=pwritev:signal=KILL:when=2 \
+              $PLATTERFS mkfs --force --type ext2 --from tree disk && exit 9
+          cmp disk before; ls -A | cmp - listing")
+        .ok();
+    for keeper in ["ln disk kept", "exec 5< disk; ln -s /proc/self/fd/5 kept"] {
+        s.sh(&format!(
+            "rm -f kept; cp before disk; {keeper}
+             $PLATTERFS mkfs --force --type ext2 --from tree disk 5<&-
+             cmp kept disk; debugfs -R 'cat file' disk | cmp - tree/file"
+        ))
+        .ok();
+    }
+}
+
+#[test]
+fn an_archive_is_not_cloned_as_if_it_were_the_disk() {
+    let s = scene();
+    s.sh("python3 -m zipfile -c disk.zip disk; bzip2 -k disk; tar -czf disk.tgz disk").ok();
+    for archive in ["disk.zip", "disk.bz2", "disk.tgz"] {
+        s.platterfs(&["clone", archive, "copy"]).fails_with(&["not a disk", "--as raw"]);
+        s.sh(&format!("$PLATTERFS clone --as raw {archive} copy; cmp {archive} copy; rm copy"))
+            .ok();
+    }
+}
+
+#[test]
+fn mkfs_says_when_it_drops_a_container() {
+    let s = scene();
+    s.sh("qemu-img convert -O qcow2 disk vm; qemu-img bitmap --add vm backup").ok();
+    let said = s.platterfs(&["mkfs", "--force", "--type", "vfat", "--size", "2M", "vm"]).exits(0);
+    assert!(said.stderr.contains("raw image"), "{}", said.stderr);
+}
+
+#[test]
+fn mkfs_that_waited_for_the_lock_sees_the_volume_that_was_made_meanwhile() {
+    let s = scene();
+    s.write("tree/file", "precious");
+    // The first run holds the lock while it waits for the archive, which comes only after the
+    // second run has found the file blank and has tried to lock it.
+    s.sh("truncate -s 8M d; mkfifo archive; exec 5<> archive
+          $PLATTERFS mkfs --type ext2 --from - d < archive 5>&- & first=$!
+          until grep -q \":$(stat -c %i d) \" /proc/locks; do sleep 0.05; done
+          strace -o calls -e trace=fcntl $PLATTERFS mkfs --type fat12 d 5>&- & second=$!
+          until grep -qs LK calls; do sleep 0.05; done
+          tar -C tree -c . >&5; exec 5>&-; wait $first; wait $second && exit 9
+          debugfs -R 'cat file' d | cmp - tree/file")
+        .ok();
+}
+
+#[test]
+fn an_image_that_the_kernel_has_mounted_is_not_cloned_in_silence() {
+    let s = scene();
+    let outcome = s.sh("mke2fs -qF -t ext2 d 4M > /dev/null; mkdir m
+        unshare -m timeout 60 sh -ec 'mount -o loop d m; $PLATTERFS clone d copy'");
+    assert!(outcome.stderr.contains("in use"), "{}", outcome.stderr);
+}
+
+#[test]
+fn mkfs_erases_the_signature_of_an_older_format_past_its_own_end() {
+    let s = Scratch::new();
+    s.sh("truncate -s 33M d part; echo 2048, | sfdisk -q d; truncate -s 32M part
+          echo key | cryptsetup luksFormat -q --pbkdf pbkdf2 --pbkdf-force-iterations 1000 \
+              --luks2-metadata-size 4M --luks2-keyslots-size 1M part
+          dd if=part of=d bs=1M seek=1 conv=notrunc,sparse status=none")
+        .ok();
+    let mkfs = ["mkfs", "--type", "ext2", "--partition", "1", "--size", "2M", "d"];
+    s.platterfs(&mkfs).fails_with(&["LUKS", "--force"]);
+    s.platterfs(&[&mkfs[..], &["--force"]].concat()).ok();
+    assert_eq!(s.sh("tail -c +1048577 d > part; wipefs -i -O TYPE part").ok().trim(), "ext2");
+}

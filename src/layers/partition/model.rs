@@ -7,7 +7,7 @@ use std::{fmt, io};
 use super::gpt::Gpt;
 use super::mbr::Mbr;
 use super::{Scheme, Sectors, Table};
-use crate::device::{ByteOffset, Device};
+use crate::device::{ByteOffset, Device, Watched};
 use crate::error::{Error, Result};
 use crate::text::human_size;
 
@@ -80,6 +80,14 @@ pub struct Model {
 impl Model {
     /// `table` must have been read from `device`.
     pub fn load(device: &dyn Device, table: &Table) -> Result<Self> {
+        // A record that cannot be read must not count as missing, or its partitions would be lost.
+        match Watched::observe(device, |device| Self::load_readable(device, table)) {
+            (_, Some(error)) => Err(Error::io("cannot read the partition table", error)),
+            (model, None) => model,
+        }
+    }
+
+    fn load_readable(device: &dyn Device, table: &Table) -> Result<Self> {
         let sector_size = table.sector_size;
         let damaged = || {
             Error::Invalid(

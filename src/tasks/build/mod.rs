@@ -1,6 +1,6 @@
 //! Builds a partitioned disk from a layout file.
 //!
-//! The disk is written to a new file, which takes the image's name only when it is whole.
+//! The disk is written to a new file, which takes the image's name only when it is complete.
 
 mod layout;
 mod plan;
@@ -20,13 +20,13 @@ use crate::fs::{Clock, Description};
 use crate::host::new_file::NewFile;
 use crate::image::{Access, Image, ImageTree, Settings};
 use crate::layers::partition::Scheme;
-use crate::layers::partition::new::NewDisk;
+use crate::layers::partition::new::{NewDisk, NewPartition};
 use crate::text::{human_size, printable_path};
 use layout::{Content, Layout};
 use plan::{DiskPlan, Input, Planner};
 
-/// Endings that say that a file is a disk image, whatever it holds.
-const IMAGE_ENDINGS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];
+/// Extensions that say that a file is a disk image, whatever it holds.
+const IMAGE_EXTENSIONS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];
 
 pub struct Built {
     pub scheme: Scheme,
@@ -48,7 +48,7 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
     let layout = Layout::read(layout_file).map_err(in_layout)?;
     let old = lock_old(image, layout_file, &layout).map_err(in_image)?;
     let old_file = old.as_ref().map(|old| old.file.file());
-    // Reading the content may take long, so a folder that takes no file is reported first.
+    // Reading the content may take long, so an unwritable directory is reported first.
     let (_, mut notices) = NewFile::replacing(image, old_file)
         .map_err(|error| in_image(Error::io("cannot create it", error)))?;
     notices.extend(file_name::notice_for_new_volumes(image, &[]));
@@ -71,19 +71,24 @@ pub fn build(layout_file: &Path, image: &Path, clock: Clock, job: &Job<'_>) -> R
         });
         let (index, error) = match filled.collect() {
             Ok(partitions) => {
-                let (scheme, size) = (layout.scheme, plan.size);
+                let size = plan.size;
                 finish(&layout, plan, boot_code.as_deref().unwrap_or_default(), new, job)
                     .map_err(in_image)?;
                 let name = printable_path(image);
                 notices.iter().for_each(|notice| job.notice(&format!("{name}: {notice}")));
-                return Ok(Built { scheme, size, partitions });
+                return Ok(Built { scheme: layout.scheme, size, partitions });
             }
             Err(failure) => failure,
         };
-        let (part, size) = (&layout.parts[index], plan.partitions[index].entry.size);
+        let part = &layout.parts[index];
+        let size = plan.partitions[index].entry.size;
         if !error.is(Errno::NOSPC) {
-            let is_hosts = matches!(error.cause(), Error::Io { .. });
-            return Err(if is_hosts { in_image(error) } else { in_layout(part.line.blame(error)) });
+            let is_host_error = matches!(error.cause(), Error::Io { .. });
+            return Err(if is_host_error {
+                in_image(error)
+            } else {
+                in_layout(part.line.blame(error))
+            });
         } else if part.size.is_some() || job.failures() > 0 || retries.next().is_none() {
             return Err(in_layout(too_small(&planner, index, size, &error)));
         }
@@ -110,8 +115,7 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
     }
     let mut old = Image::open_raw(image, Access::Write, &Settings::default())?;
     old.lock_everything()?;
-    let ending = image.extension().unwrap_or_default();
-    let is_named_image = IMAGE_ENDINGS.iter().any(|known| ending.eq_ignore_ascii_case(known));
+    let is_named_image = IMAGE_EXTENSIONS.contains(&&*file_name::extension(image));
     match if is_named_image { None } else { other_content(&old.tree)? } {
         Some(what) => {
             Err(Error::Invalid(format!("it holds {what}: remove it first, or name another file")))
@@ -120,7 +124,7 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
     }
 }
 
-/// What a file holds, unless that could be a raw disk.
+/// Describes a file's content, unless that could be a raw disk.
 fn other_content(old: &ImageTree) -> Result<Option<String>> {
     let disk = old.disk();
     if disk.table().is_some() || disk.is_volume() {
@@ -137,8 +141,9 @@ fn fill(
     disk: Arc<dyn Device>,
     job: &Job<'_>,
 ) -> Result<BuiltPartition> {
-    let (placed, number) = (&plan.partitions[index], planner.layout.parts[index].number);
-    let (start, size) = (placed.entry.start, placed.entry.size);
+    let placed = &plan.partitions[index];
+    let number = planner.layout.parts[index].number;
+    let NewPartition { start, size, .. } = placed.entry;
     let device = Arc::new(Window::new(disk, start, size));
     let volume = match (&planner.inputs[index], &placed.recipe) {
         (Input::Volume(_, source), Some(recipe)) => {
@@ -174,13 +179,13 @@ fn too_small(planner: &Planner<'_>, index: usize, size: u64, error: &Error) -> E
     let Input::Volume(volume, source) = &planner.inputs[index] else {
         return part.line.error(error.to_string());
     };
-    let around = MkfsContext {
+    let context = MkfsContext {
         start: 0,
         sector_size: Some(planner.layout.sector_size),
         clock: planner.clock,
         owner: (0, 0),
     };
-    let enough = Draft::new(&volume.spec, source.as_ref(), around)
+    let enough = Draft::new(&volume.spec, source.as_ref(), context)
         .fitted_size()
         .ok()
         .filter(|enough| *enough > size);

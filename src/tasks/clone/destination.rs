@@ -13,7 +13,7 @@ use crate::error::{Error, Result};
 use crate::host::new_file::NewFile;
 use crate::host::permissions::Readers;
 use crate::host::scratch::folder_of;
-use crate::image::{Access, Image};
+use crate::image::{Access, Image, Overwrite};
 use crate::layers::container::{self, DeviceSink, Output, RAW, Sink};
 use crate::tasks::file_name;
 use crate::text::{printable_path, shortfall};
@@ -133,7 +133,7 @@ impl Destination {
         if !self.is_device() {
             (self.output.create)(self.file.clone(), size).map_err(|error| self.failed(error))
         } else if let Some(old) = self.old.as_ref().filter(|_| size <= self.file.size()) {
-            old.tree.grant_overwrite(old.tree.disk(), 0..size);
+            old.tree.approve_overwrite(old.tree.disk(), Overwrite::Start(size), true)?;
             Ok(DeviceSink::over(old.device()))
         } else {
             let how = shortfall(self.file.size(), size, "a disk");

@@ -12,8 +12,9 @@ use destination::Destination;
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::image::{Access, Image, ImageTree, Region, Selector, Settings};
+use crate::image::{Access, Content, Image, ImageTree, Region, Selector, Settings};
 use crate::layers::container::{Output, Sink};
+use crate::signatures::{Found, Kind};
 use crate::text::shortfall;
 
 const BUFFER: u64 = 1 << 20;
@@ -30,7 +31,7 @@ pub struct Request<'a> {
     pub force: bool,
 }
 
-/// Both ends, open and locked. Nothing is written yet.
+/// The source and the destination, open and locked. Nothing is written yet.
 pub struct Cloning {
     image: Image,
     /// The disk, or the part of it that is chosen.
@@ -63,10 +64,7 @@ impl Cloning {
                 Selector::Only => image.lock_everything().map(|()| image.tree.disk().clone())?,
                 _ => image.lock_regions(|tree| Ok(vec![chosen_part(tree, selector)?]))?.remove(0),
             };
-            match source.device.size() {
-                0 => Err(Error::Invalid("it is empty: there is nothing to copy".into())),
-                _ => Ok((image, source)),
-            }
+            require_disk(&image, &source).map(|()| (image, source))
         };
         let (image, source) =
             open().map_err(|error| error.about(crate::text::printable_path(request.source)))?;
@@ -88,16 +86,18 @@ impl Cloning {
             source.size() - unused.iter().map(|range| range.end - range.start).sum::<u64>();
         job.progress.begin("copying", in_use);
         let read = std::thread::scope(|scope| {
-            let ((sender, stretches), (recycle, buffers)) =
-                (sync_channel(BUFFERS_AHEAD), channel());
-            let (source, unused) = (&*source, &unused);
+            let (sender, stretches) = sync_channel(BUFFERS_AHEAD);
+            let (recycle, buffers) = channel();
+            let source = &*source;
+            let unused = &unused;
             let reader = std::thread::Builder::new().spawn_scoped(scope, move || {
                 if let Err(error) = read_disk(source, unused, &sender, &buffers) {
                     let _ = sender.send(Err(error));
                 }
             });
             reader.map_err(|error| Error::io("cannot start a thread", error))?;
-            let (mut at, mut read) = (0, 0);
+            let mut at = 0;
+            let mut read = 0;
             for stretch in stretches {
                 job.proceed()?;
                 let stretch = stretch.map_err(about_source)?;
@@ -125,6 +125,28 @@ impl Cloning {
     }
 }
 
+/// Refuses a file that holds its disk in a form that we cannot unpack, such as a zip archive. A
+/// plain copy of it would be mistaken for the disk.
+fn require_disk(image: &Image, source: &Region) -> Result<()> {
+    let is_whole_file = source.id == image.tree.disk().id && !image.is_device();
+    match &source.content {
+        _ if source.device.size() == 0 => {
+            Err(Error::Invalid("it is empty: there is nothing to copy".into()))
+        }
+        Content::Foreign(Found { signature, .. })
+            if matches!(signature.kind, Kind::Archive | Kind::Container)
+                && is_whole_file
+                && image.settings().format.is_none() =>
+        {
+            Err(Error::Unsupported(format!(
+                "this is {}, not a disk: {}, or copy its bytes unchanged with `--as raw`",
+                signature.what, signature.advice
+            )))
+        }
+        _ => Ok(()),
+    }
+}
+
 /// The region that `selector` names. At a bare offset, that is as much as the volume there takes.
 fn chosen_part(tree: &mut ImageTree, selector: &Selector) -> Result<Region> {
     let region = tree.find(selector)?;
@@ -142,15 +164,17 @@ fn missing_end(tree: &ImageTree, source: &Region) -> Option<String> {
     (needed > size).then(|| shortfall(size, needed, "a disk"))
 }
 
-/// Sends all of `source` in order, until nobody listens.
+/// Sends all of `source` in order, until the receiver hangs up.
 fn read_disk(
     source: &dyn Device,
     unused: &[Range<ByteOffset>],
     sender: &SyncSender<Result<Stretch>>,
     buffers: &Receiver<Vec<u8>>,
 ) -> Result<()> {
-    let (size, mut unused) = (source.size(), unused.iter().peekable());
-    let (mut at, mut data) = (0, 0..0);
+    let size = source.size();
+    let mut unused = unused.iter().peekable();
+    let mut at = 0;
+    let mut data = 0..0;
     while at < size {
         let failed = |error| Error::io(format_args!("cannot read at byte {at}"), error);
         let end = unused.peek().map_or(size, |range| range.start);
@@ -179,7 +203,7 @@ fn read_disk(
     Ok(())
 }
 
-/// `bytes` start at `at` on the disk.
+/// Writes `bytes`, which start at `at` on the disk, with holes for their pages of zeros.
 fn write_sparsely(sink: &mut dyn Sink, at: ByteOffset, mut bytes: &[u8]) -> std::io::Result<()> {
     let mut first = (PAGE - at % PAGE) as usize;
     while !bytes.is_empty() {

@@ -2,7 +2,7 @@
 //!
 //! First every fragmented file that fits a gap moves there, which opens gaps for others. What
 //! remains is packed from the start of the volume, pushing aside whatever is in the way. Packing
-//! ends as soon as nothing is fragmented, and it does end, since it never turns back.
+//! ends as soon as nothing is fragmented, and it always ends, because it only moves forward.
 
 mod gaps;
 mod mover;
@@ -55,7 +55,9 @@ pub fn defragment(
 }
 
 fn measure(driver: &Driver, job: &Job<'_>) -> Result<Outcome> {
-    let before = LayoutMap::read(driver, job)?.fragmentation();
+    let mut layout = LayoutMap::read(driver, job)?;
+    layout.fault.take().map_or(Ok(()), Err)?;
+    let before = layout.fragmentation();
     let cluster_size = driver.capabilities().cluster_size.into();
     Ok(Outcome { before, after: before, moved: 0, cluster_size, was_interrupted: false })
 }
@@ -94,11 +96,12 @@ fn exclude_pinned(driver: &Driver, layout: &mut LayoutMap<'_>) -> Result<()> {
     Ok(())
 }
 
-/// The format takes and frees index blocks as it sees fit, which can cut a pass short or leave a
-/// hole in a file that was whole. The next pass sees to that.
+/// Repeats while it helps. The format allocates and frees index blocks on its own, which can end a
+/// pass early or leave a gap in a file that was one run.
 fn run_passes(mover: &mut Mover<'_>) -> Result<()> {
     const FRUITLESS_PASSES: u32 = 2;
-    let (mut least, mut fruitless) = (mover.fragmented.len(), 0);
+    let mut least = mover.fragmented.len();
+    let mut fruitless = 0;
     loop {
         match fit_all(mover).and_then(|()| pack(mover)) {
             Err(error) if !error.is(Errno::NOSPC) => return Err(error),

@@ -3,7 +3,6 @@
 //! The disk and the partition grow before the volume and shrink after it, so at every moment the
 //! volume lies within its partition, and the partition within the disk.
 
-mod neighbours;
 mod partition_change;
 mod swap;
 
@@ -20,7 +19,7 @@ use crate::text::{human_size, printable_path};
 pub use partition_change::PartitionChange;
 use swap::Replacement;
 
-/// The size that the user asks for: of the partition if there is one, and else of the volume.
+/// The requested size: the partition's if there is one, or else the volume's.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Size {
     Exactly(u64),
@@ -39,7 +38,7 @@ pub struct Request<'a> {
     pub dry_run: bool,
 }
 
-/// All that a resize changes.
+/// Everything that a resize changes.
 pub struct Changes {
     pub limits: SizeLimits,
     pub volume: ResizePlan,
@@ -126,11 +125,9 @@ fn plan(locked: &LockedVolume, request: &Request<'_>, job: &Job<'_>) -> Result<C
             limits.most
         )));
     }
-    if !request.force {
-        let volume_end = partition.start + limits.current;
-        let image = &locked.image;
-        neighbours::require_none(&*image.device(), image.file.file(), &partition, volume_end, job)?;
-    }
+    locked
+        .image
+        .approve_resize(&partition.ranges(limits.current), request.force, &|| job.proceed())?;
     let target = partition.size.min(limits.most);
     let volume = resizer.plan(locked.region.device.clone(), &options, target)?;
     if let Some(why) = &volume.needs_copy {
@@ -163,10 +160,9 @@ fn apply(path: &Path, locked: &LockedVolume, changes: &mut Changes, job: &Job<'_
         erased.and_then(|()| disk.barrier()).map_err(Error::image_write)
     };
     if volume.needs_copy.is_none() {
-        partition.grant(&locked.image.tree, limits.current);
         let disk = &locked.image.device();
         let touched = partition.touched(limits.current);
-        return neighbours::while_marked(locked.image.file.file(), touched, || {
+        return locked.image.while_resizing(touched, || {
             partition.around(&**disk, || {
                 resizer.resize(window(disk), &writing, target, job.progress, &proceed)?;
                 erase_vacated(&**disk)
@@ -176,7 +172,8 @@ fn apply(path: &Path, locked: &LockedVolume, changes: &mut Changes, job: &Job<'_
     let skipped = (!resizer.copy_needs_content()).then_some(start..start + limits.current);
     let replacement = Replacement::copy(path, &locked.image, skipped, job)?;
     let copy = Image::open(replacement.path(), Access::Write, locked.image.settings())?;
-    partition.grant(&copy.tree, limits.current);
+    // The same ranges of the original have been approved.
+    copy.approve_resize(&partition.ranges(limits.current), true, &proceed)?;
     partition.around(&*copy.device(), || {
         let original = locked.region.device.clone();
         resizer.resize_into(

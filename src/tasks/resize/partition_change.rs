@@ -6,7 +6,7 @@ use super::Size;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
 use crate::fs::SizeLimits;
-use crate::image::ImageTree;
+use crate::image::ResizeRanges;
 use crate::layers::partition::{Model, Obstacle, Table};
 use crate::text::human_size;
 
@@ -120,7 +120,7 @@ impl PartitionChange {
 
     /// The ranges after the volume that the change overwrites, cuts off, or moves into or out of
     /// the partition. The volume now ends at `volume_end`.
-    pub fn affected(&self, volume_end: ByteOffset) -> Vec<Range<ByteOffset>> {
+    fn affected(&self, volume_end: ByteOffset) -> Vec<Range<ByteOffset>> {
         let old_size = self.partition.map_or(0, |(_, size)| size);
         let partition = volume_end..self.start + self.size.max(old_size);
         let backup = self.table.as_ref().and_then(Model::backup).unwrap_or_default();
@@ -137,15 +137,16 @@ impl PartitionChange {
         ranges
     }
 
-    /// Has the volume, the affected ranges and the table's own sectors granted for writing. The
-    /// volume's size is now `current`.
-    pub fn grant(&self, tree: &ImageTree, current: u64) {
-        let disk = tree.disk();
-        let volume = self.start..self.start + current;
-        let table = self.table_sectors.iter().cloned();
-        let added = self.old_disk_size..u64::MAX;
-        for range in self.affected(volume.end).into_iter().chain(table).chain([volume, added]) {
-            tree.grant_overwrite(disk, range);
+    /// The parts of the disk that change, if the volume's size is now `current`.
+    pub fn ranges(&self, current: u64) -> ResizeRanges {
+        let volume_end = self.start + current;
+        let partition_end = self.start + self.partition.map_or(current, |(_, size)| size);
+        let volume = std::iter::once(self.start..volume_end);
+        ResizeRanges {
+            own: volume.chain(self.table_sectors.iter().cloned()).collect(),
+            affected: self.affected(volume_end),
+            slack: volume_end..partition_end,
+            is_at_offset: self.partition.is_none() && self.start > 0,
         }
     }
 

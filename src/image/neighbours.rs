@@ -10,10 +10,9 @@ use std::ops::{ControlFlow, Range};
 
 use rustix::fs::{XattrFlags, fgetxattr, fremovexattr, fsetxattr};
 
-use super::PartitionChange;
+use super::Image;
 use crate::device::{ByteOffset, Device, SECTOR, is_zero};
 use crate::error::{Error, Result};
-use crate::files::Job;
 use crate::layers::partition;
 use crate::signatures::{self, Kind};
 
@@ -29,32 +28,77 @@ const HEADER_REACH: u64 = 128 << 10;
 const DEVICE_SEARCH: u64 = 32 << 20;
 const DEVICE_SAMPLES: usize = 4096;
 
-/// Fails if `change` would destroy something after the volume, which ends at `volume_end`.
-/// `file` is the host's file or device that holds `disk`.
-pub fn require_none(
-    disk: &dyn Device,
-    file: &File,
-    change: &PartitionChange,
-    volume_end: ByteOffset,
-    job: &Job<'_>,
-) -> Result<()> {
-    let is_device = !file.metadata().map_err(cannot_read)?.is_file();
-    let mut leftovers = Vec::from_iter(unfinished(file));
-    if is_device && (change.partition.is_some() || change.start == 0) {
+/// The parts of the disk that a resize changes.
+pub struct ResizeRanges {
+    /// The volume as it is now, and the partition table.
+    pub own: Vec<Range<ByteOffset>>,
+    /// The ranges after the volume that are overwritten, cut off, or moved into or out of its
+    /// partition.
+    pub affected: Vec<Range<ByteOffset>>,
+    /// The end of the partition that the volume does not fill.
+    pub slack: Range<ByteOffset>,
+    /// The volume is in no partition and does not start the disk, so anything may follow it.
+    pub is_at_offset: bool,
+}
+
+impl Image {
+    /// Grants the ranges of a resize. Without `force`, fails if that would destroy something after
+    /// the volume. `proceed` fails if the search is to stop.
+    pub fn approve_resize(
+        &self,
+        ranges: &ResizeRanges,
+        force: bool,
+        proceed: Proceed<'_>,
+    ) -> Result<()> {
+        if !force {
+            require_none(self, ranges, proceed)?;
+        }
+        ranges.own.iter().chain(&ranges.affected).for_each(|it| self.tree.guard.grant(it.clone()));
+        self.tree.grant_growth();
+        Ok(())
+    }
+
+    /// Runs `resize`, and records meanwhile that it may leave data in `range`. Where the host cannot
+    /// store the record, a second run after an interruption may ask for `--force`.
+    pub fn while_resizing(
+        &self,
+        range: Range<ByteOffset>,
+        resize: impl FnOnce() -> Result<()>,
+    ) -> Result<()> {
+        let file = self.file.file();
+        let earlier = unfinished(file).filter(|earlier| earlier.start == range.start);
+        let value = format!("{}-{}", range.start, range.end.max(earlier.map_or(0, |it| it.end)));
+        let is_marked = fsetxattr(file, UNFINISHED, value.as_bytes(), XattrFlags::empty()).is_ok();
+        if is_marked {
+            file.sync_all().map_err(Error::image_write)?;
+        }
+        resize()?;
+        if is_marked {
+            fremovexattr(file, UNFINISHED).map_err(|errno| Error::image_write(errno.into()))?;
+        }
+        Ok(())
+    }
+}
+
+type Proceed<'a> = &'a dyn Fn() -> Result<()>;
+
+fn require_none(image: &Image, ranges: &ResizeRanges, proceed: Proceed<'_>) -> Result<()> {
+    let disk = &*image.device();
+    let mut leftovers = Vec::from_iter(unfinished(image.file.file()));
+    let is_reused_device = image.is_device() && !ranges.is_at_offset;
+    if is_reused_device {
         leftovers.push(0..u64::MAX);
     }
-    if let Some((_, size)) = change.partition
-        && (change.start + size).saturating_sub(volume_end) < ROUNDING
-    {
-        leftovers.push(volume_end..change.start + size);
+    if ranges.slack.end.saturating_sub(ranges.slack.start) < ROUNDING {
+        leftovers.push(ranges.slack.clone());
     }
-    for range in change.affected(volume_end) {
-        let found = match first_data(disk, range.clone(), &leftovers, job)? {
+    for range in ranges.affected.iter().cloned() {
+        let found = match first_data(disk, range.clone(), &leftovers, proceed)? {
             Some(at) => {
                 let nearby = at.saturating_sub(HEADER_REACH).max(range.start)..at + 1;
                 Some(first_signature(disk, nearby, |_| true)?.unwrap_or((at, "unknown data")))
             }
-            None => first_volume(disk, range, &leftovers, is_device, job)?,
+            None => first_volume(disk, range, &leftovers, is_reused_device, proceed)?,
         };
         if let Some((at, what)) = found {
             return Err(Error::Invalid(format!(
@@ -93,7 +137,7 @@ fn first_volume(
     range: Range<ByteOffset>,
     leftovers: &[Range<ByteOffset>],
     is_device: bool,
-    job: &Job<'_>,
+    proceed: Proceed<'_>,
 ) -> Result<Option<Neighbour>> {
     // Archives, documents and containers among leftovers are the files of an earlier volume.
     let is_volume = |kind| !matches!(kind, Kind::Archive | Kind::Document | Kind::Container);
@@ -107,7 +151,7 @@ fn first_volume(
         parts.extend(aligned.take(DEVICE_SAMPLES).map(|at| at..at + 1));
     }
     for part in parts.into_iter().filter(|part| !part.is_empty()) {
-        job.proceed()?;
+        proceed()?;
         if let Some(found) = first_signature(disk, part, is_volume)? {
             return Ok(Some(found));
         }
@@ -120,7 +164,7 @@ fn first_data(
     disk: &dyn Device,
     range: Range<ByteOffset>,
     leftovers: &[Range<ByteOffset>],
-    job: &Job<'_>,
+    proceed: Proceed<'_>,
 ) -> Result<Option<ByteOffset>> {
     // Erased flash memory reads as 0xff.
     let is_blank = |sector: &[u8]| is_zero(sector) || sector.iter().all(|byte| *byte == 0xff);
@@ -130,7 +174,7 @@ fn first_data(
         && let Some(data) = disk.next_data(at).map_err(cannot_read)?
         && data.start < range.end
     {
-        job.proceed()?;
+        proceed()?;
         let leftover_end =
             |at| leftovers.iter().find(|range| range.contains(&at)).map(|range| range.end);
         if let Some(end) = leftover_end(data.start) {
@@ -156,24 +200,4 @@ fn unfinished(file: &File) -> Option<Range<ByteOffset>> {
     let len = fgetxattr(file, UNFINISHED, &mut value).ok()?;
     let (start, end) = str::from_utf8(&value[..len]).ok()?.split_once('-')?;
     Some(start.parse().ok()?..end.parse().ok()?)
-}
-
-/// Runs `resize`, and records meanwhile that it may leave data in `range`. Where the host cannot
-/// store the record, a second run after an interruption may ask for `--force`.
-pub fn while_marked(
-    file: &File,
-    range: Range<ByteOffset>,
-    resize: impl FnOnce() -> Result<()>,
-) -> Result<()> {
-    let earlier = unfinished(file).filter(|earlier| earlier.start == range.start);
-    let value = format!("{}-{}", range.start, range.end.max(earlier.map_or(0, |it| it.end)));
-    let is_marked = fsetxattr(file, UNFINISHED, value.as_bytes(), XattrFlags::empty()).is_ok();
-    if is_marked {
-        file.sync_all().map_err(Error::image_write)?;
-    }
-    resize()?;
-    if is_marked {
-        fremovexattr(file, UNFINISHED).map_err(|errno| Error::image_write(errno.into()))?;
-    }
-    Ok(())
 }
