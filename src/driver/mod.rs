@@ -9,6 +9,8 @@
 
 mod flusher;
 mod no_cache;
+#[cfg(test)]
+mod read_only_tests;
 mod relocate;
 mod whiteout;
 

@@ -139,3 +139,16 @@ fn a_last_stream_with_a_damaged_magic_number_is_not_taken_for_a_signature() {
         }
     }
 }
+
+#[test]
+fn a_small_xz_block_does_not_allocate_the_dictionary_that_it_claims() {
+    let s = scene();
+    make(&s, "xz --x86 --lzma2=preset=0 -T1 <raw >disk");
+    // The block header has two filters, and ends with the dictionary size, padding and a CRC.
+    let mut header = s.read("disk")[12..20].to_vec();
+    assert_eq!(header[..6], [2, 1, 4, 0, 0x21, 1]);
+    header[6] = 37;
+    header.extend(crc32fast::hash(&header).to_le_bytes());
+    s.patch("disk", 12, &header);
+    s.sh(&format!("ulimit -v 1000000; {CAT_IS_RIGHT}")).ok();
+}

@@ -29,6 +29,10 @@ const PRESET: u32 = 2;
 /// The flags of a stream whose blocks have CRC64 checksums.
 const CRC64: [u8; 2] = [0, 4];
 static CODEC: Codec = Codec { pack, ending: |records| ending(records, CRC64), memory: 17 << 20 };
+/// The block flags for the two optional sizes, and for the number of filters minus one.
+const BLOCK_HAS_SIZES: u8 = 0xc0;
+const BLOCK_EXTRA_FILTERS: u8 = 0x03;
+const LZMA2: u8 = 0x21;
 const HEADER_LEN: u64 = size_of::<Header>() as u64;
 const FOOTER_LEN: usize = size_of::<Footer>();
 
@@ -108,6 +112,29 @@ fn ending(records: &[Record], flags: [u8; 2]) -> Vec<u8> {
     bytes
 }
 
+/// Lowers the LZMA2 dictionary size in a block header to what `len` unpacked bytes can use, so that
+/// a small block does not allocate the large dictionary that it claims.
+fn limit_dictionary(header: &mut [u8], len: u64) -> Option<()> {
+    let (body, checksum) = header.split_last_chunk_mut()?;
+    let flags = *body.get(1).filter(|_| u32::from_le_bytes(*checksum) == crc32fast::hash(body))?;
+    let mut rest = &body[2..];
+    for _ in 0..(flags & BLOCK_HAS_SIZES).count_ones() {
+        take_number(&mut rest)?;
+    }
+    // LZMA2 is always the last filter.
+    for _ in 0..flags & BLOCK_EXTRA_FILTERS {
+        take_number(&mut rest)?;
+        let properties = take_number(&mut rest)?;
+        rest = rest.get(properties as usize..)?;
+    }
+    let [LZMA2, 1, stated @ ..=40, ..] = *rest else { return None };
+    let at = body.len() - rest.len() + 2;
+    let dictionary_size = |code: u8| (2 | u64::from(code & 1)) << (code / 2 + 11);
+    body[at] = (0..stated).find(|code| dictionary_size(*code) >= len)?;
+    *checksum = crc32fast::hash(body).to_le_bytes();
+    Some(())
+}
+
 struct Block {
     file: Arc<dyn Device>,
     header: Header,
@@ -118,9 +145,16 @@ struct Block {
 impl SeekPoint for Block {
     /// The library reads only whole streams, so the block gets a header, an index and a footer.
     fn decoder(&self, fetched: Arc<AtomicU64>) -> io::Result<Decoder> {
-        let block =
+        let mut block =
             Input::new(self.file.clone(), self.start..self.start + self.packed_len(), fetched);
-        let stream = Cursor::new(self.header.as_bytes().to_vec())
+        let [words] = block.array()?;
+        let mut block_header = vec![words; (usize::from(words) + 1) * 4];
+        for byte in &mut block_header[1..] {
+            [*byte] = block.array()?;
+        }
+        // A header that cannot be parsed is left for the library to reject.
+        limit_dictionary(&mut block_header, self.record.len);
+        let stream = Cursor::new([self.header.as_bytes(), &block_header].concat())
             .chain(block)
             .chain(Cursor::new(ending(&[self.record], self.header.flags)));
         let decoder = liblzma::stream::Stream::new_stream_decoder(MEMORY_LIMIT, 0)?;

@@ -27,6 +27,16 @@ struct Walk<'a> {
     visit: Visit<'a>,
     /// The number of bytes of tables that may still be read.
     budget: u64,
+    found_compressed: bool,
+}
+
+/// Places in a file where old data of the disk can survive, although the disk is overwritten.
+#[derive(Default)]
+pub struct Remnants {
+    /// Several compressed clusters share a cluster of the file, so replacing one erases nothing.
+    pub has_compressed: bool,
+    /// Some clusters that nothing references are not holes.
+    pub has_unreferenced_data: bool,
 }
 
 impl Walk<'_> {
@@ -59,6 +69,7 @@ impl Walk<'_> {
             {
                 let Some(bytes) = layout.referenced(entry)? else { continue };
                 let shown = size.map_or(0, |size| size.saturating_sub(cluster << layout.bits));
+                self.found_compressed |= entry.is_compressed();
                 self.require_data(entry, shown.min(layout.cluster_size()))?;
                 (self.visit)(layout.clusters(&bytes), size.is_some() && entry.is_exclusive());
             }
@@ -85,11 +96,12 @@ impl Walk<'_> {
 }
 
 impl Refcounts<'_> {
-    fn walk(&self, with_refcounts: bool, visit: Visit<'_>) -> io::Result<()> {
+    /// Visits every reference, and returns whether any cluster is compressed.
+    fn walk(&self, with_refcounts: bool, visit: Visit<'_>) -> io::Result<bool> {
         let header = &self.header;
         let cluster = self.layout.cluster_size();
         let mut walk =
-            Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS) };
+            Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS), found_compressed: false };
         walk.metadata(0, 1, true)?;
         walk.disk(header.l1_table.get(), header.l1_entries.get().into(), Some(header.size.get()))?;
         let (snapshots, listing) = header.snapshots(self.file)?;
@@ -107,21 +119,22 @@ impl Refcounts<'_> {
                 walk.metadata(block.get(), cluster, true)?;
             }
         }
-        Ok(())
+        Ok(walk.found_compressed)
     }
 
     /// Hands `each` the tallies of one window of clusters after the other. Returns the cluster
-    /// after the last that is in use.
+    /// after the last that is in use, and whether any cluster is compressed.
     fn tally(
         &self,
         with_refcounts: bool,
         mut each: impl FnMut(Range<FileCluster>, &[u32]) -> io::Result<()>,
-    ) -> io::Result<FileCluster> {
+    ) -> io::Result<(FileCluster, bool)> {
+        let mut has_compressed = false;
         let mut first = 0;
         let mut end = 1;
         while first < end {
             let mut tallies: Vec<u32> = Vec::new();
-            self.walk(with_refcounts, &mut |clusters, is_exclusive| {
+            has_compressed = self.walk(with_refcounts, &mut |clusters, is_exclusive| {
                 end = end.max(clusters.end);
                 for cluster in clusters.start.max(first)..clusters.end.min(first + WINDOW) {
                     let index = (cluster - first) as usize;
@@ -137,7 +150,7 @@ impl Refcounts<'_> {
             each(first..first + tallies.len() as u64, &tallies)?;
             first += WINDOW;
         }
-        Ok(end)
+        Ok((end, has_compressed))
     }
 
     /// Fails if the file is cut short. That takes a walk only if the refcounts suggest it.
@@ -148,7 +161,7 @@ impl Refcounts<'_> {
             return Ok(());
         }
         let mut walk =
-            Walk { of: self, visit: &mut |_, _| (), budget: self.file.size().saturating_mul(2) };
+            Walk { of: self, visit: &mut |_, _| (), budget: self.file.size().saturating_mul(2), found_compressed: false };
         walk.disk(
             self.header.l1_table.get(),
             self.header.l1_entries.get().into(),
@@ -166,11 +179,23 @@ impl Refcounts<'_> {
     }
 
     /// Fails if writing could overwrite something that is in use.
-    pub fn verify(&self) -> io::Result<()> {
+    pub fn verify(&self) -> io::Result<Remnants> {
         if self.header.is_dirty() {
-            return self.tally(false, |_, _| Ok(())).map(drop);
+            let (_, has_compressed) = self.tally(false, |_, _| Ok(()))?;
+            // The rebuild will abandon the old refcount blocks and any leaked clusters.
+            return Ok(Remnants { has_compressed, has_unreferenced_data: true });
         }
+        let bits = self.layout.bits;
+        let mut has_unreferenced_data = false;
         let compare = |window: Range<FileCluster>, tallies: &[u32]| {
+            let mut start = window.start;
+            for run in tallies.chunk_by(|a, b| (*a == 0) == (*b == 0)) {
+                let end = start + run.len() as u64;
+                if run[0] == 0 && !has_unreferenced_data {
+                    has_unreferenced_data = self.file.has_data(start << bits..end << bits)?;
+                }
+                start = end;
+            }
             let mut rest = window.clone();
             while !rest.is_empty() {
                 let part = self.within_block(&rest);
@@ -184,7 +209,9 @@ impl Refcounts<'_> {
             }
             Ok(())
         };
-        self.tally(true, compare).map(drop)
+        let (end, has_compressed) = self.tally(true, compare)?;
+        has_unreferenced_data |= self.file.has_data(end << bits..self.file.size())?;
+        Ok(Remnants { has_compressed, has_unreferenced_data })
     }
 
     /// Replaces all refcounts with true ones, and only then clears the dirty bit.
@@ -192,7 +219,7 @@ impl Refcounts<'_> {
         let old = Self { header: self.header.clone(), ..*self };
         // The old blocks stay readable until the switch, if they can be found.
         let end_of_use = |with_refcounts| old.tally(with_refcounts, |_, _| Ok(()));
-        let start = end_of_use(true).or_else(|_| end_of_use(false))?;
+        let (start, _) = end_of_use(true).or_else(|_| end_of_use(false))?;
         self.replace_table(Vec::new(), start, |array| {
             let store = |window: Range<FileCluster>, tallies: &[u32]| {
                 let mut counts = Counts::read(old.file, old.layout, array, 0, &window)?;
