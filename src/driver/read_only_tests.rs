@@ -63,7 +63,12 @@ impl FileSystem for OneFile {
         })
     }
 
-    fn read_dir(&self, _: NodeId, _: Cookie, _: &mut dyn FnMut(DirEntry<'_>) -> bool) -> Result<()> {
+    fn read_dir(
+        &self,
+        _: NodeId,
+        _: Cookie,
+        _: &mut dyn FnMut(DirEntry<'_>) -> bool,
+    ) -> Result<()> {
         Ok(())
     }
 

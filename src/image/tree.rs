@@ -115,6 +115,15 @@ impl ImageTree {
         })
     }
 
+    /// The places in the containers where old data survives being overwritten.
+    pub fn remnants(&self) -> Vec<&'static str> {
+        let of_layer = |region: &Region| match &region.content {
+            Content::Layer(_, opened) => opened.remnants.clone(),
+            _ => Vec::new(),
+        };
+        self.regions.iter().flat_map(of_layer).collect()
+    }
+
     /// What starts at byte 0 of a partitioned region, if it is something that we recognise.
     pub(super) fn under_table(&self, parent: &Region) -> Option<&Region> {
         self.all_children(parent).find(|region| region.role == Role::UnderTable)

@@ -91,6 +91,8 @@ pub struct Opened {
     pub details: Vec<String>,
     /// Anything that the user should be told.
     pub notices: Vec<String>,
+    /// The places in which old data of a child survives being overwritten, such as `its snapshots`.
+    pub remnants: Vec<&'static str>,
     pub table: Option<Table>,
     /// The containers of the backing files, nearest first.
     pub backing: Vec<ContainerInfo>,

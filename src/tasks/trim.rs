@@ -51,7 +51,16 @@ pub fn trim(path: &Path, settings: &Settings, job: &Job<'_>) -> Result<Vec<Trimm
         let bytes = trim.run(job).map_err(|error| error.about(&name))?;
         Ok(Trimmed { name, bytes })
     };
-    trims.iter().zip(&volumes).map(run).collect()
+    let trimmed = trims.iter().zip(&volumes).map(run).collect::<Result<_>>()?;
+    let remnants = image.tree.remnants();
+    if !remnants.is_empty() {
+        job.notice(&format!(
+            "{}: deleted files may remain in {}; `platterfs clone` makes a copy without them",
+            image.name(),
+            remnants.join(" and ")
+        ));
+    }
+    Ok(trimmed)
 }
 
 /// A volume that has been checked. Trimming trusts its record of free space, so any fault stops it.

@@ -71,7 +71,9 @@ fn the_whole_files_of_a_virtual_disk_that_is_cut_short_are_read() {
         "img2simg raw disk",
     ] {
         make(&s, &format!("{script}; [ -e disk-flat* ] || truncate -s -2500K disk"));
-        assert_eq!(s.platterfs(&["cat", "disk", "early"]).ok(), "hello", "{script}");
+        let early = s.platterfs(&["cat", "disk", "early"]);
+        assert!(early.stderr.contains("cut short"), "{script}: {}", early.stderr);
+        assert_eq!(early.ok(), "hello", "{script}");
         s.sh("$PLATTERFS cat disk late >/dev/null").fails_with(&["cut short"]);
         s.platterfs(&["clone", "disk", "disk.img"]).fails_with(&["cut short"]);
         s.platterfs(&["rm", "disk", "early"]).exits(1);
@@ -151,4 +153,21 @@ fn a_small_xz_block_does_not_allocate_the_dictionary_that_it_claims() {
     header.extend(crc32fast::hash(&header).to_le_bytes());
     s.patch("disk", 12, &header);
     s.sh(&format!("ulimit -v 1000000; {CAT_IS_RIGHT}")).ok();
+}
+
+#[test]
+fn trim_names_the_parts_of_a_qcow2_file_that_keep_deleted_files() {
+    let s = scene();
+    for (script, place) in [
+        ("convert qcow2 -c", "compressed clusters"),
+        ("convert qcow2; qemu-img snapshot -c old disk", "snapshots"),
+        ("qemu-img create -f qcow2 -b raw -F raw disk", "backing file"),
+        ("convert qcow2; truncate -s %64K disk; head -c 64K tree/data >>disk", "unused clusters"),
+    ] {
+        make(&s, script);
+        let said = s.platterfs(&["trim", "disk"]).exits(0).stderr;
+        assert!(said.contains(place) && said.contains("platterfs clone"), "{script}: {said}");
+    }
+    make(&s, "convert qcow2");
+    assert_eq!(s.platterfs(&["trim", "disk"]).exits(0).stderr, "");
 }

@@ -35,7 +35,7 @@ fn a_disk_is_mounted_read_only_with_users_as_folders() {
     let s = Scratch::new();
     disk(&s, "ibm-3740");
     let script = "mkdir m; cpmchattr -f ibm-3740 disk.img rs 0:f1.bin; cp disk.img before
-        fails platterfs mount disk.img m 2>log; grep -q -- --diskdef log
+        fails platterfs mount disk.img m 2>log; grep -q 'no known file system' log
         platterfs mount -o diskdef=ibm-3740,umask=022 disk.img m; diff -r files m; cat m/7/notype
         stat -c ' %a' m/F1.BIN m/F0.BIN; fails touch m/new; platterfs unmount m; cmp before disk.img";
     assert_eq!(s.sh_as_user(script).ok(), "user seven 444\n 644\n");

@@ -60,7 +60,7 @@ fn each_set_of_names_can_be_chosen() {
     assert_eq!(info["serial"], s.sh("blkid -po value -s UUID d.iso").ok().trim());
     assert_eq!(info["files"], 2);
     let before = s.read("d.iso");
-    s.platterfs(&["rm", "d.iso", "/readme"]).fails_with(&["read-only format"]);
+    s.platterfs(&["rm", "d.iso", "/readme"]).fails_with(&["only reads ISO 9660"]);
     s.platterfs(&["mkfs", "--type", "fat12", "d.iso"]).fails_with(&["--force"]);
     assert!(s.read("d.iso") == before);
 }

@@ -73,3 +73,27 @@ fn copies_that_differ_are_refused() {
     let same = "mkdir m; platterfs mount -o mirror=./a.img a.img m";
     copies("fat16").sh_mounting(same).fails_with(&["the image itself"]);
 }
+
+#[test]
+fn an_unrelated_image_is_never_offered_for_overwriting() {
+    let scratch = copies("ext4");
+    for other in ["mkswap b.img", "mkfs.fat b.img", "mke2fs -qF -t ext4 b.img"] {
+        scratch.sh(&format!("rm b.img; truncate -s 12M b.img; {other}")).ok();
+        let refusal = scratch.sh_mounting("mkdir -p m; platterfs mount -o mirror=b.img a.img m");
+        let said = refusal.fails_with(&["different volumes"]).stderr;
+        assert!(!said.contains("cp ") && !said.contains("cut short"), "{said}");
+    }
+    scratch.sh("rm b.img; truncate -s 16M b.img").ok();
+    follow_advice(&scratch, &["b.img is blank"]);
+    mount(&scratch).unmount();
+}
+
+#[test]
+fn the_time_of_a_device_node_does_not_make_a_copy_the_newer_one() {
+    assert!(crate::common::is_root(), "this test needs root, for a loop device");
+    let scratch = copies("fat16");
+    let script = "mkdir m; mcopy -i a.img new ::; touch -d '1 year ago' a.img
+        card=$(losetup -f --show b.img); status=0
+        platterfs mount -o mirror=$card a.img m || status=$?; losetup -d $card; exit $status";
+    scratch.sh_mounting(script).fails_with(&["unknown which is newer"]);
+}

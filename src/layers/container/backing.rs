@@ -24,6 +24,7 @@ pub struct BackingChain {
     count: usize,
     containers: Vec<ContainerInfo>,
     related: Vec<PathBuf>,
+    pub(super) notices: Vec<String>,
 }
 
 impl BackingChain {
@@ -132,6 +133,11 @@ impl Context<'_> {
             self.is_outermost = depth == 0;
             let disk = row.open_disk(device, self)?;
             device = disk.device;
+            for notice in disk.notices {
+                self.backing
+                    .notices
+                    .push(format!("backing file {}: {notice}", printable_path(path)));
+            }
             self.backing.containers.push(ContainerInfo {
                 name: row.container.name(),
                 size: device.size(),

@@ -33,13 +33,7 @@ impl InnerDisk {
     /// A container that we do not write.
     pub(super) fn read_only(disk: impl Spans, what: &str, details: Vec<String>) -> Self {
         let read_only = Some(format!("{what} is read, but not written"));
-        Self { device: Arc::new(ReadOnly(disk)), read_only, details, sector_size: None }
-    }
-
-    /// Adds something that the user is told whenever the image is opened.
-    pub(super) fn with_notice(mut self, notice: Option<String>) -> Self {
-        self.details.extend(notice);
-        self
+        Self { read_only, ..Self::new(Arc::new(ReadOnly(disk)), details) }
     }
 }
 

@@ -60,10 +60,19 @@ impl Layer for ContainerLayer {
             }
             disk => disk?,
         };
-        let InnerDisk { device, read_only, details, sector_size } = disk;
+        let InnerDisk { device, read_only, details, sector_size, mut notices, remnants } = disk;
         let child = Child { read_only, sector_size, ..Child::new("", device, Mapping::Opaque) };
+        notices.append(&mut context.backing.notices);
         let (backing, related) = std::mem::take(&mut context.backing).finish();
-        Ok(Some(Opened { children: vec![child], details, backing, related, ..Opened::default() }))
+        Ok(Some(Opened {
+            children: vec![child],
+            details,
+            notices,
+            remnants,
+            backing,
+            related,
+            ..Opened::default()
+        }))
     }
 }
 

@@ -83,6 +83,29 @@ pub struct InnerDisk {
     details: Vec<String>,
     /// The sector size of the disk inside, if the container records it.
     sector_size: Option<u64>,
+    /// Messages for the user whenever the image is opened.
+    notices: Vec<String>,
+    /// The places in which the container keeps old data of the disk after it is overwritten.
+    remnants: Vec<&'static str>,
+}
+
+impl InnerDisk {
+    /// A disk that can be written.
+    fn new(device: Arc<dyn Device>, details: Vec<String>) -> Self {
+        Self {
+            device,
+            read_only: None,
+            details,
+            sector_size: None,
+            notices: Vec::new(),
+            remnants: Vec::new(),
+        }
+    }
+
+    fn with_notice(mut self, notice: Option<String>) -> Self {
+        self.notices.extend(notice);
+        self
+    }
 }
 
 fn probe(file: &dyn Device) -> io::Result<Option<&'static ContainerLayer>> {

@@ -102,7 +102,7 @@ impl Container for Vhd {
             let device = Arc::new(Window::new(file, 0, size));
             let mut details = vec!["fixed".to_owned()];
             details.extend((!is_intact).then(|| "its footer fails its checksum".to_owned()));
-            return Ok(InnerDisk { device, read_only: None, details, sector_size: None });
+            return Ok(InnerDisk::new(device, details));
         } else if footer.kind == DIFFERENCING {
             return Err(unsupported("this is a differencing VHD: merge it into its parent first"));
         }

@@ -100,8 +100,12 @@ impl Refcounts<'_> {
     fn walk(&self, with_refcounts: bool, visit: Visit<'_>) -> io::Result<bool> {
         let header = &self.header;
         let cluster = self.layout.cluster_size();
-        let mut walk =
-            Walk { of: self, visit, budget: self.file.size().saturating_mul(MAX_REREADS), found_compressed: false };
+        let mut walk = Walk {
+            of: self,
+            visit,
+            budget: self.file.size().saturating_mul(MAX_REREADS),
+            found_compressed: false,
+        };
         walk.metadata(0, 1, true)?;
         walk.disk(header.l1_table.get(), header.l1_entries.get().into(), Some(header.size.get()))?;
         let (snapshots, listing) = header.snapshots(self.file)?;
@@ -160,8 +164,12 @@ impl Refcounts<'_> {
         {
             return Ok(());
         }
-        let mut walk =
-            Walk { of: self, visit: &mut |_, _| (), budget: self.file.size().saturating_mul(2), found_compressed: false };
+        let mut walk = Walk {
+            of: self,
+            visit: &mut |_, _| (),
+            budget: self.file.size().saturating_mul(2),
+            found_compressed: false,
+        };
         walk.disk(
             self.header.l1_table.get(),
             self.header.l1_entries.get().into(),

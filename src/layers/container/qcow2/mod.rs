@@ -30,6 +30,7 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 
+use census::Remnants;
 use header::{Compression, Header};
 use layout::{FileCluster, Layout};
 use lru::LruCache;
@@ -276,18 +277,32 @@ impl Container for Qcow2Container {
             read_only = Some("the qcow2 file is cut short".into());
             disk.is_writable = false;
         }
-        if disk.is_writable
-            && let Err(error) = disk.with_refcounts(|counts| counts.verify())
-        {
-            read_only = Some(format!(
-                "the qcow2 file is damaged ({error}; `qemu-img check -r all` may repair it)"
-            ));
-            disk.is_writable = false;
+        let mut remnants = Vec::new();
+        if disk.is_writable {
+            match disk.with_refcounts(|counts| counts.verify()) {
+                Ok(found) => remnants = describe_remnants(&disk, &found),
+                Err(error) => {
+                    read_only = Some(format!(
+                        "the qcow2 file is damaged ({error}; `qemu-img check -r all` may repair it)"
+                    ));
+                    disk.is_writable = false;
+                }
+            }
         }
         let details = details(&header, &disk);
-        Ok(InnerDisk { device: Arc::new(disk), read_only, details, sector_size: None }
-            .with_notice(truncation))
+        let disk = InnerDisk { read_only, remnants, ..InnerDisk::new(Arc::new(disk), details) };
+        Ok(disk.with_notice(truncation))
     }
+}
+
+fn describe_remnants(disk: &Qcow2, found: &Remnants) -> Vec<&'static str> {
+    let all = [
+        (disk.backing.is_some(), "its backing file"),
+        (disk.has_snapshots, "its snapshots"),
+        (found.has_compressed, "its compressed clusters"),
+        (found.has_unreferenced_data, "the unused clusters of the qcow2 file"),
+    ];
+    all.into_iter().filter_map(|(applies, place)| applies.then_some(place)).collect()
 }
 
 fn details(header: &Header, disk: &Qcow2) -> Vec<String> {
