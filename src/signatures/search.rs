@@ -105,7 +105,7 @@ pub fn search(
     let sector = SECTOR as u64;
     let end = range.end.saturating_add(REACH).min(device.size());
     let mut at = range.start.checked_next_multiple_of(sector).unwrap_or(end);
-    let mut buffer = vec![0; STEP as usize];
+    let mut buffer = vec![0; end.saturating_sub(at).min(STEP) as usize];
     // Each candidate is the start of a region and the index of a target.
     let mut candidates: BTreeSet<(ByteOffset, usize)> = BTreeSet::new();
     while at < end && !range.is_empty() {
