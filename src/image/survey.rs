@@ -19,7 +19,7 @@ use crate::layers::container::{MAX_NESTING, nested_too_deep};
 use crate::layers::{
     self, Child, Class, ContainerInfo, Context, Layer, Mapping, Opened, RelatedFiles,
 };
-use crate::signatures::Kind;
+use crate::signatures::{self, Found, Kind};
 
 const MAX_DEPTH: usize = 16;
 const MAX_REGIONS: usize = 4096;
@@ -59,6 +59,18 @@ fn file_format(device: &dyn Device) -> std::io::Result<Option<&'static dyn Layer
         }
     }
     Ok(None)
+}
+
+/// Whether the device ends with the superblock of a Linux RAID member of exactly its size. A
+/// container's header at its start is then a leftover, or the array's data. A guest's own superblock
+/// can also end a container, but it describes a disk of another size.
+fn is_raid_member(device: &dyn Device) -> bool {
+    const ROUNDING: u64 = 64 << 10;
+    let fits = |size: u64| device.size().checked_sub(size).is_some_and(|rest| rest < ROUNDING);
+    let is_member =
+        |found: &Found| found.signature.name == "linux_raid_member" && found.size.is_some_and(fits);
+    // The container reports a failed read itself, if it needs those bytes.
+    signatures::identify(device).is_ok_and(|found| found.iter().any(is_member))
 }
 
 impl Root {
@@ -312,6 +324,10 @@ impl ImageTree {
             found => found.map_err(cannot_read)?,
         };
         let Some(layer) = found else { return Ok(None) };
+        let is_stated = self.settings.format.as_deref() == Some(layer.name());
+        if region.parent.is_none() && !is_stated && is_raid_member(&*region.device) {
+            return Ok(None);
+        }
         if self.lineage(region).take_while(|it| it.as_file.is_some()).count() > MAX_NESTING {
             return Err(nested_too_deep());
         }

@@ -60,9 +60,10 @@ fn md_0_90(header: Header<'_>) -> Option<Details> {
     let word = |index: u64| header.int(endian, 4 * index, 4);
     let major_version = word(1);
     let used_size = word(8) * KIB;
+    let size = used_size + 64 * KIB;
     let set_uuid = [5, 13, 14, 15].map(|index| (word(index) as u32).to_be_bytes());
     (major_version == 0 && used_size <= header.at)
-        .then(|| Details::with_uuid(format_uuid(set_uuid.as_flattened())))
+        .then(|| Details::with_uuid(format_uuid(set_uuid.as_flattened())).sized(size, 1))
 }
 
 fn md_1(header: Header<'_>) -> Option<Details> {

@@ -34,6 +34,11 @@ fn a_partitioned_card_is_not_taken_for_the_qcow2_file_that_it_once_held() {
 }
 
 #[test]
+fn a_raid_member_is_not_taken_for_the_qcow2_file_at_its_start() {
+    assert_harmless(&scenes::overlay(format("md0.90"), format("qcow2")));
+}
+
+#[test]
 fn erofs_is_not_repaired_into_the_ext4_volume_beneath_it() {
     assert_harmless(&scenes::overlay(format("erofs"), format("ext4")));
 }

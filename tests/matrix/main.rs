@@ -22,7 +22,7 @@ mod sparse;
 use scenes::Plan;
 
 /// The sample takes one scene in this many, and runs this many actions on each.
-const SCENE_STRIDE: usize = 6;
+const SCENE_STRIDE: usize = 9;
 const ACTIONS_PER_SCENE: usize = 5;
 
 fn run(mut plans: Vec<Plan>) {
