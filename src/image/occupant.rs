@@ -10,7 +10,10 @@ use crate::device::{ByteOffset, Device, Window, is_zero, write_zeros};
 use crate::error::{Error, Result};
 use crate::signatures::{self, describe_content};
 
-/// Volumes that no table lists are looked for at this many multiples of the step.
+/// In a file, volumes that no table lists are looked for at every sector of this many bytes.
+const FULLY_SEARCHED: u64 = 256 << 20;
+
+/// Further on, they are looked for at this many multiples of the step.
 const SEARCHES: usize = 1024;
 const SEARCH_STEP: u64 = 1 << 20;
 
@@ -105,19 +108,21 @@ impl ImageTree {
         let start = region.offset.unwrap_or(0);
         let own = region.is_volume().then(|| self.describe(region).ok()).flatten();
         let first = start + own.map_or(1, |volume| volume.size);
-        let steps = (first.next_multiple_of(SEARCH_STEP)..start + region.device.size())
-            .step_by(SEARCH_STEP as usize);
         // On a reused card, unpartitioned space is full of the files of its earlier volumes.
-        let count = if self.disk().device.is_resizable() { SEARCHES } else { 16 };
-        for at in std::iter::once(first).chain(steps.take(count)) {
+        let is_file = self.disk().device.is_resizable();
+        let (searched, count) = if is_file { (FULLY_SEARCHED, SEARCHES) } else { (1, 16) };
+        let near = first..first.saturating_add(searched);
+        let steps = (near.end.next_multiple_of(SEARCH_STEP)..start + region.device.size())
+            .step_by(SEARCH_STEP as usize);
+        for range in std::iter::once(near).chain(steps.take(count).map(|at| at..at + 1)) {
             let mut volume = None;
-            let sector = at - start..at - start + 1;
-            signatures::search(&*region.device, sector, &mut |_, found| {
-                volume = claims_region(&found).then_some(found.signature.what);
+            let range = range.start - start..range.end - start;
+            signatures::search(&*region.device, range, &mut |at, found| {
+                volume = claims_region(&found).then_some((start + at, found.signature.what));
                 if volume.is_some() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
             })
             .map_err(cannot_read)?;
-            if let Some(what) = volume {
+            if let Some((at, what)) = volume {
                 return Ok(Some((at, format!("the volume at offset {at} ({what})"))));
             }
         }

@@ -127,7 +127,9 @@ fn lock_old(image: &Path, layout_file: &Path, layout: &Layout) -> Result<Option<
 /// Describes a file's content, unless that could be a raw disk.
 fn other_content(old: &ImageTree) -> Result<Option<String>> {
     let disk = old.disk();
-    if disk.table().is_some() || disk.is_volume() {
+    if let Some(rival) = disk.rivals.first() {
+        return Ok(Some(rival.signature.what.into()));
+    } else if disk.table().is_some() || disk.is_volume() {
         return Ok(None);
     }
     let is_odd = old.is_other_file(None)?;
