@@ -50,7 +50,8 @@ impl Server {
         mut daemon: Daemon,
         settings: impl Fn(&Driver) -> Result<Settings>,
     ) -> Result<()> {
-        self.announce_limits(system)?;
+        let root = &system.mounts[0].volume.driver;
+        self.announce_limits(root, settings(root)?.flags.contains(MountFlags::RDONLY))?;
         // A signal to the caller's process group must not interrupt the saving.
         rustix::process::setsid().map_err(|errno| cannot_start(errno.into()))?;
         let mut placeholders = Placeholders::default();
@@ -78,8 +79,7 @@ impl Server {
     }
 
     /// Says which owners and labels the command cannot keep.
-    fn announce_limits(&self, system: &System<'_>) -> Result<()> {
-        let root = &system.mounts[0].volume.driver;
+    fn announce_limits(&self, root: &Driver, is_read_only: bool) -> Result<()> {
         if self.ids.is_some_and(|ids| ids.users == 1 || ids.groups == 1) {
             (self.notify)(
                 &"you have no subordinate ids, so all files show as root's: a file that the \
@@ -102,7 +102,7 @@ impl Server {
                 }
             }
         }
-        if root.is_writable() && selinux::label_of(&Node::root(root)?)?.is_some() {
+        if !is_read_only && selinux::label_of(&Node::root(root)?)?.is_some() {
             (self.notify)(&format_args!(
                 "files that the command creates or replaces get no SELinux label; {}",
                 selinux::RELABEL_ADVICE

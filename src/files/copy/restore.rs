@@ -129,7 +129,7 @@ fn restrict_for_other_group(mode: &mut u32, acl: Option<&mut [u8]>) -> bool {
     let old_mode = *mode;
     let mut shared = (old_mode >> 3 & old_mode & 0o7) as u8;
     let Some(entries) = acl.and_then(|acl| acl.get_mut(4..)) else {
-        *mode = old_mode & !GROUP_AND_OTHERS | u32::from(shared) * 0o11;
+        *mode = (old_mode & !GROUP_AND_OTHERS) | (u32::from(shared) * 0o11);
         return *mode != old_mode;
     };
     // With an ACL the mode's group bits are the mask, which named users still need.
