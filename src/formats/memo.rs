@@ -1,6 +1,7 @@
-//! What has been worked out about files and directories, by where they start, in bounded memory.
+//! A bounded cache of values derived from files and directories, keyed by their first cluster.
 //!
-//! Every value can be rebuilt from the volume. The lock is a leaf, and is not held while building.
+//! Every value can be rebuilt from the volume. No other lock is taken under this one, and it is
+//! not held while a value is built.
 
 use std::hash::Hash;
 use std::sync::Arc;
@@ -14,8 +15,10 @@ use crate::error::Result;
 
 /// Bytes that a value costs beyond its weight.
 const OVERHEAD: usize = 192;
-/// So many values stay however large they are, or two large files would evict each other.
+/// The newest values stay however large they are, so that two large files do not evict each other.
 const ALWAYS_KEPT: usize = 4;
+/// A value is large if fewer than this many of its size fill the budget.
+const LARGE_FRACTION: usize = 256;
 
 pub trait Weigh {
     /// Bytes held on the heap.
@@ -30,12 +33,31 @@ pub struct Memo<V, K = Cluster> {
 struct Held<V, K> {
     values: LruCache<K, Arc<V>, FxBuildHasher>,
     bytes: usize,
+    /// The state of the generator that picks a large value to evict.
+    random: u32,
+}
+
+impl<V: Weigh, K: Copy + Eq + Hash> Held<V, K> {
+    /// Removes the oldest value. If that one is large, a random large one goes instead: a program
+    /// that visits more large values in turn than fit would otherwise miss every time.
+    fn evict(&mut self, large_weight: usize) -> Option<Arc<V>> {
+        if self.values.peek_lru()?.1.weight() < large_weight {
+            return self.values.pop_lru().map(|(_, old)| old);
+        }
+        let older = self.values.iter().skip(ALWAYS_KEPT);
+        let large: Vec<K> = older
+            .filter(|(_, value)| value.weight() >= large_weight)
+            .map(|(key, _)| *key)
+            .collect();
+        self.random = self.random.wrapping_mul(1_664_525).wrapping_add(1_013_904_223);
+        self.values.pop(&large[(self.random >> 16) as usize % large.len()])
+    }
 }
 
 impl<V: Weigh + Clone, K: Copy + Eq + Hash> Memo<V, K> {
     pub fn new(budget: usize) -> Self {
         let values = LruCache::unbounded_with_hasher(FxBuildHasher);
-        Self { held: Mutex::new(Held { values, bytes: 0 }), budget }
+        Self { held: Mutex::new(Held { values, bytes: 0, random: 0 }), budget }
     }
 
     pub fn get(&self, key: K) -> Option<Arc<V>> {
@@ -47,7 +69,8 @@ impl<V: Weigh + Clone, K: Copy + Eq + Hash> Memo<V, K> {
     }
 
     pub fn put(&self, key: K, value: impl Into<Arc<V>>) -> Arc<V> {
-        let (value, mut held) = (value.into(), self.held.lock());
+        let value = value.into();
+        let mut held = self.held.lock();
         held.bytes += OVERHEAD + value.weight();
         let mut dropped = held.values.put(key, value.clone());
         loop {
@@ -55,7 +78,7 @@ impl<V: Weigh + Clone, K: Copy + Eq + Hash> Memo<V, K> {
             if held.bytes <= self.budget || held.values.len() <= ALWAYS_KEPT {
                 return value;
             }
-            dropped = held.values.pop_lru().map(|(_, old)| old);
+            dropped = held.evict(self.budget / LARGE_FRACTION);
         }
     }
 
@@ -71,4 +94,26 @@ impl<V: Weigh + Clone, K: Copy + Eq + Hash> Memo<V, K> {
         self.put(key, value);
         Some(result)
     }
+}
+
+#[test]
+fn visiting_one_large_value_more_than_fits_mostly_hits() {
+    #[derive(Clone)]
+    struct Large;
+    impl Weigh for Large {
+        fn weight(&self) -> usize {
+            (1 << 20) - OVERHEAD
+        }
+    }
+    let memo = Memo::<Large, u32>::new(16 << 20);
+    let mut misses = 0;
+    for visit in 0..1700 {
+        let build = || {
+            misses += 1;
+            Ok(Large)
+        };
+        memo.get_or(visit % 17, build).unwrap();
+    }
+    assert!(misses < 400, "{misses} misses");
+    assert_eq!(memo.held.lock().values.len(), 16);
 }

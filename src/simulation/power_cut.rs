@@ -20,12 +20,12 @@ fn power_cuts() {
 /// Freed space is zeroed only once no state that a cut can leave still uses it.
 #[test]
 fn power_cuts_with_discard() {
-    runner::for_each_writable(|suite| {
-        runner::run(suite, STATES / 4, |case| {
-            let options = Options { discard: true, ..case.options.clone() };
-            record_and_cut(&Case { options, ..*case })
-        });
-    });
+    runner::for_each_writable(|suite| runner::run(suite, STATES / 4, record_and_cut_with_discard));
+}
+
+fn record_and_cut_with_discard(case: &Case) -> Verdict<u64> {
+    let options = Options { discard: true, ..case.options.clone() };
+    record_and_cut(&Case { options, ..*case })
 }
 
 fn record_and_cut(case: &Case) -> Verdict<u64> {
@@ -35,6 +35,10 @@ fn record_and_cut(case: &Case) -> Verdict<u64> {
 /// Runs a seed that once failed.
 pub fn replay(setup: &str, seed: u64) {
     record_and_cut(&Case::on(Setup::named(setup), seed)).unwrap();
+}
+
+pub fn replay_with_discard(setup: &str, seed: u64) {
+    record_and_cut_with_discard(&Case::on(Setup::named(setup), seed)).unwrap();
 }
 
 /// One state is judged in full depth, in each of the first histories and in every fourth after them.

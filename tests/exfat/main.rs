@@ -4,6 +4,7 @@
 mod common;
 
 mod cards;
+mod crashes;
 mod differential;
 mod image;
 mod using;

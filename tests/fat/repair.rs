@@ -308,3 +308,70 @@ fn long_names_that_differ_only_in_case_are_sound() {
     image.platterfs(&["fsck", "--repair"]).exits(0);
     assert_same(&image.as_we_read(), &image.files);
 }
+
+/// Linux makes such names with `check=s`. These have the same times, and one file is empty.
+#[test]
+fn names_that_differ_only_in_case_both_survive_the_repair_of_a_crash() {
+    for content in [noise(1, 600), Vec::new()] {
+        let mut image = Image::new(FAT16, &[("a long name", content), ("b long name", Vec::new())]);
+        let second = image.entry("BLONGN~1");
+        image.patch(second - 32 + 1, b"A");
+        image.patch(second + 13, &image.bytes(image.entry("ALONGN~1") + 13, 13));
+        image.patch(37, &[1]);
+        image.files = renamed(&image, &[("b long name", "A long name")]);
+        image.platterfs(&["fsck", "--repair"]).exits(1);
+        assert_same(&image.as_we_read(), &image.files);
+    }
+}
+
+/// A power cut during a rename to another case leaves this.
+#[test]
+fn a_file_that_is_listed_in_two_spellings_keeps_one() {
+    let image = Image::new(FAT16, &[("a long name", noise(1, 600))]);
+    let start = image.entry("ALONGN~1") - 32;
+    image.patch(start + 64, &image.bytes(start, 64));
+    image.patch(start + 64 + 1, b"A");
+    let findings = image.platterfs(&["fsck", "--json"]).exits(4).json()["findings"].clone();
+    assert_eq!(findings.as_array().unwrap().len(), 1, "{findings}");
+    assert_same(&image.mend(&["duplicate-name"]), &image.files);
+}
+
+#[test]
+fn a_label_with_a_start_cluster_stays_the_label() {
+    for (cluster, size) in [(2u16, 0u32), (2, 600), (900, 600), (0xfff0, 0)] {
+        let image = sample(("-n BOOTDRV", 1440));
+        image.patch(
+            image.table(2) + 26,
+            &[&cluster.to_le_bytes()[..], &size.to_le_bytes()].concat(),
+        );
+        assert_same(&image.mend(&["label"]), &image.files);
+        assert_eq!(image.scratch.tool("fatlabel", &[IMAGE]).ok(), "BOOTDRV\n");
+    }
+}
+
+#[test]
+fn a_file_with_the_label_attribute_becomes_a_file_again() {
+    let image = sample(FAT16);
+    image.patch(image.entry(ONE) + 11, &[0x28]);
+    assert_same(&image.mend(&["label", "leaked"]), &image.files);
+}
+
+/// The specification allows 2 MiB, but other drivers and fsck.fat take more.
+#[test]
+fn a_directory_of_nine_mebibytes_is_not_cut() {
+    let image = Image::new(("-F16 -s16", 64 << 10), &[("DIR/LAST", noise(1, 600))]);
+    let cluster_size = 8192;
+    let first = image.first(DIR);
+    let last_entry = image.entry("LAST       ");
+    let offset = |cluster: u64| last_entry - 64 + (cluster - first) * cluster_size;
+    let added = 100..100 + (9 << 20) / cluster_size;
+    let entry = image.bytes(last_entry, 32);
+    image.patch(last_entry, &vec![0xe5; cluster_size as usize - 64]);
+    image.patch(offset(added.start), &vec![0xe5; 9 << 20]);
+    image.patch(offset(added.end) - 32, &entry);
+    image.link(first, added.start);
+    added.clone().for_each(|cluster| image.link(cluster, cluster + 1));
+    image.link(added.end - 1, 0xffff);
+    image.platterfs(&["fsck", "--repair"]).exits(0);
+    assert_same(&image.as_we_read(), &image.files);
+}

@@ -8,10 +8,9 @@ use crate::allocator::{Cluster, Record, Run, bits};
 use crate::cache::{Cache, Phase};
 use crate::error::{Error, Result};
 use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::pool::{FreeMap, zones};
 use crate::fs::FileOffset;
-
-/// Clusters whose bits are read at a time.
-pub const ZONE: u64 = 1 << 18;
 
 pub struct Bitmap {
     cache: Arc<Cache>,
@@ -51,13 +50,14 @@ impl Bitmap {
         Ok((bytes, FIRST_CLUSTER + range.start.0 * 8))
     }
 
+    /// All clusters, in parts whose bits are few enough to read at once.
     pub fn zones(&self) -> impl Iterator<Item = Run> + use<> {
-        let all = self.geometry.clusters;
-        (0..all.len).step_by(ZONE as usize).map(move |done| all.split(done).1.split(ZONE).0)
+        zones::<Self>(self.geometry.clusters)
     }
 
-    pub fn count_free(&self) -> Result<u64> {
-        self.zones().map(|zone| Ok(bits::count(&self.read(zone)?.0, 0..zone.len, false))).sum()
+    pub fn is_used(&self, run: Run) -> Result<bool> {
+        zones::<Self>(run)
+            .try_fold(true, |used, zone| Ok(used && self.runs(zone, false)?.is_empty()))
     }
 
     /// The runs in `within` that are used, or else those that are free.
@@ -70,7 +70,8 @@ impl Bitmap {
     pub fn set(&self, run: Run, used: bool) -> Result<()> {
         self.ensure_exists()?;
         let phase = if used { Phase::Allocate } else { Phase::Free };
-        let (first, end) = (run.start - FIRST_CLUSTER, run.end() - FIRST_CLUSTER);
+        let first = run.start - FIRST_CLUSTER;
+        let end = run.end() - FIRST_CLUSTER;
         for (mut at, mut part) in self.chain.extents(&self.geometry, bytes_holding(first..end)) {
             while !part.is_empty() {
                 let len = (part.end - part.start).min(self.geometry.unit_end(at) - at);
@@ -88,5 +89,18 @@ impl Bitmap {
 impl Record for Bitmap {
     fn free_runs(&self, zone: Run) -> Result<Vec<Run>> {
         self.runs(zone, false)
+    }
+}
+
+impl FreeMap for Bitmap {
+    const ZONE: u64 = 1 << 18;
+    const IS_CHEAP_TO_COUNT: bool = true;
+
+    fn count_free(&self) -> Result<u64> {
+        self.zones().map(|zone| Ok(bits::count(&self.read(zone)?.0, 0..zone.len, false))).sum()
+    }
+
+    fn mark(&mut self, run: Run, used: bool) -> Result<()> {
+        self.set(run, used)
     }
 }

@@ -3,9 +3,8 @@
 use std::sync::Arc;
 
 use super::disk::boot::Boot;
-use super::filesystem::STORES;
-use super::volume::Volume;
-use super::{check, mkfs, relabel, resize, trim};
+use super::volume::{STORES, Volume};
+use super::{check, mkfs, relabel, resize};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
@@ -115,6 +114,6 @@ impl Maker for ExfatFamily {
 
 impl Trimmer for ExfatFamily {
     fn trim(&self, device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
-        trim::trim(&Volume::open(device, options)?, erase)
+        Volume::open(device, options)?.trim(erase)
     }
 }

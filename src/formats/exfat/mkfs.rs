@@ -6,28 +6,28 @@ use zerocopy::{FromZeros, IntoBytes};
 
 use super::disk::boot::{
     BootSector, FIRST_CLUSTER, Geometry, MAX_CLUSTER_SIZE, MAX_CLUSTERS, REGION_SECTORS,
-    SECTOR_SIZES, seal_region,
+    SECTOR_SIZES, TABLE_HEADER, encode_link, with_checksum,
 };
 use super::disk::entry::{Entry, UpcaseEntry};
 use super::disk::upcase::Upcase;
 use super::disk::{name, set};
-use super::table;
 use crate::allocator::{Run, bits};
 use crate::device::{Device, SECTOR};
 use crate::error::{Error, Result};
 use crate::formats::fat_shared::SLOT;
-use crate::formats::fat_shared::chain::{Heap, Link};
+use crate::formats::fat_shared::chain::Link;
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::serial;
 use crate::fs::Recipe;
 use crate::text::human_size;
 
 const MIB: u64 = 1 << 20;
-/// The specification's least.
+/// The smallest volume that the specification allows.
 const MIN_SIZE: u64 = MIB;
 /// `int 0x18` asks the firmware to try the next disk. If that returns, halt.
 const BOOT_CODE: [u8; 5] = [0xcd, 0x18, 0xf4, 0xeb, 0xfd];
 const HALT: u8 = 0xf4;
-/// They follow the boot sector, and each ends with its signature.
+/// The extended boot sectors follow the boot sector, and each ends with its signature.
 const EXTENDED_SECTORS: usize = 8;
 
 static UPCASE: LazyLock<Vec<u8>> = LazyLock::new(|| Upcase::recommended().to_bytes());
@@ -40,7 +40,7 @@ pub struct Plan {
     serial: u32,
 }
 
-/// As Windows chooses.
+/// The cluster size that Windows chooses.
 fn usual_cluster_size(size: u64) -> u64 {
     let usual = match size {
         ..=0x1000_0000 => 4 << 10,
@@ -144,12 +144,13 @@ impl Plan {
         {
             extended.last_chunk_mut().into_iter().for_each(|end| *end = BootSector::SIGNATURE);
         }
-        seal_region(&sector, region)
+        with_checksum(&sector, region)
     }
 
-    /// The boot sector goes last, so that a volume cut short is not taken for one.
+    /// The boot sector goes last, so that an interrupted mkfs leaves no volume that seems valid.
     pub fn write(&self, device: &dyn Device, recipe: &Recipe) -> std::io::Result<()> {
-        let (geometry, [bitmap, upcase, root]) = (&self.geometry, self.system);
+        let geometry = &self.geometry;
+        let [bitmap, upcase, root] = self.system;
         // The first 64 KiB and a bit hold the signatures of most other formats.
         device.zero(0, geometry.offset(root.end()).max(68 << 10))?;
         device.barrier()?;
@@ -159,7 +160,7 @@ impl Plan {
                 .map(|at| if at + 1 == run.end() { Link::End } else { Link::Next(at + 1) })
         });
         let entries: Vec<u8> =
-            table::HEADER.into_iter().chain(links.flat_map(table::encode)).collect();
+            TABLE_HEADER.into_iter().chain(links.flat_map(encode_link)).collect();
         device.write_at(geometry.table_start, &entries)?;
         let mut used = vec![0; self.used().div_ceil(8) as usize];
         bits::fill(&mut used, 0..self.used(), true);
@@ -196,7 +197,7 @@ impl Plan {
 }
 
 pub fn size_for(recipe: &Recipe) -> Result<u64> {
-    // What is wrong at this size is wrong at any.
+    // This reports a bad label or option, which no other size would cure.
     Plan::new(recipe, 1 << 30)?;
     let grow =
         |size: &u64| Some((size + size / 32 + 1).next_multiple_of(MIB)).filter(|it| *it < 1 << 57);

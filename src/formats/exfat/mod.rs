@@ -1,25 +1,22 @@
-//! exFAT, as Microsoft's specification describes it.
+//! exFAT.
 //!
-//! From the bottom: `disk` declares the structures; `table`, `bitmap` and `pool` keep the
-//! clusters; `volume` holds an open volume; `node`, `dir`, `file` and `relocate` are its calls.
+//! The specification is Microsoft's "exFAT file system specification":
+//! <https://learn.microsoft.com/en-us/windows/win32/fileio/exfat-specification>
+//!
+//! The driver itself is in [`super::fat_shared`]. `disk` declares exFAT's structures, and `bitmap`,
+//! `node`, `dir` and `volume` read and write them for that driver.
 
 mod bitmap;
 mod check;
 mod dir;
 mod disk;
 mod family;
-mod file;
-mod filesystem;
 mod mkfs;
 mod node;
-mod pool;
 mod relabel;
-mod relocate;
 mod resize;
 #[cfg(any(test, fuzzing))]
 mod setups;
-mod table;
-mod trim;
 mod volume;
 
 pub use family::ExfatFamily;

@@ -1,7 +1,7 @@
 //! Growing and shrinking.
 //!
 //! The size is in the boot region, whose checksum lies in another sector, and in the length of the
-//! bitmap. No single write changes them all, so the volume is built anew in a copy of the image.
+//! bitmap. No single write changes them all, so the volume is rebuilt in a copy of the image.
 //! Names, times and attributes are copied as they are, and every file becomes one run.
 
 use std::collections::VecDeque;
@@ -9,22 +9,20 @@ use std::sync::Arc;
 
 use zerocopy::{IntoBytes, transmute};
 
-use super::dir::walk::heads;
-use super::disk::boot::{FIRST_CLUSTER, Geometry, MAX_CLUSTERS};
+use super::disk::boot::{FIRST_CLUSTER, Geometry, MAX_CLUSTERS, TABLE_HEADER, encode_link};
 use super::disk::entry::{Allocation, Entry, NO_FAT_CHAIN, Type};
 use super::disk::set::{self, HEAD_SLOTS, head_of};
-use super::table;
-use super::volume::Volume;
+use super::volume::{Exfat, Volume};
 use crate::allocator::{Cluster, Run, bits};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::formats::fat_shared::SLOT;
-use crate::formats::fat_shared::chain::Heap;
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::pack::{Demand, Packer, SPARE_CLUSTERS};
 use crate::fs::{Options, Progress, ResizePlan, Resizer, SizeLimits};
 use crate::text::human_size;
 
-/// The specification's least.
+/// The smallest volume that the specification allows.
 const MIN_SIZE: u64 = 1 << 20;
 
 pub struct ExfatResizer;
@@ -45,7 +43,8 @@ impl Resizer for ExfatResizer {
 
     fn plan(&self, device: Arc<dyn Device>, options: &Options, size: u64) -> Result<ResizePlan> {
         let (volume, demand) = open(device, options)?;
-        let (old, new) = (&volume.geometry, resized(&volume.geometry, size));
+        let old = &volume.geometry;
+        let new = resized(&volume.geometry, size);
         let steps = vec![
             format!("copy {} of files into the new layout", human_size(demand.clusters(1))),
             format!("go from {} clusters to {}", old.clusters.len, new.clusters.len),
@@ -87,16 +86,18 @@ impl Resizer for ExfatResizer {
     }
 }
 
-/// The volume, and what all but its bitmap takes.
+/// Opens the volume, and adds up the space that everything but its bitmap needs.
 fn open(device: Arc<dyn Device>, options: &Options) -> Result<(Volume, Demand)> {
-    let (volume, mut demand) = (Volume::open(device, options)?, Demand::default());
+    let volume = Volume::open(device, options)?;
+    let mut demand = Demand::default();
     if let Some(why) = &volume.health.read_only {
         return Err(Error::Unsupported(format!("the volume cannot be resized: {why}")));
     }
-    demand.add(volume.upcase_chain.len() * volume.geometry.cluster_size);
+    demand.add(volume.format.upcase_chain.len() * volume.geometry.cluster_size);
     volume.walk(|_, entries| {
         demand.add(directory_size(&volume.geometry, &entries));
-        let files = heads(&entries).filter(|head| !head.is_dir()).map(|head| head.allocation());
+        let files =
+            Exfat::nodes(&entries).filter(|head| !head.is_dir()).map(|head| head.allocation());
         let others = entries.iter().filter_map(foreign_allocation);
         files.chain(others).for_each(|allocation| demand.add(allocation.size));
         Ok(())
@@ -108,7 +109,7 @@ fn directory_size(geometry: &Geometry, entries: &[Entry]) -> u64 {
     (entries.len().max(1) as u64 * SLOT).next_multiple_of(geometry.cluster_size)
 }
 
-/// What an entry owns that is no file and no table, such as a vendor's.
+/// The clusters of an entry that is neither a file nor a table, such as a vendor's.
 fn foreign_allocation(entry: &Entry) -> Option<Allocation> {
     let kind = entry.kind;
     let is_foreign =
@@ -129,11 +130,12 @@ fn heap_start(old: &Geometry, count: u64) -> u64 {
     (old.table_start + table_size(old, count)).next_multiple_of(alignment(old))
 }
 
-/// Its root is yet to be placed.
+/// The geometry at the new size. The caller still has to place the root directory.
 fn resized(old: &Geometry, size: u64) -> Geometry {
     let size = size - size % old.sector_size;
     let most = size.saturating_sub(old.table_start) / (old.cluster_size + 4);
-    let (table_size, heap_start) = (table_size(old, most), heap_start(old, most));
+    let table_size = table_size(old, most);
+    let heap_start = heap_start(old, most);
     let count = (size.saturating_sub(heap_start) / old.cluster_size).min(most).min(MAX_CLUSTERS);
     Geometry { size, table_size, heap_start, clusters: Run::new(FIRST_CLUSTER, count), ..*old }
 }
@@ -148,14 +150,19 @@ impl Rebuild<'_> {
     fn run(mut self) -> Result<()> {
         let old = self.old;
         let bitmap = self.packer.take(self.new.bitmap_size())?;
-        let upcase_size = old.upcase_chain.len() * self.new.cluster_size;
+        let upcase_size = old.format.upcase_chain.len() * self.new.cluster_size;
         let upcase = self.packer.take(upcase_size)?;
-        self.packer.copy((&old.cache, &old.geometry), &old.upcase_chain, upcase_size, upcase)?;
-        let root = old.entries(&*old.root_folder()?)?;
+        self.packer.copy(
+            (&old.cache, &old.geometry),
+            &old.format.upcase_chain,
+            upcase_size,
+            upcase,
+        )?;
+        let root = old.read_whole(None)?.1;
         self.new.root = self.packer.take(directory_size(&self.new, &root))?;
         // Only these three need chains.
-        let links = self.packer.links().flat_map(table::encode);
-        let links: Vec<u8> = table::HEADER.into_iter().chain(links).collect();
+        let links = self.packer.links().flat_map(encode_link);
+        let links: Vec<u8> = TABLE_HEADER.into_iter().chain(links).collect();
         self.packer.write(self.new.table_start, &links)?;
 
         let mut places = VecDeque::from([self.new.root]);
@@ -170,7 +177,7 @@ impl Rebuild<'_> {
             }
             for at in 0..entries.len() {
                 places.extend(self.copy_node(&mut entries[at..])?);
-                reseal(&mut entries[at..]);
+                update_checksum(&mut entries[at..]);
             }
             self.packer.write(self.new.offset(dir), entries.as_bytes())
         })?;
@@ -179,7 +186,8 @@ impl Rebuild<'_> {
     }
 
     fn copy(&mut self, from: Allocation, valid: u64) -> Result<Cluster> {
-        let (first, chain) = (self.packer.take(from.size)?, self.old.whole_chain(from)?);
+        let first = self.packer.take(from.size)?;
+        let chain = self.old.whole_chain(from)?;
         self.packer.copy((&self.old.cache, &self.old.geometry), &chain, valid, first)?;
         Ok(first)
     }
@@ -200,8 +208,7 @@ impl Rebuild<'_> {
             return Ok(None);
         };
         let (first, size) = if head.is_dir() {
-            let size =
-                directory_size(&self.new, &self.old.entries(&self.old.subdirectory(&head)?)?);
+            let size = directory_size(&self.new, &self.old.read_whole(Some(head))?.1);
             (self.packer.take(size)?, size)
         } else {
             (self.copy(head.allocation(), head.valid_size())?, head.size())
@@ -227,7 +234,8 @@ impl Rebuild<'_> {
     }
 
     fn write_boot_regions(&self) -> Result<()> {
-        let (mut boot, new) = (self.old.boot.clone(), &self.new);
+        let mut boot = self.old.format.boot.clone();
+        let new = &self.new;
         let sector = &mut boot.sector;
         sector.sectors.set(new.size / new.sector_size);
         sector.table_sectors.set((new.table_size / new.sector_size) as u32);
@@ -240,7 +248,7 @@ impl Rebuild<'_> {
 }
 
 /// Renews the checksum of the set that `entries` start with, if they start with one.
-fn reseal(entries: &mut [Entry]) {
+fn update_checksum(entries: &mut [Entry]) {
     let Entry { kind, count_or_flags: secondaries, .. } = entries[0];
     let is_benign_set = kind.is_in_use() && kind.is_benign() && !kind.is_secondary();
     if (kind == Type::FILE || is_benign_set && kind != Type::PADDING)

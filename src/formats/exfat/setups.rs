@@ -60,8 +60,9 @@ impl Tools for Exfatprogs {
         let place = |id: NodeId| id.0 * SLOT;
         let geometry = super::disk::boot::Boot::read(tree.disk)?.geometry;
         let above = set_at(place(tree.above_bottom)).head().allocation().first;
-        let at = crate::formats::fat_shared::chain::Heap::offset(&geometry, above);
-        let (mut bottom, ring) = (set_at(at), tree.disk.copy());
+        let at = crate::formats::fat_shared::codec::Layout::offset(&geometry, above);
+        let mut bottom = set_at(at);
+        let ring = tree.disk.copy();
         bottom.set_head(set_at(place(tree.top)).head());
         ring.write_at(at, bottom.entries().as_bytes()).unwrap();
         let detached = ring.copy();

@@ -1,90 +1,106 @@
-//! An open exFAT volume: its state, its tables, and the flags that say whether it is in use.
+//! Opening an exFAT volume, loading its tables, describing it, and its dirty flag.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
+use rustc_hash::FxHashSet;
 use zerocopy::{IntoBytes, transmute};
 
 use super::bitmap::Bitmap;
-use super::dir::folder::Folder;
-use super::dir::index::Index;
-use super::dir::pending::Pending;
 use super::dir::tree::Tree;
 use super::disk::boot::{Boot, BootSector, Geometry, Source};
 use super::disk::entry::{Allocation, Entry, Head, LabelEntry, Slot, Type, UpcaseEntry};
+use super::disk::set::{Set, head_of};
 use super::disk::sum32;
 use super::disk::upcase::{self, Upcase};
-use super::pool::Pool;
-use super::table::Table;
-use crate::cache::Cache;
+use crate::allocator::Run;
 use crate::device::Device;
 use crate::error::{Error, Result};
-use crate::formats::fat_shared::chain::{Chain, Ending};
-use crate::formats::fat_shared::ids::Ids;
-use crate::formats::fat_shared::memo::Memo;
+use crate::formats::fat_shared::chain::{Chain, Ending, Link, Links};
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::directory::{SECTOR_SLOTS, stop_if};
+use crate::formats::fat_shared::ids::ROOT;
+use crate::formats::fat_shared::node::Attributes;
+use crate::formats::fat_shared::serial;
+use crate::formats::fat_shared::table::Table;
 use crate::formats::fat_shared::time::Zone;
-use crate::fs::{Description, FileOffset, Format, Health, Options, State, Timestamp};
-use crate::text::human_size;
+use crate::formats::fat_shared::volume::{self, new_cache, unless_damaged};
+use crate::fs::{
+    Capabilities, Description, Erase, FileOffset, Format, Health, NameRules, Options, State,
+    Stores, Timestamp,
+};
 
-pub struct Volume {
-    pub cache: Arc<Cache>,
+pub const STORES: Stores = Stores::FINE_TIMES;
+
+static NAMES: NameRules = NameRules {
+    format: "exFAT",
+    ignores_case: true,
+    has_aliases: false,
+    trims_dots: true,
+    trims_spaces: false,
+    must_be: Some(r#"UTF-8, with no control character and none of " * : < > ? \ |"#),
+    directory_limit: Some("it has at most 256 MiB, which is 2,796,202 short names"),
+};
+
+pub type Volume = volume::Volume<Exfat>;
+
+pub struct Exfat {
     pub boot: Boot,
-    pub geometry: Geometry,
-    pub table: Table,
-    pub pool: Pool,
     pub upcase: Upcase,
-    /// Empty if the volume's table is damaged, and the recommended one stands in for it.
+    /// Empty if the volume's up-case table is damaged, and the recommended one is used instead.
     pub upcase_chain: Chain,
-    pub ids: Ids<Head>,
     pub tree: RwLock<Tree>,
-    pub pending: Pending,
-    /// Those of files that are in the FAT.
-    pub chains: Memo<Chain>,
-    pub folders: Memo<Folder>,
-    pub indexes: Memo<Index>,
-    pub health: Health,
-    pub options: Options,
-    /// Of the times that do not say their own.
+    /// The zone of times that were stored without a UTC offset.
     pub zone: Zone,
 }
 
-/// Turns damage into `None`.
-pub fn unless_damaged<T>(result: Result<T>) -> Result<Option<T>> {
-    result.map(Some).or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })
+impl Variant for Exfat {
+    type Geometry = Geometry;
+    type Entry = Head;
+    type FreeMap = Bitmap;
+    type StoredName = Set;
+    type Spelling = Set;
+
+    const HAS_CONTIGUOUS_FILES: bool = true;
+    const HAS_VALID_SIZE: bool = true;
+    const HAS_DIRECTORY_SIZES: bool = true;
+
+    fn nodes(entries: &[Entry]) -> impl Iterator<Item = Head> {
+        entries.windows(2).filter_map(head_of).filter(Head::is_node)
+    }
+
+    /// The first two entries share a sector, so that they cannot tear. A set also spans no more
+    /// sectors than it must, because other drivers cannot read one across three clusters.
+    fn align_name(start: Slot, len: Slot) -> Slot {
+        let latest = (2 * SECTOR_SLOTS).saturating_sub(len).min(SECTOR_SLOTS - len.min(2));
+        if start % SECTOR_SLOTS > latest { start.next_multiple_of(SECTOR_SLOTS) } else { start }
+    }
 }
 
 impl Volume {
     /// A volume that has lost its bitmap or its up-case table opens for reading.
     pub fn open(device: Arc<dyn Device>, options: &Options) -> Result<Self> {
         let boot = Boot::read(&*device)?;
-        let (geometry, version) = (boot.geometry, boot.sector.major_version);
+        let geometry = boot.geometry;
+        let version = boot.sector.major_version;
         if version != 1 {
-            return Err(Error::Unsupported(format!("this is version {version} of exFAT, not 1")));
+            return Err(Error::Unsupported(format!(
+                "the exFAT revision is {version}; only 1 is supported"
+            )));
         }
-        let unit = geometry.unit_size() as usize;
-        let cache = Arc::new(Cache::new(device, unit, geometry.heap_start, options.cache_bytes));
-        let (table, fallbacks) = (Table::new(cache.clone(), geometry), &options.fallbacks);
-        let no_bitmap = Bitmap::new(cache.clone(), geometry, Chain::default());
-        let root = Head::new(Head::DIRECTORY, Timestamp::default().into());
-        let mut volume = Self {
-            pool: Pool::new(no_bitmap, cache.clone(), options.policy, geometry.clusters),
+        let fallbacks = &options.fallbacks;
+        let format = Exfat {
+            boot,
             upcase: Upcase::recommended(),
             upcase_chain: Chain::default(),
-            ids: Ids::new(root, geometry.end()),
             tree: RwLock::default(),
-            pending: Pending::default(),
-            chains: Memo::new(12 << 20),
-            folders: Memo::new(4 << 20),
-            indexes: Memo::new(16 << 20),
-            health: Health::default(),
             zone: Zone::new(fallbacks.time_offset.or((!fallbacks.system_zone).then_some(0))),
-            options: options.clone(),
-            cache,
-            boot,
-            geometry,
-            table,
         };
+        let cache = new_cache(device, &geometry, options);
+        let table = Table::with_copies(cache.clone(), geometry, vec![geometry.active]);
+        let no_bitmap = Bitmap::new(cache.clone(), geometry, Chain::default());
+        let root = Head::new(Attributes::DIRECTORY, Timestamp::default().into());
+        let mut volume = Self::new(format, cache, table, no_bitmap, root, options);
         unless_damaged(volume.load_bitmap())?;
         unless_damaged(volume.load_upcase())?;
         volume.health = volume.examine()?;
@@ -94,13 +110,9 @@ impl Volume {
     /// The first entry of the root directory that passes `test`.
     pub fn root_entry(&self, test: impl Fn(&Entry) -> bool) -> Result<Option<(Slot, Entry)>> {
         let mut found = None;
-        self.root_folder()?.scan(&self.cache, 0, |slot, entry| {
+        self.root_directory()?.scan(&self.cache, 0, |slot, _, entry| {
             found = test(entry).then_some((slot, *entry));
-            if found.is_some() || entry.kind == Type::END {
-                ControlFlow::Break(())
-            } else {
-                ControlFlow::Continue(())
-            }
+            stop_if(found.is_some() || entry.kind == Type::END)
         })?;
         Ok(found)
     }
@@ -130,7 +142,7 @@ impl Volume {
         if let Some((_, entry)) = self.bitmap_entry()?
             && sizes.contains(&entry.size.get())
         {
-            self.pool.bitmap.chain = self.system_chain(entry.chained())?.unwrap_or_default();
+            self.pool.map.chain = self.system_chain(entry.chained())?.unwrap_or_default();
         }
         Ok(())
     }
@@ -147,77 +159,123 @@ impl Volume {
         }
         let entry: UpcaseEntry = transmute!(entry);
         if entry.checksum == sum32(0, &table) {
-            (self.upcase, self.upcase_chain) = (Upcase::parse(&table), chain);
+            (self.format.upcase, self.format.upcase_chain) = (Upcase::parse(&table), chain);
         }
         Ok(())
     }
 
-    pub fn is_truncated(&self) -> bool {
-        self.cache.device().size() < self.geometry.end()
-    }
-
-    /// Whether the FAT leads away from the clusters that were taken for the bitmap.
+    /// Whether the FAT gives the bitmap other clusters than those we read it from.
     fn is_bitmap_disputed(&self) -> Result<bool> {
         let Some((_, entry)) = self.bitmap_entry()? else { return Ok(false) };
         let recorded = self.table.chain(entry.chained())?;
-        Ok(!recorded.runs().eq(self.pool.bitmap.chain.slice(0..recorded.len())))
+        Ok(!recorded.runs().eq(self.pool.map.chain.slice(0..recorded.len())))
     }
 
     fn examine(&self) -> Result<Health> {
         let damaged = |what| Some(format!("the {what} is damaged: run `platterfs fsck --repair`"));
         let read_only = if self.is_truncated() {
-            let [present, size] = [self.cache.device().size(), self.geometry.size].map(human_size);
-            Some(format!("the image is truncated: it holds {present} of a volume of {size}"))
-        } else if self.boot.sector.tables > 1 {
+            self.truncation(self.geometry.size)
+        } else if self.format.boot.sector.tables > 1 {
             Some("it is a TexFAT volume, with two FATs".into())
-        } else if self.boot.source != Source::Main {
+        } else if self.format.boot.source != Source::Main {
             damaged("boot region")
-        } else if !self.pool.bitmap.exists() {
+        } else if !self.pool.map.exists() {
             damaged("allocation bitmap")
-        } else if self.upcase_chain.len() == 0 {
+        } else if self.format.upcase_chain.len() == 0 {
             damaged("up-case table")
         } else {
             None
         };
-        let mut unclean = self.boot.sector.has(BootSector::DIRTY);
+        let mut unclean = self.format.boot.sector.has(BootSector::DIRTY);
         if read_only.is_none() {
-            // A bitmap that calls the volume's own tables free would have them overwritten.
-            let root = self.root_folder()?;
-            for run in [&self.pool.bitmap.chain, &self.upcase_chain, &root.chain]
+            // If the bitmap marks the volume's own tables as free, a write could overwrite them.
+            let root = self.root_directory()?;
+            for run in [&self.pool.map.chain, &self.format.upcase_chain, &root.chain]
                 .map(Chain::runs)
                 .into_iter()
                 .flatten()
             {
-                unclean |= !self.pool.bitmap.runs(run, false)?.is_empty();
+                unclean |= !self.pool.map.is_used(run)?;
             }
             unclean |= self.is_bitmap_disputed()?;
         }
         Ok(Health { unclean, needs_recovery: false, read_only })
     }
 
-    pub fn description(&self) -> Result<Description> {
-        let (geometry, serial) = (&self.geometry, self.boot.sector.serial.get());
+    pub fn trim(&self, erase: Erase<'_>) -> Result<()> {
+        let geometry = &self.geometry;
+        self.erase_unused(geometry.size, erase)?;
+        // A formatter leaves old data in the last cluster of each table, and after the FAT.
+        self.erase_slack(&self.pool.map.chain, geometry.bitmap_size(), erase)?;
+        if let Some((_, upcase)) = self.root_entry(|entry| entry.kind == Type::UPCASE)? {
+            self.erase_slack(&self.format.upcase_chain, upcase.size.get(), erase)?;
+        }
+        erase(geometry.table_start + geometry.clusters.end().0 * 4..geometry.heap_start)
+    }
+
+    /// The clusters of vendors' entries and of other entries that we do not know.
+    fn foreign_allocations(&self) -> Result<Vec<Allocation>> {
+        let mut owned = Vec::new();
+        let mut seen = FxHashSet::default();
+        let mut dirs = vec![ROOT];
+        while let Some(id) = dirs.pop() {
+            // A damaged directory is skipped here, and reported when its files are listed.
+            let Some(directory) = unless_damaged(self.open_directory(id))? else { continue };
+            if seen.insert(directory.first()) {
+                owned.extend(
+                    unless_damaged(self.benign_allocations(&directory))?.unwrap_or_default(),
+                );
+                unless_damaged(directory.find(&self.cache, 0, |slot, set| {
+                    owned.extend(set.extra_allocations());
+                    dirs.extend(set.head().is_dir().then(|| self.ids.at(directory.position(slot))));
+                    None::<()>
+                }))?;
+            }
+        }
+        Ok(owned)
+    }
+}
+
+impl Header for Volume {
+    fn format_capabilities(&self) -> Capabilities {
+        Capabilities {
+            root: ROOT,
+            stores: STORES,
+            names: &NAMES,
+            cluster_size: self.geometry.cluster_size as u32,
+            // No chain is longer, though the volume fills up first.
+            max_file_size: u64::from(u32::MAX) * self.geometry.cluster_size,
+            atime_step: 2,
+        }
+    }
+
+    fn description(&self) -> Result<Description> {
+        let geometry = &self.geometry;
+        let serial = self.format.boot.sector.serial.get();
         let label = unless_damaged(self.root_entry(|entry| entry.kind == Type::LABEL))?.flatten();
         let label = label.map(|(_, entry)| LabelEntry::text(&transmute!(entry)));
         Ok(Description {
             format: Format::EXFAT,
             label: label.unwrap_or_default().into(),
-            serial: format!("{:04X}-{:04X}", serial >> 16, serial & 0xffff),
+            serial: serial::text(serial),
             size: geometry.size,
             geometry: vec![
                 ("sector_size", geometry.sector_size),
-                ("reserved_sectors", self.boot.sector.table_start.get().into()),
-                ("fat_copies", self.boot.sector.tables.into()),
+                ("reserved_sectors", self.format.boot.sector.table_start.get().into()),
+                ("fat_copies", self.format.boot.sector.tables.into()),
                 ("fat_sectors", geometry.table_size / geometry.sector_size),
                 ("data_offset", geometry.heap_start),
             ],
-            features: (self.boot.sector.tables > 1).then(|| "texfat".into()).into_iter().collect(),
+            features: (self.format.boot.sector.tables > 1)
+                .then(|| "texfat".into())
+                .into_iter()
+                .collect(),
         })
     }
 
     /// Sets or clears the dirty flag, and records how full the volume is.
-    pub fn set_state(&mut self, state: State) -> Result<()> {
-        let mut sector = self.boot.sector;
+    fn set_state(&mut self, state: State) -> Result<()> {
+        let mut sector = self.format.boot.sector;
         let mut flags = sector.flags.get() & !(BootSector::DIRTY | BootSector::CLEAR_TO_ZERO);
         if state != State::Clean || self.health.unclean {
             flags |= BootSector::DIRTY;
@@ -228,7 +286,36 @@ impl Volume {
             sector.percent_in_use = (all.saturating_sub(self.pool.free_count()?) * 100 / all) as u8;
         }
         self.cache.write_through(0, sector.as_bytes())?;
-        self.boot.sector = sector;
+        self.format.boot.sector = sector;
         Ok(())
+    }
+
+    fn can_count_free(&self) -> bool {
+        self.pool.map.exists() && !self.is_truncated()
+    }
+
+    /// These are the tables, the root's first cluster, bad clusters, and the clusters of entries
+    /// that we do not know.
+    fn fixed_clusters(&self) -> Result<Vec<Run>> {
+        let mut fixed = vec![Run::new(self.geometry.root, 1)];
+        fixed.extend(self.pool.map.chain.runs().chain(self.format.upcase_chain.runs()));
+        let mut sweeper = self.table.sweeper();
+        for zone in self.pool.map.zones() {
+            for cluster in self.pool.map.runs(zone, true)?.into_iter().flat_map(Run::clusters) {
+                if sweeper.link(cluster)? == Link::Bad {
+                    Run::new(cluster, 1).append_to(&mut fixed);
+                }
+            }
+        }
+        for allocation in self.foreign_allocations()? {
+            fixed.extend(self.table.chain(allocation)?.runs());
+        }
+        fixed.sort_unstable();
+        let mut joined: Vec<Run> = Vec::new();
+        for run in fixed {
+            let start = joined.last().map_or(run.start, |last| run.start.max(last.end()));
+            Run::between(start, run.end()).append_to(&mut joined);
+        }
+        Ok(joined)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::disk::boot::Boot;
 use super::volume::Volume;
-use super::{check, mkfs, resize, trim};
+use super::{check, mkfs, resize};
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::fs::{
@@ -130,6 +130,7 @@ impl Maker for FatFamily {
 
 impl Trimmer for FatFamily {
     fn trim(&self, device: Arc<dyn Device>, options: &Options, erase: Erase<'_>) -> Result<()> {
-        trim::trim(&Volume::open(device, options)?, erase)
+        let volume = Volume::open(device, options)?;
+        volume.erase_unused(volume.geometry.size, erase)
     }
 }

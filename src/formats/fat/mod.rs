@@ -1,24 +1,23 @@
 //! FAT12, FAT16 and FAT32.
 //!
-//! From the bottom: `disk` declares the structures, `table` and `pool` keep the clusters, and
-//! `volume` holds an open one. `dir`, `file` and `relocate` are its calls.
+//! The specification is Microsoft's "FAT32 File System Specification", version 1.03:
+//! <https://download.microsoft.com/download/1/6/1/161ba512-40e2-4cc9-843a-923143f3456c/fatgen103.doc>
+//!
+//! The driver itself is in [`super::fat_shared`]. `disk` declares FAT's structures, and `table`,
+//! `node`, `dir` and `volume` read and write them for that driver.
 
 mod check;
 mod dir;
 mod disk;
 mod family;
-mod file;
-mod filesystem;
 mod mkfs;
-mod pool;
-mod relocate;
+mod node;
 mod resize;
 #[cfg(any(test, fuzzing))]
 mod setups;
 mod table;
 #[cfg(test)]
 mod tests;
-mod trim;
 mod volume;
 
 pub use family::FatFamily;

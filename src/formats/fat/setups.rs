@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::volume::Volume;
 use crate::device::Device;
 use crate::device::testing::Memory;
+use crate::formats::fat_shared::codec::Header;
 use crate::fs::{Format, Options};
 use crate::simulation::outside::Image;
 use crate::simulation::{
@@ -82,7 +83,8 @@ impl Tools for Dosfstools {
         const DELETED: u8 = 0xe5;
         let bytes = tree.disk.to_bytes();
         let entry = |name| bytes.chunks(32).position(|entry| entry.starts_with(name)).unwrap() * 32;
-        let (top, bottom) = (entry(b"TOP        "), entry(b"BOTTOM     "));
+        let top = entry(b"TOP        ");
+        let bottom = entry(b"BOTTOM     ");
         let ring = tree.disk.copy();
         ring.write_at((bottom + FIRST_CLUSTER) as u64, &bytes[top + FIRST_CLUSTER..][..2]).unwrap();
         let detached = ring.copy();
@@ -93,7 +95,7 @@ impl Tools for Dosfstools {
 
 #[cfg(test)]
 mod past_failures {
-    use crate::simulation::power_cut::replay;
+    use crate::simulation::power_cut::{replay, replay_with_discard};
 
     /// Both cut a rename on a volume that is too full for the repair to copy a file.
     #[test]
@@ -109,6 +111,11 @@ mod past_failures {
         replay("fat32-theirs", 741);
         replay("fat12", 973);
         replay("fat12", 1015);
+    }
+
+    #[test]
+    fn a_cut_leaves_no_file_past_an_end_mark() {
+        replay_with_discard("fat16-one-fat", 193);
     }
 
     #[test]

@@ -1,4 +1,4 @@
-//! What needs a recording device or a view of the inside. Outside judges are in `tests/fat`.
+//! Tests that need a recording device or private items. Those with other tools are in `tests/fat`.
 
 use std::sync::Arc;
 
@@ -178,7 +178,8 @@ fn everyday_work_shares_one_batch() {
 fn space_reserved_past_the_end_is_the_files_alone() {
     let disk = blank(Format::FAT12, MIB);
     let driver = open(&disk);
-    let (holder, other) = (file(&driver, "holder", b""), file(&driver, "other", b""));
+    let holder = file(&driver, "holder", b"");
+    let other = file(&driver, "other", b"");
     let all = driver.view(|fs| fs.usage()).unwrap().free * 512;
     driver
         .change(|fs| {

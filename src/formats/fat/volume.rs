@@ -1,70 +1,73 @@
-//! An open FAT volume: its state, its nodes and their attributes.
+//! Opening a FAT volume, describing it, and its dirty flags and FSInfo sector.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use rustc_hash::FxHashMap;
 use zerocopy::IntoBytes;
 
-use super::dir::index::Index;
-use super::dir::pending::Pending;
-use super::dir::slots::{DirLocation, Directory, read_entry};
+use super::dir::slots::DirLocation;
 use super::disk::boot::{Boot, Dialect};
 use super::disk::codepage::Codepage;
-use super::disk::entry::{END, Entry, SLOT};
+use super::disk::entry::{END, Entry};
 use super::disk::geometry::Geometry;
-use super::disk::name;
-use super::disk::parameters::Identity;
-use super::pool::Pool;
-use super::table::Table;
+use super::disk::name::{self, Spelling};
+use super::disk::parameters::{FsInfo, Identity};
+use super::table::{FreeEntries, Table, read_info};
 use crate::allocator::{Cluster, Run};
-use crate::cache::{Cache, Phase};
-use crate::device::Device;
-use crate::error::{Errno, Result};
-use crate::formats::fat_shared::chain::Chain;
-use crate::formats::fat_shared::ids::{Ids, Place, ROOT};
+use crate::cache::Phase;
+use crate::device::{ByteOffset, Device};
+use crate::error::Result;
+use crate::formats::fat_shared::chain::{Link, Links};
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::directory::stop_if;
+use crate::formats::fat_shared::ids::ROOT;
 use crate::formats::fat_shared::memo::Memo;
-use crate::formats::fat_shared::time::{Stamp, Zone};
+use crate::formats::fat_shared::serial;
+use crate::formats::fat_shared::time::{DAY, Zone};
+use crate::formats::fat_shared::volume::{self, new_cache, unless_damaged};
 use crate::fs::{
-    Attr, Description, Health, Kind, Match, NodeFlags, NodeId, Options, SetAttr, State, Timestamp,
+    Capabilities, Description, Health, Match, NameRules, Options, State, Stores, Timestamp,
 };
-use crate::text::shortfall;
 
-pub struct Volume {
-    pub cache: Arc<Cache>,
+pub const MAX_FILE_SIZE: u64 = u32::MAX as u64;
+/// A FAT of up to this many clusters is quick to read, so FSInfo's hints are not relied on.
+const SMALL: u64 = 1 << 20;
+
+static NAMES: NameRules = NameRules {
+    format: "FAT",
+    ignores_case: true,
+    has_aliases: true,
+    trims_dots: true,
+    trims_spaces: true,
+    must_be: Some(r#"UTF-8, with no control character and none of " * : < > ? \ |"#),
+    directory_limit: Some(
+        "it has at most 65,536 slots, far fewer if it is the root of FAT12 or FAT16, and a long \
+         name takes several",
+    ),
+};
+
+pub type Volume = volume::Volume<Fat>;
+
+pub struct Fat {
     pub boot: Boot,
-    pub geometry: Geometry,
-    pub table: Arc<Table>,
-    pub pool: Pool,
-    pub ids: Ids<Entry>,
-    pub pending: Pending,
-    /// Clusters set aside past the end of a file. Only memory knows of them.
-    pub reserved: FxHashMap<NodeId, Vec<Run>>,
-    pub chains: Memo<Chain>,
-    pub directories: Memo<Directory>,
-    pub indexes: Memo<Index>,
-    pub locations: Memo<DirLocation>,
     pub codepage: Codepage,
-    pub health: Health,
-    pub options: Options,
-    zone: Zone,
+    pub zone: Zone,
+    pub locations: Memo<DirLocation>,
+    info: Option<FsInfo>,
 }
 
-/// A copy of a node's entry. [`Volume::store`] writes it back.
-#[derive(Clone, Copy)]
-pub struct NodeEntry {
-    pub id: NodeId,
-    pub place: Place<Entry>,
-    pub entry: Entry,
-}
+impl Variant for Fat {
+    type Geometry = Geometry;
+    type Entry = Entry;
+    type FreeMap = FreeEntries;
+    type StoredName = ();
+    type Spelling = Spelling;
 
-impl NodeEntry {
-    pub fn kind(&self) -> Kind {
-        if self.entry.is_dir() { Kind::Directory } else { Kind::File }
-    }
+    const HAS_CONTIGUOUS_FILES: bool = false;
+    const HAS_VALID_SIZE: bool = false;
+    const HAS_DIRECTORY_SIZES: bool = false;
 
-    pub fn is_orphan(&self) -> bool {
-        matches!(self.place, Place::Orphan(_))
+    fn nodes(entries: &[Entry]) -> impl Iterator<Item = Entry> {
+        entries.iter().copied().filter(Entry::is_node)
     }
 }
 
@@ -73,7 +76,7 @@ impl Volume {
         Self::open_as(Boot::read(&*device)?, None, device, options)
     }
 
-    /// Opens the volume that `boot` describes, believing the given copy of the FAT.
+    /// Opens the volume that `boot` describes, and reads from the given copy of the FAT.
     pub fn open_as(
         boot: Boot,
         copy: Option<u8>,
@@ -85,165 +88,65 @@ impl Volume {
             437 if boot.is_japanese() => Codepage::new(932)?,
             number => Codepage::new(number)?,
         };
-        let disputed = boot.conflicting_backup(&*device).is_some();
-        let (geometry, present) = (boot.geometry, device.size());
-        let unit = geometry.unit_size() as usize;
-        let cache = Arc::new(Cache::new(device, unit, geometry.data_start, options.cache_bytes));
-        let table = Arc::new(Table::new(cache.clone(), geometry, copy));
-        let read_only = if present < geometry.end() {
-            Some(format!(
-                "the image is truncated: {}",
-                shortfall(present, geometry.size, "a volume")
-            ))
-        } else if let Some(obstacle) = boot.write_obstacle() {
-            Some(format!("{obstacle}: copy the files to a new volume to change them"))
-        } else {
-            let lost = "the boot sector is damaged, and its backup is in use: run `platterfs fsck --repair`";
-            (boot.source == Match::Backup).then(|| lost.into())
-        };
-        let unclean = boot.is_dirty() || disputed || table.uses_mirror() || table.is_dirty()?;
+        let backup_conflicts = boot.conflicting_backup(&*device).is_some();
+        let geometry = boot.geometry;
+        let cache = new_cache(device, &geometry, options);
+        let table = Table::new(cache.clone(), geometry, copy);
+        let unclean =
+            boot.is_dirty() || backup_conflicts || table.uses_mirror() || table.is_dirty()?;
         let zone = Zone::new(options.fallbacks.time_offset);
         let mut root = Entry::new(Entry::DIRECTORY, zone.encode(Timestamp::default()));
         root.set_first(geometry.width, geometry.root);
-        Ok(Self {
-            pool: Pool::new(table.clone(), cache.clone(), options, !unclean),
-            ids: Ids::new(root, geometry.end()),
-            pending: Pending::default(),
-            reserved: FxHashMap::default(),
-            chains: Memo::new(12 << 20),
-            directories: Memo::new(4 << 20),
-            indexes: Memo::new(16 << 20),
-            locations: Memo::new(4 << 20),
-            health: Health { unclean, needs_recovery: false, read_only },
-            options: options.clone(),
-            cache,
-            boot,
-            geometry,
-            table,
-            codepage,
-            zone,
-        })
-    }
-
-    pub fn now(&self) -> (Stamp, u8) {
-        self.zone.encode(self.options.clock.now())
-    }
-
-    pub fn first(&self, entry: &Entry) -> Cluster {
-        entry.first(self.geometry.width)
-    }
-
-    pub fn node(&self, id: NodeId) -> Result<NodeEntry> {
-        let place = self.ids.place(id).ok_or(Errno::STALE)?;
-        let entry = match place {
-            Place::Root(entry) | Place::Orphan(entry) => entry,
-            Place::At(at) => {
-                Some(read_entry(&self.cache, at)?).filter(Entry::is_node).ok_or(Errno::STALE)?
-            }
-        };
-        Ok(NodeEntry { id, place, entry })
-    }
-
-    /// Writes a node's entry back, if `entry` differs from it.
-    pub fn store(&mut self, node: &mut NodeEntry, entry: Entry) -> Result<()> {
-        if std::mem::replace(&mut node.entry, entry) == entry {
-            return Ok(());
+        let info = read_info(&table, &cache);
+        let format = Fat { boot, codepage, zone, locations: Memo::new(4 << 20), info };
+        let free_map = FreeEntries { table: table.clone(), last_taken: None, changed: false };
+        let mut volume = Self::new(format, cache, table, free_map, root, options);
+        if let Some(info) = info.filter(|_| geometry.clusters.len > SMALL) {
+            let free = (!unclean).then_some(info.free.get().into());
+            volume.pool.use_hints(free, Cluster(info.next_free.get().into()));
         }
-        match node.place {
-            Place::At(at) => self.cache.amend(at, entry.as_bytes(), Phase::Inode)?,
-            Place::Root(_) => self.ids.set(ROOT, Place::Root(entry)),
-            Place::Orphan(_) => self.ids.set(node.id, Place::Orphan(entry)),
-        }
-        Ok(())
+        volume.health = Health { unclean, read_only: volume.read_only_reason(), ..volume.health };
+        Ok(volume)
     }
 
-    /// Notes that a directory's names have changed.
-    pub fn touch(&mut self, dir: NodeId) -> Result<()> {
-        let mut node = self.node(dir)?;
-        let mut entry = node.entry;
-        entry.modified = self.now().0;
-        self.store(&mut node, entry)
+    fn read_only_reason(&self) -> Option<String> {
+        let boot = &self.format.boot;
+        let advise =
+            |obstacle| format!("{obstacle}: copy the files to a new volume to change them");
+        let uses_backup =
+            "the boot sector is damaged, and its backup is in use: run `platterfs fsck --repair`";
+        self.truncation(self.geometry.size)
+            .or(boot.write_obstacle().map(advise))
+            .or((boot.source == Match::Backup).then(|| uses_backup.into()))
     }
 
-    pub fn attr(&self, node: &NodeEntry) -> Result<Attr> {
-        let (entry, options) = (&node.entry, &self.options.fallbacks);
-        let (size, links, mask) = if entry.is_dir() {
-            let directory = self.directory(self.dir_of(node)?)?;
-            (u64::from(directory.slots()) * SLOT, 2 + directory.subdirectories, options.dir_mask)
-        } else {
-            let read_only = entry.attributes & Entry::READ_ONLY != 0;
-            let no_exec = if options.show_exec && !entry.is_program() { 0o111 } else { 0 };
-            (entry.len(), 1, options.file_mask | no_exec | if read_only { 0o222 } else { 0 })
-        };
-        let clusters = self.geometry.clusters_for(size) + self.reserved_for(node.id);
-        let mtime = self.zone.decode(entry.modified, 0);
-        let recorded =
-            |stamp: Stamp, centis| (stamp.date != 0).then(|| self.zone.decode(stamp, centis));
-        Ok(Attr {
-            id: node.id,
-            generation: 0,
-            kind: node.kind(),
-            permissions: 0o777 & !mask,
-            links: if node.is_orphan() { 0 } else { links },
-            uid: options.uid,
-            gid: options.gid,
-            size,
-            sectors: clusters * self.geometry.cluster_size / 512,
-            rdev: 0,
-            atime: recorded(Stamp { time: 0.into(), date: entry.access_date }, 0).unwrap_or(mtime),
-            mtime,
-            ctime: mtime,
-            birth: recorded(entry.birth, entry.birth_centis),
-            flags: NodeFlags::empty(),
-        })
-    }
-
-    /// Owners, change times and all permissions but one are accepted and dropped.
-    pub fn change_attr(&mut self, id: NodeId, change: &SetAttr) -> Result<Attr> {
-        if change.flags.is_some_and(|flags| !flags.is_empty()) {
-            return Err(Errno::OPNOTSUPP.into());
-        }
-        if let Some(size) = change.size {
-            self.resize(id, size)?;
-        }
-        let mut node = self.node(id)?;
-        let mut entry = node.entry;
-        if let Some(permissions) = change.permissions.filter(|_| !entry.is_dir()) {
-            entry.attributes &= !Entry::READ_ONLY;
-            entry.attributes |= if permissions & 0o200 == 0 { Entry::READ_ONLY } else { 0 };
-        }
-        if let Some(atime) = change.atime {
-            entry.access_date = self.zone.encode(atime).0.date;
-        }
-        if let Some(mtime) = change.mtime {
-            entry.modified = self.zone.encode(mtime).0;
-        }
-        self.store(&mut node, entry)?;
-        self.attr(&node)
-    }
-
-    /// The label entry of the root directory. Windows leaves the one in the boot sector stale.
-    pub fn label(&self) -> Result<Option<Entry>> {
+    /// The label entry of the root directory. Windows does not update the boot sector's label.
+    pub fn label(&self) -> Result<Option<(ByteOffset, Entry)>> {
         let mut label = None;
-        Directory::load(&mut self.table.reader(), self.geometry.root)?.scan(
-            &self.cache,
-            0,
-            |_, _, entry| {
-                label = Some(*entry).filter(|entry| entry.is_label() && !entry.is_dir());
-                match label.is_some() || entry.name[0] == END {
-                    true => ControlFlow::Break(()),
-                    false => ControlFlow::Continue(()),
-                }
-            },
-        )?;
+        self.directory(self.geometry.root)?.scan(&self.cache, 0, |_, at, entry| {
+            label = (entry.is_label() && !entry.is_dir()).then_some((at, *entry));
+            stop_if(label.is_some() || entry.name[0] == END)
+        })?;
         Ok(label)
     }
+}
 
-    pub fn description(&self) -> Result<Description> {
+impl Header for Volume {
+    fn format_capabilities(&self) -> Capabilities {
+        Capabilities {
+            root: ROOT,
+            stores: Stores::empty(),
+            names: &NAMES,
+            cluster_size: self.geometry.cluster_size as u32,
+            max_file_size: MAX_FILE_SIZE,
+            atime_step: DAY,
+        }
+    }
+
+    fn description(&self) -> Result<Description> {
         let geometry = &self.geometry;
-        let label =
-            self.label().or_else(|error| if error.is_damage() { Ok(None) } else { Err(error) })?;
-        let serial = self.boot.identity().map(|identity| identity.serial.get());
+        let label = unless_damaged(self.label())?.flatten();
+        let serial = self.format.boot.identity().map(|identity| identity.serial.get());
         let features = [
             ("fsinfo", geometry.info_at.is_some()),
             ("backup_boot_sector", geometry.backup_at.is_some()),
@@ -252,12 +155,10 @@ impl Volume {
         Ok(Description {
             format: geometry.width.format(),
             label: label
-                .map(|l| name::label_text(&l.name, self.codepage))
+                .map(|(_, entry)| name::label_text(&entry.name, self.format.codepage))
                 .unwrap_or_default()
                 .into(),
-            serial: serial
-                .map(|n| format!("{:04X}-{:04X}", n >> 16, n & 0xffff))
-                .unwrap_or_default(),
+            serial: serial.map(serial::text).unwrap_or_default(),
             size: geometry.size,
             geometry: vec![
                 ("sector_size", geometry.sector_size),
@@ -275,16 +176,16 @@ impl Volume {
         })
     }
 
-    /// Sets or clears both dirty flags. The boot sector's is set first and cleared last.
-    pub fn set_state(&mut self, state: State) -> Result<()> {
+    /// There are two dirty flags. The boot sector's is set first and cleared last.
+    fn set_state(&mut self, state: State) -> Result<()> {
         if self.health.unclean {
             return Ok(());
         }
         let in_use = state != State::Clean;
         let mark_boot = || {
-            let Some(flags) = self.boot.state() else { return Ok(()) };
-            let mut sector = self.boot.sector;
-            sector[self.boot.state_at()] = flags | if in_use { Identity::DIRTY } else { 0 };
+            let Some(flags) = self.format.boot.state() else { return Ok(()) };
+            let mut sector = self.format.boot.sector;
+            sector[self.format.boot.state_at()] = flags | if in_use { Identity::DIRTY } else { 0 };
             self.cache.write_through(0, &sector)
         };
         if in_use {
@@ -300,36 +201,31 @@ impl Volume {
         if in_use { Ok(()) } else { mark_boot() }
     }
 
-    /// Keeps the cache within its bound during long work.
-    pub fn flush_if_full(&self) -> Result<()> {
-        if self.cache.is_batch_full() { self.cache.flush() } else { Ok(()) }
+    fn write_free_count(&mut self) -> Result<()> {
+        let info = self.format.info.zip(self.geometry.info_at);
+        let Some((mut info, at)) = info.filter(|_| self.pool.map.changed) else { return Ok(()) };
+        if self.geometry.clusters.len <= SMALL {
+            self.pool.free_count()?;
+        }
+        info.free.set(self.pool.known_free_count().map_or(FsInfo::UNKNOWN, |free| free as u32));
+        if let Some(last) = self.pool.map.last_taken {
+            info.next_free.set(last.0 as u32);
+        }
+        // No driver relies on FSInfo while the volume is dirty, so it needs no barrier.
+        self.cache.write(at, info.as_bytes(), Phase::Prepare)?;
+        self.pool.map.changed = false;
+        Ok(())
     }
 
-    /// What is pending now. The slots that an earlier batch vacated become free here.
-    pub fn pending(&mut self) -> &mut Pending {
-        let epoch = self.cache.epoch();
-        if self.pending.epoch != epoch {
-            let past =
-                std::mem::replace(&mut self.pending, Pending { epoch, ..Pending::default() });
-            for (dir, vacated) in past.vacated {
-                self.indexes
-                    .edit(dir, |index| vacated.slots.into_iter().for_each(|s| index.vacate(s)));
+    /// Bad clusters cannot be used, and BPB_RootClus ties the root to its first cluster.
+    fn fixed_clusters(&self) -> Result<Vec<Run>> {
+        let mut sweeper = self.table.sweeper();
+        let mut fixed = Vec::new();
+        for cluster in self.geometry.clusters.clusters() {
+            if cluster == self.geometry.root || sweeper.link(cluster)? == Link::Bad {
+                Run::new(cluster, 1).append_to(&mut fixed);
             }
         }
-        &mut self.pending
-    }
-
-    /// Puts everything so far before everything that follows.
-    pub fn seal(&mut self) {
-        self.cache.seal();
-        self.pending();
-    }
-
-    pub fn seal_if(&mut self, test: impl FnOnce(&Pending) -> bool) -> bool {
-        let needed = test(self.pending());
-        if needed {
-            self.seal();
-        }
-        needed
+        Ok(fixed)
     }
 }

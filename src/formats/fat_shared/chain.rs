@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::ops::Range;
 
+use super::codec::Layout;
 use super::memo::Weigh;
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
@@ -11,7 +12,7 @@ use crate::error::{Error, Result};
 use crate::formats::census::Fault;
 use crate::fs::FileOffset;
 
-/// What the table says of one cluster.
+/// The meaning of one cluster's FAT entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Link {
     Free,
@@ -30,15 +31,17 @@ pub trait Links {
     fn link(&mut self, cluster: Cluster) -> Result<Link>;
 }
 
-/// Where the clusters of a volume lie.
-pub trait Heap {
+/// The clusters that an entry owns.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Allocation {
+    pub first: Cluster,
     /// In bytes.
-    fn cluster_size(&self) -> u64;
-
-    fn offset(&self, cluster: Cluster) -> ByteOffset;
+    pub size: u64,
+    /// exFAT's NoFatChain: the clusters follow each other, and their FAT entries mean nothing.
+    pub is_contiguous: bool,
 }
 
-/// Why a chain goes no further.
+/// The reason why a chain ends.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Ending {
     #[default]
@@ -51,12 +54,12 @@ pub enum Ending {
     Bad,
     OutOfRange(u64),
     Loop,
-    /// It goes on into a cluster that the caller turned down.
+    /// It continues into a cluster that the caller refused.
     Refused,
 }
 
 impl Ending {
-    /// The word for a chain that ends badly.
+    /// The `kind` of the finding for a chain that ends in this way.
     pub fn finding_kind(self) -> &'static str {
         match self {
             Self::Proper | Self::Free => "chain-too-short",
@@ -77,8 +80,8 @@ impl fmt::Display for Ending {
             Self::Free => f.write_str("leads into a free cluster"),
             Self::Bad => f.write_str("leads into a bad cluster"),
             Self::OutOfRange(to) => write!(f, "leads to cluster {to}, which does not exist"),
-            Self::Refused => f.write_str("leads into a cluster that is not its own"),
-            Self::Loop => f.write_str("runs in a circle"),
+            Self::Refused => f.write_str("leads into a cluster of another file or directory"),
+            Self::Loop => f.write_str("is circular"),
         }
     }
 }
@@ -96,7 +99,7 @@ impl Chain {
         Self::load_while(table, first, limit, |_| Ok(true))
     }
 
-    /// Also stops before the first cluster that `admit` turns down.
+    /// Also stops before the first cluster that `admit` refuses.
     pub fn load_while(
         table: &mut impl Links,
         first: Cluster,
@@ -111,7 +114,8 @@ impl Chain {
             return Ok(Self { ending: Ending::OutOfRange(first.0), ..chain });
         }
         // Brent's cycle search: `landmark` moves up each time the length doubles.
-        let (mut at, mut landmark) = (first, first);
+        let mut at = first;
+        let mut landmark = first;
         chain.ending = loop {
             if !admit(at)? {
                 break Ending::Refused;
@@ -157,6 +161,10 @@ impl Chain {
         self.runs.last().map_or(0, |(_, end)| u64::from(*end))
     }
 
+    pub fn is_fragmented(&self) -> bool {
+        self.runs.len() > 1
+    }
+
     pub fn first(&self) -> Option<Cluster> {
         self.get(0)
     }
@@ -178,7 +186,8 @@ impl Chain {
         let first = self.runs.partition_point(|(_, end)| u64::from(*end) <= range.start);
         let mut before = first.checked_sub(1).map_or(0, |i| u64::from(self.runs[i].1));
         self.runs[first..].iter().map_while(move |&(start, end)| {
-            let (from, to) = (before.max(range.start), range.end.min(end.into()));
+            let from = before.max(range.start);
+            let to = range.end.min(end.into());
             let start = Cluster(u64::from(start) + from - before);
             before = end.into();
             (from < to).then(|| Run::new(start, to - from))
@@ -188,13 +197,15 @@ impl Chain {
     /// Where the bytes `range` of the chain lie, and which bytes each part holds.
     pub fn extents(
         &self,
-        heap: &impl Heap,
+        heap: &impl Layout,
         range: Range<FileOffset>,
     ) -> impl Iterator<Item = (ByteOffset, Range<FileOffset>)> {
-        let (size, mut at) = (heap.cluster_size(), range.start);
+        let size = heap.cluster_size();
+        let mut at = range.start;
         let end = if range.is_empty() { 0 } else { range.end.0.div_ceil(size) };
         self.slice(at.block(size)..end).map(move |run| {
-            let (start, skip) = (at, at.within_block(size));
+            let start = at;
+            let skip = at.within_block(size);
             at = range.end.min(at + (run.len * size - skip));
             (heap.offset(run.start) + skip, start..at)
         })
@@ -220,7 +231,7 @@ impl Chain {
         rest
     }
 
-    /// The error for a chain that fails its owner.
+    /// The error for a chain that ends badly or too early.
     pub fn damage(&self) -> Error {
         match (self.first(), self.last()) {
             (Some(first), Some(last)) => Error::damage(
@@ -235,8 +246,20 @@ impl Chain {
 impl FromIterator<Run> for Chain {
     fn from_iter<I: IntoIterator<Item = Run>>(runs: I) -> Self {
         let mut chain = Self::default();
-        runs.into_iter().for_each(|run| chain.push(run));
+        chain.extend(runs);
         chain
+    }
+}
+
+impl From<Run> for Chain {
+    fn from(run: Run) -> Self {
+        Self::from_iter([run])
+    }
+}
+
+impl Extend<Run> for Chain {
+    fn extend<I: IntoIterator<Item = Run>>(&mut self, runs: I) {
+        runs.into_iter().for_each(|run| self.push(run));
     }
 }
 

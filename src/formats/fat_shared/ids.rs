@@ -14,17 +14,17 @@ use crate::fs::NodeId;
 pub const ROOT: NodeId = NodeId(1);
 
 #[derive(Clone, Copy, Debug)]
-pub enum Place<E> {
+pub enum EntryPlace<E> {
     /// The entry is here on the volume.
     At(ByteOffset),
-    /// The root directory, whose entry is ours alone.
+    /// The root directory, whose entry exists only in memory.
     Root(E),
     /// It has no name any more, and this was its entry.
     Orphan(E),
 }
 
 pub struct Ids<E> {
-    places: FxHashMap<NodeId, Place<E>>,
+    places: FxHashMap<NodeId, EntryPlace<E>>,
     by_position: FxHashMap<ByteOffset, NodeId>,
     first_spare: u64,
     next_spare: u64,
@@ -39,7 +39,7 @@ impl<E: Copy> Ids<E> {
     pub fn new(root: E, volume_end: ByteOffset) -> Self {
         let first_spare = natural(volume_end).0;
         Self {
-            places: [(ROOT, Place::Root(root))].into_iter().collect(),
+            places: [(ROOT, EntryPlace::Root(root))].into_iter().collect(),
             by_position: FxHashMap::default(),
             first_spare,
             next_spare: first_spare,
@@ -52,8 +52,8 @@ impl<E: Copy> Ids<E> {
         self.by_position.get(&at).copied().unwrap_or(natural(at))
     }
 
-    pub fn place(&self, id: NodeId) -> Option<Place<E>> {
-        let unmoved = || (id.0 < self.first_spare).then(|| Place::At(id.0 * SLOT));
+    pub fn place(&self, id: NodeId) -> Option<EntryPlace<E>> {
+        let unmoved = || (id.0 < self.first_spare).then(|| EntryPlace::At(id.0 * SLOT));
         self.places.get(&id).copied().or_else(unmoved)
     }
 
@@ -61,26 +61,26 @@ impl<E: Copy> Ids<E> {
     pub fn assign(&mut self, at: ByteOffset) -> NodeId {
         if self.places.contains_key(&natural(at)) {
             self.next_spare += 1;
-            self.set(NodeId(self.next_spare), Place::At(at));
+            self.set(NodeId(self.next_spare), EntryPlace::At(at));
         }
         self.at(at)
     }
 
-    pub fn set(&mut self, id: NodeId, place: Place<E>) {
+    pub fn set(&mut self, id: NodeId, place: EntryPlace<E>) {
         self.forget(id);
         match place {
-            Place::At(at) if natural(at) == id => return,
-            Place::At(at) => _ = self.by_position.insert(at, id),
-            Place::Orphan(_) => self.orphans += 1,
-            Place::Root(_) => {}
+            EntryPlace::At(at) if natural(at) == id => return,
+            EntryPlace::At(at) => _ = self.by_position.insert(at, id),
+            EntryPlace::Orphan(_) => self.orphans += 1,
+            EntryPlace::Root(_) => {}
         }
         self.places.insert(id, place);
     }
 
     fn forget(&mut self, id: NodeId) {
         match self.places.remove(&id) {
-            Some(Place::At(at)) if self.at(at) == id => _ = self.by_position.remove(&at),
-            Some(Place::Orphan(_)) => self.orphans -= 1,
+            Some(EntryPlace::At(at)) if self.at(at) == id => _ = self.by_position.remove(&at),
+            Some(EntryPlace::Orphan(_)) => self.orphans -= 1,
             _ => {}
         }
     }
@@ -88,8 +88,8 @@ impl<E: Copy> Ids<E> {
     /// Lets a node go back to the id of its position, if that is free. Returns an orphan's entry.
     pub fn release(&mut self, id: NodeId) -> Option<E> {
         let orphan = match *self.places.get(&id)? {
-            Place::Orphan(entry) => Some(entry),
-            Place::At(at) if !self.places.contains_key(&natural(at)) => None,
+            EntryPlace::Orphan(entry) => Some(entry),
+            EntryPlace::At(at) if !self.places.contains_key(&natural(at)) => None,
             _ => return None,
         };
         self.forget(id);

@@ -1,6 +1,7 @@
 //! Planning the move of parts of a chain, and copying their clusters.
 
-use super::chain::{Chain, Heap, Link};
+use super::chain::{Chain, Link};
+use super::codec::Layout;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
@@ -50,7 +51,7 @@ pub fn link_to(chain: &Chain, index: u64) -> Link {
     chain.get(index).map_or(Link::End, Link::Next)
 }
 
-/// What `old` is once the stretches have moved.
+/// The chain that `old` becomes when the stretches have moved.
 pub fn apply(old: &Chain, stretches: &[Stretch]) -> Chain {
     let mut new = Chain::default();
     for stretch in stretches {
@@ -61,7 +62,7 @@ pub fn apply(old: &Chain, stretches: &[Stretch]) -> Chain {
 }
 
 /// Fills `new` with the clusters of `old` from position `start` on.
-pub fn copy(cache: &Cache, heap: &impl Heap, old: &Chain, start: u64, new: &Chain) -> Result<()> {
+pub fn copy(cache: &Cache, heap: &impl Layout, old: &Chain, start: u64, new: &Chain) -> Result<()> {
     let size = heap.cluster_size();
     let bytes = FileOffset(start * size)..FileOffset((start + new.len()) * size);
     for (from, part) in old.extents(heap, bytes.clone()) {

@@ -1,6 +1,7 @@
 //! Filling a new volume with the content of an old one, each file in one run after the last.
 
-use super::chain::{Chain, Heap, Link};
+use super::chain::{Chain, Link};
+use super::codec::Layout;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::device::{ByteOffset, Device, is_zero};
@@ -32,13 +33,13 @@ pub struct Packer<'a, H> {
     device: &'a dyn Device,
     heap: H,
     free: Run,
-    /// What has been handed out, in order.
+    /// The runs that have been allocated, in order.
     taken: Vec<Run>,
     progress: &'a dyn Progress,
     proceed: &'a dyn Fn() -> Result<()>,
 }
 
-impl<'a, H: Heap> Packer<'a, H> {
+impl<'a, H: Layout> Packer<'a, H> {
     /// Zeroes the first `size` bytes of `device`, so that zeros need not be written later.
     pub fn new(
         device: &'a dyn Device,
@@ -51,7 +52,8 @@ impl<'a, H: Heap> Packer<'a, H> {
         Ok(Self { device, heap, free: clusters, taken: Vec::new(), progress, proceed })
     }
 
-    /// The first of the next clusters, which hold `bytes`. No bytes have cluster 0.
+    /// Allocates the next clusters for `bytes` and returns the first, or cluster 0 for an empty
+    /// file.
     pub fn take(&mut self, bytes: u64) -> Result<Cluster> {
         let len = bytes.div_ceil(self.heap.cluster_size());
         if len == 0 {
@@ -81,7 +83,7 @@ impl<'a, H: Heap> Packer<'a, H> {
     /// Copies the first `len` bytes of a chain of the old volume to the clusters from `first` on.
     pub fn copy(
         &self,
-        (cache, old): (&Cache, &impl Heap),
+        (cache, old): (&Cache, &impl Layout),
         chain: &Chain,
         len: u64,
         first: Cluster,

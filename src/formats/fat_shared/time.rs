@@ -59,7 +59,8 @@ impl Zone {
 
     /// Devices without a clock write impossible fields, which are clamped or carried over.
     pub fn decode(&self, stamp: Stamp, centis: u8) -> Timestamp {
-        let (day, time) = (stamp.date.get(), i64::from(stamp.time.get()));
+        let day = stamp.date.get();
+        let time = i64::from(stamp.time.get());
         let month = date(1980 + (day >> 9) as i16, (day >> 5 & 15).clamp(1, 12) as i8, 1);
         let start = Offset::UTC.to_timestamp(month.at(0, 0, 0, 0)).unwrap_or_default().as_second();
         let local = start

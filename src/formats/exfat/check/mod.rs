@@ -1,12 +1,12 @@
 //! Checking and repairing a volume.
 //!
-//! A survey only reads. It yields findings, and the work that would mend them. A repair does the
-//! most basic kind of work that is outstanding and surveys afresh, until nothing is found, so no
-//! step acts on what an earlier one has changed.
+//! A survey is one read-only pass over the volume. It yields findings, and a list of the repairs
+//! for them. A repair does the most basic kind of work on that list and surveys again, until
+//! nothing is found. So no step relies on data that an earlier step has changed.
 
 mod lost;
-mod mend;
 mod owners;
+mod repair;
 mod sets;
 mod survey;
 mod tables;
@@ -19,7 +19,7 @@ use crate::device::Device;
 use crate::error::{Errno, Error, Result};
 use crate::fs::{Options, Progress, Report};
 
-/// Each kind of work takes a round, and lost directories that come back start them over.
+/// Each kind of work takes one round. A recovered directory may need every kind again.
 const MAX_ROUNDS: usize = 64;
 
 /// Checks the volume, and repairs it if `options.writable`.
@@ -32,14 +32,16 @@ pub fn check(
     let mut options = options.clone();
     options.fallbacks.keep_last_dots = true;
     let examine = || match Volume::open(device.clone(), &options)? {
-        volume if volume.boot.sector.tables == 1 => Survey::run(volume, progress),
-        _ => Err(Error::Unsupported("there is no check for TexFAT, which has two FATs".into())),
+        volume if volume.format.boot.sector.tables == 1 => Survey::run(volume, progress),
+        _ => Err(Error::Unsupported(
+            "a TexFAT volume, with two FATs, cannot be checked: use chkdsk".into(),
+        )),
     };
     let mut survey = examine()?;
     let report = survey.report.clone();
     let rounds = if options.writable && !report.is_clean() { MAX_ROUNDS } else { 0 };
     for _ in 0..rounds {
-        match mend::next_step(survey) {
+        match repair::next_step(survey) {
             Ok(true) => survey = examine()?,
             Err(error) if !error.is(Errno::NOSPC) => return Err(error),
             _ => break,

@@ -1,31 +1,32 @@
-//! One look at a whole volume: what is wrong, and what would mend it.
+//! One pass over a volume: its findings, and the repairs for them.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use super::owners::Claims;
-use super::{lost, tables};
+use super::tables;
 use crate::allocator::{Cluster, Run};
 use crate::error::Result;
 use crate::formats::census::Census;
-use crate::formats::exfat::dir::folder::Folder;
+use crate::formats::exfat::dir::sets::Directory;
 use crate::formats::exfat::disk::entry::{Entry, Slot, Type};
 use crate::formats::exfat::disk::name;
 use crate::formats::exfat::disk::set::Set;
 use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::lost;
 use crate::fs::{FileSystem, Progress, Report, Severity};
 
-/// A path shows no more than its last so many components.
+/// The most components that the path in a finding shows.
 const PATH_DEPTH: usize = 64;
 
 /// An index into [`Survey::dirs`].
 pub type DirNumber = usize;
 pub const ROOT_DIR: DirNumber = 0;
 
-/// Where a set starts.
+/// The first slot of an entry set.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Spot {
+pub struct SetPosition {
     pub dir: DirNumber,
     pub slot: Slot,
 }
@@ -34,39 +35,39 @@ pub struct Dir {
     pub parent: DirNumber,
     pub name: Box<str>,
     pub is_salvaged: bool,
-    pub folder: Folder,
+    pub directory: Directory,
 }
 
-/// A file whose clusters, after the first `own`, run into another's.
-pub struct Sharer {
-    pub spot: Spot,
+/// A file that shares all but its first `own` clusters with another.
+pub struct CrossLinkedFile {
+    pub position: SetPosition,
     pub own: u64,
-    /// It starts where another file does, like the old name of a rename that was cut off.
+    /// It starts where another file does, like the old name in an interrupted rename.
     pub is_second_name: bool,
 }
 
 #[derive(Default)]
 pub struct Work {
     pub boot: bool,
-    /// Where the root directory's chain must end.
+    /// The cluster at which the root directory's chain must end.
     pub root_end: Option<Cluster>,
     pub bitmap: bool,
     /// In use, but free in the bitmap.
     pub unmarked: Vec<Run>,
-    pub sharers: Vec<Sharer>,
-    /// The third name of an exchange, if it is the only one that its file has.
-    pub spare: Option<Spot>,
-    /// What slots must hold.
-    pub patches: BTreeMap<Spot, Vec<Entry>>,
+    pub cross_linked: Vec<CrossLinkedFile>,
+    /// The temporary name of an exchange, if its file has no other name.
+    pub temporary: Option<SetPosition>,
+    /// New contents for the slots from each position on.
+    pub patches: BTreeMap<SetPosition, Vec<Entry>>,
     pub deletions: Vec<(DirNumber, Range<Slot>)>,
     /// Clusters at which chains must end.
     pub ends: Vec<Cluster>,
-    /// Those of the bitmap and the up-case table, if the FAT lacks them.
+    /// The chains of the bitmap and the up-case table, if they are missing from the FAT.
     pub chains: Vec<Chain>,
     /// End marks with entries after them.
-    pub tails: Vec<Spot>,
+    pub tails: Vec<SetPosition>,
     pub upcase: bool,
-    /// Used in the bitmap, but by nothing. In order.
+    /// Clusters that are marked as used but have no owner, in order.
     pub lost: Vec<Run>,
 }
 
@@ -79,12 +80,13 @@ pub struct Survey {
 }
 
 impl Survey {
-    /// Clusters go to whoever is most likely their owner: first the tables that a checksum vouches
-    /// for, then directories, then files, and last the bitmap, which can be made anew.
+    /// Clusters go to their most likely owner: first the up-case table, which has a checksum, then
+    /// directories, then files, and last the bitmap, which can be rebuilt.
     pub fn run(volume: Volume, progress: &dyn Progress) -> Result<Self> {
         let all = volume.geometry.clusters;
         let report = Report { clusters: all.len, ..Report::default() };
-        let (census, work) = (Census::new(all), Work::default());
+        let census = Census::new(if volume.is_truncated() { Run::default() } else { all });
+        let work = Work::default();
         let mut survey = Self { volume, census, report, dirs: Vec::new(), work };
         tables::check_boot(&mut survey);
         if survey.volume.is_truncated() {
@@ -92,9 +94,10 @@ impl Survey {
         }
         progress.begin("checking files", all.len.saturating_sub(survey.volume.usage()?.free));
         tables::check_upcase(&mut survey)?;
-        Claims::settle(&mut survey, progress)?;
+        Claims::assign_clusters(&mut survey, progress)?;
         if tables::check_bitmap(&mut survey)? {
-            lost::find(&mut survey)?;
+            survey.work.lost =
+                lost::find(&survey.volume.table, &survey.census, &mut survey.report)?;
         }
         survey.report.used_clusters = survey.census.used_count();
         Ok(survey)
@@ -120,41 +123,46 @@ impl Survey {
 
     pub fn note_set(
         &mut self,
-        (spot, set): (Spot, &Set),
+        (position, set): (SetPosition, &Set),
         kind: &'static str,
         severity: Severity,
         message: impl Into<String>,
     ) {
-        self.note((spot.dir, &name::text(&set.name())), kind, severity, message);
+        self.note((position.dir, &name::text(&set.name())), kind, severity, message);
     }
 
-    /// A set that the survey met, as it will be once it is patched.
-    pub fn set_at(&self, spot: Spot) -> Result<Option<Set>> {
-        match self.work.patches.get(&spot) {
+    /// A set that the survey has read, with its pending patch applied.
+    pub fn set_at(&self, position: SetPosition) -> Result<Option<Set>> {
+        match self.work.patches.get(&position) {
             Some(entries) => {
                 let len = entries.iter().take_while(|entry| entry.kind.is_in_use()).count();
                 Ok(Set::parse(&entries[..len]))
             }
-            None => {
-                self.dirs[spot.dir].folder.find(&self.volume.cache, spot.slot, |_, set| Some(set))
-            }
+            None => self.dirs[position.dir].directory.find(
+                &self.volume.cache,
+                position.slot,
+                |_, set| Some(set),
+            ),
         }
     }
 
-    /// Has `set` take the place of the group at `spot`. Any more of its `len` slots are freed.
-    pub fn patch(&mut self, spot: Spot, set: &Set, len: usize) {
-        let entries = self.work.patches.entry(spot).or_default();
+    /// Queues `set` to replace the `len` slots at `position`. Slots that it does not need are
+    /// freed.
+    pub fn patch(&mut self, position: SetPosition, set: &Set, len: usize) {
+        let entries = self.work.patches.entry(position).or_default();
         let len = len.max(entries.len()).max(set.entries().len());
         *entries = set.entries().to_vec();
         entries.resize(len, Entry::new(Type::FILLER));
     }
 
-    pub fn delete(&mut self, spot: Spot, len: usize) {
-        let len = len.max(self.work.patches.remove(&spot).map_or(0, |entries| entries.len()));
-        let end = spot.slot + len as Slot;
+    pub fn delete(&mut self, position: SetPosition, len: usize) {
+        let len = len.max(self.work.patches.remove(&position).map_or(0, |entries| entries.len()));
+        let end = position.slot + len as Slot;
         match self.work.deletions.last_mut() {
-            Some((dir, slots)) if (*dir, slots.end) == (spot.dir, spot.slot) => slots.end = end,
-            _ => self.work.deletions.push((spot.dir, spot.slot..end)),
+            Some((dir, slots)) if (*dir, slots.end) == (position.dir, position.slot) => {
+                slots.end = end
+            }
+            _ => self.work.deletions.push((position.dir, position.slot..end)),
         }
     }
 }

@@ -2,77 +2,85 @@
 
 use zerocopy::IntoBytes;
 
+use super::owners::has_unusual_end;
 use super::survey::Survey;
 use crate::allocator::Run;
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
 use crate::formats::census::Fault;
 use crate::formats::exfat::bitmap::Bitmap;
-use crate::formats::exfat::disk::boot::{BootSector, FIRST_CLUSTER, Source};
+use crate::formats::exfat::disk::boot::{BootSector, FIRST_CLUSTER, Source, TABLE_HEADER};
 use crate::formats::exfat::disk::entry::{Allocation, Entry, Slot, Type, UpcaseEntry};
-use crate::formats::exfat::pool::Pool;
-use crate::formats::exfat::table;
 use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link};
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::ids::ROOT;
+use crate::formats::fat_shared::pool::Pool;
 use crate::fs::Severity::{Bookkeeping, Unsafe};
 use crate::fs::{FileOffset, State};
-use crate::text::human_size;
 
 pub fn check_boot(Survey { volume, report, work, .. }: &mut Survey) {
     let device = volume.cache.device();
-    if volume.is_truncated() {
-        let [present, size] = [device.size(), volume.geometry.size].map(human_size);
-        let message =
-            format!("the image holds {present} of a volume of {size}, so no file was checked");
+    if let Some(message) = volume.truncation(volume.geometry.size) {
         report.add("truncated", Unsafe, None, message);
     }
-    let fault = match volume.boot.source {
+    let fault = match volume.format.boot.source {
         Source::Backup => {
             Some(("boot-sector", Unsafe, "the boot region is damaged; repair restores its backup"))
         }
-        Source::Unverified => {
-            Some(("boot-sector", Unsafe, "both boot regions have a wrong checksum"))
-        }
-        Source::Main if volume.boot.has_backup(&**device) => None,
-        Source::Main => {
-            Some(("boot-backup", Bookkeeping, "the backup boot region is damaged or stale"))
-        }
+        Source::Unverified => Some((
+            "boot-sector",
+            Unsafe,
+            "both boot regions have a wrong checksum; repair corrects it",
+        )),
+        Source::Main if volume.format.boot.has_backup(&**device) => None,
+        Source::Main => Some((
+            "boot-backup",
+            Bookkeeping,
+            "the backup boot region is damaged or out of date; repair rewrites it",
+        )),
     };
     if let Some((kind, severity, message)) = fault {
         report.add(kind, severity, None, message);
         work.boot = true;
     }
-    if volume.boot.sector.has(BootSector::DIRTY) {
-        report.add("dirty", Bookkeeping, None, "the volume was not cleanly unmounted");
+    if volume.format.boot.sector.has(BootSector::DIRTY) {
+        report.add(
+            "dirty",
+            Bookkeeping,
+            None,
+            "VolumeDirty is set: the volume was not cleanly unmounted; repair clears it",
+        );
     }
 }
 
-/// Writes both regions. Returns false if the one to go by leads to no sound tables, as when it is
-/// what remains of a volume that was overwritten.
+/// Writes both boot regions. Returns false if the usable one leads to neither a bitmap nor an
+/// up-case table: it is then probably left over from a volume that was overwritten.
 pub fn restore_boot(volume: &mut Volume) -> Result<bool> {
-    let has_tables = volume.pool.bitmap.exists() || volume.upcase_chain.len() > 0;
-    if volume.boot.source != Source::Main && !has_tables {
+    let has_tables = volume.pool.map.exists() || volume.format.upcase_chain.len() > 0;
+    if volume.format.boot.source != Source::Main && !has_tables {
         return Ok(false);
     }
-    let sector = &mut volume.boot.sector;
+    let sector = &mut volume.format.boot.sector;
     (sector.signature, sector.flags) = (BootSector::SIGNATURE, 0.into());
-    let backup = volume.boot.to_region();
-    if volume.boot.source != Source::Main {
-        volume.boot.sector.flags.set(BootSector::DIRTY);
-        volume.cache.write_through(0, &volume.boot.to_region())?;
+    let backup = volume.format.boot.to_region();
+    if volume.format.boot.source != Source::Main {
+        volume.format.boot.sector.flags.set(BootSector::DIRTY);
+        volume.cache.write_through(0, &volume.format.boot.to_region())?;
     }
     volume.cache.write_through(volume.geometry.region_size(), &backup).map(|()| true)
 }
 
-/// Counts a table's clusters as used, and sees that the FAT has them.
+/// Counts a table's clusters as used, and checks that the FAT has their chain.
 fn claim(survey: &mut Survey, chain: Chain, what: &str) -> Result<()> {
     chain.runs().for_each(|run| _ = survey.census.add_use(run));
-    let (first, size) =
-        (chain.first().unwrap_or_default(), chain.len() * survey.volume.geometry.cluster_size);
+    let first = chain.first().unwrap_or_default();
+    let size = chain.len() * survey.volume.geometry.cluster_size;
     let recorded = survey.volume.table.chain(Allocation { first, size, is_contiguous: false })?;
-    if recorded.ending != Ending::Proper || !recorded.runs().eq(chain.runs()) {
-        let message = format!("the FAT lacks the chain of the {what}");
+    let is_recorded = recorded.ending == Ending::Proper && recorded.runs().eq(chain.runs());
+    if !is_recorded || has_unusual_end(survey, &chain)? {
+        let message =
+            format!("the FAT does not hold the cluster chain of the {what}; repair writes it");
         survey.report.add("fat-header", Bookkeeping, None, message);
         survey.work.chains.push(chain);
     }
@@ -80,33 +88,39 @@ fn claim(survey: &mut Survey, chain: Chain, what: &str) -> Result<()> {
 }
 
 pub fn check_upcase(survey: &mut Survey) -> Result<()> {
-    let (volume, mut header) = (&survey.volume, table::HEADER);
+    let volume = &survey.volume;
+    let mut header = TABLE_HEADER;
     volume.cache.read(volume.geometry.table_start, &mut header)?;
     // The first byte is the media type, which may be any.
-    if header[1..] != table::HEADER[1..] {
-        survey.report.add("fat-header", Bookkeeping, None, "the FAT's first two entries are wrong");
+    if header[1..] != TABLE_HEADER[1..] {
+        survey.report.add(
+            "fat-header",
+            Bookkeeping,
+            None,
+            "the first two entries of the FAT are wrong; repair resets them",
+        );
     }
-    let chain = &volume.upcase_chain;
+    let chain = &volume.format.upcase_chain;
     if chain.len() > 0 && !chain.runs().any(|run| run.contains(volume.geometry.root)) {
         return claim(survey, chain.clone(), "up-case table");
     }
-    let message = "the up-case table is damaged; repair writes the usual one";
+    let message = "the up-case table is damaged; repair writes the recommended one";
     survey.report.add("upcase-table", Unsafe, None, message);
     survey.work.upcase = true;
     Ok(())
 }
 
-/// Enters the bitmap into the census. Returns false if there is none to go by.
+/// Enters the bitmap into the census. Returns false if there is no usable bitmap.
 pub fn check_bitmap(survey: &mut Survey) -> Result<bool> {
-    let chain = survey.volume.pool.bitmap.chain.clone();
+    let chain = survey.volume.pool.map.chain.clone();
     if chain.len() == 0 || chain.runs().any(|run| survey.census.any_used(run)) {
-        let message = "the allocation bitmap is missing or lies in a file; repair makes a new one";
+        let message = "the allocation bitmap is missing or overlaps a file; repair rebuilds it";
         survey.report.add("bitmap", Unsafe, None, message);
         survey.work.bitmap = true;
         return Ok(false);
     }
     claim(survey, chain, "allocation bitmap")?;
-    let bitmap = &survey.volume.pool.bitmap;
+    let bitmap = &survey.volume.pool.map;
     for zone in bitmap.zones() {
         bitmap.runs(zone, false)?.into_iter().for_each(|run| survey.census.add_free(run));
     }
@@ -114,8 +128,11 @@ pub fn check_bitmap(survey: &mut Survey) -> Result<bool> {
     survey.work.unmarked = survey.census.find(fault);
     if let Some(first) = survey.work.unmarked.first() {
         let count: u64 = survey.work.unmarked.iter().map(|run| run.len).sum();
-        let message =
-            format!("{count} clusters in use, from {} on, are marked as free", first.start);
+        let message = format!(
+            "{count} clusters in use, from {} on, are marked as free; repair marks them \
+                 as used",
+            first.start
+        );
         survey.report.add(fault.kind(), fault.severity(), None, message);
     }
     Ok(true)
@@ -125,13 +142,13 @@ pub fn check_bitmap(survey: &mut Survey) -> Result<bool> {
 fn put_in_root(volume: &mut Volume, old: Option<(Slot, Entry)>, entry: Entry) -> Result<()> {
     if let Some((slot, _)) = old {
         return volume.cache.write(
-            volume.root_folder()?.position(slot),
+            volume.root_directory()?.position(slot),
             entry.as_bytes(),
             Phase::Link,
         );
     }
     let slot = volume.free_slots(ROOT, 1)?.start;
-    volume.write_slots(&*volume.root_folder()?, slot, &[entry])
+    volume.write_slots(&*volume.root_directory()?, slot, &[entry])
 }
 
 /// Formatters put the bitmap first. If that place is still unused, its bits are kept, since they
@@ -148,7 +165,8 @@ pub fn rebuild_bitmap(Survey { volume, census, .. }: &mut Survey) -> Result<()> 
         }
     }
     census.add_use(place);
-    let (bitmap, mut next) = (Bitmap::new(volume.cache.clone(), geometry, chain), FIRST_CLUSTER);
+    let bitmap = Bitmap::new(volume.cache.clone(), geometry, chain);
+    let mut next = FIRST_CLUSTER;
     for gap in census.unused(geometry.clusters).chain([Run::new(geometry.clusters.end(), 0)]) {
         bitmap.set(Run::between(next, gap.start), true)?;
         next = gap.end();
@@ -160,11 +178,11 @@ pub fn rebuild_bitmap(Survey { volume, census, .. }: &mut Survey) -> Result<()> 
 
 /// Writes the recommended table: over the old one if nothing else has taken its place.
 pub fn rewrite_upcase(volume: &mut Volume, lost: &[Run]) -> Result<()> {
-    let table = volume.upcase.to_bytes();
+    let table = volume.format.upcase.to_bytes();
     let len = volume.geometry.clusters_for(table.len() as u64);
     let old = volume.root_entry(|entry| entry.kind == Type::UPCASE)?;
     // Formatters put it right after the bitmap. Linux reads it as if it were contiguous.
-    let usual = volume.pool.bitmap.chain.last().map(|last| Run::new(last + 1, len));
+    let usual = volume.pool.map.chain.last().map(|last| Run::new(last + 1, len));
     let reused = usual.filter(|it| lost.iter().any(|run| run.overlap(*it) == Some(*it)));
     let reused = reused.filter(|it| it.end() <= volume.geometry.root);
     let place = match reused {
@@ -186,7 +204,7 @@ pub fn rewrite_upcase(volume: &mut Volume, lost: &[Run]) -> Result<()> {
 
 /// The last step of a repair.
 pub fn finish(volume: &mut Volume) -> Result<()> {
-    volume.cache.write(volume.geometry.table_start + 1, &table::HEADER[1..], Phase::Prepare)?;
+    volume.cache.write(volume.geometry.table_start + 1, &TABLE_HEADER[1..], Phase::Prepare)?;
     volume.health.unclean = false;
     volume.set_state(State::Clean)
 }

@@ -1,10 +1,6 @@
-//! Directories. Within this module one is known by its first cluster, and one without any as 0.
+//! Directories. Each is known by its first cluster, and one without clusters as cluster 0.
 
-pub mod edit;
-pub mod folder;
-pub mod index;
+mod edit;
 pub mod lookup;
-pub mod pending;
-pub mod rename;
+pub mod sets;
 pub mod tree;
-pub mod walk;

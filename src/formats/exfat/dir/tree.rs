@@ -1,5 +1,5 @@
-//! What the volume does not record: the way up from an entry to its directory, and on to that
-//! directory's own entry. It is noted for each directory that is read, and kept.
+//! The way from an entry to its directory, and on to that directory's own entry. exFAT has no `..`
+//! entries, so this is recorded in memory for each directory that is read.
 
 use std::collections::BTreeMap;
 
@@ -9,7 +9,8 @@ use crate::allocator::Cluster;
 use crate::device::ByteOffset;
 use crate::formats::exfat::disk::boot::Geometry;
 use crate::formats::fat_shared::SLOT;
-use crate::formats::fat_shared::chain::{Chain, Heap};
+use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::codec::*;
 
 /// Neighbouring clusters of a directory.
 #[derive(Clone, Copy)]
@@ -23,8 +24,8 @@ struct Fragment {
 pub struct Tree {
     /// By their first clusters.
     fragments: BTreeMap<Cluster, Fragment>,
-    /// Where each directory's entry lies.
-    pub homes: FxHashMap<Cluster, ByteOffset>,
+    /// The position of each directory's own entry.
+    pub entry_positions: FxHashMap<Cluster, ByteOffset>,
 }
 
 impl Tree {
@@ -39,7 +40,7 @@ impl Tree {
 
     pub fn remove(&mut self, chain: &Chain) {
         chain.runs().for_each(|run| _ = self.fragments.remove(&run.start));
-        chain.first().map(|dir| self.homes.remove(&dir));
+        chain.first().map(|dir| self.entry_positions.remove(&dir));
     }
 
     fn fragment(&self, cluster: Cluster) -> Option<&Fragment> {
@@ -52,7 +53,7 @@ impl Tree {
         self.fragment(geometry.cluster_at(at)).map(|fragment| fragment.dir)
     }
 
-    /// Where the slot after the one at `at` lies.
+    /// The position of the slot after the one at `at`.
     pub fn after(&self, geometry: &Geometry, at: ByteOffset) -> Option<ByteOffset> {
         let fragment = self.fragment(geometry.cluster_at(at))?;
         match at + SLOT {

@@ -1,48 +1,61 @@
 //! The boot region, its backup, and the geometry that they describe.
 
+use std::io::ErrorKind;
+use std::ops::Range;
+
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
+use super::entry::Entry;
 use super::sum32;
 use crate::allocator::{Cluster, Run};
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
-use crate::formats::fat_shared::chain::Heap;
+pub use crate::formats::fat_shared::FIRST_CLUSTER;
+use crate::formats::fat_shared::chain::Link;
+use crate::formats::fat_shared::codec::Layout;
+use crate::formats::fat_shared::table::Packing;
 use crate::fs::Match;
 
-pub const FIRST_CLUSTER: Cluster = Cluster(2);
+const PACKING: Packing = Packing { bits: 32, mask: u32::MAX };
+/// FatEntry[0], which holds the media type, and FatEntry[1].
+pub const TABLE_HEADER: [u8; 8] = [0xf8, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff, 0xff];
 pub const MAX_CLUSTERS: u64 = 0xffff_fff5;
 pub const MAX_CLUSTER_SIZE: u64 = 32 << 20;
-/// The last of them holds the checksum of the others.
+/// The sectors of a boot region. The last holds the checksum of the others.
 pub const REGION_SECTORS: u64 = 12;
 pub const SECTOR_SIZES: [u64; 4] = [512, 1024, 2048, 4096];
+
+pub fn encode_link(link: Link) -> [u8; 4] {
+    PACKING.encode(link).to_le_bytes()
+}
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct BootSector {
-    pub jump: [u8; 3],
-    pub name: [u8; 8],
-    /// Where FAT has its parameters, so that no FAT driver takes this volume.
-    pub must_be_zero: [u8; 53],
-    pub partition_start: U64,
-    pub sectors: U64,
-    pub table_start: U32,
-    pub table_sectors: U32,
-    pub heap_start: U32,
-    pub clusters: U32,
-    pub root: U32,
-    pub serial: U32,
-    pub minor_version: u8,
+    pub jump: [u8; 3], // JumpBoot
+    pub name: [u8; 8], // FileSystemName
+    /// This covers FAT's BIOS parameter block, so that no FAT driver accepts the volume.
+    pub must_be_zero: [u8; 53], // MustBeZero
+    pub partition_start: U64, // PartitionOffset
+    pub sectors: U64,  // VolumeLength
+    pub table_start: U32, // FatOffset
+    pub table_sectors: U32, // FatLength
+    pub heap_start: U32, // ClusterHeapOffset
+    pub clusters: U32, // ClusterCount
+    pub root: U32,     // FirstClusterOfRootDirectory
+    pub serial: U32,   // VolumeSerialNumber
+    pub minor_version: u8, // FileSystemRevision
     pub major_version: u8,
-    pub flags: U16,
-    pub sector_shift: u8,
-    pub cluster_shift: u8,
-    pub tables: u8,
-    pub drive: u8,
-    pub percent_in_use: u8,
+    pub flags: U16,         // VolumeFlags
+    pub sector_shift: u8,   // BytesPerSectorShift
+    pub cluster_shift: u8,  // SectorsPerClusterShift
+    pub tables: u8,         // NumberOfFats
+    pub drive: u8,          // DriveSelect
+    pub percent_in_use: u8, // PercentInUse
     pub reserved: [u8; 7],
-    pub code: [u8; 390],
-    pub signature: [u8; 2],
+    pub code: [u8; 390],    // BootCode
+    pub signature: [u8; 2], // BootSignature
 }
 
 impl BootSector {
@@ -50,9 +63,9 @@ impl BootSector {
     pub const NAME: [u8; 8] = *b"EXFAT   ";
     pub const SIGNATURE: [u8; 2] = [0x55, 0xaa];
 
-    pub const SECOND_TABLE_ACTIVE: u16 = 1;
-    pub const DIRTY: u16 = 1 << 1;
-    /// To be cleared before any change.
+    pub const SECOND_TABLE_ACTIVE: u16 = 1; // ActiveFat
+    pub const DIRTY: u16 = 1 << 1; // VolumeDirty
+    /// ClearToZero, which a driver must clear before any change.
     pub const CLEAR_TO_ZERO: u16 = 1 << 3;
 
     pub fn has(&self, flag: u16) -> bool {
@@ -67,7 +80,8 @@ impl BootSector {
             return None;
         }
         let bytes = |sectors: U32| u64::from(sectors.get()) * sector_size;
-        let (table_size, tables) = (bytes(self.table_sectors), u64::from(self.tables));
+        let table_size = bytes(self.table_sectors);
+        let tables = u64::from(self.tables);
         let second = tables == 2 && self.has(Self::SECOND_TABLE_ACTIVE);
         let geometry = Geometry {
             sector_size,
@@ -98,7 +112,7 @@ pub struct Geometry {
     pub sector_size: u64,
     pub cluster_size: u64,
     pub size: u64,
-    /// Of the FAT in use.
+    /// The start of the active FAT.
     pub table_start: ByteOffset,
     pub table_size: u64,
     pub heap_start: ByteOffset,
@@ -108,42 +122,33 @@ pub struct Geometry {
     pub active: u8,
 }
 
-impl Heap for Geometry {
+impl Layout for Geometry {
+    type RawEntry = Entry;
+
     fn cluster_size(&self) -> u64 {
         self.cluster_size
     }
 
-    fn offset(&self, cluster: Cluster) -> ByteOffset {
-        self.heap_start + (cluster - FIRST_CLUSTER) * self.cluster_size
+    fn clusters(&self) -> Run {
+        self.clusters
+    }
+
+    fn heap_start(&self) -> ByteOffset {
+        self.heap_start
+    }
+
+    fn packing(&self) -> Packing {
+        PACKING
+    }
+
+    fn table_bytes(&self, _copy: u8) -> Range<ByteOffset> {
+        self.table_start..self.table_start + self.table_size
     }
 }
 
 impl Geometry {
-    /// The end of the last cluster.
-    pub fn end(&self) -> ByteOffset {
-        self.offset(self.clusters.end())
-    }
-
-    pub fn cluster_at(&self, at: ByteOffset) -> Cluster {
-        FIRST_CLUSTER + at.saturating_sub(self.heap_start) / self.cluster_size
-    }
-
-    pub fn clusters_for(&self, bytes: u64) -> u64 {
-        bytes.div_ceil(self.cluster_size)
-    }
-
     pub fn bitmap_size(&self) -> u64 {
         self.clusters.len.div_ceil(8)
-    }
-
-    /// The cache's unit.
-    pub fn unit_size(&self) -> u64 {
-        self.cluster_size.min(4096)
-    }
-
-    /// Where the cache unit that holds `at` ends.
-    pub fn unit_end(&self, at: ByteOffset) -> ByteOffset {
-        at + (self.unit_size() - at.wrapping_sub(self.heap_start) % self.unit_size())
     }
 
     pub fn region_size(&self) -> u64 {
@@ -151,12 +156,12 @@ impl Geometry {
     }
 }
 
-/// Which boot region a volume is read by.
+/// The boot region from which the geometry was read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Source {
     Main,
     Backup,
-    /// Neither has the right checksum, but one makes sense.
+    /// Neither has the right checksum, but one has plausible fields.
     Unverified,
 }
 
@@ -170,29 +175,36 @@ pub struct Boot {
 }
 
 impl Boot {
+    /// Reads the main boot region, or the backup if the main one is damaged or unreadable.
     pub fn read(device: &dyn Device) -> Result<Self> {
         let main = Self::read_at(device, 0, Source::Main);
-        if let Some(main) = main.as_ref().filter(|main| main.is_verified()) {
+        if let Ok(Some(main)) = &main
+            && main.is_verified()
+        {
             return Ok(main.clone());
         }
         let backup = SECTOR_SIZES.into_iter().find_map(|size| {
             let boot = Self::read_at(device, REGION_SECTORS * size, Source::Backup);
-            boot.filter(|boot| boot.geometry.sector_size == size)
+            boot.ok().flatten().filter(|boot| boot.geometry.sector_size == size)
         });
         let boot = match backup {
             Some(backup) if backup.is_verified() => Some(backup),
-            _ => main.or(backup).map(|boot| Self { source: Source::Unverified, ..boot }),
+            _ => main?.or(backup).map(|boot| Self { source: Source::Unverified, ..boot }),
         };
         boot.ok_or_else(|| Error::Unsupported("this is not an exFAT volume".into()))
     }
 
-    fn read_at(device: &dyn Device, at: ByteOffset, source: Source) -> Option<Self> {
+    /// `None` if there is no exFAT boot sector at `at`.
+    fn read_at(device: &dyn Device, at: ByteOffset, source: Source) -> Result<Option<Self>> {
+        let read = |bytes: &mut [u8]| match device.read_at(at, bytes) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => Ok(false),
+            read => read.map(|()| true).map_err(|e| Error::io("cannot read the boot region", e)),
+        };
         let mut sector = BootSector::new_zeroed();
-        device.read_at(at, sector.as_mut_bytes()).ok()?;
-        let geometry = sector.geometry()?;
+        let is_present = read(sector.as_mut_bytes())?;
+        let Some(geometry) = sector.geometry().filter(|_| is_present) else { return Ok(None) };
         let mut region = vec![0; geometry.region_size() as usize];
-        device.read_at(at, &mut region).ok()?;
-        Some(Self { sector, geometry, source, region })
+        Ok(read(&mut region)?.then_some(Self { sector, geometry, source, region }))
     }
 
     pub fn probe(device: &dyn Device) -> Option<Match> {
@@ -206,12 +218,13 @@ impl Boot {
 
     /// The region with the present `sector`, and its checksum.
     pub fn to_region(&self) -> Vec<u8> {
-        seal_region(&self.sector, self.region.clone())
+        with_checksum(&self.sector, self.region.clone())
     }
 
-    /// Whether the backup region is sound, and describes the same volume.
+    /// Whether the backup region is readable and sound, and describes the same volume.
     pub fn has_backup(&self, device: &dyn Device) -> bool {
-        Self::read_at(device, self.geometry.region_size(), Source::Backup).is_some_and(|backup| {
+        let backup = Self::read_at(device, self.geometry.region_size(), Source::Backup);
+        backup.ok().flatten().is_some_and(|backup| {
             let geometry = Geometry { active: 0, table_start: 0, ..backup.geometry };
             backup.is_verified()
                 && geometry == Geometry { active: 0, table_start: 0, ..self.geometry }
@@ -220,7 +233,7 @@ impl Boot {
 }
 
 /// Puts `sector` at the start of a region, and the checksum at its end.
-pub fn seal_region(sector: &BootSector, mut region: Vec<u8>) -> Vec<u8> {
+pub fn with_checksum(sector: &BootSector, mut region: Vec<u8>) -> Vec<u8> {
     use std::mem::offset_of;
     const FLAGS: usize = offset_of!(BootSector, flags);
     const PERCENT: usize = offset_of!(BootSector, percent_in_use);

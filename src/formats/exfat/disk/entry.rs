@@ -4,11 +4,12 @@ use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, transmute};
 
 use crate::allocator::Cluster;
+pub use crate::formats::fat_shared::Slot;
+pub use crate::formats::fat_shared::chain::Allocation;
+use crate::formats::fat_shared::codec::{NodeEntry, RawEntry};
+use crate::formats::fat_shared::node::Attributes;
 use crate::formats::fat_shared::time::{Stamp, Zone};
 use crate::fs::Timestamp;
-
-/// The number of an entry in its directory.
-pub type Slot = u32;
 
 /// A directory has at most 256 MiB.
 pub const MAX_SLOTS: Slot = 1 << 23;
@@ -22,7 +23,7 @@ pub struct Type(pub u8);
 impl Type {
     /// This entry and all after it are free.
     pub const END: Self = Self(0);
-    /// What we put in a free slot that must not end the directory.
+    /// The type that we give a free slot which must not end the directory.
     pub const FILLER: Self = Self::NAME.deleted();
     pub const BITMAP: Self = Self(0x81);
     pub const UPCASE: Self = Self(0x82);
@@ -32,9 +33,9 @@ impl Type {
     pub const STREAM: Self = Self(0xc0);
     pub const NAME: Self = Self(0xc1);
 
-    const BENIGN: u8 = 0x20;
-    const SECONDARY: u8 = 0x40;
-    const IN_USE: u8 = 0x80;
+    const BENIGN: u8 = 0x20; // TypeImportance
+    const SECONDARY: u8 = 0x40; // TypeCategory
+    const IN_USE: u8 = 0x80; // InUse
 
     pub fn is_in_use(self) -> bool {
         self.0 & Self::IN_USE != 0
@@ -45,7 +46,7 @@ impl Type {
         self.is_in_use() && self.0 & Self::SECONDARY != 0
     }
 
-    /// Whether a driver that does not know it may pass it by.
+    /// Whether a driver that does not know the type may ignore it.
     pub fn is_benign(self) -> bool {
         self.0 & Self::BENIGN != 0
     }
@@ -57,31 +58,21 @@ impl Type {
 }
 
 /// The flags of an entry that can own clusters.
-pub const CAN_ALLOCATE: u8 = 1;
-pub const NO_FAT_CHAIN: u8 = 1 << 1;
-
-/// The clusters that an entry owns.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Allocation {
-    pub first: Cluster,
-    /// In bytes.
-    pub size: u64,
-    /// The clusters follow each other, and the FAT says nothing of them.
-    pub is_contiguous: bool,
-}
+pub const CAN_ALLOCATE: u8 = 1; // AllocationPossible
+pub const NO_FAT_CHAIN: u8 = 1 << 1; // NoFatChain
 
 /// Any entry, with the fields that the specification's templates give it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Entry {
-    pub kind: Type,
-    /// A primary entry's count of secondary ones, or a secondary entry's flags.
+    pub kind: Type, // EntryType
+    /// SecondaryCount, GeneralSecondaryFlags or BitmapFlags, depending on the type.
     pub count_or_flags: u8,
-    pub checksum: U16,
-    pub primary_flags: u8,
-    pub custom: [u8; 15],
-    pub first: U32,
-    pub size: U64,
+    pub checksum: U16,     // SetChecksum
+    pub primary_flags: u8, // GeneralPrimaryFlags
+    pub custom: [u8; 15],  // CustomDefined
+    pub first: U32,        // FirstCluster
+    pub size: U64,         // DataLength
 }
 
 impl Entry {
@@ -89,7 +80,7 @@ impl Entry {
         Self { kind, ..Self::new_zeroed() }
     }
 
-    /// What a benign entry, or a secondary one that we do not know, owns.
+    /// The clusters of a benign entry, or of a secondary entry that we do not know.
     pub fn allocation(&self) -> Option<Allocation> {
         let flags = if self.kind.is_secondary() { self.count_or_flags } else { self.primary_flags };
         let allocation = Allocation { is_contiguous: flags & NO_FAT_CHAIN != 0, ..self.chained() };
@@ -98,7 +89,7 @@ impl Entry {
         (can_own && allocation.size > 0).then_some(allocation)
     }
 
-    /// What the entry of the bitmap or of the up-case table owns.
+    /// The clusters of an Allocation Bitmap or Up-case Table entry.
     pub fn chained(&self) -> Allocation {
         let first = Cluster(self.first.get().into());
         Allocation { first, size: self.size.get(), is_contiguous: false }
@@ -114,10 +105,10 @@ impl Entry {
 pub struct UpcaseEntry {
     pub kind: Type,
     pub reserved: [u8; 3],
-    pub checksum: U32,
+    pub checksum: U32, // TableChecksum
     pub more_reserved: [u8; 12],
-    pub first: U32,
-    pub size: U64,
+    pub first: U32, // FirstCluster
+    pub size: U64,  // DataLength
 }
 
 impl UpcaseEntry {
@@ -136,9 +127,9 @@ impl UpcaseEntry {
 #[repr(C)]
 pub struct LabelEntry {
     pub kind: Type,
-    pub len: u8,
+    pub len: u8, // CharacterCount
     /// The specification allows [`LabelEntry::MAX_LEN`]. exfat-utils also fills the rest.
-    pub units: [U16; 15],
+    pub units: [U16; 15], // VolumeLabel
 }
 
 impl LabelEntry {
@@ -154,26 +145,26 @@ impl LabelEntry {
 #[repr(C)]
 pub struct NameEntry {
     pub kind: Type,
-    pub flags: u8,
-    pub units: [U16; NAME_PART],
+    pub flags: u8,               // GeneralSecondaryFlags
+    pub units: [U16; NAME_PART], // FileName
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct FileEntry {
     pub kind: Type,
-    pub secondaries: u8,
-    pub checksum: U16,
-    pub attributes: U16,
+    pub secondaries: u8, // SecondaryCount
+    pub checksum: U16,   // SetChecksum
+    pub attributes: U16, // FileAttributes
     pub reserved: U16,
-    pub birth: Stamp,
-    pub modified: Stamp,
-    pub accessed: Stamp,
-    pub birth_centis: u8,
-    pub modified_centis: u8,
-    pub birth_zone: UtcOffset,
-    pub modified_zone: UtcOffset,
-    pub accessed_zone: UtcOffset,
+    pub birth: Stamp,             // CreateTimestamp
+    pub modified: Stamp,          // LastModifiedTimestamp
+    pub accessed: Stamp,          // LastAccessedTimestamp
+    pub birth_centis: u8,         // Create10msIncrement
+    pub modified_centis: u8,      // LastModified10msIncrement
+    pub birth_zone: UtcOffset,    // CreateUtcOffset
+    pub modified_zone: UtcOffset, // LastModifiedUtcOffset
+    pub accessed_zone: UtcOffset, // LastAccessedUtcOffset
     pub more_reserved: [u8; 7],
 }
 
@@ -181,16 +172,16 @@ pub struct FileEntry {
 #[repr(C)]
 pub struct StreamEntry {
     pub kind: Type,
-    pub flags: u8,
+    pub flags: u8, // GeneralSecondaryFlags
     pub reserved: u8,
-    pub name_len: u8,
-    pub name_hash: U16,
+    pub name_len: u8,   // NameLength
+    pub name_hash: U16, // NameHash
     pub more_reserved: U16,
     /// The bytes past this were never written, and read as zeros.
-    pub valid_size: U64,
+    pub valid_size: U64, // ValidDataLength
     pub still_more_reserved: U32,
-    pub first: U32,
-    pub size: U64,
+    pub first: U32, // FirstCluster
+    pub size: U64,  // DataLength
 }
 
 /// Quarter hours ahead of UTC in seven signed bits, if the eighth is set.
@@ -222,7 +213,7 @@ impl From<Timestamp> for Time {
     }
 }
 
-/// The first two entries of a file or directory, which hold all but its name.
+/// The File and Stream Extension entries of a node, which hold everything but its name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Head {
@@ -231,14 +222,10 @@ pub struct Head {
 }
 
 impl Head {
-    pub const READ_ONLY: u16 = 1;
-    pub const SYSTEM: u16 = 4;
-    pub const DIRECTORY: u16 = 0x10;
-    pub const ARCHIVE: u16 = 0x20;
-
-    pub fn new(attributes: u16, now: Time) -> Self {
+    pub fn new(attributes: Attributes, now: Time) -> Self {
         let mut head = Self::new_zeroed();
-        (head.file.kind, head.file.attributes) = (Type::FILE, attributes.into());
+        head.file.kind = Type::FILE;
+        head.set_attributes(attributes);
         (head.stream.kind, head.stream.flags) = (Type::STREAM, CAN_ALLOCATE);
         (head.file.birth, head.file.birth_centis) = (now.0, now.1);
         head.file.birth_zone = UtcOffset::UTC;
@@ -251,19 +238,6 @@ impl Head {
         self.file.kind == Type::FILE && self.stream.kind == Type::STREAM
     }
 
-    pub fn has(&self, attribute: u16) -> bool {
-        self.file.attributes.get() & attribute != 0
-    }
-
-    pub fn set(&mut self, attribute: u16, on: bool) {
-        let others = self.file.attributes.get() & !attribute;
-        self.file.attributes.set(if on { others | attribute } else { others });
-    }
-
-    pub fn is_dir(&self) -> bool {
-        self.has(Self::DIRECTORY)
-    }
-
     pub fn set_modified(&mut self, Time(stamp, centis): Time) {
         (self.file.modified, self.file.modified_centis) = (stamp, centis);
         self.file.modified_zone = UtcOffset::UTC;
@@ -271,14 +245,6 @@ impl Head {
 
     pub fn set_accessed(&mut self, Time(stamp, _): Time) {
         (self.file.accessed, self.file.accessed_zone) = (stamp, UtcOffset::UTC);
-    }
-
-    pub fn size(&self) -> u64 {
-        self.stream.size.get()
-    }
-
-    pub fn valid_size(&self) -> u64 {
-        self.stream.valid_size.get().min(self.size())
     }
 
     pub fn allocation(&self) -> Allocation {
@@ -289,7 +255,7 @@ impl Head {
         }
     }
 
-    /// All of a directory is valid. What a file gains is not.
+    /// A directory's ValidDataLength follows its size. A file's does not grow.
     pub fn set_allocation(&mut self, Allocation { first, size, is_contiguous }: Allocation) {
         let valid = if self.is_dir() { size } else { self.valid_size().min(size) };
         let stream = &mut self.stream;
@@ -297,5 +263,39 @@ impl Head {
         stream.first.set(if size == 0 { 0 } else { first.0 as u32 });
         stream.flags = stream.flags & !NO_FAT_CHAIN | CAN_ALLOCATE;
         stream.flags |= if is_contiguous && size > 0 { NO_FAT_CHAIN } else { 0 };
+    }
+}
+
+impl RawEntry for Entry {
+    fn is_end(&self) -> bool {
+        self.kind == Type::END
+    }
+
+    fn blanked(self, is_past_end: bool) -> Self {
+        let kind = if is_past_end { Type::END } else { self.kind };
+        if self.kind.is_in_use() { self } else { Self::new(kind) }
+    }
+}
+
+impl NodeEntry for Head {
+    fn attributes(&self) -> Attributes {
+        Attributes::from_bits_retain(self.file.attributes.get() as u8)
+    }
+
+    fn set_attributes(&mut self, attributes: Attributes) {
+        let reserved = self.file.attributes.get() & 0xff00;
+        self.file.attributes.set(reserved | u16::from(attributes.bits()));
+    }
+
+    fn size(&self) -> u64 {
+        self.stream.size.get()
+    }
+
+    fn valid_size(&self) -> u64 {
+        self.stream.valid_size.get().min(self.size())
+    }
+
+    fn set_valid_size(&mut self, size: u64) {
+        self.stream.valid_size.set(size);
     }
 }

@@ -4,11 +4,8 @@ use zerocopy::{FromZeros, transmute};
 
 use super::entry::{Entry, LabelEntry, Type};
 use crate::error::{Errno, Error, Result};
-use crate::formats::fat_shared::name::{is_forbidden, one_component};
+use crate::formats::fat_shared::name::{MAX_NAME, is_forbidden, one_component};
 use crate::text::printable;
-
-/// In UTF-16 units.
-pub const MAX_NAME: usize = 255;
 
 /// A name from a caller. `None` if it is not text.
 pub fn parse(name: &[u8]) -> Result<Option<&str>> {
@@ -38,7 +35,7 @@ pub fn label_entry(text: &str) -> Result<Entry> {
     let len = text.encode_utf16().count();
     if len > LabelEntry::MAX_LEN || text.contains(is_forbidden) {
         return Err(Error::Invalid(format!(
-            "the label \"{}\" does not suit exFAT: use at most 11 characters, and none of \
+            "the label \"{}\" is not valid on exFAT: use at most 11 characters, and none of \
              \"*/:<>?\\|",
             printable(text.as_bytes())
         )));

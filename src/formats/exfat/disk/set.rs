@@ -15,7 +15,7 @@ pub fn checksum(entries: &[Entry]) -> u16 {
 }
 
 /// Whether the count and the checksum of the first entry fit the others.
-pub fn is_sealed(entries: &[Entry]) -> bool {
+pub fn has_valid_checksum(entries: &[Entry]) -> bool {
     usize::from(entries[0].count_or_flags) + 1 == entries.len()
         && entries[0].checksum == checksum(entries)
 }
@@ -53,11 +53,11 @@ impl Set {
             transmute!(entry)
         });
         let mut set = Self(head.into_iter().chain(parts).chain(extras.iter().copied()).collect());
-        set.seal();
+        set.update_checksum();
         Some(set)
     }
 
-    fn seal(&mut self) {
+    fn update_checksum(&mut self) {
         self.0[0].count_or_flags = (self.0.len() - 1) as u8;
         self.0[0].checksum = checksum(&self.0).into();
     }
@@ -70,12 +70,12 @@ impl Set {
         transmute!([self.0[0], self.0[1]])
     }
 
-    /// Takes all of `head` but what describes the name.
+    /// Copies `head`, but keeps the set's own NameLength and NameHash.
     pub fn set_head(&mut self, mut head: Head) {
         let own = self.head().stream;
         (head.stream.name_len, head.stream.name_hash) = (own.name_len, own.name_hash);
         [self.0[0], self.0[1]] = transmute!(head);
-        self.seal();
+        self.update_checksum();
     }
 
     pub fn name(&self) -> Vec<u16> {

@@ -5,7 +5,7 @@ use super::sum16;
 const UNITS: usize = 1 << 16;
 /// In a compressed table, this is followed by a count of units that map to themselves.
 const SKIP: u16 = 0xffff;
-/// The recommended table spells out every shorter stretch of such units.
+/// The shortest stretch of such units that the recommended table compresses.
 const LEAST_SKIPPED: usize = 512;
 /// In bytes.
 pub const MAX_SIZE: u64 = 2 * UNITS as u64;
@@ -30,7 +30,8 @@ impl Upcase {
         let mut next = 0usize;
         Self::of(std::iter::from_fn(|| {
             loop {
-                let (unit, word) = (u16::try_from(next).ok()?, words.next()?);
+                let unit = u16::try_from(next).ok()?;
+                let word = words.next()?;
                 if word != SKIP {
                     next += 1;
                     return Some((unit, word));
@@ -51,14 +52,15 @@ impl Upcase {
         page.map_or(unit, |page| page[usize::from(unit & 0xff)])
     }
 
-    /// What a stream entry holds for a name.
+    /// The NameHash of a name.
     pub fn hash(&self, name: &[u16]) -> u16 {
         name.iter().fold(0, |sum, unit| sum16(sum, &self.upper(*unit).to_le_bytes()))
     }
 
     /// The table in its compressed form.
     pub fn to_bytes(&self) -> Vec<u8> {
-        let (mut words, mut next) = (Vec::new(), 0);
+        let mut words = Vec::new();
+        let mut next = 0;
         while next < UNITS {
             let is_same = |unit: &usize| usize::from(self.upper(*unit as u16)) == *unit;
             let same = (next..UNITS - 1).take_while(is_same).count();

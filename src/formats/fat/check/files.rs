@@ -1,4 +1,4 @@
-//! The chains of files, held against their sizes and against each other.
+//! Checking the cluster chains of files against their sizes and against each other.
 
 use std::collections::BTreeSet;
 
@@ -6,26 +6,29 @@ use super::survey::{Broken, CrossLink, EntryAt, Survey};
 use crate::allocator::Cluster;
 use crate::error::Result;
 use crate::formats::census::Fault;
-use crate::formats::fat::dir::rename::is_spare;
 use crate::formats::fat::disk::entry::Entry;
 use crate::formats::fat::table::Reader;
 use crate::formats::fat_shared::chain::{Chain, Ending};
+use crate::formats::fat_shared::codec::*;
 use crate::fs::{Progress, Severity};
 use crate::text::human_size;
 
-/// Shared clusters that are followed in each file, however many the files before it share.
+/// The number of shared clusters that are followed in each file even when the budget is spent.
 const ALWAYS_FOLLOWED: u64 = 64;
 
 pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) -> Result<()> {
     let table = survey.volume.table.clone();
     let mut reader = table.reader();
-    // Copies cannot outgrow the volume, so shared clusters are followed only so far in all.
+    // The copies must fit in the volume, so the total of shared clusters to follow has a budget.
     let mut budget = 2 * table.geometry.clusters.len;
     let mut owners = Vec::new();
-    // The first to claim a cluster keeps it. Of the two names that a power cut leaves within a
-    // rename over a file, the one that must stay has the archive bit. An exchange's spare may go.
+    // The first file to claim a cluster keeps it. An interrupted rename over a file leaves two
+    // names, and the one that must stay has the archive bit. An exchange's temporary name comes
+    // last.
     let mut files: Vec<_> = files.iter().collect();
-    files.sort_by_key(|file| (is_spare(&file.entry), file.entry.attributes & Entry::ARCHIVE == 0));
+    files.sort_by_key(|file| {
+        (file.entry.is_temporary(), file.entry.attributes & Entry::ARCHIVE == 0)
+    });
     for file in files {
         let mut own = None;
         let (first, needed) = extent(survey, file);
@@ -53,13 +56,13 @@ pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) ->
         match own.filter(|own| *own < chain.len()) {
             Some(own) => {
                 let message = "it shares clusters with another file or directory; repair gives it \
-                               its own copy, if there is room";
+                               its own copy, if there is space";
                 survey.note(file.path, Fault::CrossLinked.kind(), Severity::Unsafe, message);
                 let link = CrossLink { file: *file, chain, own, is_second_name: false };
                 survey.work.cross_links.push(link);
             }
-            None if is_spare(&file.entry) => {
-                survey.work.spare = Some(*file);
+            None if file.entry.is_temporary() => {
+                survey.work.temporary = Some(*file);
                 owners.push((file, chain.len()));
             }
             None => owners.push((file, chain.len())),
@@ -75,27 +78,29 @@ pub fn check(survey: &mut Survey, files: &[EntryAt], progress: &dyn Progress) ->
     report_owners(survey, &mut reader, &owners)
 }
 
-/// A file's first cluster, and how many its size calls for.
+/// A file's first cluster, and the number of clusters that its size needs.
 fn extent(survey: &Survey, file: &EntryAt) -> (Cluster, u64) {
-    (survey.volume.first(&file.entry), survey.volume.geometry.clusters_for(file.entry.len()))
+    (survey.volume.first(&file.entry), survey.volume.geometry.clusters_for(file.entry.size()))
 }
 
 fn check_length(survey: &mut Survey, file: &EntryAt, chain: &Chain) {
-    let ((first, needed), geometry) = (extent(survey, file), survey.volume.geometry);
+    let (first, needed) = extent(survey, file);
+    let geometry = survey.volume.geometry;
     let mut entry = file.entry;
     entry.set_first(geometry.width, chain.first().unwrap_or_default());
     if chain.len() < needed {
         let kept = chain.len() * geometry.cluster_size;
-        let (ending, size) =
-            (if first == Cluster(0) { Ending::Proper } else { chain.ending }, entry.len());
+        let ending = if first == Cluster(0) { Ending::Proper } else { chain.ending };
+        let size = entry.size();
         let message = format!(
-            "its size is {size} bytes, but its chain of clusters {ending}; repair keeps the first {}",
+            "its file size is {size} bytes, but its cluster chain {ending}; repair \
+                 truncates it to {}",
             human_size(kept)
         );
         survey.note(file.path, ending.finding_kind(), Severity::Unsafe, message);
         entry.size.set(kept as u32);
     } else if chain.ending == Ending::Overlong || entry != file.entry {
-        let message = "its chain of clusters goes on past its size; repair ends it there";
+        let message = "its cluster chain is longer than its file size; repair ends the chain there";
         survey.note(file.path, Ending::Overlong.finding_kind(), Severity::Harmless, message);
     }
     if entry != file.entry {

@@ -1,4 +1,4 @@
-//! What lies before the files: the boot sector and its backup, FSInfo, the FAT's copies and flags.
+//! Checking the boot sector and its backup, FSInfo, and the copies and flags of the FAT.
 
 use std::mem::offset_of;
 
@@ -12,7 +12,7 @@ use crate::formats::fat::disk::entry::ShortName;
 use crate::formats::fat::disk::geometry::FIRST_CLUSTER;
 use crate::formats::fat::disk::name;
 use crate::formats::fat::disk::parameters::{FsInfo, Identity, NO_LABEL};
-use crate::formats::fat::pool::read_info;
+use crate::formats::fat::table::read_info;
 use crate::formats::fat::volume::Volume;
 use crate::fs::Severity::{Bookkeeping, Unsafe};
 use crate::fs::{Match, Progress, Report};
@@ -23,7 +23,7 @@ const STEP: u64 = 256 << 10;
 
 #[derive(Default)]
 pub struct Header {
-    /// The copies of the FAT that differ from the one that is believed.
+    /// The copies of the FAT that differ from the chosen one.
     pub stale_copies: Vec<u8>,
     /// The label that the boot sector should have, if it has another.
     label: Option<ShortName>,
@@ -33,7 +33,7 @@ pub struct Header {
 /// The offsets and lengths of the steps through the FAT.
 fn steps(volume: &Volume) -> impl Iterator<Item = (u64, usize)> {
     let geometry = volume.geometry;
-    let len = geometry.width.bytes(Run::between(Cluster(0), geometry.clusters.end())).end;
+    let len = geometry.width.packing().bytes(Run::between(Cluster(0), geometry.clusters.end())).end;
     (0..len).step_by(STEP as usize).map(move |at| (at, (len - at).min(STEP) as usize))
 }
 
@@ -53,12 +53,12 @@ impl Header {
         let mut header = Self { free, ..Self::default() };
         header.check_boot(volume, report)?;
         header.check_table(volume, report, progress)?;
-        if volume.boot.is_dirty() || volume.table.is_dirty()? {
+        if volume.format.boot.is_dirty() || volume.table.is_dirty()? {
             report.add(
                 "dirty",
                 Bookkeeping,
                 None,
-                "the volume was not unmounted cleanly; repair marks it clean",
+                "the dirty bit is set: the volume was not cleanly unmounted; repair clears it",
             );
         }
         match read_info(&volume.table, &volume.cache).map(|info| info.free.get()) {
@@ -67,12 +67,13 @@ impl Header {
                     "fsinfo",
                     Bookkeeping,
                     None,
-                    "the FSInfo sector is damaged; repair writes it anew",
+                    "the FSInfo sector is damaged; repair rewrites it",
                 );
             }
             Some(stated) if stated != FsInfo::UNKNOWN && u64::from(stated) != free => {
                 let message = format!(
-                    "{free} clusters are free, but the count says {stated}; repair corrects it"
+                    "the free cluster summary in FSInfo is {stated}, should be {free}; \
+                         repair corrects it"
                 );
                 report.add("free-count", Bookkeeping, None, message);
             }
@@ -82,7 +83,7 @@ impl Header {
     }
 
     fn check_boot(&mut self, volume: &Volume, report: &mut Report) -> Result<()> {
-        let boot = &volume.boot;
+        let boot = &volume.format.boot;
         if boot.source == Match::Backup {
             let message = "the boot sector is damaged; repair restores it from its backup";
             report.add("boot-sector", Unsafe, None, message);
@@ -91,16 +92,17 @@ impl Header {
             let readable = volume.cache.read_data(at, &mut backup).is_ok();
             backup[boot.state_at()] = boot.sector[boot.state_at()];
             if !readable || backup != boot.sector {
-                let message =
-                    "the backup of the boot sector differs from it; repair renews the backup";
+                let message = "the boot sector and its backup differ; repair copies the boot \
+                         sector to the backup";
                 report.add("boot-backup", Bookkeeping, None, message);
             }
         }
         if boot.corrected(&**volume.cache.device()).is_some() {
-            let message = "fields of the boot sector are wrong; repair corrects them";
+            let message =
+                "the boot sector has fields that contradict the volume; repair corrects them";
             report.add("boot-fields", Bookkeeping, None, message);
         }
-        let in_root = volume.label()?.map_or(NO_LABEL, |label| name::unescaped(label.name));
+        let in_root = volume.label()?.map_or(NO_LABEL, |(_, label)| name::unescaped(label.name));
         let identity =
             boot.identity().filter(|identity| identity.signature == Identity::WITH_LABEL);
         if let Some(in_boot) =
@@ -110,7 +112,7 @@ impl Header {
                 NO_LABEL => "no label".into(),
                 _ => format!(
                     "the label \"{}\"",
-                    printable(name::label_text(&label, volume.codepage).as_bytes())
+                    printable(name::label_text(&label, volume.format.codepage).as_bytes())
                 ),
             });
             let in_boot_text = match in_boot_text == in_root_text {
@@ -119,7 +121,7 @@ impl Header {
             };
             let message = format!(
                 "the root directory has {in_root_text}, but the boot sector has {in_boot_text}; \
-                 repair follows the root directory"
+                 repair copies the root directory's label"
             );
             report.add("label", Bookkeeping, None, message);
             self.label = Some(in_root);
@@ -133,20 +135,22 @@ impl Header {
         report: &mut Report,
         progress: &dyn Progress,
     ) -> Result<()> {
-        let (table, geometry) = (&volume.table, volume.geometry);
+        let table = &volume.table;
+        let geometry = volume.geometry;
         progress.begin("comparing the FATs", steps(volume).count() as u64);
-        let (mut believed, mut scratch) = (Vec::new(), Vec::new());
+        let mut chosen = Vec::new();
+        let mut scratch = Vec::new();
         for (at, len) in steps(volume) {
-            believed.resize(len, 0);
+            chosen.resize(len, 0);
             let readable = volume
                 .cache
-                .read_data(geometry.copy_start(table.copies[0]) + at, &mut believed)
+                .read_data(geometry.copy_start(table.copies[0]) + at, &mut chosen)
                 .is_ok();
             if !readable {
-                table.read(at, &mut believed, false)?;
+                table.read(at, &mut chosen, false)?;
             }
             for copy in &table.copies[usize::from(readable)..] {
-                let same = holds(volume, geometry.copy_start(*copy) + at, &believed, &mut scratch);
+                let same = holds(volume, geometry.copy_start(*copy) + at, &chosen, &mut scratch);
                 if !same && !self.stale_copies.contains(copy) {
                     self.stale_copies.push(*copy);
                 }
@@ -155,7 +159,8 @@ impl Header {
         }
         for copy in &self.stale_copies {
             let message = format!(
-                "copy {} of the FAT differs from the best one or cannot be read; repair overwrites it",
+                "the FATs differ: copy {} is out of date, damaged or unreadable; repair \
+                     overwrites it",
                 u32::from(*copy) + 1
             );
             report.add(
@@ -170,30 +175,32 @@ impl Header {
                 "fat-header",
                 Bookkeeping,
                 None,
-                "the first entry of the FAT is wrong; repair sets it",
+                "the first entry of the FAT does not hold a media byte; repair sets it",
             );
         }
         Ok(())
     }
 
-    /// Makes the boot sector and the FATs on disk say what the survey believed, if they do not.
+    /// Writes the chosen boot sector and FAT over those that differ. Returns whether there were
+    /// any.
     pub fn restore(&self, volume: &Volume) -> Result<bool> {
         let device = volume.cache.device();
         let failed = |error| Error::io("cannot write to the image", error);
-        let (mut believed, mut scratch) = (Vec::new(), Vec::new());
+        let mut chosen = Vec::new();
+        let mut scratch = Vec::new();
         for copy in &self.stale_copies {
             for (at, len) in steps(volume) {
-                believed.resize(len, 0);
-                volume.table.read(at, &mut believed, false)?;
+                chosen.resize(len, 0);
+                volume.table.read(at, &mut chosen, false)?;
                 let at = volume.geometry.copy_start(*copy) + at;
-                if !holds(volume, at, &believed, &mut scratch) {
-                    device.write_at(at, &believed).map_err(failed)?;
+                if !holds(volume, at, &chosen, &mut scratch) {
+                    device.write_at(at, &chosen).map_err(failed)?;
                 }
             }
         }
-        let from_backup = volume.boot.source == Match::Backup;
+        let from_backup = volume.format.boot.source == Match::Backup;
         if from_backup {
-            device.write_at(0, &volume.boot.sector).map_err(failed)?;
+            device.write_at(0, &volume.format.boot.sector).map_err(failed)?;
         }
         device.barrier().map_err(failed)?;
         Ok(from_backup || !self.stale_copies.is_empty())
@@ -209,7 +216,9 @@ impl Header {
 
     /// The last step of a repair: the counts, the label, the backup and the flags.
     pub fn finish(&self, volume: &Volume) -> Result<()> {
-        let (table, boot, width) = (&volume.table, &volume.boot, volume.geometry.width);
+        let table = &volume.table;
+        let boot = &volume.format.boot;
+        let width = volume.geometry.width;
         self.write_free_count(volume)?;
         if !has_head(volume)? {
             table.set_value(Cluster(0), width.head(volume.geometry.media), Phase::Prepare)?;

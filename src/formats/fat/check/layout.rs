@@ -1,21 +1,18 @@
-//! Whether the boot sector can be believed about where the FATs and the clusters lie.
+//! Whether the boot sector gives the right places for the FATs and the clusters.
 //!
 //! If one of its sizes is wrong, all that follows is read in the wrong place, and a repair would
-//! write over what a corrected boot sector could still give back.
+//! overwrite files that could still be read with a corrected boot sector.
 
 use super::survey::Survey;
-use crate::formats::fat::disk::width::Width;
+use crate::formats::fat::table::is_overwritten;
 use crate::fs::Severity;
 
-/// Why the volume may have been surveyed in the wrong places.
+/// The reason to suspect that the survey read the wrong places, if there is one.
 pub fn doubt(survey: &Survey) -> Option<&'static str> {
     let Survey { volume, report, header, work, .. } = survey;
-    let (geometry, copies) = (&volume.geometry, &volume.table.copies);
-    let is_missing = |copy: &u8| {
-        let mut head = [0; 2];
-        let read = volume.cache.read_data(geometry.copy_start(*copy), &mut head);
-        read.is_ok() && Width::Fat12.get(&head, 0) < 0xff0
-    };
+    let geometry = &volume.geometry;
+    let copies = &volume.table.copies;
+    let is_missing = |copy: &u8| is_overwritten(&volume.cache, geometry, *copy);
     let is_damaged = report.worst == Some(Severity::Unsafe) || !header.stale_copies.is_empty();
     let files_fit = !is_damaged && report.files > 0 && work.lost.is_empty();
     if geometry.outgrows_table() && is_damaged {

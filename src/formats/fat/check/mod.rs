@@ -1,15 +1,15 @@
 //! Checking and repairing a volume.
 //!
-//! A survey only reads. It yields findings, and the work that would mend them. A repair does the
-//! most basic kind of work that is outstanding and surveys afresh, until nothing is found, so no
-//! step acts on what an earlier one has changed.
+//! A survey is one read-only pass over the volume. It yields findings, and a list of the repairs
+//! for them. A repair does the most basic kind of work on that list and surveys again, until
+//! nothing is found. So no step relies on data that an earlier step has changed.
 
 mod files;
 mod header;
 mod layout;
 mod lost;
-mod mend;
 mod paths;
+mod repair;
 mod slots;
 mod survey;
 mod tree;
@@ -23,10 +23,10 @@ use super::volume::Volume;
 use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::formats::census::Fault;
+use crate::formats::fat_shared::lost::find as find_lost;
 use crate::fs::{Options, Progress, Report, Severity};
-use crate::text::human_size;
 
-/// Each kind of work takes a round, and directories that come back from the lost start them over.
+/// Each kind of work takes one round. A recovered directory may need every kind again.
 const MAX_ROUNDS: usize = 64;
 /// How many copies of the FAT are tried in search of the best.
 const MAX_COPIES_TRIED: usize = 4;
@@ -42,11 +42,11 @@ pub fn check(
     if !options.writable || report.is_clean() {
         return Ok(report);
     }
-    if let Some(obstacle) = survey.volume.boot.write_obstacle().or(layout::doubt(&survey)) {
+    if let Some(obstacle) = survey.volume.format.boot.write_obstacle().or(layout::doubt(&survey)) {
         return Err(Error::Unsupported(format!("a repair could do harm, because {obstacle}")));
     }
     for _ in 0..MAX_ROUNDS {
-        if !mend::next_step(survey)? {
+        if !repair::next_step(survey)? {
             break;
         }
         survey = examine(&device, options, progress)?;
@@ -59,7 +59,8 @@ pub fn check(
     Ok(report)
 }
 
-/// Surveys the volume. Where boot sectors or FATs disagree, believes whichever leaves most files whole.
+/// Surveys the volume. If boot sectors or FATs differ, it chooses the one that leaves most files
+/// whole.
 fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress) -> Result<Survey> {
     let survey_as = |boot: &Boot, copy| {
         survey(Volume::open_as(boot.clone(), copy, device.clone(), options)?, progress)
@@ -71,7 +72,7 @@ fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress)
         best = better(best, survey_as(&conflicting_backup, None)?);
     }
     if best.report.worst == Some(Severity::Unsafe) {
-        let boot = best.volume.boot.clone();
+        let boot = best.volume.format.boot.clone();
         for copy in best.header.stale_copies.clone().into_iter().take(MAX_COPIES_TRIED) {
             best = better(best, survey_as(&boot, Some(copy))?);
         }
@@ -80,15 +81,9 @@ fn examine(device: &Arc<dyn Device>, options: &Options, progress: &dyn Progress)
 }
 
 fn survey(volume: Volume, progress: &dyn Progress) -> Result<Survey> {
-    let (geometry, present) = (volume.geometry, volume.cache.device().size());
+    let geometry = volume.geometry;
     let mut survey = Survey::new(volume);
-    if present < geometry.end() {
-        let message = format!(
-            "the image holds only {} of the volume's {} bytes; copy it again, or extend it with \
-                 `truncate` and repair it to keep what is there",
-            human_size(present),
-            geometry.size
-        );
+    if let Some(message) = survey.volume.truncation(geometry.size) {
         survey.report.add("truncated", Severity::Unsafe, None, message);
         return Ok(survey);
     }
@@ -99,7 +94,7 @@ fn survey(volume: Volume, progress: &dyn Progress) -> Result<Survey> {
     progress.begin("checking files", geometry.clusters.len - free);
     let found = tree::walk(&mut survey, progress)?;
     files::check(&mut survey, &found, progress)?;
-    lost::find(&mut survey)?;
+    survey.work.lost = find_lost(&survey.volume.table, &survey.census, &mut survey.report)?;
     for run in survey.census.find(Fault::FreeTwice) {
         let message = format!("{} clusters from {} are listed as free twice", run.len, run.start);
         survey.report.add(Fault::FreeTwice.kind(), Fault::FreeTwice.severity(), None, message);

@@ -36,7 +36,7 @@ impl Paths {
         DirNumber(self.directories.len() as u32 - 1)
     }
 
-    /// The first cluster of the directory that holds `spot`.
+    /// The first cluster of the directory that holds `path`.
     pub fn holder(&self, path: EntryPath) -> Cluster {
         let DirNumber(number) = match path {
             EntryPath::Root => Self::ROOT,
@@ -56,7 +56,7 @@ impl Paths {
             (path, dir) = self.directories[number as usize];
             let read = |directory: &Directory| {
                 directory.find(&volume.cache, slot, |l| {
-                    Some(name::text(l.entry, l.long, volume.codepage))
+                    Some(name::text(l.entry, l.long, volume.format.codepage))
                 })
             };
             let name = volume.directory(dir).and_then(|directory| read(&directory));

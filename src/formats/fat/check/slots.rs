@@ -3,17 +3,19 @@
 use std::hash::{BuildHasher, RandomState};
 use std::ops::{ControlFlow, Range};
 
-use zerocopy::{FromZeros, IntoBytes};
+use rustc_hash::FxHashSet;
+use zerocopy::FromZeros;
 
 use super::paths::{DirNumber, EntryPath, Paths};
 use super::survey::{EntryAt, Survey};
-use crate::allocator::Cluster;
+use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
 use crate::error::Result;
 use crate::formats::fat::dir::slots::Directory;
 use crate::formats::fat::disk::codepage::Codepage;
 use crate::formats::fat::disk::entry::{Assembler, DELETED, END, Entry, ShortName, Slot};
 use crate::formats::fat::disk::name;
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::name::is_forbidden;
 use crate::fs::Severity::{Bookkeeping, Harmless, Unsafe};
 
@@ -39,18 +41,6 @@ struct Scan<'a> {
     /// Names that are sound in themselves, each with its slots. A long one is known by its hash.
     short_names: Vec<(ShortName, Slot, Slot)>,
     long_names: Vec<(u64, Slot, Slot)>,
-    /// Filled only on a volume that was not unmounted cleanly.
-    spellings: Vec<Spelling>,
-}
-
-/// A long name, for finding a rename to another case that was cut short.
-#[derive(PartialEq, Eq, PartialOrd, Ord)]
-struct Spelling {
-    /// A hash of the name without its case, and of the file's time of birth.
-    key: u64,
-    last: Slot,
-    start: Slot,
-    first: Cluster,
 }
 
 /// Returns the files and subdirectories.
@@ -60,8 +50,10 @@ pub fn check(
     path: EntryPath,
     directory: &Directory,
 ) -> Result<Vec<EntryAt>> {
-    let (cache, hasher) = (survey.volume.cache.clone(), RandomState::new());
-    let (mut assembler, mut end) = (Assembler::default(), None);
+    let cache = survey.volume.cache.clone();
+    let hasher = RandomState::new();
+    let mut assembler = Assembler::default();
+    let mut end = None;
     let mut scan = Scan {
         survey,
         number,
@@ -71,7 +63,6 @@ pub fn check(
         nodes: Vec::new(),
         short_names: Vec::new(),
         long_names: Vec::new(),
-        spellings: Vec::new(),
     };
     let hides_something = directory.scan(&cache, 0, |slot, at, entry| {
         if entry.name[0] == END {
@@ -81,12 +72,6 @@ pub fn check(
         } else if let Some((slots, long)) = assembler.feed(slot, entry) {
             if !long.is_empty() {
                 scan.long_names.push((hasher.hash_one(long), slot, slots.start));
-                if scan.survey.volume.health.unclean {
-                    let folded = String::from_utf16_lossy(long).to_uppercase();
-                    let key = hasher.hash_one((folded, entry.birth.as_bytes(), entry.birth_centis));
-                    let first = scan.survey.volume.first(entry);
-                    scan.spellings.push(Spelling { key, last: slot, start: slots.start, first });
-                }
             }
             scan.node(slots, at, *entry);
         } else if entry.is_long() {
@@ -98,32 +83,20 @@ pub fn check(
     })?;
     scan.drop_orphans(0);
     if let Some(end) = end.filter(|_| hides_something) {
-        let message =
-            "there are entries after its end mark; repair brings back those that are files";
+        let message = "it has entries after its end mark; repair recovers those that are files";
         scan.survey.note(path, "entries-after-end", Bookkeeping, message);
         scan.survey.work.tails.push((scan.dir(), end));
     }
-    scan.find_duplicates(directory);
+    scan.find_duplicates(directory)?;
     Ok(scan.nodes)
 }
 
-/// The slots of each second spelling of one file. Two files whose names differ only in case are
-/// healthy: Linux makes them with `check=s`.
-fn respellings(mut names: Vec<Spelling>) -> Vec<Range<Slot>> {
-    names.sort_unstable();
-    let is_one_file = |a: &Spelling, b: &Spelling| {
-        a.key == b.key && (a.first == b.first || a.first.min(b.first) == Cluster(0))
-    };
-    let pairs = names.windows(2).filter(|pair| is_one_file(&pair[0], &pair[1]));
-    pairs.map(|pair| pair[1].start..pair[1].last + 1).collect()
-}
-
-/// The slots of each name that an earlier entry has too.
-fn repeats<T: Ord>(mut names: Vec<(T, Slot, Slot)>) -> Vec<Range<Slot>> {
+/// Pairs of entries with the same name, as their slots: an earlier entry and the next one.
+fn repeats<T: Ord>(mut names: Vec<(T, Slot, Slot)>) -> Vec<[Range<Slot>; 2]> {
     names.sort_unstable();
     let pairs = names.windows(2).filter(|pair| pair[0].0 == pair[1].0);
-    let mut slots: Vec<_> = pairs.map(|pair| pair[1].2..pair[1].1 + 1).collect();
-    slots.sort_unstable_by_key(|slots| slots.start);
+    let mut slots: Vec<_> = pairs.map(|pair| [0, 1].map(|n| pair[n].2..pair[n].1 + 1)).collect();
+    slots.sort_unstable_by_key(|[_, later]| later.start);
     slots
 }
 
@@ -140,7 +113,7 @@ impl Scan<'_> {
     /// All but the last `keep` of the long-name slots just seen belong to no entry.
     fn drop_orphans(&mut self, keep: usize) {
         if self.parts.len() > keep {
-            let message = "it holds part of a long name that belongs to no file; repair removes it";
+            let message = "it has an orphaned long file name part; repair removes it";
             self.survey.note(self.path, "orphaned-long-name", Bookkeeping, message);
             let orphans: Vec<_> = self.parts.drain(..self.parts.len() - keep).collect();
             orphans.into_iter().for_each(|(at, entry)| self.delete(at, entry));
@@ -154,23 +127,23 @@ impl Scan<'_> {
             self.parts.drain(..).filter(|(_, part)| !part.is_well_formed()).collect();
         untidy.iter_mut().for_each(|(_, part)| *part = part.tidied_long());
         let hidden = entry.case & NO_SHORT_NAME != 0;
-        let is_continued = matches!(self.survey.volume.codepage, Codepage::Human68k);
+        let is_continued = matches!(self.survey.volume.format.codepage, Codepage::Human68k);
         if hidden && !is_continued && slots.len() == 1 {
             let mut entry = entry;
             entry.case &= !NO_SHORT_NAME;
             untidy.push((at, entry));
         }
         if !untidy.is_empty() {
-            let message = "reserved fields of its name are not zero; repair clears them";
+            let message = "reserved fields of its long file name are not zero; repair clears them";
             self.survey.note(path, "reserved-fields", Bookkeeping, message);
             self.survey.work.patches.extend(untidy);
         }
-        if !hidden && is_bad_name(&entry.name, self.survey.volume.codepage) {
+        if !hidden && is_bad_name(&entry.name, self.survey.volume.format.codepage) {
             self.survey.note(
                 path,
                 "bad-name",
                 Harmless,
-                "its short name is not legal; repair gives it another",
+                "it has a bad short file name; repair generates a new one",
             );
             self.survey.work.renames.push((self.dir(), slots));
         } else if !hidden && !is_continued {
@@ -187,7 +160,18 @@ impl Scan<'_> {
         assembler.feed(self.parts.len() as Slot, &label).map_or(0, |(slots, _)| slots.len() - 1)
     }
 
-    /// A slot that is free, a dot entry or a label.
+    /// Whether an entry with ATTR_VOLUME_ID has content of its own. Some firmware, such as UF2
+    /// boot loaders, leaves a meaningless start cluster in the real label.
+    fn is_mislabelled_file(&self, entry: &Entry) -> bool {
+        let volume = &self.survey.volume;
+        let first = volume.first(entry);
+        let is_allocated = volume.geometry.clusters.contains(first)
+            && !self.survey.census.any_free(Run::new(first, 1));
+        let is_boot_label = volume.format.boot.identity().is_some_and(|it| it.label == entry.name);
+        is_allocated && (entry.size() > 0 || entry.is_dir()) && !is_boot_label
+    }
+
+    /// Checks a slot that is free, a dot entry or a label.
     fn other(&mut self, slot: Slot, at: ByteOffset, mut entry: Entry) {
         let in_root = self.number == Paths::ROOT;
         let own_parts = if in_root && entry.is_label() { self.parts_of_label(entry) } else { 0 };
@@ -201,23 +185,25 @@ impl Scan<'_> {
             self.survey.note(self.path, "dot-entries", Harmless, message);
             return self.delete(at, entry);
         }
-        let has_clusters = self.survey.volume.first(&entry) != Cluster(0);
-        if has_clusters || entry.len() > 0 {
+        if self.is_mislabelled_file(&entry) {
             let message =
-                "it has a file that is marked as a volume label; repair takes the mark off";
+                "a file in it has the volume label attribute; repair clears the attribute";
             self.survey.note(self.path, "label", Bookkeeping, message);
-            if has_clusters {
-                entry.attributes &= !Entry::LABEL;
-            } else {
-                entry.size.set(0);
-            }
+            entry.attributes &= !Entry::LABEL;
+            self.survey.work.patches.push((at, entry));
+        } else if self.survey.volume.first(&entry) != Cluster(0) || entry.size() > 0 {
+            let message = "its volume label has a start cluster or a size; repair sets both to 0";
+            self.survey.note(self.path, "label", Bookkeeping, message);
+            entry.set_first(self.survey.volume.geometry.width, Cluster(0));
+            entry.size.set(0);
             self.survey.work.patches.push((at, entry));
         } else if !in_root
             || entry.is_dir()
-            || !self.has_label && !is_legal_label(&padded(entry), self.survey.volume.codepage)
+            || !self.has_label
+                && !is_legal_label(&padded(entry), self.survey.volume.format.codepage)
         {
-            let message =
-                "it has a volume label that is illegal or out of place; repair removes it";
+            let message = "it has a volume label that is invalid or outside the root directory; \
+                     repair removes it";
             self.survey.note(self.path, "label", Bookkeeping, message);
             self.delete(at, entry);
         } else {
@@ -230,38 +216,57 @@ impl Scan<'_> {
         }
     }
 
-    fn find_duplicates(&mut self, directory: &Directory) {
-        for slots in repeats(std::mem::take(&mut self.short_names)) {
-            let message = "another entry has the same short name; repair gives this one another";
-            self.survey.note(
-                EntryPath::In(self.number, slots.end - 1),
-                "duplicate-name",
-                Unsafe,
-                message,
-            );
-            self.survey.work.renames.push((self.dir(), slots));
+    /// Whether two entries with the same short name describe the same file. A power cut during a
+    /// rename to another case leaves such a pair. Names that differ only in case prove nothing
+    /// by themselves: Linux makes them with `check=s`, but gives each its own short name.
+    fn is_listed_twice(&self, directory: &Directory, pair: &[Range<Slot>; 2]) -> Result<bool> {
+        let volume = &self.survey.volume;
+        let read = |slots: &Range<Slot>| {
+            directory.find(&volume.cache, slots.end - 1, |listed| {
+                let long = Some(listed.long).filter(|long| !long.is_empty());
+                let key = long.map(|long| name::key(&String::from_utf16_lossy(long)));
+                Some((listed.entry.named(listed.entry.name, 0), key))
+            })
+        };
+        let both = read(&pair[0])?.zip(read(&pair[1])?);
+        Ok(both.is_some_and(|((entry, key), (other_entry, other_key))| {
+            entry == other_entry && key.zip(other_key).is_none_or(|(key, other)| key == other)
+        }))
+    }
+
+    fn find_duplicates(&mut self, directory: &Directory) -> Result<()> {
+        let mut removed = FxHashSet::default();
+        for pair in repeats(std::mem::take(&mut self.short_names)) {
+            let is_listed_twice = self.is_listed_twice(directory, &pair)?;
+            let [_, slots] = pair;
+            let path = EntryPath::In(self.number, slots.end - 1);
+            let message = if is_listed_twice {
+                removed.insert(directory.position(slots.end - 1));
+                slots
+                    .rev()
+                    .for_each(|slot| self.delete(directory.position(slot), Entry::new_zeroed()));
+                "duplicate directory entry for the same file; repair removes the second entry"
+            } else {
+                self.survey.work.renames.push((self.dir(), slots));
+                "another entry has the same short name; repair generates a new one for this entry"
+            };
+            self.survey.note(path, "duplicate-name", Unsafe, message);
         }
-        let mut long = repeats(std::mem::take(&mut self.long_names));
-        for slots in respellings(std::mem::take(&mut self.spellings)) {
-            let parts = (slots.start..slots.end - 1).map(|slot| directory.position(slot));
-            self.survey.work.respelt.extend(parts);
-            long.push(slots);
-        }
-        long.sort_unstable_by_key(|slots| slots.start);
-        long.dedup();
-        for slots in long {
-            let message =
-                "another entry has the same long name; repair leaves this one its short name";
-            self.survey.note(
-                EntryPath::In(self.number, slots.end - 1),
-                "duplicate-name",
-                Unsafe,
-                message,
-            );
+        self.nodes.retain(|node| !removed.contains(&node.at));
+        for pair in repeats(std::mem::take(&mut self.long_names)) {
+            if pair.iter().any(|slots| removed.contains(&directory.position(slots.end - 1))) {
+                continue;
+            }
+            let [_, slots] = pair;
+            let message = "another entry has the same long name; repair removes this long name, \
+                           and the file keeps its short name";
+            let path = EntryPath::In(self.number, slots.end - 1);
+            self.survey.note(path, "duplicate-name", Unsafe, message);
             for slot in slots.start..slots.end - 1 {
                 self.delete(directory.position(slot), Entry::new_zeroed());
             }
         }
+        Ok(())
     }
 }
 

@@ -1,4 +1,4 @@
-//! One pass over a volume: what it found, and the work that would mend it.
+//! One pass over a volume: its findings, and the repairs for them.
 
 use std::ops::Range;
 
@@ -25,7 +25,7 @@ pub struct CrossLink {
     pub file: EntryAt,
     pub chain: Chain,
     pub own: u64,
-    /// It starts where the owner does, like the old name of a rename that was cut off.
+    /// It starts where the owner does, like the old name in an interrupted rename.
     pub is_second_name: bool,
 }
 
@@ -39,27 +39,25 @@ pub struct Dots {
 /// A chain that another copy of the FAT may have whole.
 pub struct Broken {
     pub first: Cluster,
-    /// How many clusters a file's size calls for.
+    /// The number of clusters that a file's size needs. `None` for a directory.
     pub len: Option<u64>,
-    /// What the believed copy gives it alone.
+    /// The clusters that it shares with no other file in the chosen copy.
     pub own: Chain,
 }
 
-/// In the order in which it is done.
+/// The repairs that a survey found necessary.
 #[derive(Default)]
 pub struct Work {
     pub broken: Vec<Broken>,
     /// In use, but free in the table.
     pub claims: Vec<Cluster>,
     pub cross_links: Vec<CrossLink>,
-    /// A file that has only the third name of an exchange.
-    pub spare: Option<EntryAt>,
-    /// To become the last of their chains.
+    /// A file that has only the temporary name of an exchange.
+    pub temporary: Option<EntryAt>,
+    /// Clusters at which chains must end.
     pub ends: Vec<Cluster>,
     pub patches: Vec<(ByteOffset, Entry)>,
-    /// The slots of long names that are a second spelling of one file.
-    pub respelt: Vec<ByteOffset>,
-    /// Directories whose entry leads to other data.
+    /// Directories whose first cluster holds no entries.
     pub emptied: Vec<EntryAt>,
     /// By directory: an end mark that has something after it.
     pub tails: Vec<(Cluster, Slot)>,
@@ -82,11 +80,14 @@ pub struct Survey {
 
 impl Survey {
     pub fn new(volume: Volume) -> Self {
-        let (geometry, present) = (volume.geometry, volume.cache.device().size());
-        let truncated = present < geometry.end();
+        let geometry = volume.geometry;
         Self {
             report: Report { clusters: geometry.clusters.len, ..Report::default() },
-            census: Census::new(if truncated { Run::default() } else { geometry.clusters }),
+            census: Census::new(if volume.is_truncated() {
+                Run::default()
+            } else {
+                geometry.clusters
+            }),
             header: Header::default(),
             work: Work::default(),
             paths: Paths::new(geometry.root),
@@ -95,7 +96,7 @@ impl Survey {
         }
     }
 
-    /// Higher for a reading of the volume that leaves more files whole.
+    /// A higher score means that this boot sector and FAT leave more files whole.
     pub fn score(&self) -> i64 {
         self.report.files as i64 - self.unsafe_count as i64
     }
@@ -112,7 +113,8 @@ impl Survey {
         self.report.add(kind, severity, text.as_ref().map(String::as_bytes), message);
     }
 
-    /// Counts the uses of a chain's clusters, and claims any that the table calls free.
+    /// Counts the uses of a chain's clusters, and queues any that the FAT marks as free to be
+    /// marked as used.
     pub fn count(&mut self, path: EntryPath, chain: &Chain, progress: &dyn Progress) {
         chain.runs().for_each(|run| _ = self.census.add_use(run));
         progress.advance(chain.len());

@@ -8,14 +8,15 @@ use super::paths::{EntryPath, Paths};
 use super::slots;
 use super::survey::{Broken, Dots, EntryAt, Survey};
 use crate::allocator::Cluster;
-use crate::error::Result;
-use crate::formats::fat::dir::rename::is_spare;
+use crate::error::{Error, Result};
 use crate::formats::fat::dir::slots::Directory;
 use crate::formats::fat::disk::entry::{DELETED, DOT, DOT_DOT, END, Entry, MAX_READ_SLOTS, SLOT};
 use crate::formats::fat::disk::geometry::Geometry;
 use crate::formats::fat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link, Links};
+use crate::formats::fat_shared::codec::*;
 use crate::fs::{Progress, Severity};
+use crate::text::human_size;
 
 /// The slots of one sector, which is enough to tell a directory from file data.
 pub type Head = [Entry; 16];
@@ -25,9 +26,10 @@ pub fn read_head(volume: &Volume, cluster: Cluster) -> Result<Head> {
     volume.cache.read(volume.geometry.offset(cluster), head.as_mut_bytes()).map(|()| head)
 }
 
-/// Whether a cluster can be part of a directory. Mending file data as entries would destroy it.
+/// Whether a cluster can be part of a directory. Repairing file data as if it were entries would
+/// destroy it.
 fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<bool> {
-    /// So many bad slots may be damage in a true directory.
+    /// A real directory may have this many damaged slots in a sector.
     const TOLERATED: usize = 3;
     let head = read_head(volume, cluster)?;
     if head[0].name == DOT || head[1].name == DOT_DOT {
@@ -42,7 +44,8 @@ fn is_plausible(volume: &Volume, cluster: Cluster, is_first: bool) -> Result<boo
 /// Whether the sector after a cluster's first clearly holds entries, so that the first is a
 /// damaged part of a directory.
 fn continues_as_directory(volume: &Volume, cluster: Cluster) -> Result<bool> {
-    let (geometry, size) = (&volume.geometry, size_of::<Head>() as u64);
+    let geometry = &volume.geometry;
+    let size = size_of::<Head>() as u64;
     let at = match volume.table.reader().link(cluster)? {
         _ if geometry.cluster_size > size => geometry.offset(cluster) + size,
         Link::Next(next) => geometry.offset(next),
@@ -61,13 +64,17 @@ fn continues_as_directory(volume: &Volume, cluster: Cluster) -> Result<bool> {
 
 /// Checks every directory, and returns the files in them.
 pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<EntryAt>> {
-    let (geometry, mut files) = (survey.volume.geometry, Vec::new());
-    let (mut queue, mut doubtful) = (VecDeque::new(), VecDeque::new());
-    let chain = match geometry.root {
-        Geometry::FIXED_ROOT => None,
-        root => Some(claim(survey, EntryPath::Root, root, progress)?),
+    let geometry = survey.volume.geometry;
+    let mut files = Vec::new();
+    let mut queue = VecDeque::new();
+    let mut doubtful = VecDeque::new();
+    let root = match geometry.root {
+        Geometry::FIXED_ROOT => {
+            Directory::fixed_root(geometry, geometry.root_start(), geometry.root_slots)
+        }
+        root => Directory::new(geometry, claim(survey, EntryPath::Root, root, progress)?),
     };
-    let mut next = Some((Paths::ROOT, EntryPath::Root, Directory::new(geometry, chain)));
+    let mut next = Some((Paths::ROOT, EntryPath::Root, root));
     loop {
         if let Some((number, path, directory)) = next.take() {
             for node in slots::check(survey, number, path, &directory)? {
@@ -94,40 +101,42 @@ pub fn walk(survey: &mut Survey, progress: &dyn Progress) -> Result<Vec<EntryAt>
             next = Some((
                 survey.paths.enter(dir.path, first),
                 dir.path,
-                Directory::new(geometry, Some(chain)),
+                Directory::new(geometry, chain),
             ));
         }
     }
 }
 
 fn is_doubtful(survey: &Survey, dir: &EntryAt) -> Result<bool> {
-    let (volume, first) = (&survey.volume, survey.volume.first(&dir.entry));
+    let volume = &survey.volume;
+    let first = survey.volume.first(&dir.entry);
     let parent = volume.geometry.parent_link(survey.paths.holder(dir.path));
     Ok(!volume.geometry.clusters.contains(first)
-        || is_spare(&dir.entry)
+        || dir.entry.is_temporary()
         || volume.first(&read_head(volume, first)?[1]) != parent)
 }
 
 /// Whether an entry leads to a directory that has not been seen.
 fn admit(survey: &mut Survey, dir: &EntryAt) -> Result<bool> {
-    let (volume, mut entry) = (&survey.volume, dir.entry);
+    let volume = &survey.volume;
+    let mut entry = dir.entry;
     let first = volume.first(&entry);
     let (kind, fault) = if !volume.geometry.clusters.contains(first) {
         ("out-of-range", format!("it starts at cluster {first}, which does not exist"))
     } else if survey.census.is_used(first) {
-        ("cross-linked", "it is a second name of another directory".into())
+        ("cross-linked", "it starts in a cluster of another directory".into())
     } else if !is_plausible(volume, first, true)? {
-        ("not-a-directory", "it is marked as a directory, but holds other data".into())
+        ("not-a-directory", "it has the directory attribute, but holds no directory entries".into())
     } else {
-        if entry.len() != 0 {
-            let message = "a directory must have a size of 0; repair sets that";
+        if entry.size() != 0 {
+            let message = "it is a directory with a non-zero size; repair sets the size to 0";
             survey.note(dir.path, "directory-size", Severity::Harmless, message);
             entry.size.set(0);
             survey.work.patches.push((dir.at, entry));
         }
         return Ok(true);
     };
-    if entry.len() == 0 && kind == "not-a-directory" {
+    if entry.size() == 0 && kind == "not-a-directory" {
         survey.note(dir.path, kind, Severity::Unsafe, format!("{fault}; repair makes it empty"));
         survey.work.emptied.push(*dir);
         return Ok(false);
@@ -144,7 +153,8 @@ fn admit(survey: &mut Survey, dir: &EntryAt) -> Result<bool> {
     Ok(false)
 }
 
-/// Follows a directory's chain as far as it is the directory's own, which its first cluster is.
+/// Follows a directory's chain up to a cluster that has another owner or holds no entries. The
+/// caller has checked the first cluster.
 fn claim(
     survey: &mut Survey,
     path: EntryPath,
@@ -156,6 +166,14 @@ fn claim(
     let mut chain = Chain::load_while(&mut volume.table.reader(), first, limit, |at| {
         Ok(at == first || !survey.census.is_used(at) && is_plausible(volume, at, false)?)
     })?;
+    if chain.ending == Ending::Overlong {
+        // The limit is ours, so the directory must not be cut there.
+        return Err(Error::Unsupported(format!(
+            "the directory at cluster {first} is larger than the {} that platterfs can check: use \
+             fsck.fat",
+            human_size(u64::from(MAX_READ_SLOTS) * SLOT)
+        )));
+    }
     if chain.ending == Ending::Bad && chain.len() > 1 {
         chain.split_off(chain.len() - 1);
     }
@@ -164,7 +182,7 @@ fn claim(
         survey.work.broken.push(Broken { first, len: None, own: chain.clone() });
     }
     if !matches!(chain.ending, Ending::Proper | Ending::Free) {
-        let message = format!("its chain of clusters {}; repair ends it there", chain.ending);
+        let message = format!("its cluster chain {}; repair truncates it there", chain.ending);
         survey.note(path, chain.ending.finding_kind(), Severity::Unsafe, message);
         survey.work.ends.extend(chain.last());
     }
@@ -173,7 +191,8 @@ fn claim(
 
 fn check_dots(survey: &mut Survey, dir: &EntryAt) -> Result<()> {
     let volume = &survey.volume;
-    let (first, parent) = (volume.first(&dir.entry), survey.paths.holder(dir.path));
+    let first = volume.first(&dir.entry);
+    let parent = survey.paths.holder(dir.path);
     let head = read_head(volume, first)?;
     let expected = [(DOT, first), (DOT_DOT, volume.geometry.parent_link(parent))];
     let sound = expected.iter().zip(head).all(|((name, target), entry)| {

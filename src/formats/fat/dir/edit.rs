@@ -1,15 +1,10 @@
-//! Adding and removing names.
-//!
-//! A short entry lies in one sector, so it comes and goes at once. The parts of its long name in
-//! other sectors are written a phase before it and deleted a phase after it.
+//! Writing and deleting the slots of names, and growing directories.
 
-use std::ops::{ControlFlow, Range};
+use std::ops::ControlFlow;
 
 use zerocopy::IntoBytes;
 
-use super::index;
-use super::lookup::Found;
-use super::slots::read_entry;
+use super::slots::{DirLocation, Directory, Listed, read_slot};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::device::{ByteOffset, SECTOR};
@@ -17,96 +12,208 @@ use crate::error::{Errno, Error, Result};
 use crate::formats::fat::disk::entry::{
     self, DELETED, DOT, DOT_DOT, END, Entry, MAX_SLOTS, SLOT, Slot,
 };
-use crate::formats::fat::disk::name::{self, Key, Spelling};
-use crate::formats::fat::volume::{NodeEntry, Volume};
-use crate::formats::fat_shared::ids::Place;
-use crate::fs::{Kind, NewNode, NodeId, Removal};
+use crate::formats::fat::disk::name::{self, Spelling};
+use crate::formats::fat::volume::{Fat, Volume};
+use crate::formats::fat_shared::chain::Chain;
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::directory::{SECTOR_SLOTS, same_sector};
+use crate::formats::fat_shared::ids::EntryPlace;
+use crate::formats::fat_shared::index::Key;
+use crate::formats::fat_shared::names::{Found, NewName};
+use crate::formats::fat_shared::node::Node;
+use crate::fs::NodeId;
 
-/// A name with slots to go to, which nothing else may take before [`Volume::insert`].
-pub struct NewName {
-    dir: Cluster,
-    slots: Range<Slot>,
-    spelling: Spelling,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum AfterErase {
-    Freed,
-    /// The node lives on under a name that this batch writes.
-    Renamed,
-}
-
-pub fn same_sector(a: ByteOffset, b: ByteOffset) -> bool {
-    a / SECTOR as u64 == b / SECTOR as u64
-}
-
-impl Volume {
-    pub fn make(&mut self, parent: NodeId, name: &[u8], new: &NewNode<'_>) -> Result<NodeEntry> {
-        let dir = self.dir(parent)?;
-        if self.find(dir, name)?.is_some() {
-            return Err(Errno::EXIST.into());
-        }
-        let attributes = match new.kind {
-            Kind::Directory => Entry::DIRECTORY,
-            Kind::File if new.permissions & !new.umask & 0o200 == 0 => {
-                Entry::ARCHIVE | Entry::READ_ONLY
+impl Editing<Fat> for Volume {
+    fn spell(
+        &mut self,
+        parent: NodeId,
+        name: &[u8],
+        old: Option<&Found<Fat>>,
+    ) -> Result<(Spelling, Slot)> {
+        let name = name::parse_new(name)?;
+        let directory = self.open_directory(parent)?;
+        directory.ensure_sound()?;
+        let dir = directory.first();
+        let key = name::key(name);
+        self.seal_if(|pending| pending.vacated_keys.contains(&(dir, key)));
+        let index = self.index(&directory)?;
+        let spelling = match old {
+            // A rename to another case keeps the short name. If a power cut leaves both entries,
+            // that proves to a repair that they are one file.
+            Some(old) if old.dir == dir && self.keys_of(old)?.contains(&key) => {
+                name::spell_with_short(name, old.node.entry.name, self.format.codepage)
             }
-            Kind::File => Entry::ARCHIVE,
-            _ => return Err(Errno::PERM.into()),
+            _ => name::spell(name, self.format.codepage, |short| {
+                let key = name::short_key(short, self.format.codepage);
+                index.get(key).is_some() || self.pending.vacated_keys.contains(&(dir, key))
+            }),
         };
-        let room = self.make_room(dir, name::parse_new(name)?)?;
-        let mut entry = Entry::new(attributes, self.now());
-        if entry.is_dir() {
-            let first = self.start_directory(dir, entry)?;
-            entry.set_first(self.geometry.width, first);
-        }
-        let (at, entry) = self.insert(room, entry)?;
-        self.ids.assign(at);
-        self.touch(parent)?;
-        Ok(self.node_at(dir, at, entry))
-    }
-
-    /// Adds an empty cluster to the chain that ends at `tail`, or starts a chain with it.
-    pub fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Run> {
-        let run = self.pool.take_within_sector(goal)?;
-        let zeroed =
-            self.cache.zero_data(self.geometry.offset(run.start), self.geometry.cluster_size);
-        zeroed.inspect_err(|_| self.pool.give_back(&[run]))?;
-        self.pool.append(tail, &[run]).map(|()| run)
-    }
-
-    fn start_directory(&mut self, parent: Cluster, entry: Entry) -> Result<Cluster> {
-        let first = self.add_empty_cluster(parent, None)?.start;
-        let (width, up) = (self.geometry.width, self.geometry.parent_link(parent));
-        let dots = [entry.dot(DOT, width, first), entry.dot(DOT_DOT, width, up)];
-        self.cache.write(self.geometry.offset(first), dots.as_bytes(), Phase::Prepare)?;
-        Ok(first)
-    }
-
-    /// Chooses the short name and the slots of a new name, and grows the directory to hold them.
-    pub fn make_room(&mut self, dir: Cluster, name: &str) -> Result<NewName> {
-        self.directory(dir)?.ensure_sound()?;
-        self.seal_if(|pending| pending.is_vacated(dir, &Key::new(name)));
-        let index = self.index(dir)?;
-        let spelling = name::spell(name, self.codepage, |short| {
-            let key = Key::of_short(short, self.codepage);
-            index.get(&key).is_some() || self.pending.is_vacated(dir, &key)
-        });
         if let Some(end) = index.stale_tail {
             self.ensure_no_hidden_files(dir, end)?;
             self.clear_tail(dir, end)?;
+            drop(index);
+            self.edit_index(&directory, |index| index.stale_tail = None)?;
         }
-        drop(index);
-        loop {
-            let slots = self.edit_index(dir, |index| {
-                index.stale_tail = None;
-                index.find_room(entry::slots_for(spelling.long.len()))
-            })?;
-            match self.grow(dir, slots.end) {
-                Err(e) if e.is(Errno::NOSPC) && self.seal_if(|p| p.vacated.contains_key(&dir)) => {}
-                grown => return grown.map(|()| NewName { dir, slots, spelling }),
+        let len = entry::slots_for(spelling.long.len());
+        Ok((spelling, len))
+    }
+
+    fn write_name(&mut self, name: NewName<Fat>, entry: Entry) -> Result<(Found<Fat>, Vec<Key>)> {
+        let NewName { parent, slots, spelling } = name;
+        let directory = self.open_directory(parent)?;
+        let entry = entry.named(spelling.short, spelling.case);
+        let short_at = directory.position(slots.end - 1);
+        // The new entry must not adopt an orphaned long name.
+        if let Some(before) = slots.start.checked_sub(1).map(|slot| directory.position(slot))
+            && read_slot(&self.cache, before)?.is_long()
+        {
+            self.cache.amend(before, &[DELETED], Phase::Prepare)?;
+        }
+        for (slot, content) in slots.clone().zip(entry::encode(&spelling.long, entry)) {
+            let at = directory.position(slot);
+            if slot > 0 && slot % SECTOR_SLOTS == 0 && read_slot(&self.cache, at)?.name[0] == END {
+                self.remove_end_marks(directory.position(slot - SECTOR_SLOTS))?;
+            }
+            let phase = if same_sector(at, short_at) { Phase::Link } else { Phase::Allocate };
+            // Earlier changes of this batch to the slot concern a name that is gone, so they may
+            // be overwritten in every phase.
+            let copy = |target: &mut [u8]| target.copy_from_slice(content.as_bytes());
+            self.cache.update(at, SLOT as usize, phase, copy)?;
+        }
+        let node = Node { id: self.ids.at(short_at), place: EntryPlace::At(short_at), entry };
+        let found = Found { parent, dir: directory.first(), slots, at: short_at, node, stored: () };
+        Ok((found, name::keys(&entry, &spelling.long, self.format.codepage)))
+    }
+
+    fn keys_of(&self, name: &Found<Fat>) -> Result<Vec<Key>> {
+        let keys =
+            |listed: Listed<'_>| Some(name::keys(listed.entry, listed.long, self.format.codepage));
+        let keys = self.directory(name.dir)?.find(&self.cache, name.slots.end - 1, keys)?;
+        Ok(keys.ok_or(Errno::STALE)?)
+    }
+
+    fn deletion_marks(&self, name: &Found<Fat>) -> Vec<(Slot, u8)> {
+        name.slots.clone().rev().map(|slot| (slot, DELETED)).collect()
+    }
+
+    fn overwrite(&self, name: &Found<Fat>, entry: Entry) -> Result<()> {
+        self.cache.write(name.at, entry.named_as(&name.node.entry).as_bytes(), Phase::Link)
+    }
+
+    fn respell_in_place(&mut self, old: &Found<Fat>, name: &[u8]) -> Result<bool> {
+        let entry = old.node.entry;
+        let spelling =
+            name::spell_with_short(name::parse_new(name)?, entry.name, self.format.codepage);
+        let fits = old.slots.len() == 1 && spelling.long.is_empty();
+        if fits {
+            self.write_entry(old.at, &entry, entry.named(entry.name, spelling.case))?;
+        }
+        Ok(fits)
+    }
+
+    fn start_directory(&mut self, parent: NodeId, entry: &mut Entry) -> Result<()> {
+        let parent = self.open_directory(parent)?.first();
+        let first = self.add_empty_cluster(parent, None)?;
+        entry.set_first(self.geometry.width, first);
+        self.write_dots(*entry, parent, Phase::Prepare)
+    }
+
+    fn grow(&mut self, dir: NodeId, slots: Slot) -> Result<()> {
+        self.grow_directory(self.dir_of(&self.node(dir)?)?, slots)
+    }
+
+    fn ensure_empty(&self, directory: &Directory) -> Result<()> {
+        if directory.find(&self.cache, 0, |_| Some(()))?.is_some() {
+            return Err(Errno::NOTEMPTY.into());
+        }
+        let stale_tail = self.index(directory)?.stale_tail;
+        stale_tail.map_or(Ok(()), |end| self.ensure_no_hidden_files(directory.first(), end))
+    }
+
+    fn free_directory(&mut self, entry: &Entry) -> Result<()> {
+        let dir = self.first(entry);
+        let directory = self.directory(dir)?;
+        directory.ensure_sound()?;
+        self.directories.remove(dir);
+        self.indexes.remove(dir);
+        self.format.locations.remove(dir);
+        self.free(false, directory.chain.runs())
+    }
+
+    fn remember_parent(&mut self, dir: Cluster, parent: Cluster, at: ByteOffset) {
+        self.format.locations.put(dir, DirLocation { parent, at });
+    }
+
+    fn write_parent(&self, dir: Cluster, parent: Cluster) -> Result<()> {
+        let Some((at, mut entry)) = self.dot_dot(dir)? else { return Ok(()) };
+        entry.set_first(self.geometry.width, self.geometry.parent_link(parent));
+        self.cache.amend(at, entry.as_bytes(), Phase::Unlink)
+    }
+
+    /// Updates the ids of its nodes, its `.` entry, and `..` in its subdirectories.
+    fn follow_directory(&mut self, node: &Node<Fat>, old: Chain) -> Result<()> {
+        let before = Directory::new(self.geometry, old);
+        let dir = self.first(&node.entry);
+        if let Some(location) = self.format.locations.remove(before.first()) {
+            self.format.locations.put(dir, location);
+        }
+        let mut children = Vec::new();
+        self.directory(dir)?.list(&self.cache, 0, |Listed { slots, at, entry, .. }| {
+            let id = self.ids.at(before.position(slots.end - 1));
+            children.push((Node { id, place: EntryPlace::At(at), entry: *entry }, at));
+            ControlFlow::Continue(())
+        })?;
+        let start_moved = dir != before.first();
+        for (child, at) in children {
+            self.record_place(&child, dir, at);
+            if child.entry.is_dir() && start_moved {
+                self.write_parent(self.dir_of(&child)?, dir)?;
             }
         }
+        let at = self.geometry.offset(dir);
+        let mut dot = read_slot(&self.cache, at)?;
+        if dot.name == DOT && start_moved {
+            dot.set_first(self.geometry.width, dir);
+            self.cache.amend(at, dot.as_bytes(), Phase::Prepare)?;
+        }
+        Ok(())
+    }
+}
+
+impl Volume {
+    /// Adds a zeroed cluster to the chain that ends at `tail`, or starts a chain with it.
+    pub fn add_empty_cluster(&mut self, goal: Cluster, tail: Option<Cluster>) -> Result<Cluster> {
+        let fresh = self.take_untearable(goal)?;
+        self.zero_taken(&fresh)?;
+        self.extend_chain(tail, &fresh).map(|()| fresh.first().unwrap_or_default())
+    }
+
+    pub fn grow_directory(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
+        while self.directory(dir)?.slots() < slots {
+            let tail = self.directory(dir)?.chain.last();
+            let tail = tail.filter(|_| slots <= MAX_SLOTS).ok_or(Errno::NOSPC)?;
+            let added = Run::new(self.add_empty_cluster(tail, Some(tail))?, 1);
+            self.directories.edit(dir, |directory| directory.chain.push(added));
+        }
+        Ok(())
+    }
+
+    /// Writes `.` and `..` to the directory that `entry` describes.
+    pub fn write_dots(&self, entry: Entry, parent: Cluster, phase: Phase) -> Result<()> {
+        let dir = self.first(&entry);
+        let dots = [(DOT, dir), (DOT_DOT, self.geometry.parent_link(parent))];
+        let dots = dots.map(|(name, target)| entry.dot(name, self.geometry.width, target));
+        self.cache.write(self.geometry.offset(dir), dots.as_bytes(), phase)
+    }
+
+    /// Marks the unused slots of a sector as deleted, a phase before the new names of this batch.
+    /// Otherwise a power cut could store a name in the next sector and leave an end mark in this
+    /// one, which would hide that name from Windows but not from Linux.
+    fn remove_end_marks(&self, sector: ByteOffset) -> Result<()> {
+        self.cache.update(sector, SECTOR, Phase::Allocate, |bytes| {
+            let first_bytes = bytes.iter_mut().step_by(SLOT as usize);
+            first_bytes.filter(|byte| **byte == END).for_each(|byte| *byte = DELETED);
+        })
     }
 
     /// Fails if an entry after the end mark has clusters. Windows hides such a file, but Linux and
@@ -121,7 +228,7 @@ impl Volume {
         for first in firsts {
             if self.geometry.clusters.contains(first) && reader.value(first)? != 0 {
                 let at = self.directory(dir)?.position(end);
-                let what = "files follow this end mark; a repair brings them back";
+                let what = "files follow this end mark, and a repair brings them back";
                 return Err(Error::damage(format_args!("the directory slot at byte {at}"), what));
             }
         }
@@ -138,135 +245,5 @@ impl Volume {
         stale
             .into_iter()
             .try_for_each(|at| self.cache.write(at, &[0; SLOT as usize], Phase::Prepare))
-    }
-
-    pub fn grow(&mut self, dir: Cluster, slots: Slot) -> Result<()> {
-        while self.directory(dir)?.slots() < slots {
-            let tail = self.directory(dir)?.chain.as_ref().and_then(|chain| chain.last());
-            let tail = tail.filter(|_| slots <= MAX_SLOTS).ok_or(Errno::NOSPC)?;
-            let run = self.add_empty_cluster(tail, Some(tail))?;
-            self.directories
-                .edit(dir, |directory| directory.chain.as_mut().map(|chain| chain.push(run)));
-        }
-        Ok(())
-    }
-
-    /// Writes `entry` under a new name. Returns where it went, and what it became.
-    pub fn insert(&mut self, room: NewName, entry: Entry) -> Result<(ByteOffset, Entry)> {
-        let NewName { dir, slots, spelling } = room;
-        let (directory, entry) = (self.directory(dir)?, entry.named(spelling.short, spelling.case));
-        let short_at = directory.position(slots.end - 1);
-        // The new entry must not adopt a long name that lost its own.
-        if let Some(before) = slots.start.checked_sub(1).map(|slot| directory.position(slot))
-            && read_entry(&self.cache, before)?.is_long()
-        {
-            self.cache.amend(before, &[DELETED], Phase::Prepare)?;
-        }
-        for (slot, content) in slots.clone().zip(entry::encode(&spelling.long, entry)) {
-            let at = directory.position(slot);
-            let phase = if same_sector(at, short_at) { Phase::Link } else { Phase::Allocate };
-            // What this batch did to the slot before concerns a name that is gone, so it may be
-            // overwritten in every phase.
-            let copy = |target: &mut [u8]| target.copy_from_slice(content.as_bytes());
-            self.cache.update(at, SLOT as usize, phase, copy)?;
-        }
-        drop(directory);
-        let keys = index::keys(&entry, &spelling.long, self.codepage);
-        self.indexes.edit(dir, |index| index.insert(keys, slots));
-        self.count_subdirectory(dir, &entry, 1);
-        Ok((short_at, entry))
-    }
-
-    pub fn count_subdirectory(&mut self, dir: Cluster, entry: &Entry, change: i32) {
-        if entry.is_dir() {
-            self.directories.edit(dir, |directory| {
-                directory.subdirectories = directory.subdirectories.saturating_add_signed(change);
-            });
-        }
-    }
-
-    /// Deletes the slots of a name.
-    pub fn erase(&mut self, found: &Found, after: AfterErase) -> Result<()> {
-        let Found { dir, slots, at: short_at, node } = found.clone();
-        let directory = self.directory(dir)?;
-        let keys = directory.find(&self.cache, slots.end - 1, |listed| {
-            Some(index::keys(listed.entry, listed.long, self.codepage))
-        });
-        let keys = keys?.unwrap_or_default();
-        // A name that the disk was never promised need not outlast anything.
-        let lingers = after == AfterErase::Renamed && !self.cache.is_unsealed(short_at, 1);
-        for at in slots.clone().rev().map(|slot| directory.position(slot)) {
-            let phase = match (lingers, same_sector(at, short_at)) {
-                (true, true) => Phase::Unlink,
-                (true, false) => Phase::Unmap,
-                (false, true) => Phase::Prepare,
-                (false, false) => Phase::Allocate,
-            };
-            self.cache.amend(at, &[DELETED], phase)?;
-        }
-        drop(directory);
-        let ambiguous = self.indexes.edit(dir, |index| {
-            index.remove(&keys);
-            if !lingers {
-                index.vacate(slots.clone());
-            }
-            index.ambiguous
-        });
-        if ambiguous == Some(true) {
-            self.indexes.remove(dir);
-        }
-        if lingers {
-            let vacated = self.pending().vacated.entry(dir).or_default();
-            vacated.keys.extend(keys);
-            vacated.slots.push(slots);
-        }
-        self.count_subdirectory(dir, &node.entry, -1);
-        Ok(())
-    }
-
-    /// Fails unless `node` may lose its name to a call that expects a directory, or expects none.
-    pub fn prepare_removal(&mut self, node: &NodeEntry, directory: bool) -> Result<()> {
-        if !directory {
-            return if node.entry.is_dir() { Err(Errno::ISDIR.into()) } else { Ok(()) };
-        }
-        let dir = self.dir_of(node)?;
-        if self.directory(dir)?.find(&self.cache, 0, |_| Some(()))?.is_some() {
-            return Err(Errno::NOTEMPTY.into());
-        }
-        if let Some(end) = self.index(dir)?.stale_tail {
-            self.ensure_no_hidden_files(dir, end)?;
-        }
-        // What was moved out of it must have its new name before the old one is out of reach.
-        self.seal_if(|pending| pending.vacated.contains_key(&dir));
-        Ok(())
-    }
-
-    pub fn unlink(&mut self, parent: NodeId, name: &[u8], what: Removal) -> Result<NodeId> {
-        let found = self.find(self.dir(parent)?, name)?.ok_or(Errno::NOENT)?;
-        self.prepare_removal(&found.node, what == Removal::Rmdir)?;
-        self.erase(&found, AfterErase::Freed)?;
-        self.ids.set(found.node.id, Place::Orphan(found.node.entry));
-        self.touch(parent).map(|()| found.node.id)
-    }
-
-    /// Frees the clusters of a node that has no name.
-    pub fn destroy(&mut self, entry: &Entry) -> Result<()> {
-        let first = self.first(entry);
-        if entry.is_dir() {
-            let directory = self.directory(first)?;
-            directory.ensure_sound()?;
-            self.forget_directory(first);
-            self.pool.free(directory.chain.iter().flat_map(|chain| chain.runs()))
-        } else {
-            let chain = self.whole_chain(entry)?;
-            self.chains.remove(first);
-            self.pool.free(chain.runs())
-        }
-    }
-
-    pub fn forget_directory(&mut self, dir: Cluster) {
-        self.directories.remove(dir);
-        self.indexes.remove(dir);
-        self.locations.remove(dir);
     }
 }

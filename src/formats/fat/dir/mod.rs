@@ -1,12 +1,5 @@
-//! Directories.
-//!
-//! `slots`, `index` and `pending` are what an open volume remembers of them. `lookup`, `edit` and
-//! `rename` are the calls.
+//! Directories. Each is known by its first cluster, and the root of FAT12 and FAT16 as cluster 0.
 
-pub mod edit;
-pub mod index;
-pub mod lookup;
-pub mod pending;
-pub mod rename;
+mod edit;
+mod lookup;
 pub mod slots;
-mod walk;

@@ -1,4 +1,4 @@
-//! Finding the boot sector to believe.
+//! Choosing between the boot sector and its backup, and recognising boot sectors of other machines.
 
 use std::mem::offset_of;
 
@@ -15,12 +15,13 @@ use super::small;
 use super::width::Width;
 use crate::device::{ByteOffset, Device, SECTOR};
 use crate::error::{Error, Result};
+use crate::formats::fat_shared::codec::*;
 use crate::fs::Match;
 
 /// The 68000's short branch, with which Atari and X68000 boot sectors start.
 const BRANCH: u8 = 0x60;
 
-/// Whose conventions a boot sector follows.
+/// The kind of machine whose conventions a boot sector follows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Dialect {
     Pc,
@@ -35,12 +36,12 @@ pub struct Boot {
     pub geometry: Geometry,
     pub source: Match,
     pub dialect: Dialect,
-    /// What is uncertain about the geometry, if anything.
+    /// The part of the geometry that is a guess, as a message.
     pub guess: Option<&'static str>,
 }
 
 impl Boot {
-    /// Reads the boot sector, or its backup if only that makes sense.
+    /// Reads the boot sector, or its backup if only the backup is valid.
     pub fn read(device: &dyn Device) -> Result<Self> {
         let fits = |boot: &Self| boot.geometry.end() <= device.size() && boot.guess.is_none();
         let primary = Self::read_at(device, 0, Match::Primary);
@@ -83,7 +84,7 @@ impl Boot {
             Err(fault) => foreign_floppy(device, &sector).ok_or_else(|| damage(fault))?,
         };
         let mut boot = Self { sector, geometry, source, dialect, guess: None };
-        boot.settle_width(device);
+        boot.detect_width(device);
         let resembles = |floppy: &Floppy| floppy.resembles(&field(&sector, 0));
         if dialect == Dialect::Bare
             && states_type(&sector, BASE)
@@ -104,7 +105,7 @@ impl Boot {
         Ok(boot)
     }
 
-    fn settle_width(&mut self, device: &dyn Device) {
+    fn detect_width(&mut self, device: &dyn Device) {
         let stated = self.identity().map(|identity| identity.type_name);
         let states = |name: &[u8]| stated.is_some_and(|stated| stated.starts_with(name));
         if self.geometry.width != Width::Fat12 || self.dialect != Dialect::Pc || states(b"FAT12") {
@@ -114,11 +115,11 @@ impl Boot {
         let is_usual = width == Width::Fat12 && is_for_pc(&self.sector) && !states(b"FAT16");
         self.geometry.width = width;
         if !is_sure && !is_usual {
-            self.guess = Some("the FAT may have 12 or 16 bits, and the files fit neither well");
+            self.guess = Some("the FAT may have 12 or 16 bits, and the files do not show which");
         }
     }
 
-    /// Why neither a change nor a repair may be made.
+    /// The reason why the volume may be neither changed nor repaired, if there is one.
     pub fn write_obstacle(&self) -> Option<&'static str> {
         let foreign = "Human68k keeps parts of names where other systems keep times";
         self.guess.or((self.dialect == Dialect::X68000).then_some(foreign))
@@ -130,9 +131,10 @@ impl Boot {
         self.dialect == Dialect::X68000 || self.dialect == Dialect::Bare && is_pc98
     }
 
-    /// This sector with its damaged fields put right, if it has any whose value is known.
+    /// This sector with its damaged fields corrected. `None` if there is none whose value is known.
     pub fn corrected(&self, device: &dyn Device) -> Option<[u8; SECTOR]> {
-        let (mut sector, geometry) = (self.with_references(device), &self.geometry);
+        let mut sector = self.with_references(device);
+        let geometry = &self.geometry;
         let mut base: Parameters = field(&sector, 0);
         let states_type = states_type(&sector, self.identity_at());
         match Floppy::of_size(geometry.size) {
@@ -152,12 +154,13 @@ impl Boot {
         (sector != self.sector).then_some(sector)
     }
 
-    /// This sector with its references to FSInfo and the backup put right, if one of them is lost
-    /// although the usual sector holds what it should.
+    /// This sector with BPB_FSInfo and BPB_BkBootSec restored, if either is invalid although the
+    /// usual sector still holds the FSInfo or the backup.
     fn with_references(&self, device: &dyn Device) -> [u8; SECTOR] {
         let geometry = &self.geometry;
         let usual = |number: u16| {
-            let (at, mut sector) = (u64::from(number) * geometry.sector_size, [0; SECTOR]);
+            let at = u64::from(number) * geometry.sector_size;
+            let mut sector = [0; SECTOR];
             let unclaimed = ![geometry.info_at, geometry.backup_at].contains(&Some(at));
             let reserved = geometry.width == Width::Fat32 && at < geometry.table_start;
             (unclaimed && reserved && device.read_at(at, &mut sector).is_ok()).then_some(sector)
@@ -205,10 +208,11 @@ impl Boot {
 }
 
 /// The geometry of a floppy whose boot sector has no parameters of the PC's kind. The media byte
-/// that starts its FAT must bear it out.
+/// that starts its FAT must confirm it.
 fn foreign_floppy(device: &dyn Device, sector: &[u8; SECTOR]) -> Option<(Geometry, Dialect)> {
     let confirm = |base: Parameters| {
-        let (mut sector, mut head) = ([0; SECTOR], [0; 3]);
+        let mut sector = [0; SECTOR];
+        let mut head = [0; 3];
         sector[..BASE].copy_from_slice(base.as_bytes());
         let geometry = Geometry::parse(&sector).ok().filter(|found| found.width == Width::Fat12)?;
         device.read_at(geometry.table_start, &mut head).ok()?;
@@ -226,7 +230,7 @@ fn foreign_floppy(device: &dyn Device, sector: &[u8; SECTOR]) -> Option<(Geometr
     Some((confirm(hudson.into()).or_else(|| bare().filter(|_| is_japanese))?, Dialect::X68000))
 }
 
-/// Whether the type name of an [`Identity`] at `at` is there, and so the rest of it once was.
+/// Whether an [`Identity`] at `at` has its BS_FilSysType, which shows that it is no boot code.
 fn states_type(sector: &[u8; SECTOR], at: usize) -> bool {
     let name = field::<Identity>(sector, at).type_name;
     [b"FAT12   ", b"FAT16   ", b"FAT32   "].contains(&&name)

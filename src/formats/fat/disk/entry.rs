@@ -8,14 +8,17 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, transmut
 
 use super::width::Width;
 use crate::allocator::Cluster;
-pub use crate::formats::fat_shared::SLOT;
+use crate::formats::fat_shared::codec::{NodeEntry, RawEntry};
+use crate::formats::fat_shared::node::Attributes;
+use crate::formats::fat_shared::rename::is_temporary_name;
 use crate::formats::fat_shared::time::Stamp;
+pub use crate::formats::fat_shared::{SLOT, Slot};
 use crate::fs::ShortCase;
 
 /// The most slots that we give a directory, which is the format's limit.
 pub const MAX_SLOTS: Slot = 65536;
-/// The most slots that we read in a directory that another driver let grow too far.
-pub const MAX_READ_SLOTS: Slot = 4 * MAX_SLOTS;
+/// The most slots that we read in a directory that another driver let grow past the limit.
+pub const MAX_READ_SLOTS: Slot = 1 << 23;
 /// First bytes that mark a slot as the end of its directory, and as deleted.
 pub const END: u8 = 0;
 pub const DELETED: u8 = 0xe5;
@@ -23,48 +26,47 @@ pub const DELETED: u8 = 0xe5;
 pub const ESCAPED_E5: u8 = 0x05;
 pub const MAX_LONG_SLOTS: Slot = 20;
 const UNITS_PER_SLOT: usize = 13;
-/// Where the UTF-16 units of a long-name slot lie.
+/// The offsets of the UTF-16 units in a long-name slot: LDIR_Name1, LDIR_Name2 and LDIR_Name3.
 const UNIT_OFFSETS: [usize; UNITS_PER_SLOT] = [1, 3, 5, 7, 9, 14, 16, 18, 20, 22, 24, 28, 30];
-const LAST_PART: u8 = 0x40;
+const LAST_PART: u8 = 0x40; // LAST_LONG_ENTRY
 
-/// The number of a slot in its directory.
-pub type Slot = u32;
 /// Eight bytes of base and three of extension, padded with spaces.
 pub type ShortName = [u8; 11];
 
 pub const DOT: ShortName = *b".          ";
 pub const DOT_DOT: ShortName = *b"..         ";
 
+/// A short entry. A long-name slot has LDIR_Ord in `name[0]`, LDIR_Attr in `attributes`, LDIR_Type
+/// in `case`, LDIR_Chksum in `birth_centis` and LDIR_FstClusLO in `first_low`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, FromBytes, IntoBytes, Immutable, KnownLayout)]
 #[repr(C)]
 pub struct Entry {
-    pub name: ShortName,
-    pub attributes: u8,
-    pub case: u8,
-    /// In a long-name slot, the checksum.
-    pub birth_centis: u8,
-    pub birth: Stamp,
-    pub access_date: U16,
-    first_high: U16,
-    pub modified: Stamp,
-    first_low: U16,
-    pub size: U32,
+    pub name: ShortName,  // DIR_Name
+    pub attributes: u8,   // DIR_Attr
+    pub case: u8,         // DIR_NTRes
+    pub birth_centis: u8, // DIR_CrtTimeTenth
+    pub birth: Stamp,     // DIR_CrtTime and DIR_CrtDate
+    pub access_date: U16, // DIR_LstAccDate
+    first_high: U16,      // DIR_FstClusHI
+    pub modified: Stamp,  // DIR_WrtTime and DIR_WrtDate
+    first_low: U16,       // DIR_FstClusLO
+    pub size: U32,        // DIR_FileSize
 }
 
 impl Entry {
-    pub const READ_ONLY: u8 = 0x01;
-    pub const SYSTEM: u8 = 0x04;
-    pub const LABEL: u8 = 0x08;
-    pub const DIRECTORY: u8 = 0x10;
-    pub const ARCHIVE: u8 = 0x20;
-    const LONG: u8 = 0x0f;
+    pub const LABEL: u8 = 0x08; // ATTR_VOLUME_ID
+    pub const DIRECTORY: u8 = 0x10; // ATTR_DIRECTORY
+    pub const ARCHIVE: u8 = 0x20; // ATTR_ARCHIVE
+    const LONG: u8 = 0x0f; // ATTR_LONG_NAME
     /// Bits of `case`.
     pub const LOWER_BASE: u8 = 0x08;
     pub const LOWER_EXTENSION: u8 = 0x10;
 
     /// An empty, nameless entry, with all its times set to `now`.
     pub fn new(attributes: u8, (now, birth_centis): (Stamp, u8)) -> Self {
-        let (birth, access_date, modified) = (now, now.date, now);
+        let birth = now;
+        let access_date = now.date;
+        let modified = now;
         Self { attributes, birth_centis, birth, access_date, modified, ..Self::new_zeroed() }
     }
 
@@ -89,6 +91,11 @@ impl Entry {
         !self.is_free() && self.attributes & Self::LABEL == 0 && !self.is_dot()
     }
 
+    /// Whether it has the temporary name that an exchange uses.
+    pub fn is_temporary(&self) -> bool {
+        is_temporary_name(&self.name[..8], &self.name[8..])
+    }
+
     pub fn is_program(&self) -> bool {
         [b"EXE", b"COM", b"BAT"].iter().any(|extension| self.name.ends_with(*extension))
     }
@@ -101,19 +108,6 @@ impl Entry {
             ShortCase::Lower => Self { case: self.case | flags, ..self },
             ShortCase::Upper => Self { case: self.case & !flags, ..self },
         }
-    }
-
-    pub fn is_dir(&self) -> bool {
-        self.attributes & Self::DIRECTORY != 0
-    }
-
-    /// Boot loaders mark the files whose place they record, such as `LDLINUX.SYS`, in this way.
-    pub fn is_system_file(&self) -> bool {
-        !self.is_dir() && self.attributes & Self::SYSTEM != 0
-    }
-
-    pub fn len(&self) -> u64 {
-        self.size.get().into()
     }
 
     /// Before FAT32 the high word belongs to OS/2's extended attributes.
@@ -147,7 +141,8 @@ impl Entry {
 
     /// The `.` or `..` entry of the directory that this entry describes.
     pub fn dot(self, name: ShortName, width: Width, target: Cluster) -> Self {
-        let (attributes, zero) = (Self::DIRECTORY, U16::ZERO);
+        let attributes = Self::DIRECTORY;
+        let zero = U16::ZERO;
         let mut dot = Self { name, attributes, case: 0, first_high: zero, size: U32::ZERO, ..self };
         dot.set_first(width, target);
         dot
@@ -165,6 +160,32 @@ impl Entry {
     /// A long-name slot with the fields that must be zero cleared.
     pub fn tidied_long(self) -> Self {
         Self { attributes: Self::LONG, case: 0, first_low: U16::ZERO, ..self }
+    }
+}
+
+impl RawEntry for Entry {
+    fn is_end(&self) -> bool {
+        self.name[0] == END
+    }
+
+    fn blanked(self, _is_past_end: bool) -> Self {
+        let mut blank = Self::new_zeroed();
+        blank.name[0] = self.name[0];
+        if self.is_free() { blank } else { self }
+    }
+}
+
+impl NodeEntry for Entry {
+    fn attributes(&self) -> Attributes {
+        Attributes::from_bits_retain(self.attributes)
+    }
+
+    fn set_attributes(&mut self, attributes: Attributes) {
+        self.attributes = attributes.bits();
+    }
+
+    fn size(&self) -> u64 {
+        self.size.get().into()
     }
 }
 
@@ -234,7 +255,8 @@ impl Assembler {
         } else if part + 1 != previous || self.checksum != entry.birth_centis {
             return;
         }
-        let (bytes, start) = (entry.as_bytes(), usize::from(part - 1) * UNITS_PER_SLOT);
+        let bytes = entry.as_bytes();
+        let start = usize::from(part - 1) * UNITS_PER_SLOT;
         for (unit, at) in self.units[start..].iter_mut().zip(UNIT_OFFSETS) {
             *unit = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
         }

@@ -17,7 +17,8 @@ pub struct Floppy {
 }
 
 const fn floppy(kibibytes: u16, media: u8, track: (u16, u16), layout: (u8, u16, u16)) -> Floppy {
-    let ((heads, track_sectors), (cluster_sectors, root_slots, table_sectors)) = (track, layout);
+    let (heads, track_sectors) = track;
+    let (cluster_sectors, root_slots, table_sectors) = layout;
     Floppy {
         kibibytes,
         sector_size: 512,
@@ -57,7 +58,7 @@ impl Floppy {
         self.kibibytes <= 360 || self.kibibytes == Self::JAPANESE
     }
 
-    /// Whether damaged parameters were this format's: at most two of those that count differ.
+    /// Whether damaged parameters were this format's: at most two of the layout fields differ.
     pub fn resembles(&self, found: &Parameters) -> bool {
         let layout = |it: &Parameters| {
             let words = [it.sector_size, it.reserved_sectors, it.root_slots, it.sectors_16];

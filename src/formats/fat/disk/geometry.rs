@@ -1,18 +1,21 @@
 //! Where the parts of a volume lie, as its boot sector says.
 
+use std::ops::Range;
+
 use zerocopy::little_endian::{U16, U32};
 
-use super::entry::SLOT;
+use super::entry::{Entry, SLOT};
 use super::parameters::{BASE, Parameters, Parameters32, field};
 use super::width::Width;
 use crate::allocator::{Cluster, Run};
 use crate::device::{ByteOffset, SECTOR};
-use crate::formats::fat_shared::chain::Heap;
+pub use crate::formats::fat_shared::FIRST_CLUSTER;
+use crate::formats::fat_shared::codec::Layout;
+use crate::formats::fat_shared::table::Packing;
 
-pub const FIRST_CLUSTER: Cluster = Cluster(2);
 pub const SECTOR_SIZES: [u64; 7] = [512, 1024, 2048, 4096, 8192, 16384, 32768];
 
-/// Where everything is. Sizes are in bytes.
+/// The places of the parts of a volume. Sizes are in bytes.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Geometry {
     pub width: Width,
@@ -38,19 +41,6 @@ impl Geometry {
     /// Stands for the root directory of FAT12 and FAT16, which lies before the clusters.
     pub const FIXED_ROOT: Cluster = Cluster(0);
 
-    pub fn offset(&self, cluster: Cluster) -> ByteOffset {
-        self.data_start + (cluster - FIRST_CLUSTER) * self.cluster_size
-    }
-
-    /// The cluster that holds `at`, or the first if `at` lies before it.
-    pub fn cluster_at(&self, at: ByteOffset) -> Cluster {
-        FIRST_CLUSTER + at.saturating_sub(self.data_start) / self.cluster_size
-    }
-
-    pub fn clusters_for(&self, bytes: u64) -> u64 {
-        bytes.div_ceil(self.cluster_size)
-    }
-
     pub fn copy_start(&self, copy: u8) -> ByteOffset {
         self.table_start + u64::from(copy) * self.table_size
     }
@@ -59,16 +49,7 @@ impl Geometry {
         self.copy_start(self.copies)
     }
 
-    /// Where the last cluster ends.
-    pub fn end(&self) -> ByteOffset {
-        self.offset(self.clusters.end())
-    }
-
-    pub fn unit_size(&self) -> u64 {
-        self.cluster_size.min(4096)
-    }
-
-    /// What a `..` entry holds for `parent`.
+    /// The cluster number that a `..` entry holds for `parent`.
     pub fn parent_link(&self, parent: Cluster) -> Cluster {
         if parent == self.root { Cluster(0) } else { parent }
     }
@@ -78,25 +59,29 @@ impl Geometry {
         (self.table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0)
     }
 
-    /// Whether the volume has room for clusters that its table has none for. Linux ignores them,
+    /// Whether the volume has more clusters than its FAT has entries. Linux ignores them,
     /// and fsck.fat refuses the volume.
     pub fn outgrows_table(&self) -> bool {
         (self.size - self.data_start) / self.cluster_size > self.capacity(self.width)
     }
 
     pub fn parse(sector: &[u8; SECTOR]) -> Result<Self, &'static str> {
-        let (base, long): (Parameters, Parameters32) = (field(sector, 0), field(sector, BASE));
+        let base: Parameters = field(sector, 0);
+        let long: Parameters32 = field(sector, BASE);
         let sector_size = u64::from(base.sector_size.get());
         let reserved = u64::from(base.reserved_sectors.get());
         let require = |holds: bool, fault| if holds { Ok(()) } else { Err(fault) };
-        require(SECTOR_SIZES.contains(&sector_size), "the sector size is impossible")?;
+        require(
+            SECTOR_SIZES.contains(&sector_size),
+            "the sector size (BPB_BytsPerSec) is invalid",
+        )?;
         // FreeDOS and DR-DOS write 0 for 256.
         let cluster_sectors = match base.cluster_sectors {
             0 if sector_size == SECTOR as u64 => 256,
             sectors => u64::from(sectors),
         };
-        require(cluster_sectors.is_power_of_two(), "the cluster size is impossible")?;
-        require(reserved > 0 && base.copies > 0, "it leaves no room for itself or a FAT")?;
+        require(cluster_sectors.is_power_of_two(), "the cluster size (BPB_SecPerClus) is invalid")?;
+        require(reserved > 0 && base.copies > 0, "BPB_RsvdSecCnt or BPB_NumFATs is 0")?;
         let bootable = is_for_pc(sector);
         require(matches!(base.media, 0xf0 | 0xf8..) || bootable, "the media byte is unknown")?;
 
@@ -120,9 +105,12 @@ impl Geometry {
         };
         let listed = (table_size * 8 / width.bits()).saturating_sub(FIRST_CLUSTER.0);
         let clusters = Run::new(FIRST_CLUSTER, count.min(listed).min(width.max_clusters()));
-        require(clusters.len > 0, "it leaves no room for clusters")?;
+        require(clusters.len > 0, "its sizes leave no space for clusters")?;
         // A table that is far too large shows that the 0 is damage.
-        require(cluster_sectors < 256 || listed < 16 * count, "the cluster size is impossible")?;
+        require(
+            cluster_sectors < 256 || listed < 16 * count,
+            "the cluster size (BPB_SecPerClus) is invalid",
+        )?;
 
         let mut geometry = Self {
             width,
@@ -164,12 +152,26 @@ pub fn is_for_pc(sector: &[u8; SECTOR]) -> bool {
     matches!(sector[0], 0xeb | 0xe9) && sector.ends_with(&[0x55, 0xaa])
 }
 
-impl Heap for Geometry {
+impl Layout for Geometry {
+    type RawEntry = Entry;
+
     fn cluster_size(&self) -> u64 {
         self.cluster_size
     }
 
-    fn offset(&self, cluster: Cluster) -> ByteOffset {
-        self.offset(cluster)
+    fn clusters(&self) -> Run {
+        self.clusters
+    }
+
+    fn heap_start(&self) -> ByteOffset {
+        self.data_start
+    }
+
+    fn packing(&self) -> Packing {
+        self.width.packing()
+    }
+
+    fn table_bytes(&self, copy: u8) -> Range<ByteOffset> {
+        self.copy_start(copy)..self.copy_start(copy) + self.table_size
     }
 }

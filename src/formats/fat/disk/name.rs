@@ -5,13 +5,12 @@ use std::borrow::Cow;
 use super::codepage::Codepage;
 use super::entry::{DELETED, ESCAPED_E5, Entry, ShortName};
 use crate::error::{Errno, Result};
-use crate::formats::fat_shared::name::{is_forbidden, one_component};
+use crate::formats::fat_shared::index::Key;
+use crate::formats::fat_shared::name::{MAX_NAME, is_forbidden, one_component};
 
-/// In UTF-16 units.
-pub const MAX_NAME: usize = 255;
 /// Allowed in long names, but not in short ones.
 const LONG_ONLY: &str = "+,;=[]\x7f";
-/// Aliases count from `~1` to this, and then go by a hash, so that no search is long.
+/// Aliases are numbered from `~1` up to this. Later ones contain a hash, to keep the search short.
 const PLAIN_TAILS: u32 = 4;
 
 /// Whether `c` may stand in a label.
@@ -46,25 +45,26 @@ fn upper(c: char) -> char {
     }
 }
 
-/// What all spellings of a name have in common.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
-pub struct Key(Box<str>);
+/// The key that a name has in every case.
+pub fn key(name: &str) -> Key {
+    Key::new(match name.trim_end_matches('.') {
+        ascii if ascii.is_ascii() => ascii.to_ascii_uppercase(),
+        other => other.chars().map(upper).collect(),
+    })
+}
 
-impl Key {
-    pub fn new(name: &str) -> Self {
-        Self(match name.trim_end_matches('.') {
-            ascii if ascii.is_ascii() => ascii.to_ascii_uppercase().into(),
-            other => other.chars().map(upper).collect(),
-        })
-    }
+pub fn short_key(name: &ShortName, codepage: Codepage) -> Key {
+    key(&short_text(name, &[], 0, codepage))
+}
 
-    pub fn of_short(name: &ShortName, codepage: Codepage) -> Self {
-        Self::new(&short_text(name, &[], 0, codepage))
+/// The keys under which an entry is found.
+pub fn keys(entry: &Entry, long: &[u16], codepage: Codepage) -> Vec<Key> {
+    let mut keys = vec![short_key(&entry.name, codepage)];
+    if !long.is_empty() || matches!(codepage, Codepage::Human68k) {
+        keys.push(key(&text(entry, long, codepage)));
+        keys.dedup();
     }
-
-    pub fn len(&self) -> usize {
-        self.0.len()
-    }
+    keys
 }
 
 pub fn unpadded(field: &[u8]) -> &[u8] {
@@ -86,7 +86,8 @@ pub fn label_text(name: &ShortName, codepage: Codepage) -> String {
 
 /// `more` continues the base.
 fn short_text(name: &ShortName, more: &[u8], case: u8, codepage: Codepage) -> String {
-    let (name, mut text) = (unescaped(*name), String::with_capacity(12));
+    let name = unescaped(*name);
+    let mut text = String::with_capacity(12);
     let base: Cow<'_, [u8]> =
         if more.is_empty() { name[..8].into() } else { [&name[..8], more].concat().into() };
     for (field, flag) in [(&*base, Entry::LOWER_BASE), (&name[8..], Entry::LOWER_EXTENSION)] {
@@ -127,7 +128,7 @@ pub fn text(entry: &Entry, long: &[u16], codepage: Codepage) -> String {
 pub struct Spelling {
     pub short: ShortName,
     pub case: u8,
-    /// Empty if the short name says it all.
+    /// Empty if the short name and its case flags are enough.
     pub long: Vec<u16>,
 }
 
@@ -218,11 +219,21 @@ pub fn spell(name: &str, codepage: Codepage, taken: impl Fn(&ShortName) -> bool)
     }
 }
 
+/// Spells a name with the given short name, and with a long name unless the short one is enough.
+pub fn spell_with_short(name: &str, short: ShortName, codepage: Codepage) -> Spelling {
+    match spell(name, codepage, |_| false) {
+        spelling if spelling.short == short => spelling,
+        _ => Spelling { short, case: 0, long: name.encode_utf16().collect() },
+    }
+}
+
 /// A short name with a tail, such as `LONGNA~1.TXT`, for which `taken` is false.
 pub fn alias(name: &str, codepage: Codepage, taken: impl Fn(&ShortName) -> bool) -> ShortName {
     let (base, extension) = split(name);
-    let (base, extension) = (Field::new(base, 8, codepage), Field::new(extension, 3, codepage));
-    let (mut attempt, mut hash) = (0, crc32fast::hash(name.as_bytes()));
+    let base = Field::new(base, 8, codepage);
+    let extension = Field::new(extension, 3, codepage);
+    let mut attempt = 0;
+    let mut hash = crc32fast::hash(name.as_bytes());
     loop {
         attempt += 1;
         hash = hash.wrapping_add(0x9e37_79b9);

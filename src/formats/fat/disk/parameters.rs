@@ -15,20 +15,20 @@ pub const NO_LABEL: [u8; 11] = *b"NO NAME    ";
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Parameters {
-    pub jump: [u8; 3],
-    pub oem: [u8; 8],
-    pub sector_size: U16,
-    pub cluster_sectors: u8,
-    pub reserved_sectors: U16,
-    pub copies: u8,
-    pub root_slots: U16,
-    pub sectors_16: U16,
-    pub media: u8,
-    pub table_sectors_16: U16,
-    pub track_sectors: U16,
-    pub heads: U16,
-    pub hidden_sectors: U32,
-    pub sectors_32: U32,
+    pub jump: [u8; 3],         // BS_jmpBoot
+    pub oem: [u8; 8],          // BS_OEMName
+    pub sector_size: U16,      // BPB_BytsPerSec
+    pub cluster_sectors: u8,   // BPB_SecPerClus
+    pub reserved_sectors: U16, // BPB_RsvdSecCnt
+    pub copies: u8,            // BPB_NumFATs
+    pub root_slots: U16,       // BPB_RootEntCnt
+    pub sectors_16: U16,       // BPB_TotSec16
+    pub media: u8,             // BPB_Media
+    pub table_sectors_16: U16, // BPB_FATSz16
+    pub track_sectors: U16,    // BPB_SecPerTrk
+    pub heads: U16,            // BPB_NumHeads
+    pub hidden_sectors: U32,   // BPB_HiddSec
+    pub sectors_32: U32,       // BPB_TotSec32
 }
 
 impl Parameters {
@@ -40,7 +40,7 @@ impl Parameters {
     }
 }
 
-/// What starts an X68000 floppy from Hudson Soft's formatter.
+/// The start of an X68000 boot sector from Hudson Soft's formatter.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct HudsonParameters {
@@ -72,29 +72,29 @@ impl From<HudsonParameters> for Parameters {
     }
 }
 
-/// What follows the parameters on FAT32.
+/// The fields that follow the parameters on FAT32.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Parameters32 {
-    pub table_sectors: U32,
-    pub mirroring: U16,
-    pub version: U16,
-    pub root: U32,
-    pub info_sector: U16,
-    pub backup_sector: U16,
-    pub reserved: [u8; 12],
+    pub table_sectors: U32, // BPB_FATSz32
+    pub mirroring: U16,     // BPB_ExtFlags
+    pub version: U16,       // BPB_FSVer
+    pub root: U32,          // BPB_RootClus
+    pub info_sector: U16,   // BPB_FSInfo
+    pub backup_sector: U16, // BPB_BkBootSec
+    pub reserved: [u8; 12], // BPB_Reserved
 }
 
-/// What follows all parameters, if `signature` says so.
+/// The extended boot record, which follows all parameters if `signature` says so.
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct Identity {
-    pub drive: u8,
-    pub state: u8,
-    pub signature: u8,
-    pub serial: U32,
-    pub label: [u8; 11],
-    pub type_name: [u8; 8],
+    pub drive: u8,          // BS_DrvNum
+    pub state: u8,          // BS_Reserved1
+    pub signature: u8,      // BS_BootSig
+    pub serial: U32,        // BS_VolID
+    pub label: [u8; 11],    // BS_VolLab
+    pub type_name: [u8; 8], // BS_FilSysType
 }
 
 impl Identity {
@@ -107,13 +107,13 @@ impl Identity {
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
 pub struct FsInfo {
-    lead: [u8; 4],
-    unused: [u8; 480],
-    middle: [u8; 4],
-    pub free: U32,
-    pub next_free: U32,
-    reserved: [u8; 12],
-    trail: [u8; 4],
+    lead: [u8; 4],      // FSI_LeadSig
+    unused: [u8; 480],  // FSI_Reserved1
+    middle: [u8; 4],    // FSI_StrucSig
+    pub free: U32,      // FSI_Free_Count
+    pub next_free: U32, // FSI_Nxt_Free
+    reserved: [u8; 12], // FSI_Reserved2
+    trail: [u8; 4],     // FSI_TrailSig
 }
 
 impl FsInfo {

@@ -55,7 +55,7 @@ fn parse_label(text: &str) -> Result<Option<ShortName>> {
     let legal = text.chars().all(|c| c.is_ascii() && !c.is_control() && name::is_label_char(c));
     if !legal || text.len() > 11 || text.starts_with(' ') {
         return Err(Error::Invalid(format!(
-            "the label \"{}\" does not suit FAT: use at most 11 ASCII characters, with no space \
+            "the label \"{}\" is not valid on FAT: use at most 11 ASCII characters, with no space \
              first and none of *?.,;:/\\|+=<>[]\"",
             printable(text.as_bytes())
         )));
@@ -72,8 +72,10 @@ fn slots_needed(names: &[usize]) -> u64 {
 
 impl Plan {
     pub fn new(recipe: &Recipe, size: u64) -> Result<Self> {
-        let (width, label) = (width_of(recipe.format), parse_label(&recipe.label)?);
-        let (legal, serial) = (width.legal_counts(), serial::of(recipe)?);
+        let width = width_of(recipe.format);
+        let label = parse_label(&recipe.label)?;
+        let legal = width.legal_counts();
+        let serial = serial::of(recipe)?;
         let is_floppy = |floppy: &&Floppy| {
             let suits = recipe.sector_size.is_none_or(|size| size == u64::from(floppy.sector_size));
             let whole = recipe.cluster_size.is_none_or(|size| size >= floppy.sector_size.into());
@@ -97,7 +99,8 @@ impl Plan {
         sizes.retain(|size| possible.contains(size) && sector_size <= 4096);
         if let Some(asked) = recipe.cluster_size.filter(|_| !sizes.is_empty()) {
             if !sizes.contains(&asked) {
-                let (least, most) = (human_size(sector_size), human_size(*possible.end()));
+                let least = human_size(sector_size);
+                let most = human_size(*possible.end());
                 let text =
                     format!("a FAT cluster size must be a power of two from {least} to {most}");
                 return Err(Error::Invalid(text));
@@ -138,7 +141,7 @@ impl Plan {
         Err(misfit(recipe, size, too_small))
     }
 
-    /// Shares the sectors out between tables and clusters. On all but small volumes every region
+    /// Divides the sectors between the FATs and the clusters. On all but small volumes every region
     /// starts on a page, so that the host never reads one in order to write part of it.
     fn divide(&mut self) {
         let per_cluster = self.cluster_size / self.sector_size;
@@ -147,8 +150,9 @@ impl Plan {
         self.reserved = self.reserved.next_multiple_of(align);
         self.root = self.root.next_multiple_of(align);
         let room = self.total.saturating_sub(self.reserved + self.root);
-        // Each sector of the table lists so many clusters, and takes its copies from their room.
-        let (bits, entry_bits) = (self.sector_size * 8, self.width.bits());
+        // A larger FAT lists more clusters, but its copies leave less space for them.
+        let bits = self.sector_size * 8;
+        let entry_bits = self.width.bits();
         let table = ((room + 2 * per_cluster) * entry_bits)
             .div_ceil(bits * per_cluster + COPIES * entry_bits);
         self.table = table.next_multiple_of(align);
@@ -166,7 +170,7 @@ impl Plan {
         let track = (1..=32).rev().find(|len| self.total.is_multiple_of(u64::from(*len)));
         let base = Parameters {
             jump: [0xeb, if is_32 { 0x58 } else { 0x3c }, 0x90],
-            // The one name that no driver treats with suspicion.
+            // The specification recommends this name, because some drivers reject others.
             oem: *b"MSWIN4.1",
             sector_size: (self.sector_size as u16).into(),
             cluster_sectors: (self.cluster_size / self.sector_size) as u8,
@@ -210,9 +214,10 @@ impl Plan {
         sector
     }
 
-    /// The boot sector goes last, so that a volume cut short is not taken for one.
+    /// The boot sector goes last, so that an interrupted mkfs leaves no volume that seems valid.
     pub fn write(&self, device: &dyn Device, recipe: &Recipe) -> std::io::Result<()> {
-        let (width, is_32) = (self.width, self.width == Width::Fat32);
+        let width = self.width;
+        let is_32 = self.width == Width::Fat32;
         let put = |sector: u64, bytes: &[u8]| device.write_at(sector * self.sector_size, bytes);
         let root = self.reserved + COPIES * self.table;
         // The first 64 KiB and a bit hold the signatures of most other formats.
@@ -221,9 +226,9 @@ impl Plan {
         device.barrier()?;
 
         let mut head = [0; SECTOR];
-        width.put(&mut head, 0, Cluster(0), width.head(self.media()));
+        width.packing().put(&mut head, 0, Cluster(0), width.head(self.media()));
         for entry in 1..=1 + u64::from(is_32) {
-            width.put(&mut head, 0, Cluster(entry), width.mask());
+            width.packing().put(&mut head, 0, Cluster(entry), width.mask());
         }
         (0..COPIES).try_for_each(|copy| put(self.reserved + copy * self.table, &head))?;
         if let Some(label) = self.label {
@@ -255,7 +260,8 @@ impl Plan {
 }
 
 fn misfit(recipe: &Recipe, size: u64, too_small: bool) -> Error {
-    let (format, width) = (recipe.format, width_of(recipe.format));
+    let format = recipe.format;
+    let width = width_of(recipe.format);
     let clusters =
         recipe.cluster_size.map(|size| format!(" with clusters of {}", human_size(size)));
     let advice = match (too_small, width, recipe.cluster_size) {
@@ -271,7 +277,8 @@ fn misfit(recipe: &Recipe, size: u64, too_small: bool) -> Error {
         (false, Width::Fat16, None) => "give a --size of at most 4095M, or use fat32",
         (false, Width::Fat32, None) => "give a --size of at most 16T, or use ext4",
     };
-    let (size, clusters) = (human_size(size), clusters.unwrap_or_default());
+    let size = human_size(size);
+    let clusters = clusters.unwrap_or_default();
     let fault = if too_small { "small" } else { "large" };
     Error::Invalid(format!("{size} is too {fault} for {format}{clusters}: {advice}"))
 }
@@ -279,7 +286,8 @@ fn misfit(recipe: &Recipe, size: u64, too_small: bool) -> Error {
 pub fn size_for(recipe: &Recipe) -> Result<u64> {
     parse_label(&recipe.label)?;
     serial::of(recipe)?;
-    let (mut size, mut any_legal) = (MIB, false);
+    let mut size = MIB;
+    let mut any_legal = false;
     while size <= 16 << 40 {
         if let Ok(plan) = Plan::new(recipe, size) {
             if plan.holds(recipe) {

@@ -3,7 +3,7 @@
 //! While the tables can list the new number of clusters, the work is done in place: clusters leave
 //! the part that goes, and then one write of the boot sector changes the size. Larger tables, or
 //! another cluster size, renumber every cluster. No single write can do that, so the volume is
-//! then built anew in a copy of the image.
+//! then rebuilt in a copy of the image.
 
 mod plan;
 mod rebuild;
@@ -15,8 +15,7 @@ use zerocopy::IntoBytes;
 use self::plan::{Method, Planner, Shape};
 use super::disk::geometry::FIRST_CLUSTER;
 use super::disk::parameters::FsInfo;
-use super::pool::read_info;
-use super::table::Table;
+use super::table::{Table, read_info};
 use super::volume::Volume;
 use crate::allocator::Run;
 use crate::device::Device;
@@ -47,7 +46,8 @@ impl Resizer for FatResizer {
         let (Method::InPlace, shape) = Planner::new(&volume)?.choose(size)? else {
             return Err(Error::Unsupported("this size cannot be reached in place".into()));
         };
-        let (old_end, new_end) = (volume.geometry.clusters.end(), shape.geometry.clusters.end());
+        let old_end = volume.geometry.clusters.end();
+        let new_end = shape.geometry.clusters.end();
         if new_end < old_end {
             evacuate(&mut volume, new_end, progress, proceed)?;
         }
@@ -79,9 +79,11 @@ impl Resizer for FatResizer {
     }
 }
 
-/// Writes the new boot sector. The table suits both sizes, and FSInfo gives no count meanwhile.
+/// Writes the new boot sector. The FAT is valid at both sizes, and the free count is unknown
+/// meanwhile.
 fn switch(volume: &Volume, table: &Table, shape: &Shape) -> Result<()> {
-    let (cache, geometry) = (&volume.cache, &shape.geometry);
+    let cache = &volume.cache;
+    let geometry = &shape.geometry;
     let set_free_count = |free: u32| {
         let Some((mut info, at)) = read_info(table, cache).zip(geometry.info_at) else {
             return Ok(());

@@ -13,6 +13,7 @@ use crate::formats::fat::disk::geometry::{FIRST_CLUSTER, Geometry};
 use crate::formats::fat::disk::parameters::{BASE, Parameters, Parameters32, field};
 use crate::formats::fat::disk::width::Width;
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::pack::{Demand, SPARE_CLUSTERS};
 use crate::fs::{ResizePlan, SizeLimits};
 use crate::layers::partition::mbr;
@@ -32,7 +33,7 @@ pub enum Method {
     Rebuild,
 }
 
-/// A boot sector, and what follows from it.
+/// A boot sector, and the geometry that it describes.
 pub struct Shape {
     pub sector: [u8; SECTOR],
     pub geometry: Geometry,
@@ -51,21 +52,27 @@ pub struct Planner<'a> {
 impl<'a> Planner<'a> {
     pub fn new(volume: &'a Volume) -> Result<Self> {
         let old = volume.geometry;
-        let is_plain = volume.boot.dialect == Dialect::Pc
-            && Geometry::parse(&volume.boot.sector).is_ok_and(|stated| stated == old);
+        let is_plain = volume.format.boot.dialect == Dialect::Pc
+            && Geometry::parse(&volume.format.boot.sector).is_ok_and(|stated| stated == old);
         let foreign = || (!is_plain).then(|| "its boot sector is not of the PC's kind".into());
         if let Some(why) = volume.health.read_only.clone().or_else(foreign) {
             return Err(Error::Unsupported(format!("the volume cannot be resized: {why}")));
         }
-        let (mut demand, mut system_end) = (Demand::default(), None);
-        volume.walk(|dir, entries| {
+        let mut demand = Demand::default();
+        let mut system_end = None;
+        volume.walk(|directory, entries| {
+            let dir = directory.first();
             if dir != Geometry::FIXED_ROOT {
                 demand.add(directory_size(entries.len()));
             }
             for file in entries.iter().filter(|entry| entry.is_node() && !entry.is_dir()) {
-                demand.add(file.len());
+                demand.add(file.size());
                 if file.is_system_file() && (dir == old.root || file.name == SYSLINUX) {
-                    let end = volume.whole_chain(file)?.runs().map(|run| run.end()).max();
+                    let end = volume
+                        .whole_chain(volume.allocation(file))?
+                        .runs()
+                        .map(|run| run.end())
+                        .max();
                     system_end = system_end.max(end);
                 }
             }
@@ -101,10 +108,12 @@ impl<'a> Planner<'a> {
 
     /// The old boot sector with these figures, if it then describes a volume of the same width.
     fn shape(&self, size: u64, cluster_size: u64, table_size: u64, root: Cluster) -> Option<Shape> {
-        let (mut sector, unit) = (self.volume.boot.sector, self.old.sector_size);
-        let (mut base, mut long): (Parameters, Parameters32) =
-            (field(&sector, 0), field(&sector, BASE));
-        let (sectors, is_32) = (u32::try_from(size / unit).ok()?, self.old.width == Width::Fat32);
+        let mut sector = self.volume.format.boot.sector;
+        let unit = self.old.sector_size;
+        let mut base: Parameters = field(&sector, 0);
+        let mut long: Parameters32 = field(&sector, BASE);
+        let sectors = u32::try_from(size / unit).ok()?;
+        let is_32 = self.old.width == Width::Fat32;
         base.set_sectors(sectors, self.old.width);
         base.cluster_sectors = (cluster_size / unit) as u8;
         if is_32 {
@@ -144,7 +153,8 @@ impl<'a> Planner<'a> {
         (table, start(table))
     }
 
-    /// It is smaller than `size` if the width allows no more clusters of this size.
+    /// The shape of a rebuilt volume. It is smaller than `size` if the width allows no more
+    /// clusters.
     fn rebuilt(&self, size: u64, cluster_size: u64) -> Option<Shape> {
         let most = *self.counts().end();
         // Each cluster also takes an entry in every table.
@@ -175,7 +185,7 @@ impl<'a> Planner<'a> {
         let count = (self.used + SPARE_CLUSTERS).max(*self.counts().start());
         let in_place = old.offset((FIRST_CLUSTER + count).max(old.root + 1));
         let mut least = self.in_place(in_place).map_or(old.size, |_| in_place.min(old.size));
-        // A copy of the image, or smaller clusters, must be worth it.
+        // A rebuild, or a smaller cluster size, must save at least a sixteenth.
         for size in self.cluster_sizes().rev().filter_map(|size| self.least_rebuilt(size)) {
             if size < least - least / 16 {
                 least = size;
@@ -204,17 +214,21 @@ impl<'a> Planner<'a> {
         };
         let shapes = self.cluster_sizes().filter_map(|cluster| self.rebuilt(size, cluster));
         let none = || {
-            let (format, size) = (self.old.width.format(), human_size(size));
+            let format = self.old.width.format();
+            let size = human_size(size);
             Error::Invalid(format!("no {format} volume of {size} holds these files"))
         };
         Ok((Method::Rebuild, shapes.min_by_key(rank).ok_or_else(none)?))
     }
 
     pub fn describe(&self, size: u64) -> Result<ResizePlan> {
-        let (old, (method, Shape { geometry: new, .. })) = (&self.old, self.choose(size)?);
-        let (mut steps, mut needs_copy) = (Vec::new(), None);
+        let old = &self.old;
+        let (method, Shape { geometry: new, .. }) = self.choose(size)?;
+        let mut steps = Vec::new();
+        let mut needs_copy = None;
         let mut change = |what: &str, from: u64, to: u64| {
-            let (from_text, to_text) = (human_size(from), human_size(to));
+            let from_text = human_size(from);
+            let to_text = human_size(to);
             steps.extend(
                 (from != to).then(|| format!("change {what} from {from_text} to {to_text}")),
             );
@@ -241,7 +255,7 @@ impl<'a> Planner<'a> {
     }
 }
 
-/// The bytes that a rebuilt directory of so many slots needs. None is without a cluster.
+/// The bytes that a rebuilt directory of so many slots needs. An empty one still needs a cluster.
 pub fn directory_size(slots: usize) -> u64 {
     slots.max(1) as u64 * SLOT
 }

@@ -1,4 +1,4 @@
-//! Writing a volume anew in another shape. Boot code, names, times and attributes are copied as
+//! Rebuilding a volume with another geometry. Boot code, names, times and attributes are copied as
 //! they are, and only cluster numbers change.
 
 use std::collections::VecDeque;
@@ -12,9 +12,10 @@ use crate::error::{Error, Result};
 use crate::formats::fat::disk::entry::{DOT, DOT_DOT};
 use crate::formats::fat::disk::geometry::Geometry;
 use crate::formats::fat::disk::parameters::FsInfo;
-use crate::formats::fat::table::LONG_WINDOW;
 use crate::formats::fat::volume::Volume;
+use crate::formats::fat_shared::codec::*;
 use crate::formats::fat_shared::pack::Packer;
+use crate::formats::fat_shared::table::LONG_WINDOW;
 use crate::fs::Progress;
 
 pub fn rebuild(
@@ -29,28 +30,27 @@ pub fn rebuild(
     copy_tree(old, &new, &mut packer)?;
     write_tables(old, &new, &packer)?;
 
-    let mut reserved = vec![0; new.table_start as usize];
-    old.cache.read_data(0, &mut reserved)?;
     let free = packer.free();
     let info = FsInfo::new(free.len as u32, free.start.0 as u32 - 1);
-    for boot in [0].into_iter().chain(new.backup_at) {
-        reserved[boot as usize..][..shape.sector.len()].copy_from_slice(&shape.sector);
-        let old_info = new.info_at.and_then(|at| {
-            reserved.get_mut((boot + at) as usize..)?.get_mut(..size_of::<FsInfo>())
-        });
+    let backup_info_at = new.backup_at.zip(new.info_at).map(|(backup, info)| backup + info);
+    let mut sector = vec![0; new.sector_size as usize];
+    for at in (0..new.table_start).step_by(sector.len()) {
+        old.cache.read_data(at, &mut sector)?;
         // The backup of FSInfo is optional, and boot code may be in its place.
-        if let Some(bytes) = old_info.filter(|bytes| boot == 0 || FsInfo::starts(bytes)) {
-            bytes.copy_from_slice(info.as_bytes());
+        if Some(at) == new.info_at || Some(at) == backup_info_at && FsInfo::starts(&sector) {
+            sector[..size_of::<FsInfo>()].copy_from_slice(info.as_bytes());
+        } else if at == 0 || Some(at) == new.backup_at {
+            sector[..shape.sector.len()].copy_from_slice(&shape.sector);
         }
+        packer.write(at, &sector)?;
     }
-    packer.write(0, &reserved)?;
     device.barrier().map_err(Error::image_write)
 }
 
 fn copy_tree(old: &Volume, new: &Geometry, packer: &mut Packer<'_, Geometry>) -> Result<()> {
-    let size_of = |dir| old.entries(dir).map(|entries| directory_size(entries.len()));
+    let size_of = |dir| old.read_whole(dir).map(|(_, entries)| directory_size(entries.len()));
     if new.root != Geometry::FIXED_ROOT {
-        packer.take(size_of(old.geometry.root)?)?;
+        packer.take(size_of(None)?)?;
     }
     // The new places of each directory and of its parent, in the order of the walk.
     let mut places = VecDeque::from([(new.root, new.root)]);
@@ -61,13 +61,14 @@ fn copy_tree(old: &Volume, new: &Geometry, packer: &mut Packer<'_, Geometry>) ->
                 DOT => dir,
                 DOT_DOT => new.parent_link(parent),
                 _ if entry.is_dir() => {
-                    let first = packer.take(size_of(old.first(entry))?)?;
+                    let first = packer.take(size_of(Some(*entry))?)?;
                     places.push_back((first, dir));
                     first
                 }
                 _ => {
-                    let (first, chain) = (packer.take(entry.len())?, old.whole_chain(entry)?);
-                    packer.copy((&old.cache, &old.geometry), &chain, entry.len(), first)?;
+                    let first = packer.take(entry.size())?;
+                    let chain = old.whole_chain(old.allocation(entry))?;
+                    packer.copy((&old.cache, &old.geometry), &chain, entry.size(), first)?;
                     first
                 }
             };
@@ -81,15 +82,16 @@ fn copy_tree(old: &Volume, new: &Geometry, packer: &mut Packer<'_, Geometry>) ->
 fn write_tables(old: &Volume, new: &Geometry, packer: &Packer<'_, Geometry>) -> Result<()> {
     let mut reader = old.table.reader();
     let header = [reader.value(Cluster(0))?, reader.value(Cluster(1))?];
-    let mut values = header.into_iter().chain(packer.links().map(|link| old.table.encode(link)));
+    let mut values =
+        header.into_iter().chain(packer.links().map(|link| new.packing().encode(link)));
     let mut rest = Run::between(Cluster(0), packer.free().start);
     while rest.len > 0 {
         let window;
         (window, rest) = rest.split(LONG_WINDOW);
-        let place = new.width.bytes(window);
+        let place = new.width.packing().bytes(window);
         let mut bytes = vec![0; (place.end - place.start) as usize];
         for (entry, value) in window.clusters().zip(&mut values) {
-            new.width.put(&mut bytes, place.start, entry, value);
+            new.width.packing().put(&mut bytes, place.start, entry, value);
         }
         (0..new.copies)
             .try_for_each(|copy| packer.write(new.copy_start(copy) + place.start, &bytes))?;

@@ -1,22 +1,23 @@
-//! Doing the work that a survey lists, one kind at a time.
+//! Making the repairs that a survey lists, one kind at a time.
 
 use std::ops::{ControlFlow, Range};
 
 use zerocopy::IntoBytes;
 
-use super::survey::{DirNumber, Sharer, Spot, Survey};
+use super::survey::{CrossLinkedFile, DirNumber, SetPosition, Survey};
 use super::{lost, tables};
 use crate::allocator::AllocRequest;
 use crate::cache::Phase;
 use crate::error::Result;
 use crate::formats::exfat::disk::entry::{Allocation, Entry, Slot, Type};
 use crate::formats::exfat::disk::set::{self, Set};
-use crate::formats::exfat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Link};
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::lost::is_lost;
 use crate::formats::fat_shared::moves;
 use crate::fs::State;
 
-/// Does the most basic work that is outstanding. Returns false if nothing can be done.
+/// Makes the most basic kind of repair that is still needed. Returns false if none is possible.
 pub fn next_step(mut survey: Survey) -> Result<bool> {
     let Survey { volume, work, .. } = &mut survey;
     if volume.is_truncated() {
@@ -30,14 +31,16 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     } else if work.bitmap {
         tables::rebuild_bitmap(&mut survey)?;
     } else if !work.unmarked.is_empty() {
-        work.unmarked.iter().try_for_each(|run| volume.pool.bitmap.set(*run, true))?;
-    } else if !work.sharers.is_empty() {
-        // This comes before any chain is cut or any slot is changed, which a sharer would feel.
-        std::mem::take(&mut work.sharers).iter().try_for_each(|it| unshare(&mut survey, it))?;
+        work.unmarked.iter().try_for_each(|run| volume.pool.map.set(*run, true))?;
+    } else if !work.cross_linked.is_empty() {
+        // Copy cross-linked clusters first: cutting a chain would also shorten the other file.
+        std::mem::take(&mut work.cross_linked)
+            .iter()
+            .try_for_each(|it| unshare(&mut survey, it))?;
     } else if work.patches.len() + work.deletions.len() + work.ends.len() + work.chains.len() > 0 {
         apply_patches(&survey)?;
     } else if !work.tails.is_empty() {
-        survey.work.tails.iter().try_for_each(|end| sift_tail(&survey, *end))?;
+        survey.work.tails.iter().try_for_each(|end| recover_after_end(&survey, *end))?;
     } else if work.upcase {
         tables::rewrite_upcase(volume, &work.lost)?;
     } else if !work.lost.is_empty() {
@@ -48,14 +51,9 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     survey.volume.cache.flush().map(|()| true)
 }
 
-/// Keeps the cache within its bound during long work.
-pub fn flush_if_full(volume: &Volume) -> Result<()> {
-    if volume.cache.is_batch_full() { volume.cache.flush() } else { Ok(()) }
-}
-
-fn write_entries(survey: &Survey, spot: Spot, entries: &[Entry]) -> Result<()> {
-    for (slot, entry) in (spot.slot..).zip(entries) {
-        let at = survey.dirs[spot.dir].folder.position(slot);
+fn write_entries(survey: &Survey, position: SetPosition, entries: &[Entry]) -> Result<()> {
+    for (slot, entry) in (position.slot..).zip(entries) {
+        let at = survey.dirs[position.dir].directory.position(slot);
         survey.volume.cache.write(at, entry.as_bytes(), Phase::Inode)?;
     }
     Ok(())
@@ -68,13 +66,13 @@ fn set_types(
     kind: Type,
     phase: Phase,
 ) -> Result<()> {
-    let folder = &survey.dirs[dir].folder;
+    let directory = &survey.dirs[dir].directory;
     slots.into_iter().try_for_each(|slot| {
-        survey.volume.cache.write(folder.position(slot), kind.as_bytes(), phase)
+        survey.volume.cache.write(directory.position(slot), kind.as_bytes(), phase)
     })
 }
 
-fn remove(survey: &Survey, Spot { dir, slot }: Spot, len: usize) -> Result<()> {
+fn remove(survey: &Survey, SetPosition { dir, slot }: SetPosition, len: usize) -> Result<()> {
     set_types(survey, dir, slot..slot + 1, Type::FILLER, Phase::Unlink)?;
     set_types(survey, dir, slot + 1..slot + len as Slot, Type::FILLER, Phase::Unmap)
 }
@@ -82,23 +80,28 @@ fn remove(survey: &Survey, Spot { dir, slot }: Spot, len: usize) -> Result<()> {
 fn apply_patches(survey: &Survey) -> Result<()> {
     let Survey { volume, work, .. } = survey;
     work.chains.iter().try_for_each(|chain| volume.table.link(chain.runs(), Link::End))?;
-    for (spot, entries) in &work.patches {
-        write_entries(survey, *spot, entries).and_then(|()| flush_if_full(volume))?;
+    for (position, entries) in &work.patches {
+        write_entries(survey, *position, entries).and_then(|()| volume.flush_if_full())?;
     }
     for (dir, slots) in &work.deletions {
-        remove(survey, Spot { dir: *dir, slot: slots.start }, slots.len())?;
-        flush_if_full(volume)?;
+        remove(survey, SetPosition { dir: *dir, slot: slots.start }, slots.len())?;
+        volume.flush_if_full()?;
     }
     work.ends.iter().try_for_each(|last| volume.table.set(*last, Link::End, Phase::Unmap))
 }
 
-/// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
-/// the other file still has. A mere second name of that file goes.
-fn unshare(survey: &mut Survey, &Sharer { spot, own, is_second_name }: &Sharer) -> Result<()> {
-    let Some(mut set) = survey.set_at(spot)? else { return Ok(()) };
-    let (volume, mut head) = (&mut survey.volume, set.head());
-    let (old, cluster_size, free) =
-        (head.allocation(), volume.geometry.cluster_size, volume.pool.free_count()?);
+/// Gives a cross-linked file its own copy of the shared clusters. Without space for the copy, the
+/// file is truncated before them, or is removed if it is only a second name of the other file.
+fn unshare(
+    survey: &mut Survey,
+    &CrossLinkedFile { position, own, is_second_name }: &CrossLinkedFile,
+) -> Result<()> {
+    let Some(mut set) = survey.set_at(position)? else { return Ok(()) };
+    let volume = &mut survey.volume;
+    let mut head = set.head();
+    let old = head.allocation();
+    let cluster_size = volume.geometry.cluster_size;
+    let free = volume.pool.free_count()?;
     let chain = volume
         .table
         .chain(Allocation { size: old.size.min((own + free + 1) * cluster_size), ..old })?;
@@ -111,42 +114,47 @@ fn unshare(survey: &mut Survey, &Sharer { spot, own, is_second_name }: &Sharer) 
         let size = old.size.min(chain.len() * cluster_size);
         head.set_allocation(Allocation { size, ..volume.append(old, &kept, &fresh)? });
     } else if own > 0 || !is_second_name {
-        log::warn!("there is no room to copy the shared clusters of the file at {}", old.first);
+        log::warn!(
+            "no space to copy the shared clusters of the file at cluster {}: truncating it",
+            old.first
+        );
         head.set_allocation(Allocation { size: own * cluster_size, ..old });
-    } else if let Some(at) = survey.work.spare.take()
+    } else if let Some(at) = survey.work.temporary.take()
         && let Some(spare) = survey.set_at(at)?
     {
-        // A power cut stopped an exchange halfway. The name goes to the file that is without one.
+        // A power cut interrupted an exchange. The name goes to the file with the temporary name.
         set.set_head(spare.head());
-        write_entries(survey, spot, set.entries())?;
+        write_entries(survey, position, set.entries())?;
         return remove(survey, at, spare.entries().len());
     } else {
-        log::warn!("there is no room to copy the file at cluster {}, so one name goes", old.first);
-        return remove(survey, spot, set.entries().len());
+        log::warn!("no space to copy the file at cluster {}: removing its second name", old.first);
+        return remove(survey, position, set.entries().len());
     }
     set.set_head(head);
-    write_entries(survey, spot, set.entries()).and_then(|()| flush_if_full(&survey.volume))
+    write_entries(survey, position, set.entries()).and_then(|()| survey.volume.flush_if_full())
 }
 
-/// Of the entries after an end mark, brings back those that explain lost clusters.
-fn sift_tail(survey: &Survey, Spot { dir, slot: end }: Spot) -> Result<()> {
-    let (folder, cache) = (&survey.dirs[dir].folder, &survey.volume.cache);
-    let (mut kept, mut next, mut last) = (Vec::new(), end, end);
-    folder.scan(cache, end, |slot, entry| {
+/// Recovers the entries after an end mark that own lost clusters, and clears the others.
+fn recover_after_end(survey: &Survey, SetPosition { dir, slot: end }: SetPosition) -> Result<()> {
+    let directory = &survey.dirs[dir].directory;
+    let cache = &survey.volume.cache;
+    let mut kept = Vec::new();
+    let mut next = end;
+    let mut last = end;
+    directory.scan(cache, end, |slot, _, entry| {
         last = if entry.kind == Type::END { last } else { slot };
         ControlFlow::Continue(())
     })?;
     while next <= last {
-        let mark = folder.groups(cache, next, |group| {
-            let set = Set::parse(group.entries).filter(|_| set::is_sealed(group.entries));
-            let is_lost =
-                |set: &Set| lost::is_lost(&survey.work.lost, set.head().allocation().first);
-            kept.extend(set.filter(is_lost).map(|_| group.slots()));
+        let mark = directory.groups(cache, next, |group| {
+            let set = Set::parse(group.entries).filter(|_| set::has_valid_checksum(group.entries));
+            let owns_lost = |set: &Set| is_lost(&survey.work.lost, set.head().allocation().first);
+            kept.extend(set.filter(owns_lost).map(|_| group.slots()));
             ControlFlow::Continue(())
         })?;
         next = mark.unwrap_or(last) + 1;
     }
-    // The end mark goes last, since it hides the entries that are on their way out.
+    // The end mark is removed last, because it hides the entries that are being deleted.
     next = end + 1;
     for slots in &kept {
         set_types(survey, dir, next..slots.start, Type::FILLER, Phase::Prepare)?;
@@ -156,5 +164,5 @@ fn sift_tail(survey: &Survey, Spot { dir, slot: end }: Spot) -> Result<()> {
     if !kept.is_empty() {
         set_types(survey, dir, end..end + 1, Type::FILLER, Phase::Link)?;
     }
-    flush_if_full(&survey.volume)
+    survey.volume.flush_if_full()
 }

@@ -1,29 +1,30 @@
-//! Doing the work that a survey lists, one kind at a time.
+//! Making the repairs that a survey lists, one kind at a time.
 
 use std::ops::{ControlFlow, Range};
 
 use zerocopy::IntoBytes;
 
-use super::lost::{self, is_lost};
+use super::lost;
 use super::survey::{Broken, CrossLink, Dots, EntryAt, Survey};
 use crate::allocator::{AllocRequest, Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
 use crate::formats::census::Census;
-use crate::formats::fat::dir::slots::read_entry;
-use crate::formats::fat::disk::entry::{
-    Assembler, DELETED, DOT, DOT_DOT, Entry, MAX_SLOTS, SLOT, Slot, checksum,
-};
-use crate::formats::fat::disk::name::{self, Key};
+use crate::formats::fat::dir::slots::read_slot;
+use crate::formats::fat::disk::entry::{Assembler, DELETED, MAX_SLOTS, SLOT, Slot, checksum};
+use crate::formats::fat::disk::name;
 use crate::formats::fat::table::Table;
 use crate::formats::fat::volume::Volume;
 use crate::formats::fat_shared::chain::{Chain, Ending, Link};
+use crate::formats::fat_shared::codec::*;
+use crate::formats::fat_shared::lost::is_lost;
+use crate::formats::fat_shared::moves;
 use crate::fs::State;
 
-/// Does the most basic work that is outstanding. Returns false if nothing can be done.
+/// Makes the most basic kind of repair that is still needed. Returns false if none is possible.
 pub fn next_step(mut survey: Survey) -> Result<bool> {
     let Survey { volume, work, header, census, .. } = &mut survey;
-    if volume.cache.device().size() < volume.geometry.end() {
+    if volume.is_truncated() {
         return Ok(false);
     }
     for copy in &header.stale_copies {
@@ -35,14 +36,11 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     volume.set_state(State::InUse)?;
     if !work.claims.is_empty() {
         work.claims.iter().try_for_each(|at| volume.table.set(*at, Link::End, Phase::Allocate))?;
-    } else if !work.respelt.is_empty() {
-        // Once each has its own copy, nothing would show that the two were one file.
-        work.respelt.iter().try_for_each(|at| volume.cache.write(*at, &[DELETED], Phase::Inode))?;
     } else if !work.cross_links.is_empty() {
-        // This comes before any chain is cut or any other slot is changed, which a sharer would feel.
+        // Copy cross-linked clusters first: cutting a chain would also shorten the other file.
         work.cross_links
             .iter()
-            .try_for_each(|cross_link| unshare(volume, cross_link, &mut work.spare))?;
+            .try_for_each(|cross_link| unshare(volume, cross_link, &mut work.temporary))?;
     } else if !work.patches.is_empty() || !work.ends.is_empty() {
         for (at, entry) in &work.patches {
             volume.cache.write(*at, entry.as_bytes(), Phase::Inode)?;
@@ -53,7 +51,7 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     } else if !work.tails.is_empty() {
         work.tails
             .iter()
-            .try_for_each(|(dir, end)| recover_tail(volume, *dir, *end, &work.lost))?;
+            .try_for_each(|(dir, end)| recover_after_end(volume, *dir, *end, &work.lost))?;
     } else if !work.renames.is_empty() {
         work.renames.iter().try_for_each(|(dir, slots)| rename(volume, *dir, slots.clone()))?;
     } else if !work.dots.is_empty() {
@@ -66,8 +64,8 @@ pub fn next_step(mut survey: Survey) -> Result<bool> {
     survey.volume.cache.flush().map(|()| true)
 }
 
-/// Takes from a copy of the FAT that is about to be overwritten the chains that only it has whole,
-/// if nothing else uses their clusters.
+/// Rescues chains from a copy of the FAT that is about to be overwritten. A chain is taken if it is
+/// broken in the chosen copy, whole in this one, and nothing else uses its clusters.
 fn take_whole_chains(
     volume: &Volume,
     copy: u8,
@@ -88,58 +86,59 @@ fn take_whole_chains(
             continue;
         }
         chain.runs().for_each(|run| _ = census.add_use(run));
-        volume.table.link(&chain.runs().collect::<Vec<_>>(), Link::End, Phase::Allocate)?;
+        volume.table.link(chain.runs(), Link::End)?;
         volume.flush_if_full()?;
     }
     volume.cache.flush()
 }
 
-/// Gives a directory a new, empty cluster, for which the next survey writes `.` and `..`. With no
-/// room for one it loses its name.
+/// Gives a directory a new, empty cluster, for which the next survey writes `.` and `..`. Without
+/// space for the cluster, its entry is removed.
 fn make_empty(volume: &mut Volume, dir: &EntryAt) -> Result<()> {
     let mut entry = dir.entry;
     match volume.add_empty_cluster(Cluster(0), None) {
         Err(error) if error.is(Errno::NOSPC) => entry.name[0] = DELETED,
-        added => entry.set_first(volume.geometry.width, added?.start),
+        added => entry.set_first(volume.geometry.width, added?),
     }
     volume.cache.write(dir.at, entry.as_bytes(), Phase::Inode)?;
     volume.flush_if_full()
 }
 
-/// Gives a file a copy of what it shares. With no room for that it loses those clusters, which
-/// the other file still has. A mere second name of that file goes.
+/// Gives a cross-linked file its own copy of the shared clusters. Without space for the copy, the
+/// file is truncated before them, or is removed if it is only a second name of the other file.
 fn unshare(
     volume: &mut Volume,
     CrossLink { file, chain, own, is_second_name }: &CrossLink,
-    spare: &mut Option<EntryAt>,
+    temporary: &mut Option<EntryAt>,
 ) -> Result<()> {
-    let (geometry, mut entry) = (volume.geometry, file.entry);
+    let geometry = volume.geometry;
+    let mut entry = file.entry;
     let tail = own.checked_sub(1).and_then(|last| chain.get(last));
     let request =
         AllocRequest { goal: tail.unwrap_or_default(), len: chain.len() - own, growing: None };
     let fits = chain.ending != Ending::Refused && request.len <= volume.pool.free_count()?;
     if fits {
-        let runs = volume.pool.take(request)?;
-        volume.copy_clusters(chain, *own, &runs.iter().copied().collect::<Chain>())?;
-        volume.pool.append(tail, &runs)?;
+        let copy = volume.pool.take(request)?;
+        moves::copy(&volume.cache, &geometry, chain, *own, &copy)?;
+        volume.extend_chain(tail, &copy)?;
         if tail.is_none() {
-            entry.set_first(geometry.width, runs[0].start);
+            entry.set_first(geometry.width, copy.first().unwrap_or_default());
         }
     } else if tail.is_some() {
         entry.size.set((own * geometry.cluster_size) as u32);
     } else if !is_second_name {
         entry.size.set(0);
         entry.set_first(geometry.width, Cluster::default());
-    } else if let Some(spare) = spare.take() {
-        // A power cut stopped an exchange halfway. The name goes to the file that is without one.
-        volume.cache.write(file.at, spare.entry.named_as(&entry).as_bytes(), Phase::Inode)?;
-        return volume.cache.write(spare.at, &[DELETED], Phase::Unlink);
+    } else if let Some(temporary) = temporary.take() {
+        // A power cut interrupted an exchange. The name goes to the file with the temporary name.
+        volume.cache.write(file.at, temporary.entry.named_as(&entry).as_bytes(), Phase::Inode)?;
+        return volume.cache.write(temporary.at, &[DELETED], Phase::Unlink);
     } else {
         entry.name[0] = DELETED;
     }
     if !fits {
         log::warn!(
-            "there is no room to copy the shared clusters from {}",
+            "no space to copy the shared clusters from {}: only one file keeps them",
             chain.get(*own).unwrap_or_default()
         );
     }
@@ -147,16 +146,16 @@ fn unshare(
     volume.flush_if_full()
 }
 
-/// Of the entries after an end mark, brings back those that explain lost clusters, empty files
-/// and a label.
-fn recover_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
-    let (directory, mut assembler, mut kept) =
-        (volume.directory(dir)?, Assembler::default(), Vec::new());
+/// Recovers entries after an end mark: files that own lost clusters, empty files and a label.
+fn recover_after_end(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Result<()> {
+    let directory = volume.directory(dir)?;
+    let mut assembler = Assembler::default();
+    let mut kept = Vec::new();
     directory.scan(&volume.cache, end, |slot, _, entry| {
         let named = assembler.feed(slot, entry).map(|(slots, _)| slots);
         let is_label = entry.is_label() && dir == volume.geometry.root;
         let first = volume.first(entry);
-        let is_empty = !entry.is_dir() && entry.len() == 0 && first == Cluster(0);
+        let is_empty = !entry.is_dir() && entry.size() == 0 && first == Cluster(0);
         let is_live = entry.is_well_formed() && (is_empty || is_lost(lost, first));
         kept.extend(named.or(is_label.then_some(slot..slot + 1)).filter(|_| is_live));
         ControlFlow::Continue(())
@@ -164,7 +163,7 @@ fn recover_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Resul
     let mut next = end;
     for slots in kept {
         for slot in next..slots.start {
-            // The end mark goes last, since it hides the entries that are on their way out.
+            // The end mark is removed last, because it hides the entries that are being deleted.
             let phase = if slot == end { Phase::Link } else { Phase::Prepare };
             volume.cache.write(directory.position(slot), &[DELETED], phase)?;
         }
@@ -176,20 +175,21 @@ fn recover_tail(volume: &Volume, dir: Cluster, end: Slot, lost: &[Run]) -> Resul
 
 /// Gives an entry a legal short name of its own, like the name it has. A long name stays.
 fn rename(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
-    let (directory, index, codepage) =
-        (volume.directory(dir)?, volume.index(dir)?, volume.codepage);
+    let directory = volume.directory(dir)?;
+    let index = volume.index(&directory)?;
+    let codepage = volume.format.codepage;
     let named = directory.find(&volume.cache, slots.end - 1, |listed| {
         Some((listed.at, *listed.entry, name::text(listed.entry, listed.long, codepage)))
     });
     let Some((at, mut entry, text)) = named? else { return Ok(()) };
     entry.name =
-        name::alias(&text, codepage, |short| index.get(&Key::of_short(short, codepage)).is_some());
+        name::alias(&text, codepage, |short| index.get(name::short_key(short, codepage)).is_some());
     drop(index);
     volume
         .indexes
-        .edit(dir, |index| index.insert(vec![Key::of_short(&entry.name, codepage)], slots.clone()));
+        .edit(dir, |index| index.insert([name::short_key(&entry.name, codepage)], slots.clone()));
     for at in (slots.start..slots.end - 1).map(|slot| directory.position(slot)) {
-        let mut part = read_entry(&volume.cache, at)?;
+        let mut part = read_slot(&volume.cache, at)?;
         part.birth_centis = checksum(&entry.name);
         volume.cache.write(at, part.as_bytes(), Phase::Link)?;
     }
@@ -210,28 +210,26 @@ fn write_dots(volume: &mut Volume, &Dots { dir, parent, entry }: &Dots) -> Resul
     for slots in in_the_way {
         move_slots(volume, dir, slots)?;
     }
-    let geometry = volume.geometry;
-    let dots = [(DOT, dir), (DOT_DOT, geometry.parent_link(parent))];
-    let dots: [Entry; 2] = dots.map(|(name, target)| entry.dot(name, geometry.width, target));
-    volume.cache.write(geometry.offset(dir), dots.as_bytes(), Phase::Unlink)?;
+    volume.write_dots(entry, parent, Phase::Unlink)?;
     volume.flush_if_full()
 }
 
-/// With no room elsewhere the name is dropped, and its clusters are found among the lost.
+/// Moves a name within its directory. Without space it is removed, and its clusters are saved as
+/// lost.
 fn move_slots(volume: &mut Volume, dir: Cluster, slots: Range<Slot>) -> Result<()> {
-    let room = volume.edit_index(dir, |index| {
+    let room = volume.edit_index(&*volume.directory(dir)?, |index| {
         index.occupy(0..2);
-        let room = index.find_room(slots.len() as Slot);
+        let room = index.find_free(slots.len() as Slot, |start, _| start);
         index.occupy(room.clone());
         room
     })?;
-    let room = match volume.grow(dir, room.end) {
+    let room = match volume.grow_directory(dir, room.end) {
         Err(error) if error.is(Errno::NOSPC) => 0..0,
         grown => grown.map(|()| room)?,
     };
     let directory = volume.directory(dir)?;
     for (from, to) in slots.clone().zip(room) {
-        let entry = read_entry(&volume.cache, directory.position(from))?;
+        let entry = read_slot(&volume.cache, directory.position(from))?;
         volume.cache.write(directory.position(to), entry.as_bytes(), Phase::Link)?;
     }
     slots.into_iter().try_for_each(|slot| {

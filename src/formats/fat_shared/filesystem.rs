@@ -1,39 +1,23 @@
-//! [`FileSystem`] for an exFAT volume. Each call goes to the module that does the work.
+//! The traits of [`crate::fs`] for FAT and exFAT. Each call goes to the module that does the work.
 
 use std::sync::Arc;
 
-use super::disk::entry::Head;
-use super::disk::name::MAX_NAME;
+use super::codec::*;
+use super::ids::ROOT;
+use super::name::MAX_NAME;
+use super::node::Attributes;
 use super::volume::Volume;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
 use crate::error::{Errno, Result};
-use crate::formats::fat_shared::chain::Heap;
-use crate::formats::fat_shared::ids::ROOT;
 use crate::fs::*;
 
-pub const STORES: Stores = Stores::FINE_TIMES;
-
-static NAMES: NameRules = NameRules {
-    format: "exFAT",
-    ignores_case: true,
-    has_aliases: false,
-    trims_dots: true,
-    trims_spaces: false,
-    must_be: Some(r#"UTF-8, with no control character and none of " * : < > ? \ |"#),
-    directory_limit: Some("it has at most 256 MiB, which is 2,796,202 short names"),
-};
-
-impl FileSystem for Volume {
+impl<F: Variant> FileSystem for Volume<F>
+where
+    Self: Codec<F>,
+{
     fn capabilities(&self) -> Capabilities {
-        Capabilities {
-            root: ROOT,
-            stores: STORES,
-            names: &NAMES,
-            cluster_size: self.geometry.cluster_size as u32,
-            max_file_size: self.max_file_size(),
-            atime_step: 2,
-        }
+        self.format_capabilities()
     }
 
     fn health(&self) -> Health {
@@ -45,10 +29,9 @@ impl FileSystem for Volume {
     }
 
     fn usage(&self) -> Result<Usage> {
-        let readable = self.pool.bitmap.exists() && !self.is_truncated();
-        let free = if readable { self.pool.available()? } else { 0 };
-        let (clusters, name_max) = (self.geometry.clusters.len, MAX_NAME as u32);
-        Ok(Usage { clusters, free, available: free, name_max, ..Usage::default() })
+        let free = if self.can_count_free() { self.pool.available()? } else { 0 };
+        let clusters = self.geometry.clusters().len;
+        Ok(Usage { clusters, free, available: free, name_max: MAX_NAME as u32, ..Usage::default() })
     }
 
     fn lookup(&self, dir: NodeId, name: &[u8]) -> Result<Attr> {
@@ -73,7 +56,7 @@ impl FileSystem for Volume {
     }
 
     fn dos_attributes(&self, node: NodeId) -> Result<DosAttributes> {
-        Ok(DosAttributes::from_bits_truncate(self.node(node)?.head.file.attributes.get() as u8))
+        Ok(DosAttributes::from_bits_truncate(self.node(node)?.entry.attributes().bits()))
     }
 
     fn writable(&mut self) -> Option<&mut dyn Writable> {
@@ -85,7 +68,10 @@ impl FileSystem for Volume {
     }
 }
 
-impl Writable for Volume {
+impl<F: Variant> Writable for Volume<F>
+where
+    Self: Codec<F>,
+{
     fn cache(&self) -> &Arc<Cache> {
         &self.cache
     }
@@ -117,15 +103,19 @@ impl Writable for Volume {
 
     fn set_dos_attributes(&mut self, node: NodeId, new: DosAttributes) -> Result<()> {
         let mut node = self.node(node)?;
-        let mut head = node.head;
-        head.set(DosAttributes::all().bits().into(), false);
-        head.set(new.bits().into(), true);
-        self.store(&mut node, head)
+        let mut entry = node.entry;
+        entry.set(Attributes::from_bits_retain(DosAttributes::all().bits()), false);
+        entry.set(Attributes::from_bits_retain(new.bits()), true);
+        self.store(&mut node, entry)
     }
 
     fn release(&mut self, node: NodeId) -> Result<()> {
         self.pool.unreserve(node);
-        self.ids.release(node).map_or(Ok(()), |orphan| self.destroy(&orphan))
+        match self.ids.release(node) {
+            Some(orphan) if orphan.is_dir() => self.free_directory(&orphan),
+            Some(orphan) => self.free_all(self.allocation(&orphan)),
+            None => Ok(()),
+        }
     }
 
     fn has_orphans(&self) -> bool {
@@ -141,12 +131,7 @@ impl Writable for Volume {
     }
 
     fn prepare_commit(&mut self) -> Result<()> {
-        if self.options.discard {
-            let (heap, freed) = (&self.geometry, self.pool.newly_freed().iter());
-            self.cache.discard(freed.map(|run| heap.offset(run.start)..heap.offset(run.end())));
-        }
-        self.pool.prepare_commit();
-        Ok(())
+        self.complete_batch()
     }
 
     fn mark(&mut self, state: State) -> Result<()> {
@@ -158,7 +143,10 @@ impl Writable for Volume {
     }
 }
 
-impl Relocatable for Volume {
+impl<F: Variant> Relocatable for Volume<F>
+where
+    Self: Codec<F>,
+{
     fn layout(&self, node: NodeId) -> Result<Vec<Piece>> {
         let chain = self.clusters_of(&self.node(node)?)?;
         // The root's first cluster is fixed.
@@ -167,11 +155,16 @@ impl Relocatable for Volume {
     }
 
     fn is_pinned(&self, node: NodeId) -> Result<bool> {
-        self.node(node).map(|node| node.head.has(Head::SYSTEM) && !node.head.is_dir())
+        Ok(self.node(node)?.entry.is_system_file())
     }
 
     fn data_area(&self) -> Result<DataArea> {
-        self.survey()
+        Ok(DataArea {
+            all: self.geometry.clusters(),
+            offset: self.geometry.heap_start(),
+            fixed: self.fixed_clusters()?,
+            index_floats: false,
+        })
     }
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {
