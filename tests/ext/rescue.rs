@@ -166,6 +166,13 @@ fn values_in_inodes_of_their_own_survive_a_repair() {
     repair_whole(&scratch, 1);
     scratch.tool("debugfs", &["-R", "ea_get -f value big user.large", "a.img"]).ok();
     assert_eq!(scratch.read("value"), value);
+
+    // A power cut without a journal can leave the value unwritten. Linux then refuses to read it.
+    debugfs(&scratch, "a.img", &format!("zap_block -f <{holder}> 1"));
+    repair_whole(&scratch, 1);
+    assert!(!scratch.tool("debugfs", &["-R", "ea_list big", "a.img"]).ok().contains("user.large"));
+    let saved = scratch.platterfs(&["ls", "a.img", "/lost+found"]).ok();
+    assert_eq!(saved, format!("#{holder}\n"));
 }
 
 #[test]

@@ -6,6 +6,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use super::findings::{Findings, Problem};
 use super::inode::InodeCheck;
 use super::nodes::Nodes;
+use super::{is_intact, is_io_error};
 use crate::allocator::{Cluster, Run};
 use crate::cache::Phase;
 use crate::error::{Errno, Result};
@@ -16,7 +17,8 @@ use crate::formats::ext::disk::inode::{Flags, Inode, Time};
 use crate::formats::ext::disk::xattr::{self, Holder, Key, Parsed, Xattr};
 use crate::formats::ext::disk::{Flaw, Ino};
 use crate::formats::ext::volume::Volume;
-use crate::formats::ext::{Ext, inodes};
+use crate::formats::ext::xattrs::value_of;
+use crate::formats::ext::{Ext, inodes, map};
 use crate::fs::{Kind, Severity};
 
 /// The facts about an inode's attributes that the checks of its other fields need.
@@ -58,6 +60,20 @@ fn points_back(ea_inode: &Inode, owner: &Inode) -> bool {
         && ea_inode.generation == owner.generation
 }
 
+/// Whether an intact EA inode holds a value that fails its hash, as after a power cut without a
+/// journal. e2fsck does not notice that, but Linux refuses to read the attribute.
+fn has_corrupt_value(vol: &Volume, owner: &Inode, xattr: &Xattr, ea_inode: &Inode) -> Result<bool> {
+    let is_readable = ea_inode.has(Flags::EA_INODE)
+        && ea_inode.validate(&vol.geo).is_ok()
+        && xattr.held_by.is_some_and(|holder| ea_inode.size() == u64::from(holder.len))
+        && is_intact(map::walk(vol, ea_inode))?;
+    match is_readable.then(|| value_of(vol, owner, xattr)) {
+        Some(Err(error)) if is_io_error(&error) => Err(error),
+        Some(Err(error)) => Ok(error.is_damage()),
+        _ => Ok(false),
+    }
+}
+
 /// Removes the invalid attributes from the list, and returns its first flaw.
 fn remove_invalid(vol: &Volume, owner: &Inode, parsed: &mut Parsed) -> Result<Option<Flaw>> {
     let count = parsed.xattrs.len();
@@ -66,6 +82,9 @@ fn remove_invalid(vol: &Volume, owner: &Inode, parsed: &mut Parsed) -> Result<Op
     for mut xattr in std::mem::take(&mut parsed.xattrs) {
         if let Some(holder) = xattr.held_by {
             let Some(ea_inode) = load_ea_inode(vol, holder.ino)? else { continue };
+            if has_corrupt_value(vol, owner, &xattr, &ea_inode)? {
+                continue;
+            }
             let hashes = xattr.hashes_for(ea_inode.value_hash());
             if !hashes.contains(&holder.hash) && !points_back(&ea_inode, owner) {
                 parsed.stale_hash = true;
