@@ -1,13 +1,13 @@
 #!/bin/bash
 # The long runs of the tests that scripts/test.sh runs briefly. Run it as root, after that script.
 #
-#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|kernel-states]...
+#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|ext-repair|kernel-states]...
 #
 # The part kernel-states needs the packages of scripts/exfat-linux.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix kernel-states
+[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix ext-repair kernel-states
 
 run() {
     cargo test --locked "$@" -- --nocapture | grep -v '^PROOF_SEEDS='
@@ -25,6 +25,7 @@ for part in "$@"; do
         kills) PROOF_KILLS=200 run --test durability kills:: ;;
         crowd) PROOF_SECONDS=300 run --test model crowd:: ;;
         matrix) PROOF_MATRIX=all run --test matrix ;;
+        ext-repair) PROOF_SEEDS=1000..1400 run --test ext differential::damaged ;;
         kernel-states)
             cargo build --locked --quiet
             for family in ext:0..400 fat:0..160 exfat:0..96; do
