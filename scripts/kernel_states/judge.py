@@ -23,16 +23,11 @@ def within(tree: Tree, *directories: str) -> Tree:
     return {path: node for path, node in tree.items() if any(is_within(path, top) for top in directories)}
 
 
-def compare_repairs(volume: Volume, ours: Tree, theirs: Tree, written: Tree, counts: Counter[str]) -> None:
+def compare_repairs(volume: Volume, ours: Tree, theirs: Tree, written: Tree) -> None:
     """`written` is what Linux showed last. Where repairs may differ, ours must save all that theirs saves."""
     if volume.has_one_outcome:
         require_equal(within(ours, "/kept", "/busy"), within(theirs, "/kept", "/busy"), "the usual checker's")
         return
-    unreadable = {node.content for node in theirs.values() if node.kind == "!"}
-    for path, node in ours.items():
-        if node.kind == "!" and node.content not in unreadable:
-            raise Fault(f"{path} cannot be read ({node.content}), unlike any file that the usual checker leaves")
-        counts["files unreadable after both repairs"] += node.kind == "!"
     saved = {node.content for node in ours.values()}
     for path, node in theirs.items():
         if node.kind == "-" and node == written.get(path) and node.content not in saved:
@@ -127,13 +122,18 @@ class Commands:
     def trim(self) -> None:
         self.platterfs("trim")
 
+    def resize(self, size: str) -> None:
+        # An online grow that Linux gave up halfway leaves bytes after the volume, which resize protects.
+        force = ["--force"] if self.volume.grown_blocks else []
+        self.platterfs("resize", "--size", size, *force, refusable_for=("bigalloc",))
+
     def grow(self) -> None:
-        self.platterfs("resize", "--size", f"+{self.rng.randrange(1, 100)}M", refusable_for=("bigalloc",))
+        self.resize(f"+{self.rng.randrange(1, 100)}M")
 
     def shrink_and_grow(self) -> None:
-        self.platterfs("resize", "--size", "min", refusable_for=("bigalloc",))
+        self.resize("min")
         peers.require_clean(self.volume, self.image)
-        self.platterfs("resize", "--size", "+12M", refusable_for=("bigalloc",))
+        self.resize("+12M")
 
     def clone(self) -> None:
         clone = self.image.with_name("clone.img")
@@ -156,11 +156,14 @@ def judge(binary: str, volume: Volume, state: Path, written: Tree, counts: Count
         raise Fault(f"the repair exits with {repaired.returncode}: {repaired.stdout[-1500:]}")
     peers.require_clean(volume, image)
     ours = peers.files_of(volume, image)
+    for path, node in ours.items():
+        if node.kind == "!":
+            raise Fault(f"{path} cannot be read after the repair: {node.content}")
     synced = ["/kept"] if volume.crashes else ["/kept", "/busy"]
     require_equal(within(ours, *synced), within(written, *synced), "what Linux synced")
     reference = peers.copy(state, state.with_name("theirs.img"))
     if peers.repair(volume, reference):
-        compare_repairs(volume, ours, peers.files_of(volume, reference), written, counts)
+        compare_repairs(volume, ours, peers.files_of(volume, reference), written)
     else:
         counts["volumes that the usual checker could not repair"] += 1
 
