@@ -38,3 +38,23 @@ fn large_values_count_toward_their_owner_s_quota() {
     assert_eq!(mounted(&scratch, "a.img", &format!("{VALUES}\n{script}")), "201\n");
     scratch.assert_clean("a.img");
 }
+
+/// After a crash without a journal, a value's inode can be on disk without its data. e2fsck passes
+/// that, and Linux then fails to read the attribute, and so to copy the file with it.
+#[test]
+fn a_value_that_does_not_match_its_hash_is_not_read_and_a_repair_drops_it() {
+    let scratch = Scratch::new();
+    for inode_size in [128, 256] {
+        let options = format!("-b 1024 -I {inode_size} -O ea_inode,^has_journal");
+        scratch.sh(&format!("mke2fs -qF -t ext4 {options} a.img 8M")).ok();
+        let set = "echo data > f; setfattr -n user.k -v $(value 5000 k) f; setfattr -n user.j -v $(value 4000 j) f";
+        mounted(&scratch, "a.img", &format!("{VALUES}\n{set}"));
+        scratch.patch("a.img", 1024 * block_of(&scratch, "a.img", "<13>", 0), b"stale");
+        mounted(&scratch, "a.img", "fails getfattr -n user.k f");
+        scratch.platterfs(&["fsck", "--repair", "a.img"]).exits(1);
+        scratch.assert_clean("a.img");
+        let _mount = KernelMount::new(&scratch.path("a.img"));
+        let read = "cd a.kernel; has f j 4000 j; getfattr -d f | grep -c ^user; cat f";
+        assert_eq!(scratch.sh(&format!("{VALUES}\n{read}")).ok(), "1\ndata\n");
+    }
+}

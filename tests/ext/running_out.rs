@@ -36,15 +36,6 @@ fn a_directory_that_maps_the_same_blocks_again_is_damage() {
 }
 
 #[test]
-fn a_value_inode_that_does_not_match_its_hash_is_not_read() {
-    let scratch = Scratch::new();
-    scratch.sh("mke2fs -qF -t ext4 -b 1024 -O ea_inode a.img 8M").ok();
-    mounted(&scratch, "a.img", "touch f; setfattr -n user.k -v $(printf %05000d 7) f");
-    scratch.patch("a.img", 1024 * block_of(&scratch, "a.img", "<13>", 0), b"stale");
-    mounted(&scratch, "a.img", "fails getfattr -n user.k f; cat f");
-}
-
-#[test]
 fn attribute_blocks_of_an_ordinary_user_leave_the_reserved_blocks_alone() {
     let scratch = Scratch::new();
     scratch.sh("mke2fs -qF -t ext4 -b 1024 -m 5 a.img 4M").ok();
