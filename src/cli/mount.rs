@@ -6,8 +6,8 @@ use std::process::ExitCode;
 use super::args::VolumeArgs;
 use super::mount_options::{self, MountOptions};
 use super::{mount_all, mount_point, mount_volume, output};
-use crate::daemon::{self, Daemon, Group, Inherited, MountFlags, Settings};
-use crate::error::{Errno, Error, Result};
+use crate::daemon::{self, Daemon, Group, Inherited, Settings};
+use crate::error::{Error, Result};
 use crate::host::mount_table;
 use crate::image::{self, Access, Image, Selector};
 
@@ -27,7 +27,7 @@ pub struct Args {
     /// Show the folder in the file manager
     #[arg(long)]
     open: bool,
-    /// Pass over unknown mount options, as `mount -s` asks
+    /// Ignore unknown mount options, as `mount -s` asks
     #[arg(long, hide = true)]
     sloppy: bool,
     #[command(flatten)]
@@ -59,7 +59,7 @@ pub struct Started {
 fn mount(args: Args) -> Result<()> {
     let options = MountOptions::parse(&args.options, args.which.clone(), args.sloppy)?;
     if options.remount {
-        return remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
+        return daemon::remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
     }
     let wants_whole_image =
         args.open && args.dir.is_none() && options.which.selector() == Selector::Only;
@@ -73,7 +73,9 @@ fn mount(args: Args) -> Result<()> {
     }
     let inherited = args.dir.as_deref().map(Inherited::named).transpose()?.flatten();
     if args.all && inherited.is_some() {
-        return Err(Error::Invalid("one connection serves one volume: leave out --all".into()));
+        return Err(Error::Invalid(
+            "a /dev/fd/N connection can serve only one volume: leave out --all".into(),
+        ));
     }
     let dir = args.dir.as_deref().filter(|_| inherited.is_none());
     let dir = dir.map(daemon::check_mount_point).transpose()?;
@@ -107,7 +109,7 @@ fn mount(args: Args) -> Result<()> {
     }
 }
 
-/// Where an image is mounted already.
+/// The folder on which an image is mounted already.
 fn folder_of(image: &Path) -> Option<PathBuf> {
     Group::find(image).map(|group| group.dir).or_else(|| {
         let mounted = mount_table::find(image).ok()?;
@@ -130,40 +132,24 @@ fn start(
     let volumes = std::slice::from_ref(&volume);
     mount_volume::check_options(volumes, options)?;
     let mut daemon = mount_volume::daemon(volumes, options)?;
-    let (driver, mut notices) = (volume.driver, volume.notices);
-    notices.extend(mount_volume::fakeroot_advice(&driver, options));
+    let driver = volume.driver;
+    let mut notices = volume.notices;
+    notices.extend(daemon::fakeroot_advice(&driver, options.fakeroot));
     let settings = mount_volume::settings(image, &driver, options)?;
     if let Some(inherited) = inherited {
         let mounted = inherited.mounted();
         // The kernel's pages can be fetched in time only from a mount that we can find.
         let writeback = settings.writeback && (mounted.is_some() || options.writeback.is_some());
-        let (settings, mounted) = (Settings { writeback, ..settings }, mounted.unwrap_or_default());
+        let settings = Settings { writeback, ..settings };
+        let mounted = mounted.unwrap_or_default();
         let dir = mounted.dir.clone();
         daemon.exit_on_signal();
         daemon.adopt(driver, settings, inherited.connection()?, mounted)?;
         return Ok(Started { daemon, dir, notices });
     }
     let new_dir = || mount_point::make(&driver.view(|fs| fs.describe())?.label, image);
-    let (owns_dir, dir) = (dir.is_none(), dir.map_or_else(new_dir, Ok)?);
+    let owns_dir = dir.is_none();
+    let dir = dir.map_or_else(new_dir, Ok)?;
     daemon.mount(driver, Settings { dir: dir.clone(), owns_dir, ..settings })?;
     Ok(Started { daemon, dir, notices })
-}
-
-/// Changes what the kernel enforces. The daemon keeps its options, and its lock.
-fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
-    let mounted = mount_table::find(dir)?;
-    let refuse = |why| {
-        let dir = mounted.dir.display();
-        Error::Invalid(format!("cannot remount {dir}: {why}; unmount it and mount it again"))
-    };
-    let daemon =
-        daemon::Client::connect(&mounted).ok_or_else(|| refuse("its daemon does not answer"))?;
-    if !flags.contains(MountFlags::RDONLY) && daemon.stats["writable"] == false {
-        return Err(refuse("the volume was opened read-only"));
-    }
-    match rustix::mount::mount_remount(&mounted.dir, flags, "") {
-        Ok(()) => daemon.wait_for_flush(),
-        Err(Errno::PERM) => Err(refuse("only root may")),
-        Err(errno) => Err(Error::from(errno).about(mounted.dir.display())),
-    }
 }

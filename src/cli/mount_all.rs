@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use super::mount::Started;
 use super::mount_options::MountOptions;
 use super::{mount_point, mount_volume};
-use crate::daemon::{Group, OwnDir, Settings};
+use crate::daemon::{self, Group, OwnDir, Settings};
 use crate::error::{Error, Result};
 use crate::host::mount_table;
 use crate::image::{self, OpenVolume, OpenVolumes};
@@ -39,13 +39,14 @@ pub fn start(image: &Path, dir: Option<PathBuf>, options: &MountOptions) -> Resu
     notices.extend(skipped);
     mount_volume::check_options(&volumes, options)?;
     let mut daemon = mount_volume::daemon(&volumes, options)?;
-    let (owns_dir, dir) = (dir.is_none(), dir.map_or_else(|| mount_point::make(b"", image), Ok)?);
+    let owns_dir = dir.is_none();
+    let dir = dir.map_or_else(|| mount_point::make(b"", image), Ok)?;
     daemon.form_group(owns_dir.then(|| OwnDir(dir.clone())));
     let plain_names: Vec<String> = volumes.iter().map(plain_name).collect();
     let mounted = volumes.iter().try_for_each(|volume| {
         let settings = mount_volume::settings(image, &volume.driver, options)?;
         let (dir, owns_dir) = make_folder(&dir, volume, &plain_names)?;
-        let advice = mount_volume::fakeroot_advice(&volume.driver, options);
+        let advice = daemon::fakeroot_advice(&volume.driver, options.fakeroot);
         notices.extend(advice.map(|advice| format!("{}: {advice}", tree.title(&volume.region))));
         let mounted = daemon.mount(volume.driver.clone(), Settings { dir, owns_dir, ..settings });
         mounted.map_err(|error| error.about(tree.title(&volume.region)))

@@ -1,28 +1,23 @@
-//! From an open volume and the mount options to what the daemon needs.
+//! Turns the mount options into a daemon's settings.
 
 use std::path::{Path, PathBuf};
 
-use rustix::process::{Gid, getgid, getgroups, getuid};
-
 use super::mount_options::MountOptions;
-use crate::daemon::{Daemon, MountFlags, Settings};
+use crate::daemon::{self, Daemon, MountFlags, Settings};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::formats;
 use crate::fs::{Maker, Stores};
 use crate::image::OpenVolume;
 
-/// The kernel takes writes into its cache without asking whether they fit. With less room than
-/// this, an exact ENOSPC is worth more than the speed.
-const ROOM_FOR_WRITEBACK: u64 = 64 << 20;
-
 /// A daemon for volumes of one image.
 pub fn daemon(volumes: &[OpenVolume], options: &MountOptions) -> Result<Daemon> {
     let written = volumes.iter().find(|it| it.driver.is_writable() && !options.snapshot);
-    Daemon::new(written.and_then(|volume| volume.file.file().try_clone().ok()))
+    let image = written.map(|volume| volume.file.file().try_clone()).transpose();
+    Daemon::new(image.map_err(|error| Error::io("cannot start the daemon", error))?)
 }
 
-/// All but the folder.
+/// The settings of one mount. The caller fills in the mount point.
 pub fn settings(image: &Path, driver: &Driver, options: &MountOptions) -> Result<Settings> {
     let read_only = if driver.is_writable() { MountFlags::empty() } else { MountFlags::RDONLY };
     Ok(Settings {
@@ -34,15 +29,10 @@ pub fn settings(image: &Path, driver: &Driver, options: &MountOptions) -> Result
         fakeroot: options.fakeroot,
         writeback: driver.is_writable()
             && !options.volume.sync
-            && options.writeback.unwrap_or_else(|| room(driver) >= ROOM_FOR_WRITEBACK),
+            && options.writeback.map_or_else(|| daemon::suits_writeback(driver), Ok)?,
         polls: options.polls,
         known_ids: None,
     })
-}
-
-fn room(driver: &Driver) -> u64 {
-    let available = driver.view(|fs| fs.usage()).map_or(0, |usage| usage.available);
-    available.saturating_mul(driver.capabilities().cluster_size.into())
 }
 
 /// Refuses options that fit none of the volumes.
@@ -70,24 +60,4 @@ pub fn check_options(volumes: &[OpenVolume], options: &MountOptions) -> Result<(
         }
     }
     Ok(())
-}
-
-/// A notice for a user who cannot write to a writable volume.
-pub fn fakeroot_advice(driver: &Driver, options: &MountOptions) -> Option<String> {
-    let capabilities = driver.capabilities();
-    let root = driver.getattr(capabilities.root).ok()?;
-    let group = Gid::from_raw_unchecked(root.gid);
-    let write_bit = match () {
-        () if root.uid == getuid().as_raw() => 0o200,
-        () if group == getgid() || getgroups().is_ok_and(|all| all.contains(&group)) => 0o020,
-        () => 0o002,
-    };
-    let is_shut_out = root.permissions & write_bit == 0 && !getuid().is_root() && !options.fakeroot;
-    (is_shut_out && capabilities.has(Stores::OWNERS) && driver.is_writable()).then(|| {
-        format!(
-            "you cannot write to this volume's root directory, which belongs to uid {}; \
-             mount with `-o fakeroot` to do what root may",
-            root.uid
-        )
-    })
 }

@@ -4,6 +4,7 @@
 mod attach;
 mod background;
 mod control;
+mod defaults;
 mod group;
 mod inherited;
 mod lease;
@@ -24,11 +25,12 @@ pub use attach::{attach_shared, detach};
 pub use background::fork_daemon;
 pub use control::Client;
 use control::Control;
+pub use defaults::{fakeroot_advice, suits_writeback};
 pub use group::Group;
 pub use inherited::Inherited;
 use lease::Lease;
 pub use mount_point::{OwnDir, check_mount_point, shown};
-pub use unmount::{UnmountMode, unmount};
+pub use unmount::{UnmountMode, remount, unmount};
 
 use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};

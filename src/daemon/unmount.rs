@@ -1,4 +1,4 @@
-//! Ends a mount from outside its daemon, and waits until everything is on disk.
+//! Ends or remounts a mount from outside its daemon, and waits until everything is on disk.
 
 use std::fs::File;
 use std::path::Path;
@@ -12,7 +12,7 @@ use super::mount_point::shown;
 use super::{MountFlags, attach};
 use crate::error::{Errno, Error, Result};
 use crate::host::lock_holder;
-use crate::host::mount_table::Mounted;
+use crate::host::mount_table::{self, Mounted};
 use crate::text::printable;
 
 /// How long a forced unmount waits for the daemon to make progress.
@@ -77,6 +77,24 @@ pub fn unmount(mounted: &Mounted, mode: UnmountMode) -> Result<Option<String>> {
             "{}: cannot reach the daemon, which may still be saving; wait for it to exit",
             shown(&mounted.dir)
         ))),
+    }
+}
+
+/// Changes the flags that the kernel enforces. The daemon keeps its options and its lock.
+pub fn remount(dir: &Path, flags: MountFlags) -> Result<()> {
+    let mounted = mount_table::find(dir)?;
+    let refuse = |why| {
+        let dir = mounted.dir.display();
+        Error::Invalid(format!("cannot remount {dir}: {why}; unmount it and mount it again"))
+    };
+    let daemon = Client::connect(&mounted).ok_or_else(|| refuse("its daemon does not answer"))?;
+    if !flags.contains(MountFlags::RDONLY) && daemon.stats["writable"] == false {
+        return Err(refuse("the volume was opened read-only"));
+    }
+    match rustix::mount::mount_remount(&mounted.dir, flags, "") {
+        Ok(()) => daemon.wait_for_flush(),
+        Err(Errno::PERM) => Err(refuse("only root may remount")),
+        Err(errno) => Err(Error::from(errno).about(mounted.dir.display())),
     }
 }
 

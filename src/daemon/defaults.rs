@@ -1,0 +1,38 @@
+//! The choices and advice that depend on the volume that is being mounted.
+
+use rustix::process::{Gid, getgid, getgroups, getuid};
+
+use crate::driver::Driver;
+use crate::error::Result;
+use crate::fs::Stores;
+
+/// The kernel accepts writes into its cache without asking whether they fit. With fewer free bytes
+/// than this, an exact ENOSPC is worth more than the speed.
+const SPACE_FOR_WRITEBACK: u64 = 64 << 20;
+
+/// Whether the writeback cache should be on, if the user has not chosen.
+pub fn suits_writeback(driver: &Driver) -> Result<bool> {
+    let available = driver.view(|fs| fs.usage())?.available;
+    Ok(available.saturating_mul(driver.capabilities().cluster_size.into()) >= SPACE_FOR_WRITEBACK)
+}
+
+/// A notice for a user who cannot write to a writable volume.
+pub fn fakeroot_advice(driver: &Driver, fakeroot: bool) -> Option<String> {
+    let capabilities = driver.capabilities();
+    // A root directory that cannot be read gives its error at the first use.
+    let root = driver.getattr(capabilities.root).ok()?;
+    let group = Gid::from_raw_unchecked(root.gid);
+    let write_bit = match () {
+        () if root.uid == getuid().as_raw() => 0o200,
+        () if group == getgid() || getgroups().is_ok_and(|all| all.contains(&group)) => 0o020,
+        () => 0o002,
+    };
+    let is_denied = root.permissions & write_bit == 0 && !getuid().is_root() && !fakeroot;
+    (is_denied && capabilities.has(Stores::OWNERS) && driver.is_writable()).then(|| {
+        format!(
+            "you cannot write to this volume's root directory, which belongs to uid {}; \
+             mount with `-o fakeroot` to have root's rights inside the volume",
+            root.uid
+        )
+    })
+}
