@@ -92,12 +92,14 @@ fn changes_reach_the_image_though_the_file_stays_open() {
         (file, mount, scratch, format, Instant::now())
     };
     let volumes: Vec<_> = cases.map(start).collect();
-    for (_, mount, scratch, format, written) in &volumes {
+    for (file, mount, scratch, format, written) in &volumes {
         // Opening the image would make the daemon flush, so a mount that answers is asked instead.
         wait_until("the line is saved", || match mount.is_mounted() {
             true => {
-                let stats = mount.stats();
-                stats["requests"]["setattr"] != 0 && stats["cache"]["dirty_bytes"] == 0
+                // Closing a copy of the descriptor waits for the write that has been counted.
+                mount.stats()["requests"]["write"] != 0
+                    && file.try_clone().map(drop).is_ok()
+                    && mount.stats()["cache"]["dirty_bytes"] == 0
             }
             false => outside_read(scratch, IMAGE, format, "log") == b"a line",
         });
