@@ -1,4 +1,4 @@
-//! An ext image mounted by this machine's own kernel.
+//! An image mounted by this machine's own kernel.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -12,11 +12,19 @@ pub struct KernelMount {
 }
 
 impl KernelMount {
+    /// Mounts an ext image.
+    #[track_caller]
     pub fn new(image: &Path) -> Self {
+        Self::with(image, "ext4", "noatime,noinit_itable")
+    }
+
+    /// `format` and `options` are as for `mount -t` and `-o`.
+    #[track_caller]
+    pub fn with(image: &Path, format: &str, options: &str) -> Self {
         assert!(is_root(), "a loop mount needs root: scripts/test.sh runs the tests through sudo");
         let dir = image.with_extension("kernel");
         fs::create_dir_all(&dir).unwrap();
-        let options = ["-t", "ext4", "-o", "loop,noatime,noinit_itable"];
+        let options = ["-t", format, "-o", &format!("loop,{options}")];
         run(command("mount").args(options).arg(image).arg(&dir)).ok();
         Self { dir, image: image.to_owned() }
     }

@@ -4,10 +4,12 @@
 // Each test binary uses its own part of this.
 #![allow(dead_code)]
 
+pub mod aging;
 pub mod differential;
 pub mod guest;
 pub mod kernel;
 pub mod mount;
+pub mod trees;
 
 use std::ffi::OsStr;
 use std::fs::{self, File};
