@@ -25,6 +25,8 @@ mod api;
 mod cache;
 #[cfg(feature = "cli")]
 mod cli;
+#[allow(dead_code, unused_imports)]
+mod codec;
 #[cfg(feature = "cli")]
 mod daemon;
 mod device;
