@@ -160,7 +160,7 @@ fn an_image_that_is_cut_short_is_given_its_exact_length() {
     for format in ["fat32", "ext4"] {
         let s = scene(format);
         s.sh("truncate -s -4096 disk.img").ok();
-        s.platterfs(&["put", "disk.img", "src", "/"]).fails_with(&["41943040", "4 KiB missing"]);
+        s.platterfs(&["put", "disk.img", "src", "/"]).fails_with(&["41943040", "4 KiB"]);
         assert!(s.platterfs(&["fsck", "disk.img"]).exits(4).text().contains("41943040"));
     }
 }

@@ -151,7 +151,7 @@ fn a_truncated_image_gives_what_it_has() {
     let image = sample(FAT16);
     image.scratch.tool("truncate", &["-s", "200K", IMAGE]).ok();
     assert_eq!(image.scratch.platterfs(&["cat", IMAGE, "/a.txt"]).stdout, image.files["A.TXT"]);
-    image.scratch.platterfs(&["cat", IMAGE, "/docs/a long name.txt"]).fails_with(&["image ends"]);
+    image.scratch.platterfs(&["cat", IMAGE, "/docs/a long name.txt"]).fails_with(&["truncated"]);
     image.platterfs(&["fsck", "--repair"]).exits(4);
 }
 
