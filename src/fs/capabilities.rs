@@ -20,7 +20,7 @@ impl Capabilities {
 }
 
 bitflags::bitflags! {
-    /// What a format stores besides files, directories and their times.
+    /// The features that a format stores besides files, directories and their times.
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Stores: u16 {
         /// Owners and modes. Without it they come from [`super::Fallbacks`].
@@ -51,7 +51,7 @@ pub struct NameRules {
     pub has_aliases: bool,
     /// Dots at the end of a name are dropped or refused.
     pub trims_dots: bool,
-    /// So are spaces.
+    /// Spaces at the end of a name are dropped or refused.
     pub trims_spaces: bool,
     /// Completes "a name must be", if the format refuses any that POSIX allows.
     pub must_be: Option<&'static str>,

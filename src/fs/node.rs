@@ -128,7 +128,7 @@ bitflags::bitflags! {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Attr {
     pub id: NodeId,
-    /// Tells apart the nodes that have had this id.
+    /// A number that distinguishes the nodes that have had this id over time.
     pub generation: u32,
     pub kind: Kind,
     /// The low twelve bits of `st_mode`.
@@ -155,7 +155,7 @@ impl Attr {
     }
 }
 
-/// What to change. Unless given, ctime becomes now, and so does mtime if the size changes.
+/// The attributes to change. Unless given, ctime becomes now, and so does mtime if the size changes.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct SetAttr {
     pub permissions: Option<u16>,

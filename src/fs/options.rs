@@ -84,7 +84,7 @@ pub enum ShortCase {
     Upper,
 }
 
-/// What some formats do not store, and so must be told.
+/// Values for attributes that some formats do not store, such as the owner.
 #[derive(Clone, Debug)]
 pub struct Fallbacks {
     pub uid: u32,

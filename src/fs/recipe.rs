@@ -7,10 +7,10 @@ use crate::device::{ByteOffset, Device};
 use crate::error::Result;
 
 pub trait Maker: Sync {
-    /// What `mkfs --type` takes for this family.
+    /// The names that `mkfs --type` takes for this family.
     fn types(&self) -> &'static [MkfsType];
 
-    /// What a new volume can hold.
+    /// The capabilities of a new volume.
     fn stores(&self) -> Stores;
 
     /// A size in bytes at which the recipe's content fits.
@@ -62,7 +62,7 @@ impl MkfsType {
     }
 }
 
-/// What `mkfs` is to make. It fills its device.
+/// The description of a volume for `mkfs` to make. The volume fills its device.
 #[derive(Clone, Debug)]
 pub struct Recipe {
     pub format: Format,
@@ -84,7 +84,7 @@ pub struct Recipe {
     pub owner: (u32, u32),
     /// Where the volume starts on its disk, which a FAT boot sector records.
     pub start: ByteOffset,
-    /// What the volume must have room for, apart from space: inodes, root directory entries.
+    /// The content to be stored, which decides the number of inodes and root directory entries.
     pub content: Content,
 }
 

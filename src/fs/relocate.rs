@@ -5,7 +5,7 @@ use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
 use crate::error::Result;
 
-/// What defragmenting, and a map of the volume, need from a format.
+/// The calls that `defrag` and the map of a volume need from a format.
 pub trait Relocatable {
     /// The clusters of a node, in the order that would make it one run.
     fn layout(&self, node: NodeId) -> Result<Vec<Piece>>;
@@ -41,7 +41,7 @@ pub struct DataArea {
     pub all: Run,
     /// Where in the volume the first of them starts.
     pub offset: ByteOffset,
-    /// Those that no file owns and none can move. In order, and joined where they touch.
+    /// The clusters that no file owns and that cannot move. In order, and joined where they touch.
     pub fixed: Vec<Run>,
     /// A file's index grows and shrinks as the file moves, as an extent tree does, so it has no
     /// fixed place among the data.

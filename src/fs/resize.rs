@@ -59,11 +59,11 @@ pub struct SizeLimits {
 
 #[derive(Clone, Debug)]
 pub struct ResizePlan {
-    /// What the volume will measure, which may be a little less than was asked.
+    /// The new size of the volume, which may be a little less than was asked for.
     pub size: u64,
-    /// What will be done, a line each, for the user.
+    /// The steps of the resize, one line each, for the user.
     pub steps: Vec<String>,
-    /// What the user must see to afterwards.
+    /// A warning about anything that the user must do afterwards.
     pub warning: Option<String>,
     /// Why a power cut could lose files, if it could. The caller then hands over a copy of the
     /// image and swaps that in afterwards, or refuses.

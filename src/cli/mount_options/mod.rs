@@ -117,7 +117,7 @@ fn unknown(key: &str) -> String {
 }
 
 impl MountOptions {
-    /// `which` is what the flags say. With `sloppy`, unknown options are passed over.
+    /// `which` is what the flags say. With `sloppy`, unknown options are skipped.
     pub fn parse(lists: &[String], which: VolumeArgs, sloppy: bool) -> Result<Self> {
         let mut volume = Options { atime: Atime::Relative, ..Options::default() };
         (volume.fallbacks.file_mask, volume.fallbacks.dir_mask) = [process_umask(); 2].into();
