@@ -45,7 +45,7 @@ fn a_disk_is_mounted_read_only_with_users_as_folders() {
     s.platterfs(&["ls", "--diskdef", "p112", "disk.img"]).fails_with(&["try another"]);
     s.platterfs(&["ls", "--diskdef", "kp4", "disk.img"]).fails_with(&["kp4", "kpiv"]);
     s.platterfs(&["rm", "--diskdef", "ibm-3740", "disk.img", "/F0.BIN"])
-        .fails_with(&["only be read"]);
+        .fails_with(&["only reads"]);
 }
 
 #[test]

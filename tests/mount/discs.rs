@@ -171,7 +171,7 @@ fn damage_is_named_with_its_place_and_the_rest_is_read() {
     let record = |name: &[u8]| disc.windows(name.len()).rposition(|it| it == name).unwrap() - 32;
     let (dir, inner) = (record(b"\x03DIR"), record(b"\x04LOOP"));
     s.patch("d.iso", inner as u64 + 2, &disc[dir + 2..dir + 10]);
-    s.platterfs(&["get", "d.iso", "/", "looped"]).fails_with(&["/DIR/LOOP", "two places"]);
+    s.platterfs(&["get", "d.iso", "/", "looped"]).fails_with(&["/DIR/LOOP", "more than one entry"]);
     s.patch("d.iso", inner as u64, &[5]);
     s.platterfs(&["ls", "d.iso", "/DIR"]).fails_with(&[&format!("record at byte {inner}")]);
     s.write("d.iso", &disc[..disc.len() - 50_000]);
