@@ -6,6 +6,7 @@
 //! the kernel moves its one entry to the latest spelling.
 
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use super::kernel::{Kernel, in_background};
 use super::nodes::Nodes;
@@ -18,15 +19,44 @@ pub struct CachedName {
     spelling: Option<(NodeId, Box<[u8]>)>,
     /// The number of evictions that are waiting for their directory's lock.
     evictions: u16,
-    /// The thread that was last told to look up its path again.
-    redirected_pid: u32,
+    redirects: Option<Box<Redirects>>,
+}
+
+/// How long an `open` that found a name before its eviction may take to reach us.
+const REQUEST_DELAY: Duration = Duration::from_secs(10);
+
+struct Redirects {
+    /// When the last eviction ended.
+    evicted: Instant,
+    /// The threads that were told to look up their path again, and have not come back yet.
+    threads: Vec<u32>,
 }
 
 impl CachedName {
     /// Whether an `open` must fail with ESTALE, because it may have come through a name that no
     /// longer exists. The kernel then looks up the path again, and repeats the `open` once.
     pub fn must_redirect(&mut self, pid: u32) -> bool {
-        self.evictions > 0 && std::mem::replace(&mut self.redirected_pid, pid) != pid
+        let is_pending = self.evictions > 0;
+        self.redirects.take_if(|it| !is_pending && it.evicted.elapsed() > REQUEST_DELAY);
+        let Some(Redirects { threads, .. }) = self.redirects.as_deref_mut() else { return false };
+        let is_retry = threads.contains(&pid);
+        match is_retry {
+            true => threads.retain(|thread| *thread != pid),
+            false => threads.push(pid),
+        }
+        !is_retry
+    }
+
+    fn begin_eviction(&mut self) {
+        self.evictions += 1;
+        self.redirects = Some(Box::new(Redirects { evicted: Instant::now(), threads: Vec::new() }));
+    }
+
+    fn end_eviction(&mut self) {
+        self.evictions = self.evictions.saturating_sub(1);
+        if let Some(redirects) = &mut self.redirects {
+            redirects.evicted = Instant::now();
+        }
     }
 }
 
@@ -71,7 +101,7 @@ impl Spellings {
             let new = new.map(|new| (new.dir, new.name.into()));
             let cached = std::mem::replace(&mut state.cached_name.spelling, new);
             let outdated = cached.filter(|(dir, name)| *dir != old.dir || **name != *old.name)?;
-            state.cached_name.evictions += 1;
+            state.cached_name.begin_eviction();
             Some((outdated, state.handles > 0))
         });
         let Some(((dir, name), is_open)) = outdated else { return };
@@ -85,9 +115,7 @@ impl Spellings {
         let nodes = self.nodes.clone();
         in_background(move || {
             kernel.expire_name(Name { dir, name: &name });
-            nodes.update_existing(node, |state| {
-                state.cached_name.evictions = state.cached_name.evictions.saturating_sub(1);
-            });
+            nodes.update_existing(node, |state| state.cached_name.end_eviction());
         });
     }
 }
