@@ -13,6 +13,7 @@ use crate::error::{Errno, Error};
 use crate::formats;
 use crate::fs::{Clock, Options};
 use crate::image::{self, Access, Image, ImageTree, Selector, Settings};
+use crate::layers::luks::{KeySource, Keyring, Secret};
 use crate::text::printable_path;
 
 /// Which volume of an image to open, and how.
@@ -100,6 +101,14 @@ impl OpenOptions {
         self
     }
 
+    /// The passphrase of a LUKS volume, or the whole content of its key file. The copy that is kept
+    /// here is wiped when these options are dropped.
+    pub fn passphrase(&mut self, passphrase: impl AsRef<[u8]>) -> &mut Self {
+        let passphrase = Secret::new(passphrase.as_ref().to_vec());
+        self.settings.keyring = Keyring::new(KeySource::Passphrase(Arc::new(passphrase)));
+        self
+    }
+
     /// The geometry of a CP/M disk, as `--diskdef` takes it.
     pub fn diskdef(&mut self, name: &str) -> &mut Self {
         self.format_option("diskdef", name)
@@ -129,14 +138,16 @@ impl OpenOptions {
     pub fn tree(&self, image: impl AsRef<Path>) -> io::Result<Region> {
         let path = image.as_ref();
         let opened = Image::open(path, Access::Peek, &self.settings()?);
-        let tree = opened.map_err(|error| error.about(printable_path(path)))?.tree;
+        let mut tree = opened.map_err(|error| error.about(printable_path(path)))?.tree;
+        tree.unlock_with_given_key()?;
         Ok(Region::of(&tree, tree.root()))
     }
 
     /// As [`OpenOptions::tree`], for an image whose bytes the caller provides.
     pub fn tree_of_source(&self, source: impl Source) -> io::Result<Region> {
         let device = Arc::new(SourceDevice::new(source)?);
-        let tree = ImageTree::of_device(device, &self.settings()?, Access::Peek)?;
+        let mut tree = ImageTree::of_device(device, &self.settings()?, Access::Peek)?;
+        tree.unlock_with_given_key()?;
         Ok(Region::of(&tree, tree.root()))
     }
 

@@ -38,6 +38,7 @@ pub fn words(remedy: Remedy<'_>) -> String {
                 "if the {format} volume is the one in use, give --as {format} (in fstab, as={format})"
             );
         }
+        Remedy::GiveKey => "give --key-file FILE (in fstab, key_file=FILE)",
         Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
         Remedy::Identify => "`file -s` may tell what it is",
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::format_flags::FormatFlags;
-use super::{advice, output};
+use super::{advice, output, passphrase};
 use crate::error::Result;
 use crate::image::{self, Access, OpenVolume, Selector, Settings};
 pub use crate::parse::{sector_size as parse_sector_size, size as parse_size};
@@ -36,6 +36,10 @@ pub struct VolumeArgs {
     /// Follow backing files and extents outside the image's own folder
     #[arg(long)]
     pub allow_backing: bool,
+    /// Unlock LUKS with every byte of this file, or of standard input if it is - [default: ask on
+    /// a terminal]
+    #[arg(long, value_name = "FILE")]
+    pub key_file: Option<PathBuf>,
     #[command(flatten)]
     pub format_flags: FormatFlags,
     /// Only a mount option sets it.
@@ -65,6 +69,7 @@ impl VolumeArgs {
             allow_backing: self.allow_backing,
             format_options: self.format_flags.0.clone(),
             mirror: self.mirror.clone(),
+            keyring: passphrase::keyring(self.key_file.as_deref()),
             advise: advice::words,
             progress: || Arc::new(output::Bar::new()),
         }

@@ -56,7 +56,12 @@ pub fn run(args: Args) -> Result<ExitCode> {
 }
 
 fn show(args: &Args) -> Result<ExitCode> {
-    let mut image = Image::open(&args.target.image, Access::Peek, &args.target.which.settings())?;
+    let mut settings = args.target.which.settings();
+    settings.keyring = settings.keyring.without_prompt();
+    let mut image = Image::open(&args.target.image, Access::Peek, &settings)?;
+    if settings.selector == Selector::Only {
+        image.tree.unlock_with_given_key()?;
+    }
     let selector = args.target.which.selector();
     let regions = image.lock_regions(|tree| volumes_to_describe(tree, &selector))?;
     image.named_notices().iter().for_each(output::notice);
@@ -102,9 +107,12 @@ fn show(args: &Args) -> Result<ExitCode> {
 fn volumes_to_describe(tree: &mut ImageTree, selector: &Selector) -> Result<Vec<Region>> {
     let has_layers = tree.descendants(tree.root()).len() > 1;
     let is_understood = !matches!(tree.disk().content, Content::Unknown | Content::Unreadable(_));
-    let is_closed = matches!(tree.disk().content, Content::Closed(Some(layer)) if !layer.class().is_file_format());
+    let is_disk_layer = match tree.disk().content {
+        Content::Closed(Some(layer)) | Content::Layer(layer, _) => !layer.class().is_file_format(),
+        _ => false,
+    };
     match selector {
-        Selector::Only if is_closed || has_layers && (is_understood || tree.is_blank()) => {
+        Selector::Only if is_disk_layer || has_layers && (is_understood || tree.is_blank()) => {
             Ok(tree.volumes().into_iter().cloned().collect())
         }
         _ => Ok(vec![tree.volume(selector)?]),

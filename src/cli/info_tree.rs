@@ -40,7 +40,7 @@ pub fn as_json(tree: &ImageTree, region: &Region) -> Value {
 pub fn as_text(tree: &ImageTree) -> Option<String> {
     let mut rows = Vec::new();
     add_rows(tree, tree.root(), "", "", &mut rows);
-    if rows.len() == 1 && tree.root().rivals.is_empty() {
+    if rows.len() == 1 && tree.root().is_volume() && tree.root().rivals.is_empty() {
         return None;
     }
     rows.insert(0, ["NAME", "SIZE", "CONTENT"].map(String::from));

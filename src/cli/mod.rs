@@ -25,6 +25,7 @@ mod mount_options;
 mod mount_point;
 mod mount_volume;
 mod output;
+mod passphrase;
 mod put;
 mod resize;
 mod rm;

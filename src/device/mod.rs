@@ -3,6 +3,7 @@
 //! A device may reorder and tear the writes between two barriers, down to [`SECTOR`] bytes.
 //! Devices know nothing of file systems.
 
+mod extents;
 mod file;
 mod guard;
 mod lock;
@@ -17,6 +18,7 @@ mod window;
 use std::io::{self, IoSlice};
 use std::ops::Range;
 
+pub use extents::{ExtentMap, Segment, Stripe};
 pub use file::FileDevice;
 pub use guard::Guard;
 pub use lock::Lock;
@@ -51,6 +53,12 @@ pub trait Device: Send + Sync {
     /// It is ordered like a write.
     fn zero(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         write_zeros(self, at, len)
+    }
+
+    /// Destroys the data in a range, as [`Device::zero`] does. An encrypted device skips the parts
+    /// that were never written, which go on reading as noise and taking no space.
+    fn erase(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        self.zero(at, len)
     }
 
     /// Gives the space of a range back to the host, as far as that is cheap. Afterwards each byte

@@ -52,6 +52,11 @@ impl Device for Window {
         self.inner.zero(self.start + at, len)
     }
 
+    fn erase(&self, at: ByteOffset, len: u64) -> io::Result<()> {
+        check_bounds(self, at, len)?;
+        self.inner.erase(self.start + at, len)
+    }
+
     fn discard(&self, at: ByteOffset, len: u64) -> io::Result<()> {
         check_bounds(self, at, len)?;
         self.inner.discard(self.start + at, len)

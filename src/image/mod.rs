@@ -9,6 +9,8 @@
 //!   not been granted, and the locks are taken before the survey that a grant rests on.
 
 mod access;
+mod encrypted;
+mod groups;
 mod host_file;
 mod identify;
 mod locking;

@@ -78,6 +78,9 @@ impl ImageTree {
             }
             Content::Unknown => {}
         }
+        if self.lineage(region).skip(1).any(|outer| outer.role == Role::AtOffset) {
+            return Ok(Some("a layer that no partition table gives an end".into()));
+        }
         let content = describe_content(&*region.device, 0..region.device.size());
         if let Some(what) = content.map_err(cannot_read)? {
             return Ok(Some(what));

@@ -44,6 +44,7 @@ pub fn lock(path: &Path, settings: &Settings, access: Access) -> Result<LockedVo
         image.is_writable &= !(is_only_read && access == Access::WriteIfPossible);
         let choose = |tree: &mut ImageTree| Ok(vec![tree.volume(&settings.selector)?]);
         let region = image.lock_regions(choose)?.remove(0);
+        settings.keyring.forget();
         image.notices.extend(selection_notices(&image.tree, &region));
         Ok(LockedVolume { image, region })
     };
@@ -62,6 +63,7 @@ pub fn lock_all(path: &Path, settings: &Settings, access: Access) -> Result<Vec<
         let is_only_read = !choose(&mut image.tree)?.iter().any(is_written);
         image.is_writable &= !(is_only_read && access == Access::WriteIfPossible);
         let regions = image.lock_regions(choose)?;
+        settings.keyring.forget();
         // Locks through one open file do not keep each other out.
         let written = regions.iter().filter(|region| image.is_writable && is_written(region));
         let mut ranges: Vec<_> = written.filter_map(Region::range).collect();

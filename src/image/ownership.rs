@@ -21,7 +21,7 @@ impl ImageTree {
         }
         // An offset leads past whatever lies around the volume.
         let depth = if region.role == Role::AtOffset { 1 } else { usize::MAX };
-        let contested = self.lineage(region).take(depth).find(|it| !it.rivals.is_empty())?;
+        let contested = self.foundations(region).take(depth).find(|it| !it.rivals.is_empty())?;
         let own = match &contested.content {
             Content::Volume(family, _) => format!("a volume of type {}", family.name()),
             Content::Layer(layer, _) | Content::Closed(Some(layer)) => layer.what().into(),
@@ -42,7 +42,7 @@ impl ImageTree {
             return None;
         }
         let unread = || {
-            let error = self.lineage(region).find_map(|it| it.unread.as_ref())?;
+            let error = self.foundations(region).find_map(|it| it.unread.as_ref())?;
             Some(format!(
                 "a part of the image that may show another format is unreadable ({error})"
             ))
@@ -121,7 +121,7 @@ impl ImageTree {
     /// Pairs of the region, or one around it, and a sibling that shares bytes with it.
     fn overlapping<'a>(&'a self, region: &'a Region) -> Vec<(&'a Region, &'a Region)> {
         let mut pairs = Vec::new();
-        for own in self.lineage(region) {
+        for own in self.foundations(region) {
             let (Some(range), Some(parent)) = (own.range_in_parent(), own.parent) else { continue };
             let shares_bytes = |other: &&Region| {
                 other.id != own.id

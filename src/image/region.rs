@@ -36,6 +36,12 @@ pub struct Region {
     pub read_only: Option<String>,
     /// The sector size that a block device or a layer reports.
     pub sector_size: Option<u64>,
+    /// The layer whose header it has, even if that layer is closed or has refused it.
+    pub(super) layer: Option<&'static dyn Layer>,
+    /// The signature of that layer, which has its label and UUID.
+    pub(super) layer_signature: Option<Found>,
+    /// The members of its RAID or volume group. The first one lists the children of all.
+    pub(super) group: Vec<RegionId>,
     pub(super) role: Role,
     pub(super) mapping: Mapping,
     /// The ranges of the disk that store it.
@@ -118,7 +124,8 @@ impl Region {
     pub(super) fn holds_anything(&self) -> bool {
         match &self.content {
             Content::Foreign(it) => !matches!(it.signature.kind, Kind::Firmware | Kind::Document),
-            Content::Unknown | Content::Unreadable(_) => false,
+            Content::Unknown => false,
+            Content::Unreadable(_) => self.layer_signature.is_some(),
             Content::Layer(..) | Content::Closed(_) | Content::Volume(..) => true,
         }
     }
@@ -158,7 +165,10 @@ impl Region {
     pub(super) fn to_disk(&self, range: Range<ByteOffset>) -> Vec<Range<ByteOffset>> {
         match &self.disk_ranges[..] {
             [whole] if self.is_linear => {
-                let [start, end] = [range.start, range.end]
+                // A cipher rewrites whole sectors.
+                let unit = self.sector_size.filter(|_| self.offset.is_none()).unwrap_or(1);
+                let end = range.end.checked_next_multiple_of(unit).unwrap_or(u64::MAX);
+                let [start, end] = [range.start - range.start % unit, end]
                     .map(|at| whole.start.saturating_add(at).min(whole.end));
                 std::iter::once(start..end).collect()
             }

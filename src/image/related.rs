@@ -15,6 +15,7 @@ use crate::device::{Device, FileDevice};
 use crate::error::{Error, Result};
 use crate::fs::Options;
 use crate::host::{lock, lock_holder};
+use crate::layers::luks::Keyring;
 use crate::layers::{Host, Meter, Occupancy, RelatedFiles};
 use crate::text::printable_path;
 
@@ -121,6 +122,14 @@ impl Host for LayerHost<'_> {
 
     fn stated_sector_size(&self) -> Option<u64> {
         self.settings.sector_size
+    }
+
+    fn keyring(&self) -> Keyring {
+        self.settings.keyring.clone()
+    }
+
+    fn key_advice(&self) -> String {
+        self.settings.advice(Remedy::GiveKey)
     }
 
     fn stated_format(&self) -> Option<&str> {

@@ -10,7 +10,7 @@ use crate::device::ByteOffset;
 use crate::device::Window;
 use crate::error::{Error, Result};
 use crate::fs::Rank;
-use crate::layers::partition;
+use crate::layers::{Mapping, partition};
 use crate::text::{printable, shortfall};
 
 /// Which volume of an image to use.
@@ -47,20 +47,30 @@ impl fmt::Display for Selector {
 
 impl ImageTree {
     /// The region that `selector` names, whatever it holds. If the choice is left to us, that is
-    /// the default volume, or the disk if no volume ranks above the last choice.
+    /// the default volume, or the disk if no volume ranks above the last choice. With a key, an
+    /// encrypted region stands for its content.
     pub fn find(&mut self, selector: &Selector) -> Result<Region> {
-        match selector {
+        let region = match selector {
             Selector::Only => {
+                self.unlock_with_given_key()?;
                 let disk = self.disk();
-                if self.volumes().iter().all(|volume| volume.rank() == Some(Rank::LastChoice)) {
-                    return Ok(disk.clone());
+                let is_last_choice = |volume: &&Region| {
+                    volume.rank() == Some(Rank::LastChoice) && !self.is_meant_by_key(volume)
+                };
+                match self.volumes().iter().all(is_last_choice) {
+                    true => disk.clone(),
+                    false => self.default_volume(disk)?.unwrap_or(disk).clone(),
                 }
-                Ok(self.default_volume(disk)?.unwrap_or(disk).clone())
             }
-            Selector::Partition(number) => self.partition(*number),
-            Selector::Offset(start) => self.at_offset(*start),
-            Selector::Name(name) => self.named(name),
-        }
+            Selector::Partition(number) => self.partition(*number)?,
+            Selector::Offset(start) => self.at_offset(*start)?,
+            Selector::Name(name) => self.named(name)?,
+        };
+        self.inside_encryption(region)
+    }
+
+    fn is_meant_by_key(&self, volume: &Region) -> bool {
+        self.settings.keyring.is_given() && self.is_encrypted(volume)
     }
 
     /// The volume that `selector` names, or the only one inside the layer that it names. The error
@@ -68,9 +78,10 @@ impl ImageTree {
     pub fn volume(&mut self, selector: &Selector) -> Result<Region> {
         let mut region = loop {
             let top = match selector {
-                Selector::Only => self.disk().clone(),
+                Selector::Only => self.unlock_with_given_key().map(|()| self.disk().clone())?,
                 _ => self.find(selector)?,
             };
+            let top = top.group.first().map_or(&top, |first| self.region(*first)).clone();
             if top.is_volume() {
                 break top;
             } else if let Some(volume) = self.default_volume(&top)? {
@@ -124,8 +135,9 @@ impl ImageTree {
 
     fn default_volume<'a>(&'a self, top: &'a Region) -> Result<Option<&'a Region>> {
         let mut volumes = self.volumes_in(top);
-        let best = volumes.iter().map(|region| region.rank()).max();
-        volumes.retain(|region| Some(region.rank()) == best);
+        let rank = |region: &Region| (self.is_meant_by_key(region), region.rank());
+        let best = volumes.iter().map(|region| rank(region)).max();
+        volumes.retain(|region| Some(rank(region)) == best);
         match volumes[..] {
             [] => Ok(None),
             [only] => Ok(Some(only)),
@@ -222,10 +234,14 @@ impl ImageTree {
             let matching = self.matching(name);
             match matching[..] {
                 [only] => {
-                    return match only.number() {
-                        Some(number) => self.partition(number),
-                        None => Ok(only.clone()),
-                    };
+                    let only = only.clone();
+                    // A logical volume may lack a physical volume that is still locked.
+                    let may_lack_member = matches!(only.content, Content::Unreadable(_))
+                        && matches!(only.mapping, Mapping::Extents(_));
+                    if may_lack_member && self.unlock_next() {
+                        continue;
+                    }
+                    return only.number().map_or(Ok(only), |number| self.partition(number));
                 }
                 [] => {}
                 _ => {
@@ -309,7 +325,10 @@ impl ImageTree {
                 self.describe(region).map(|it| (it.label, it.serial)).unwrap_or_default()
             }
             Content::Foreign(found) => (found.label.clone(), found.uuid.clone()),
-            _ => Default::default(),
+            _ => {
+                let found = region.layer_signature.clone();
+                found.map(|found| (found.label, found.uuid)).unwrap_or_default()
+            }
         }
     }
 }

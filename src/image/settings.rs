@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::Selector;
 use crate::fs::{FormatOptions, Options, Progress, Silent};
 use crate::layers::container::RAW;
+use crate::layers::luks::Keyring;
 
 /// A way out of an error. The caller puts it into words, because only the caller knows its own
 /// commands and flags.
@@ -35,6 +36,8 @@ pub enum Remedy<'a> {
     StateFormat {
         format: &'a str,
     },
+    /// Supply the passphrase of an encrypted volume.
+    GiveKey,
     MakeVolume,
     /// Find out what the data is.
     Identify,
@@ -52,6 +55,7 @@ impl Remedy<'_> {
             Self::ChooseVolumeOrPartition => "choose offset 0 or a partition",
             Self::StateSectorSize => "state the sector size",
             Self::StateFormat { format } => return format!("state that the format is {format}"),
+            Self::GiveKey => "supply it",
             Self::MakeVolume => "make a volume in it",
             Self::Identify => "check that this is the right image",
         }
@@ -74,6 +78,8 @@ pub struct Settings {
     pub format_options: FormatOptions,
     /// A second copy of the image, which gets every write.
     pub mirror: Option<PathBuf>,
+    /// The passphrases for encrypted volumes.
+    pub keyring: Keyring,
     pub advise: fn(Remedy<'_>) -> String,
     /// Makes the progress display for one slow step of opening.
     pub progress: fn() -> Arc<dyn Progress + Send>,
@@ -89,6 +95,7 @@ impl Default for Settings {
             allow_backing: false,
             format_options: FormatOptions::default(),
             mirror: None,
+            keyring: Keyring::default(),
             advise: |remedy| remedy.in_plain_words(),
             progress: || Arc::new(Silent),
         }

@@ -8,6 +8,7 @@ use crate::error::{Error, Result};
 use crate::formats::FAMILIES;
 use crate::fs::Family;
 use crate::layers::partition::Scheme;
+use crate::layers::{self, Class};
 use crate::signatures::Found;
 use crate::text::{human_size, printable};
 
@@ -26,6 +27,9 @@ impl ImageTree {
     pub fn selector_of(&self, region: &Region) -> Selector {
         match (region.number(), region.offset) {
             (Some(number), _) => Selector::Partition(number),
+            _ if self.lineage(region).skip(1).any(|outer| outer.role == Role::AtOffset) => {
+                self.settings.selector.clone()
+            }
             _ if !region.path.is_empty() => Selector::Name(region.path.clone()),
             (_, Some(start)) if region.id != self.disk => Selector::Offset(start),
             _ => Selector::Only,
@@ -75,6 +79,7 @@ impl ImageTree {
             }
             (Content::Volume(..), _) => self.describe(region).ok().map(|it| it.format.to_string()),
             (Content::Foreign(found), _) => Some(found.signature.name.into()),
+            (Content::Unreadable(_), _) => region.layer.map(|layer| layer.name().into()),
             _ => region.is_extended_partition().then(|| "extended".into()),
         }
     }
@@ -156,7 +161,9 @@ impl ImageTree {
                 _ => self.listing(&format!("{selector} holds no file system that platterfs opens")),
             },
             Content::Foreign(Found { signature, .. }) => {
-                let is_ours = FAMILIES.iter().any(|family| family.signature() == signature.name);
+                let is_ours = FAMILIES.iter().any(|family| family.signature() == signature.name)
+                    || layers::all()
+                        .any(|it| it.class() == Class::Mapper && it.name() == signature.name);
                 let why =
                     if is_ours { "is too damaged to open" } else { "platterfs does not open" };
                 Error::Unsupported(format!(

@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use super::groups::Groups;
 use super::identify::{Identity, identify};
 use super::region::{FileRegion, RegionId, Role};
 use super::related::LayerHost;
@@ -37,15 +38,9 @@ pub(super) struct Root {
     pub is_writable: bool,
 }
 
-/// Identifies one opening of a layer across surveys: the layer, and its region's path, depth and place.
-pub(super) type OpeningKey = (&'static str, String, usize, Vec<Range<ByteOffset>>);
-
-/// Regions of one group, such as the physical volumes of a volume group, that wait to be opened.
-struct Group {
-    layer: &'static dyn Layer,
-    name: String,
-    members: Vec<RegionId>,
-}
+/// Identifies one opening of a layer across surveys: the layer, its region's path, depth and
+/// place, and the fingerprint of its header.
+pub(super) type OpeningKey = (&'static str, String, usize, Vec<Range<ByteOffset>>, u32);
 
 fn cannot_read(error: std::io::Error) -> Error {
     Error::io("cannot read the image", error)
@@ -92,6 +87,9 @@ impl Root {
             rivals: Vec::new(),
             read_only: None,
             sector_size: self.file.as_ref().and_then(|file| file.sector_size()),
+            layer: None,
+            layer_signature: None,
+            group: Vec::new(),
             role: Role::Listed,
             mapping: Mapping::Opaque,
             disk_ranges: Vec::new(),
@@ -151,6 +149,8 @@ impl ImageTree {
     /// Puts a new guard in front of `device`, and surveys it as the disk.
     pub(super) fn replace_disk(&mut self, device: Arc<dyn Device>) {
         self.guard = Arc::new(Guard::new(device));
+        // The layers inside the disk would go on using the old one.
+        self.openings.retain(|(.., place, _), _| place.is_empty());
         self.survey();
     }
 
@@ -182,26 +182,21 @@ impl ImageTree {
         disk.offset = Some(0);
         disk.disk_ranges = std::iter::once(0..size).collect();
         disk.is_linear = true;
-        let mut groups = Vec::new();
+        disk.layer = None;
+        disk.layer_signature = None;
+        disk.group.clear();
+        let mut groups = Groups::default();
         self.examine(self.disk, &mut groups);
-        while !groups.is_empty() {
-            let Group { layer, members, .. } = groups.remove(0);
-            if let Err(error) = self.descend(layer, &members, &mut groups) {
-                let error = Arc::new(error);
-                for member in members {
-                    self.regions[member.0].content = Content::Unreadable(error.clone());
-                }
-            }
-        }
+        self.open_groups(groups);
     }
 
-    fn examine(&mut self, id: RegionId, groups: &mut Vec<Group>) {
+    fn examine(&mut self, id: RegionId, groups: &mut Groups) {
         if let Err(error) = self.try_to_examine(id, groups) {
             self.regions[id.0].content = Content::Unreadable(Arc::new(error));
         }
     }
 
-    fn try_to_examine(&mut self, id: RegionId, groups: &mut Vec<Group>) -> Result<()> {
+    fn try_to_examine(&mut self, id: RegionId, groups: &mut Groups) -> Result<()> {
         if self.lineage(self.region(id)).count() > MAX_DEPTH || self.regions.len() > MAX_REGIONS {
             return Err(Error::Unsupported(format!(
                 "the image has layers more than {MAX_DEPTH} deep, or more than {MAX_REGIONS} \
@@ -233,13 +228,17 @@ impl ImageTree {
                     continue;
                 }
             };
-            let host = LayerHost::new(&self.settings, self.is_head_only(&region));
-            if (layer.class().is_file_format() || layer.opens_on_demand(&host))
+            if layer.class() == Class::Mapper {
+                let own = identity.signatures.iter().find(|it| it.signature.name == layer.name());
+                self.regions[id.0].layer = Some(layer);
+                self.regions[id.0].layer_signature = own.cloned();
+            }
+            if (layer.class().is_file_format() || layer.needs_key())
                 && !self.chosen.contains(&region.path)
             {
                 self.regions[id.0].content = Content::Closed(Some(layer));
-            } else if let Some(name) = probe.group {
-                join_group(groups, layer, name, id);
+            } else if let Some(group) = probe.group {
+                groups.join(layer, group, id);
             } else if !self.descend(layer, &[id], groups)? {
                 continue;
             }
@@ -258,7 +257,9 @@ impl ImageTree {
             Class::PartitionTable if region.partition.is_some() => {
                 !is_claimed && region.range_in_parent().is_some_and(|range| range.start > 0)
             }
-            Class::PartitionTable | Class::Mapper => true,
+            Class::Mapper => true,
+            _ if region.role == Role::AtOffset => false,
+            Class::PartitionTable => true,
             _ => region.as_file.is_none() && !is_claimed && !self.settings.is_raw(),
         }
     }
@@ -341,12 +342,15 @@ impl ImageTree {
     ) -> Result<Option<Arc<Opened>>> {
         let region = self.region(members[0]);
         let host = LayerHost::new(&self.settings, self.is_head_only(region));
-        let is_kept = layer.class().is_file_format() || layer.opens_on_demand(&host);
+        let is_kept = layer.class().is_file_format() || layer.needs_key();
         // The ranges of the outer regions are set only once the disk is known.
         let place = if region.id.0 > self.disk.0 { region.disk_ranges.clone() } else { Vec::new() };
-        let key = (layer.name(), region.path.clone(), self.lineage(region).count(), place);
-        if let Some(opened) = self.openings.get(&key) {
-            return Ok(Some(opened.clone()));
+        let probe = if layer.needs_key() { layer.probe(&*region.device) } else { Ok(None) };
+        let fingerprint = probe.map_err(cannot_read)?.unwrap_or_default().fingerprint;
+        let depth = self.lineage(region).count();
+        let key = (layer.name(), region.path.clone(), depth, place, fingerprint);
+        if let Some(kept) = self.openings.get(&key) {
+            return kept.clone().map(Some).map_err(|error| error.duplicate());
         }
         let origin = region.as_file.as_ref().and_then(|file| file.origin.as_ref());
         let mut context = Context::new(&host);
@@ -356,19 +360,22 @@ impl ImageTree {
         context.shared = self.root.file.clone().filter(|_| context.is_outermost);
         context.sector_size = region.sector_size;
         let devices: Vec<_> = members.iter().map(|id| self.region(*id).device.clone()).collect();
-        let opened = layer.open(&devices, &mut context)?.map(Arc::new);
-        if let Some(opened) = opened.as_ref().filter(|_| is_kept) {
-            self.openings.insert(key, opened.clone());
-        }
-        Ok(opened)
+        let opened = layer.open(&devices, &mut context).map(|opened| opened.map(Arc::new));
+        let kept = match &opened {
+            Ok(Some(opened)) if is_kept => Ok(opened.clone()),
+            Err(error) if layer.needs_key() => Err(Arc::new(error.duplicate())),
+            _ => return opened,
+        };
+        self.openings.insert(key, kept);
+        opened
     }
 
     /// Opens a layer and examines its children. Returns false if its signature was a leftover.
-    fn descend(
+    pub(super) fn descend(
         &mut self,
         layer: &'static dyn Layer,
         members: &[RegionId],
-        groups: &mut Vec<Group>,
+        groups: &mut Groups,
     ) -> Result<bool> {
         let Some(opened) = self.open_layer(layer, members)? else { return Ok(false) };
         self.adopt(layer, opened, members, groups);
@@ -380,7 +387,7 @@ impl ImageTree {
         layer: &'static dyn Layer,
         opened: Arc<Opened>,
         members: &[RegionId],
-        groups: &mut Vec<Group>,
+        groups: &mut Groups,
     ) {
         let before = self.region(members[0]).clone();
         for member in members {
@@ -457,6 +464,9 @@ impl ImageTree {
                 .find_map(|it| it.read_only.clone())
                 .or(child.read_only.clone()),
             sector_size: child.sector_size.or(parent.sector_size),
+            layer: None,
+            layer_signature: None,
+            group: Vec::new(),
             role,
             mapping: child.mapping.clone(),
             disk_ranges,
@@ -469,21 +479,24 @@ impl ImageTree {
         id
     }
 
-    /// Adds the region that starts at `start` of the disk, where no table lists one.
+    /// The region that starts at `start` of the disk, where no table lists one.
     pub(super) fn add_at_offset(&mut self, start: ByteOffset) -> Region {
+        let is_wanted = |it: &&Region| it.role == Role::AtOffset && it.offset == Some(start);
+        if let Some(known) = self.regions.iter().filter(|it| !it.is_volume()).find(is_wanted) {
+            return known.clone();
+        }
         let disk = self.disk().device.clone();
         let device = Arc::new(Window::new(disk, start, u64::MAX));
         let child = Child::new("", device, Mapping::Window(start));
         let id = self.add_child(&[self.disk], &child, Role::AtOffset);
         self.regions[id.0].as_file = None;
         self.identify(id);
+        // A volume manager or encryption is opened here too, since `scan` advises its offset.
+        if matches!(self.region(id).content, Content::Foreign(_)) {
+            let mut groups = Groups::default();
+            self.examine(id, &mut groups);
+            self.open_groups(groups);
+        }
         self.region(id).clone()
-    }
-}
-
-fn join_group(groups: &mut Vec<Group>, layer: &'static dyn Layer, name: String, member: RegionId) {
-    match groups.iter_mut().find(|it| it.layer.name() == layer.name() && it.name == name) {
-        Some(group) => group.members.push(member),
-        None => groups.push(Group { layer, name, members: vec![member] }),
     }
 }

@@ -8,7 +8,7 @@ use super::region::{RegionId, Role};
 use super::survey::{OpeningKey, Root};
 use super::{Content, Region, Settings};
 use crate::device::{Guard, is_zero};
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::fs::{Description, FileSystem, Options};
 use crate::layers::partition::Table;
 use crate::layers::{ContainerInfo, Opened};
@@ -31,8 +31,9 @@ pub struct ImageTree {
     pub(super) guard: Arc<Guard>,
     /// The paths of the closed regions that have been chosen.
     pub(super) chosen: Vec<String>,
-    /// Layers that are expensive to open, kept from one survey to the next.
-    pub(super) openings: HashMap<OpeningKey, Arc<Opened>>,
+    /// Layers that are expensive to open, kept from one survey to the next. So is a failure to
+    /// unlock one, so that nobody is asked twice.
+    pub(super) openings: HashMap<OpeningKey, Result<Arc<Opened>, Arc<Error>>>,
 }
 
 impl ImageTree {
@@ -82,6 +83,15 @@ impl ImageTree {
     /// `region` and the regions around it, from the inside out.
     pub(super) fn lineage<'a>(&'a self, region: &'a Region) -> impl Iterator<Item = &'a Region> {
         std::iter::successors(Some(region), |region| region.parent.map(|id| self.region(id)))
+    }
+
+    /// As [`ImageTree::lineage`], and then the other members of any group and the regions around them.
+    pub(super) fn foundations<'a>(
+        &'a self,
+        region: &'a Region,
+    ) -> impl Iterator<Item = &'a Region> {
+        let others = self.lineage(region).flat_map(|outer| outer.group.iter().skip(1));
+        self.lineage(region).chain(others.flat_map(|id| self.lineage(self.region(*id))))
     }
 
     /// `top` and all regions inside it, each before its children.

@@ -3,6 +3,7 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use super::luks::Keyring;
 use crate::device::{Device, FileDevice};
 use crate::error::Result;
 
@@ -47,6 +48,15 @@ pub trait Host {
     /// The sector size that the user has stated.
     fn stated_sector_size(&self) -> Option<u64> {
         None
+    }
+
+    fn keyring(&self) -> Keyring {
+        Keyring::default()
+    }
+
+    /// The way to supply a passphrase, in the caller's words.
+    fn key_advice(&self) -> String {
+        String::new()
     }
 
     /// The format that the user has named with `--as`.

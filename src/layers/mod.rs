@@ -3,12 +3,14 @@
 //! A layer turns one or more devices into more devices, its children. Layers know nothing of each
 //! other or of file systems: the image tree stacks them, to any depth.
 
-// The archive and volume manager parts of the contract have no implementation yet.
-#![allow(dead_code)]
-
+mod android_super;
 pub mod container;
 mod context;
+mod fields;
+pub mod luks;
+mod lvm;
 pub mod partition;
+mod raid;
 
 use std::io;
 use std::ops::Range;
@@ -17,12 +19,18 @@ use std::sync::Arc;
 
 pub use context::{Context, Host, Meter, Occupancy, RelatedFiles};
 
-use crate::device::{ByteOffset, Device};
+use crate::device::{ByteOffset, Device, ExtentMap, Segment};
 use crate::error::{Error, Result};
 use partition::{Partition, Table};
 
 /// The layers that are not containers. Within a class, the first that matches gets the region.
-static LAYERS: &[&dyn Layer] = &[&partition::PartitionTable];
+static LAYERS: &[&dyn Layer] = &[
+    &partition::PartitionTable,
+    &raid::Raid,
+    &lvm::Lvm,
+    &luks::Luks,
+    &android_super::AndroidSuper,
+];
 
 /// Every layer, in the order of probing.
 pub fn all() -> impl Iterator<Item = &'static dyn Layer> {
@@ -42,8 +50,8 @@ pub trait Layer: Sync {
     /// Whether the device has this layer's signature. A failed read is an error, not a mismatch.
     fn probe(&self, device: &dyn Device) -> io::Result<Option<Probe>>;
 
-    /// Whether opening costs so much, such as a passphrase, that it waits until the layer is chosen.
-    fn opens_on_demand(&self, _host: &dyn Host) -> bool {
+    /// Whether opening takes a passphrase, and so waits until the layer is chosen.
+    fn needs_key(&self) -> bool {
         false
     }
 
@@ -79,8 +87,18 @@ impl Class {
 
 #[derive(Clone, Debug, Default)]
 pub struct Probe {
-    /// Regions that name the same group, such as a volume group's UUID, are opened together.
-    pub group: Option<String>,
+    /// Regions of the same group are opened together.
+    pub group: Option<Group>,
+    /// A hash of the header. A layer that needs a key stays open for as long as this is the same.
+    pub fingerprint: u32,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Group {
+    /// The name is unique, such as a volume group's UUID.
+    Named(String),
+    /// The region does not record its group, but the other members record the region.
+    Any,
 }
 
 /// An open layer.
@@ -123,6 +141,13 @@ pub struct Child {
 impl Child {
     pub fn new(name: impl Into<String>, device: Arc<dyn Device>, mapping: Mapping) -> Self {
         Self { size: device.size(), ..Self::with_device(name.into(), Ok(device), mapping) }
+    }
+
+    /// A child that is pieced together from ranges of the layer's members.
+    fn of_segments(name: String, members: &[Arc<dyn Device>], segments: Vec<Segment>) -> Self {
+        let stored = segments.iter().flat_map(Segment::stored);
+        let extents = stored.map(|(member, range)| Extent { member, range }).collect();
+        Self::new(name, Arc::new(ExtentMap::new(members, segments)), Mapping::Extents(extents))
     }
 
     /// A child that is listed, but refused with `error` when it is chosen.

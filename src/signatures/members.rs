@@ -5,8 +5,8 @@ use super::probe::{Endian, Header};
 use super::row::Place::{End, Start};
 use super::row::{Details, KIB, MIB, Row, confirm};
 
-const LVM: &str = "activate it with `losetup` and `vgchange -ay`, and use a device in /dev/mapper";
-const CRYPTSETUP: &str = "unlock it with `cryptsetup open` and use the device in /dev/mapper";
+const LVM: &str = "check it with `pvck`, and activate it with `vgchange -ay`";
+const CRYPTSETUP: &str = "restore its header with `cryptsetup luksHeaderRestore`";
 const DEVICE_MAPPER: &str = "activate it and use its device in /dev/mapper";
 const OWN_SYSTEM: &str = "attach it to the system that made it";
 

@@ -52,6 +52,13 @@ pub fn trim(path: &Path, settings: &Settings, job: &Job<'_>) -> Result<Vec<Trimm
         Ok(Trimmed { name, bytes })
     };
     let trimmed = trims.iter().zip(&volumes).map(run).collect::<Result<_>>()?;
+    for volume in volumes.iter().filter(|volume| image.tree.is_encrypted(&volume.region)) {
+        job.notice(&format!(
+            "{}: the volume is encrypted, so deleted data was overwritten but no space was given \
+             back; space that was never written still reads as noise",
+            name_of(&volume.region)
+        ));
+    }
     let remnants = image.tree.remnants();
     if !remnants.is_empty() {
         job.notice(&format!(
@@ -120,9 +127,9 @@ fn zero_unless_blank(device: &dyn Device, range: Range<ByteOffset>) -> io::Resul
     if len < PAGE {
         let bytes = &mut [0; PAGE as usize][..len as usize];
         device.read_at(range.start, bytes)?;
-        if is_zero(bytes) { Ok(()) } else { device.zero(range.start, len) }
+        if is_zero(bytes) { Ok(()) } else { device.erase(range.start, len) }
     } else if device.has_data(range.clone())? {
-        device.zero(range.start, len)
+        device.erase(range.start, len)
     } else {
         // A range that reads as zeros may be preallocated, and in a container may keep its old bytes.
         device.discard(range.start, len)

@@ -22,7 +22,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   ro, rw, sync, noatime, relatime, strictatime, dev, suid, noexec, ...
                            as in mount(8)
   allow_other, allow_root  let other users in, or only root
-  volume=, partition=, offset=, as=, sector_size=, allow_backing
+  volume=, partition=, offset=, as=, sector_size=, key_file=, allow_backing
                            as the flags
   snapshot                 take changes, but never write the image
   fakeroot                 do what root may

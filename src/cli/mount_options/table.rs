@@ -68,6 +68,7 @@ pub const HEEDED: &[Row] = &[
     ("offset=", Value(|it, value| parse_size(value).map(|at| it.which.offset = Some(at)))),
     ("sector_size=", Value(|it, value| parse_sector_size(value).map(|size| it.which.sector_size = Some(size)))),
     ("allow_backing", Switch(|it| it.which.allow_backing = true)),
+    ("key_file=", Value(|it, value| values::text(value).map(|path| it.which.key_file = Some(path.into())))),
     ("mirror=", Value(|it, value| values::text(value).map(|path| it.which.mirror = Some(path.into())))),
     ("sizelimit=", Value(|it, value| parse_size(value).map(|size| it.size_limit = Some(size).filter(|size| *size > 0)))),
     ("uid=", Fallback(|it, value| values::user(value).map(|id| (it.uid, it.is_owner_given) = (id, true)))),
