@@ -2,12 +2,15 @@
 
 mod census;
 mod cpm;
+mod erofs;
 mod exfat;
 mod ext;
 mod fat;
 mod fat_shared;
 mod iso9660;
 mod memo;
+mod packed;
+mod squashfs;
 
 use std::sync::Arc;
 
@@ -20,8 +23,15 @@ use crate::fs::{Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, 
 
 /// In a tie the later one wins. Making ext may leave an old boot sector in place, whereas making
 /// FAT overwrites the superblock.
-pub static FAMILIES: &[&dyn Family] =
-    &[&cpm::CpmFamily, &iso9660::IsoFamily, &fat::FatFamily, &exfat::ExfatFamily, &ext::ExtFamily];
+pub static FAMILIES: &[&dyn Family] = &[
+    &cpm::CpmFamily,
+    &squashfs::SquashfsFamily,
+    &erofs::ErofsFamily,
+    &iso9660::IsoFamily,
+    &fat::FatFamily,
+    &exfat::ExfatFamily,
+    &ext::ExtFamily,
+];
 
 /// The family that the device starts with.
 pub fn probe(device: &dyn Device) -> Option<(&'static dyn Family, Match)> {

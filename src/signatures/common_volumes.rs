@@ -40,7 +40,7 @@ pub static ROWS: &[Row] = &[
         .at(&[Start(KIB)]).magic(&[(0, b"\x10\x20\xf5\xf2")]).check(f2fs).strong(),
     Row::new(FileSystem, "erofs", "an EROFS image", "mount it with `erofsfuse`")
         .at(&[Start(KIB)]).magic(&[(0, b"\xe2\xe1\xf5\xe0")]).check(erofs).strong(),
-    Row::new(FileSystem, "squashfs", "a SquashFS image", "mount it with `squashfuse`")
+    Row::new(FileSystem, "squashfs", "a SquashFS image", "only version 4 is read: extract it with `unsquashfs`")
         .magic(&[(0, b"hsqs"), (0, b"sqsh"), (0, b"shsq"), (0, b"qshs")]).check(squashfs).strong(),
     Row::new(FileSystem, "iso9660", "an ISO 9660 disc", "extract it with `7z x`")
         .at(&[Start(32 * KIB)]).magic(&[(1, b"CD001")]).check(iso9660).strong(),
