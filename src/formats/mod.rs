@@ -11,6 +11,7 @@ mod iso9660;
 mod memo;
 mod packed;
 mod squashfs;
+mod xfs;
 
 use std::sync::Arc;
 
@@ -31,6 +32,7 @@ pub static FAMILIES: &[&dyn Family] = &[
     &fat::FatFamily,
     &exfat::ExfatFamily,
     &ext::ExtFamily,
+    &xfs::XfsFamily,
 ];
 
 /// The family that the device starts with.
