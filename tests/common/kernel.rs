@@ -33,7 +33,7 @@ impl KernelMount {
 impl Drop for KernelMount {
     fn drop(&mut self) {
         // Another namespace may hold a copy of the mount, and then unmounting would not flush it.
-        let _ = command("mount").args(["-o", "remount,ro"]).arg(&self.dir).status();
+        let _ = command("mount").args(["-o", "remount,ro"]).arg(&self.dir).output();
         let _ = command("umount").arg("-l").arg(&self.dir).status();
         // The loop device goes a little later, and until then the image counts as in use.
         let is_attached = || {

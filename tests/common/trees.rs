@@ -12,7 +12,7 @@ use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 
-use rustix::fs::{SeekFrom, lgetxattr, llistxattr, seek};
+use rustix::fs::{Advice, SeekFrom, fadvise, lgetxattr, llistxattr, seek};
 use rustix::io::Errno;
 
 /// The holes of a file up to this size are read too. Those of a larger file are skipped.
@@ -196,6 +196,8 @@ fn details_of(path: &Path, meta: &Metadata, aspects: Aspects) -> io::Result<Deta
 }
 
 fn data_ranges(file: &File) -> io::Result<Vec<Range<u64>>> {
+    // Cached pages count as data, and the file may have been read under another name.
+    fadvise(file, 0, None, Advice::DontNeed)?;
     let mut ranges: Vec<Range<u64>> = Vec::new();
     loop {
         let from = ranges.last().map_or(0, |last| last.end);

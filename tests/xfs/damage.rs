@@ -1,6 +1,7 @@
 //! Wrong checksums, unknown features and loops.
 
 use crate::common::Scratch;
+use crate::common::mount::Mount;
 use crate::{IMAGE, new_volume, with_kernel};
 
 /// Runs commands of xfs_db on `copy.img`, a new copy of the image.
@@ -20,21 +21,25 @@ fn each_kind_of_metadata_has_its_checksum_verified() {
         setfattr -n user.large -v $(printf %03000d 1) file
         for n in $(seq 0 2 100); do echo pwrite ${n}k 1k; done | xfs_io -f -d striped",
     );
-    let get: &[&str] = &["get", "--tar", "copy.img", "/", "-"];
-    let cases: [(&[&str], &[&str]); 8] = [
-        (&["sb 0"], get),
-        (&["path /file"], get),
-        (&["path /block", "dblock 0"], get),
-        (&["path /leaf", "dblock 4"], get),
-        (&["path /leaf", "dblock 33554432"], &["cat", "copy.img", "/leaf/7"]),
-        (&["path /link", "dblock 0"], get),
-        (&["path /file", "ablock 0"], get),
-        (&["path /striped", "addr u3.bmbt.ptrs[1]"], get),
+    let cases: [(&[&str], &str); 8] = [
+        (&["path /file"], "cat file"),
+        (&["path /block", "dblock 0"], "ls block"),
+        (&["path /leaf", "dblock 4"], "ls leaf"),
+        (&["path /leaf", "dblock 33554432"], "cat leaf/7"),
+        (&["path /link", "dblock 0"], "readlink -v link"),
+        (&["path /file", "ablock 0"], "getfattr -n user.large file"),
+        (&["path /file", "ablock 2"], "getfattr -n user.large file"),
+        (&["path /striped", "addr u3.bmbt.ptrs[1]"], "cat striped"),
     ];
     for (place, command) in cases {
         edit_copy(&scratch, &[place, &["crc -i"]].concat());
-        scratch.platterfs(command).fails_with(&["checksum"]);
+        let mount = Mount::new(&scratch.path("copy.img"), "");
+        mount.sh(command).fails_with(&["Input/output error"]);
+        assert!(mount.log().contains("checksum"), "{place:?}: {}", mount.log());
+        mount.unmount();
     }
+    edit_copy(&scratch, &["sb 0", "crc -i"]);
+    scratch.platterfs(&["ls", "copy.img", "/"]).fails_with(&["checksum", "xfs_repair"]);
 }
 
 #[test]

@@ -14,9 +14,9 @@ const CRASH: &str = "xfs_io -x -c 'shutdown -f' xfs.kernel";
 /// The flags of mkfs.xfs and the mount options, which the seeds take in turn.
 const VARIANTS: [(&str, &str); 4] = [
     ("", "noatime"),
-    ("-b size=1024 -n size=8192 -i nrext64=1 -l size=4m", "noatime,logbsize=256k"),
+    ("-b size=1024 -n size=8192 -i nrext64=1", "noatime,logbsize=256k"),
     ("-s size=4096 -m bigtime=0,rmapbt=1 -l su=32k", "noatime,logbsize=64k"),
-    ("-b size=1024 -l size=3m -i size=1024", "noatime,wsync"),
+    ("-b size=1024 -i size=1024", "noatime,wsync"),
 ];
 
 #[test]

@@ -35,16 +35,18 @@ fn deep_trees_of_extents_and_attributes_match_the_kernel() {
     for index in 0..3000 {
         rustix::fs::fallocate(&file, punch, index * 2048, 1024).unwrap();
     }
-    for index in 0..1500 {
+    // Two files take turns, so that their attribute blocks are not contiguous.
+    let other = fs::File::create(mount.dir.join("other")).unwrap();
+    for (index, file) in (0..1500).zip([&file, &other].into_iter().cycle()) {
         let flags = rustix::fs::XattrFlags::empty();
-        rustix::fs::fsetxattr(&file, format!("user.{index}"), &[index as u8; 200], flags).unwrap();
+        rustix::fs::fsetxattr(file, format!("user.{index}"), &[index as u8; 200], flags).unwrap();
     }
     std::os::unix::fs::symlink("x/".repeat(510), mount.dir.join("two blocks")).unwrap();
-    drop((file, mount));
+    drop((file, other, mount));
     let print = ["-r", "-c", "path /striped", "-c", "print", IMAGE];
     let inode = scratch.tool("xfs_db", &print).ok();
     assert!(inode.contains("u3.bmbt.level = 2") && inode.contains("a.bmbt.level"), "{inode}");
-    assert_eq!(assert_same_as_kernel(&scratch, IMAGE), 3);
+    assert_eq!(assert_same_as_kernel(&scratch, IMAGE), 4);
 }
 
 #[test]
