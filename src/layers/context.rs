@@ -15,6 +15,11 @@ pub trait RelatedFiles: Send + Sync {
     /// Opens for reading the file that the one at `from` calls `name`, if that is allowed. Also
     /// returns its path.
     fn open(&self, from: &Path, name: &Path) -> Result<(PathBuf, Arc<dyn Device>)>;
+
+    /// Whether the paths are the host's, as opposed to names in an archive.
+    fn is_host(&self) -> bool {
+        true
+    }
 }
 
 /// What a device starts with, as far as a layer needs to know.

@@ -4,6 +4,7 @@
 //! other or of file systems: the image tree stacks them, to any depth.
 
 mod android_super;
+mod archive;
 pub mod container;
 mod context;
 mod fields;
@@ -35,7 +36,9 @@ static LAYERS: &[&dyn Layer] = &[
 /// Every layer, in the order of probing.
 pub fn all() -> impl Iterator<Item = &'static dyn Layer> {
     let containers = container::CONTAINERS.iter().map(|row| row as &dyn Layer);
-    containers.chain(LAYERS.iter().copied())
+    let archives = [&archive::ZIP, &archive::TAR].map(|row| row as &dyn Layer);
+    // An archive comes first, because it may end with a member that has a VHD footer.
+    archives.into_iter().chain(containers).chain(LAYERS.iter().copied())
 }
 
 pub trait Layer: Sync {

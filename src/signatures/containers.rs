@@ -59,7 +59,7 @@ pub static ROWS: &[Row] = &[
     // The top three flags are reserved.
     Row::new(Archive, "gzip", "a gzip file", COPY_OUT).magic(&[(0, b"\x1f\x8b\x08")])
         .check(|header| confirm(header.byte(3) < 0x20)),
-    Row::new(Archive, "bzip2", "bzip2 data", "decompress it with `bunzip2 -k`").magic(&[(0, b"BZh")])
+    Row::new(Archive, "bzip2", "a bzip2 file", COPY_OUT).magic(&[(0, b"BZh")])
         .check(|header| confirm((b'1'..=b'9').contains(&(header.byte(3) as u8)))),
     Row::new(Archive, "lz4", "LZ4 data", "decompress it with `unlz4`")
         .magic(&[(0, b"\x04\x22\x4d\x18"), (0, b"\x02\x21\x4c\x18")]),

@@ -65,10 +65,12 @@ impl Context<'_> {
         declared: Option<&str>,
     ) -> io::Result<Arc<dyn Device>> {
         let (path, file) = self.open_related(name)?;
-        let real = path.canonicalize().ok();
+        let is_host = self.origin.is_some_and(|(files, _)| files.is_host());
+        let real_path = |it: &Path| if is_host { it.canonicalize().ok() } else { Some(it.into()) };
+        let real = real_path(&path);
         let own_path = self.origin.map(|(_, path)| path);
         let mut earlier = self.backing.open.iter().map(PathBuf::as_path).chain(own_path);
-        if real.is_some() && earlier.any(|earlier| earlier.canonicalize().ok() == real) {
+        if real.is_some() && earlier.any(|earlier| real_path(earlier) == real) {
             return Err(damaged(format_args!(
                 "its backing files form a loop, at {}",
                 printable_path(&path)

@@ -3,9 +3,10 @@
 use std::io;
 use std::sync::Arc;
 
+use super::support::explain;
 use super::{Container, InnerDisk};
 use crate::device::{Device, SECTOR, Watched, Window};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::layers::{Child, Class, Context, Layer, Mapping, Occupancy, Opened, Probe, partition};
 
 /// A row of the registry.
@@ -63,7 +64,8 @@ impl Layer for ContainerLayer {
         let InnerDisk { device, read_only, details, sector_size, mut notices, remnants } = disk;
         let child = Child { read_only, sector_size, ..Child::new("", device, Mapping::Opaque) };
         notices.append(&mut context.backing.notices);
-        let (backing, related) = std::mem::take(&mut context.backing).finish();
+        let (backing, mut related) = std::mem::take(&mut context.backing).finish();
+        related.retain(|_| context.origin.is_some_and(|(files, _)| files.is_host()));
         Ok(Some(Opened {
             children: vec![child],
             details,
@@ -87,18 +89,7 @@ impl ContainerLayer {
             let head = &mut [0; SECTOR][..disk.device.size().min(SECTOR as u64) as usize];
             disk.device.read_at(0, head).map(|()| disk)
         });
-        let what = self.container.what();
-        let examiner = self.container.examiner();
-        opened.map_err(|error| match error.downcast::<Error>() {
-            Ok(ours) => ours,
-            Err(error) => match error.kind() {
-                io::ErrorKind::Unsupported => Error::Unsupported(error.to_string()),
-                io::ErrorKind::InvalidData => {
-                    Error::damage(what, format_args!("{error} (`{examiner}` may tell more)"))
-                }
-                _ => Error::io(format_args!("cannot read {what}"), error),
-            },
-        })
+        opened.map_err(|error| explain(error, self.container.what(), self.container.examiner()))
     }
 
     fn is_in_first_sector(&self, file: &Arc<dyn Device>) -> bool {
@@ -120,7 +111,7 @@ impl ContainerLayer {
 /// Partitioning tools keep a disk's first bytes, so a card to which a download was once copied
 /// still starts with its magic number. A backup GPT or a disc's descriptor proves nothing, because
 /// a container may store one at its usual place.
-pub(super) fn is_raw_disk(file: &Arc<dyn Device>, context: &Context<'_>) -> bool {
+pub fn is_raw_disk(file: &Arc<dyn Device>, context: &Context<'_>) -> bool {
     let is_in_use = |table: &partition::Table| {
         let is_occupied = |entry: &partition::Partition| {
             let device: Arc<dyn Device> =

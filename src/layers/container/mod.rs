@@ -4,13 +4,14 @@
 
 mod backing;
 mod blocks;
+mod bzip2;
 mod gzip;
 mod layer;
 mod output;
 mod qcow2;
 mod simg;
 mod stream;
-mod support;
+pub(super) mod support;
 mod vdi;
 mod vhd;
 mod vhdx;
@@ -23,9 +24,12 @@ use std::path::Path;
 use std::sync::Arc;
 
 pub use backing::BackingChain;
+pub(super) use blocks::{ReadOnly, Span, Spans, at_most};
 pub use layer::ContainerLayer;
-use layer::{compression, is_raw_disk, virtual_disk};
+pub(super) use layer::is_raw_disk;
+use layer::{compression, virtual_disk};
 pub use output::{DeviceSink, Output, RAW, Sink};
+pub(super) use vmdk::listed_extents;
 
 use super::{Context, Host, Layer, Meter, RelatedFiles};
 use crate::device::{Device, FileDevice};
@@ -41,6 +45,7 @@ pub static CONTAINERS: &[ContainerLayer] = &[
     compression(&xz::Xz),
     compression(&zstd::Zstd),
     compression(&gzip::Gzip),
+    compression(&bzip2::Bzip2),
     virtual_disk(&vhd::Vhd),
 ];
 
@@ -131,6 +136,23 @@ pub fn open_alone(
     let row = probe(&*file).map_err(|error| Error::io("cannot read the container", error))?;
     row.ok_or_else(|| Error::Invalid("the file is no container".into()))?
         .open_disk(file, &mut context)
+}
+
+/// Opens the compressed data of an archive's member, with the container called `name`.
+pub(super) fn decompress(
+    name: &str,
+    file: Arc<dyn Device>,
+    meter: &Meter,
+) -> io::Result<Arc<dyn Device>> {
+    struct MeterHost(Meter);
+    impl Host for MeterHost {
+        fn meter(&self) -> Meter {
+            self.0.clone()
+        }
+    }
+    let row = CONTAINERS.iter().find(|row| row.name() == name && row.container.probe(&*file));
+    let row = row.ok_or_else(|| support::damaged(format_args!("it is not {name} data")))?;
+    Ok(row.container.open(file, &mut Context::new(&MeterHost(meter.clone())))?.device)
 }
 
 /// Every form in which a disk can be written.

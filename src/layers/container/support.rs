@@ -6,6 +6,7 @@ use std::io;
 use zerocopy::{FromBytes, IntoBytes};
 
 use crate::device::{ByteOffset, Device};
+use crate::error::Error;
 use crate::text::{human_size, shortfall};
 
 /// The largest table that is held in memory.
@@ -19,6 +20,20 @@ pub fn damaged(what: impl Display) -> io::Error {
 
 pub fn unsupported(what: impl Display) -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, what.to_string())
+}
+
+/// Turns a parser's error into ours. `what` names the file, and `examiner` a program that checks it.
+pub fn explain(error: io::Error, what: &str, examiner: &str) -> Error {
+    match error.downcast::<Error>() {
+        Ok(ours) => ours,
+        Err(error) => match error.kind() {
+            io::ErrorKind::Unsupported => Error::Unsupported(error.to_string()),
+            io::ErrorKind::InvalidData => {
+                Error::damage(what, format_args!("{error} (`{examiner}` may tell more)"))
+            }
+            _ => Error::io(format_args!("cannot read {what}"), error),
+        },
+    }
 }
 
 #[derive(Debug)]

@@ -178,6 +178,16 @@ fn content_id(file: Arc<dyn Device>) -> io::Result<Option<u32>> {
     Descriptor(&text).content_id("CID")
 }
 
+/// The names of the files that a descriptor lists, if `text` is one.
+pub fn listed_extents(text: &[u8]) -> Vec<Vec<u8>> {
+    let descriptor = Descriptor(text);
+    let name_of = |(_, storage): (u64, Storage<'_>)| match storage {
+        Storage::Flat { file, .. } | Storage::Sparse { file } => descriptor.host_name(file).ok(),
+        Storage::Zero => None,
+    };
+    descriptor.extents().map_while(Result::ok).filter_map(name_of).collect()
+}
+
 pub struct Vmdk;
 
 impl Container for Vmdk {
