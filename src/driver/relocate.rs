@@ -8,6 +8,25 @@ use crate::device::ByteOffset;
 use crate::error::{Error, Result};
 use crate::fs::{DataArea, NodeId, Piece, Relocatable};
 
+/// Where the clusters of a volume lie.
+#[derive(Clone, Copy)]
+pub struct ClusterPlaces {
+    first: Cluster,
+    offset: ByteOffset,
+    cluster_size: u64,
+}
+
+impl ClusterPlaces {
+    /// The bytes of the volume that `run` takes.
+    pub fn bytes(&self, run: Run) -> Range<ByteOffset> {
+        let start = |cluster: Cluster| {
+            let index = cluster.0.saturating_sub(self.first.0);
+            self.offset.saturating_add(index.saturating_mul(self.cluster_size))
+        };
+        start(run.start)..start(run.end())
+    }
+}
+
 impl Driver {
     fn no_map(&self) -> Error {
         let format = self.capabilities.names.format;
@@ -30,6 +49,16 @@ impl Driver {
         self.view_map(|fs| fs.data_area())
     }
 
+    pub fn cluster_places(&self) -> Result<ClusterPlaces> {
+        let (first, offset) = self.view_map(|fs| Ok(fs.first_cluster()))?;
+        Ok(ClusterPlaces { first, offset, cluster_size: self.capabilities.cluster_size.into() })
+    }
+
+    /// The clusters that are marked as bad, in order. Most formats have no such mark.
+    pub fn bad_clusters(&self) -> Result<Vec<Run>> {
+        self.view(|fs| fs.relocatable().map_or(Ok(Vec::new()), Relocatable::bad_clusters))
+    }
+
     /// The allocator's list of free clusters, once everything that was freed has returned to it.
     pub fn free_runs(&self) -> Result<Vec<Run>> {
         self.sync()?;
@@ -43,10 +72,8 @@ impl Driver {
         if self.view(|fs| Ok(fs.relocatable().is_none()))? {
             return self.listed_free_ranges();
         }
-        let DataArea { all, offset, .. } = self.data_area()?;
-        let size = u64::from(self.capabilities.cluster_size);
-        let start = |cluster: Cluster| offset + (cluster.0 - all.start.0) * size;
-        Ok(self.free_runs()?.into_iter().map(|run| start(run.start)..start(run.end())).collect())
+        let places = self.cluster_places()?;
+        Ok(self.free_runs()?.into_iter().map(|run| places.bytes(run)).collect())
     }
 
     /// The ranges of [`crate::fs::FileSystem::free_ranges`], sorted and joined.

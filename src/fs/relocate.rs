@@ -19,6 +19,12 @@ pub trait Relocatable {
     /// The clusters that files can use, and those among them that no file owns and none can move.
     fn data_area(&self) -> Result<DataArea>;
 
+    /// The first cluster of the data area, and where in the volume it starts. Nothing is read.
+    fn first_cluster(&self) -> (Cluster, ByteOffset);
+
+    /// The clusters that the volume has marked as bad, in order.
+    fn bad_clusters(&self) -> Result<Vec<Run>>;
+
     /// The allocator's whole list of free clusters, in order.
     fn free_runs(&mut self) -> Result<Vec<Run>>;
 
@@ -39,8 +45,6 @@ pub struct Piece {
 #[derive(Clone, Debug)]
 pub struct DataArea {
     pub all: Run,
-    /// Where in the volume the first of them starts.
-    pub offset: ByteOffset,
     /// The clusters that no file owns and that cannot move. In order, and joined where they touch.
     pub fixed: Vec<Run>,
     /// A file's index grows and shrinks as the file moves, as an extent tree does, so it has no

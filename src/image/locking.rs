@@ -8,7 +8,7 @@ use super::host_file::{EVERYTHING, HostFile, LockRequest, cannot_open};
 use super::related::HostDirectory;
 use super::survey::Root;
 use super::{Access, ImageTree, Region, Remedy, Selector, Settings};
-use crate::device::{ByteOffset, Device, FileDevice};
+use crate::device::{ByteOffset, Device, FileDevice, Window};
 use crate::error::{Error, Result};
 use crate::text::printable_path;
 
@@ -65,6 +65,18 @@ impl Image {
     /// Takes the file itself for the disk, whatever it holds.
     pub fn open_raw(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
         Self::open(path, access, &settings.as_raw())
+    }
+
+    /// Locks a failing device for reading, and reads none of it: the tree is that of an empty disk.
+    pub fn lock_unread(path: &Path, settings: &Settings) -> Result<Self> {
+        let mut notices = Vec::new();
+        let host = HostFile::open(path, Access::Read, &mut notices)?;
+        let file = host.file.clone();
+        let nothing = Arc::new(Window::new(file.clone(), 0, 0));
+        let mut tree = ImageTree::of_device(nothing, &settings.as_raw(), Access::Read)?;
+        tree.set_name(&printable_path(path));
+        let mut image = Self { file, tree, is_writable: false, notices, host };
+        image.lock_everything().map(|()| image)
     }
 
     /// As [`Image::open`] for writing. If the whole image is to be formatted and its container is

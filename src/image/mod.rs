@@ -28,6 +28,7 @@ mod soundness;
 mod summary;
 mod survey;
 mod tree;
+mod unpacked;
 
 pub use access::Access;
 pub use identify::check_format_name;

@@ -42,6 +42,11 @@ impl ImageTree {
         &self.root.name
     }
 
+    /// Replaces the name in messages, for a file that was opened through a descriptor.
+    pub fn set_name(&mut self, name: &str) {
+        self.root.name = name.to_owned();
+    }
+
     pub fn root(&self) -> &Region {
         &self.regions[0]
     }

@@ -97,7 +97,7 @@ fn sample(script: &str) -> Vec<u8> {
 }
 
 /// The first [`WRITABLE`] are qcow2. A new container adds a line.
-const SAMPLES: [&str; 17] = [
+const SAMPLES: [&str; 18] = [
     "qemu-img create -f qcow2 -o cluster_size=512,refcount_bits=64 disk 512k",
     "qemu-img create -f qcow2 -o compat=0.10,cluster_size=2048 -b base -F raw disk",
     "qemu-img convert -c -O qcow2 -o cluster_size=4096,compression_type=zstd base disk",
@@ -116,6 +116,7 @@ const SAMPLES: [&str; 17] = [
     "pzstd -q base -c >disk",
     "zstd <base >disk; zstd -c base >>disk",
     "gzip <base >disk; gzip -c base >>disk",
+    "bzip2 <base >disk; bzip2 -c base >>disk",
 ];
 const WRITABLE: usize = 6;
 

@@ -13,9 +13,9 @@ const COMPRESSED: &[&str] =
 
 /// Extensions of containers and archives, besides those that [`container::outputs`] lists.
 const PACKAGED: &[&str] = &[
-    "vmdk", "vhd", "vhdx", "avhd", "avhdx", "vpc", "vdi", "qed", "hds", "ova", "ovf", "box", "xva",
-    "vma", "e01", "ewf", "aff", "wim", "esd", "ffu", "zip", "7z", "rar", "cab", "cpio", "tar",
-    "tgz", "txz", "tzst", "tbz", "tbz2",
+    "vhdx", "avhd", "avhdx", "vdi", "qed", "hds", "ova", "ovf", "box", "xva", "vma", "e01", "ewf",
+    "aff", "wim", "esd", "ffu", "zip", "7z", "rar", "cab", "cpio", "tar", "tgz", "txz", "tzst",
+    "tbz", "tbz2",
 ];
 
 /// Extensions of volumes that `mkfs` and `build` never make. A raw copy may well hold one.
@@ -31,7 +31,7 @@ pub fn extension(path: &Path) -> String {
 fn canonical(format: &str) -> &str {
     match container::output(format) {
         Some(output) => output.name,
-        None if format == "gzip" => "gz",
+        None if format == "bzip2" => "bz2",
         None if format == "android-sparse" => "simg",
         None => format,
     }

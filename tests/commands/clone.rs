@@ -78,7 +78,7 @@ fn nothing_is_overwritten_unasked_and_no_partial_file_stays() {
     s.sh("$PLATTERFS clone --force disk same").fails_with(&["source"]);
     s.sh("$PLATTERFS clone --force top disk").fails_with(&["source"]);
     s.sh("$PLATTERFS clone --force disk out").fails_with(&["directory"]);
-    s.sh("$PLATTERFS clone disk out/new.gz").fails_with(&["not written", "--format"]);
+    s.sh("$PLATTERFS clone disk out/new.bz2").fails_with(&["not written", "--format"]);
     for format in ["raw", "qcow2", "zst", "xz", "simg"] {
         s.sh(&format!("ulimit -f 500; $PLATTERFS clone --force --format {format} disk out/old"))
             .fails_with(&["too large"]);

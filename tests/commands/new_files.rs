@@ -19,7 +19,7 @@ fn scene() -> Scratch {
 #[test]
 fn a_name_that_promises_another_format_is_refused_or_pointed_out() {
     let s = scene();
-    for name in ["a.ova", "a.qcow2.xz", "a.tar.zst", "a.VMDK"] {
+    for name in ["a.ova", "a.qcow2.xz", "a.tar.zst", "a.VHDX"] {
         s.platterfs(&["clone", "disk", name]).fails_with(&["not written", "--format"]);
         assert!(!s.path(name).exists());
     }
@@ -143,8 +143,8 @@ fn mkfs_that_is_killed_keeps_the_old_volume_unless_the_file_must_stay_the_same()
 #[test]
 fn an_archive_is_not_cloned_as_if_it_were_the_disk() {
     let s = scene();
-    s.sh("python3 -m zipfile -c disk.zip disk; bzip2 -k disk; tar -czf disk.tgz disk").ok();
-    for archive in ["disk.zip", "disk.bz2", "disk.tgz"] {
+    s.sh("bsdtar --format 7zip -cf disk.7z disk; xz -0k --format=lzma disk").ok();
+    for archive in ["disk.7z", "disk.lzma"] {
         s.platterfs(&["clone", archive, "copy"]).fails_with(&["not a disk", "--as raw"]);
         s.sh(&format!("$PLATTERFS clone --as raw {archive} copy; cmp {archive} copy; rm copy"))
             .ok();

@@ -70,6 +70,7 @@ pub fn actions() -> Vec<Action> {
         lines(Reads, &["get @ /file fetched"]),
         lines(Reads, &["fsck @"]),
         lines(Copies, &["clone card copy"]),
+        lines(Copies, &["clone --rescue card copy"]),
         lines(Edits, &["fsck --repair @"]),
         lines(Edits, &["trim @"]),
         lines(Edits, &["defrag @"]),
@@ -92,6 +93,8 @@ pub fn actions() -> Vec<Action> {
         lines(Formats, &["mkfs -t ext4 @"]),
         lines(Formats, &["mkfs -t fat16 --size 16M @"]),
         lines(Formats, &["clone other.img card"]),
+        lines(Formats, &["clone --rescue other.img card"]),
+        lines(Formats, &["clone --bmap card other.img copy"]),
         library(Formats, format_with_library),
         lines(Rebuilds, &["build layout.toml card"]),
     ]
@@ -168,7 +171,7 @@ impl Action {
 
     /// Runs the action on [`IMAGE`]. The error is the message of a refusal. A crash is a panic.
     pub fn run(&self, scratch: &Scratch, choice: Choice) -> Result<(), String> {
-        for made in [COPY, "fetched"] {
+        for made in [COPY, "fetched", "copy.map", "card.map"] {
             if scratch.path(made).exists() {
                 std::fs::remove_file(scratch.path(made)).unwrap();
             }

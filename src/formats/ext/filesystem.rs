@@ -9,6 +9,7 @@ use super::disk::{Ino, leaf};
 use super::{Ext, commit, file, map, orphans};
 use crate::allocator::{Cluster, Owner, Run};
 use crate::cache::Cache;
+use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 use crate::fs::*;
 
@@ -247,6 +248,15 @@ impl Relocatable for Ext {
 
     fn data_area(&self) -> Result<DataArea> {
         self.immovable()
+    }
+
+    fn first_cluster(&self) -> (Cluster, ByteOffset) {
+        let first = self.vol.geo.all.start;
+        (first, self.vol.geo.offset(first))
+    }
+
+    fn bad_clusters(&self) -> Result<Vec<Run>> {
+        self.listed_bad_blocks()
     }
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use super::chain::{Link, Links};
 use super::codec::*;
 use super::ids::ROOT;
 use super::name::MAX_NAME;
@@ -9,6 +10,7 @@ use super::node::Attributes;
 use super::volume::Volume;
 use crate::allocator::{Cluster, Run};
 use crate::cache::Cache;
+use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 use crate::fs::*;
 
@@ -161,10 +163,25 @@ where
     fn data_area(&self) -> Result<DataArea> {
         Ok(DataArea {
             all: self.geometry.clusters(),
-            offset: self.geometry.heap_start(),
             fixed: self.fixed_clusters()?,
             index_floats: false,
         })
+    }
+
+    fn first_cluster(&self) -> (Cluster, ByteOffset) {
+        (self.geometry.clusters().start, self.geometry.heap_start())
+    }
+
+    fn bad_clusters(&self) -> Result<Vec<Run>> {
+        let mut sweeper = self.table.sweeper();
+        let mut bad = Vec::new();
+        for cluster in self.fixed_clusters()?.into_iter().flat_map(Run::clusters) {
+            // The root's first cluster is fixed too, and is never marked.
+            if sweeper.link(cluster)? == Link::Bad {
+                Run::new(cluster, 1).append_to(&mut bad);
+            }
+        }
+        Ok(bad)
     }
 
     fn free_runs(&mut self) -> Result<Vec<Run>> {

@@ -35,15 +35,22 @@ impl Records {
         self.get(key).map(decimal).transpose()
     }
 
-    fn parse(&mut self, bytes: &[u8]) -> io::Result<()> {
-        for record in ::tar::PaxExtensions::new(bytes) {
-            // The crate splits records at newlines, so it rejects an attribute that holds one.
-            // No key that locates a file's bytes has such a value.
-            let Ok(record) = record else { continue };
-            self.0.push((record.key_bytes().to_vec(), record.value_bytes().to_vec()));
+    fn parse(&mut self, mut bytes: &[u8]) -> io::Result<()> {
+        while bytes.first().is_some_and(|byte| *byte != 0) {
+            let record = take_record(&mut bytes);
+            self.0.push(record.ok_or_else(|| damaged("an extended header is malformed"))?);
         }
-        require(self.0.len() <= 2 * tar_sparse::MAX_PIECES, "an extended header is too long")
+        Ok(())
     }
+}
+
+/// Reads `LENGTH KEY=VALUE` and a newline. The `tar` crate fails on a value that holds a newline.
+fn take_record(bytes: &mut &[u8]) -> Option<(Vec<u8>, Vec<u8>)> {
+    let digits = bytes.iter().position(|byte| *byte == b' ')?;
+    let len = decimal(&bytes[..digits]).ok()?;
+    let pair = bytes.split_off(..len as usize)?.get(digits + 1..)?.strip_suffix(b"\n")?;
+    let equals = pair.iter().position(|byte| *byte == b'=')?;
+    Some((pair[..equals].to_vec(), pair[equals + 1..].to_vec()))
 }
 
 pub fn decimal(digits: &[u8]) -> io::Result<u64> {

@@ -3,9 +3,11 @@
 //! A container is a layer with one child. It is detected by its bytes, never by its name.
 
 mod backing;
+mod block_sink;
 mod blocks;
 mod bzip2;
 mod gzip;
+mod gzip_output;
 mod layer;
 mod output;
 mod qcow2;
@@ -157,7 +159,8 @@ pub(super) fn decompress(
 
 /// Every form in which a disk can be written.
 pub fn outputs() -> impl Iterator<Item = &'static Output> {
-    [&RAW].into_iter().chain(CONTAINERS.iter().filter_map(|row| row.container.output()))
+    let containers = CONTAINERS.iter().filter_map(|row| row.container.output());
+    [&RAW].into_iter().chain(containers).chain([&gzip_output::OUTPUT])
 }
 
 /// The output with this name or alias, in any case.

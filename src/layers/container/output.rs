@@ -32,6 +32,22 @@ pub struct Output {
     pub create: Create,
 }
 
+impl Output {
+    /// Whether the file is only ever appended to, so that it can go to a pipe.
+    pub fn can_be_streamed(&self) -> bool {
+        matches!(self.name, "raw" | "vmdk" | "xz" | "zst" | "gz")
+    }
+
+    /// The form of this format whose data is compressed, if there is one.
+    pub fn compressed(&'static self) -> Option<&'static Self> {
+        match self.name {
+            "qcow2" => Some(&super::qcow2::COMPRESSED_OUTPUT),
+            "vmdk" | "xz" | "zst" | "gz" => Some(self),
+            _ => None,
+        }
+    }
+}
+
 pub static RAW: Output = Output {
     name: "raw",
     aliases: &[],

@@ -1,5 +1,5 @@
-//! The destination of a copy. A file gets its name only when it is complete; a block device is
-//! written in place.
+//! The destination of a copy. A file gets its name only when it is complete; a block device and
+//! standard output are written directly.
 
 use std::fs;
 use std::io;
@@ -7,27 +7,42 @@ use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Request;
-use crate::device::{Device, FileDevice};
+use super::stdio::{Pipe, RawStream, is_dash, path_of};
+use crate::device::Device;
 use crate::error::{Error, Result};
 use crate::host::new_file::NewFile;
 use crate::host::permissions::Readers;
 use crate::host::scratch::folder_of;
-use crate::image::{Access, Image, Overwrite};
+use crate::image::{Access, Image, Overwrite, Settings};
 use crate::layers::container::{self, DeviceSink, Output, RAW, Sink};
 use crate::tasks::file_name;
 use crate::text::{printable_path, shortfall};
+
+/// A file that is to be written, as the user asked for it.
+#[derive(Clone, Copy)]
+pub struct Target<'a> {
+    /// `-` is standard output.
+    pub path: &'a Path,
+    pub output: &'static Output,
+    pub force: bool,
+}
 
 pub struct Destination {
     /// The path as the user gave it, safe to print.
     name: String,
     pub output: &'static Output,
     pub notices: Vec<String>,
-    /// The file or device that is overwritten, locked against other users.
-    old: Option<Image>,
-    file: Arc<FileDevice>,
-    /// `None` for a block device.
-    new: Option<NewFile>,
+    place: Place,
+}
+
+enum Place {
+    /// The image is the file that will be replaced, locked against other users.
+    File {
+        new: NewFile,
+        _old: Option<Box<Image>>,
+    },
+    Device(Box<Image>),
+    StandardOutput(Arc<Pipe>),
 }
 
 /// Whether `path` is in /dev, where a new file would fill memory and look like a card.
@@ -36,13 +51,32 @@ fn is_among_devices(path: &Path) -> bool {
     folder.is_ok_and(|folder| folder.starts_with("/dev") && !folder.starts_with("/dev/shm"))
 }
 
-/// The format that was asked for, or else the one that the name promises.
-fn output_format(request: &Request<'_>) -> Result<&'static Output> {
-    if let Some(output) = request.format {
-        return Ok(output);
+/// Whether two paths lead to one file, or would once it is made.
+pub fn is_same_file(a: &Path, b: &Path) -> bool {
+    let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
+    let is_one = |a: &Path, b: &Path| identity(a).is_some() && identity(a) == identity(b);
+    is_one(a, b) || a.file_name() == b.file_name() && is_one(folder_of(a), folder_of(b))
+}
+
+/// Fails if the copy is read from the file at `path`.
+pub fn refuse_source(path: &Path, sources: &[&Path]) -> Result<()> {
+    if sources.iter().any(|source| is_same_file(source, path)) {
+        return Err(Error::Invalid(
+            "the source is read from this file: choose another destination".into(),
+        ));
     }
-    let output = container::output(&file_name::extension(request.dest)).unwrap_or(&RAW);
-    let Some(extension) = file_name::misleading_extension(request.dest, &[output.name]) else {
+    Ok(())
+}
+
+/// The name of a destination in a message.
+pub fn name_of(path: &Path) -> String {
+    if is_dash(path) { "standard output".into() } else { printable_path(path) }
+}
+
+/// The format that a file's name promises.
+pub fn format_by_name(path: &Path) -> Result<&'static Output> {
+    let output = container::output(&file_name::extension(path)).unwrap_or(&RAW);
+    let Some(extension) = file_name::misleading_extension(path, &[output.name]) else {
         return Ok(output);
     };
     let within = if output.name == RAW.name { String::new() } else { format!(".{}", output.name) };
@@ -53,60 +87,69 @@ fn output_format(request: &Request<'_>) -> Result<&'static Output> {
     )))
 }
 
-impl Destination {
+impl Target<'_> {
     /// Makes the checks that do not need the source, because opening that may take long.
-    pub fn refuse_early(request: &Request<'_>) -> Result<()> {
-        let name = printable_path(request.dest);
-        output_format(request).map_err(|error| error.about(&name))?;
-        if !request.force && request.dest.symlink_metadata().is_ok() {
-            return Err(Error::Invalid(format!(
-                "{name}: it already exists: --force overwrites it"
-            )));
-        } else if !request.dest.exists() && is_among_devices(request.dest) {
-            return Err(Error::Invalid(format!(
-                "{name}: there is no such device: `lsblk` lists those that are plugged in"
-            )));
+    pub fn refuse_early(&self) -> Result<()> {
+        let problem = if is_dash(self.path) {
+            Pipe::standard_output().map_err(|error| error.about(name_of(self.path)))?;
+            let streamed = container::outputs().filter(|output| output.can_be_streamed());
+            let names: Vec<_> = streamed.map(|output| output.name).collect();
+            (!self.output.can_be_streamed()).then(|| {
+                format!(
+                    "{} cannot be streamed, as its header is written last: name a file, or choose \
+                     one of {}",
+                    self.output.name,
+                    names.join(", ")
+                )
+            })
+        } else if !self.force && self.path.symlink_metadata().is_ok() {
+            Some("it already exists: --force overwrites it".into())
+        } else if !self.path.exists() && is_among_devices(self.path) {
+            Some("there is no such device: `lsblk` lists those that are plugged in".into())
+        } else {
+            None
+        };
+        problem.map_or(Ok(()), |text| Err(Error::Invalid(text).about(name_of(self.path))))
+    }
+
+    /// `source` was opened through `source_path`.
+    pub fn open(&self, source: &Image, source_path: &Path) -> Result<Destination> {
+        let name = name_of(self.path);
+        let related = source.tree.related.iter().map(PathBuf::as_path);
+        let sources: Vec<&Path> = related.chain([source_path]).collect();
+        let (place, notices) = self.prepare(source, &sources).map_err(|it| it.about(&name))?;
+        let notices = notices.iter().map(|notice| format!("{name}: {notice}")).collect();
+        Ok(Destination { name, output: self.output, notices, place })
+    }
+
+    fn prepare(&self, source: &Image, sources: &[&Path]) -> Result<(Place, Vec<String>)> {
+        if is_dash(self.path) {
+            let pipe = Pipe::standard_output()?;
+            refuse_source(&path_of(pipe.file()), sources)?;
+            return Ok((Place::StandardOutput(pipe), Vec::new()));
         }
-        Ok(())
-    }
-
-    pub fn open(request: &Request<'_>, source: &Image) -> Result<Self> {
-        let name = printable_path(request.dest);
-        Self::prepare(request, source, name.clone()).map_err(|error| error.about(name))
-    }
-
-    fn prepare(request: &Request<'_>, source: &Image, name: String) -> Result<Self> {
-        let path = request.dest.canonicalize().unwrap_or_else(|_| request.dest.to_owned());
-        let identity = |path: &Path| fs::metadata(path).ok().map(|file| (file.dev(), file.ino()));
-        let sources = || source.tree.related.iter().map(PathBuf::as_path).chain([request.source]);
+        let path = self.path.canonicalize().unwrap_or_else(|_| self.path.to_owned());
         let mut old = None;
-        if request.force && path.exists() {
-            if sources().any(|source| identity(source) == identity(&path)) {
-                return Err(Error::Invalid(
-                    "the source is read from this file: choose another destination".into(),
-                ));
-            }
-            old.insert(Image::open_raw(&path, Access::Write, request.settings)?)
-                .lock_everything()?;
-        }
-        let output = output_format(request)?;
-        if let Some(device) = old.as_ref().filter(|old| old.is_device()) {
-            if output.name != RAW.name {
+        if self.force && path.exists() {
+            refuse_source(&path, sources)?;
+            let image = open_locked(&path, source.settings())?;
+            if image.is_device() && self.output.name != RAW.name {
                 return Err(Error::Invalid(
                     "a block device takes only a raw copy: leave out --format".into(),
                 ));
+            } else if image.is_device() {
+                return Ok((Place::Device(Box::new(image)), Vec::new()));
             }
-            let file = device.file.clone();
-            return Ok(Self { name, output, notices: Vec::new(), file, old, new: None });
+            old = Some(Box::new(image));
         }
         let create = || {
-            let readers = Readers::of(sources(), &path)?;
+            let readers = Readers::of(sources.iter().copied(), &path)?;
             let (new, mut notices) = match &old {
                 Some(old) => NewFile::replacing(&path, Some(old.file.file()))?,
                 None => {
                     let mode = source.file.file().metadata()?.mode() & 0o066;
                     let public = if readers == Readers::Everyone { mode } else { 0 };
-                    let replaces = request.force && path.is_symlink();
+                    let replaces = self.force && path.is_symlink();
                     let new = NewFile::create(&path, 0o600 | public, replaces)?;
                     readers.admit_group(new.file.file(), mode)?;
                     (new, Vec::new())
@@ -116,34 +159,50 @@ impl Destination {
             io::Result::Ok((new, notices))
         };
         let (new, mut notices) = create().map_err(|error| Error::io("cannot create it", error))?;
-        notices.extend(file_name::notice(request.dest, &[output.name]));
-        let notices = notices.iter().map(|notice| format!("{name}: {notice}")).collect();
-        Ok(Self { name, output, notices, old, file: new.file.clone(), new: Some(new) })
+        notices.extend(file_name::notice(self.path, &[self.output.name]));
+        Ok((Place::File { new, _old: old }, notices))
     }
+}
 
-    fn is_device(&self) -> bool {
-        self.old.as_ref().is_some_and(Image::is_device)
+/// Opens a file or device that is to be overwritten, and keeps other users off it.
+pub fn open_locked(path: &Path, settings: &Settings) -> Result<Image> {
+    let mut image = Image::open_raw(path, Access::Write, settings)?;
+    image.lock_everything().map(|()| image)
+}
+
+/// Grants the first `size` bytes of a block device for writing.
+pub fn approve_device(device: &Image, size: u64) -> Result<Arc<dyn Device>> {
+    if size > device.file.size() {
+        let how = shortfall(device.file.size(), size, "a disk");
+        return Err(Error::Invalid(format!("the device is too small: {how}")));
     }
+    device.tree.approve_overwrite(device.tree.disk(), Overwrite::Start(size), true)?;
+    Ok(device.device())
+}
 
+impl Destination {
     pub fn failed(&self, error: io::Error) -> Error {
         Error::io("cannot write the copy", error).about(&self.name)
     }
 
     pub fn start(&self, size: u64) -> Result<Box<dyn Sink>> {
-        if !self.is_device() {
-            (self.output.create)(self.file.clone(), size).map_err(|error| self.failed(error))
-        } else if let Some(old) = self.old.as_ref().filter(|_| size <= self.file.size()) {
-            old.tree.approve_overwrite(old.tree.disk(), Overwrite::Start(size), true)?;
-            Ok(DeviceSink::over(old.device()))
-        } else {
-            let how = shortfall(self.file.size(), size, "a disk");
-            Err(Error::Invalid(format!("{}: the device is too small: {how}", self.name)))
+        let create = |file| (self.output.create)(file, size).map_err(|error| self.failed(error));
+        match &self.place {
+            Place::File { new, .. } => create(new.file.clone()),
+            Place::StandardOutput(pipe) if self.output.name == RAW.name => {
+                Ok(Box::new(RawStream(pipe.clone())))
+            }
+            Place::StandardOutput(pipe) => create(pipe.clone()),
+            Place::Device(device) => approve_device(device, size)
+                .map(DeviceSink::over)
+                .map_err(|error| error.about(&self.name)),
         }
     }
 
     /// Gives the finished file its name.
-    pub fn publish(mut self) -> Result<()> {
-        self.new.take().map_or(Ok(()), NewFile::publish).map_err(|error| self.failed(error))
+    pub fn publish(self) -> Result<()> {
+        let Place::File { new, _old } = self.place else { return Ok(()) };
+        new.publish().map_err(|error| Error::io("cannot write the copy", error).about(&self.name))
     }
 }
 

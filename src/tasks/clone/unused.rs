@@ -2,22 +2,21 @@
 
 use std::ops::Range;
 
+use crate::allocator::runs;
 use crate::device::ByteOffset;
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::fs::Options;
 use crate::image::{ImageTree, Purpose, Region, Verdict};
+use crate::tasks::layout_map::LayoutMap;
 
 const CACHE: u64 = 8 << 20;
 
-/// The free space of the volumes within `source`, in order and counted from its start.
+/// The free space and the bad clusters of the volumes within `source`, in order and counted from its start.
 pub fn find(tree: &ImageTree, source: &Region, job: &Job<'_>) -> Result<Vec<Range<ByteOffset>>> {
     // A volume in a layer that moves or transforms its bytes is copied as a part of that layer.
-    let start_in_source = |volume: &Region| match volume.id == source.id {
-        true => Some(0),
-        false => volume.offset?.checked_sub(source.offset?),
-    };
+    let start_in_source = |volume: &Region| tree.offset_within(volume, source);
     let volumes = tree.volumes_in(source).into_iter();
     let mut volumes: Vec<_> = volumes.filter_map(|it| Some((start_in_source(it)?, it))).collect();
     volumes.sort_by_key(|(start, _)| *start);
@@ -39,13 +38,44 @@ pub fn find(tree: &ImageTree, source: &Region, job: &Job<'_>) -> Result<Vec<Rang
             )),
         }
     }
-    Ok(unused)
+    Ok(joined(unused))
+}
+
+/// Sorts ranges, and joins those that touch or overlap.
+pub fn joined(mut ranges: Vec<Range<ByteOffset>>) -> Vec<Range<ByteOffset>> {
+    ranges.sort_unstable_by_key(|range| range.start);
+    ranges.dedup_by(|next, previous| {
+        let touches = next.start <= previous.end;
+        if touches {
+            previous.end = previous.end.max(next.end);
+        }
+        touches
+    });
+    ranges
 }
 
 fn free_space(tree: &ImageTree, volume: &Region, job: &Job<'_>) -> Result<Vec<Range<ByteOffset>>> {
     let options = tree.settings.apply(&Options { cache_bytes: CACHE, ..Options::default() });
     match tree.judge(volume, Purpose::SkipFreeSpace, &options, job.progress)? {
-        Verdict::Fit(_) => Driver::new(tree.file_system(volume, &options)?, &options)?.free_bytes(),
+        Verdict::Fit(_) => {
+            let driver = Driver::new(tree.file_system(volume, &options)?, &options)?;
+            Ok([driver.free_bytes()?, unowned_bad_clusters(&driver, job)?].concat())
+        }
         Verdict::Unfit(why) => Err(Error::Invalid(why)),
     }
+}
+
+/// The clusters that are marked bad, and that no file has. On exFAT the FAT entries of a contiguous
+/// file mean nothing, so a mark may be stale.
+fn unowned_bad_clusters(driver: &Driver, job: &Job<'_>) -> Result<Vec<Range<ByteOffset>>> {
+    let bad = driver.bad_clusters()?;
+    if bad.is_empty() {
+        return Ok(Vec::new());
+    }
+    let LayoutMap { owners, fault: None, .. } = LayoutMap::read(driver, job)? else {
+        return Ok(Vec::new());
+    };
+    let owned = runs::union(owners.iter().flat_map(|file| &file.pieces).map(|piece| piece.run));
+    let places = driver.cluster_places()?;
+    Ok(runs::difference(&bad, &owned).into_iter().map(|run| places.bytes(run)).collect())
 }

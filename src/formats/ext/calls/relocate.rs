@@ -1,6 +1,6 @@
 //! Where a node's blocks are, and moving them, for `info` and `defrag`.
 
-use crate::allocator::{Cluster, Run};
+use crate::allocator::{Cluster, Run, runs};
 use crate::error::{Errno, Error, Result};
 use crate::formats::ext::blocks;
 use crate::formats::ext::disk::Ino;
@@ -39,6 +39,13 @@ impl Ext {
         }
         pieces.extend(index.map(index_piece));
         Ok(pieces)
+    }
+
+    /// The blocks that the bad-blocks inode lists, apart from any that hold metadata.
+    pub fn listed_bad_blocks(&self) -> Result<Vec<Run>> {
+        let list = map::salvage(&self.vol, &inodes::load_unchecked(&self.vol, Ino::BAD_BLOCKS)?)?;
+        let listed = runs::union(list.extents.iter().map(|extent| extent.run));
+        Ok(runs::difference(&listed, &runs::union(self.vol.groups.fixed().iter().copied())))
     }
 
     pub fn immovable(&self) -> Result<DataArea> {
@@ -80,7 +87,6 @@ impl Ext {
             .append_to(&mut fixed);
         }
         Ok(DataArea {
-            offset: self.vol.geo.offset(self.vol.geo.all.start),
             all: self.vol.geo.all,
             fixed,
             index_floats: self.vol.geo.features.format() == crate::fs::Format::EXT4,

@@ -127,6 +127,18 @@ impl Layout {
         Entry { word: at | EXCLUSIVE, bitmap: if self.is_extended { ALL_STORED } else { 0 } }
     }
 
+    /// The entry of a cluster that is compressed into these bytes of the file.
+    pub fn packed(self, bytes: Range<ByteOffset>) -> Entry {
+        let sector = SECTOR as u64;
+        let further_sectors = (bytes.end - 1) / sector - bytes.start / sector;
+        let word = COMPRESSED | further_sectors << self.compressed_offset_bits() | bytes.start;
+        Entry { word, bitmap: 0 }
+    }
+
+    fn compressed_offset_bits(self) -> u32 {
+        62 - (self.bits - 8)
+    }
+
     /// The entry that hides the backing file with zeros. Version 2 has none.
     pub fn zero(self) -> Option<Entry> {
         match self {
@@ -150,7 +162,7 @@ impl Layout {
     }
 
     fn compressed(self, entry: Entry) -> Range<ByteOffset> {
-        let offset_bits = 62 - (self.bits - 8);
+        let offset_bits = self.compressed_offset_bits();
         let sector = SECTOR as u64;
         let at = entry.word & ((1 << offset_bits) - 1);
         let further_sectors = (entry.word & (COMPRESSED - 1)) >> offset_bits;

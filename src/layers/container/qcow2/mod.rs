@@ -14,6 +14,7 @@
 
 mod census;
 mod commit;
+mod compressed;
 mod header;
 mod layout;
 mod map;
@@ -216,6 +217,9 @@ impl Drop for Qcow2 {
         }
     }
 }
+
+pub static COMPRESSED_OUTPUT: Output =
+    Output { name: "qcow2", aliases: &[], create: compressed::create };
 
 pub struct Qcow2Container;
 

@@ -14,9 +14,9 @@ use super::{Qcow2, Writer};
 use crate::device::{Device, SECTOR};
 
 /// QEMU's default, 64 KiB.
-const CLUSTER_BITS: u32 = 16;
+pub const CLUSTER_BITS: u32 = 16;
 
-fn l1_entries(layout: Layout, size: u64) -> io::Result<u32> {
+pub fn l1_entries(layout: Layout, size: u64) -> io::Result<u32> {
     let entries = Some(layout.l1_entries(size)).filter(|entries| entries * 8 <= MAX_TABLE_BYTES);
     entries.map(|entries| entries as u32).ok_or_else(|| io::Error::from_raw_os_error(libc::EFBIG))
 }

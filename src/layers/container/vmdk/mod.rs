@@ -5,6 +5,7 @@
 
 mod descriptor;
 mod sparse;
+mod write;
 
 use std::io;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use super::support::{
     MAX_TABLE_BYTES, backing_has_data, disk_size, holds, read_backing, read_exact, read_table,
     require, truncation_notice, unsupported,
 };
-use super::{Container, Context, InnerDisk};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{ByteOffset, Device};
 use crate::text::printable;
 
@@ -201,6 +202,10 @@ impl Container for Vmdk {
 
     fn examiner(&self) -> &'static str {
         "qemu-img check"
+    }
+
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output { name: "vmdk", aliases: &[], create: write::create })
     }
 
     fn probe(&self, file: &dyn Device) -> bool {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use zerocopy::little_endian::{U16, U32, U64};
-use zerocopy::{FromBytes, IntoBytes};
+use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::super::support::{
     cut_short, damaged, disk_size, inflate, read_exact, read_struct, read_table, require,
@@ -16,46 +16,46 @@ use crate::device::{ByteOffset, Device, SECTOR};
 
 pub const MAGIC: [u8; 4] = *b"KDMV";
 const HAS_ZEROED_GRAINS: u32 = 1 << 2;
-const IS_COMPRESSED: u32 = 1 << 16;
-const DIRECTORY_IN_FOOTER: u64 = u64::MAX;
-const DEFLATE: u16 = 1;
+pub const IS_COMPRESSED: u32 = 1 << 16;
+pub const DIRECTORY_IN_FOOTER: u64 = u64::MAX;
+pub const DEFLATE: u16 = 1;
 const MAX_GRAIN: u64 = 16 << 20;
-const SECTOR_LEN: u64 = SECTOR as u64;
+pub const SECTOR_LEN: u64 = SECTOR as u64;
 
 /// `SparseExtentHeader`. Offsets and sizes are in sectors.
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Header {
-    magic: [u8; 4],
-    version: U32,
-    flags: U32,
-    capacity: U64,
+pub struct Header {
+    pub magic: [u8; 4],
+    pub version: U32,
+    pub flags: U32,
+    pub capacity: U64,
     /// `grainSize`.
-    grain: U64,
+    pub grain: U64,
     /// `descriptorOffset`.
-    descriptor: U64,
+    pub descriptor: U64,
     /// `descriptorSize`.
-    descriptor_len: U64,
+    pub descriptor_len: U64,
     /// `numGTEsPerGT`.
-    table_entries: U32,
+    pub table_entries: U32,
     /// `rgdOffset`.
-    spare_directory: U64,
+    pub spare_directory: U64,
     /// `gdOffset`.
-    directory: U64,
-    overhead: U64,
+    pub directory: U64,
+    pub overhead: U64,
     /// `uncleanShutdown`.
-    is_unclean: u8,
-    line_ends: [u8; 4],
+    pub is_unclean: u8,
+    pub line_ends: [u8; 4],
     /// `compressAlgorithm`.
-    compression: U16,
+    pub compression: U16,
 }
 
 /// The grain marker, which precedes a compressed grain.
-#[derive(FromBytes, IntoBytes)]
+#[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-struct Marker {
-    sector: U64,
-    len: U32,
+pub struct Marker {
+    pub sector: U64,
+    pub len: U32,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

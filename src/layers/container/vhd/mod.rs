@@ -3,6 +3,8 @@
 //! Specification: Microsoft's *Virtual Hard Disk Image Format Specification*,
 //! <https://www.microsoft.com/en-us/download/details.aspx?id=23850>.
 
+mod write;
+
 use std::io;
 use std::sync::Arc;
 
@@ -13,7 +15,7 @@ use super::blocks::Blocks;
 use super::support::{
     checksum_matches, disk_size, holds, read_struct, read_table, require, unsupported,
 };
-use super::{Container, Context, InnerDisk};
+use super::{Container, Context, InnerDisk, Output};
 use crate::device::{Device, SECTOR, Window};
 
 const COOKIE: &[u8] = b"conectix";
@@ -56,10 +58,14 @@ struct DynamicHeader {
     rest: [u8; 984],
 }
 
-/// The checksum is the complement of the sum of all other bytes.
-fn is_valid(bytes: &[u8], checksum: U32) -> bool {
+/// The complement of the sum of all bytes, other than those of the `stored` checksum.
+fn checksum(bytes: &[u8], stored: U32) -> u32 {
     let sum = |bytes: &[u8]| bytes.iter().map(|byte| u32::from(*byte)).sum::<u32>();
-    checksum_matches(checksum.get(), !(sum(bytes) - sum(checksum.as_bytes())))
+    !(sum(bytes) - sum(stored.as_bytes()))
+}
+
+fn is_valid(bytes: &[u8], stored: U32) -> bool {
+    checksum_matches(stored.get(), checksum(bytes, stored))
 }
 
 /// The footer of a fixed disk. Its size must match the file's: otherwise the footer belongs to a
@@ -84,6 +90,10 @@ impl Container for Vhd {
 
     fn examiner(&self) -> &'static str {
         "qemu-img info"
+    }
+
+    fn output(&self) -> Option<&'static Output> {
+        Some(&Output { name: "vhd", aliases: &["vpc"], create: write::create })
     }
 
     fn probe(&self, file: &dyn Device) -> bool {
