@@ -14,7 +14,7 @@ packages=(
     exfatprogs fakeroot fatattr fdisk fuse3 gdisk genisoimage git keyutils kmod libacl1-dev
     libarchive-tools libglib2.0-bin lvm2 mount mtools ntfs-3g pkg-config python3 python3-venv
     qemu-utils quota rsync shared-mime-info shellcheck sqlite3 squashfs-tools strace udftools uidmap
-    user-mode-linux util-linux xfsprogs xorriso xxd xz-utils zstd
+    user-mode-linux util-linux wimtools xfsprogs xorriso xxd xz-utils zstd
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 

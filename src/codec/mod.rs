@@ -7,12 +7,14 @@
 mod cache;
 mod lz4;
 mod lzma;
+mod windows;
 
 use std::cell::RefCell;
 
 pub use cache::{Block, DecodedCache};
 use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress, inflate_flags};
+pub use windows::WindowsCodec;
 use zstd::zstd_safe::{self, DCtx, DParameter, InBuffer, OutBuffer};
 
 /// The most memory that one decoder may ask for. It touches no more of it than its output's length.

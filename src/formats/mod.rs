@@ -9,6 +9,7 @@ mod fat;
 mod fat_shared;
 mod iso9660;
 mod memo;
+mod ntfs;
 mod packed;
 mod squashfs;
 mod xfs;
@@ -26,6 +27,7 @@ use crate::fs::{Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, 
 /// FAT overwrites the superblock.
 pub static FAMILIES: &[&dyn Family] = &[
     &cpm::CpmFamily,
+    &ntfs::NtfsFamily,
     &squashfs::SquashfsFamily,
     &erofs::ErofsFamily,
     &iso9660::IsoFamily,

@@ -28,7 +28,7 @@ pub static ROWS: &[Row] = &[
     Row::new(Member, "jbd", "the external journal of an ext volume", MAIN_VOLUME)
         .at(&[Start(KIB)]).magic(&[(56, b"\x53\xef")])
         .check(|header| ext(header).filter(|_| is_ext_journal(header))).strong(),
-    Row::new(FileSystem, "ntfs", "an NTFS volume", "mount it with `ntfs-3g`")
+    Row::new(FileSystem, "ntfs", "an NTFS volume", "ntfs-3g's `ntfsfix` may be able to rebuild its boot sector")
         .magic(&[(3, b"NTFS    ")]).check(ntfs).strong(),
     Row::new(FileSystem, "xfs", "an XFS volume", LOOP).magic(&[(0, b"XFSB")]).check(xfs).strong(),
     Row::new(FileSystem, "exfs", "an EXFS volume", LOOP).magic(&[(0, b"EXFS")]).check(xfs),
