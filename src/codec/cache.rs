@@ -5,12 +5,12 @@
 //! by two threads at once. One lock guards everything, and it is never held while decoding.
 //!
 //! Threads start with the first block that is decoded ahead, and end when they have been idle for
-//! a moment. A process must therefore fork before it reads files.
+//! a moment or the last owner is dropped. A process must not fork while an image is open.
 
 use std::cell::Cell;
 use std::collections::VecDeque;
 use std::sync::{Arc, LazyLock};
-use std::thread;
+use std::thread::{self, JoinHandle};
 use std::time::Duration;
 
 use lru::LruCache;
@@ -54,13 +54,17 @@ struct Store {
     budget: usize,
     /// The budget that each owner has stated.
     budgets: FxHashMap<u64, usize>,
-    owners: u64,
+    next_owner: u64,
+    owners: usize,
     pending: FxHashMap<Id, Pending>,
     /// The order of the queued jobs. A reader may have taken some of them since.
     queue: VecDeque<Id>,
     queued_bytes: usize,
     threads: usize,
     idle_threads: usize,
+    handles: Vec<JoinHandle<()>>,
+    /// A thread ends when this differs from its value at the thread's start.
+    generation: u64,
 }
 
 struct Shared {
@@ -76,12 +80,15 @@ static SHARED: LazyLock<Shared> = LazyLock::new(|| Shared {
         bytes: 0,
         budget: DEFAULT_BUDGET,
         budgets: FxHashMap::default(),
+        next_owner: 0,
         owners: 0,
         pending: FxHashMap::default(),
         queue: VecDeque::new(),
         queued_bytes: 0,
         threads: 0,
         idle_threads: 0,
+        handles: Vec::new(),
+        generation: 0,
     }),
     job_queued: Condvar::new(),
     job_ended: Condvar::new(),
@@ -156,10 +163,10 @@ impl Drop for Claim {
     }
 }
 
-fn work() {
+fn work(generation: u64) {
     IS_WORKER.set(true);
     let mut store = SHARED.store.lock();
-    loop {
+    while store.generation == generation {
         if let Some((id, job)) = store.next_job() {
             MutexGuard::unlocked(&mut store, || {
                 let claim = Claim { id, block: None };
@@ -173,9 +180,23 @@ fn work() {
         let wait = SHARED.job_queued.wait_for(&mut store, IDLE_TIME);
         store.idle_threads -= 1;
         if wait.timed_out() && store.queue.is_empty() {
-            store.threads -= 1;
-            return;
+            break;
         }
+    }
+    store.threads -= 1;
+}
+
+/// Ends the threads, and waits for them. Later jobs start new ones, which inherit the restrictions
+/// that the calling thread has by then.
+pub fn stop_threads() {
+    let mut store = SHARED.store.lock();
+    store.generation += 1;
+    let handles = std::mem::take(&mut store.handles);
+    drop(store);
+    SHARED.job_queued.notify_all();
+    for handle in handles.into_iter().filter(|_| !IS_WORKER.get()) {
+        // A job's panic has been printed, and its reader meets the same fault.
+        let _ = handle.join();
     }
 }
 
@@ -199,7 +220,8 @@ impl DecodedCache {
     pub fn without_budget() -> Self {
         let mut store = SHARED.store.lock();
         store.owners += 1;
-        Self { owner: store.owners }
+        store.next_owner += 1;
+        Self { owner: store.next_owner }
     }
 
     fn id(&self, key: Key) -> Id {
@@ -259,8 +281,12 @@ impl DecodedCache {
             return;
         }
         if store.idle_threads == 0 && store.threads < SHARED.cores {
-            let started = thread::Builder::new().name("decode".into()).spawn(work);
+            let generation = store.generation;
+            let started =
+                thread::Builder::new().name("decode".into()).spawn(move || work(generation));
             store.threads += usize::from(started.is_ok());
+            store.handles.retain(|handle| !handle.is_finished());
+            store.handles.extend(started);
         }
         if store.threads > 0 {
             store.pending.insert(id, Pending::Queued(Job { len, decode: Box::new(decode) }));
@@ -293,8 +319,13 @@ impl Drop for DecodedCache {
         }
         store.budgets.remove(&self.owner);
         store.update_budget();
+        store.owners -= 1;
+        let was_last = store.owners == 0;
         // A job may own the cache of a lower layer, which takes the lock when it is dropped.
         drop(store);
         drop(cancelled);
+        if was_last {
+            stop_threads();
+        }
     }
 }

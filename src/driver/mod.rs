@@ -25,6 +25,7 @@ use flusher::Activity;
 pub use flusher::{Flusher, Pace};
 
 use crate::cache::Cache;
+use crate::codec::DecodedCache;
 use crate::error::{Errno, Error, Result};
 use crate::fs::*;
 
@@ -53,6 +54,8 @@ pub struct Driver {
     activity: Activity,
     capabilities: Capabilities,
     options: Options,
+    /// Applies `cache=` to the blocks that a compressed container decodes for this volume.
+    _decoded_budget: DecodedCache,
 }
 
 struct Inner {
@@ -89,6 +92,7 @@ impl Driver {
             stopped: OnceLock::new(),
             hook: OnceLock::new(),
             activity: Activity::default(),
+            _decoded_budget: DecodedCache::new(options.cache_bytes),
             options: Options { writable, ..options.clone() },
         };
         if health.needs_recovery && driver.is_writable() {

@@ -32,6 +32,8 @@ const HAS_CHECKSUM: u8 = 0x04;
 const RLE_BLOCK: u32 = 1;
 /// The largest window that the format's tools make, with `zstd --long=31`.
 const MAX_WINDOW_LOG: u32 = 31;
+/// The checkpoints of a frame of up to this stored size are packed, and so usually stay in memory.
+const SMALL_FRAME: u64 = 4 << 20;
 static CODEC: Codec = Codec { pack, ending, memory: 4 << 20 };
 
 #[derive(FromBytes, IntoBytes, Immutable)]
@@ -72,6 +74,10 @@ impl SeekPoint for Frame {
 
     fn packed_len(&self) -> u64 {
         self.bytes.end - self.bytes.start
+    }
+
+    fn prefers_plain_pieces(&self) -> bool {
+        self.packed_len() > SMALL_FRAME
     }
 }
 

@@ -1,34 +1,41 @@
 //! Random access to compressed data, for xz, zstd and gzip alike.
 //!
 //! The data is a sequence of *segments*, each of which can be decoded by itself. A segment is decoded
-//! to its end before any of it is used, because its checksum comes last. Its *pieces* go to an LRU
-//! cache. If a segment is expensive to decode again, its pieces also go to the [`Store`].
+//! to its end before any of it is used, because its checksum comes last. A small segment goes to
+//! the cache of decoded blocks as a whole, and is decoded ahead of a sequential reader. A large one
+//! is cut into *pieces*, which also go to the [`Store`] if it is expensive to decode again.
 
 mod input;
 mod packer;
+mod pass;
 mod store;
 
 use std::collections::VecDeque;
 use std::io::{self, Read};
-use std::num::NonZeroUsize;
+use std::os::unix::fs::FileExt;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering};
 
 pub use input::{Input, MAX_TRAILER, skip_padding, trailer};
-use lru::LruCache;
 pub use packer::{Codec, Packed, Packer, Record};
 use parking_lot::Mutex;
+use pass::PieceLocation;
 use rustc_hash::FxHashMap;
-use store::{SpillRef, Store};
+use store::Store;
 
 use super::Meter;
 use super::blocks::{Span, Spans, at_most};
 use super::support::{damaged, disk_size, is_cut_short, require, unsupported};
+use crate::codec::{Block, DecodedCache};
 use crate::device::{ByteOffset, is_zero};
 use crate::text::human_size;
 
 const PIECE: usize = 512 << 10;
-const CACHED_PIECES: NonZeroUsize = NonZeroUsize::new(128).unwrap();
+/// The piece number in the cache key of a whole segment.
+const WHOLE: u64 = u64::MAX;
+/// Decoding ahead starts when this many segments before the reader's are cached.
+const SEQUENTIAL_SEGMENTS: usize = 2;
+const MAX_SEGMENTS_AHEAD: usize = 32;
 /// A segment of up to this size is decoded again whenever it has left the cache.
 const CHEAP_SEGMENT: u64 = 8 << 20;
 /// A segment of up to this size goes to the store only when it is decoded for a second time.
@@ -46,20 +53,19 @@ pub trait SeekPoint: Send + Sync + 'static {
 
     /// The segment's compressed length.
     fn packed_len(&self) -> u64;
-}
 
-/// The place where a piece can be found after its segment was decoded.
-#[derive(Clone, Copy)]
-enum PieceLocation {
-    Zeros,
-    Stored(SpillRef),
-    Nowhere,
+    /// Whether to store its pieces plain, because packing them would take longer than decoding.
+    fn prefers_plain_pieces(&self) -> bool {
+        false
+    }
 }
 
 struct Segment<E> {
     start: ByteOffset,
     end: ByteOffset,
-    seek_point: E,
+    seek_point: Arc<E>,
+    /// It is decoded and cached as a whole.
+    is_cheap: bool,
 }
 
 /// A decoder whose next output is this piece of this segment.
@@ -70,31 +76,46 @@ struct Cursor {
 }
 
 struct State {
-    /// The decoded pieces, by segment and piece number. An empty piece stands for zeros.
-    cache: LruCache<(usize, usize), Vec<u8>>,
     /// The locations of the pieces of each large segment that was decoded.
     decoded: FxHashMap<usize, Vec<PieceLocation>>,
     listed_pieces: usize,
     store: Store,
     cursor: Option<Cursor>,
-    /// The last corrupt segment and its error, so that it is not decoded again at every read.
-    corrupt: Option<(usize, String)>,
     /// The segments whose stated length nothing confirms, in order. A wrong length would shift all
     /// later segments, so each of these is decoded before a later one is used.
     unconfirmed: VecDeque<usize>,
 }
 
+impl State {
+    fn location(&self, segment: usize, piece: usize) -> Option<PieceLocation> {
+        self.decoded.get(&segment).map(|locations| locations[piece])
+    }
+}
+
 pub struct Stream<E> {
     segments: Vec<Segment<E>>,
     meter: Meter,
+    /// The decoded bytes, by segment and piece number. An empty block stands for zeros.
+    cache: DecodedCache,
+    /// It is held while a large segment is decoded, but not while a small one is.
     state: Mutex<State>,
+    /// The last corrupt segment and its error, so that it is not decoded again at every read.
+    corrupt: Mutex<Option<(usize, String)>>,
+    /// The small segment that was read last.
+    last_read: AtomicUsize,
 }
 
-/// Decodes the next piece, which is shorter at the end of a segment.
-fn next_piece(decoder: &mut Decoder, expected: u64) -> io::Result<Vec<u8>> {
-    let mut piece = Vec::with_capacity(expected.min(PIECE as u64) as usize);
-    decoder.take(PIECE as u64).read_to_end(&mut piece)?;
-    Ok(piece)
+const LONGER: &str = "a compressed block is longer than stated";
+const SHORTER: &str = "a compressed block is shorter than stated";
+
+/// Decodes a small segment. The result is empty if it is all zeros.
+fn decode_whole(seek_point: &impl SeekPoint, len: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    // Asking for one more byte makes the decoder reach its checksum.
+    pass::fill(&mut seek_point.decoder(Arc::default())?, &mut bytes, len as usize + 1)?;
+    require(bytes.len() as u64 <= len, LONGER)?;
+    require(bytes.len() as u64 == len, SHORTER)?;
+    Ok(if is_zero(&bytes) { Vec::new() } else { bytes })
 }
 
 /// Classifies the error of a library's decoder. I/O errors of the file pass unchanged.
@@ -121,15 +142,20 @@ pub fn require_segment_count(count: usize) -> io::Result<()> {
 impl<E: SeekPoint> Stream<E> {
     pub fn new(meter: Meter) -> Self {
         let state = State {
-            cache: LruCache::new(CACHED_PIECES),
             decoded: FxHashMap::default(),
             listed_pieces: 0,
             store: Store::default(),
             cursor: None,
-            corrupt: None,
             unconfirmed: VecDeque::new(),
         };
-        Self { segments: Vec::new(), meter, state: Mutex::new(state) }
+        Self {
+            segments: Vec::new(),
+            meter,
+            cache: DecodedCache::without_budget(),
+            state: Mutex::new(state),
+            corrupt: Mutex::default(),
+            last_read: AtomicUsize::new(0),
+        }
     }
 
     pub fn segments(&self) -> usize {
@@ -139,6 +165,7 @@ impl<E: SeekPoint> Stream<E> {
     /// Adds a segment at the end. One whose length is unknown is decoded now.
     pub fn push(&mut self, seek_point: E, len: Option<u64>) -> io::Result<()> {
         require_segment_count(self.segments.len() + 1)?;
+        let is_cheap = len.is_some_and(|len| len <= CHEAP_SEGMENT);
         let len = match len {
             Some(len) => disk_size(len, 1)?,
             None => {
@@ -146,7 +173,8 @@ impl<E: SeekPoint> Stream<E> {
             }
         };
         let start = self.size();
-        self.segments.push(Segment { start, end: disk_size(start + len, 1)?, seek_point });
+        let end = disk_size(start + len, 1)?;
+        self.segments.push(Segment { start, end, seek_point: Arc::new(seek_point), is_cheap });
         Ok(())
     }
 
@@ -159,16 +187,60 @@ impl<E: SeekPoint> Stream<E> {
     /// Verifies the length of every segment before `index`, so that its position is certain.
     fn confirm_position(&self, state: &mut State, index: usize) -> io::Result<()> {
         while let Some(&earlier) = state.unconfirmed.front().filter(|earlier| **earlier < index) {
-            if !state.cache.contains(&(earlier, 0)) && !state.decoded.contains_key(&earlier) {
-                let piece = self.load(state, earlier, 0)?;
-                state.cache.put((earlier, 0), piece);
+            if self.segments[earlier].is_cheap {
+                self.whole(earlier)?;
+            } else if !state.decoded.contains_key(&earlier) {
+                self.piece(state, earlier, 0)?;
             }
             state.unconfirmed.pop_front();
         }
         Ok(())
     }
 
-    /// Decodes a whole segment. Returns its length and its piece `wanted`.
+    /// Runs `decode`, unless the segment is known to be corrupt.
+    fn unless_corrupt<T>(
+        &self,
+        index: usize,
+        decode: impl FnOnce() -> io::Result<T>,
+    ) -> io::Result<T> {
+        if let Some((_, how)) = self.corrupt.lock().as_ref().filter(|(known, _)| *known == index) {
+            return Err(damaged(how));
+        }
+        decode().inspect_err(|error| {
+            if error.kind() == io::ErrorKind::InvalidData {
+                *self.corrupt.lock() = Some((index, error.to_string()));
+            }
+        })
+    }
+
+    /// A small segment.
+    fn whole(&self, index: usize) -> io::Result<Block> {
+        let Segment { start, end, seek_point, .. } = &self.segments[index];
+        let decode = || self.unless_corrupt(index, || decode_whole(&**seek_point, end - start));
+        self.cache.get((index as u64, WHOLE), decode)
+    }
+
+    /// Has the small segments after `index` decoded, if the reader has come through those before it.
+    fn decode_ahead(&self, index: usize) {
+        let is_cached = |earlier: usize| self.cache.peek((earlier as u64, WHOLE)).is_some();
+        if self.last_read.swap(index, Ordering::Relaxed) == index
+            || index < SEQUENTIAL_SEGMENTS
+            || !(index - SEQUENTIAL_SEGMENTS..index).all(is_cached)
+        {
+            return;
+        }
+        let goal = self.segments[index].end + self.cache.window() as u64;
+        let later = self.segments[index + 1..].iter().take(MAX_SEGMENTS_AHEAD);
+        let near = later.take_while(|segment| segment.is_cheap && segment.end <= goal);
+        for (number, segment) in (index as u64 + 1..).zip(near) {
+            let seek_point = segment.seek_point.clone();
+            let len = segment.end - segment.start;
+            let decode = move || decode_whole(&*seek_point, len).ok();
+            self.cache.decode_ahead((number, WHOLE), len as usize, decode);
+        }
+    }
+
+    /// Decodes a large segment, or one of unknown length. Returns its length and its piece `wanted`.
     fn decode(
         &self,
         state: &mut State,
@@ -177,66 +249,42 @@ impl<E: SeekPoint> Stream<E> {
         len: Option<u64>,
         wanted: usize,
     ) -> io::Result<(u64, Vec<u8>)> {
-        let is_cheap = len.is_some_and(|len| len <= CHEAP_SEGMENT);
         let is_cacheable = len.is_some_and(|len| len <= CACHEABLE_SEGMENT);
-        let stores = !is_cheap && (!is_cacheable || state.decoded.contains_key(&index));
+        let stores = !is_cacheable || state.decoded.contains_key(&index);
         let fetched = Arc::new(AtomicU64::new(0));
         let advance = stores.then(|| (self.meter)(seek_point.packed_len()));
         state.cursor = None;
-        let mut decoder = seek_point.decoder(fetched.clone())?;
+        let decoder = seek_point.decoder(fetched.clone())?;
+        let listed_pieces = state.listed_pieces;
         let mut total = 0;
-        let mut locations = Vec::new();
         let mut fresh = Vec::new();
         let mut found = Vec::new();
-        loop {
-            let expected = len.map_or(u64::MAX, |len| len.saturating_sub(total));
-            let mut piece = next_piece(&mut decoder, expected).map_err(corrupt)?;
-            if piece.is_empty() {
-                break;
-            }
-            total += piece.len() as u64;
-            require(
-                len.is_none_or(|len| total <= len),
-                "a compressed block is longer than stated",
-            )?;
-            if state.listed_pieces + locations.len() >= MAX_STORED_PIECES {
+        let visit = |piece_len: usize, data: Option<&[u8]>| {
+            let number = (total / PIECE as u64) as usize;
+            total += piece_len as u64;
+            require(len.is_none_or(|len| total <= len), LONGER)?;
+            if listed_pieces + number >= MAX_STORED_PIECES {
                 let limit = human_size((MAX_STORED_PIECES * PIECE) as u64);
                 return Err(unsupported(format_args!(
                     "over {limit} is compressed in large blocks: unpack it first"
                 )));
             }
-            let number = locations.len();
-            locations.push(if is_zero(&piece) {
-                piece = Vec::new();
-                PieceLocation::Zeros
-            } else {
-                stores
-                    .then(|| state.store.keep(&piece))
-                    .flatten()
-                    .map_or(PieceLocation::Nowhere, PieceLocation::Stored)
-            });
-            if number == wanted {
-                found = piece;
-            } else if is_cheap
-                || is_cacheable && matches!(locations[number], PieceLocation::Nowhere)
-            {
-                // Evict now, so that memory never exceeds the cache's size.
-                if state.cache.len() + fresh.len() >= CACHED_PIECES.get() {
-                    state.cache.pop_lru();
-                }
-                fresh.push((number, piece));
+            match data {
+                Some(data) if number == wanted => found = data.to_vec(),
+                Some(data) if is_cacheable => fresh.push((number, data.to_vec())),
+                _ => {}
             }
             advance.as_ref().inspect(|advance| advance(fetched.swap(0, Ordering::Relaxed)));
-        }
-        require(len.is_none_or(|len| total == len), "a compressed block is shorter than stated")?;
+            Ok(())
+        };
+        let store = stores.then_some(&mut state.store);
+        let locations = pass::run(decoder, store, seek_point.prefers_plain_pieces(), visit)?;
+        require(len.is_none_or(|len| total == len), SHORTER)?;
         for (number, piece) in fresh {
-            state.cache.put((index, number), piece);
+            self.cache.put((index as u64, number as u64), piece);
         }
-        if !is_cheap {
-            state.listed_pieces += locations.len();
-            state.listed_pieces -=
-                state.decoded.insert(index, locations).map_or(0, |old| old.len());
-        }
+        state.listed_pieces += locations.len();
+        state.listed_pieces -= state.decoded.insert(index, locations).map_or(0, |old| old.len());
         Ok((total, found))
     }
 
@@ -251,8 +299,9 @@ impl<E: SeekPoint> Stream<E> {
                     decoder: self.segments[segment].seek_point.decoder(Arc::default())?,
                 },
             };
+        let mut bytes = Vec::new();
         loop {
-            let bytes = next_piece(&mut cursor.decoder, u64::MAX).map_err(corrupt)?;
+            pass::fill(&mut cursor.decoder, &mut bytes, PIECE)?;
             cursor.piece += 1;
             if cursor.piece > piece {
                 state.cursor = Some(cursor);
@@ -261,25 +310,19 @@ impl<E: SeekPoint> Stream<E> {
         }
     }
 
-    fn load(&self, state: &mut State, index: usize, piece: usize) -> io::Result<Vec<u8>> {
-        let Segment { start, end, seek_point } = &self.segments[index];
-        match (state.decoded.get(&index).map(|locations| locations[piece]), &state.corrupt) {
-            (Some(PieceLocation::Zeros), _) => Ok(Vec::new()),
-            (Some(PieceLocation::Stored(spill_ref)), _) => state.store.fetch(spill_ref),
-            (Some(PieceLocation::Nowhere), _) if end - start > CACHEABLE_SEGMENT => {
+    /// A piece of a large segment.
+    fn piece(&self, state: &mut State, index: usize, piece: usize) -> io::Result<Block> {
+        let Segment { start, end, seek_point, .. } = &self.segments[index];
+        self.cache.get((index as u64, piece as u64), || match state.location(index, piece) {
+            Some(PieceLocation::Zeros) => Ok(Vec::new()),
+            Some(PieceLocation::Stored(spill_ref)) => state.store.fetch(spill_ref),
+            Some(PieceLocation::Nowhere) if end - start > CACHEABLE_SEGMENT => {
                 self.decode_up_to(state, index, piece)
             }
-            (_, Some((corrupt, how))) if *corrupt == index => Err(damaged(how)),
-            _ => match self.decode(state, index, seek_point, Some(end - start), piece) {
-                Ok((_, piece)) => Ok(piece),
-                Err(error) => {
-                    if error.kind() == io::ErrorKind::InvalidData {
-                        state.corrupt = Some((index, error.to_string()));
-                    }
-                    Err(error)
-                }
-            },
-        }
+            _ => self.unless_corrupt(index, || {
+                Ok(self.decode(state, index, seek_point, Some(end - start), piece)?.1)
+            }),
+        })
     }
 
     /// The segment and piece that hold `at`, the offset in that piece, and the piece's end.
@@ -301,9 +344,8 @@ impl<E: SeekPoint> Spans for Stream<E> {
         let (index, piece, _, end) = self.locate(at);
         let state = self.state.lock();
         let is_placed = state.unconfirmed.front().is_none_or(|earlier| *earlier >= index);
-        let locations =
-            state.decoded.get(&index).filter(|_| is_placed).map(|locations| locations[piece]);
-        Ok(Span { end, has_data: !matches!(locations, Some(PieceLocation::Zeros)) })
+        let location = state.location(index, piece).filter(|_| is_placed);
+        Ok(Span { end, has_data: !matches!(location, Some(PieceLocation::Zeros)) })
     }
 
     fn read_some(&self, at: ByteOffset, buf: &mut [u8]) -> io::Result<usize> {
@@ -311,18 +353,22 @@ impl<E: SeekPoint> Spans for Stream<E> {
         let buf = at_most(buf, end - at);
         let mut state = self.state.lock();
         self.confirm_position(&mut state, index)?;
-        if !state.cache.contains(&(index, piece)) {
-            let bytes = self.load(&mut state, index, piece)?;
-            state.cache.put((index, piece), bytes);
-        }
-        match state.cache.get(&(index, piece)).filter(|bytes| !bytes.is_empty()) {
-            Some(bytes) => {
-                let part = bytes.get(within..within + buf.len());
-                buf.copy_from_slice(
-                    part.ok_or_else(|| damaged("the file changed while it was read"))?,
-                );
-            }
-            None => buf.fill(0),
+        let (block, skip) = if self.segments[index].is_cheap {
+            drop(state);
+            self.decode_ahead(index);
+            (self.whole(index)?, piece * PIECE + within)
+        } else if let Some(PieceLocation::Stored(spill_ref)) = state.location(index, piece)
+            && let Some((file, start)) = state.store.plain_location(spill_ref)
+        {
+            drop(state);
+            return file.read_exact_at(buf, start + within as u64).map(|()| buf.len());
+        } else {
+            (self.piece(&mut state, index, piece)?, within)
+        };
+        match block.get(skip..skip + buf.len()) {
+            Some(part) => buf.copy_from_slice(part),
+            None if block.is_empty() => buf.fill(0),
+            None => return Err(damaged("the file changed while it was read")),
         }
         Ok(buf.len())
     }
