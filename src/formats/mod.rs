@@ -1,5 +1,6 @@
 //! The registry of formats. Nothing outside this folder names one.
 
+mod btrfs;
 mod census;
 mod cpm;
 mod erofs;
@@ -28,6 +29,7 @@ use crate::fs::{Family, FileSystem, Format, Maker, Match, MkfsType, OptionSpec, 
 pub static FAMILIES: &[&dyn Family] = &[
     &cpm::CpmFamily,
     &ntfs::NtfsFamily,
+    &btrfs::BtrfsFamily,
     &squashfs::SquashfsFamily,
     &erofs::ErofsFamily,
     &iso9660::IsoFamily,
