@@ -46,6 +46,11 @@ impl Cache {
         )
     }
 
+    /// Makes the open batch end with a barrier, for a write that bypasses this cache altogether.
+    pub fn note_direct_write(&self) {
+        self.store.lock().wrote_directly = true;
+    }
+
     /// Writes zeros, under the rules of [`Cache::write_data`].
     pub fn zero_data(&self, at: ByteOffset, len: u64) -> Result<()> {
         /// The size of one step, which bounds how long the lock is held.
@@ -119,7 +124,7 @@ impl Cache {
         let mut done = 0;
         for run in runs {
             cached(at + done as u64, done..run.start)?;
-            self.store.lock().wrote_directly = true;
+            self.note_direct_write();
             self.counters.direct_bytes_written.add(run.len() as u64);
             done = run.end;
             direct(at + run.start as u64, run).map_err(Error::image_write)?;

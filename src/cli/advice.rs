@@ -39,6 +39,9 @@ pub fn words(remedy: Remedy<'_>) -> String {
             );
         }
         Remedy::GiveKey => "give --key-file FILE (in fstab, key_file=FILE)",
+        Remedy::UseRawFile => {
+            "`platterfs mount --raw` shows it as a plain file, which other programs can use"
+        }
         Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
         Remedy::Identify => "`file -s` may tell what it is",
     }

@@ -9,7 +9,7 @@ use super::{mount_all, mount_point, mount_volume, output};
 use crate::daemon::{self, Daemon, Group, Inherited, Settings};
 use crate::error::{Error, Result};
 use crate::host::mount_table;
-use crate::image::{self, Access, Image, Selector};
+use crate::image::{self, Access, Image, OpenVolume, Selector};
 
 /// Mount a volume as a folder
 #[derive(clap::Args)]
@@ -18,6 +18,9 @@ pub struct Args {
     /// Mount every volume, each on a folder inside DIR that is named after its label
     #[arg(long, conflicts_with_all = ["volume", "partition", "offset"])]
     all: bool,
+    /// Show the disk and each partition and logical volume as a plain file, for other programs
+    #[arg(long, conflicts_with_all = ["all", "open"])]
+    raw: bool,
     /// Stay in the foreground, and log to standard error
     #[arg(short, long)]
     foreground: bool,
@@ -86,7 +89,10 @@ fn mount(args: Args) -> Result<()> {
         if args.all || wants_whole_image && has_several_volumes(&args.image, &options) {
             mount_all::start(&args.image, dir, &options)?
         } else {
-            start(&args.image, dir, inherited, &options)?
+            let open = if args.raw { image::open_raw_files } else { image::open };
+            let settings = options.which.settings();
+            let volume = open(&args.image, &settings, options.access(), &options.volume)?;
+            start(&args.image, volume, dir, inherited, &options)?
         };
     let announce = || {
         options.notices.iter().chain(&notices).for_each(output::notice);
@@ -124,11 +130,11 @@ fn has_several_volumes(image: &Path, options: &MountOptions) -> bool {
 
 fn start(
     image: &Path,
+    volume: OpenVolume,
     dir: Option<PathBuf>,
     inherited: Option<Inherited>,
     options: &MountOptions,
 ) -> Result<Started> {
-    let volume = image::open(image, &options.which.settings(), options.access(), &options.volume)?;
     let volumes = std::slice::from_ref(&volume);
     mount_volume::check_options(volumes, options)?;
     let mut daemon = mount_volume::daemon(volumes, options)?;

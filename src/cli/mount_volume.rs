@@ -29,6 +29,7 @@ pub fn settings(image: &Path, driver: &Driver, options: &MountOptions) -> Result
         fakeroot: options.fakeroot,
         writeback: driver.is_writable()
             && !options.volume.sync
+            && !driver.has_device_files()
             && options.writeback.map_or_else(|| daemon::suits_writeback(driver), Ok)?,
         polls: options.polls,
         known_ids: None,

@@ -176,7 +176,7 @@ fn detach(mounted: &Mounted, lazy: bool) -> Result<()> {
 }
 
 fn busy(mounted: &Mounted) -> Error {
-    Error::Invalid(match mounted.children().first() {
+    Error::Invalid(match [mounted.children(), mounted.mounts_of_its_files()].concat().first() {
         Some(inner) => format!("the folder is busy: unmount {} first", shown(&inner.dir)),
         None => "the folder is busy: leave it and close its files (`fuser -vm` lists them), or \
                  use --lazy"

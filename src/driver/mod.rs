@@ -124,6 +124,10 @@ impl Driver {
         self.inner.read().fs.takes_owner_options()
     }
 
+    pub fn has_device_files(&self) -> bool {
+        self.inner.read().fs.has_device_files()
+    }
+
     pub fn is_writable(&self) -> bool {
         self.options.writable && self.stopped.get().is_none()
     }

@@ -42,6 +42,12 @@ pub trait FileSystem: Send + Sync {
         !self.capabilities().has(Stores::OWNERS)
     }
 
+    /// Whether the files stand for devices: they keep their size, and since they can share bytes,
+    /// a mount must not let the kernel cache them.
+    fn has_device_files(&self) -> bool {
+        false
+    }
+
     /// The cache of a read-only format, if it uses one. `platterfs stats` shows its counters.
     fn read_cache(&self) -> Option<&Arc<Cache>> {
         None

@@ -16,7 +16,7 @@ use super::permissions::{Permissions, READ, WRITE};
 use super::rights::Caller;
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
-use crate::fs::{Attr, Clock, Kind, NodeFlags, NodeId, SetAttr, Stores, XattrChange};
+use crate::fs::{Attr, Clock, FileOffset, Kind, NodeFlags, NodeId, SetAttr, Stores, XattrChange};
 
 const SETUID: u16 = 0o4000;
 pub const SETGID: u16 = 0o2000;
@@ -131,6 +131,9 @@ impl Attributes {
             Err(error) if error.is(Errno::PERM) && is_writeback => self.driver.getattr(node)?,
             changed => changed?,
         };
+        if let (Some(size), Some(device_files)) = (change.size, &self.nodes.device_files) {
+            device_files.truncated(&self.driver, caller, node, handle, FileOffset(size))?;
+        }
         if change.size == Some(0) {
             self.losses.clear_if(node, || true);
         } else if is_chown || change.permissions.is_some() {

@@ -39,7 +39,7 @@ impl Writes {
     ) -> Result<u64> {
         let stored = self.driver.getattr(from.file)?.end().saturating_sub(from.offset);
         let len = len.min(stored).min(MAX_COPY);
-        if len == 0 || to.handle.has(Mode::APPEND_ONLY) {
+        if len == 0 || to.handle.has(Mode::APPEND_ONLY) || self.nodes.device_files.is_some() {
             // The kernel then copies by reading and writing.
             return Err(Errno::OPNOTSUPP.into());
         } else if len >= LONG_TRANSFER as u64 {

@@ -67,7 +67,11 @@ impl Files {
         let handle = self.new_handle(caller, &attr, flags);
         self.check_open(caller, &attr, handle, flags)?;
         let had_pages = self.add_handle(file, handle);
-        if handle.has(Mode::WRITES) {
+        if let Some(device_files) = &self.nodes.device_files {
+            if handle.has(Mode::WRITES) {
+                device_files.opened(caller, file, handle);
+            }
+        } else if handle.has(Mode::WRITES) {
             if attr.sectors == 0 {
                 // The kernel's `st_blocks` must become an estimate: see `Nodes::file_attr`.
                 self.kernel.expire_attr(file);
@@ -130,7 +134,9 @@ impl Files {
         mode.set(Mode::READS, reads);
         mode.set(Mode::WRITES, writes);
         mode.set(Mode::UPDATES_ATIME, reads && flags.0 & libc::O_NOATIME == 0);
-        if writes && attr.flags.contains(NodeFlags::APPEND) {
+        if self.nodes.device_files.is_some() {
+            mode |= Mode::UNCACHED;
+        } else if writes && attr.flags.contains(NodeFlags::APPEND) {
             // The kernel does not know that the file is append-only, so we check each write.
             mode |= Mode::APPEND_ONLY | Mode::UNCACHED;
         } else if !reads && self.writes.is_nearly_full() && !self.nodes.has_writers(attr.id) {
@@ -177,6 +183,7 @@ impl Files {
         let writes = handle.has(Mode::WRITES);
         if writes {
             self.writers.closed();
+            self.nodes.device_files.as_ref().inspect(|files| files.closed(handle));
         }
         let (has_old_attributes, has_old_times) = self.nodes.update_existing(file, |state| {
             state.handles = state.handles.saturating_sub(1);

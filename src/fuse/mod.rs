@@ -13,6 +13,7 @@ mod adapter;
 mod attributes;
 mod convert;
 mod copy_range;
+mod device_files;
 mod dispatch;
 mod files;
 mod handle;

@@ -9,6 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rustc_hash::FxHashMap;
 
 use super::convert::{self, FOREVER};
+use super::device_files::DeviceFiles;
 use super::kernel::Kernel;
 use super::spellings::CachedName;
 use super::{Audience, MountFlags, Rights, Settings};
@@ -66,6 +67,8 @@ pub struct Nodes {
     filter: Option<Filter>,
     known_ids: (u32, u32),
     pub block_size: u32,
+    /// Set if the files stand for devices.
+    pub device_files: Option<DeviceFiles>,
     /// The mount was remounted read-only, so not even access times may change.
     pub is_remounted_read_only: AtomicBool,
 }
@@ -90,6 +93,7 @@ impl Nodes {
         Self {
             block_size: driver.capabilities().cluster_size.max(4096),
             root: driver.capabilities().root,
+            device_files: driver.has_device_files().then(DeviceFiles::default),
             // `run` mounts a writable volume read-only if the fstab says so.
             is_remounted_read_only: (settings.flags.contains(MountFlags::RDONLY)
                 && driver.is_writable())

@@ -125,6 +125,9 @@ impl Writes {
             return Err(Errno::PERM.into());
         }
         self.attributes.clear_file_capabilities(file)?;
+        if let Some(device_files) = &self.nodes.device_files {
+            device_files.before_write(&self.driver, handle, offset, bytes.len())?;
+        }
         let written = self.write_through(file, offset, bytes)?;
         if self.kernel.has_writeback {
             self.nodes.update(file, |state| state.has_old_times = true);

@@ -45,6 +45,12 @@ impl Mounted {
     pub fn children(&self) -> Vec<Self> {
         all().into_iter().flatten().filter(|it| it.parent == self.id).collect()
     }
+
+    /// The other mounts whose images are files of this one.
+    pub fn mounts_of_its_files(&self) -> Vec<Self> {
+        let is_inside = |it: &Self| it.device != self.device && it.source.starts_with(&self.dir);
+        all().into_iter().flatten().filter(is_inside).collect()
+    }
 }
 
 /// The mount in which a walk along a canonical path ends.

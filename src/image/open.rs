@@ -28,7 +28,7 @@ pub struct OpenVolume {
     pub notices: Vec<String>,
 }
 
-fn open_image(path: &Path, settings: &Settings, access: Access) -> Result<Image> {
+pub(super) fn open_image(path: &Path, settings: &Settings, access: Access) -> Result<Image> {
     let mut image = Image::open(path, access, settings)?;
     mirror::attach(&mut image)?;
     Ok(image)

@@ -63,6 +63,44 @@ impl ImageTree {
         Some(format!("{why}: {}", self.settings.advice(Remedy::StateFormat { format })))
     }
 
+    /// Why writing anywhere in the region could change bytes that belong to something else. The
+    /// region's own content does not count: changing that is the purpose.
+    pub(super) fn obstacle_to_raw_writing(&self, region: &Region) -> Option<String> {
+        let mut around = self.lineage(region).skip(1).take_while(|it| it.id.0 >= self.disk.0);
+        let is_container = |it: &Region| match it.content {
+            Content::Layer(layer, _) => layer.class().is_file_format(),
+            _ => false,
+        };
+        if region.id == self.disk || region.role == Role::AtOffset {
+            return None;
+        } else if around.any(is_container) {
+            return Some("it lies in a container inside the disk: copy that out first".into());
+        } else if region.device.size() < region.size {
+            return Some("the image ends before it does: copy the image again".into());
+        }
+        let parent = self.region(region.parent?);
+        let overlapped = || {
+            let (_, other) = self.overlapping(region).into_iter().find(|(own, other)| {
+                let siblings = own.parent.map(|id| self.children(self.region(id)));
+                let is_live = siblings.is_some_and(|all| all.iter().any(|it| it.id == other.id));
+                let bytes = own.range_in_parent().unwrap_or_default();
+                is_live
+                    && other.holds_anything()
+                    && !other.is_disc()
+                    && own.range_in_parent() != other.range_in_parent()
+                    && overlap(&bytes, &self.used(other))
+            })?;
+            Some(format!("it overlaps {} ({})", self.title(other), self.summary(other)))
+        };
+        let unread = || {
+            let error = self.foundations(parent).find_map(|it| it.unread.as_ref())?;
+            Some(format!("a part of the image around it is unreadable ({error})"))
+        };
+        let doubt = || self.contest(parent).or_else(overlapped).or_else(unread);
+        let with_way_out = |why| format!("{why}; to write anyway, use the whole disk's file");
+        self.guess_in_table(region).or_else(|| doubt().map(with_way_out))
+    }
+
     /// Why the volume's free space may hold something else's data.
     pub(super) fn obstacle_to_trusting_free_space(&self, region: &Region) -> Option<String> {
         let is_doubtful = |it: &Region| {

@@ -39,6 +39,8 @@ pub enum Remedy<'a> {
     /// Supply the passphrase of an encrypted volume.
     GiveKey,
     MakeVolume,
+    /// Give a region to another program, as a plain file.
+    UseRawFile,
     /// Find out what the data is.
     Identify,
 }
@@ -57,6 +59,7 @@ impl Remedy<'_> {
             Self::StateFormat { format } => return format!("state that the format is {format}"),
             Self::GiveKey => "supply it",
             Self::MakeVolume => "make a volume in it",
+            Self::UseRawFile => "the command `platterfs mount --raw` shows it as a plain file",
             Self::Identify => "check that this is the right image",
         }
         .into()

@@ -1,6 +1,7 @@
 //! The one table of how sound a volume must be for each purpose.
 //!
 //! [`ImageTree::approve`] is also the only way to have a volume's bytes granted for writing.
+//! [`ImageTree::grant_raw`] grants a whole region to the user's own tools, whatever it holds.
 
 use super::{ImageTree, Region, Remedy};
 use crate::error::{Error, Result};
@@ -128,10 +129,21 @@ impl ImageTree {
         Ok(verdict)
     }
 
+    /// Grants a region of an image that is open for writing. The error says why it is not granted.
+    pub(super) fn grant_raw(&self, region: &Region) -> Result<(), String> {
+        if let Some(why) = region.read_only.clone().or_else(|| self.obstacle_to_raw_writing(region))
+        {
+            return Err(why);
+        }
+        region.to_disk(0..region.size).into_iter().for_each(|range| self.guard.grant(range));
+        Ok(())
+    }
+
     /// Any reason against the purpose that lies outside the volume.
     fn obstacle(&self, region: &Region, family: &dyn Family, demands: &Demands) -> Option<String> {
         if demands.writes && !family.is_writable() {
-            return Some(format!("platterfs only reads {} volumes", family.name()));
+            let way_out = self.settings.advice(Remedy::UseRawFile);
+            return Some(format!("platterfs only reads {} volumes; {way_out}", family.name()));
         } else if demands.writes && self.root.access.wants_to_write() && region.read_only.is_some()
         {
             return region.read_only.clone();

@@ -9,7 +9,7 @@ use crate::formats::FAMILIES;
 use crate::fs::Family;
 use crate::layers::partition::Scheme;
 use crate::layers::{self, Class};
-use crate::signatures::Found;
+use crate::signatures::{Found, Kind};
 use crate::text::{human_size, printable};
 
 impl ImageTree {
@@ -36,6 +36,16 @@ impl ImageTree {
         }
     }
 
+    /// The way out for a format that we do not open. Other programs need it as a plain file.
+    fn advice_on(&self, Found { signature, .. }: &Found) -> String {
+        match signature.kind {
+            Kind::FileSystem | Kind::Encrypted => {
+                format!("{}; {}", signature.advice, self.settings.advice(Remedy::UseRawFile))
+            }
+            _ => signature.advice.into(),
+        }
+    }
+
     /// The region's content, in a few words.
     pub fn summary(&self, region: &Region) -> String {
         let main = match &region.content {
@@ -53,7 +63,7 @@ impl ImageTree {
             Content::Closed(Some(layer)) => layer.what().into(),
             Content::Closed(None) => "a file that has not been read".into(),
             Content::Foreign(found) => {
-                format!("{}; {}", found.signature.what, found.signature.advice)
+                format!("{}; {}", found.signature.what, self.advice_on(found))
             }
             Content::Unreadable(error) => format!("unreadable ({error})"),
             Content::Unknown if region.is_extended_partition() => "extended".into(),
@@ -160,7 +170,7 @@ impl ImageTree {
                 }
                 _ => self.listing(&format!("{selector} holds no file system that platterfs opens")),
             },
-            Content::Foreign(Found { signature, .. }) => {
+            Content::Foreign(found @ Found { signature, .. }) => {
                 let is_ours = FAMILIES.iter().any(|family| family.signature() == signature.name)
                     || layers::all()
                         .any(|it| it.class() == Class::Mapper && it.name() == signature.name);
@@ -168,7 +178,7 @@ impl ImageTree {
                     if is_ours { "is too damaged to open" } else { "platterfs does not open" };
                 Error::Unsupported(format!(
                     "{selector} is {}, which {why}: {}",
-                    signature.what, signature.advice
+                    signature.what, self.advice_on(found)
                 ))
             }
             _ if self.disk().size == 0 => Error::Unsupported(format!(

@@ -6,7 +6,7 @@ use super::probe::{Endian, Header};
 use super::row::Place::Start;
 use super::row::{Details, KIB, Row, confirm, is_block_size};
 
-pub const LOOP: &str = "mount it with the kernel's driver: `sudo mount -o loop IMAGE DIR`";
+pub const LOOP: &str = "use its own tools, or the kernel's driver";
 const UDF: &str = "mount it with `sudo mount -o loop,ro -t udf`, or extract it with `7z x`";
 const MAIN_VOLUME: &str = "it holds no files: use the volume that it belongs to";
 

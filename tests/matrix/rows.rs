@@ -41,6 +41,8 @@ enum How {
     Lines(&'static [&'static str]),
     /// A mount with these arguments, and some writes through it.
     Mount(&'static str),
+    /// A script that runs while `mount --raw` shows the chosen region in `mnt`.
+    RawMount { name: &'static str, script: &'static str },
     Library(fn(&Scratch, Choice) -> io::Result<()>),
 }
 
@@ -55,6 +57,12 @@ const TAKE_NO_IMAGE: &[&str] = &["help", "stats", "unmount"];
 
 const LIBRARY: &str = "the library";
 
+const RESIZE_RAW_FILES: &str = r#"for file in $(find mnt -type f -writable); do
+    : >"$file"; truncate -s 1 "$file"; fails truncate -s +1 "$file"; fails sh -c "echo >>$file"
+done"#;
+/// The first file is the chosen region's.
+const PUT_INTO_RAW_FILE: &str = r#"platterfs put "mnt/$(ls -U mnt | sed -n 1p)" payload /new"#;
+
 pub fn actions() -> Vec<Action> {
     use Effect::{Copies, Edits, EditsAll, Formats, Reads, Rebuilds};
     let lines = |effect: Effect, lines: &'static [&'static str]| {
@@ -62,6 +70,7 @@ pub fn actions() -> Vec<Action> {
         Action { subcommand, effect, how: How::Lines(lines) }
     };
     let mount = |effect, line| Action { subcommand: "mount", effect, how: How::Mount(line) };
+    let raw_mount = |effect, name, script| Action { subcommand: "mount", effect, how: How::RawMount { name, script } };
     let library = |effect, call| Action { subcommand: LIBRARY, effect, how: How::Library(call) };
     vec![
         lines(Reads, &["info @"]),
@@ -89,6 +98,8 @@ pub fn actions() -> Vec<Action> {
         lines(Edits, &["put @ /bin/busybox /busybox", "run @ -- /busybox touch /made"]),
         mount(Edits, "mount -o discard @ mnt"),
         mount(EditsAll, "mount --all card mnt"),
+        raw_mount(Reads, "mount --raw: resize", RESIZE_RAW_FILES),
+        raw_mount(Edits, "mount --raw: put", PUT_INTO_RAW_FILE),
         library(Edits, edit_with_library),
         lines(Formats, &["mkfs -t ext4 @"]),
         lines(Formats, &["mkfs -t fat16 --size 16M @"]),
@@ -159,11 +170,21 @@ fn write_through_mount(scratch: &Scratch, line: &str, choice: Choice) -> Outcome
     )
 }
 
+fn run_on_raw_files(scratch: &Scratch, script: &str, choice: Choice) -> Outcome {
+    std::fs::create_dir_all(scratch.path("mnt")).unwrap();
+    let mounted = run_line(scratch, "mount --raw @ mnt", choice);
+    if mounted.code != Some(0) {
+        return mounted;
+    }
+    scratch.sh_mounting(&format!("trap 'platterfs unmount mnt' EXIT\n{script}"))
+}
+
 impl Action {
     pub fn name(&self) -> &'static str {
         match self.how {
             How::Lines(lines) => lines.last().unwrap(),
             How::Mount(line) => line,
+            How::RawMount { name, .. } => name,
             How::Library(_) if self.effect == Effect::Formats => "MkfsOptions::create",
             How::Library(_) => "Volume::write",
         }
@@ -179,6 +200,7 @@ impl Action {
         let outcomes = match self.how {
             How::Library(call) => return call(scratch, choice).map_err(|error| error.to_string()),
             How::Mount(line) => vec![write_through_mount(scratch, line, choice)],
+            How::RawMount { script, .. } => vec![run_on_raw_files(scratch, script, choice)],
             How::Lines(lines) => lines.iter().map(|line| run_line(scratch, line, choice)).collect(),
         };
         let mut result = Ok(());
