@@ -1,13 +1,13 @@
 #!/bin/bash
 # The long runs of the tests that scripts/test.sh runs briefly. Run it as root, after that script.
 #
-#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|ext-repair|kernel-states]...
+#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|ext-repair|btrfs|kernel-states]...
 #
 # The part kernel-states needs the packages of scripts/exfat-linux.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix ext-repair kernel-states
+[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix ext-repair btrfs kernel-states
 
 run() {
     cargo test --locked "$@" -- --nocapture | grep -v '^PROOF_SEEDS='
@@ -26,6 +26,10 @@ for part in "$@"; do
         crowd) PROOF_SECONDS=300 run --test model crowd:: ;;
         matrix) PROOF_MATRIX=all run --test matrix ;;
         ext-repair) PROOF_SEEDS=1000..1400 run --test ext differential::damaged ;;
+        btrfs)
+            PROOF_COUNT=500 run --test btrfs fsync_log::random
+            PROOF_COUNT=100000 run --test btrfs damage::damaged | grep -v '^seed'
+            ;;
         kernel-states)
             cargo build --locked --quiet
             for family in ext:0..400 fat:0..160 exfat:0..96; do

@@ -178,7 +178,8 @@ impl ImageTree {
                     if is_ours { "is too damaged to open" } else { "platterfs does not open" };
                 Error::Unsupported(format!(
                     "{selector} is {}, which {why}: {}",
-                    signature.what, self.advice_on(found)
+                    signature.what,
+                    self.advice_on(found)
                 ))
             }
             _ if self.disk().size == 0 => Error::Unsupported(format!(

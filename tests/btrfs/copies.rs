@@ -82,6 +82,7 @@ fn clone_skips_free_space_and_keeps_every_copy() {
     for kept in ["the-data", "the-loader", "_BHRfS_M"] {
         assert_eq!(positions(&scratch, "copy.img", kept), positions(&scratch, IMAGE, kept));
     }
-    let scrub = "mkdir mnt; unshare -m sh -ec 'mount -o loop,ro copy.img mnt; btrfs scrub start -Br mnt'";
+    let scrub =
+        "mkdir mnt; unshare -m sh -ec 'mount -o loop,ro copy.img mnt; btrfs scrub start -Br mnt'";
     assert!(scratch.sh(scrub).ok().contains("no errors found"));
 }

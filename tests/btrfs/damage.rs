@@ -64,7 +64,8 @@ fn damaged_nodes_cause_errors_and_no_panic() {
     const GENERATION: std::ops::Range<usize> = 80..88;
     let scratch = Scratch::new();
     scratch.sh(&format!("truncate -s 32M {IMAGE}; mkfs.btrfs -qK --mixed {IMAGE}")).ok();
-    let committed = "btrfs -q subvolume create sub; mkdir -p dir/deep; seq 9000 >dir/text; seq 300 >inline
+    let committed =
+        "btrfs -q subvolume create sub; mkdir -p dir/deep; seq 9000 >dir/text; seq 300 >inline
         ln -s target link; setfattr -n user.a -v b inline; ln inline dir/twin; seq 3000 >sub/file
         btrfs -q subvolume snapshot sub snapshot";
     let logged = "seq 2000 >>dir/text; sync dir/text; rm dir/twin; echo new >dir/new; sync dir";
@@ -81,7 +82,7 @@ fn damaged_nodes_cause_errors_and_no_panic() {
     };
     let blocks = bytes.chunks(BLOCK).zip((0..).step_by(BLOCK));
     let nodes: Vec<u64> = blocks.filter(|(block, _)| is_recent(block)).map(|(_, at)| at).collect();
-    let rounds = std::env::var("PROOF_SEEDS").map_or(300, |count| count.parse().unwrap());
+    let rounds = std::env::var("PROOF_COUNT").map_or(300, |count| count.parse().unwrap());
     let mut noticed = 0;
     for seed in 0..rounds {
         let mut rng = fastrand::Rng::with_seed(seed);

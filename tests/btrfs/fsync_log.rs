@@ -21,7 +21,9 @@ fn crash(scratch: &Scratch) {
 
 /// A number in an image's superblock.
 fn superblock_field(scratch: &Scratch, image: &str, name: &str) -> u64 {
-    let dump = format!("btrfs inspect-internal dump-super {image} | awk '$1 == \"{name}\" {{ print $2 }}'");
+    let dump = format!(
+        "btrfs inspect-internal dump-super {image} | awk '$1 == \"{name}\" {{ print $2 }}'"
+    );
     scratch.sh(&dump).ok().trim().parse().unwrap()
 }
 
@@ -62,9 +64,11 @@ fn large_volume(mkfs_arguments: &str) -> Scratch {
 fn synced_changes_appear_as_after_the_kernels_replay() {
     let scratch = large_volume("");
     scratch.write("noise", noise(1, 300 << 10));
-    let committed = "mkdir -p a b c/gone; for name in a/{cut,edited,old,removed,replaced,linked}; do
+    // The first small extent needs a new block group, after which `fsync` would commit.
+    let committed =
+        "mkdir -p a b c/gone; for name in a/{cut,edited,old,removed,replaced,linked}; do
             cp ../noise $name; setfattr -n user.old -v 1 $name
-        done";
+        done; seq 50000 >small-extents";
     let logged = "truncate -s 5000 a/cut; sync a/cut
         seq 999 | dd of=a/edited bs=1K seek=9 conv=notrunc status=none; chmod 600 a/edited
         fallocate -p -o 64K -l 32K a/edited; fallocate -n -o 1M -l 1M a/edited
@@ -89,7 +93,8 @@ fn synced_changes_appear_as_after_the_kernels_replay() {
 fn change_and_sync(scratch: &Scratch, seed: u64) {
     let mut rng = fastrand::Rng::with_seed(seed);
     let find = |kind: &str| -> Vec<_> {
-        let found = scratch.sh(&format!("find {KERNEL} -type {kind} -size -9000 -print0 | sort -z")).ok();
+        let found =
+            scratch.sh(&format!("find {KERNEL} -type {kind} -size -9000 -print0 | sort -z")).ok();
         found.split_terminator('\0').map(|name| scratch.path(name)).collect()
     };
     let directories = find("d");
@@ -118,7 +123,8 @@ fn change_and_sync(scratch: &Scratch, seed: u64) {
             6 => {
                 let punch = FallocateFlags::PUNCH_HOLE | FallocateFlags::KEEP_SIZE;
                 let mode = [punch, FallocateFlags::KEEP_SIZE, FallocateFlags::empty()];
-                fallocate(open(), mode[rng.usize(..3)], rng.u64(..60_000), rng.u64(1..30_000)).unwrap();
+                fallocate(open(), mode[rng.usize(..3)], rng.u64(..60_000), rng.u64(1..30_000))
+                    .unwrap();
             }
             7 => {
                 let moved = file.with_file_name(format!("moved {step}"));
@@ -141,7 +147,7 @@ fn change_and_sync(scratch: &Scratch, seed: u64) {
 
 #[test]
 fn random_changes_appear_as_after_the_kernels_replay() {
-    let rounds = std::env::var("PROOF_SEEDS").map_or(3, |count| count.parse().unwrap());
+    let rounds = std::env::var("PROOF_COUNT").map_or(3, |count| count.parse().unwrap());
     let mut logs = 0;
     for seed in 0..rounds {
         println!("seed {seed}");

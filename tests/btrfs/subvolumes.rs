@@ -32,7 +32,9 @@ fn the_tree_crosses_subvolumes_and_no_two_files_share_an_inode_number() {
     drop(mount);
     assert_eq!(compare(&scratch, "subvol=home", Aspects::all()), 2);
     assert_eq!(compare(&scratch, "subvolid=258", Aspects::all()), 2);
-    for path in ["/root/var/machines/../../file", "/snapshots/one/var/machines/../../../../root/file"] {
+    for path in
+        ["/root/var/machines/../../file", "/snapshots/one/var/machines/../../../../root/file"]
+    {
         assert_eq!(scratch.platterfs(&["cat", IMAGE, path]).ok(), "new\n");
     }
 }
@@ -50,15 +52,19 @@ fn the_default_subvolume_opens_unless_another_is_named() {
         cat(&["--subvol", wrong]).fails_with(&["no subvolume", wrong, "root/var/machines"]);
     }
     let mount = |options: &str| {
-        scratch.sh_mounting(&format!("mkdir -p mnt; platterfs mount -o {options} {IMAGE} mnt; cat mnt/file"))
+        scratch.sh_mounting(&format!(
+            "mkdir -p mnt; platterfs mount -o {options} {IMAGE} mnt; cat mnt/file"
+        ))
     };
     assert_eq!(mount("subvolid=5,compress=zstd:1,space_cache=v2,discard=async").ok(), "top\n");
     mount("subvolid=7").fails_with(&["no subvolume with id 7"]);
     mount("subvolid=256,subvol=home").fails_with(&["give only one"]);
 
     let info = scratch.platterfs(&["info", IMAGE]).ok();
-    let listed: Vec<&str> = info.lines().filter_map(|line| line.find("id 2").map(|at| &line[at..])).collect();
-    let listed: Vec<&str> = listed.iter().map(|line| line.split(", uuid").next().unwrap()).collect();
+    let listed: Vec<&str> =
+        info.lines().filter_map(|line| line.find("id 2").map(|at| &line[at..])).collect();
+    let listed: Vec<&str> =
+        listed.iter().map(|line| line.split(", uuid").next().unwrap()).collect();
     let expected = [
         "id 256, path root, parent 5, default",
         "id 257, path home, parent 5",

@@ -7,4 +7,5 @@ mod images;
 mod luks;
 mod lvm;
 mod raid;
+mod raw_files;
 mod writes;

@@ -42,7 +42,10 @@ enum How {
     /// A mount with these arguments, and some writes through it.
     Mount(&'static str),
     /// A script that runs while `mount --raw` shows the chosen region in `mnt`.
-    RawMount { name: &'static str, script: &'static str },
+    RawMount {
+        name: &'static str,
+        script: &'static str,
+    },
     Library(fn(&Scratch, Choice) -> io::Result<()>),
 }
 
@@ -70,7 +73,11 @@ pub fn actions() -> Vec<Action> {
         Action { subcommand, effect, how: How::Lines(lines) }
     };
     let mount = |effect, line| Action { subcommand: "mount", effect, how: How::Mount(line) };
-    let raw_mount = |effect, name, script| Action { subcommand: "mount", effect, how: How::RawMount { name, script } };
+    let raw_mount = |effect, name, script| Action {
+        subcommand: "mount",
+        effect,
+        how: How::RawMount { name, script },
+    };
     let library = |effect, call| Action { subcommand: LIBRARY, effect, how: How::Library(call) };
     vec![
         lines(Reads, &["info @"]),

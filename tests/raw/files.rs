@@ -127,7 +127,9 @@ fn a_file_is_read_only_unless_every_layer_is_writable_and_its_bytes_are_its_own(
 fn a_format_that_we_do_not_open_names_the_raw_mount() {
     let scratch = small_disk();
     scratch.sh("truncate -s 2M minix; mkfs.minix -3 minix; dd if=minix of=disk.img bs=1M seek=1 conv=notrunc").ok();
-    for arguments in [&["ls", "minix"][..], &["ls", "disk.img"], &["ls", "--volume", "1", "disk.img"]] {
+    for arguments in
+        [&["ls", "minix"][..], &["ls", "disk.img"], &["ls", "--volume", "1", "disk.img"]]
+    {
         let outcome = scratch.platterfs(arguments).fails_with(&["platterfs mount --raw"]);
         assert!(!outcome.stderr.contains("sudo"), "{}", outcome.stderr);
     }

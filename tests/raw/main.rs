@@ -17,6 +17,8 @@ fn small_disk() -> Scratch {
     let scratch = Scratch::new();
     scratch.write("disk.img", noise(1, 8 * MIB));
     let table = "1M,2M\\n3M,2M\\n5M,3M,5\\n6M,1M\\n";
-    scratch.sh(&format!("printf '{table}' | sfdisk -q disk.img; cp disk.img before.img; mkdir raw")).ok();
+    scratch
+        .sh(&format!("printf '{table}' | sfdisk -q disk.img; cp disk.img before.img; mkdir raw"))
+        .ok();
     scratch
 }

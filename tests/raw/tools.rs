@@ -16,7 +16,9 @@ fn empty_disk() -> Scratch {
 /// Copies a partition to the file `part`, without our code.
 fn extract(start_mib: u64, size_mib: u64) -> String {
     let range = format!("offset={},size={}", start_mib << 20, size_mib << 20);
-    format!("qemu-img convert --image-opts driver=raw,{range},file.driver=qcow2,file.file.filename=disk.qcow2 part")
+    format!(
+        "qemu-img convert --image-opts driver=raw,{range},file.driver=qcow2,file.file.filename=disk.qcow2 part"
+    )
 }
 
 #[test]

@@ -34,7 +34,10 @@ impl InodeId {
 pub enum Object {
     Inode(InodeId),
     /// The empty directory that a snapshot has where its source had a nested subvolume.
-    Placeholder { parent: InodeId, subvolume: u64 },
+    Placeholder {
+        parent: InodeId,
+        subvolume: u64,
+    },
 }
 
 pub struct Ids {

@@ -53,11 +53,7 @@ impl<'a> Tree<'a> {
     }
 
     /// Parses the item with this key, if there is one.
-    pub fn get<T>(
-        self,
-        key: Key,
-        parse: impl FnMut(Key, &[u8]) -> Result<T>,
-    ) -> Result<Option<T>> {
+    pub fn get<T>(self, key: Key, parse: impl FnMut(Key, &[u8]) -> Result<T>) -> Result<Option<T>> {
         self.first(key..=key, parse)
     }
 

@@ -33,7 +33,9 @@ pub fn paths(tree: &ImageTree, regions: &[Region]) -> Vec<String> {
 
 fn is_valid(path: &str) -> bool {
     let is_name = |name: &str| !matches!(name, "" | "." | "..") && name.len() <= NAME_MAX;
-    !path.contains('\0') && path.split('/').all(is_name) && path.split('/').count() <= MOST_COMPONENTS
+    !path.contains('\0')
+        && path.split('/').all(is_name)
+        && path.split('/').count() <= MOST_COMPONENTS
 }
 
 /// Whether the paths are equal, or one would need the other to be a directory.

@@ -62,7 +62,10 @@ pub enum Storage<'a> {
     /// The address of the range's first byte.
     Plain(Logical),
     /// The range starts `skip` bytes into the decompressed extent.
-    Compressed { packed: Packed, skip: usize },
+    Compressed {
+        packed: Packed,
+        skip: usize,
+    },
 }
 
 pub struct FileExtent<'a> {

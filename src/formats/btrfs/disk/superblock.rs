@@ -42,7 +42,8 @@ const INCOMPAT: [(u32, &str, bool); 17] = [
     (16, "squota", true),
     (17, "remap-tree", false),
 ];
-const COMPAT_RO: [(u32, &str); 3] = [(0, "free-space-tree"), (2, "verity"), (3, "block-group-tree")];
+const COMPAT_RO: [(u32, &str); 3] =
+    [(0, "free-space-tree"), (2, "verity"), (3, "block-group-tree")];
 const COMPAT_RO_KNOWN: u64 = 0b1111;
 
 /// `btrfs_dev_item`.

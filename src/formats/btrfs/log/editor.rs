@@ -178,7 +178,8 @@ impl<'a> Editor<'a> {
 
     /// Removes a name of an inode, if it still has it.
     pub fn unlink(&mut self, number: u64, link: &Link) -> Result<()> {
-        let is_it = |entry: &Entry<'_>| entry.name == link.name && entry.location.objectid == number;
+        let is_it =
+            |entry: &Entry<'_>| entry.name == link.name && entry.location.objectid == number;
         let index_key = Key::new(link.parent, item_type::DIR_INDEX, link.index);
         let indexed = self.item(index_key)?;
         if !Entry::all(index_key, &indexed).next().transpose()?.as_ref().is_some_and(is_it) {

@@ -136,7 +136,8 @@ impl Replay<'_> {
             let last = first.at(key.parse::<U64>(item)?.0.get());
             for (key, item) in self.editor.items(first..=last)? {
                 let entry = Entry::first(key, &item)?;
-                let is_same = |key, logged: &[u8]| Ok(Entry::first(key, logged)?.name == entry.name);
+                let is_same =
+                    |key, logged: &[u8]| Ok(Entry::first(key, logged)?.name == entry.name);
                 if log.get(key, is_same)? != Some(true) {
                     self.editor.unlink_entry(key, &entry)?;
                 }
