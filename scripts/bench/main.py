@@ -15,6 +15,7 @@ import discs
 import exfat
 import jobs
 import limits
+import packed
 import resizing
 from mounts import BUILDS, FORMATS, Driver, Failed, become
 from workloads import Content, workloads
@@ -31,6 +32,8 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "clone": containers.clone,
     "resize": resizing.resize,
     "discs": discs.discs,
+    "packed": packed.packed,
+    "unpack": packed.unpack,
     "build": building.build,
     "growth": building.growth,
     "scaling": limits.scaling,
