@@ -13,6 +13,7 @@ mod memo;
 mod ntfs;
 mod packed;
 mod squashfs;
+mod udf;
 mod xfs;
 
 use std::sync::Arc;
@@ -32,6 +33,7 @@ pub static FAMILIES: &[&dyn Family] = &[
     &btrfs::BtrfsFamily,
     &squashfs::SquashfsFamily,
     &erofs::ErofsFamily,
+    &udf::UdfFamily,
     &iso9660::IsoFamily,
     &fat::FatFamily,
     &exfat::ExfatFamily,

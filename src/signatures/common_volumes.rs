@@ -7,7 +7,7 @@ use super::row::Place::Start;
 use super::row::{Details, KIB, Row, confirm, is_block_size};
 
 pub const LOOP: &str = "use its own tools, or the kernel's driver";
-const UDF: &str = "mount it with `sudo mount -o loop,ro -t udf`, or extract it with `7z x`";
+const UDF: &str = "copy or download it again, or try `7z x`";
 const MAIN_VOLUME: &str = "it holds no files: use the volume that it belongs to";
 
 const EXT_INCOMPAT_JOURNAL_DEV: u64 = 0x8;
@@ -30,7 +30,8 @@ pub static ROWS: &[Row] = &[
         .check(|header| ext(header).filter(|_| is_ext_journal(header))).strong(),
     Row::new(FileSystem, "ntfs", "an NTFS volume", "ntfs-3g's `ntfsfix` may be able to rebuild its boot sector")
         .magic(&[(3, b"NTFS    ")]).check(ntfs).strong(),
-    Row::new(FileSystem, "xfs", "an XFS volume", LOOP).magic(&[(0, b"XFSB")]).check(xfs).strong(),
+    Row::new(FileSystem, "xfs", "an XFS volume", "run `xfs_repair` on it")
+        .magic(&[(0, b"XFSB")]).check(xfs).strong(),
     Row::new(FileSystem, "exfs", "an EXFS volume", LOOP).magic(&[(0, b"EXFS")]).check(xfs),
     Row::new(Member, "xfs_external_log", "the external log of an XFS volume", MAIN_VOLUME)
         .check(xfs_log),

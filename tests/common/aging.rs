@@ -41,6 +41,8 @@ bitflags::bitflags! {
         const HUGE_FILES = 1 << 12;
         /// Directories of hundreds of names, some of which are removed again.
         const LARGE_DIRECTORIES = 1 << 13;
+        /// Major and minor numbers above 255.
+        const LARGE_DEVICE_NUMBERS = 1 << 14;
     }
 }
 
@@ -225,7 +227,8 @@ impl Worker {
         let kinds =
             [FileType::CharacterDevice, FileType::BlockDevice, FileType::Fifo, FileType::Socket];
         let kind = kinds[self.rng.usize(..kinds.len())];
-        let device = makedev(1 + self.size(8) as u32, self.size(18) as u32);
+        let mask = if self.work.contains(Work::LARGE_DEVICE_NUMBERS) { u32::MAX } else { 0xff };
+        let device = makedev((1 + self.size(8) as u32) & mask, self.size(18) as u32 & mask);
         Ok(mknodat(CWD, self.new_path(), kind, Mode::from_raw_mode(0o640), device)?)
     }
 

@@ -4,6 +4,7 @@
 //! changes what `SEEK_HOLE` says about preallocated space.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ffi::OsString;
 use std::fmt::Debug;
 use std::fs::{self, File, Metadata};
 use std::hash::{DefaultHasher, Hasher};
@@ -90,6 +91,18 @@ impl Tree {
             }
         }
         Self(tree)
+    }
+
+    /// For a judge that runs in another process, such as under a guest kernel.
+    pub fn save(&self, path: &Path) {
+        let names: Vec<_> = self.0.iter().map(|(name, it)| (name.as_os_str(), it)).collect();
+        fs::write(path, serde_json::to_vec(&names).unwrap()).unwrap();
+    }
+
+    pub fn load(path: &Path) -> Self {
+        let names: Vec<(OsString, Details)> =
+            serde_json::from_slice(&fs::read(path).unwrap()).unwrap();
+        Self(names.into_iter().map(|(name, details)| (name.into(), details)).collect())
     }
 
     /// Drops the names for which `is_unwanted` is true, such as a format's own files.

@@ -5,10 +5,18 @@ use crate::common::mount::Mount;
 use crate::{IMAGE, new_volume, with_kernel};
 
 /// Runs commands of xfs_db on `copy.img`, a new copy of the image.
-fn edit_copy(scratch: &Scratch, commands: &[&str]) {
+fn edit_copy(scratch: &Scratch, commands: &[&str]) -> String {
     scratch.tool("cp", &["--sparse=always", IMAGE, "copy.img"]).ok();
     let commands = commands.iter().flat_map(|command| ["-c", command]);
-    scratch.tool("xfs_db", &commands.chain(["-x", "copy.img"]).collect::<Vec<_>>()).ok();
+    scratch.tool("xfs_db", &commands.chain(["-x", "copy.img"]).collect::<Vec<_>>()).ok()
+}
+
+/// Makes a copy in which one byte of the structure that the commands lead to is changed.
+fn damage_copy(scratch: &Scratch, commands: &[&str]) {
+    let stack = edit_copy(scratch, &[commands, &["stack"]].concat());
+    let (_, rest) = stack.rsplit_once("byte offset ").unwrap();
+    let start: u64 = rest.split(',').next().unwrap().parse().unwrap();
+    scratch.patch("copy.img", start + 500, b"\xa5");
 }
 
 #[test]
@@ -32,13 +40,13 @@ fn each_kind_of_metadata_has_its_checksum_verified() {
         (&["path /striped", "addr u3.bmbt.ptrs[1]"], "cat striped"),
     ];
     for (place, command) in cases {
-        edit_copy(&scratch, &[place, &["crc -i"]].concat());
+        damage_copy(&scratch, place);
         let mount = Mount::new(&scratch.path("copy.img"), "");
         mount.sh(command).fails_with(&["Input/output error"]);
         assert!(mount.log().contains("checksum"), "{place:?}: {}", mount.log());
         mount.unmount();
     }
-    edit_copy(&scratch, &["sb 0", "crc -i"]);
+    damage_copy(&scratch, &["sb 0"]);
     scratch.platterfs(&["ls", "copy.img", "/"]).fails_with(&["checksum", "xfs_repair"]);
 }
 

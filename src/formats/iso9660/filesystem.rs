@@ -57,7 +57,7 @@ impl FileSystem for Volume {
             )
         });
         let udf = self.session.has_udf.then(|| {
-            "the disc also has a UDF tree, which is not read; if files are missing, use `7z x`"
+            "the disc also has a UDF tree; if files are missing here, choose it with `--volume udf`"
                 .into()
         });
         let stale = self.session.stale_successor.map(|start| {
