@@ -116,10 +116,15 @@ fn choose(
 impl Identity {
     /// The signatures that contest the claim of the format or layer called `owner`.
     pub fn rivals_of(&self, owner: &str) -> Vec<Found> {
+        // Two trees on one disc, such as ISO 9660 and UDF, are views of it and not rivals.
+        let is_disc = |name: &str| {
+            self.families.iter().any(|it| it.signature() == name && it.allows_partition_table())
+        };
         let mut rivals: Vec<Found> = Vec::new();
         for found in self.signatures.iter().filter(|found| claims_region(found)) {
             let name = found.signature.name;
-            if name != owner && rivals.iter().all(|rival| rival.signature.name != name) {
+            let is_rival = name != owner && !(is_disc(name) && is_disc(owner));
+            if is_rival && rivals.iter().all(|rival| rival.signature.name != name) {
                 rivals.push(found.clone());
             }
         }

@@ -306,7 +306,6 @@ impl ImageTree {
             let child = Child::new(family.signature(), region.device.clone(), Mapping::Window(0));
             let view = self.add_child(&[id], &child, Role::SecondView);
             self.regions[view.0].content = Content::Volume(*family, Match::Primary);
-            self.regions[id.0].rivals.retain(|rival| rival.signature.name != family.signature());
         }
     }
 

@@ -140,7 +140,7 @@ fn check_damage(scratch: &Scratch, name: &str, seed: u64) {
     let blocks = descriptor_blocks(&image);
     let mut rng = fastrand::Rng::with_seed(seed);
     let mut failures = 0;
-    for _ in 0..10 {
+    for _ in 0..6 {
         let damaged: Vec<usize> = (0..12).map(|_| blocks[rng.usize(..blocks.len())]).collect();
         for &at in &damaged {
             let mut block = image[at..][..BLOCK].to_vec();

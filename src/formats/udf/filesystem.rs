@@ -54,9 +54,11 @@ impl FileSystem for Volume {
         let unclean = self.is_unclean().then(|| {
             "the UDF volume was not cleanly unmounted, so recent changes may be missing".into()
         });
-        let later = (self.descriptors.last_anchor == Some(LastAnchor::Other)).then(|| {
-            "the image ends with another UDF session, which is not read; to see it, use Linux's \
-             udf driver with `session=`"
+        let has_later_session =
+            self.space.has_later_writes || self.descriptors.last_anchor == Some(LastAnchor::Other);
+        let later = has_later_session.then(|| {
+            "the image ends with another UDF session or an unfinished one, which is not read, so \
+             recent changes may be missing; try Linux's udf driver with `session=`"
                 .into()
         });
         truncated.into_iter().chain(unclean).chain(later).collect()

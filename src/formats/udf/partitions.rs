@@ -5,7 +5,7 @@ use std::sync::Arc;
 use zerocopy::little_endian::{U16, U32};
 
 use super::descriptors::{Descriptors, Sectors};
-use super::disk::volume::{SparableMap, SparingTable, Type2Map};
+use super::disk::volume::{SparableMap, SparingTable, TAG_ANCHOR, Type2Map};
 use super::disk::{Address, Tag, identify, parse};
 use super::space::{MetadataRun, Partition, Physical, Replica, Space, Translation};
 use crate::cache::Cache;
@@ -100,11 +100,18 @@ pub fn load(cache: Arc<Cache>, descriptors: &Descriptors, maps: &[(u16, Map)]) -
         partitions.push(Partition { physical, translation: Translation::Identity });
     }
     // Until its table is loaded, a partition reads as the physical one, where that table lies.
-    let mut space = Space { cache: cache.clone(), block_size: sectors.size, partitions };
+    let mut space = Space {
+        cache: cache.clone(),
+        block_size: sectors.size,
+        partitions,
+        has_later_writes: false,
+    };
     for (partition, (_, map)) in (0..).zip(maps) {
         let translation = match map {
             Map::Plain | Map::Sparable(_) => continue,
-            Map::Virtual => Translation::Virtual(find_virtual_table(&space, sectors, partition)?),
+            Map::Virtual => {
+                Translation::Virtual(find_virtual_table(&mut space, sectors, partition)?)
+            }
             Map::Metadata(files) => load_metadata_files(&space, partition, *files)?,
         };
         space.partitions[usize::from(partition)].translation = translation;
@@ -142,19 +149,21 @@ fn load_sparing_table(sectors: Sectors<'_>, map: &SparableMap, into: &mut Physic
 }
 
 /// The table's file entry is the last block that was written, but an image may have padding.
-fn find_virtual_table(space: &Space, sectors: Sectors<'_>, partition: u16) -> Result<Vec<u32>> {
-    let physical = &space.partitions[usize::from(partition)].physical;
-    let end = sectors.count().saturating_sub(physical.start).min(physical.length);
+fn find_virtual_table(space: &mut Space, sectors: Sectors<'_>, partition: u16) -> Result<Vec<u32>> {
+    let Physical { start, length, .. } = space.partitions[usize::from(partition)].physical;
+    let end = sectors.count().saturating_sub(start).min(length);
     for block in (end.saturating_sub((VAT_SEARCH / sectors.size) as u32)..end).rev() {
-        let tag = Tag::of(&sectors.read(physical.start + block, size_of::<Tag>() as u64)?);
-        if tag.is_none_or(|tag| tag.tag_location.get() != block) {
+        let Some(tag) = Tag::of(&sectors.read(start + block, size_of::<Tag>() as u64)?) else {
             continue;
+        };
+        if tag.tag_location.get() == block {
+            match virtual_table_at(space, Address { partition, block }) {
+                Ok(Some(table)) => return Ok(table),
+                Err(error) if !error.is_damage() => return Err(error),
+                _ => {}
+            }
         }
-        match virtual_table_at(space, Address { partition, block }) {
-            Ok(Some(table)) => return Ok(table),
-            Err(error) if !error.is_damage() => return Err(error),
-            _ => {}
-        }
+        space.has_later_writes |= tag.tag_identifier.get() != TAG_ANCHOR;
     }
     Err(damaged("the virtual allocation table is missing from the end of the image"))
 }

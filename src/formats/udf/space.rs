@@ -96,6 +96,8 @@ pub struct Space {
     pub block_size: u64,
     /// The index is the partition reference number.
     pub partitions: Vec<Partition>,
+    /// Whether descriptors were written after the virtual allocation table that is in use.
+    pub has_later_writes: bool,
 }
 
 impl Space {
