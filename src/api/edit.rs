@@ -109,6 +109,9 @@ impl Volume {
         self.require(Stores::OWNERS, "owners")?;
         let given = |id| (id != u32::MAX).then_some(id);
         self.find(path.as_ref(), Follow::No, |node| {
+            if !node.capabilities().has(Stores::OWNERS) {
+                return Err(Error::Unsupported("its volume stores no owners".into()));
+            }
             edit::change_owner(&node, given(uid), given(gid)).map(drop)
         })
     }

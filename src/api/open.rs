@@ -10,6 +10,7 @@ use super::source::SourceDevice;
 use super::{MemoryImage, Region, Source, Volume};
 use crate::device::Device;
 use crate::error::{Errno, Error};
+use crate::files::system::{self, Inspect};
 use crate::formats;
 use crate::fs::{Clock, Options};
 use crate::image::{self, Access, Image, ImageTree, Selector, Settings};
@@ -29,6 +30,7 @@ pub struct OpenOptions {
     settings: Settings,
     pub(super) clock: Clock,
     write: bool,
+    inspect: Inspect,
 }
 
 impl OpenOptions {
@@ -40,6 +42,16 @@ impl OpenOptions {
     /// Whether the volume can be changed. Opening fails if it cannot be written safely.
     pub fn write(&mut self, write: bool) -> &mut Self {
         self.write = write;
+        self
+    }
+
+    /// Whether to open the image as an operating system, as `--inspect` does: its root, with the
+    /// volumes of its `/etc/fstab` in place. A volume that is also chosen is taken for the root.
+    ///
+    /// This is implied if the image has no default volume, and exactly one root. Renames and hard
+    /// links between the volumes fail with `CrossesDevices`. The label, UUID and space are the root's.
+    pub fn inspect(&mut self, inspect: bool) -> &mut Self {
+        self.inspect = inspect.into();
         self
     }
 
@@ -117,7 +129,7 @@ impl OpenOptions {
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
         let volume =
-            image::open(image.as_ref(), &self.settings()?, self.access(), &self.options())?;
+            system::open_files(image.as_ref(), &self.settings()?, self.inspect, self.access(), &self.options())?.volume;
         Ok(Volume::new(volume.driver, &volume.notices))
     }
 
@@ -153,8 +165,8 @@ impl OpenOptions {
 
     pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
         let (driver, notices) =
-            image::open_device(device, &self.settings()?, self.access(), &self.options())?;
-        Ok(Volume::new(Arc::new(driver), &notices))
+            system::open_device(&device, &self.settings()?, self.inspect, self.access(), &self.options())?;
+        Ok(Volume::new(driver, &notices))
     }
 
     /// Replaces a volume's name by its path in the tree, which does not depend on its content.

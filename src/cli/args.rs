@@ -1,12 +1,16 @@
 //! Arguments that several commands take.
 
+use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::format_flags::FormatFlags;
 use super::{advice, output, passphrase};
+use crate::driver::Driver;
 use crate::error::Result;
+use crate::files::{Job, glob};
+use crate::files::system::{self, Files};
 use crate::image::{self, Access, OpenVolume, Selector, Settings};
 pub use crate::parse::{sector_size as parse_sector_size, size as parse_size};
 use crate::text::printable;
@@ -24,6 +28,9 @@ pub struct VolumeArgs {
     /// Use the volume that starts this far into the image
     #[arg(long, value_name = "BYTES", value_parser = parse_size)]
     pub offset: Option<u64>,
+    /// Use the operating system's root, with the volumes of its /etc/fstab in place
+    #[arg(short, long)]
+    pub inspect: bool,
     /// The format of a volume that has the signatures of several; raw means "in no container"
     #[arg(long = "as", value_name = "FORMAT", id = "as", value_parser = parse_format)]
     pub format: Option<String>,
@@ -58,6 +65,19 @@ impl VolumeArgs {
         let volume = self.volume.clone().map(Selector::Name);
         let partition = self.partition.as_deref().map(Selector::partition_or_name);
         volume.or(partition).or(self.offset.map(Selector::Offset)).unwrap_or_default()
+    }
+
+    /// Turns `--inspect` into the choice of the root, for a command that works on one volume.
+    pub fn select_root(&mut self, image: &Path) -> Result<()> {
+        if self.inspect && self.selectors_given() == 0 {
+            match system::root_selector(image, &self.settings())? {
+                Selector::Only => {}
+                Selector::Partition(number) => self.partition = Some(number.to_string()),
+                Selector::Offset(start) => self.offset = Some(start),
+                Selector::Name(name) => self.volume = Some(name),
+            }
+        }
+        Ok(())
     }
 
     pub fn settings(&self) -> Settings {
@@ -96,6 +116,53 @@ impl Target {
         let volume = image::open(&self.image, &self.which.settings(), access, &options)?;
         volume.notices.iter().for_each(output::notice);
         Ok(volume)
+    }
+
+    /// As [`Target::open`], but with `--inspect` it opens the whole system.
+    pub fn open_files(&self, access: Access) -> Result<Files> {
+        let files = self.open_files_quietly(access)?;
+        files.volume.notices.iter().for_each(output::notice);
+        Ok(files)
+    }
+
+    pub fn open_files_quietly(&self, access: Access) -> Result<Files> {
+        let options = crate::files::copy::options();
+        let inspect = self.which.inspect.into();
+        system::open_files(&self.image, &self.which.settings(), inspect, access, &options)
+    }
+
+    /// See [`VolumeArgs::select_root`].
+    pub fn select_root(&mut self) -> Result<()> {
+        self.which.select_root(&self.image)
+    }
+}
+
+// A doc comment here would replace each command's own.
+#[derive(clap::Args)]
+pub struct Glob {
+    /// Take each PATH as a pattern with *, ?, [a-z] and **, and match it inside the image
+    #[arg(long)]
+    pub glob: bool,
+}
+
+impl Glob {
+    /// The paths that `words` stand for. A pattern that matches nothing is an error.
+    pub fn paths(&self, driver: &Driver, words: &[OsString], job: &Job<'_>) -> Result<Vec<Vec<u8>>> {
+        self.expand(driver, words, false, job)
+    }
+
+    pub fn expand(
+        &self,
+        driver: &Driver,
+        words: &[OsString],
+        may_match_nothing: bool,
+        job: &Job<'_>,
+    ) -> Result<Vec<Vec<u8>>> {
+        let words = words.iter().map(|word| word.as_bytes());
+        match self.glob {
+            true => glob::expand_all(driver, words, may_match_nothing, job),
+            false => Ok(words.map(Vec::from).collect()),
+        }
     }
 }
 

@@ -22,7 +22,7 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let volume = args.target.open(Access::Peek)?;
+    let volume = args.target.open_files(Access::Peek)?.volume;
     let path = args.path.as_bytes();
     resolve(&volume.driver, path, Follow::Yes)
         .and_then(|file| copy::stream(&file, output::bytes))

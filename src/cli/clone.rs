@@ -34,7 +34,7 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    which: VolumeArgs,
+    pub(super) which: VolumeArgs,
     /// An image file, a block device, or - for standard input
     source: PathBuf,
     /// The new file, - for standard output, or with --force a block device

@@ -20,7 +20,7 @@ pub struct Args {
     #[arg(long)]
     dry_run: bool,
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {

@@ -4,20 +4,22 @@ use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
-use super::args::Target;
+use super::args::{Glob, Target};
 use super::work;
-use crate::driver::Driver;
 use crate::error::Result;
 use crate::files::accounts::OwnerSpec;
 use crate::files::coreutils::MkdirOptions;
 use crate::files::mode::ModeChange;
-use crate::files::{Job, coreutils};
+use crate::files::{EditContext, Job, coreutils};
 use crate::image::Access;
 use crate::parse;
 
-fn edit(target: &Target, change: impl FnOnce(&Driver, &Job<'_>) -> Result<()>) -> Result<ExitCode> {
-    let volume = target.open(Access::Write)?;
-    work::on_files(&volume, |job| change(&volume.driver, job))
+pub fn edit(
+    target: &Target,
+    change: impl FnOnce(&EditContext<'_>, &Job<'_>) -> Result<()>,
+) -> Result<ExitCode> {
+    let files = target.open_files(Access::Write)?;
+    work::on_files(&files.volume, |job| change(&EditContext::new(&files, &target.image), job))
 }
 
 /// Make directories in an image
@@ -26,7 +28,7 @@ pub struct Mkdir {
     /// Also make missing parent directories, and accept directories that exist
     #[arg(short, long)]
     parents: bool,
-    /// The owner of all new directories, in numbers or the image's names [default: you]
+    /// The owner of all new directories, in numbers or the image's names [default: you; with -i, root]
     #[arg(long, value_name = "USER:GROUP", value_parser = OwnerSpec::parse_complete)]
     owner: Option<OwnerSpec>,
     /// The mode of PATH, but not of its parents [default: 777 less your umask]
@@ -43,7 +45,7 @@ impl Mkdir {
     pub fn run(self) -> Result<ExitCode> {
         let options = MkdirOptions { parents: self.parents, owner: self.owner, mode: self.mode };
         let paths: Vec<&[u8]> = self.path.iter().map(|path| path.as_bytes()).collect();
-        edit(&self.target, |driver, job| coreutils::mkdir(driver, &paths, &options, job))
+        edit(&self.target, |context, job| coreutils::mkdir(context, &paths, &options, job))
     }
 }
 
@@ -62,8 +64,8 @@ pub struct Mv {
 
 impl Mv {
     pub fn run(self) -> Result<ExitCode> {
-        edit(&self.target, |driver, _| {
-            coreutils::mv(driver, self.from.as_bytes(), self.to.as_bytes())
+        edit(&self.target, |context, job| {
+            coreutils::mv(context, self.from.as_bytes(), self.to.as_bytes(), job)
         })
     }
 }
@@ -87,9 +89,9 @@ pub struct Ln {
 impl Ln {
     pub fn run(self) -> Result<ExitCode> {
         let [target, path] = [&self.target, &self.path].map(|text| text.as_bytes());
-        edit(&self.volume, |driver, job| match self.symbolic {
-            true => coreutils::symlink(driver, target, path, job),
-            false => coreutils::hard_link(driver, target, path),
+        edit(&self.volume, |context, job| match self.symbolic {
+            true => coreutils::symlink(context, target, path, job),
+            false => coreutils::hard_link(context, target, path, job),
         })
     }
 }
@@ -103,18 +105,22 @@ pub struct Chmod {
     #[arg(short = 'R', long)]
     recursive: bool,
     #[command(flatten)]
+    glob: Glob,
+    #[command(flatten)]
     target: Target,
-    /// In octal or in letters, such as 644, u+x or go=rX
+    /// In octal or in letters, such as 644, +111, u+x or go=rX
     #[arg(allow_hyphen_values = true)]
     mode: ModeChange,
-    /// The file or directory to change, from the volume's root
-    path: OsString,
+    /// The files or directories to change, from the volume's root
+    #[arg(required = true)]
+    path: Vec<OsString>,
 }
 
 impl Chmod {
     pub fn run(self) -> Result<ExitCode> {
-        edit(&self.target, |driver, job| {
-            coreutils::chmod(driver, &self.mode, self.path.as_bytes(), self.recursive, job)
+        edit(&self.target, |context, job| {
+            let paths = self.glob.paths(context.driver, &self.path, job)?;
+            coreutils::chmod(context, &self.mode, &paths, self.recursive, job)
         })
     }
 }
@@ -128,18 +134,22 @@ pub struct Chown {
     #[arg(short = 'R', long)]
     recursive: bool,
     #[command(flatten)]
+    glob: Glob,
+    #[command(flatten)]
     target: Target,
     /// In numbers or the image's names; USER or :GROUP changes only one of them
     #[arg(value_name = "USER:GROUP")]
     owner: OwnerSpec,
-    /// The file or directory to change, from the volume's root
-    path: OsString,
+    /// The files or directories to change, from the volume's root
+    #[arg(required = true)]
+    path: Vec<OsString>,
 }
 
 impl Chown {
     pub fn run(self) -> Result<ExitCode> {
-        edit(&self.target, |driver, job| {
-            coreutils::chown(driver, &self.owner, self.path.as_bytes(), self.recursive, job)
+        edit(&self.target, |context, job| {
+            let paths = self.glob.paths(context.driver, &self.path, job)?;
+            coreutils::chown(context, &self.owner, &paths, self.recursive, job)
         })
     }
 }

@@ -1,11 +1,10 @@
 //! `platterfs get`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::process::ExitCode;
 
-use super::args::Target;
+use super::args::{Glob, Target};
 use super::work;
 use crate::error::Result;
 use crate::files::copy;
@@ -18,6 +17,11 @@ use crate::image::Access;
 /// written outside DEST.
 #[derive(clap::Args)]
 pub struct Args {
+    /// Write a pax archive of PATH to the file DEST, or with - to standard output
+    #[arg(long)]
+    tar: bool,
+    #[command(flatten)]
+    glob: Glob,
     #[command(flatten)]
     target: Target,
     /// The file or tree to copy, from the volume's root; DIR/. copies the contents of DIR
@@ -27,14 +31,14 @@ pub struct Args {
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let volume = args.target.open(Access::Peek)?;
+    let volume = args.target.open_files(Access::Peek)?.volume;
+    let image = (volume.file.file(), args.target.image.as_path());
     work::on_files(&volume, |job| {
-        copy::get(
-            &volume.driver,
-            args.path.as_bytes(),
-            &args.dest,
-            (volume.file.file(), &args.target.image),
-            job,
-        )
+        let paths = args.glob.paths(&volume.driver, std::slice::from_ref(&args.path), job)?;
+        if !args.tar {
+            return copy::get_all(&volume.driver, &paths, &args.dest, image, job);
+        }
+        let export = copy::Export::find(&volume.driver, &paths, args.glob.glob)?;
+        export.write(copy::Sink::open(&args.dest, image, job)?, job)
     })
 }

@@ -10,6 +10,7 @@ use super::{defrag, info_lists, info_map, info_tree, output, work};
 use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::Job;
+use crate::files::system::system_name;
 use crate::files::tally::Tally;
 use crate::fs::{BootImage, Description, Health, InfoList, Options, Usage};
 use crate::image::{Access, Content, Image, ImageTree, Region, Selector};
@@ -28,11 +29,13 @@ pub struct Args {
     #[arg(long)]
     map: bool,
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
 }
 
 struct VolumeInfo {
     description: Description,
+    /// The name of the operating system whose root this is.
+    system: Option<String>,
     health: Health,
     usage: Usage,
     cluster_size: u64,
@@ -84,6 +87,7 @@ fn show(args: &Args) -> Result<ExitCode> {
         let index = volumes.iter().position(|(region, _)| Some(region.id) == usual);
         let index = index.or((all.len() == 1).then_some(0));
         let mut top = index.map_or(json!({}), |index| all[index].clone());
+        top["system"] = json!(volumes.iter().find_map(|(_, info)| info.system.as_ref()));
         top["partition_table"] = table_as_json(tree);
         top["tree"] = info_tree::as_json(tree, tree.root());
         top["containers"] = tree.containers.iter().map(container_as_json).collect();
@@ -156,7 +160,13 @@ fn gather(tree: &ImageTree, region: &Region, args: &Args, job: &Job<'_>) -> Resu
         Err(error) if error.is_damage() => (None, Some(error)),
         Err(error) => return Err(error),
     };
+    // A damaged os-release file must not keep the volume from being described.
+    let system = system_name(tree, region).unwrap_or_else(|error| {
+        job.notice(&error.to_string());
+        None
+    });
     Ok(VolumeInfo {
+        system,
         description,
         health,
         usage,
@@ -202,6 +212,7 @@ impl VolumeInfo {
             "type": volume.format.to_string(),
             "label": String::from_utf8_lossy(&volume.label),
             "serial": volume.serial,
+            "system": self.system,
             "partition": region.number(),
             "path": region.path,
             "offset": region.offset,
@@ -243,6 +254,7 @@ impl VolumeInfo {
         row("type", volume.format.to_string());
         row("label", printable(&volume.label));
         row("serial", volume.serial.clone());
+        row("system", printable(self.system.as_deref().unwrap_or_default().as_bytes()));
         row("size", human_size(volume.size));
         row("cluster size", human_size(self.cluster_size));
         for (key, value) in &volume.geometry {

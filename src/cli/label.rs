@@ -17,7 +17,7 @@ pub struct Args {
     #[arg(long, value_name = "U")]
     uuid: Option<String>,
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
     /// The new label; an empty one removes it [default: print the label]
     label: Option<String>,
 }

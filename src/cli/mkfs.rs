@@ -52,7 +52,7 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
 }
 
 fn type_parser() -> impl TypedValueParser<Value = &'static MkfsType> {

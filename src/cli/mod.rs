@@ -17,6 +17,7 @@ mod info_map;
 mod info_tree;
 mod label;
 mod ls;
+mod ls_format;
 mod mkfs;
 mod mount;
 mod mount_all;
@@ -39,7 +40,7 @@ use std::process::ExitCode;
 
 use clap::{Parser, Subcommand};
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 
 #[derive(Parser)]
 #[command(name = "platterfs", version, about, propagate_version = true)]
@@ -79,7 +80,26 @@ enum Command {
 }
 
 impl Command {
-    fn run(self) -> Result<ExitCode> {
+    /// Applies `--inspect` to the commands that work on one volume, not on files.
+    fn select_root(&mut self) -> Result<()> {
+        let refuse = |command: &str| {
+            let problem = format!("{command} does not take --inspect: use --volume NAME");
+            Err(Error::Invalid(problem))
+        };
+        match self {
+            Self::Info(args) => args.target.select_root(),
+            Self::Defrag(args) => args.target.select_root(),
+            Self::Resize(args) => args.target.select_root(),
+            Self::Trim(args) => args.target.select_root(),
+            Self::Label(args) => args.target.select_root(),
+            Self::Mkfs(args) if args.target.which.inspect => refuse("mkfs"),
+            Self::Clone(args) if args.which.inspect => refuse("clone"),
+            _ => Ok(()),
+        }
+    }
+
+    fn run(mut self) -> Result<ExitCode> {
+        self.select_root()?;
         match self {
             Self::Mount(args) => mount::run(args),
             Self::Unmount(args) => unmount::run(args),

@@ -8,6 +8,7 @@ use super::mount_options::{self, MountOptions};
 use super::{mount_all, mount_point, mount_volume, output};
 use crate::daemon::{self, Daemon, Group, Inherited, Settings};
 use crate::error::{Error, Result};
+use crate::files::system::open_files;
 use crate::host::mount_table;
 use crate::image::{self, Access, Image, OpenVolume, Selector};
 
@@ -16,7 +17,7 @@ use crate::image::{self, Access, Image, OpenVolume, Selector};
 #[command(after_help = mount_options::help())]
 pub struct Args {
     /// Mount every volume, each on a folder inside DIR that is named after its label
-    #[arg(long, conflicts_with_all = ["volume", "partition", "offset"])]
+    #[arg(long, conflicts_with_all = ["volume", "partition", "offset", "inspect"])]
     all: bool,
     /// Show the disk and each partition and logical volume as a plain file, for other programs
     #[arg(long, conflicts_with_all = ["all", "open"])]
@@ -65,7 +66,13 @@ fn mount(args: Args) -> Result<()> {
         return daemon::remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
     }
     let wants_whole_image =
-        args.open && args.dir.is_none() && options.which.selector() == Selector::Only;
+        args.open
+        && args.dir.is_none()
+        && options.which.selector() == Selector::Only
+        && !options.which.inspect;
+    if (args.all || args.raw) && options.which.inspect {
+        return Err(Error::Invalid("`inspect` shows one tree: leave out --all and --raw".into()));
+    }
     if wants_whole_image
         && args.options.is_empty()
         && let Some(dir) = folder_of(&args.image)
@@ -89,9 +96,13 @@ fn mount(args: Args) -> Result<()> {
         if args.all || wants_whole_image && has_several_volumes(&args.image, &options) {
             mount_all::start(&args.image, dir, &options)?
         } else {
-            let open = if args.raw { image::open_raw_files } else { image::open };
             let settings = options.which.settings();
-            let volume = open(&args.image, &settings, options.access(), &options.volume)?;
+            let access = options.access();
+            let inspect = options.which.inspect.into();
+            let volume = match args.raw {
+                true => image::open_raw_files(&args.image, &settings, access, &options.volume)?,
+                false => open_files(&args.image, &settings, inspect, access, &options.volume)?.volume,
+            };
             start(&args.image, volume, dir, inherited, &options)?
         };
     let announce = || {

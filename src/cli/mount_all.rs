@@ -13,7 +13,7 @@ use crate::host::mount_table;
 use crate::image::{self, OpenVolume, OpenVolumes};
 use crate::text::printable;
 
-pub fn open(image: &Path, options: &MountOptions) -> Result<OpenVolumes> {
+fn open(image: &Path, options: &MountOptions) -> Result<OpenVolumes> {
     image::open_all(image, &options.which.settings(), options.access(), &options.volume)
 }
 

@@ -10,7 +10,7 @@ use super::work;
 use crate::error::Result;
 use crate::files::accounts::OwnerSpec;
 use crate::files::copy;
-use crate::image::{self, Access};
+use crate::image::Access;
 use crate::parse;
 
 /// Copy files, trees or standard input into an image
@@ -20,7 +20,11 @@ use crate::parse;
 /// A file that is replaced keeps its old content until the new one is complete.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The owner of the copies, in numbers or the image's names [default: the source's]
+    /// Unpack SOURCE, a tar archive that may be compressed, into the directory PATH
+    #[arg(long)]
+    tar: bool,
+    /// The owner of the copies, in numbers or the image's names [default: the source's; with -i,
+    /// root for new files that are not from an archive]
     #[arg(long, value_name = "USER:GROUP", value_parser = OwnerSpec::parse_complete)]
     owner: Option<OwnerSpec>,
     /// The mode of the copied regular files [default: the source's]
@@ -38,20 +42,21 @@ pub struct Args {
 pub fn run(args: Args) -> Result<ExitCode> {
     let request = copy::PutRequest {
         sources: &args.source,
+        is_archive: args.tar,
+        image: &args.target.image,
         path: args.path.as_bytes(),
         owner: args.owner.as_ref(),
         mode: args.mode,
     };
-    let Target { image, which } = &args.target;
-    let peek = || image::open(image, &which.settings(), Access::Peek, &copy::options());
+    let peek = || args.target.open_files_quietly(Access::Peek);
     let stream = match request.stream() {
         None => None,
-        Some(input) => match work::supervise(|job| request.read_stream(input, peek()?, image, job))
+        Some(input) => match work::supervise(|job| request.read_stream(input, peek()?, job))
         {
             Ok((stream, _)) => Some(stream),
             Err(error) => return work::interrupted(error),
         },
     };
-    let volume = args.target.open(Access::Write)?;
-    work::on_files(&volume, |job| request.run(&volume, stream, job))
+    let files = args.target.open_files(Access::Write)?;
+    work::on_files(&files.volume, |job| request.run(&files, stream, job))
 }

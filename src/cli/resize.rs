@@ -23,7 +23,7 @@ pub struct Args {
     #[arg(long)]
     force: bool,
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
 }
 
 fn parse_new_size(text: &str) -> Result<Size, String> {

@@ -1,29 +1,36 @@
 //! `platterfs rm`.
 
 use std::ffi::OsString;
-use std::os::unix::ffi::OsStrExt;
 use std::process::ExitCode;
 
-use super::args::Target;
-use super::work;
+use super::args::{Glob, Target};
+use super::edit::edit;
 use crate::error::Result;
-use crate::image::Access;
+use crate::files::remove_all;
 
-/// Remove a file or a tree from an image
+/// Remove files or trees from an image
+///
+/// If one PATH is missing, nothing is removed.
 #[derive(clap::Args)]
 pub struct Args {
     /// Remove a directory with its contents
     #[arg(short, long, short_alias = 'R')]
     recursive: bool,
+    /// Skip a PATH that is missing or matches nothing
+    #[arg(short, long)]
+    force: bool,
+    #[command(flatten)]
+    glob: Glob,
     #[command(flatten)]
     target: Target,
-    /// The file or directory to remove, from the volume's root
-    path: OsString,
+    /// The files or directories to remove, from the volume's root
+    #[arg(required = true)]
+    path: Vec<OsString>,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    let volume = args.target.open(Access::Write)?;
-    work::on_files(&volume, |job| {
-        crate::files::remove(&volume.driver, args.path.as_bytes(), args.recursive, job)
+    edit(&args.target, |context, job| {
+        let paths = args.glob.expand(context.driver, &args.path, args.force, job)?;
+        remove_all(context, &paths, args.recursive, args.force, job)
     })
 }

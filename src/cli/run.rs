@@ -5,11 +5,11 @@ use std::process::ExitCode;
 
 use super::args::Target;
 use super::mount_options::MountOptions;
-use super::{mount_all, mount_volume, output};
-use crate::daemon::{Audience, MountFlags};
+use super::{mount_volume, output};
+use crate::daemon::{Audience, Daemon, MountFlags};
 use crate::error::Result;
-use crate::files::system::System;
-use crate::image::Selector;
+use crate::files::system::{Inspect, System};
+use crate::image::Access;
 use crate::run::{self, Server};
 
 /// Run a command as root, with an image as its root directory
@@ -41,24 +41,13 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     options.audience = Audience::Everyone;
     options.fakeroot = false;
     options.volume.use_reserve = true;
-    if !options.volume.fallbacks.is_owner_given {
-        (options.volume.fallbacks.uid, options.volume.fallbacks.gid) = (0, 0);
-    }
-    // A partition number names the root, but all volumes are opened.
-    let selector = options.which.selector();
-    if !matches!(selector, Selector::Offset(_)) {
-        options.which.partition = None;
-        options.which.volume = None;
-    }
     // `ro` mounts a snapshot read-only, so that missing mount points can still be created.
-    let flags = options.flags;
-    options.snapshot |= flags.contains(MountFlags::RDONLY);
-    options.flags -= MountFlags::RDONLY;
-    let opened = mount_all::open(image, &options)?;
-    options.flags = flags;
-    let system =
-        System::find(&opened, &selector).map_err(|error| error.about(args.target.name()))?;
-    (options.notices.iter().chain(&opened.notices).chain(&system.notices)).for_each(output::notice);
-    let daemon = mount_volume::daemon(&opened.volumes, &options)?;
+    let is_read_only = options.flags.contains(MountFlags::RDONLY);
+    let access = if is_read_only { Access::Snapshot } else { options.access() };
+    let settings = options.which.settings();
+    let (system, file) = System::open(image, &settings, Inspect::Yes, access, &options.volume)?;
+    options.notices.iter().chain(&system.notices).for_each(output::notice);
+    let is_written = access != Access::Snapshot && system.mounts.iter().any(|it| it.driver.is_writable());
+    let daemon = Daemon::new(is_written.then(|| file.file().try_clone().ok()).flatten())?;
     server.serve(&system, daemon, |driver| mount_volume::settings(image, driver, &options))
 }

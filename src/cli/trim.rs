@@ -15,7 +15,7 @@ use crate::text::human_size;
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
-    target: Target,
+    pub(super) target: Target,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {

@@ -12,6 +12,11 @@ const SPACE_FOR_WRITEBACK: u64 = 64 << 20;
 
 /// Whether the writeback cache should be on, if the user has not chosen.
 pub fn suits_writeback(driver: &Driver) -> Result<bool> {
+    for member in driver.members().filter(|member| member.is_writable()) {
+        if !suits_writeback(member)? {
+            return Ok(false);
+        }
+    }
     let available = driver.view(|fs| fs.usage())?.available;
     Ok(available.saturating_mul(driver.capabilities().cluster_size.into()) >= SPACE_FOR_WRITEBACK)
 }

@@ -113,14 +113,18 @@ impl Activity {
 pub struct Flusher {
     driver: Arc<Driver>,
     thread: Option<JoinHandle<()>>,
+    /// The flushers of a joined driver's members.
+    _members: Vec<Flusher>,
 }
 
 impl Flusher {
     pub fn spawn(driver: Arc<Driver>) -> std::io::Result<Self> {
+        let written = driver.members().filter(|member| member.is_writable());
+        let _members = written.cloned().map(Self::spawn).collect::<Result<_, _>>()?;
         let shared = driver.clone();
         let thread =
             std::thread::Builder::new().name("flusher".into()).spawn(move || run(&shared))?;
-        Ok(Self { driver, thread: Some(thread) })
+        Ok(Self { driver, thread: Some(thread), _members })
     }
 }
 

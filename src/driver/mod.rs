@@ -8,6 +8,7 @@
 //! A commit holds it only to seal, and does its I/O outside.
 
 mod flusher;
+mod mounts;
 mod no_cache;
 #[cfg(test)]
 mod read_only_tests;
@@ -16,6 +17,7 @@ mod whiteout;
 
 use std::cell::Cell;
 use std::ops::Deref;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use parking_lot::{Mutex, RwLock};
@@ -23,6 +25,7 @@ use rustc_hash::FxHashMap;
 
 use flusher::Activity;
 pub use flusher::{Flusher, Pace};
+pub use mounts::{MAX_MEMBERS, Member};
 
 use crate::cache::Cache;
 use crate::codec::DecodedCache;
@@ -56,6 +59,9 @@ pub struct Driver {
     options: Options,
     /// Applies `cache=` to the blocks that a compressed container decodes for this volume.
     _decoded_budget: DecodedCache,
+    /// Set if this driver joins several volumes.
+    mounts: Option<Arc<mounts::MountTable>>,
+    has_been_full: AtomicBool,
 }
 
 struct Inner {
@@ -94,6 +100,8 @@ impl Driver {
             activity: Activity::default(),
             _decoded_budget: DecodedCache::new(options.cache_bytes),
             options: Options { writable, ..options.clone() },
+            mounts: None,
+            has_been_full: AtomicBool::new(false),
         };
         if health.needs_recovery && driver.is_writable() {
             driver.change(|fs| fs.recover())?;
@@ -116,8 +124,14 @@ impl Driver {
         self.capabilities
     }
 
+    /// For a joined driver, the root volume's cache.
     pub fn cache(&self) -> &Cache {
-        &self.cache
+        self.members().next().map_or(&self.cache, |root| &root.cache)
+    }
+
+    /// Whether a change has failed for lack of space or inodes in the volume.
+    pub fn has_been_full(&self) -> bool {
+        self.has_been_full.load(Ordering::Relaxed)
     }
 
     pub fn takes_owner_options(&self) -> bool {
@@ -164,6 +178,7 @@ impl Driver {
         }
         if let Err(error) = &result {
             self.record_error(error, true);
+            self.has_been_full.fetch_or(error.is(Errno::NOSPC), Ordering::Relaxed);
         }
         if self.options.sync || self.cache.is_batch_full() || fs.needs_commit() {
             self.seal(fs)?;
@@ -223,7 +238,10 @@ impl Driver {
     }
 
     fn drain(&self) -> Result<()> {
-        let result = self.cache.drain();
+        let result = match &self.mounts {
+            Some(table) => table.for_all(Self::sync),
+            None => self.cache.drain(),
+        };
         self.activity.set_failed(result.is_err());
         result
     }

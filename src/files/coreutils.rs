@@ -3,24 +3,30 @@
 use super::accounts::{self, OwnerSpec};
 use super::copy::{self, Overrides, host, own_name};
 use super::mode::ModeChange;
-use super::resolve::{Follow, Node, is_directory, resolve};
+use super::resolve::{Follow, Node, is_directory, locate, resolve};
 use super::walk::{Step, Walk, push_name};
-use super::{Job, edit, selinux};
+use super::{EditContext, Job, edit, selinux};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::fs::{Kind, NewNode, RenameMode, SetAttr, Stores};
+use crate::fs::{Capabilities, Kind, NewNode, RenameMode, SetAttr, Stores};
 use crate::text::printable;
 
 /// Adds the path to an error, and the reason why the format refused the name.
 fn about<'a>(driver: &'a Driver, path: &'a [u8]) -> impl Fn(Error) -> Error + 'a {
     move |error| {
-        if error.is(Errno::EXIST) { error } else { copy::explain(driver, error) }
+        if error.is(Errno::EXIST) { error } else { copy::explain(volume_for(driver, path), error) }
             .about(printable(path))
     }
 }
 
-fn require(driver: &Driver, stores: Stores, what: &str) -> Result<()> {
-    let capabilities = driver.capabilities();
+/// The volume that has the entry at `path`, or else the nearest directory on the way to it.
+fn volume_for<'a>(driver: &'a Driver, path: &[u8]) -> &'a Driver {
+    let ends = (1..=path.len()).rev().filter(|at| path.get(*at).is_none_or(|byte| *byte == b'/'));
+    let mut entries = ends.filter_map(|end| locate(driver, &path[..end], Follow::No).ok());
+    entries.next().map_or(driver, |entry| driver.volume_at(entry.dir.id))
+}
+
+fn require(capabilities: Capabilities, stores: Stores, what: &str) -> Result<()> {
     match capabilities.has(stores) {
         true => Ok(()),
         false => {
@@ -29,8 +35,8 @@ fn require(driver: &Driver, stores: Stores, what: &str) -> Result<()> {
     }
 }
 
-fn owned_by_caller(kind: Kind) -> NewNode<'static> {
-    let (uid, gid) = host::caller();
+fn new_node(context: &EditContext<'_>, kind: Kind) -> NewNode<'static> {
+    let (uid, gid) = context.owner();
     NewNode { uid, gid, ..NewNode::new(kind, 0o777) }
 }
 
@@ -44,21 +50,26 @@ pub struct MkdirOptions {
 }
 
 pub fn mkdir(
-    driver: &Driver,
+    context: &EditContext<'_>,
     paths: &[&[u8]],
     options: &MkdirOptions,
     job: &Job<'_>,
 ) -> Result<()> {
-    let capabilities = driver.capabilities();
+    let driver = context.driver;
     let owner = accounts::resolve_option(options.owner.as_ref(), driver)?;
-    Overrides { owner, mode: None }.check(capabilities.stores, capabilities.names.format)?;
-    let (uid, gid) = owner.filter(|_| capabilities.has(Stores::OWNERS)).unzip();
-    let new = NewNode { umask: host::umask(), ..owned_by_caller(Kind::Directory) };
+    for path in paths {
+        let capabilities = volume_for(driver, path).capabilities();
+        Overrides { owner, mode: None }.check(capabilities.stores, capabilities.names.format)?;
+    }
+    let owner_of = |dir: &Node<'_>| owner.filter(|_| dir.capabilities().has(Stores::OWNERS));
+    let new = NewNode { umask: host::umask(), ..new_node(context, Kind::Directory) };
     let mut is_any_created = false;
     let mut is_any_labelled = false;
     let mut make = |path: &[u8], is_last: bool| {
         let dir = edit::create(driver, path, &new)?;
         is_any_created = true;
+        context.note_change(path, job);
+        let (uid, gid) = owner_of(&dir).unzip();
         is_any_labelled |= selinux::label_of(&dir)?.is_some();
         // As with GNU mkdir, the setgid bit that comes from the parent stays.
         let permissions = options.mode.filter(|_| is_last).map(|it| it | dir.permissions & 0o2000);
@@ -73,7 +84,7 @@ pub fn mkdir(
             false => make(path, true),
         };
         match made.and_then(|()| resolve(driver, path, Follow::Yes)) {
-            Ok(dir) => warn_if_not_as_asked(&dir, uid.zip(gid), options.mode, path, job),
+            Ok(dir) => warn_if_not_as_asked(&dir, owner_of(&dir), options.mode, path, job),
             Err(error) if driver.is_writable() => job.fail(about(driver, path)(error))?,
             Err(error) => return Err(about(driver, path)(error)),
         }
@@ -81,7 +92,7 @@ pub fn mkdir(
     if is_any_labelled {
         selinux::advise_relabelling(job);
     }
-    if is_any_created && owner.is_none() {
+    if is_any_created && owner.is_none() && !context.is_system {
         accounts::warn_if_caller_is_unknown(driver, "to give them to root, use --owner 0:0", job);
     }
     Ok(())
@@ -96,8 +107,8 @@ fn warn_if_not_as_asked(
     job: &Job<'_>,
 ) {
     let has_other_mode = mode.is_some_and(|mode| (mode ^ dir.permissions) & !0o2000 != 0);
-    if has_other_mode && !dir.driver().capabilities().has(Stores::OWNERS) {
-        warn_of_ignored_mode(dir.driver(), job);
+    if has_other_mode && !dir.capabilities().has(Stores::OWNERS) {
+        warn_of_ignored_mode(dir.capabilities(), job);
     } else if has_other_mode || owner.is_some_and(|owner| owner != (dir.uid, dir.gid)) {
         job.notice(&format!(
             "{}: the directory exists, and keeps owner {}:{} and mode {:o}: `platterfs chown` and \
@@ -110,8 +121,8 @@ fn warn_if_not_as_asked(
     }
 }
 
-pub fn warn_of_ignored_mode(driver: &Driver, job: &Job<'_>) {
-    let format = driver.capabilities().names.format;
+pub fn warn_of_ignored_mode(capabilities: Capabilities, job: &Job<'_>) {
+    let format = capabilities.names.format;
     job.notice(&format!("{format} stores only a read-only flag; the other mode bits were ignored"));
 }
 
@@ -124,11 +135,12 @@ fn destination(driver: &Driver, source: &[u8], path: &[u8]) -> Result<Vec<u8>> {
     Ok(whole)
 }
 
-pub fn mv(driver: &Driver, from: &[u8], to: &[u8]) -> Result<()> {
+pub fn mv(context: &EditContext<'_>, from: &[u8], to: &[u8], job: &Job<'_>) -> Result<()> {
+    let driver = context.driver;
     let node = resolve(driver, from, Follow::No).map_err(about(driver, from))?;
     let is_itself =
         |path: &[u8], follow| resolve(driver, path, follow).is_ok_and(|other| other.id == node.id);
-    let is_respelling = driver.capabilities().names.ignores_case
+    let is_respelling = node.capabilities().names.ignores_case
         && own_name(to).is_some_and(|name| Some(name) != own_name(from))
         && is_itself(to, Follow::No);
     let to = if is_respelling { to.to_vec() } else { destination(driver, from, to)? };
@@ -143,7 +155,13 @@ pub fn mv(driver: &Driver, from: &[u8], to: &[u8]) -> Result<()> {
     } else if !is_respelling && (is_itself(&to, Follow::No) || points_at_destination()) {
         format!("it is the same file as {}", printable(&to))
     } else {
+        context.note_change(from, job);
+        context.note_change(&to, job);
         match edit::rename(driver, from, &to, RenameMode::Replace) {
+            Err(error) if error.is(Errno::XDEV) && driver.members().next().is_some() => {
+                return copy::move_across(driver, from, &to, context.image, job);
+            }
+            Err(error) if error.is(Errno::BUSY) => return Err(error.about(printable(from))),
             Err(error) if error.is(Errno::INVAL) && lies_within(driver, &to, &node) => {
                 "a directory cannot be moved into itself".into()
             }
@@ -159,33 +177,40 @@ fn lies_within(driver: &Driver, path: &[u8], dir: &Node<'_>) -> bool {
     parents.any(|parent| resolve(driver, parent, Follow::Yes).is_ok_and(|found| found.id == dir.id))
 }
 
-pub fn symlink(driver: &Driver, target: &[u8], path: &[u8], job: &Job<'_>) -> Result<()> {
+pub fn symlink(context: &EditContext<'_>, target: &[u8], path: &[u8], job: &Job<'_>) -> Result<()> {
+    let driver = context.driver;
     let path = destination(driver, target, path)?;
-    let new = NewNode { target, ..owned_by_caller(Kind::Symlink) };
-    let link = require(driver, Stores::SYMLINKS, "a symlink")
+    let new = NewNode { target, ..new_node(context, Kind::Symlink) };
+    let link = require(volume_for(driver, &path).capabilities(), Stores::SYMLINKS, "a symlink")
         .and_then(|()| edit::create(driver, &path, &new))
         .map_err(about(driver, &path))?;
     if selinux::label_of(&link)?.is_some() {
         selinux::advise_relabelling(job);
     }
-    accounts::warn_if_caller_is_unknown(
-        driver,
-        "`platterfs chown -R` changes a symlink's owner",
-        job,
-    );
+    context.note_change(&path, job);
+    if !context.is_system {
+        let remedy = "`platterfs chown -R` changes a symlink's owner";
+        accounts::warn_if_caller_is_unknown(driver, remedy, job);
+    }
     Ok(())
 }
 
-pub fn hard_link(driver: &Driver, target: &[u8], path: &[u8]) -> Result<()> {
+pub fn hard_link(context: &EditContext<'_>, target: &[u8], path: &[u8], job: &Job<'_>) -> Result<()> {
+    let driver = context.driver;
     let path = destination(driver, target, path)?;
-    require(driver, Stores::HARD_LINKS, "a hard link").map_err(about(driver, &path))?;
+    require(volume_for(driver, &path).capabilities(), Stores::HARD_LINKS, "a hard link").map_err(about(driver, &path))?;
     if resolve(driver, target, Follow::No).map_err(about(driver, target))?.is_dir() {
         return Err(Error::Invalid(
             "a directory cannot have a hard link: -s makes a symlink".into(),
         )
         .about(printable(target)));
     }
-    edit::link(driver, target, &path).map_err(about(driver, &path))
+    context.note_change(&path, job);
+    edit::link(driver, target, &path).map_err(|error| match error.is(Errno::XDEV) {
+        true => Error::Invalid("a hard link cannot lead to another volume: -s makes a symlink".into())
+            .about(printable(&path)),
+        false => about(driver, &path)(error),
+    })
 }
 
 /// Visits `top`, and if `recursive` everything below it. No symlink is followed.
@@ -215,47 +240,68 @@ fn each<'a>(
     Ok(())
 }
 
+/// Finds all `paths` before any is changed.
+fn resolve_all<'a>(
+    context: &EditContext<'a>,
+    paths: &[Vec<u8>],
+    follow: Follow,
+    job: &Job<'_>,
+) -> Result<Vec<Node<'a>>> {
+    let driver = context.driver;
+    let find = |path: &Vec<u8>| resolve(driver, path, follow).map_err(about(driver, path));
+    let nodes = paths.iter().map(find).collect::<Result<_>>()?;
+    paths.iter().for_each(|path| context.note_change_within(path, job));
+    Ok(nodes)
+}
+
 pub fn chmod(
-    driver: &Driver,
+    context: &EditContext<'_>,
     change: &ModeChange,
-    path: &[u8],
+    paths: &[Vec<u8>],
     recursive: bool,
     job: &Job<'_>,
 ) -> Result<()> {
-    let top = resolve(driver, path, Follow::Yes).map_err(about(driver, path))?;
     let umask = host::umask();
-    let mut is_exact = true;
-    each(top, path, recursive, job, |node| {
-        if node.kind != Kind::Symlink {
-            let wanted = change.apply(node.permissions, node.is_dir(), umask);
-            let change = SetAttr { permissions: Some(wanted), ..SetAttr::default() };
-            is_exact &= driver.setattr(node.id, &change)?.permissions == wanted;
-        }
-        Ok(())
-    })?;
-    if !is_exact {
-        warn_of_ignored_mode(driver, job);
+    let mut inexact_volume = None;
+    for (top, path) in resolve_all(context, paths, Follow::Yes, job)?.into_iter().zip(paths) {
+        each(top, path, recursive, job, |node| {
+            if node.kind != Kind::Symlink {
+                let wanted = change.apply(node.permissions, node.is_dir(), umask);
+                let change = SetAttr { permissions: Some(wanted), ..SetAttr::default() };
+                if context.driver.setattr(node.id, &change)?.permissions != wanted {
+                    inexact_volume = Some(node.capabilities());
+                }
+            }
+            Ok(())
+        })?;
     }
+    inexact_volume.inspect(|capabilities| warn_of_ignored_mode(*capabilities, job));
     Ok(())
 }
 
-/// Like GNU chown, this follows a symlink at `path` unless it is `recursive`.
+/// Like GNU chown, this follows a symlink at each path unless it is `recursive`.
 pub fn chown(
-    driver: &Driver,
+    context: &EditContext<'_>,
     owner: &OwnerSpec,
-    path: &[u8],
+    paths: &[Vec<u8>],
     recursive: bool,
     job: &Job<'_>,
 ) -> Result<()> {
-    let (uid, gid) = owner.resolve(driver)?;
+    let (uid, gid) = owner.resolve(context.driver)?;
+    // Linux shows the files of a format without owners as root's.
+    let is_root = [uid, gid].into_iter().flatten().all(|id| id == 0);
     let follow = if recursive { Follow::No } else { Follow::Yes };
-    let top = resolve(driver, path, follow).map_err(about(driver, path))?;
-    match require(driver, Stores::OWNERS, "an owner") {
-        Ok(()) => {
-            each(top, path, recursive, job, |node| edit::change_owner(node, uid, gid).map(drop))
-        }
-        // Linux shows the files of such a format as root's.
-        Err(_) if [uid, gid].into_iter().flatten().all(|id| id == 0) => Ok(()),
-        Err(error) => Err(error.about(printable(path))),
+    let tops = resolve_all(context, paths, follow, job)?;
+    for (top, path) in tops.iter().zip(paths).filter(|_| !is_root) {
+        require(top.capabilities(), Stores::OWNERS, "an owner")
+            .map_err(|error| error.about(printable(path)))?;
     }
+    for (top, path) in tops.into_iter().zip(paths) {
+        each(top, path, recursive, job, |node| match node.capabilities().has(Stores::OWNERS) {
+            true => edit::change_owner(node, uid, gid).map(drop),
+            false if is_root => Ok(()),
+            false => Err(Error::from(Errno::PERM).about("its volume stores no owners")),
+        })?;
+    }
+    Ok(())
 }

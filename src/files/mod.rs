@@ -2,8 +2,10 @@
 
 pub mod accounts;
 pub mod copy;
+mod context;
 pub mod coreutils;
 pub mod edit;
+pub mod glob;
 mod job;
 pub mod mode;
 mod remove;
@@ -13,6 +15,7 @@ pub mod system;
 pub mod tally;
 pub mod walk;
 
+pub use context::EditContext;
 pub use job::Job;
-pub use remove::remove;
+pub use remove::{remove, remove_all};
 pub use resolve::{Follow, Node, read_text_file, resolve, try_resolve};

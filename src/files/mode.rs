@@ -1,4 +1,4 @@
-//! A change of mode as `chmod` takes it: `644`, or `u+x,go=rX`.
+//! A change of mode as `chmod` takes it: `644`, `+111`, or `u+x,go=rX`.
 
 use std::str::FromStr;
 
@@ -49,6 +49,11 @@ fn clause(text: &str, actions: &mut Vec<Action>) -> Option<()> {
             "-" => Operator::Remove,
             _ => Operator::Set,
         };
+        if let Some(bits) = crate::parse::octal_mode(text).ok().filter(|_| classes.is_empty()) {
+            let rights = Rights::Bits { bits, has_x: false };
+            actions.push(Action { who: Some(ALL), operator, rights, set_ids: SET_IDS });
+            continue;
+        }
         let known =
             [('r', 0o444), ('w', 0o222), ('x', 0o111), ('X', 0), ('s', SET_IDS), ('t', 0o1000)];
         let rights = match text {
@@ -84,7 +89,7 @@ impl FromStr for ModeChange {
         }
         let mut actions = Vec::new();
         let parsed = text.split(',').try_for_each(|text| clause(text, &mut actions));
-        parsed.map(|()| Self(actions)).ok_or_else(|| "write it like 644, u+x or go=rX".into())
+        parsed.map(|()| Self(actions)).ok_or_else(|| "write it like 644, +111, u+x or go=rX".into())
     }
 }
 

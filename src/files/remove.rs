@@ -1,12 +1,38 @@
 //! Removes a file or a tree from the volume.
 
-use super::Job;
+use super::{EditContext, Job};
 use super::resolve::{Follow, Node, locate};
 use super::walk::{Step, Walk};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::Removal;
 use crate::text::printable;
+
+/// `rm`: removes nothing unless every path can be removed. With `force`, a missing one is skipped.
+pub fn remove_all(
+    context: &EditContext<'_>,
+    paths: &[Vec<u8>],
+    recursive: bool,
+    force: bool,
+    job: &Job<'_>,
+) -> Result<()> {
+    let driver = context.driver;
+    let is_missing = |error: &Error| error.is(Errno::NOENT) || error.is(Errno::NOTDIR);
+    for path in paths {
+        match top(driver, path, recursive) {
+            Err(error) if force && is_missing(&error) => {}
+            found => drop(found.map_err(|error| error.about(printable(path)))?),
+        }
+    }
+    for path in paths {
+        // The path may have gone with an earlier one.
+        if !top(driver, path, recursive).is_err_and(|error| is_missing(&error)) {
+            context.note_change(path, job);
+            remove(driver, path, recursive, job)?;
+        }
+    }
+    Ok(())
+}
 
 /// Removes the file or tree at `path`. A symlink is removed itself, never its target.
 pub fn remove(driver: &Driver, path: &[u8], recursive: bool, job: &Job<'_>) -> Result<()> {

@@ -7,7 +7,7 @@ use std::ops::Deref;
 
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
-use crate::fs::{Attr, Cookie, FileOffset, Kind};
+use crate::fs::{Attr, Capabilities, Cookie, FileOffset, Kind};
 
 const MAX_SYMLINKS: u32 = 40;
 const MAX_TEXT_FILE: u64 = 16 << 20;
@@ -36,6 +36,11 @@ impl<'a> Node<'a> {
 
     pub fn driver(&self) -> &'a Driver {
         self.driver
+    }
+
+    /// The capabilities of the node's own volume, which may be one of several.
+    pub fn capabilities(&self) -> Capabilities {
+        self.driver.capabilities_at(self.id)
     }
 
     pub fn is_dir(&self) -> bool {
@@ -130,6 +135,11 @@ pub struct ResolvedPath<'a> {
 }
 
 pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<ResolvedPath<'a>> {
+    locate_from(Node::root(driver)?, path, follow)
+}
+
+/// As [`locate`], for a path that starts at `dir`.
+pub fn locate_from<'a>(mut dir: Node<'a>, path: &[u8], follow: Follow) -> Result<ResolvedPath<'a>> {
     if path.is_empty() {
         return Err(Errno::NOENT.into());
     } else if path.contains(&0) {
@@ -138,8 +148,8 @@ pub fn locate<'a>(driver: &'a Driver, path: &[u8], follow: Follow) -> Result<Res
     let reversed = |path: &[u8]| -> Vec<Vec<u8>> {
         path.rsplit(|byte| *byte == b'/').filter(|name| !name.is_empty()).map(Vec::from).collect()
     };
+    let driver = dir.driver;
     let root = driver.capabilities().root;
-    let mut dir = Node::root(driver)?;
     let mut ahead = reversed(path);
     let mut wants_dir = path.ends_with(b"/");
     let mut links = 0;

@@ -52,6 +52,10 @@ impl<'a> Walk<'a> {
         printable(&self.path)
     }
 
+    pub fn raw_path(&self) -> &[u8] {
+        &self.path
+    }
+
     /// The directory that holds the last step, unless that is the top.
     pub fn parent(&self) -> Option<&Node<'a>> {
         self.frames.last().map(|frame| &frame.dir)

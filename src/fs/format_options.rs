@@ -47,8 +47,12 @@ pub struct FormatOptions(Vec<(String, String)>);
 impl FormatOptions {
     /// Sets an option, and replaces any earlier value.
     pub fn set(&mut self, name: &str, value: &str) {
-        self.0.retain(|(known, _)| known != name);
+        self.remove(name);
         self.0.push((name.to_owned(), value.to_owned()));
+    }
+
+    pub fn remove(&mut self, name: &str) {
+        self.0.retain(|(known, _)| known != name);
     }
 
     /// Sets every option of `later`.

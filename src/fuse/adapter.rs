@@ -397,10 +397,11 @@ impl Filesystem for Adapter {
         answer!(reply, self.names.list(caller(request), dir, Cookie(from), &mut reply));
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         let _request = self.begin(Call::Statfs, request);
-        let unit = self.driver.capabilities().cluster_size;
-        answer!(reply, self.driver.view(|fs| fs.usage()), |u| {
+        let volume = self.driver.volume_at(self.kernel.node(ino));
+        let unit = volume.capabilities().cluster_size;
+        answer!(reply, volume.view(|fs| fs.usage()), |u| {
             reply.statfs(
                 u.clusters,
                 u.free,

@@ -108,7 +108,7 @@ impl Attributes {
         // The kernel sends an empty change before a write or fallocate, and for `chown(-1, -1)`.
         let is_empty = is_only_times && change.atime.or(change.mtime).is_none();
         let clears_setid = is_chown || (kill_setid || is_empty) && !self.permissions.fakeroot;
-        let has_owners = self.driver.capabilities().has(Stores::OWNERS);
+        let has_owners = self.driver.capabilities_at(node).has(Stores::OWNERS);
         if clears_setid && change.permissions.is_none() && has_owners {
             let attr = self.driver.getattr(node)?;
             change.permissions = self.without_setid(caller, &attr);

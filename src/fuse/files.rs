@@ -118,7 +118,7 @@ impl Files {
             Err(Errno::NOKEY.into())
         } else if writes && attr.flags.contains(NodeFlags::VERITY) {
             Err(Errno::PERM.into())
-        } else if writes && !self.driver.is_writable() {
+        } else if writes && self.driver.require_writable(attr.id).is_err() {
             Err(Errno::ROFS.into())
         } else if handle.has(Mode::APPEND_ONLY) && flags.0 & libc::O_APPEND == 0 {
             Err(Errno::PERM.into())

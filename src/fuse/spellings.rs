@@ -71,7 +71,7 @@ pub struct Spellings {
 impl Spellings {
     /// A format with the flags of `chattr` ignores case only in directories that have `+F`.
     pub fn ignores_case_in(&self, dir: NodeId) -> bool {
-        let capabilities = self.driver.capabilities();
+        let capabilities = self.driver.capabilities_at(dir);
         let is_exact = |dir: Attr| !dir.flags.contains(NodeFlags::CASEFOLD);
         capabilities.names.ignores_case
             && !(capabilities.has(Stores::FLAGS) && self.driver.getattr(dir).is_ok_and(is_exact))

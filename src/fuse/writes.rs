@@ -96,7 +96,7 @@ impl Writes {
             Err(error) if error.is(Errno::NOSPC) || error.is(Errno::FBIG) => error,
             stored => return stored.map(|()| bytes.len()),
         };
-        let capabilities = self.driver.capabilities();
+        let capabilities = self.driver.capabilities_at(file);
         let step = u64::from(capabilities.cluster_size);
         let end = (at + bytes.len() as u64).min(FileOffset(capabilities.max_file_size));
         let mut done = 0;

@@ -40,7 +40,7 @@ pub use open::{LockedVolume, OpenVolume, lock, lock_all, open, open_device};
 pub use open_all::{OpenVolumes, open_all};
 pub use raw::open_raw_files;
 pub use region::{Content, Region};
-pub use select::Selector;
+pub use select::{Selector, is_ambiguity};
 pub use settings::{Remedy, Settings};
 pub use soundness::{Purpose, Verdict};
 pub use tree::ImageTree;

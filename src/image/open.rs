@@ -129,6 +129,12 @@ impl ImageTree {
             Root { device, file: None, origin: None, name: String::new(), access, is_writable };
         Self::open(root, settings)
     }
+
+    /// Judges and opens a volume that the caller has locked. Also returns the notices.
+    pub fn open_volume(&self, region: &Region, options: &Options) -> Result<(Driver, Vec<String>)> {
+        let mut notices = Vec::new();
+        Ok((start(self, region, options, &mut notices)?, notices))
+    }
 }
 
 /// As [`open`], for a disk that is no host file. Also returns the notices.

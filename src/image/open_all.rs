@@ -1,8 +1,8 @@
-//! Opens every volume of an image, for `mount --all` and for an operating system's fstab.
+//! Opens every volume of an image, for `mount --all`.
 
 use std::path::Path;
 
-use super::{Access, Content, ImageTree, OpenVolume, Region, Selector, Settings, lock_all};
+use super::{Access, Content, ImageTree, OpenVolume, Region, Settings, lock_all};
 use crate::error::Result;
 use crate::fs::Options;
 
@@ -70,16 +70,4 @@ fn without_volume<'a>(tree: &'a ImageTree, volumes: &[&Region]) -> Vec<&'a Regio
             && !is_inside_volume(region)
     });
     regions
-}
-
-impl OpenVolumes {
-    /// The open volume that `selector` names. `None` if that volume could not be opened.
-    pub fn select(&self, selector: &Selector) -> Result<Option<&OpenVolume>> {
-        let chosen = self.tree.clone().volume(selector)?;
-        let is_chosen = |it: &&OpenVolume| match (it.region.offset, chosen.offset) {
-            (Some(own), Some(other)) if chosen.path.is_empty() => own == other,
-            _ => it.region.path == chosen.path,
-        };
-        Ok(self.volumes.iter().find(is_chosen))
-    }
 }

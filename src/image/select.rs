@@ -13,6 +13,13 @@ use crate::fs::Rank;
 use crate::layers::{Mapping, partition};
 use crate::text::{printable, shortfall};
 
+const SEVERAL_VOLUMES: &str = "there are several volumes";
+
+/// Whether `error` says that no volume is the default, because several could be.
+pub fn is_ambiguity(error: &Error) -> bool {
+    matches!(error.cause(), Error::Invalid(text) if text.starts_with(SEVERAL_VOLUMES))
+}
+
 /// Which volume of an image to use.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Selector {
@@ -148,7 +155,7 @@ impl ImageTree {
 
     fn several_volumes(&self) -> Error {
         let advice = self.settings.advice(Remedy::ChooseVolume);
-        self.listing(&format!("there are several volumes: {advice}"))
+        self.listing(&format!("{SEVERAL_VOLUMES}: {advice}"))
     }
 
     fn require_stated_format(&self, region: &Region) -> Result<()> {

@@ -46,17 +46,17 @@ impl Server {
     /// Serves the system's volumes until the command has ended, and saves them.
     pub fn serve(
         self,
-        system: &System<'_>,
+        system: &System,
         mut daemon: Daemon,
         settings: impl Fn(&Driver) -> Result<Settings>,
     ) -> Result<()> {
-        let root = &system.mounts[0].volume.driver;
+        let root = &system.mounts[0].driver;
         self.announce_limits(root, settings(root)?.flags.contains(MountFlags::RDONLY))?;
         // A signal to the caller's process group must not interrupt the saving.
         rustix::process::setsid().map_err(|errno| cannot_start(errno.into()))?;
         let mut placeholders = Placeholders::default();
         let mounted = system.mounts.iter().try_for_each(|mount| {
-            let driver = &mount.volume.driver;
+            let driver = &mount.driver;
             let mut settings = settings(driver)?;
             settings.known_ids = self.ids.map(|ids| (ids.users, ids.groups));
             if mount.is_read_only {
@@ -120,13 +120,13 @@ impl Server {
         Ok(reply.ok_or(Error::Invalid("the command was not started".into()))?.1)
     }
 
-    fn make_mount_points(&self, system: &System<'_>, mount: &Mount<'_>, made: &mut Placeholders) {
+    fn make_mount_points(&self, system: &System, mount: &Mount, made: &mut Placeholders) {
         let for_volumes = system.mounts.iter().map(|it| (&*it.dir, Kind::Directory));
         let for_host = HOST_MOUNT_POINTS.map(|(path, kind)| (Path::new(path), kind));
         for (point, kind) in for_volumes.chain(for_host) {
             if let Some((holder, path)) = system.holder_of(point)
                 && std::ptr::eq(holder, mount)
-                && let Err(error) = made.make(&mount.volume.driver, &path, kind)
+                && let Err(error) = made.make(&mount.driver, &path, kind)
             {
                 let point = printable_path(point);
                 (self.notify)(&format_args!("cannot create the mount point {point}: {error}"));

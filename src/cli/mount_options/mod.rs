@@ -24,6 +24,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   allow_other, allow_root  let other users in, or only root
   volume=, partition=, offset=, as=, sector_size=, key_file=, allow_backing
                            as the flags
+  inspect                  the root, with the volumes of its /etc/fstab in place
   snapshot                 take changes, but never write the image
   fakeroot                 do what root may
   noload, norecovery       leave the journal unread

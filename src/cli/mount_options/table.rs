@@ -50,6 +50,7 @@ pub const HEEDED: &[Row] = &[
     ("allow_other", Switch(|it| it.audience = Audience::Everyone)),
     ("allow_root", Switch(|it| it.audience = Audience::OwnerAndRoot)),
     ("remount", Switch(|it| it.remount = true)),
+    ("inspect", Switch(|it| it.which.inspect = true)),
     ("snapshot", Switch(|it| it.snapshot = true)),
     ("fakeroot", Switch(|it| it.fakeroot = true)),
     ("noload norecovery", Switch(|it| it.volume.skip_journal = true)),

@@ -29,7 +29,7 @@ use crate::host::scratch;
 use crate::text::printable;
 
 /// Copies `path` to `dest`, or into it if that is a directory. `image` is never replaced.
-pub fn get(
+fn get(
     driver: &Driver,
     path: &[u8],
     dest: &Path,
@@ -46,12 +46,13 @@ pub fn get(
     }
     let (base, name) = destination(&top, path, dest).map_err(about_dest)?;
     job.progress.begin("copying", measure(Walk::new(find()?, &name, path)));
-    let has_owners = driver.capabilities().has(Stores::OWNERS);
+    let mut volumes = driver.members().map(|member| &**member).chain([driver]);
+    let has_owners = volumes.all(|volume| volume.capabilities().has(Stores::OWNERS));
     let is_image_private = !has_owners && is_private(image_path, dest)?;
     let mut getter = Getter {
         job,
         image,
-        restorer: Restorer::new(has_owners, is_image_private, job),
+        restorer: Restorer::new(is_image_private, job),
         walk: Walk::new(top, &name, path),
         cursor: Cursor::default(),
         dirs: Vec::new(),
@@ -65,8 +66,32 @@ pub fn get(
     copied
 }
 
+/// As [`get`] for each of `paths`. Several need a directory, and different names in it.
+pub fn get_all(
+    driver: &Driver,
+    paths: &[Vec<u8>],
+    dest: &Path,
+    image: (&File, &Path),
+    job: &Job<'_>,
+) -> Result<()> {
+    let mut taken = FxHashMap::default();
+    for path in paths.iter().filter(|_| paths.len() > 1) {
+        let problem = match taken.insert(own_name(path), path) {
+            _ if !dest.is_dir() => "several files match, and need a directory to go into".into(),
+            Some(other) => format!(
+                "{} and {} would have the same name here: copy them separately, or use --tar",
+                printable(other),
+                printable(path)
+            ),
+            None => continue,
+        };
+        return Err(Error::Invalid(problem).about(printable(dest.as_os_str().as_bytes())));
+    }
+    paths.iter().try_for_each(|path| get(driver, path, dest, image, job))
+}
+
 /// Whether some user could read a copy at `dest`, but not the image.
-fn is_private(image: &Path, dest: &Path) -> Result<bool> {
+pub(super) fn is_private(image: &Path, dest: &Path) -> Result<bool> {
     let copy = if dest.is_dir() { dest.join("copy") } else { dest.to_owned() };
     let readers = Readers::of([image].into_iter(), &copy);
     Ok(readers.map_err(|error| Error::io("cannot read the image's mode", error))?
@@ -112,7 +137,7 @@ fn destination(top: &Node<'_>, path: &[u8], dest: &Path) -> Result<(OwnedFd, Vec
 }
 
 /// The total for the progress bar. The copy itself reports any errors.
-fn measure(mut walk: Walk<'_>) -> u64 {
+pub(super) fn measure(mut walk: Walk<'_>) -> u64 {
     let mut work = 0u64;
     while let Some(step) = walk.next() {
         let Ok(Step::Entry { name, node }) = step else { continue };

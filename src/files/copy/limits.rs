@@ -38,6 +38,16 @@ pub fn check_fit(capabilities: Capabilities, item: &Item, name: &[u8]) -> Result
     Err(Error::Unsupported(format!("{} cannot hold {what}", names.format)))
 }
 
+/// Fails if one of `item` and the `old` node of its name is a directory, and the other is not.
+pub fn check_kinds(item: &Item, old: Option<&Node<'_>>) -> Result<()> {
+    let problem = match (item.kind == Kind::Directory, old.map(Node::is_dir)) {
+        (true, Some(false)) => "a directory cannot replace the file or symlink of that name",
+        (false, Some(true)) => "a file cannot replace the directory of that name",
+        _ => return Ok(()),
+    };
+    Err(Error::Invalid(problem.into()))
+}
+
 /// Says why a name was refused, where the errno alone would mislead.
 pub fn explain(driver: &Driver, error: Error) -> Error {
     /// More clusters than a new name and its directory can need.
@@ -67,7 +77,7 @@ pub fn explain(driver: &Driver, error: Error) -> Error {
 
 /// Fails if `name` leads to `found` only as its short name, like LONGFI~1.TXT.
 pub fn check_not_alias(dir: &Node<'_>, name: &[u8], found: &Node<'_>) -> Result<()> {
-    let names = dir.driver().capabilities().names;
+    let names = dir.capabilities().names;
     if !names.has_aliases || !name.contains(&b'~') {
         return Ok(());
     }

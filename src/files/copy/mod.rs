@@ -9,7 +9,10 @@ mod cursor;
 mod get;
 pub mod host;
 mod limits;
+mod merge;
+mod moving;
 mod overrides;
+mod preflight;
 mod put;
 mod putter;
 mod restore;
@@ -19,14 +22,16 @@ mod spool;
 mod tar;
 
 pub use content::{stream, to_blank_device};
-pub use get::get;
+pub use get::get_all;
 pub use limits::explain;
+pub use moving::move_across;
 pub use overrides::Overrides;
 pub use put::PutRequest;
 pub use putter::{Fill, fill};
 pub use scan::Scan;
 pub use source::Source;
 pub use spool::{is_stream, open_input};
+pub use tar::{Export, Sink};
 
 use crate::fs::Options;
 

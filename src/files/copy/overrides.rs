@@ -9,7 +9,7 @@ use crate::driver::Driver;
 use crate::error::{Error, Result};
 use crate::files::accounts::warn_if_caller_is_unknown;
 use crate::files::{Job, Node, selinux};
-use crate::fs::{Kind, Stores};
+use crate::fs::{Capabilities, Kind, Stores};
 use crate::text::printable;
 
 /// Values that copies get in place of their source's.
@@ -47,8 +47,13 @@ pub struct OwnerChanges {
     replaced: u64,
     /// Files of neither root nor the caller, in a format without owners.
     dropped_owners: u64,
+    /// The name of that format.
+    ownerless_format: &'static str,
+    /// Files with attributes, in a volume of a system that stores none.
+    dropped_xattrs: u64,
     /// Files whose own SELinux label gave way to the image's.
     dropped_labels: u64,
+    caller: Option<(u32, u32)>,
     has_callers_ids: bool,
     has_directory_labels: bool,
 }
@@ -57,13 +62,16 @@ impl OwnerChanges {
     /// How many replaced files get a notice of their own.
     const LISTED: u64 = 10;
 
-    pub(super) fn note_source(&mut self, source: &Source, driver: &Driver) {
-        let (uid, gid) = host::caller();
-        if !driver.capabilities().has(Stores::OWNERS) {
-            let is_other = |it: &&Item| ![0, uid].contains(&it.uid) || ![0, gid].contains(&it.gid);
-            self.dropped_owners += source.items.iter().filter(is_other).count() as u64;
+    /// Notes that `item` of `source` goes into a volume with these capabilities.
+    pub(super) fn note_item(&mut self, source: &Source, item: &Item, volume: Capabilities) {
+        let (uid, gid) = *self.caller.get_or_insert_with(host::caller);
+        self.dropped_xattrs += u64::from(!volume.has(Stores::XATTRS) && !item.xattrs.is_empty());
+        if !volume.has(Stores::OWNERS) {
+            let is_other = ![0, uid].contains(&item.uid) || ![0, gid].contains(&item.gid);
+            self.dropped_owners += u64::from(is_other);
+            self.ownerless_format = volume.names.format;
         } else if !source.is_owner_chosen && !matches!(source.origin, Origin::Archive(_)) {
-            self.has_callers_ids |= source.items.iter().any(|item| item.uid == uid);
+            self.has_callers_ids |= item.uid == uid;
         }
     }
 
@@ -82,7 +90,7 @@ impl OwnerChanges {
         path: &[u8],
         job: &Job<'_>,
     ) -> Result<()> {
-        let has_owners = old.driver().capabilities().has(Stores::OWNERS);
+        let has_owners = old.capabilities().has(Stores::OWNERS);
         let mut changes = Vec::new();
         if old.kind != new.kind {
             changes.push(format!("replaces {} with {}", noun(old.kind), noun(new.kind)));
@@ -111,6 +119,27 @@ impl OwnerChanges {
         Ok(())
     }
 
+    /// Gives a notice if an archive's entry changes the owner or mode of the directory `old`.
+    pub(super) fn note_directory(&mut self, old: &Node<'_>, new: &Item, path: &[u8], job: &Job<'_>) {
+        let is_same = (old.uid, old.gid, old.permissions) == (new.uid, new.gid, new.permissions);
+        if is_same || !old.capabilities().has(Stores::OWNERS) {
+            return;
+        }
+        self.replaced += 1;
+        if self.replaced <= Self::LISTED {
+            job.notice(&format!(
+                "{}: the directory had owner {}:{} and mode {:o}, and gets {}:{} and {:o}",
+                printable(path),
+                old.uid,
+                old.gid,
+                old.permissions,
+                new.uid,
+                new.gid,
+                new.permissions
+            ));
+        }
+    }
+
     pub(super) fn report(&self, driver: &Driver, job: &Job<'_>) {
         if self.replaced > Self::LISTED {
             let more = self.replaced - Self::LISTED;
@@ -121,8 +150,15 @@ impl OwnerChanges {
         if self.dropped_owners > 0 {
             job.notice(&format!(
                 "{} stores no owners, so {} of the files lost their owner or group",
-                driver.capabilities().names.format,
+                self.ownerless_format,
                 self.dropped_owners
+            ));
+        }
+        if self.dropped_xattrs > 0 {
+            job.notice(&format!(
+                "{} of the files lose their ACL, label or extended attributes, because their \
+                 volume stores none",
+                self.dropped_xattrs
             ));
         }
         if self.dropped_labels > 0 {

@@ -8,7 +8,8 @@ use rustc_hash::FxHashMap;
 use super::ahead::ReadAhead;
 use super::content::{Holes, check_empty, emit_nonzero, read_host, read_stored};
 use super::cursor::Cursor;
-use super::limits::{check_fit, check_not_alias, explain};
+use super::limits::{check_fit, check_kinds, check_not_alias, explain};
+use super::merge::Merge;
 use super::overrides::{Overrides, OwnerChanges, describe_xattr};
 use super::scan::open_file;
 use super::source::{Item, Source};
@@ -42,13 +43,14 @@ pub fn copy_in<'a>(
     name: &[u8],
     source: &Source,
     overrides: Overrides,
+    merge: Merge,
     changes: &mut OwnerChanges,
     job: &Job<'_>,
 ) -> Result<()> {
     std::thread::scope(|scope| {
         let ahead = ReadAhead::start(scope, source);
-        Putter { overrides, ..Putter::new(dir.driver(), source, ahead, job) }
-            .run(dir, name, false, changes)
+        Putter { overrides, merge, ..Putter::new(dir.driver(), source, ahead, job) }
+            .run(dir, name, changes)
     })
 }
 
@@ -57,7 +59,7 @@ pub fn fill(driver: &Driver, source: &Source, with: Fill, job: &Job<'_>) -> Resu
     let mut changes = OwnerChanges::default();
     std::thread::scope(|scope| {
         let putter = Putter::new(driver, source, ReadAhead::start(scope, source), job);
-        Putter { fill: with, ..putter }.run(Node::root(driver)?, b".", true, &mut changes)
+        Putter { fill: with, ..putter }.run(Node::root(driver)?, b".", &mut changes)
     })?;
     if with == Fill::Data {
         changes.report(driver, job);
@@ -71,6 +73,8 @@ struct Frame<'a> {
     item: &'a Item,
     /// We created it, so it contains only our copies.
     is_new: bool,
+    /// It gets the metadata of its item.
+    is_restamped: bool,
     /// Our copies in a directory that already existed. Holding the nodes keeps their ids valid.
     ours: FxHashMap<NodeId, Node<'a>>,
     /// The SELinux label for new files in it, if the image has labels.
@@ -92,6 +96,7 @@ struct Putter<'a> {
     fill: Fill,
     job: &'a Job<'a>,
     overrides: Overrides,
+    merge: Merge,
     changes: OwnerChanges,
     /// `None` unless the data is in files of the host.
     cursor: Option<Cursor>,
@@ -99,7 +104,8 @@ struct Putter<'a> {
     /// The index of the current item, and its path on the host.
     index: usize,
     path: Vec<u8>,
-    linked: FxHashMap<usize, Node<'a>>,
+    /// The first copy of each group of hard links, in each volume.
+    linked: FxHashMap<(usize, usize), Node<'a>>,
     waiting: Vec<Replacement>,
     temporaries: u32,
     buffer: Vec<u8>,
@@ -115,6 +121,7 @@ impl<'a> Putter<'a> {
             index: 0,
             job,
             overrides: Overrides::default(),
+            merge: Merge::NewVolume,
             changes: OwnerChanges::default(),
             cursor: source.origin.store().is_none().then(Cursor::default),
             frames: Vec::new(),
@@ -126,12 +133,10 @@ impl<'a> Putter<'a> {
         }
     }
 
-    /// In a new volume, directories that already exist get the source's metadata too.
     fn run(
         mut self,
         dir: Node<'a>,
         name: &[u8],
-        is_new_volume: bool,
         changes: &mut OwnerChanges,
     ) -> Result<()> {
         self.job.progress.begin("copying", self.source.work());
@@ -141,18 +146,18 @@ impl<'a> Putter<'a> {
             dir,
             item,
             is_new: false,
+            is_restamped: false,
             ours: FxHashMap::default(),
             label,
             path_len: 0,
         });
         self.changes = std::mem::take(changes);
-        self.changes.note_source(self.source, self.driver);
-        let copied = self.copy_all(name, is_new_volume).and(self.replace_waiting());
+        let copied = self.copy_all(name).and(self.replace_waiting());
         *changes = self.changes;
         copied
     }
 
-    fn copy_all(&mut self, top_name: &[u8], is_new_volume: bool) -> Result<()> {
+    fn copy_all(&mut self, top_name: &[u8]) -> Result<()> {
         let mut index = 0;
         while let Some(item) = self.source.items.get(index) {
             self.job.proceed()?;
@@ -171,7 +176,7 @@ impl<'a> Putter<'a> {
             self.report(placed)?;
             self.job.progress.advance(NODE_WORK);
             while self.frames.len() > 1 && self.frame().item.end <= index {
-                self.leave(is_new_volume)?;
+                self.leave()?;
             }
         }
         Ok(())
@@ -193,14 +198,16 @@ impl<'a> Putter<'a> {
         self.cursor.as_mut().map_or(Ok(()), |cursor| cursor.ascend().map(drop))
     }
 
-    fn leave(&mut self, is_new_volume: bool) -> Result<()> {
+    fn leave(&mut self) -> Result<()> {
         self.replace_waiting()?;
         self.ascend()?;
         let Some(frame) = self.frames.pop() else { return Ok(()) };
         self.path.truncate(frame.path_len);
         let times = SetAttr { mtime: Some(frame.item.mtime), ..SetAttr::default() };
-        self.report(match frame.is_new || is_new_volume {
+        self.report(match frame.is_restamped {
+            _ if self.driver.is_writable() && self.driver.require_writable(frame.dir.id).is_err() => Ok(()),
             true => self.finish(&frame.dir, frame.item, frame.label.as_deref()),
+            false if frame.item.is_implied => Ok(()),
             false => self.driver.setattr(frame.dir.id, &times).map(drop),
         })?;
         self.keep(frame.dir);
@@ -208,31 +215,33 @@ impl<'a> Putter<'a> {
     }
 
     fn keep(&mut self, node: Node<'a>) {
-        if self.driver.capabilities().names.ignores_case && !self.frame().is_new {
+        if self.frame().dir.capabilities().names.ignores_case && !self.frame().is_new {
             self.frame().ours.insert(node.id, node);
         }
     }
 
     fn place(&mut self, item: &'a Item, name: &[u8]) -> Result<()> {
-        check_fit(self.driver.capabilities(), item, name)?;
+        let capabilities = self.frame().dir.capabilities();
+        check_fit(capabilities, item, name)?;
+        self.changes.note_item(self.source, item, capabilities);
+        let merge = self.merge;
         let frame = self.frame();
         let dir = frame.dir.id;
-        let old = if frame.is_new { None } else { frame.dir.find(name)? };
+        let old = if frame.is_new { None } else { merge.find(&frame.dir, name, item)? };
         if old.as_ref().is_some_and(|old| frame.ours.contains_key(&old.id)) {
-            return Err(explain(self.driver, Errno::EXIST.into()));
+            return Err(explain(self.driver.volume_at(dir), Errno::EXIST.into()));
         }
         // A short name that the user typed as the destination does mean the file that has it.
         if let Some(old) = old.as_ref().filter(|_| item.name.ends_with(name)) {
             check_not_alias(&self.frame().dir, name, old)?;
         }
+        check_kinds(item, old.as_ref())?;
         match (item.kind == Kind::Directory, old) {
-            (true, Some(old)) if !old.is_dir() => Err(Error::Invalid(
-                "a directory cannot replace the file or symlink of that name".into(),
-            )),
-            (false, Some(old)) if old.is_dir() => {
-                Err(Error::Invalid("a file cannot replace the directory of that name".into()))
-            }
             (true, old) => {
+                let is_restamped = old.is_none() || merge.restamps(&self.frame().dir, name, item)?;
+                if let Some(old) = old.as_ref().filter(|_| is_restamped && merge == Merge::Archive) {
+                    self.changes.note_directory(old, item, &self.path, self.job);
+                }
                 self.cursor.as_mut().map_or(Ok(()), |cursor| cursor.descend(&item.name))?;
                 let is_new = old.is_none();
                 let entered = match old {
@@ -250,6 +259,7 @@ impl<'a> Putter<'a> {
                     dir,
                     item,
                     is_new,
+                    is_restamped,
                     ours,
                     label,
                     path_len: self.path.len(),
@@ -262,7 +272,20 @@ impl<'a> Putter<'a> {
     }
 
     fn inherited_label(&mut self, item: &Item) -> Option<Vec<u8>> {
-        self.frame().label.clone().inspect(|label| self.changes.note_label(item, label, true))
+        let label = self.own_label(item);
+        label.or_else(|| self.frame().label.clone().inspect(|it| self.changes.note_label(item, it, true)))
+    }
+
+    /// The label that an archive records. A file of the host has the host's, which is not kept.
+    fn own_label(&self, item: &Item) -> Option<Vec<u8>> {
+        let found = item.xattrs.iter().find(|(key, _)| key == selinux::XATTR);
+        found.filter(|_| self.merge == Merge::Archive).map(|(_, label)| label.clone())
+    }
+
+    /// The key in [`Self::linked`] for a copy of `item` in `dir`.
+    fn link_key(&self, dir: NodeId, item: &Item) -> Option<(usize, usize)> {
+        let can_link = |_: &usize| self.driver.capabilities_at(dir).has(Stores::HARD_LINKS);
+        item.link_group.filter(can_link).map(|group| (self.driver.volume_index(dir), group))
     }
 
     fn create(&self, dir: NodeId, name: &[u8], item: &Item) -> Result<Node<'a>> {
@@ -270,7 +293,7 @@ impl<'a> Putter<'a> {
         let node = NewNode::new(item.kind, item.permissions);
         let node = NewNode { uid, gid, rdev, target: &item.target, ..node };
         let attr =
-            self.driver.create(dir, Some(name), &node).map_err(|e| explain(self.driver, e))?;
+            self.driver.create(dir, Some(name), &node).map_err(|e| explain(self.driver.volume_at(dir), e))?;
         let node = Node::adopt(self.driver, attr);
         // The copy gets the source's ACLs, not those that it inherits from an existing directory.
         if self.frames.last().is_some_and(|frame| !frame.is_new) {
@@ -290,11 +313,13 @@ impl<'a> Putter<'a> {
         item: &Item,
         old_label: Option<Vec<u8>>,
     ) -> Result<()> {
-        if let Some(first) = item.link_group.and_then(|group| self.linked.get(&group)) {
+        let link_key = self.link_key(dir, item);
+        if let Some(first) = link_key.and_then(|key| self.linked.get(&key)) {
             drop(Node::adopt(self.driver, self.driver.link(first.id, dir, name)?));
             return Ok(());
         }
         let node = self.create(dir, name, item)?;
+        let old_label = self.own_label(item).or(old_label);
         old_label.iter().for_each(|label| self.changes.note_label(item, label, false));
         let label = old_label.or_else(|| self.inherited_label(item));
         if let Err(error) =
@@ -306,7 +331,7 @@ impl<'a> Putter<'a> {
             }
             return Err(error);
         }
-        match item.link_group {
+        match link_key {
             Some(group) => _ = self.linked.insert(group, node),
             None => self.keep(node),
         }
@@ -347,7 +372,7 @@ impl<'a> Putter<'a> {
                 }
             },
         }
-        let has_holes = self.driver.capabilities().has(Stores::HOLES);
+        let has_holes = node.capabilities().has(Stores::HOLES);
         if end < FileOffset(item.size) && !has_holes {
             // Write the last byte, because some drivers do not read past exFAT's valid data length.
             self.driver.write(node.id, FileOffset(item.size - 1), &[0], Times::Keep)?;
@@ -385,6 +410,9 @@ impl<'a> Putter<'a> {
             ..SetAttr::default()
         };
         self.driver.setattr(node.id, &attributes)?;
+        if !node.capabilities().has(Stores::XATTRS) {
+            return Ok(());
+        }
         label.map_or(Ok(()), |label| selinux::set_label(node, label))?;
         let mut xattrs =
             item.xattrs.iter().filter(|(key, _)| label.is_none() || key != selinux::XATTR);
@@ -407,11 +435,14 @@ impl<'a> Putter<'a> {
     }
 
     fn replace(&mut self, old: Node<'a>, name: &[u8], item: &Item) -> Result<()> {
-        if item.link_group.and_then(|group| self.linked.get(&group)).is_some_and(|n| n.id == old.id)
-        {
+        let dir = self.frame().dir.id;
+        let first = self.link_key(dir, item).and_then(|key| self.linked.get(&key));
+        if first.is_some_and(|first| first.id == old.id) {
             return Ok(());
         }
-        let dir = self.frame().dir.id;
+        let with_old_owner = (self.merge == Merge::KeepOwners && old.kind == item.kind)
+            .then(|| Item { uid: old.uid, gid: old.gid, ..item.clone() });
+        let item = with_old_owner.as_ref().unwrap_or(item);
         let temporary = loop {
             self.temporaries += 1;
             let candidate = format!("{:08X}.$$$", self.temporaries).into_bytes();

@@ -9,7 +9,7 @@ use super::host::Handle;
 use super::overrides::describe_xattr;
 use crate::error::{Errno, Error, Result};
 use crate::files::{Job, Node};
-use crate::fs::{Kind, Timestamp};
+use crate::fs::{Kind, Stores, Timestamp};
 
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
 pub const DEFAULT_ACL: &[u8] = b"system.posix_acl_default";
@@ -18,8 +18,8 @@ const GROUP_AND_OTHERS: u32 = 0o077;
 
 pub struct Restorer<'a> {
     job: &'a Job<'a>,
-    /// Whether the format stores owners and modes.
-    has_owners: bool,
+    /// Whether any source was in a format that stores no owners and modes.
+    met_ownerless: bool,
     /// Some users cannot read the image. In a format without modes, nothing else protects a file.
     is_image_private: bool,
     /// How many copies did not get their source's owner or group.
@@ -28,19 +28,23 @@ pub struct Restorer<'a> {
     restricted: u64,
 }
 
+fn has_owners(node: &Node<'_>) -> bool {
+    node.capabilities().has(Stores::OWNERS)
+}
+
 impl<'a> Restorer<'a> {
-    pub fn new(has_owners: bool, is_image_private: bool, job: &'a Job<'a>) -> Self {
-        Self { job, has_owners, is_image_private, lost_owners: 0, restricted: 0 }
+    pub fn new(is_image_private: bool, job: &'a Job<'a>) -> Self {
+        Self { job, met_ownerless: false, is_image_private, lost_owners: 0, restricted: 0 }
     }
 
     /// The mode to create a copy with. If the format has no modes, it is final, less the umask.
     pub fn first_mode(&self, node: &Node<'_>) -> Mode {
         let mode = match node.is_dir() {
             true => 0o777,
-            false if !self.has_owners && node.permissions & 0o200 == 0 => 0o444,
+            false if !has_owners(node) && node.permissions & 0o200 == 0 => 0o444,
             false => 0o666,
         };
-        let is_private = self.has_owners || self.is_image_private;
+        let is_private = has_owners(node) || self.is_image_private;
         Mode::from_raw_mode(if is_private { mode & !GROUP_AND_OTHERS } else { mode })
     }
 
@@ -58,7 +62,8 @@ impl<'a> Restorer<'a> {
                 |why| job.notice(&format!("{}: copied without its {what} ({why})", path()));
             outcome.map_err(Error::from).map_err(notice).is_ok()
         };
-        if self.has_owners {
+        self.met_ownerless |= !has_owners(node);
+        if has_owners(node) {
             let mut mode = u32::from(node.permissions);
             // The owner comes first, because `chown` clears capabilities and the setuid bit.
             let keeps_both = copy.chown(Some(node.uid), node.gid).is_ok();
@@ -110,7 +115,7 @@ impl<'a> Restorer<'a> {
                 self.restricted
             ));
         }
-        if self.is_image_private && !self.has_owners {
+        if self.is_image_private && self.met_ownerless {
             self.job.notice(
                 "only you can read the copies, because not everyone can read the image: \
                  `chmod -R go+rX` opens them",

@@ -180,6 +180,7 @@ impl Scanner<'_> {
                 .then(|| *self.link_groups.entry(Identity::of(&stat)).or_insert(next_group)),
             pieces: Default::default(),
             end: 0,
+            is_implied: false,
             name,
         };
         let names = if kind == Kind::Directory { self.enter(&item.name)? } else { Vec::new() };

@@ -73,6 +73,8 @@ pub struct Item {
     pub pieces: Arc<[Piece]>,
     /// The index after the last item beneath this one.
     pub end: usize,
+    /// A directory that an archive has files in, but no entry for.
+    pub is_implied: bool,
 }
 
 impl Item {
@@ -94,6 +96,7 @@ impl Item {
             link_group: None,
             pieces: Arc::default(),
             end: 0,
+            is_implied: false,
         }
     }
 
@@ -147,6 +150,16 @@ impl Source {
     pub fn set_owner(&mut self, (uid, gid): (u32, u32)) {
         self.items.iter_mut().for_each(|item| (item.uid, item.gid) = (uid, gid));
         self.is_owner_chosen = true;
+    }
+
+    /// The index of the item at `path`, which starts at the first item.
+    pub(super) fn find(&self, path: &[u8]) -> Option<usize> {
+        let mut names = path.split(|byte| *byte == b'/').filter(|name| !name.is_empty());
+        names.try_fold(0, |dir: usize, name| {
+            let within = |at: usize| Some(at).filter(|at| *at < self.items[dir].end);
+            std::iter::successors(within(dir + 1), |at| within(self.items[*at].end))
+                .find(|at| self.items[*at].name == name)
+        })
     }
 
     pub(super) fn work(&self) -> u64 {

@@ -1,4 +1,4 @@
-//! Turns an ACL from the text in an archive into the attribute that Linux keeps.
+//! Converts an ACL between the text in an archive and the attribute that Linux keeps.
 
 use crate::error::{Error, Result};
 use crate::files::accounts::Account;
@@ -60,4 +60,27 @@ pub fn encode(
         [&(tag as u16).to_le_bytes()[..], &rights.to_le_bytes(), &id.to_le_bytes()].concat()
     });
     Ok(Some(VERSION.to_le_bytes().into_iter().chain(stored).collect()))
+}
+
+/// The text for an archive, with ids as numbers. `None` if the attribute is malformed.
+pub fn decode(value: &[u8]) -> Option<String> {
+    let (entries, rest) = value.strip_prefix(&VERSION.to_le_bytes())?.as_chunks::<8>();
+    let line = |&[low, high, rights, _, ref id @ ..]: &[u8; 8]| {
+        let tag = u16::from_le_bytes([low, high]);
+        let (class, is_named) = [
+            (Tag::Owner, "user", false),
+            (Tag::User, "user", true),
+            (Tag::OwningGroup, "group", false),
+            (Tag::Group, "group", true),
+            (Tag::Mask, "mask", false),
+            (Tag::Other, "other", false),
+        ]
+        .into_iter()
+        .find_map(|(known, class, is_named)| (known as u16 == tag).then_some((class, is_named)))?;
+        let who = if is_named { u32::from_le_bytes(*id).to_string() } else { String::new() };
+        let letter = |(letter, bit): (char, u8)| if rights & bit != 0 { letter } else { '-' };
+        let rights = String::from_iter([('r', 4), ('w', 2), ('x', 1)].map(letter));
+        Some(format!("{class}:{who}:{rights}\n"))
+    };
+    entries.iter().map(line).collect::<Option<String>>().filter(|_| rest.is_empty())
 }

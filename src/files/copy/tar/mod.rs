@@ -1,12 +1,15 @@
-//! Lists a tar archive as a source. All its metadata is kept, also if the caller is not root.
+//! Lists a tar archive as a source, and writes one. All its metadata is kept, also if the caller is not root.
 //!
 //! Nothing is unpacked on the host. A plain archive in a file is read in place, and the data
 //! of any other goes to one temporary file.
 
 mod acl;
 mod entries;
+mod export;
+mod header;
 mod members;
 mod pax;
+mod sink;
 mod tree;
 
 use std::fs::File;
@@ -25,7 +28,9 @@ use crate::files::Job;
 use crate::fs::Clock;
 use crate::text::printable;
 use entries::{BLOCK, Entries, is_header};
+pub use export::Export;
 use members::Members;
+pub use sink::Sink;
 use tree::Tree;
 
 /// The largest window that zstd's `--long` uses, as a power of two.

@@ -54,6 +54,10 @@ fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|byte| *byte == b'/').filter(|name| !matches!(*name, b"" | b"."))
 }
 
+fn implied_directory(time: Timestamp) -> Item {
+    Item { is_implied: true, ..Item::new(Kind::Directory, 0o755, time) }
+}
+
 fn invalid(why: &str) -> Error {
     Error::Invalid(why.into())
 }
@@ -69,7 +73,7 @@ impl<'a> Tree<'a> {
             foreign_xattrs: 0,
             dropped_labels: 0,
         };
-        tree.push(ROOT, Item::new(Kind::Directory, 0o755, now));
+        tree.push(ROOT, implied_directory(now));
         tree
     }
 
@@ -137,7 +141,7 @@ impl<'a> Tree<'a> {
         let last = names.next_back();
         for name in names {
             if !self.inodes[dir].children.contains_key(name) {
-                let made = self.push(dir, Item::new(Kind::Directory, 0o755, self.now));
+                let made = self.push(dir, implied_directory(self.now));
                 self.set_name(dir, name, made);
             }
             dir = Some(self.follow(dir, name)?)
