@@ -128,8 +128,14 @@ impl OpenOptions {
 
     /// Opens an image file or a block device.
     pub fn open(&self, image: impl AsRef<Path>) -> io::Result<Volume> {
-        let volume =
-            system::open_files(image.as_ref(), &self.settings()?, self.inspect, self.access(), &self.options())?.volume;
+        let volume = system::open_files(
+            image.as_ref(),
+            &self.settings()?,
+            self.inspect,
+            self.access(),
+            &self.options(),
+        )?
+        .volume;
         Ok(Volume::new(volume.driver, &volume.notices))
     }
 
@@ -164,8 +170,13 @@ impl OpenOptions {
     }
 
     pub(super) fn open_device(&self, device: Arc<dyn Device>) -> io::Result<Volume> {
-        let (driver, notices) =
-            system::open_device(&device, &self.settings()?, self.inspect, self.access(), &self.options())?;
+        let (driver, notices) = system::open_device(
+            &device,
+            &self.settings()?,
+            self.inspect,
+            self.access(),
+            &self.options(),
+        )?;
         Ok(Volume::new(driver, &notices))
     }
 

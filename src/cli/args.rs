@@ -9,8 +9,8 @@ use super::format_flags::FormatFlags;
 use super::{advice, output, passphrase};
 use crate::driver::Driver;
 use crate::error::Result;
-use crate::files::{Job, glob};
 use crate::files::system::{self, Files};
+use crate::files::{Job, glob};
 use crate::image::{self, Access, OpenVolume, Selector, Settings};
 pub use crate::parse::{sector_size as parse_sector_size, size as parse_size};
 use crate::text::printable;
@@ -147,7 +147,12 @@ pub struct Glob {
 
 impl Glob {
     /// The paths that `words` stand for. A pattern that matches nothing is an error.
-    pub fn paths(&self, driver: &Driver, words: &[OsString], job: &Job<'_>) -> Result<Vec<Vec<u8>>> {
+    pub fn paths(
+        &self,
+        driver: &Driver,
+        words: &[OsString],
+        job: &Job<'_>,
+    ) -> Result<Vec<Vec<u8>>> {
         self.expand(driver, words, false, job)
     }
 

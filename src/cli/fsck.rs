@@ -74,7 +74,8 @@ fn check_one(args: &Args) -> Result<u8> {
 }
 
 fn check_all(args: &Args) -> Result<u8> {
-    let volumes = image::lock_all(&args.target.image, &args.target.which.settings(), args.access())?;
+    let volumes =
+        image::lock_all(&args.target.image, &args.target.which.settings(), args.access())?;
     let image = &volumes[0].image;
     let tree = &image.tree;
     image.named_notices().iter().for_each(output::notice);

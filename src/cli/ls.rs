@@ -160,7 +160,8 @@ impl Lister<'_> {
         let Args { long, human_readable, .. } = *self.args;
         let mut rows = Vec::new();
         for Entry { shown, node, .. } in entries {
-            let describe = |node| long.then(|| details(node, &self.zone, human_readable)).transpose();
+            let describe =
+                |node| long.then(|| details(node, &self.zone, human_readable)).transpose();
             match node.as_ref().map_err(Error::duplicate).and_then(describe) {
                 Ok(details) => {
                     let (columns, target) = details.unwrap_or_default();
@@ -173,7 +174,8 @@ impl Lister<'_> {
             }
         }
         let gap = if self.has_printed { "\n" } else { "" };
-        let heading = dir.filter(|_| self.has_headings).map(|it| format!("{gap}{}:\n", printable(it)));
+        let heading =
+            dir.filter(|_| self.has_headings).map(|it| format!("{gap}{}:\n", printable(it)));
         heading.unwrap_or_default() + &align(&rows)
     }
 }

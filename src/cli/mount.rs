@@ -65,8 +65,7 @@ fn mount(args: Args) -> Result<()> {
     if options.remount {
         return daemon::remount(args.dir.as_ref().unwrap_or(&args.image), options.flags);
     }
-    let wants_whole_image =
-        args.open
+    let wants_whole_image = args.open
         && args.dir.is_none()
         && options.which.selector() == Selector::Only
         && !options.which.inspect;
@@ -92,19 +91,20 @@ fn mount(args: Args) -> Result<()> {
     let parent = (!args.foreground).then(daemon::fork_daemon).transpose();
     let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
 
-    let Started { daemon, dir, notices } =
-        if args.all || wants_whole_image && has_several_volumes(&args.image, &options) {
-            mount_all::start(&args.image, dir, &options)?
-        } else {
-            let settings = options.which.settings();
-            let access = options.access();
-            let inspect = options.which.inspect.into();
-            let volume = match args.raw {
-                true => image::open_raw_files(&args.image, &settings, access, &options.volume)?,
-                false => open_files(&args.image, &settings, inspect, access, &options.volume)?.volume,
-            };
-            start(&args.image, volume, dir, inherited, &options)?
+    let Started { daemon, dir, notices } = if args.all
+        || wants_whole_image && has_several_volumes(&args.image, &options)
+    {
+        mount_all::start(&args.image, dir, &options)?
+    } else {
+        let settings = options.which.settings();
+        let access = options.access();
+        let inspect = options.which.inspect.into();
+        let volume = match args.raw {
+            true => image::open_raw_files(&args.image, &settings, access, &options.volume)?,
+            false => open_files(&args.image, &settings, inspect, access, &options.volume)?.volume,
         };
+        start(&args.image, volume, dir, inherited, &options)?
+    };
     let announce = || {
         options.notices.iter().chain(&notices).for_each(output::notice);
         if args.dir.is_none() {

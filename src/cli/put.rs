@@ -51,8 +51,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
     let peek = || args.target.open_files_quietly(Access::Peek);
     let stream = match request.stream() {
         None => None,
-        Some(input) => match work::supervise(|job| request.read_stream(input, peek()?, job))
-        {
+        Some(input) => match work::supervise(|job| request.read_stream(input, peek()?, job)) {
             Ok((stream, _)) => Some(stream),
             Err(error) => return work::interrupted(error),
         },

@@ -47,7 +47,8 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     let settings = options.which.settings();
     let (system, file) = System::open(image, &settings, Inspect::Yes, access, &options.volume)?;
     options.notices.iter().chain(&system.notices).for_each(output::notice);
-    let is_written = access != Access::Snapshot && system.mounts.iter().any(|it| it.driver.is_writable());
+    let is_written =
+        access != Access::Snapshot && system.mounts.iter().any(|it| it.driver.is_writable());
     let daemon = Daemon::new(is_written.then(|| file.file().try_clone().ok()).flatten())?;
     server.serve(&system, daemon, |driver| mount_volume::settings(image, driver, &options))
 }

@@ -195,10 +195,16 @@ pub fn symlink(context: &EditContext<'_>, target: &[u8], path: &[u8], job: &Job<
     Ok(())
 }
 
-pub fn hard_link(context: &EditContext<'_>, target: &[u8], path: &[u8], job: &Job<'_>) -> Result<()> {
+pub fn hard_link(
+    context: &EditContext<'_>,
+    target: &[u8],
+    path: &[u8],
+    job: &Job<'_>,
+) -> Result<()> {
     let driver = context.driver;
     let path = destination(driver, target, path)?;
-    require(volume_for(driver, &path).capabilities(), Stores::HARD_LINKS, "a hard link").map_err(about(driver, &path))?;
+    require(volume_for(driver, &path).capabilities(), Stores::HARD_LINKS, "a hard link")
+        .map_err(about(driver, &path))?;
     if resolve(driver, target, Follow::No).map_err(about(driver, target))?.is_dir() {
         return Err(Error::Invalid(
             "a directory cannot have a hard link: -s makes a symlink".into(),
@@ -207,8 +213,10 @@ pub fn hard_link(context: &EditContext<'_>, target: &[u8], path: &[u8], job: &Jo
     }
     context.note_change(&path, job);
     edit::link(driver, target, &path).map_err(|error| match error.is(Errno::XDEV) {
-        true => Error::Invalid("a hard link cannot lead to another volume: -s makes a symlink".into())
-            .about(printable(&path)),
+        true => {
+            Error::Invalid("a hard link cannot lead to another volume: -s makes a symlink".into())
+                .about(printable(&path))
+        }
         false => about(driver, &path)(error),
     })
 }

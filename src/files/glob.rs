@@ -50,7 +50,11 @@ fn parse(text: &[u8]) -> Result<Component> {
 
 fn joined(dir: &[u8], name: &[u8]) -> Vec<u8> {
     let mut path = dir.to_vec();
-    if path.is_empty() { path.extend_from_slice(name) } else { push_name(&mut path, name) }
+    if path.is_empty() {
+        path.extend_from_slice(name)
+    } else {
+        push_name(&mut path, name)
+    }
     path
 }
 
@@ -82,7 +86,8 @@ fn step(
             };
             let (children, listed) = dir.children();
             listed?;
-            let matches = |name: &Vec<u8>| pattern.matches_with(&String::from_utf8_lossy(name), options);
+            let matches =
+                |name: &Vec<u8>| pattern.matches_with(&String::from_utf8_lossy(name), options);
             let names = children.into_iter().map(|(name, _)| name).filter(matches);
             found.extend(names.map(|name| joined(&path, &name)));
         }
@@ -97,7 +102,8 @@ fn step(
                 }
                 let (children, listed) = dir.children();
                 listed?;
-                for (name, node) in children.into_iter().filter(|(name, _)| !name.starts_with(b".")) {
+                for (name, node) in children.into_iter().filter(|(name, _)| !name.starts_with(b"."))
+                {
                     let path = joined(&path, &name);
                     let node = node?;
                     found.extend((is_last || node.is_dir()).then(|| path.clone()));

@@ -1,8 +1,8 @@
 //! Work on the files of an open volume, whatever its format: paths, walks, edits and tree copies.
 
 pub mod accounts;
-pub mod copy;
 mod context;
+pub mod copy;
 pub mod coreutils;
 pub mod edit;
 pub mod glob;

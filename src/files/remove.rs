@@ -1,8 +1,8 @@
 //! Removes a file or a tree from the volume.
 
-use super::{EditContext, Job};
 use super::resolve::{Follow, Node, locate};
 use super::walk::{Step, Walk};
+use super::{EditContext, Job};
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
 use crate::fs::Removal;

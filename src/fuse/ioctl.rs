@@ -107,7 +107,8 @@ impl Ioctls {
         flags: IoctlFlags,
         input: &[u8],
     ) -> Result<Outcome> {
-        let is_supported = |command: &Command| self.driver.capabilities_at(node).has(command.needs());
+        let is_supported =
+            |command: &Command| self.driver.capabilities_at(node).has(command.needs());
         let command = Command::decode(number, flags).filter(is_supported).ok_or(Errno::NOTTY)?;
         let attr = self.driver.getattr(node)?;
         let word = |index: usize| {

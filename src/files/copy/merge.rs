@@ -28,7 +28,9 @@ impl Merge {
         }
         match locate_from(dir.lookup(b".")?, name, Follow::Yes) {
             Ok(found) => Ok(found.node.filter(Node::is_dir).or(old)),
-            Err(error) if [Errno::NOENT, Errno::NOTDIR, Errno::LOOP].contains(&error.errno()) => Ok(old),
+            Err(error) if [Errno::NOENT, Errno::NOTDIR, Errno::LOOP].contains(&error.errno()) => {
+                Ok(old)
+            }
             Err(error) => Err(error),
         }
     }

@@ -4,17 +4,17 @@ use std::path::Path;
 
 use rustc_hash::FxHashMap;
 
+use super::CHUNK;
 use super::content::read_volume;
+use super::merge::Merge;
 use super::overrides::{Overrides, OwnerChanges};
 use super::preflight::check_tree;
-use super::merge::Merge;
 use super::putter::copy_in;
 use super::source::{Item, Origin, Piece, Source};
 use super::spool::Spool;
-use super::CHUNK;
-use crate::files::edit::without_final_slashes;
 use crate::driver::Driver;
 use crate::error::{Errno, Error, Result};
+use crate::files::edit::without_final_slashes;
 use crate::files::resolve::{Follow, Node, locate, resolve};
 use crate::files::walk::{Step, Walk};
 use crate::files::{Job, remove};

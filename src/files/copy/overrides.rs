@@ -120,7 +120,13 @@ impl OwnerChanges {
     }
 
     /// Gives a notice if an archive's entry changes the owner or mode of the directory `old`.
-    pub(super) fn note_directory(&mut self, old: &Node<'_>, new: &Item, path: &[u8], job: &Job<'_>) {
+    pub(super) fn note_directory(
+        &mut self,
+        old: &Node<'_>,
+        new: &Item,
+        path: &[u8],
+        job: &Job<'_>,
+    ) {
         let is_same = (old.uid, old.gid, old.permissions) == (new.uid, new.gid, new.permissions);
         if is_same || !old.capabilities().has(Stores::OWNERS) {
             return;
@@ -150,8 +156,7 @@ impl OwnerChanges {
         if self.dropped_owners > 0 {
             job.notice(&format!(
                 "{} stores no owners, so {} of the files lost their owner or group",
-                self.ownerless_format,
-                self.dropped_owners
+                self.ownerless_format, self.dropped_owners
             ));
         }
         if self.dropped_xattrs > 0 {

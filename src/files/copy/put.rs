@@ -17,7 +17,9 @@ use crate::driver::{Driver, Flusher};
 use crate::error::{Error, Result};
 use crate::files::accounts::{self, OwnerSpec};
 use crate::files::coreutils::warn_of_ignored_mode;
-use crate::files::resolve::{Follow, Node, ResolvedPath, is_directory, locate, resolve, try_resolve};
+use crate::files::resolve::{
+    Follow, Node, ResolvedPath, is_directory, locate, resolve, try_resolve,
+};
 use crate::files::system::Files;
 use crate::files::{EditContext, Job};
 use crate::fs::{Capabilities, Kind, NewNode, Stores};
@@ -82,7 +84,8 @@ impl PutRequest<'_> {
             true => Source::archive(name, file, scan, self.image, job),
             false => Source::stream(name, &file, limit, self.image, job),
         };
-        let source = open_input(input).and_then(read).map_err(|error| error.about(printable(name)))?;
+        let source =
+            open_input(input).and_then(read).map_err(|error| error.about(printable(name)))?;
         require_no_failures(job).map(|()| source)
     }
 
@@ -98,12 +101,15 @@ impl PutRequest<'_> {
             () => Merge::Copy,
         };
         let mut changes = OwnerChanges::default();
-        let mut put = |source| put(&context, source, self.path, overrides, merge, &mut changes, job);
+        let mut put =
+            |source| put(&context, source, self.path, overrides, merge, &mut changes, job);
         let stores = driver.capabilities().stores;
         let scan = Scan { stores, epoch: None, image: Some(files.volume.file.file()) };
         let copied = match stream {
             Some(stream) => put(stream),
-            None if self.is_archive => self.read(&self.sources[0], scan, u64::MAX, job).and_then(put),
+            None if self.is_archive => {
+                self.read(&self.sources[0], scan, u64::MAX, job).and_then(put)
+            }
             None => self.sources.iter().try_for_each(|path| match Source::scan(path, scan, job) {
                 Ok(source) => put(source),
                 Err(error) => job.fail(error),
@@ -153,8 +159,7 @@ fn check_distinct(dir: &Node<'_>, sources: &[PathBuf]) -> Result<()> {
     for source in sources.iter().filter(|source| kind_of(source) != Some(Kind::Directory)) {
         let path = source.as_os_str().as_bytes();
         let name = printable(own_name(path).unwrap_or_default());
-        let name =
-            if dir.capabilities().names.ignores_case { name.to_uppercase() } else { name };
+        let name = if dir.capabilities().names.ignores_case { name.to_uppercase() } else { name };
         if let Some(other) = taken.insert(name, path).filter(|other| *other != path) {
             let (first, second) = (printable(other), printable(path));
             return Err(Error::Invalid(format!(

@@ -133,12 +133,7 @@ impl<'a> Putter<'a> {
         }
     }
 
-    fn run(
-        mut self,
-        dir: Node<'a>,
-        name: &[u8],
-        changes: &mut OwnerChanges,
-    ) -> Result<()> {
+    fn run(mut self, dir: Node<'a>, name: &[u8], changes: &mut OwnerChanges) -> Result<()> {
         self.job.progress.begin("copying", self.source.work());
         let item = &self.source.items[0];
         let label = selinux::label_of(&dir)?;
@@ -205,7 +200,11 @@ impl<'a> Putter<'a> {
         self.path.truncate(frame.path_len);
         let times = SetAttr { mtime: Some(frame.item.mtime), ..SetAttr::default() };
         self.report(match frame.is_restamped {
-            _ if self.driver.is_writable() && self.driver.require_writable(frame.dir.id).is_err() => Ok(()),
+            _ if self.driver.is_writable()
+                && self.driver.require_writable(frame.dir.id).is_err() =>
+            {
+                Ok(())
+            }
             true => self.finish(&frame.dir, frame.item, frame.label.as_deref()),
             false if frame.item.is_implied => Ok(()),
             false => self.driver.setattr(frame.dir.id, &times).map(drop),
@@ -238,8 +237,10 @@ impl<'a> Putter<'a> {
         check_kinds(item, old.as_ref())?;
         match (item.kind == Kind::Directory, old) {
             (true, old) => {
-                let is_restamped = old.is_none() || merge.restamps(&self.frame().dir, name, item)?;
-                if let Some(old) = old.as_ref().filter(|_| is_restamped && merge == Merge::Archive) {
+                let is_restamped =
+                    old.is_none() || merge.restamps(&self.frame().dir, name, item)?;
+                if let Some(old) = old.as_ref().filter(|_| is_restamped && merge == Merge::Archive)
+                {
                     self.changes.note_directory(old, item, &self.path, self.job);
                 }
                 self.cursor.as_mut().map_or(Ok(()), |cursor| cursor.descend(&item.name))?;
@@ -273,7 +274,9 @@ impl<'a> Putter<'a> {
 
     fn inherited_label(&mut self, item: &Item) -> Option<Vec<u8>> {
         let label = self.own_label(item);
-        label.or_else(|| self.frame().label.clone().inspect(|it| self.changes.note_label(item, it, true)))
+        label.or_else(|| {
+            self.frame().label.clone().inspect(|it| self.changes.note_label(item, it, true))
+        })
     }
 
     /// The label that an archive records. A file of the host has the host's, which is not kept.
@@ -292,8 +295,10 @@ impl<'a> Putter<'a> {
         let Item { uid, gid, rdev, .. } = *item;
         let node = NewNode::new(item.kind, item.permissions);
         let node = NewNode { uid, gid, rdev, target: &item.target, ..node };
-        let attr =
-            self.driver.create(dir, Some(name), &node).map_err(|e| explain(self.driver.volume_at(dir), e))?;
+        let attr = self
+            .driver
+            .create(dir, Some(name), &node)
+            .map_err(|e| explain(self.driver.volume_at(dir), e))?;
         let node = Node::adopt(self.driver, attr);
         // The copy gets the source's ACLs, not those that it inherits from an existing directory.
         if self.frames.last().is_some_and(|frame| !frame.is_new) {

@@ -158,7 +158,12 @@ fn only_partitions_are_taken_and_outer_directories_come_first() {
     let text = b"# UUID=1 /a\nproc /proc proc defaults\r\n/dev/mmcblk1p2 / ext4 defaults 0 1\n\
         LABEL=\"MY\\040ESP\"\t/boot/efi/ vfat ro\n/dev/mmcblk1p1 /boot ext2\n/dev/sda1 /usb vfat\n\
         UUID=2 none swap sw\nUUID=3 /cd auto noauto\n/srv /home none bind\nUUID=4 /../x ext4\n";
-    let line = |source, dir: &str, is_read_only| Line { source, dir: dir.into(), is_read_only, subvolume: FormatOptions::default() };
+    let line = |source, dir: &str, is_read_only| Line {
+        source,
+        dir: dir.into(),
+        is_read_only,
+        subvolume: FormatOptions::default(),
+    };
     let expected = [
         line(Source::Number(1), "/boot", false),
         line(Source::OtherDevice, "/usb", false),

@@ -94,7 +94,9 @@ impl System {
         let unused: Vec<&Region> = found.iter().copied().filter(|it| !is_mounted(it)).collect();
         match unused[..] {
             [] if found.is_empty() => {
-                return Err("its line in /etc/fstab matches no readable volume of this image".into());
+                return Err(
+                    "its line in /etc/fstab matches no readable volume of this image".into()
+                );
             }
             [] => return Err("its volume is already mounted on another directory".into()),
             [_] => {}
@@ -143,7 +145,9 @@ impl System {
             let dir = printable_path(&mount.dir);
             let title = self.tree.title(&mount.region);
             let why_read_only = match mount.is_read_only {
-                true => format!("/etc/fstab mounts {dir} read-only (choose {title} to write to it)"),
+                true => {
+                    format!("/etc/fstab mounts {dir} read-only (choose {title} to write to it)")
+                }
                 false => format!("{title}, on {dir}, cannot be written"),
             };
             Member { driver: mount.driver.clone(), why_read_only }
@@ -158,7 +162,9 @@ impl System {
                 joined.mount(Name { dir: point.dir.id, name: &point.name }, index)
             };
             match attach() {
-                Err(error) if [Errno::NOENT, Errno::NOTDIR, Errno::LOOP].contains(&error.errno()) => {
+                Err(error)
+                    if [Errno::NOENT, Errno::NOTDIR, Errno::LOOP].contains(&error.errno()) =>
+                {
                     let dir = printable_path(&mount.dir);
                     self.notices
                         .push(format!("{dir} is not mounted: the image has no such directory"));

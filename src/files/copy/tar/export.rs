@@ -61,7 +61,8 @@ impl<'a> Export<'a> {
     /// Any failure ends the work, because an archive cannot show that a part is missing.
     pub fn write(self, sink: Sink, job: &Job<'_>) -> Result<()> {
         let dirs = self.0.iter().filter(|top| top.node.is_dir());
-        let sizes = dirs.filter_map(|top| Some(measure(Walk::new(top.node.lookup(b".").ok()?, b"", b""))));
+        let sizes =
+            dirs.filter_map(|top| Some(measure(Walk::new(top.node.lookup(b".").ok()?, b"", b""))));
         job.progress.begin("archiving", sizes.fold(0, u64::saturating_add));
         let mut writer = Writer {
             sink,

@@ -35,7 +35,8 @@ impl Sink {
     pub fn open(dest: &Path, image: (&File, &Path), job: &Job<'_>) -> Result<Self> {
         let (file, names) =
             Self::create(dest, image, job).map_err(|error| error.about(printable_path(dest)))?;
-        if dest.extension().is_some_and(|ending| COMPRESSED_ENDINGS.iter().any(|it| ending == *it)) {
+        if dest.extension().is_some_and(|ending| COMPRESSED_ENDINGS.iter().any(|it| ending == *it))
+        {
             job.notice(&format!(
                 "{}: the archive is not compressed; write it to - and pipe it to a compressor",
                 printable_path(dest)
