@@ -43,6 +43,8 @@ mod layers;
 mod parse;
 #[cfg(feature = "cli")]
 mod run;
+#[cfg(feature = "cli")]
+mod sandbox;
 mod signatures;
 #[cfg(any(test, fuzzing))]
 mod simulation;

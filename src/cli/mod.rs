@@ -25,6 +25,7 @@ mod mount_helper;
 mod mount_options;
 mod mount_point;
 mod mount_volume;
+mod needs;
 mod output;
 mod passphrase;
 mod put;
@@ -38,13 +39,17 @@ mod work;
 
 use std::process::ExitCode;
 
-use clap::{Parser, Subcommand};
+use clap::{CommandFactory, FromArgMatches, Parser, Subcommand};
 
 use crate::error::{Error, Result};
+use crate::sandbox;
 
 #[derive(Parser)]
 #[command(name = "platterfs", version, about, propagate_version = true)]
 struct Cli {
+    /// Parse the image with all of your rights, and not in a sandbox
+    #[arg(long, global = true, display_order = 900)]
+    no_sandbox: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -136,8 +141,9 @@ pub fn run() -> ExitCode {
         return ExitCode::SUCCESS;
     };
     let is_fsck = args.get(1).is_some_and(|command| command == "fsck");
-    let command = match Cli::try_parse_from(args) {
-        Ok(cli) => cli.command,
+    let parsed = Cli::command().try_get_matches_from(args);
+    let (cli, matches) = match parsed.and_then(|it| Ok((Cli::from_arg_matches(&it)?, it))) {
+        Ok(parsed) => parsed,
         Err(error) if is_fsck && error.use_stderr() => {
             let _ = error.print();
             return fsck::USAGE.into();
@@ -145,13 +151,25 @@ pub fn run() -> ExitCode {
         Err(error) => error.exit(),
     };
     // Only a daemon needs to log damage. The other commands report it with the file's name.
-    let filter = match command {
+    let filter = match cli.command {
         Command::Mount(_) | Command::Run(_) => crate::daemon::LOG_FILTER,
         _ => "warn,platterfs::volume=off",
     };
     env_logger::init_from_env(env_logger::Env::new().default_filter_or(filter));
-    command.run().unwrap_or_else(|error| {
+    if cli.no_sandbox {
+        needs::turn_sandbox_off();
+    }
+    if let Some((_, given)) = matches.subcommand() {
+        needs::confine(&cli.command, given);
+    }
+    let is_daemon = matches!(cli.command, Command::Mount(_) | Command::Run(_));
+    let code = cli.command.run().unwrap_or_else(|error| {
         output::notice(error);
         ExitCode::FAILURE
-    })
+    });
+    if !is_daemon {
+        sandbox::run_probe();
+    }
+    sandbox::end_supervisor();
+    code
 }

@@ -5,12 +5,13 @@ use std::process::ExitCode;
 
 use super::args::VolumeArgs;
 use super::mount_options::{self, MountOptions};
-use super::{mount_all, mount_point, mount_volume, output};
-use crate::daemon::{self, Daemon, Group, Inherited, Settings};
+use super::{mount_all, mount_point, mount_volume, needs, output};
+use crate::daemon::{self, Daemon, Group, Inherited, Permit, Settings};
 use crate::error::{Error, Result};
 use crate::files::system::open_files;
-use crate::host::mount_table;
+use crate::host::{grants, mount_table};
 use crate::image::{self, Access, Image, OpenVolume, Selector};
+use crate::sandbox;
 
 /// Mount a volume as a folder
 #[derive(clap::Args)]
@@ -88,8 +89,14 @@ fn mount(args: Args) -> Result<()> {
     }
     let dir = args.dir.as_deref().filter(|_| inherited.is_none());
     let dir = dir.map(daemon::check_mount_point).transpose()?;
+    if args.all {
+        mount_all::check_unused(dir.as_deref())?;
+    }
     let parent = (!args.foreground).then(daemon::fork_daemon).transpose();
     let parent = parent.map_err(|error| Error::io("cannot start the daemon", error))?;
+    if needs::is_sandboxed(&options) {
+        confine(&args, &options, dir.clone(), inherited);
+    }
 
     let Started { daemon, dir, notices } = if args.all
         || wants_whole_image && has_several_volumes(&args.image, &options)
@@ -114,6 +121,8 @@ fn mount(args: Args) -> Result<()> {
             mount_point::show(&dir);
             mount_point::show_notices(&notices);
         }
+        sandbox::end_opening();
+        sandbox::run_probe();
         let released = parent.map_or(Ok(()), |parent| parent.release());
         released.map_err(|error| Error::io("cannot start the daemon", error))
     };
@@ -124,6 +133,24 @@ fn mount(args: Args) -> Result<()> {
             Err(error)
         }
     }
+}
+
+/// Confines the daemon, whose supervisor may then make only the mounts that the user asked for.
+fn confine(
+    args: &Args,
+    options: &MountOptions,
+    dir: Option<PathBuf>,
+    inherited: Option<Inherited>,
+) {
+    let mut needs = needs::for_daemon(&args.image, options);
+    // An image without a canonical path is refused before anything is mounted.
+    let source = args.image.canonicalize().unwrap_or_default();
+    needs.services =
+        Permit { source, dir, flags: options.flags, audience: options.audience }.issue();
+    needs.services.extend(mount_point::services(args.dir.is_none(), args.open));
+    let mounted = inherited.and_then(Inherited::mounted);
+    grants::current().mounts.extend(mounted.map(|mounted| mounted.device));
+    sandbox::confine(needs);
 }
 
 /// The folder on which an image is mounted already.

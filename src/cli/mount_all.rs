@@ -1,15 +1,13 @@
 //! `platterfs mount --all`.
 
-use std::io::ErrorKind;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use super::mount::Started;
 use super::mount_options::MountOptions;
 use super::{mount_point, mount_volume};
-use crate::daemon::{self, Group, OwnDir, Settings};
+use crate::daemon::{self, Claim, Group, OwnDir, Settings};
 use crate::error::{Error, Result};
-use crate::host::mount_table;
 use crate::image::{self, OpenVolume, OpenVolumes};
 use crate::text::printable;
 
@@ -26,15 +24,18 @@ fn plain_name(volume: &OpenVolume) -> String {
     }
 }
 
+/// Refuses a directory that holds the mounts of another group.
+pub fn check_unused(dir: Option<&Path>) -> Result<()> {
+    let Some(group) = dir.and_then(Group::find) else { return Ok(()) };
+    let shown = printable(group.dir.as_os_str().as_bytes());
+    Err(Error::Invalid(format!(
+        "the mount point {shown} is busy: it holds the volumes of an image; use \
+         `platterfs unmount`, or another folder"
+    )))
+}
+
 /// Mounts all volumes inside `dir`, or none.
 pub fn start(image: &Path, dir: Option<PathBuf>, options: &MountOptions) -> Result<Started> {
-    if let Some(group) = dir.as_deref().and_then(Group::find) {
-        let shown = printable(group.dir.as_os_str().as_bytes());
-        return Err(Error::Invalid(format!(
-            "the mount point {shown} is busy: it holds the volumes of an image; use \
-             `platterfs unmount`, or another folder"
-        )));
-    }
     let OpenVolumes { tree, volumes, mut notices, skipped } = open(image, options)?;
     notices.extend(skipped);
     mount_volume::check_options(&volumes, options)?;
@@ -72,14 +73,11 @@ fn make_folder(
         .filter(|name| !plain_names.contains(name));
     let shown = |dir: &Path| printable(dir.as_os_str().as_bytes());
     for dir in label.into_iter().chain([plain_name(volume)]).map(|name| parent.join(name)) {
-        match std::fs::create_dir(&dir) {
-            Ok(()) => return Ok((dir, true)),
-            Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
+        match daemon::claim_directory(&dir) {
+            Ok(Claim::Made) => return Ok((dir, true)),
+            Ok(Claim::Empty) => return Ok((dir, false)),
+            Ok(Claim::InUse) => {}
             Err(error) => return Err(Error::io(format!("cannot make {}", shown(&dir)), error)),
-        }
-        let is_empty = || std::fs::read_dir(&dir).is_ok_and(|mut names| names.next().is_none());
-        if mount_table::at(&dir)?.is_none() && !dir.is_symlink() && is_empty() {
-            return Ok((dir, false));
         }
     }
     let taken = shown(&parent.join(plain_name(volume)));

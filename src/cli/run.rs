@@ -5,12 +5,13 @@ use std::process::ExitCode;
 
 use super::args::Target;
 use super::mount_options::MountOptions;
-use super::{mount_volume, output};
+use super::{mount_volume, needs, output};
 use crate::daemon::{Audience, Daemon, MountFlags};
 use crate::error::Result;
 use crate::files::system::{Inspect, System};
 use crate::image::Access;
 use crate::run::{self, Server};
+use crate::sandbox;
 
 /// Run a command as root, with an image as its root directory
 ///
@@ -45,8 +46,12 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     let is_read_only = options.flags.contains(MountFlags::RDONLY);
     let access = if is_read_only { Access::Snapshot } else { options.access() };
     let settings = options.which.settings();
+    if needs::is_sandboxed(&options) {
+        sandbox::confine(needs::for_daemon(image, &options));
+    }
     let (system, file) = System::open(image, &settings, Inspect::Yes, access, &options.volume)?;
     options.notices.iter().chain(&system.notices).for_each(output::notice);
+    sandbox::run_probe();
     let is_written =
         access != Access::Snapshot && system.mounts.iter().any(|it| it.driver.is_writable());
     let daemon = Daemon::new(is_written.then(|| file.file().try_clone().ok()).flatten())?;

@@ -16,6 +16,9 @@ pub struct Parent {
     pipe: PipeWriter,
     /// The descriptors that the caller left open. It may be waiting for a pipe among them to close.
     inherited: Vec<RawFd>,
+    /// /dev/null and the system log, which the sandbox would not let us open later.
+    null: File,
+    log: Option<OwnedFd>,
 }
 
 /// Returns only in the child. The parent exits: with 0 when released, else as the child does.
@@ -27,7 +30,8 @@ pub fn fork_daemon() -> io::Result<Parent> {
     let (mut reader, pipe) = io::pipe()?;
     // SAFETY: the process has one thread, so the child inherits no lock that another holds.
     let ForkResult::Parent { child } = unsafe { fork() }? else {
-        return Ok(Parent { pipe, inherited });
+        let null = File::options().read(true).write(true).open("/dev/null")?;
+        return Ok(Parent { pipe, inherited, null, log: system_log().ok() });
     };
     drop(pipe);
     std::process::exit(match reader.read_exact(&mut [0]).map_err(|_| waitpid(child, None)) {
@@ -48,13 +52,12 @@ impl Parent {
     /// Detaches from the terminal and the caller's pipes, and lets the parent exit. If standard
     /// error is a file, the log stays there. Otherwise it goes to the system log, if there is one.
     pub fn release(mut self) -> io::Result<()> {
-        let null = File::options().read(true).write(true).open("/dev/null")?;
         rustix::process::setsid()?;
         io::stdout().flush()?;
-        rustix::stdio::dup2_stdin(&null)?;
-        rustix::stdio::dup2_stdout(&null)?;
+        rustix::stdio::dup2_stdin(&self.null)?;
+        rustix::stdio::dup2_stdout(&self.null)?;
         if !FileType::from_raw_mode(rustix::fs::fstat(io::stderr())?.st_mode).is_file() {
-            rustix::stdio::dup2_stderr(system_log().unwrap_or(null.into()))?;
+            rustix::stdio::dup2_stderr(self.log.unwrap_or(self.null.into()))?;
         }
         self.inherited.into_iter().for_each(|fd| _ = nix::unistd::close(fd));
         self.pipe.write_all(&[0])

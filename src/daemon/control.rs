@@ -1,8 +1,7 @@
 //! The socket on which a daemon answers `stats` and `unmount`.
 //!
 //! It has an abstract name made from the mount's device number. Anyone can take such a name first,
-//! in which
-//! case the daemon adds a random suffix, and clients look for it in the kernel's list.
+//! in which case the daemon adds a random suffix, and clients look for it in the kernel's list.
 //!
 //! Each message is a line of JSON. The daemon greets with its statistics. A client that then
 //! unmounts sends a byte, and gets the outcome of the flush. Only the mount's owner and root are
@@ -19,30 +18,45 @@ use parking_lot::Mutex;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::net::sockopt::socket_peercred;
 use rustix::net::{AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
 use super::{fetch_pages, outcome_of, stats};
 use crate::error::{Errno, Error, Result};
 use crate::fuse::Server;
-use crate::host::kernel;
 use crate::host::mount_table::{self, Mounted};
+use crate::host::supervisor::{self, Answer, Request};
+use crate::host::{grants, kernel};
 
-fn usual_name(mounted: &Mounted) -> String {
-    format!("platterfs/{}", mounted.device)
+fn usual_name(device: &str) -> String {
+    format!("platterfs/{device}")
 }
 
-fn bind(mounted: &Mounted) -> io::Result<UnixListener> {
-    let bind = |name| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
-    bind(usual_name(mounted)).or_else(|_| {
-        let mut suffix = [0; 8];
-        rustix::rand::getrandom(&mut suffix, rustix::rand::GetRandomFlags::empty())?;
-        bind(format!("{}/{:x}", usual_name(mounted), u64::from_ne_bytes(suffix)))
-    })
+/// A request for the listening socket of the mount with this device number.
+#[derive(Serialize, Deserialize)]
+pub(super) struct Listen(String);
+
+impl Request for Listen {
+    type Reply = ();
+
+    fn is_granted(&self) -> bool {
+        grants::is_own_mount(&self.0)
+    }
+
+    fn perform(self) -> Answer<()> {
+        let bind = |name| UnixListener::bind_addr(&SocketAddr::from_abstract_name(name)?);
+        let listener = bind(usual_name(&self.0)).or_else(|_| {
+            let mut suffix = [0; 8];
+            rustix::rand::getrandom(&mut suffix, rustix::rand::GetRandomFlags::empty())?;
+            bind(format!("{}/{:x}", usual_name(&self.0), u64::from_ne_bytes(suffix)))
+        })?;
+        Ok(((), Some(listener.into())))
+    }
 }
 
 /// The names on which the mount's daemon may be listening.
 fn names(mounted: &Mounted) -> Vec<String> {
-    let usual = usual_name(mounted);
+    let usual = usual_name(&mounted.device);
     let mut names = kernel::abstract_sockets();
     names.retain(|name| name.strip_prefix(&usual).is_some_and(|end| end.starts_with('/')));
     names.push(usual);
@@ -89,8 +103,8 @@ fn serve(mut client: &UnixStream, server: &Server, is_grouped: bool) -> io::Resu
 
 impl Control {
     pub fn listen(server: Arc<Server>, is_grouped: bool) -> io::Result<Self> {
-        let control =
-            Self { listener: Arc::new(bind(&server.kernel.mounted)?), clients: Arc::default() };
+        let listener = supervisor::open(Listen(server.kernel.mounted.device.clone()))?;
+        let control = Self { listener: Arc::new(listener), clients: Arc::default() };
         let listener = control.listener.clone();
         let clients = control.clients.clone();
         std::thread::Builder::new().name("control".into()).spawn(move || {

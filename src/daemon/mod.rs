@@ -9,6 +9,7 @@ mod group;
 mod inherited;
 mod lease;
 mod mount_point;
+mod permit;
 mod signals;
 mod stats;
 mod unmount;
@@ -30,6 +31,7 @@ pub use group::Group;
 pub use inherited::Inherited;
 use lease::Lease;
 pub use mount_point::{OwnDir, check_mount_point, shown};
+pub use permit::{Claim, Permit, claim_directory, record_directory};
 pub use unmount::{UnmountMode, remount, unmount};
 
 use crate::driver::{Driver, Flusher};
@@ -150,9 +152,7 @@ impl Daemon {
                 && let Err(error) =
                     dirty_pages::sync_regularly(server.files.writers.clone(), mounted)
             {
-                log::warn!(
-                    "changes to a file that stays open may reach the image only after 30 seconds: {error}"
-                );
+                dirty_pages::warn_of_delay(&error);
             }
             control = Control::listen(server.clone(), self.is_group)
                 .inspect_err(|error| log::warn!("`platterfs stats` will not work: {error}"))
@@ -178,6 +178,7 @@ impl Daemon {
 
     /// Returns when every mount is gone and everything is on disk.
     pub fn wait(self) -> Result<()> {
+        crate::sandbox::end_opening();
         let Self { signals, volumes, events: (sender, events), mut own_dir, .. } = self;
         let servers = volumes.iter().map(|volume| volume.server.clone()).collect();
         let exit = self.exits_on_signal.then_some(move || _ = sender.send(Event::Exit));

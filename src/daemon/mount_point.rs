@@ -14,7 +14,7 @@ pub struct OwnDir(pub PathBuf);
 impl Drop for OwnDir {
     fn drop(&mut self) {
         // The directory stays if somebody has put a file or another mount there.
-        let _ = std::fs::remove_dir(&self.0);
+        let _ = super::permit::remove_directory(&self.0);
     }
 }
 

@@ -14,6 +14,7 @@ pub fn collect(server: &Server) -> Value {
         "pid": std::process::id(),
         "writable": server.driver.is_writable(),
         "writeback": server.kernel.has_writeback,
+        "sandbox": crate::sandbox::status(),
         "nodes": server.driver.held_nodes(),
         "requests": requests,
         "cache": {

@@ -85,7 +85,7 @@ impl Changes {
         }
         let spill = match &self.spill {
             Some(file) => file,
-            None => self.spill.insert(tempfile::tempfile()?),
+            None => self.spill.insert(crate::host::scratch::unnamed_file(&std::env::temp_dir())?),
         };
         spill.write_all_at(&bytes, page * PAGE)?;
         *self.spilled.entry(page / 64).or_default() |= 1 << (page % 64);

@@ -46,6 +46,11 @@ pub trait Family: Sync {
         &[]
     }
 
+    /// The host's files that these options make the family read, which the sandbox must allow.
+    fn host_files(&self, _options: &super::FormatOptions) -> Vec<std::path::PathBuf> {
+        Vec::new()
+    }
+
     /// Mount options of Linux's driver that make no difference to a reader, and are accepted so
     /// that a line of an fstab works. `name=` stands for any value.
     fn ignored_options(&self) -> &'static [&'static str] {

@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::fs::{Name, NodeId};
 use crate::host::isolated;
 use crate::host::mount_table::Mounted;
-use crate::host::process::{self, Process};
+use crate::host::process;
 
 pub const MAX_WRITE: u32 = 1 << 20;
 pub const THREADS: usize = 8;
@@ -124,7 +124,7 @@ impl Kernel {
     /// Whether something may be mounted inside the volume. The kernel unmounts it when a name on
     /// its path is dropped, or fails a second lookup.
     pub fn may_have_inner_mounts(&self, caller_pid: u32) -> bool {
-        process::may_have_inner_mounts(&self.mounted.device, &Process::with_id(caller_pid))
+        process::may_have_inner_mounts(&self.mounted.device, caller_pid)
     }
 
     /// Drops every cached name, unless that could unmount something.
@@ -150,7 +150,7 @@ impl Kernel {
     /// Waits until the kernel has sent a file's dirty pages. Call it only [`in_background`].
     pub fn fetch_pages(&self, caller_pid: u32, file: NodeId) -> Result<()> {
         // Before Linux 6.16 a page counts as written once it is queued for us.
-        let fetch = || isolated::fetch_pages(&self.mounted, caller_pid, self.ino(file).0);
+        let fetch = || isolated::fetch_pages(&self.mounted.device, caller_pid, self.ino(file).0);
         self.has_epochs().then(fetch).flatten().unwrap_or_else(|| {
             // The second choice, because a kill during this wait would hang the mount.
             self.drop_pages(file, 0);

@@ -13,7 +13,10 @@ use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
 use super::lock_holder::{entries, overlaps};
+use super::supervisor::{self, Answer, Request};
 use crate::device::ByteOffset;
 use crate::text::printable;
 
@@ -41,10 +44,10 @@ impl BlockDevice {
         link.canonicalize().ok().map(Self)
     }
 
-    fn of(node: &Metadata) -> Option<Self> {
-        let (major, minor) = (libc::major(node.rdev()), libc::minor(node.rdev()));
-        let link = PathBuf::from(format!("/sys/dev/block/{major}:{minor}"));
-        node.file_type().is_block_device().then(|| Self::at(&link))?
+    fn numbered(number: u64) -> Option<Self> {
+        let major = libc::major(number);
+        let minor = libc::minor(number);
+        Self::at(format!("/sys/dev/block/{major}:{minor}").as_ref())
     }
 
     fn attribute(&self, name: &str) -> Option<String> {
@@ -90,9 +93,9 @@ impl BlockDevice {
         (status == 0).then_some((info.device, info.inode))
     }
 
-    fn shows(&self, image: &Metadata) -> bool {
+    /// `wanted` is a file's device and inode.
+    fn shows(&self, wanted: (u64, u64)) -> bool {
         let Some(Backing { path, .. }) = self.backing() else { return false };
-        let wanted = (image.dev(), image.ino());
         if let Some(found) = self.backing_inode() {
             return found == wanted;
         }
@@ -139,7 +142,41 @@ fn namespaces() -> impl Iterator<Item = PathBuf> {
 
 /// `None` unless `image` is a loop device or a partition of one.
 pub fn backing(image: &Metadata) -> Option<Backing> {
-    BlockDevice::of(image)?.backing()
+    BlockDevice::numbered(block_device_number(image)?)?.backing()
+}
+
+fn block_device_number(node: &Metadata) -> Option<u64> {
+    node.file_type().is_block_device().then(|| node.rdev())
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) enum FindUser {
+    OfDevice(u64),
+    OfFile { image: (u64, u64), range: Range<ByteOffset>, through: Option<u64> },
+}
+
+impl Request for FindUser {
+    type Reply = Option<String>;
+
+    fn is_granted(&self) -> bool {
+        true
+    }
+
+    fn perform(self) -> Answer<Option<String>> {
+        let user = match self {
+            Self::OfDevice(number) => find_user_of_device(number),
+            Self::OfFile { image, range, through } => find_user_of_file(image, &range, through),
+        };
+        Ok((user, None))
+    }
+}
+
+impl FindUser {
+    /// An image counts as in use if we cannot find out.
+    fn ask(self) -> Option<String> {
+        supervisor::call(self)
+            .unwrap_or_else(|error| Some(format!("the kernel, possibly ({error})")))
+    }
 }
 
 fn holder(usage: String) -> String {
@@ -148,7 +185,11 @@ fn holder(usage: String) -> String {
 
 /// How the kernel uses a block device, or a partition of it.
 pub fn user_of_device(node: &Metadata) -> Option<String> {
-    let device = BlockDevice::of(node)?;
+    FindUser::OfDevice(block_device_number(node)?).ask()
+}
+
+fn find_user_of_device(number: u64) -> Option<String> {
+    let device = BlockDevice::numbered(number)?;
     device
         .usage(false)
         .or_else(|| device.partitions().find_map(|part| part.usage(false)))
@@ -161,7 +202,16 @@ pub fn user_of_file(
     range: &Range<ByteOffset>,
     through: Option<&Metadata>,
 ) -> Option<String> {
-    let ours = through.and_then(BlockDevice::of).map(|device| device.disk());
+    let through = through.and_then(block_device_number);
+    FindUser::OfFile { image: (image.dev(), image.ino()), range: range.clone(), through }.ask()
+}
+
+fn find_user_of_file(
+    image: (u64, u64),
+    range: &Range<ByteOffset>,
+    through: Option<u64>,
+) -> Option<String> {
+    let ours = through.and_then(BlockDevice::numbered).map(|device| device.disk());
     let disks = entries("/sys/block").filter(|link| link.join("loop").exists());
     let loops = disks.filter_map(|link| BlockDevice::at(&link));
     loops.filter(|disk| disk.shows(image)).find_map(|disk| {

@@ -8,6 +8,9 @@ use std::ops::Range;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
+use super::supervisor::{self, Answer, Request};
 use crate::device::ByteOffset;
 use crate::text::printable;
 
@@ -21,7 +24,29 @@ pub fn overlaps(a: &Range<ByteOffset>, b: &Range<ByteOffset>) -> bool {
 
 /// The process that has a lock within `range` of the image, if we may look at it.
 pub fn locker(image: &Metadata, range: &Range<ByteOffset>) -> Option<String> {
-    let inode = format!(":{} ", image.ino());
+    supervisor::call(FindLocker { inode: image.ino(), range: range.clone() }).ok()?
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct FindLocker {
+    inode: u64,
+    range: Range<ByteOffset>,
+}
+
+impl Request for FindLocker {
+    type Reply = Option<String>;
+
+    fn is_granted(&self) -> bool {
+        true
+    }
+
+    fn perform(self) -> Answer<Option<String>> {
+        Ok((find_locker(self.inode, &self.range), None))
+    }
+}
+
+fn find_locker(inode: u64, range: &Range<ByteOffset>) -> Option<String> {
+    let inode = format!(":{inode} ");
     let locks_range = |line: &str| {
         let (first, last) = line.strip_prefix("lock:")?.split_once(&inode)?.1.split_once(' ')?;
         let end = last.parse().map_or(u64::MAX, |last: u64| last.saturating_add(1));

@@ -30,9 +30,7 @@ impl Mounted {
     /// The mounts of this volume that no other mount covers: this one, even if it has moved, and
     /// bind mounts. There are none if the table cannot be read.
     pub fn within_reach(&self) -> Vec<Self> {
-        let all = all().unwrap_or_default();
-        let is_on_top = |it: &&Self| holding(&all, &it.dir) == Some(*it);
-        all.iter().filter(|it| it.device == self.device).filter(is_on_top).cloned().collect()
+        uncovered(&self.device)
     }
 
     /// The mount that covers this one's mount point or a directory above it. Unmounting by path
@@ -51,6 +49,13 @@ impl Mounted {
         let is_inside = |it: &Self| it.device != self.device && it.source.starts_with(&self.dir);
         all().into_iter().flatten().filter(is_inside).collect()
     }
+}
+
+/// As [`Mounted::within_reach`], for the volume with the device number `major:minor`.
+pub fn uncovered(device: &str) -> Vec<Mounted> {
+    let all = all().unwrap_or_default();
+    let is_on_top = |it: &&Mounted| holding(&all, &it.dir) == Some(*it);
+    all.iter().filter(|it| it.device == device).filter(is_on_top).cloned().collect()
 }
 
 /// The mount in which a walk along a canonical path ends.
@@ -99,7 +104,8 @@ fn parse(line: &[u8]) -> Option<Mounted> {
 
 /// All mounts, the newest last.
 pub fn all() -> Result<Vec<Mounted>> {
-    let table = std::fs::read(TABLE).map_err(|e| Error::io(format!("cannot read {TABLE}"), e))?;
+    let table =
+        super::kernel::read(TABLE).map_err(|e| Error::io(format!("cannot read {TABLE}"), e))?;
     Ok(parse_all(&table))
 }
 

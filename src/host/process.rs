@@ -6,8 +6,12 @@ use std::collections::BTreeSet;
 use std::os::fd::RawFd;
 use std::path::PathBuf;
 
+use serde::{Deserialize, Serialize};
+
+use super::kernel;
 use super::lock_holder::entries;
 use super::mount_table::{self, Mounted};
+use super::supervisor::{self, Answer, Request};
 
 /// A capability, by its number in `linux/capability.h`.
 #[derive(Clone, Copy)]
@@ -37,7 +41,7 @@ impl Process {
     }
 
     fn read(&self, file: &str) -> String {
-        std::fs::read_to_string(self.0.join(file)).unwrap_or_default()
+        String::from_utf8_lossy(&kernel::read(self.0.join(file)).unwrap_or_default()).into()
     }
 
     fn status(&self, key: &str) -> String {
@@ -85,7 +89,7 @@ impl Process {
     }
 
     fn mounts(&self) -> Vec<Mounted> {
-        mount_table::parse_all(&std::fs::read(self.0.join("mountinfo")).unwrap_or_default())
+        mount_table::parse_all(&kernel::read(self.0.join("mountinfo")).unwrap_or_default())
     }
 
     /// Whether its calls may come through an overlayfs of its own. overlayfs calls with the
@@ -103,7 +107,29 @@ impl Process {
 
 /// Whether something may be mounted on a directory of the mount `device`, in any mount namespace
 /// that we can see. A `caller` in another namespace may be in a chroot, whose table hides mounts.
-pub fn may_have_inner_mounts(device: &str, caller: &Process) -> bool {
+pub fn may_have_inner_mounts(device: &str, caller: u32) -> bool {
+    supervisor::call(FindInnerMounts { device: device.into(), caller }).unwrap_or(true)
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct FindInnerMounts {
+    device: String,
+    caller: u32,
+}
+
+impl Request for FindInnerMounts {
+    type Reply = bool;
+
+    fn is_granted(&self) -> bool {
+        true
+    }
+
+    fn perform(self) -> Answer<bool> {
+        Ok((find_inner_mounts(&self.device, &Process::with_id(self.caller)), None))
+    }
+}
+
+fn find_inner_mounts(device: &str, caller: &Process) -> bool {
     let ours = Process::current().mount_namespace();
     if caller.mount_namespace().is_some_and(|theirs| Some(theirs) != ours) {
         return true;

@@ -1,9 +1,14 @@
 //! Temporary files for data that is too large for memory.
 
+use std::ffi::OsString;
 use std::fs::{self, File};
+use std::io;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
+use serde::{Deserialize, Serialize};
+
+use super::supervisor::{self, Answer, Request};
 use crate::error::{Error, Result};
 use crate::text::printable;
 
@@ -20,10 +25,33 @@ pub fn folders(image: &Path) -> Vec<PathBuf> {
     chosen.into_iter().chain(beside).chain(["/tmp".into()]).collect()
 }
 
-/// A file without a name in `folder`.
+/// A Landlock rule that allowed temporary files would open all other files of the directory too.
+#[derive(Serialize, Deserialize)]
+pub(super) struct MakeFile(OsString);
+
+impl Request for MakeFile {
+    type Reply = ();
+
+    fn is_granted(&self) -> bool {
+        true
+    }
+
+    fn perform(self) -> Answer<()> {
+        Ok(((), Some(tempfile::tempfile_in(self.0)?.into())))
+    }
+}
+
+/// A file without a name in `directory`. Every temporary file must come from here.
+pub fn unnamed_file(directory: &Path) -> io::Result<File> {
+    // The supervisor has none of our descriptors, through which the path may lead.
+    let directory = directory.canonicalize().unwrap_or_else(|_| directory.to_owned());
+    supervisor::open(MakeFile(directory.into()))
+}
+
+/// As [`unnamed_file`], with an error that names the directory.
 pub fn file_in(folder: &Path) -> Result<File> {
     let name = printable(folder.as_os_str().as_bytes());
-    tempfile::tempfile_in(folder)
+    unnamed_file(folder)
         .map_err(|error| Error::io(format!("cannot make a temporary file in {name}"), error))
 }
 

@@ -5,7 +5,7 @@
 use std::fs::{self, Metadata};
 use std::io;
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use super::Access;
 use crate::device::{ByteOffset, FileDevice};
 use crate::error::{Errno, Error, Result};
 use crate::host::kernel_users::{self, Backing};
-use crate::host::{lock, lock_holder};
+use crate::host::{grants, lock, lock_holder};
 use crate::text::printable_path;
 
 pub(super) const EVERYTHING: Range<ByteOffset> = 0..u64::MAX;
@@ -65,12 +65,13 @@ impl HostFile {
                 "this is {what}: name an image file or a block device"
             )));
         }
-        let flags = if is_device && access != Access::Peek { libc::O_EXCL } else { 0 };
+        let is_exclusive = is_device && access != Access::Peek;
         let open = |write: bool| -> Result<io::Result<fs::File>> {
-            let mut options = fs::File::options();
-            options.read(true).write(write).custom_flags(flags);
             let is_busy = |error: &io::Error| error.kind() == io::ErrorKind::ResourceBusy;
-            let attempt = || Some(options.open(path)).filter(|it| !it.as_ref().is_err_and(is_busy));
+            let attempt = || {
+                Some(grants::open(path, write, is_exclusive))
+                    .filter(|it| !it.as_ref().is_err_and(is_busy))
+            };
             access.retry_until_timeout(attempt).ok_or_else(|| {
                 let kernel = kernel_users::user_of_device(&metadata);
                 busy(kernel.or_else(|| lock_holder::locker(&metadata, &EVERYTHING)))

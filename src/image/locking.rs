@@ -10,6 +10,7 @@ use super::survey::Root;
 use super::{Access, ImageTree, Region, Remedy, Selector, Settings};
 use crate::device::{ByteOffset, Device, FileDevice, Window};
 use crate::error::{Error, Result};
+use crate::host::grants;
 use crate::text::printable_path;
 
 /// Clones share the open file, its locks and the disk's guard.
@@ -59,6 +60,10 @@ impl Image {
             host.wait_for_container()?;
         }
         let tree = ImageTree::open(root, settings)?;
+        // A mirror has related files of its own, and is opened next.
+        if settings.mirror.as_ref().is_none_or(|mirror| mirror == path) {
+            grants::end_related_files();
+        }
         Ok(Self { file, tree, is_writable: host.is_writable, notices, host })
     }
 

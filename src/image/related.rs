@@ -3,7 +3,7 @@
 //! The names of backing files and extents come from the image, so by default they reach only
 //! regular files in its own directory.
 
-use std::fs::{self, File};
+use std::fs;
 use std::os::unix::fs::FileTypeExt;
 use std::path::{Component, Path, PathBuf};
 use std::sync::Arc;
@@ -14,7 +14,7 @@ use super::{Access, Content, Remedy, Settings};
 use crate::device::{Device, FileDevice};
 use crate::error::{Error, Result};
 use crate::fs::Options;
-use crate::host::{lock, lock_holder};
+use crate::host::{grants, lock, lock_holder};
 use crate::layers::luks::Keyring;
 use crate::layers::{Host, Meter, Occupancy, RelatedFiles};
 use crate::text::printable_path;
@@ -63,7 +63,7 @@ impl HostDirectory {
         if !metadata.is_file() && !metadata.file_type().is_block_device() {
             return Err(Error::Invalid("it is neither a file nor a block device".into()));
         }
-        let file = File::open(path).and_then(FileDevice::new).map_err(failed)?;
+        let file = grants::open(path, false, false).and_then(FileDevice::new).map_err(failed)?;
         let is_free = || !matches!(lock::take(&file, &EVERYTHING, false), Ok(Some(_)));
         if self.access.retry_until_timeout(|| is_free().then_some(())).is_none()
             && self.access != Access::Peek

@@ -18,11 +18,12 @@ fn a_tree_ten_thousand_deep_goes_in_and_out(format: &str) {
     let leaf = openat(&dir, "leaf", OFlags::CREATE | OFlags::WRONLY, Mode::RWXU).unwrap();
     rustix::io::write(&leaf, b"bottom").unwrap();
     drop((dir, leaf));
+    // Landlock walks up through all ancestors at every call, which takes a minute at this depth.
     let outcome = s.sh(&format!(
         "trap 'rm -rf src out' EXIT; ulimit -n 100 -s 1024
-         $PLATTERFS put disk.img src /
+         $PLATTERFS put --no-sandbox disk.img src /
          $PLATTERFS cat disk.img src/{}leaf
-         $PLATTERFS get disk.img src out; find out -name leaf -printf ' %d %s'
+         $PLATTERFS get --no-sandbox disk.img src out; find out -name leaf -printf ' %d %s'
          {{ $PLATTERFS fsck disk.img; $PLATTERFS defrag disk.img; }} >&2
          $PLATTERFS rm -r disk.img src",
         "d/".repeat(10_000)

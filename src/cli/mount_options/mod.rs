@@ -33,6 +33,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower
+  nosandbox                as --no-sandbox
   writeback, nowriteback   let the kernel gather writes [default: with 64M free]
   uid=, gid=, umask=, fmask=, dmask=, codepage=, tz=UTC, time_offset=
                            for a volume that stores no owners, as in Linux";
@@ -58,6 +59,7 @@ pub struct MountOptions {
     pub snapshot: bool,
     pub fakeroot: bool,
     pub polls: bool,
+    pub sandbox: bool,
     pub remount: bool,
     /// `None` leaves it to the volume's free space.
     pub writeback: Option<bool>,
@@ -130,6 +132,7 @@ impl MountOptions {
             snapshot: false,
             fakeroot: false,
             polls: true,
+            sandbox: true,
             remount: false,
             writeback: None,
             size_limit: None,

@@ -58,6 +58,8 @@ pub const HEEDED: &[Row] = &[
     ("nodiscard", Switch(|it| it.volume.discard = false)),
     ("poll", Switch(|it| it.polls = true)),
     ("nopoll", Switch(|it| it.polls = false)),
+    ("sandbox", Switch(|it| it.sandbox = true)),
+    ("nosandbox no_sandbox no-sandbox", Switch(|it| it.sandbox = false)),
     ("writeback", Switch(|it| it.writeback = Some(true))),
     ("nowriteback", Switch(|it| it.writeback = Some(false))),
     ("alloc=bitmap", Switch(|it| it.volume.policy = Policy::Bitmap)),

@@ -44,6 +44,10 @@ impl Family for CpmFamily {
         &[DISKDEF]
     }
 
+    fn host_files(&self, options: &crate::fs::FormatOptions) -> Vec<std::path::PathBuf> {
+        options.get(&DISKDEF).into_iter().flat_map(diskdef::files).map(Into::into).collect()
+    }
+
     fn open(&self, device: Arc<dyn Device>, options: &Options) -> Result<Box<dyn FileSystem>> {
         let name = options.format_options.get(&DISKDEF).ok_or_else(|| {
             Error::Invalid("a CP/M disk does not record its geometry: give --diskdef NAME".into())

@@ -81,7 +81,7 @@ impl Shared {
         // Twice the interval, as the kernel promises, leaves time for a slow flush.
         let intervals = if sequence == Sequence::CLEAN { 1 } else { 2 };
         block.check_interval.set((intervals * self.interval).clamp(INTERVALS.0, INTERVALS.1));
-        let host = std::fs::read("/proc/sys/kernel/hostname").unwrap_or_default();
+        let host = crate::host::kernel::read("/proc/sys/kernel/hostname").unwrap_or_default();
         let is_reproducible = matches!(self.clock, Clock::Fixed(_)) && sequence == Sequence::CLEAN;
         block.sign(sequence, if is_reproducible { b"" } else { host.trim_ascii() }, self.seed);
         self.device.write_at(self.at, block.as_bytes())?;

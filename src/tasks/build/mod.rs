@@ -2,6 +2,7 @@
 //!
 //! The disk is written to a new file, which takes the image's name only when it is complete.
 
+mod inputs;
 mod layout;
 mod plan;
 mod text;
@@ -24,6 +25,8 @@ use crate::layers::partition::new::{NewDisk, NewPartition};
 use crate::text::{human_size, printable_path};
 use layout::{Content, Layout};
 use plan::{DiskPlan, Input, Planner};
+
+pub use inputs::inputs;
 
 /// Extensions that say that a file is a disk image, whatever it holds.
 const IMAGE_EXTENSIONS: [&str; 5] = ["img", "raw", "bin", "wic", "hdd"];

@@ -118,7 +118,7 @@ fn allocated(file: &FileDevice, range: Range<ByteOffset>) -> io::Result<u64> {
 /// Allocates the space in a temporary file if it can, because only that sees a quota.
 fn has_space(path: &Path, image: &File, bytes: u64) -> io::Result<bool> {
     let beside =
-        path.canonicalize().and_then(|path| tempfile::tempfile_in(scratch::folder_of(&path)));
+        path.canonicalize().and_then(|path| scratch::unnamed_file(scratch::folder_of(&path)));
     if let Ok(probe) = beside
         && probe.metadata()?.dev() == image.metadata()?.dev()
     {

@@ -9,6 +9,7 @@ use std::sync::Arc;
 
 use crate::device::{ByteOffset, Device, Window};
 use crate::error::{Error, Result};
+use crate::host::grants;
 use crate::image::{Access, Image, ImageTree, Overwrite, Region, Selector, Settings};
 use crate::text::human_size;
 
@@ -165,7 +166,8 @@ impl<'a> MkfsTarget<'a> {
         let (tree, base) = match &self.base {
             Some(base) => base,
             None => {
-                File::create_new(self.path).map_err(|e| Error::io("cannot create the image", e))?;
+                grants::create_new(self.path)
+                    .map_err(|e| Error::io("cannot create the image", e))?;
                 self.is_created = true;
                 let mut image = Image::open(self.path, Access::Write, self.settings)?;
                 image.lock_everything()?;
@@ -205,7 +207,8 @@ impl<'a> MkfsTarget<'a> {
     /// Removes an unfinished volume, so that nobody uses it by mistake.
     pub fn abandon(mut self, size: u64) -> Result<()> {
         if self.is_created {
-            return fs::remove_file(self.path).map_err(|e| Error::io("cannot remove the image", e));
+            return grants::remove_file(self.path)
+                .map_err(|e| Error::io("cannot remove the image", e));
         } else if self.was_cleared {
             self.clear(if self.is_whole_file { self.space } else { size })?;
         }

@@ -3,23 +3,22 @@
 use std::fs::File;
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt};
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use rustix::fs::ioctl_ficlone;
-use tempfile::NamedTempFile;
 
 use crate::device::{ByteOffset, Device, is_zero};
 use crate::error::{Error, Result};
 use crate::files::Job;
-use crate::host::{permissions, scratch};
+use crate::host::new_file::NewFile;
+use crate::host::permissions;
 use crate::image::Image;
 
 const STEP: usize = 1 << 20;
 
 /// The copy is removed if it is dropped before [`Replacement::swap_in`].
 pub struct Replacement {
-    copy: NamedTempFile,
-    original: PathBuf,
+    copy: NewFile,
 }
 
 /// Fails if a copy cannot replace the image. `why` is the reason for needing a copy.
@@ -46,14 +45,10 @@ impl Replacement {
     ) -> Result<Self> {
         let failed = |error| Error::io("cannot make a copy beside the image", error);
         let original = path.canonicalize().map_err(failed)?;
-        let mut names = tempfile::Builder::new();
-        let copy = names
-            .prefix(".platterfs-resize-")
-            .tempfile_in(scratch::folder_of(&original))
-            .map_err(failed)?;
-        let notices = permissions::inherit(image.file.file(), copy.as_file()).map_err(failed)?;
+        let copy = NewFile::named_replacement(&original).map_err(failed)?;
+        let notices = permissions::inherit(image.file.file(), copy.file.file()).map_err(failed)?;
         let owner = |file: &File| file.metadata().map(|found| found.uid()).map_err(failed);
-        if owner(copy.as_file())? != owner(image.file.file())? {
+        if owner(copy.file.file())? != owner(image.file.file())? {
             return Err(Error::Invalid(
                 "the image must be replaced by a copy, which cannot be given to the image's \
                  owner: run the command as that user, or resize a copy of your own"
@@ -61,29 +56,25 @@ impl Replacement {
             ));
         }
         notices.iter().for_each(|notice| job.notice(&format!("{}: {notice}", image.name())));
-        if ioctl_ficlone(copy.as_file(), image.file.file()).is_err() {
+        if ioctl_ficlone(copy.file.file(), image.file.file()).is_err() {
             let is_raw = image.tree.containers.is_empty();
             let size = image.file.size();
             let skipped = skipped.filter(|_| is_raw).unwrap_or(0..0);
             job.progress.begin("copying", size);
-            copy.as_file().set_len(size).map_err(failed)?;
+            copy.file.file().set_len(size).map_err(failed)?;
             for range in [0..skipped.start, skipped.end..size] {
-                copy_range(&*image.file, copy.as_file(), range, job)?;
+                copy_range(&*image.file, copy.file.file(), range, job)?;
             }
         }
-        Ok(Self { copy, original })
+        Ok(Self { copy })
     }
 
     pub fn path(&self) -> &Path {
-        self.copy.path()
+        self.copy.temporary.as_deref().expect("the copy was created with a name")
     }
 
     pub fn swap_in(self) -> Result<()> {
-        let swap = || {
-            self.copy.as_file().sync_all()?;
-            self.copy.persist(&self.original)?;
-            File::open(scratch::folder_of(&self.original))?.sync_all()
-        };
+        let swap = || self.copy.file.file().sync_all().and_then(|()| self.copy.publish());
         swap().map_err(|error| Error::io("cannot replace the image with the copy", error))
     }
 }

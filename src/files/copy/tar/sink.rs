@@ -1,9 +1,9 @@
 //! The destination of an archive: a stream, or a file that gets its name once it is complete.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, BufWriter, IsTerminal, Write};
 use std::os::fd::AsFd;
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use tempfile::TempPath;
@@ -72,8 +72,12 @@ impl Sink {
                 let dest = fs::canonicalize(dest).unwrap_or_else(|_| dest.to_owned());
                 let mode = if is_private(image_path, &dest)? { 0o600 } else { 0o666 };
                 let mut builder = tempfile::Builder::new();
-                builder.prefix(".platterfs-").permissions(Permissions::from_mode(mode));
-                let made = builder.tempfile_in(scratch::folder_of(&dest)).map_err(cannot_write)?;
+                // The sandbox lets us write in this directory, but not read.
+                let create = |path: &Path| {
+                    File::options().write(true).create_new(true).mode(mode).open(path)
+                };
+                let made = builder.prefix(".platterfs-").make_in(scratch::folder_of(&dest), create);
+                let made = made.map_err(cannot_write)?;
                 let (file, temporary) = made.into_parts();
                 if let Some(old) = old {
                     let notices = permissions::inherit(&old, &file).map_err(cannot_write)?;

@@ -7,7 +7,6 @@ use std::fs::File;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
-use nix::unistd::{Group, User};
 use rustc_hash::FxHashMap;
 
 use super::acl;
@@ -21,6 +20,7 @@ use crate::files::copy::{CHUNK, Scan};
 use crate::files::walk::push_name;
 use crate::files::{Job, selinux};
 use crate::fs::{Kind, Stores, Timestamp};
+use crate::host::accounts::LookUp;
 use crate::text::printable;
 
 const ROOT: usize = 0;
@@ -231,8 +231,8 @@ impl<'a> Tree<'a> {
             return Ok(*id);
         }
         let id = match account {
-            Account::User => User::from_name(name).ok().flatten().map(|user| user.uid.as_raw()),
-            Account::Group => Group::from_name(name).ok().flatten().map(|group| group.gid.as_raw()),
+            Account::User => LookUp::User(name.into()).id(),
+            Account::Group => LookUp::Group(name.into()).id(),
         };
         let shown = printable(name.as_bytes());
         let advice = "tar's --xattrs --xattrs-include='*' records the id";

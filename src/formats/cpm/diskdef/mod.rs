@@ -26,6 +26,12 @@ pub fn find(wanted: &str) -> Result<Geometry> {
         .map_err(|rule| Error::Invalid(format!("the disk definition {shown} is wrong: {rule}")))
 }
 
+/// The files in which [`find`] may look.
+pub fn files(wanted: &str) -> impl Iterator<Item = &str> {
+    let list = wanted.rsplit_once(':').map(|(path, _)| path);
+    [OWN_LIST, wanted].into_iter().chain(list).chain(SYSTEM_LISTS)
+}
+
 fn parameters(wanted: &str) -> Result<Parameters> {
     let in_list = |list: &str| match Path::new(list).is_file() {
         true => List::read(list)?.named(wanted),

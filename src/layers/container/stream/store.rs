@@ -11,6 +11,8 @@ use std::sync::Arc;
 
 use zstd::bulk::{Compressor, decompress};
 
+use crate::host::scratch;
+
 /// Packed pieces beyond this many bytes go to a temporary file.
 const IN_MEMORY: usize = 32 << 20;
 const LEVEL: i32 = 1;
@@ -46,9 +48,10 @@ pub struct Store {
 impl SpillFile {
     /// An unnamed file. It defaults to /var/tmp, because /tmp is often held in memory.
     fn create() -> io::Result<Self> {
+        let usual = || scratch::unnamed_file(&std::env::temp_dir());
         let file = match std::env::var_os("TMPDIR") {
-            Some(_) => tempfile::tempfile(),
-            None => tempfile::tempfile_in("/var/tmp").or_else(|_| tempfile::tempfile()),
+            Some(_) => usual(),
+            None => scratch::unnamed_file("/var/tmp".as_ref()).or_else(|_| usual()),
         }?;
         let free =
             rustix::fs::fstatvfs(&file).map_or(0, |it| it.f_bavail.saturating_mul(it.f_frsize));
