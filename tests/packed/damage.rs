@@ -78,3 +78,17 @@ fn scrambled_metadata_never_panics() {
         assert!(failures > 0, "no damage was noticed in the image of `{command}`");
     }
 }
+
+#[test]
+fn get_counts_the_files_that_a_full_disk_left_incomplete() {
+    let scratch = Scratch::new();
+    for number in 0..100 {
+        scratch.write(format!("tree/{number:03}"), noise(number, 8192));
+    }
+    let script = "mkdir small; unshare -m bash -c 'mount -t tmpfs -o size=80K none small
+        $PLATTERFS get image / small/copy; code=$?; diff -rq small/copy tree | grep -c differ; exit $code'";
+    let got = scratch.sh(&format!("{SQUASHFS}; {script}")).fails_with(&["/010", "No space left"]);
+    let others = got.text().trim().parse::<usize>().unwrap() - 1;
+    let is_counted = got.stderr.contains(&format!("{others} more files were created"));
+    assert!(others == 0 || is_counted, "{others} others: {}", got.stderr);
+}

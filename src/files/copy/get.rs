@@ -7,14 +7,15 @@ use std::fs::{self, File};
 use std::io::Write;
 use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
-use std::os::unix::fs::{FileExt, FileTypeExt};
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use rustc_hash::FxHashMap;
 use rustix::fs::{self as sys, AtFlags, CWD, FileType, OFlags};
 
-use super::content::{read_volume, stream};
+use super::content::stream;
 use super::cursor::{Cursor, Identity, open_dir};
+use super::filler::{Filled, Filler, NewCopy, cannot_write, flush, write_content};
 use super::host::{self, Handle};
 use super::restore::{DEFAULT_ACL, Restorer};
 use super::{CHUNK, NODE_WORK, own_name};
@@ -23,7 +24,7 @@ use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::files::resolve::{Follow, Node, resolve};
 use crate::files::walk::{Step, Walk};
-use crate::fs::{FileOffset, Kind, NodeId, Stores};
+use crate::fs::{Kind, NodeId, Stores};
 use crate::host::permissions::Readers;
 use crate::host::scratch;
 use crate::text::printable;
@@ -59,6 +60,7 @@ fn get(
         current: 0,
         linked: FxHashMap::default(),
         buffer: vec![0; CHUNK],
+        also_incomplete: 0,
         base,
     };
     let copied = getter.run();
@@ -113,10 +115,6 @@ fn copy_to_stream(file: &Node<'_>, dest: &Path, image: Identity, job: &Job<'_>) 
         sink.sync_data().map_err(cannot_write)?;
     }
     host::close(sink).map_err(cannot_write)
-}
-
-fn cannot_write(error: std::io::Error) -> Error {
-    Error::io("cannot write the copy", error)
 }
 
 /// The directory that gets the copy, and its name there.
@@ -175,16 +173,67 @@ struct Getter<'a> {
     /// For each file with hard links, the directory and the name of its first copy.
     linked: FxHashMap<NodeId, (usize, Vec<u8>)>,
     buffer: Vec<u8>,
+    /// The number of files that failed after the error that stopped the copy.
+    also_incomplete: u64,
 }
 
 impl<'a> Getter<'a> {
     fn run(&mut self) -> Result<()> {
+        std::thread::scope(|scope| {
+            let mut filler = Filler::start(scope);
+            let walked = self.copy_tree(&mut filler);
+            let rest = filler.map_or(Ok(Vec::new()), Filler::finish);
+            let finished = rest.and_then(|rest| self.finish_filled(rest));
+            let outcome = self.first_error(walked, finished);
+            if self.also_incomplete > 0 {
+                let count = self.also_incomplete;
+                self.job.notice(&format!("{count} more files were created, and are incomplete"));
+            }
+            outcome
+        })
+    }
+
+    /// Returns the first of two errors that stop the copy, and counts the second.
+    fn first_error(&mut self, first: Result<()>, second: Result<()>) -> Result<()> {
+        self.also_incomplete += u64::from(first.is_err() && second.is_err());
+        first.and(second)
+    }
+
+    fn finish_filled(&mut self, filled: Vec<Filled<'a>>) -> Result<()> {
+        let mut outcome = Ok(());
+        for (NewCopy { file, node, path, inherits_acl }, written) in filled {
+            self.job.progress.advance(node.size.min(node.sectors.saturating_mul(512)));
+            let copy = Handle::Open(file.as_fd());
+            let done = written
+                .and_then(|()| self.restorer.restore(copy, &node, inherits_acl, || path.clone()))
+                .and_then(|()| host::close(file).map_err(cannot_write));
+            let reported = done.or_else(|error| self.job.fail(error.about(path)));
+            outcome = self.first_error(outcome, reported);
+        }
+        outcome
+    }
+
+    fn copy_tree(&mut self, filler: &mut Option<Filler<'a>>) -> Result<()> {
         self.cursor.push(open_dir(&self.base, b".", OFlags::PATH)?)?;
         self.note_entered(Vec::new(), false);
         while let Some(step) = self.walk.next() {
             self.job.proceed()?;
             let done = match step {
-                Ok(Step::Entry { name, node }) => self.entry(name, node),
+                Ok(Step::Entry { name, node }) => {
+                    let filler = filler.as_mut().filter(|filler| filler.takes(&node));
+                    // If the file cannot be created, `entry` replaces the old one or says why not.
+                    match filler.and_then(|it| Some((it, self.create(&name, &node).ok()?))) {
+                        Some((filler, file)) => {
+                            self.job.progress.advance(NODE_WORK);
+                            let path = self.walk.path();
+                            let inherits_acl = self.dirs[self.current].has_default_acl;
+                            let filled = filler.push(NewCopy { file, node, path, inherits_acl })?;
+                            self.finish_filled(filled)?;
+                            continue;
+                        }
+                        None => self.entry(name, node),
+                    }
+                }
                 Ok(Step::Leave { dir, .. }) => {
                     let left = self.cursor.ascend()?;
                     let HostDir { parent, is_new, .. } = self.dirs[self.current];
@@ -200,9 +249,7 @@ impl<'a> Getter<'a> {
 
     fn entry(&mut self, name: Vec<u8>, node: Node<'a>) -> Result<()> {
         self.job.progress.advance(NODE_WORK);
-        if name.contains(&b'/') {
-            return Err(Error::damage("its directory", "the name contains a slash"));
-        }
+        require_no_slash(&name)?;
         if node.is_dir() {
             return self.enter(name, node);
         }
@@ -262,18 +309,13 @@ impl<'a> Getter<'a> {
         let dir = self.cursor.fd();
         let mode = self.restorer.first_mode(node);
         if node.kind == Kind::File {
-            let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-            let file = File::from(sys::openat(dir, name, flags, mode)?);
-            self.write(&file, node)?;
-            // A host that delays its writes reports a failure to the next call that flushes them.
-            // Flush now, because the calls in `finish` turn a failure into a mere notice.
+            let file = self.create(name, node)?;
+            write_content(&file, node, &mut self.buffer, |len| {
+                self.job.progress.advance(len as u64);
+                self.job.proceed()
+            })?;
             let is_replacement = name != final_name;
-            let flushed = if is_replacement {
-                file.sync_data()
-            } else {
-                file.try_clone().and_then(host::close)
-            };
-            flushed.map_err(cannot_write)?;
+            if is_replacement { file.sync_data().map_err(cannot_write) } else { flush(&file) }?;
             self.finish(Handle::Open(file.as_fd()), node)?;
             host::close(file).map_err(cannot_write)?;
         } else {
@@ -301,21 +343,24 @@ impl<'a> Getter<'a> {
         Ok(sys::linkat(&dir, &**first, self.cursor.fd(), name, AtFlags::empty())?)
     }
 
-    fn write(&mut self, file: &File, node: &Node<'_>) -> Result<()> {
-        let mut end = FileOffset::START;
-        read_volume(node, &mut self.buffer, |at, bytes| {
-            self.job.proceed()?;
-            self.job.progress.advance(bytes.len() as u64);
-            end = at + bytes.len() as u64;
-            file.write_all_at(bytes, at.0).map_err(cannot_write)
-        })?;
-        if end < node.end() { file.set_len(node.size).map_err(cannot_write) } else { Ok(()) }
+    /// Creates an empty file. It fails if anything has that name.
+    fn create(&self, name: &[u8], node: &Node<'_>) -> Result<File> {
+        require_no_slash(name)?;
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        Ok(sys::openat(self.cursor.fd(), name, flags, self.restorer.first_mode(node))?.into())
     }
 
     fn finish(&mut self, copy: Handle<'_>, node: &Node<'_>) -> Result<()> {
         let inherits_acl = self.dirs[self.current].has_default_acl;
         self.restorer.restore(copy, node, inherits_acl, || self.walk.path())
     }
+}
+
+fn require_no_slash(name: &[u8]) -> Result<()> {
+    if name.contains(&b'/') {
+        return Err(Error::damage("its directory", "the name contains a slash"));
+    }
+    Ok(())
 }
 
 fn has_default_acl(cursor: &Cursor) -> bool {

@@ -6,6 +6,7 @@
 mod ahead;
 mod content;
 mod cursor;
+mod filler;
 mod get;
 pub mod host;
 mod limits;
