@@ -25,7 +25,6 @@ mod api;
 mod cache;
 #[cfg(feature = "cli")]
 mod cli;
-#[allow(dead_code, unused_imports)]
 mod codec;
 #[cfg(feature = "cli")]
 mod daemon;

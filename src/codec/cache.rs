@@ -186,9 +186,8 @@ fn work(generation: u64) {
     store.threads -= 1;
 }
 
-/// Ends the threads, and waits for them. Later jobs start new ones, which inherit the restrictions
-/// that the calling thread has by then.
-pub fn stop_threads() {
+/// Ends the threads, and waits for them. Later jobs start new ones.
+fn stop_threads() {
     let mut store = SHARED.store.lock();
     store.generation += 1;
     let handles = std::mem::take(&mut store.handles);

@@ -11,7 +11,7 @@ mod windows;
 
 use std::cell::RefCell;
 
-pub use cache::{Block, DecodedCache, stop_threads};
+pub use cache::{Block, DecodedCache};
 use miniz_oxide::inflate::TINFLStatus;
 use miniz_oxide::inflate::core::{DecompressorOxide, decompress, inflate_flags};
 pub use windows::WindowsCodec;
