@@ -41,7 +41,9 @@ impl Family for BtrfsFamily {
     }
 
     fn repair_advice(&self) -> Option<&'static str> {
-        Some("run `btrfs check` on its file in `platterfs mount --raw`")
+        Some(
+            "mount it once with Linux, or run `btrfs check` on its file in `platterfs mount --raw`",
+        )
     }
 
     fn options(&self) -> &'static [OptionSpec] {

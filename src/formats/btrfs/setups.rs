@@ -34,7 +34,7 @@ struct BtrfsProgs;
 
 impl Tools for BtrfsProgs {
     fn mkfs(&self, _: &Setup, arguments: &str, blank: &dyn Device) -> Verdict<Arc<Memory>> {
-        let mkfs = "mkfs.btrfs -q --mixed -d dup -m dup --shrink --rootdir tree";
+        let mkfs = "mkfs.btrfs -q --nodesize 4k -m dup --shrink --rootdir tree";
         Image::after(blank, &format!("{TREE}\n{mkfs} {arguments} \"$0\""))
     }
 }

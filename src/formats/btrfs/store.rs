@@ -125,7 +125,7 @@ impl Store {
 
     fn report_bad_copy(&self, error: &Error) {
         if !self.has_reported_bad_copy.swap(true, Relaxed) {
-            ::log::warn!("{error}; the second copy is used, and `btrfs scrub` repairs the first");
+            log::warn!(target: "platterfs::volume", "{error}; the second copy is used, and `btrfs scrub` repairs the first");
         }
     }
 

@@ -24,7 +24,7 @@ impl Family for XfsFamily {
     }
 
     fn repair_advice(&self) -> Option<&'static str> {
-        Some("mount it with Linux once, or run `xfs_repair` on it")
+        Some("mount it with Linux once, or run `xfs_repair` on its file in `platterfs mount --raw`")
     }
 
     #[rustfmt::skip]
