@@ -13,7 +13,7 @@ packages=(
     cpmtools cryptsetup-bin desktop-file-utils dosfstools e2fsprogs erofs-utils exfat-fuse
     exfatprogs fakeroot fatattr fdisk fuse3 gdisk genisoimage git keyutils kmod libacl1-dev
     libarchive-tools libglib2.0-bin lvm2 mount mtools ntfs-3g pkg-config python3 python3-venv
-    qemu-utils quota rsync shared-mime-info shellcheck sqlite3 squashfs-tools strace udftools uidmap
+    qemu-utils quota rsync shared-mime-info shellcheck sleuthkit sqlite3 squashfs-tools strace udftools uidmap
     user-mode-linux util-linux wimtools xfsprogs xorriso xxd xz-utils zstd
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)

@@ -34,6 +34,7 @@ mod rm;
 mod run;
 mod stats;
 mod trim;
+mod undelete;
 mod unmount;
 mod work;
 
@@ -68,6 +69,7 @@ enum Command {
     Clone(clone::Args),
     Resize(resize::Args),
     Trim(trim::Args),
+    Undelete(undelete::Args),
     Stats(stats::Args),
     Ls(ls::Args),
     Cat(cat::Args),
@@ -117,6 +119,7 @@ impl Command {
             Self::Clone(args) => clone::run(args),
             Self::Resize(args) => resize::run(args),
             Self::Trim(args) => trim::run(args),
+            Self::Undelete(args) => undelete::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Ls(args) => ls::run(args),
             Self::Cat(args) => cat::run(args),

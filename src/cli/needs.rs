@@ -37,7 +37,7 @@ fn roles(command: &Command, given: &ArgMatches) -> Option<&'static [(&'static st
         Command::Unmount(_) | Command::Stats(_) | Command::Generate(_) => return None,
         Command::Info(_) | Command::Ls(_) | Command::Cat(_) => &[("image", Image)],
         Command::Fsck(_) if !given.get_flag("repair") => &[("image", Image)],
-        Command::Get(_) => &[("image", Image), ("dest", Destination)],
+        Command::Get(_) | Command::Undelete(_) => &[("image", Image), ("dest", Destination)],
         Command::Clone(_) => &[("source", Image), ("dest", Output), ("bmap", Output)],
         Command::Mkfs(_) | Command::Build(_) | Command::Resize(_) => &[("image", Output)],
         Command::Fsck(_)

@@ -16,6 +16,7 @@ mod relocate;
 mod report;
 mod resize;
 mod trim;
+mod undelete;
 mod volume;
 mod write;
 
@@ -31,5 +32,6 @@ pub use relocate::*;
 pub use report::*;
 pub use resize::*;
 pub use trim::*;
+pub use undelete::*;
 pub use volume::*;
 pub use write::*;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::{
     Attr, BootImage, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset,
-    Health, InfoList, NodeId, Relocatable, Seek, Stores, Usage, Writable,
+    Health, InfoList, NodeId, Relocatable, Seek, Stores, Undelete, Usage, Writable,
 };
 use crate::cache::Cache;
 use crate::device::ByteOffset;
@@ -124,6 +124,11 @@ pub trait FileSystem: Send + Sync {
 
     /// `None` if the format is read-only.
     fn writable(&mut self) -> Option<&mut dyn Writable> {
+        None
+    }
+
+    /// `None` if we cannot find the format's deleted files.
+    fn undelete(&self) -> Option<&dyn Undelete> {
         None
     }
 

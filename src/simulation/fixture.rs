@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, IoSlice};
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 use parking_lot::Mutex;
 
@@ -16,7 +17,11 @@ use super::suite::Suite;
 use super::workload::Workload;
 use crate::device::testing::Memory;
 use crate::device::{ByteOffset, Device, Overlay, SECTOR};
-use crate::error::Error;
+use crate::driver::Driver;
+use crate::error::{Errno, Error};
+use crate::files::Job;
+use crate::fs::Silent;
+use crate::tasks::undelete;
 
 /// How many different trees there are for each setup.
 pub const VARIANTS: u64 = 4;
@@ -113,7 +118,9 @@ impl Fixture {
         } else {
             let Walk { found, errors } = Walk::of(&case.open_read_only(disk.clone())?);
             ensure!(!found.is_empty() && errors.is_empty(), "the sample is unreadable: {errors:?}");
-            Walk::of_names(&case.open_with_little_read_ahead(log.clone())?);
+            let driver = case.open_with_little_read_ahead(log.clone())?;
+            Walk::of_names(&driver);
+            undelete_all(&driver);
         }
         let mut metadata: Vec<_> = std::mem::take(&mut *log.read.lock()).into_iter().collect();
         metadata.retain(|at| {
@@ -180,7 +187,10 @@ impl Fixture {
     /// Reads, writes, checks and repairs a corrupted copy. What a repair passes must be sound.
     pub fn exercise(&self, corruptions: &[Corruption]) -> Verdict<Outcome> {
         let (case, corrupted) = (&self.case, self.corrupted(corruptions));
-        let read = case.open_read_only(log_reads(corrupted.clone())).map(|it| Walk::of(&it));
+        let read = case.open_read_only(log_reads(corrupted.clone())).map(|driver| {
+            undelete_all(&driver);
+            Walk::of(&driver)
+        });
         if !self.writable {
             return Ok(read.map_or(Outcome::Refused, |_| Outcome::Read));
         }
@@ -221,6 +231,23 @@ impl Fixture {
         ensure!(damage.is_none(), "it checks clean, but {damage:?}, after:{}", findings(&report));
         Ok(Outcome::Sound(disk))
     }
+}
+
+/// Searches for deleted files, and reads the start of each. Any error will do, but no panic.
+fn undelete_all(driver: &Driver) {
+    let stop = AtomicBool::new(false);
+    let job = Job::new(&Silent, &stop, &|_| ());
+    let _ = driver.view(|fs| {
+        let findings = undelete::find(fs, &job)?;
+        for item in &findings.items {
+            let mut components = item.path.split(|byte| *byte == b'/').skip(1);
+            assert!(components.all(|name| !matches!(name, b"" | b"." | b"..")), "{:?}", item.path);
+            if let Some((file, _)) = &item.file {
+                let _ = findings.read(file, |_, _| Err(Errno::INTR.into()));
+            }
+        }
+        Ok(())
+    });
 }
 
 fn sector_at(disk: &dyn Device, at: ByteOffset) -> [u8; SECTOR] {

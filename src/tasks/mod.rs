@@ -11,3 +11,4 @@ pub mod layout_map;
 pub mod mkfs;
 pub mod resize;
 pub mod trim;
+pub mod undelete;

@@ -85,6 +85,7 @@ pub fn actions() -> Vec<Action> {
         lines(Reads, &["cat @ /file"]),
         lines(Reads, &["get @ /file fetched"]),
         lines(Reads, &["fsck @"]),
+        lines(Reads, &["undelete @ undeleted"]),
         lines(Copies, &["clone card copy"]),
         lines(Copies, &["clone --rescue card copy"]),
         lines(Edits, &["fsck --repair @"]),

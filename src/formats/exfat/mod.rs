@@ -17,6 +17,7 @@ mod relabel;
 mod resize;
 #[cfg(any(test, fuzzing))]
 mod setups;
+mod undelete;
 mod volume;
 
 pub use family::ExfatFamily;

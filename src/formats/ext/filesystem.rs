@@ -135,6 +135,10 @@ impl FileSystem for Ext {
         Some(self)
     }
 
+    fn undelete(&self) -> Option<&dyn Undelete> {
+        Some(self)
+    }
+
     fn relocatable(&self) -> Option<&dyn Relocatable> {
         Some(self)
     }

@@ -38,6 +38,7 @@ mod resize_inode;
 #[cfg(any(test, fuzzing))]
 mod setups;
 mod trim;
+mod undelete;
 mod usage;
 mod volume;
 mod xattrs;

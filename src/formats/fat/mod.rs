@@ -18,6 +18,7 @@ mod setups;
 mod table;
 #[cfg(test)]
 mod tests;
+mod undelete;
 mod volume;
 
 pub use family::FatFamily;

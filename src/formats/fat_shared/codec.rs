@@ -15,6 +15,7 @@ use super::names::{Found, NewName};
 use super::node::{Attributes, EntryTimes, Node};
 use super::pool::FreeMap;
 use super::table::Packing;
+use super::undelete::DeletedEntries;
 use super::{FIRST_CLUSTER, Slot};
 use crate::allocator::{Cluster, Run};
 use crate::device::ByteOffset;
@@ -287,6 +288,12 @@ pub trait Header {
     fn fixed_clusters(&self) -> Result<Vec<Run>>;
 }
 
-pub trait Codec<F: Variant>: Entries<F> + Lookup<F> + Editing<F> + Header {}
+pub trait Codec<F: Variant>:
+    Entries<F> + Lookup<F> + Editing<F> + DeletedEntries<F> + Header
+{
+}
 
-impl<F: Variant, T: Entries<F> + Lookup<F> + Editing<F> + Header> Codec<F> for T {}
+impl<F: Variant, T: Entries<F> + Lookup<F> + Editing<F> + DeletedEntries<F> + Header> Codec<F>
+    for T
+{
+}

@@ -65,6 +65,10 @@ where
         Some(self)
     }
 
+    fn undelete(&self) -> Option<&dyn Undelete> {
+        Some(self)
+    }
+
     fn relocatable(&self) -> Option<&dyn Relocatable> {
         Some(self)
     }

@@ -26,6 +26,7 @@ pub mod rename;
 pub mod serial;
 pub mod table;
 pub mod time;
+pub mod undelete;
 pub mod volume;
 mod walk;
 

@@ -60,7 +60,7 @@ impl Volume {
         self.read_units(key, unit_size, u64::MAX, offset, &mut buf[..valid], decode)
     }
 
-    fn unit_size(&self, stream: &Stream) -> Result<u64> {
+    pub fn unit_size(&self, stream: &Stream) -> Result<u64> {
         let size = self.geometry.cluster_size << stream.compression_unit.min(32);
         if stream.compression_unit == 0 || size > MAX_COMPRESSION_UNIT {
             return Err(damaged(stream.owner, "its compression unit is invalid"));

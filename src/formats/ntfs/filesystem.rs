@@ -20,7 +20,7 @@ use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 use crate::fs::{
     Attr, Capabilities, Cookie, Description, DirEntry, DosAttributes, FileOffset, FileSystem,
-    Format, Health, Kind, NameRules, NodeFlags, NodeId, Seek, Stores, Usage,
+    Format, Health, Kind, NameRules, NodeFlags, NodeId, Seek, Stores, Undelete, Usage,
 };
 use crate::text::shortfall;
 
@@ -134,6 +134,10 @@ impl Volume {
 impl FileSystem for Volume {
     fn read_cache(&self) -> Option<&Arc<Cache>> {
         Some(&self.cache)
+    }
+
+    fn undelete(&self) -> Option<&dyn Undelete> {
+        Some(self)
     }
 
     fn capabilities(&self) -> Capabilities {

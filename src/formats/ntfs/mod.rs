@@ -24,6 +24,7 @@ mod setups;
 mod space;
 mod state;
 mod stream;
+mod undelete;
 mod volume;
 
 pub use family::NtfsFamily;

@@ -1,6 +1,7 @@
 //! The jbd2 journal of ext3 and ext4: its location and its superblock.
 
 pub mod fast_commit;
+mod history;
 mod layout;
 mod replay;
 mod tag;
@@ -8,6 +9,7 @@ mod writer;
 
 use zerocopy::{FromZeros, IntoBytes};
 
+pub use history::{History, Moment};
 pub use replay::Pending;
 
 use super::disk::checksum::Crc;

@@ -157,6 +157,12 @@ impl Entry {
         self.attributes < 0x40 && text.iter().all(|byte| *byte >= b' ')
     }
 
+    /// The part of a name that a long-name slot holds.
+    pub fn long_units(&self) -> [u16; UNITS_PER_SLOT] {
+        let bytes = self.as_bytes();
+        UNIT_OFFSETS.map(|at| u16::from_le_bytes([bytes[at], bytes[at + 1]]))
+    }
+
     /// A long-name slot with the fields that must be zero cleared.
     pub fn tidied_long(self) -> Self {
         Self { attributes: Self::LONG, case: 0, first_low: U16::ZERO, ..self }
@@ -255,11 +261,8 @@ impl Assembler {
         } else if part + 1 != previous || self.checksum != entry.birth_centis {
             return;
         }
-        let bytes = entry.as_bytes();
         let start = usize::from(part - 1) * UNITS_PER_SLOT;
-        for (unit, at) in self.units[start..].iter_mut().zip(UNIT_OFFSETS) {
-            *unit = u16::from_le_bytes([bytes[at], bytes[at + 1]]);
-        }
+        self.units[start..][..UNITS_PER_SLOT].copy_from_slice(&entry.long_units());
         self.part = part;
     }
 }
