@@ -102,6 +102,18 @@ fn a_torn_record_ends_the_log_as_it_does_for_the_kernel() {
 }
 
 #[test]
+fn a_torn_first_record_still_gets_a_notice() {
+    let scratch = new_volume("-d size=32m");
+    with_kernel(&scratch, &format!("xfs_io -f -c fsync xfs.kernel/file; {CRASH}"));
+    scratch.tool("truncate", &["-s", "32M", IMAGE]).ok();
+    for record in &record_positions(&scratch)[1..] {
+        scratch.patch(IMAGE, record + 600, b"torn");
+    }
+    let listing = scratch.platterfs(&["ls", IMAGE, "/"]).exits(0);
+    assert!(listing.stderr.contains("not cleanly unmounted"), "{}", listing.stderr);
+}
+
+#[test]
 fn an_external_log_gets_a_notice() {
     let scratch = Scratch::new();
     scratch.sh("truncate -s 300M data log; mkfs.xfs -q -l logdev=log,size=64m data").ok();

@@ -10,12 +10,12 @@ use crate::fs::Format;
 use crate::simulation::outside::Image;
 use crate::simulation::{Access, Setup, Source, Suite, Tools, Verdict};
 
-/// The first descriptor of ISO 9660 is renamed, so that the disc opens as UDF.
+/// UDF's recognition sequence replaces the descriptors of ISO 9660, so that the disc opens as UDF.
 const DISC: &str = r#"set -e; top=$(mktemp -d); trap 'rm -rf "$top"' EXIT; cd "$top"
     mkdir -p tree/1/2/3 tree/many; seq 20000 >tree/text; echo deep >tree/1/2/3/file
     for n in $(seq 80); do echo $n >"tree/many/entry số $n"; done
     genisoimage -udf -input-charset utf-8 -no-pad -quiet -o "$0" tree
-    printf CDW02 | dd of="$0" bs=1 seek=32769 conv=notrunc status=none"#;
+    dd if="$0" of="$0" bs=2048 skip=18 seek=16 count=5 conv=notrunc status=none"#;
 
 pub static SUITES: &[Suite] = &[Suite {
     name: "udf",

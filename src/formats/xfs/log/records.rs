@@ -206,7 +206,9 @@ impl<'a> Log<'a> {
         if head == last.span.end && head + IN_FLIGHT >= newest {
             let tail = self.position_of(last.header.h_tail_lsn);
             if is_unmount(&last) {
-                return Ok(None);
+                // A torn record after the unmount leaves nothing to replay, but changes were lost.
+                let is_torn = head < end && self.read(head, 1)?.starts_with(&MAGIC);
+                return Ok(is_torn.then_some(head..head));
             } else if tail < head && head - tail <= self.sectors {
                 return Ok(Some(tail..head));
             }
