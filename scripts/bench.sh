@@ -10,6 +10,7 @@ for pair in python3:python3 fusermount3:fuse3 mkfs.fat:dosfstools mcopy:mtools m
     fuse2fs:fuse2fs fusefat:fusefat mkfs.exfat:exfatprogs mount.exfat-fuse:exfat-fuse \
     fuseiso:fuseiso xorriso:xorriso \
     unsquashfs:squashfs-tools squashfuse:squashfuse fsck.erofs:erofs-utils zip:zip unzip:unzip \
+    mkfs.xfs:xfsprogs mkfs.btrfs:btrfs-progs ntfs-3g:ntfs-3g \
     git:git rsync:rsync sqlite3:sqlite3 \
     genimage:genimage /usr/bin/time:time zstd:zstd; do
     command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}")

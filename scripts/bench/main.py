@@ -16,6 +16,7 @@ import exfat
 import jobs
 import limits
 import packed
+import read_only
 import resizing
 from mounts import BUILDS, FORMATS, Driver, Failed, become
 from workloads import Content, workloads
@@ -34,6 +35,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "discs": discs.discs,
     "packed": packed.packed,
     "unpack": packed.unpack,
+    "read-only": read_only.read_only,
     "build": building.build,
     "growth": building.growth,
     "scaling": limits.scaling,
