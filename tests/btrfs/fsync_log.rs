@@ -3,7 +3,7 @@
 use std::fs;
 use std::os::unix::fs::FileExt;
 
-use rustix::fs::{FallocateFlags, fallocate};
+use rustix::fs::{FallocateFlags, fallocate, ioctl_ficlone};
 
 use crate::common::aging::{Work, age};
 use crate::common::kernel::KernelMount;
@@ -48,7 +48,7 @@ fn compare_replays(scratch: &Scratch) {
     let mount = Mount::new(&image, "");
     let ours = Tree::read(&mount.dir, aspects);
     assert_eq!(mount.log(), "");
-    mount.unmount();
+    drop(mount);
     drop(KernelMount::with(&image, "btrfs", "noatime"));
     ours.assert_equals(&Tree::read(&KernelMount::with(&image, "btrfs", "ro").dir, aspects));
 }
@@ -97,15 +97,15 @@ fn change_and_sync(scratch: &Scratch, seed: u64) {
             scratch.sh(&format!("find {KERNEL} -type {kind} -size -9000 -print0 | sort -z")).ok();
         found.split_terminator('\0').map(|name| scratch.path(name)).collect()
     };
-    let directories = find("d");
+    let mut directories = find("d");
     let mut files = find("f");
     for step in 0..rng.u64(5..40) {
         let index = rng.usize(..files.len());
         let file = files[index].clone();
-        let directory = &directories[rng.usize(..directories.len())];
+        let mut directory = directories[rng.usize(..directories.len())].clone();
         let new_name = directory.join(format!("name {step}"));
         let open = || fs::File::options().write(true).open(&file).unwrap();
-        match rng.u8(..10) {
+        match rng.u8(..14) {
             0 => open().set_len(rng.u64(..50_000)).unwrap(),
             1 | 2 => {
                 let bytes = noise(step, rng.usize(1..30_000));
@@ -132,13 +132,38 @@ fn change_and_sync(scratch: &Scratch, seed: u64) {
                 fs::write(&file, "in place of the moved file").unwrap();
                 files.push(moved);
             }
+            8 => {
+                fs::create_dir(&new_name).unwrap();
+                directories.push(new_name);
+            }
+            9 if directory != scratch.path(KERNEL) => {
+                let moved = directory.with_file_name(format!("moved {step}"));
+                fs::rename(&directory, &moved).unwrap();
+                for path in files.iter_mut().chain(&mut directories) {
+                    if let Ok(rest) = path.strip_prefix(&directory) {
+                        *path = moved.iter().chain(rest).collect();
+                    }
+                }
+                directory = moved;
+            }
+            10 => {
+                let other = rng.usize(..files.len());
+                fs::rename(&file, &files[other]).unwrap();
+                fs::write(&file, noise(step, 100)).unwrap();
+            }
+            11 => {
+                let source = fs::File::open(&files[rng.usize(..files.len())]).unwrap();
+                let target = fs::File::create(&new_name).unwrap();
+                ioctl_ficlone(&target, &source).unwrap();
+                files.push(new_name);
+            }
             _ => {
                 fs::write(&new_name, noise(step, rng.usize(..9000))).unwrap();
                 files.push(new_name);
             }
         }
-        let changed = files.get(index).unwrap_or(directory);
-        let synced = [changed, changed, files.last().unwrap(), directory];
+        let changed = files.get(index).unwrap_or(&directory);
+        let synced = [changed, changed, files.last().unwrap(), &directory];
         if let Some(path) = synced.get(rng.usize(..6)) {
             fs::File::open(path).unwrap().sync_all().unwrap();
         }
