@@ -62,11 +62,13 @@ fn a_damaged_card() {
     s.write("KEPT.JPG", noise(1, 8192));
     s.write("LOST.JPG", noise(2, 8192));
     s.make_image("card", "fat16", 16);
-    s.sh("mcopy -i card KEPT.JPG LOST.JPG ::").ok();
+    s.write("Deleted.jpg", noise(3, 8192));
+    s.sh("mcopy -i card KEPT.JPG LOST.JPG Deleted.jpg ::; mdel -i card ::Deleted.jpg").ok();
     let entry = s.read("card").windows(11).position(|name| name == b"LOST    JPG").unwrap();
     s.patch("card", entry as u64, &[0xe5]);
     follow(&s, "Rescue a damaged card");
     s.assert_clean("card.img");
+    s.sh("cmp undeleted/Deleted.jpg Deleted.jpg").ok();
     s.sh("cmp saved/KEPT.JPG KEPT.JPG; cmp mended/FOUND.000/* LOST.JPG").ok();
 }
 

@@ -90,7 +90,9 @@ impl Destination {
         let is_private = !fs::metadata(image).is_ok_and(|image| image.mode() & 0o004 != 0);
         let mask = if is_private { 0o077 } else { 0 };
         let open = || -> std::io::Result<OwnedFd> {
-            DirBuilder::new().recursive(true).mode(0o777 & !mask).create(path)?;
+            if !path.exists() {
+                DirBuilder::new().mode(0o777 & !mask).create(path)?;
+            }
             Ok(rustix::fs::open(path, DIRECTORY, Mode::empty())?)
         };
         let cannot =
