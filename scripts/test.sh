@@ -9,12 +9,13 @@ cd "$(dirname "$0")/.."
 export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 
 packages=(
-    acl android-sdk-libsparse-utils attr bsdutils btrfs-progs build-essential busybox-static bzip2
-    cpmtools cryptsetup-bin desktop-file-utils dosfstools e2fsprogs erofs-utils exfat-fuse
-    exfatprogs fakeroot fatattr fdisk fuse3 gdisk genisoimage git keyutils kmod libacl1-dev
-    libarchive-tools libglib2.0-bin lvm2 mount mtools ntfs-3g pkg-config python3 python3-venv
-    qemu-utils quota rsync shared-mime-info shellcheck sleuthkit sqlite3 squashfs-tools strace udftools uidmap
-    user-mode-linux util-linux wimtools xfsprogs xorriso xxd xz-utils zstd
+    acl android-sdk-libsparse-utils attr bmap-tools bsdutils btrfs-progs build-essential
+    busybox-static bzip2 cpmtools cryptsetup-bin desktop-file-utils dmsetup dosfstools e2fsprogs
+    erofs-utils exfat-fuse exfatprogs fakeroot fatattr fdisk fuse3 gddrescue gdisk genisoimage git
+    keyutils kmod libacl1-dev libarchive-tools libglib2.0-bin lvm2 mount mtools ntfs-3g pkg-config
+    python3 python3-venv qemu-utils quota rsync shared-mime-info shellcheck sleuthkit sqlite3
+    squashfs-tools strace udftools uidmap user-mode-linux util-linux wimtools xfsprogs xorriso xxd
+    xz-utils zip zstd
 )
 crates=(fsx@0.3.2 pjdfstest@0.2.2)
 

@@ -16,6 +16,7 @@ import exfat
 import jobs
 import limits
 import packed
+import publishing
 import read_only
 import resizing
 from mounts import BUILDS, FORMATS, Driver, Failed, become
@@ -31,6 +32,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "qcow2": containers.qcow2,
     "compressed": containers.compressed,
     "clone": containers.clone,
+    "publish": publishing.publish,
     "resize": resizing.resize,
     "discs": discs.discs,
     "packed": packed.packed,

@@ -10,10 +10,11 @@ use crate::text::human_size;
 
 /// Grow or shrink a volume, with its partition and its file
 ///
-/// The volume is checked first. Neither Ctrl-C nor a power cut loses a file.
+/// The volume is checked first. Neither Ctrl-C nor a power cut loses a file. A partition with
+/// any other content than FAT, exFAT or ext can grow without it.
 #[derive(clap::Args)]
 pub struct Args {
-    /// The new size, such as 2G, +500M, min (just enough for the files) or max (all the space on the disk)
+    /// The new size, such as 2G, +500M, min (just enough for the files), min+100M (and that much free) or max (all the space on the disk)
     #[arg(long, value_parser = parse_new_size)]
     size: Size,
     /// Only print the plan and the smallest size
@@ -27,10 +28,12 @@ pub struct Args {
 }
 
 fn parse_new_size(text: &str) -> Result<Size, String> {
-    match (text.trim().to_ascii_lowercase().as_str(), text.trim().strip_prefix('+')) {
-        ("min", _) => Ok(Size::Least),
-        ("max", _) => Ok(Size::Most),
-        (_, Some(more)) => parse_size(more).map(Size::More),
+    let lower = text.trim().to_ascii_lowercase();
+    match lower.split_once('+').map(|(base, more)| (base.trim(), more)) {
+        None if lower == "min" => Ok(Size::Least),
+        None if lower == "max" => Ok(Size::Most),
+        Some(("", more)) => parse_size(more).map(Size::More),
+        Some(("min", free)) => parse_size(free).map(Size::LeastPlus),
         _ => parse_size(text).map(Size::Exactly).map_err(|error| format!("{error}, or min or max")),
     }
 }
@@ -61,8 +64,9 @@ fn describe(changes: &Changes, in_full: bool) -> String {
         false => format!("{what}: from {} to {} ({new} bytes)", human_size(old), human_size(new)),
     };
     let Changes { limits, volume, partition, .. } = changes;
-    let mut lines = vec![change("volume", limits.current, volume.size)];
-    if in_full {
+    let mut lines =
+        Vec::from_iter(volume.iter().map(|it| change("volume", limits.current, it.size)));
+    if let Some(volume) = volume.as_ref().filter(|_| in_full) {
         lines.extend(volume.steps.iter().map(|step| format!("  {step}")));
         lines.extend(
             volume.needs_copy.iter().map(|why| format!("  work on a copy of the image, as {why}")),
@@ -74,7 +78,7 @@ fn describe(changes: &Changes, in_full: bool) -> String {
             .map(|(number, old)| change(&format!("partition {number}"), old, partition.size)),
     );
     lines.push(change("disk", partition.old_disk_size, partition.new_disk_size));
-    if in_full {
+    if in_full && volume.is_some() {
         lines.push(format!("smallest size: {} ({} bytes)", human_size(limits.least), limits.least));
     }
     lines.join("\n")

@@ -71,7 +71,11 @@ impl ImageTree {
             }
             Selector::Partition(number) => self.partition(*number)?,
             Selector::Offset(start) => self.at_offset(*start)?,
-            Selector::Name(name) => self.named(name)?,
+            Selector::Name(name) => match self.after_member_name(name) {
+                Some("") => self.disk().clone(),
+                Some(rest) => self.named(rest)?,
+                None => self.named(name)?,
+            },
         };
         self.inside_encryption(region)
     }

@@ -26,6 +26,14 @@ impl ImageTree {
         Ok(region)
     }
 
+    /// What follows the name of the archive's only disk in `name`, if `name` starts with that. Paths
+    /// in the tree start at the disk, so they lack it.
+    pub(super) fn after_member_name<'a>(&self, name: &'a str) -> Option<&'a str> {
+        let members = self.lineage(self.disk()).filter(|region| !region.name.is_empty());
+        let mut rests = members.filter_map(|member| name.strip_prefix(&*member.name));
+        rests.find_map(|rest| rest.strip_prefix('/').or(rest.is_empty().then_some(rest)))
+    }
+
     /// Where `inner` starts in `outer`, if it is a plain range of that region's bytes.
     pub fn offset_within(&self, inner: &Region, outer: &Region) -> Option<ByteOffset> {
         let mut offset: ByteOffset = 0;

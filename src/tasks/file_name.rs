@@ -28,7 +28,7 @@ pub fn extension(path: &Path) -> String {
 }
 
 /// One name for a format that has several extensions.
-fn canonical(format: &str) -> &str {
+pub fn canonical(format: &str) -> &str {
     match container::output(format) {
         Some(output) => output.name,
         None if format == "bzip2" => "bz2",

@@ -92,6 +92,7 @@ pub fn actions() -> Vec<Action> {
         lines(Edits, &["trim @"]),
         lines(Edits, &["defrag @"]),
         lines(Edits, &["resize --size min @"]),
+        lines(Edits, &["resize --size min+1M @"]),
         lines(Edits, &["resize --size +1M @"]),
         lines(Edits, &["resize --size +20M @"]),
         lines(Edits, &["resize --size max @"]),
@@ -121,6 +122,7 @@ pub fn actions() -> Vec<Action> {
         lines(Formats, &["clone --bmap card other.img copy"]),
         library(Formats, format_with_library),
         lines(Rebuilds, &["build layout.toml card"]),
+        lines(Rebuilds, &["build --format qcow2 layout.toml card"]),
     ]
 }
 

@@ -69,6 +69,10 @@ fn appliances_and_boxes_open_and_several_disks_are_listed() {
     for volume in ["disk1.vmdk/2", "disk2.vmdk"] {
         assert_eq!(s.platterfs(&["cat", "--volume", volume, "two.ova", "/hello"]).ok(), "hello\n");
     }
+    assert_eq!(
+        s.platterfs(&["cat", "--volume", "disk1.vmdk/2", "one.ova", "/hello"]).ok(),
+        "hello\n"
+    );
     s.sh("$PLATTERFS clone --volume disk1.vmdk two.ova first; cmp first disk.img").ok();
     // Only the manifest covers this byte of the VMDK's descriptor.
     flip(&s, "one.ova", position(&s, "one.ova", b"ddb.adapterType"));
@@ -155,5 +159,36 @@ fn a_card_that_once_held_an_archive_is_a_disk() {
     for archive in ["old.zip", "old.tar"] {
         s.patch("card", 0, &s.read(archive)[..200]);
         assert_eq!(s.platterfs(&["cat", "--partition", "1", "card", "/hello"]).ok(), "hello\n");
+    }
+}
+
+#[test]
+fn damaged_headers_give_the_right_disk_or_an_error() {
+    let s = Scratch::new();
+    s.write("tree/hello", "hello\n");
+    s.sh("mke2fs -qF -t ext2 -d tree disk.img 256K; zip -q -fz a.zip disk.img tree/hello
+          tar --format=pax -Scf a.tar disk.img")
+        .ok();
+    let mut random = fastrand::Rng::with_seed(1);
+    for name in ["a.zip", "a.tar"] {
+        let sound = s.read(name);
+        // The central directory of the one, and the extended header and sparse map of the other.
+        let headers = if name == "a.zip" { sound.len() - 330..sound.len() } else { 512..1600 };
+        let fields: Vec<usize> = headers.filter(|at| name == "a.zip" || sound[*at] != 0).collect();
+        let mut refused = 0;
+        for _ in 0..50 {
+            let mut bytes = sound.clone();
+            let at = fields[random.usize(..fields.len())];
+            bytes[at] = [0, 0xff, b'9', b'\n', random.u8(..)][random.usize(..5)];
+            s.write("damaged", bytes);
+            let outcome = s.platterfs(&["cat", "damaged", "/hello"]);
+            if outcome.code == Some(0) {
+                assert_eq!(outcome.text(), "hello\n", "{name}, byte {at}");
+            } else {
+                outcome.fails_with(&[]);
+                refused += 1;
+            }
+        }
+        assert!(refused > 10, "{name}: {refused}");
     }
 }

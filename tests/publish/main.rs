@@ -1,10 +1,13 @@
 //! Downloads that are opened as they come, and images that are made to be passed on or rescued.
 
 mod archives;
+mod building;
 #[path = "../common/mod.rs"]
 mod common;
 mod outputs;
+mod recipe;
 mod rescue;
+mod shrinking;
 
 use common::{Scratch, noise};
 

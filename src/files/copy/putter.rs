@@ -67,6 +67,15 @@ pub fn fill(driver: &Driver, source: &Source, with: Fill, job: &Job<'_>) -> Resu
     Ok(())
 }
 
+/// Copies `source` into the root of a new volume that [`fill`] has filled from another.
+pub fn fill_over(driver: &Driver, source: &Source, job: &Job<'_>) -> Result<()> {
+    let mut changes = OwnerChanges::default();
+    let root = Node::root(driver)?;
+    copy_in(root, b".", source, Overrides::default(), Merge::Archive, &mut changes, job)?;
+    changes.report(driver, job);
+    Ok(())
+}
+
 /// A directory that is being filled.
 struct Frame<'a> {
     dir: Node<'a>,

@@ -65,6 +65,16 @@ struct Scanner<'a> {
 impl Source {
     /// A symlink at `top` is followed only if a slash comes after it.
     pub fn scan(top: &Path, scan: Scan<'_>, job: &Job<'_>) -> Result<Self> {
+        Self::scan_without(top, &|_| false, scan, job)
+    }
+
+    /// As [`Source::scan`], but never looks at a file whose path after `top` is excluded.
+    pub fn scan_without(
+        top: &Path,
+        is_excluded: &dyn Fn(&[u8]) -> bool,
+        scan: Scan<'_>,
+        job: &Job<'_>,
+    ) -> Result<Self> {
         let top = top.as_os_str().as_bytes();
         let mut scanner = Scanner {
             scan,
@@ -97,6 +107,9 @@ impl Source {
                 continue;
             };
             push_name(&mut scanner.path, &name);
+            if is_excluded(&scanner.path[top.strip_suffix(b"/").unwrap_or(top).len()..]) {
+                continue;
+            }
             match scanner.visit(name) {
                 Ok(None) => job.notice(&format!(
                     "{}: skipped, because it is the image itself",

@@ -24,7 +24,7 @@ pub const TYPES: &[(&str, Type)] = &[
     ("linux", Type::LINUX),
     ("efi", Type(Some(0xef), Some(uuid!("C12A7328-F81F-11D2-BA4B-00A0C93EC93B")))),
     ("basic-data", Type::BASIC_DATA),
-    ("swap", Type(Some(0x82), Some(uuid!("0657FD6D-A4AB-43C4-84E5-0933C84B4F4F")))),
+    ("swap", Type::SWAP),
     ("home", Type(Some(0x83), Some(uuid!("933AC7E1-2EB4-4F13-B844-0E14E2AEF915")))),
     ("raid", Type(Some(0xfd), Some(uuid!("A19D880F-05FC-4D3B-A006-743F0F84911E")))),
     ("lvm", Type(Some(0x8e), Some(uuid!("E6D6D379-F507-44C2-A23C-238F2A3DF928")))),
@@ -34,6 +34,8 @@ pub const TYPES: &[(&str, Type)] = &[
 
 impl Type {
     pub const LINUX: Self = Self(Some(0x83), Some(uuid!("0FC63DAF-8483-4772-8E79-3D69D8477DE4")));
+
+    pub const SWAP: Self = Self(Some(0x82), Some(uuid!("0657FD6D-A4AB-43C4-84E5-0933C84B4F4F")));
 
     /// The type that Windows mounts. GPT has one type for that, and MBR a byte for each format.
     pub const BASIC_DATA: Self =
@@ -105,6 +107,8 @@ impl Scheme {
 }
 
 pub struct NewPartition {
+    /// Counted from 1. A logical partition gets its number from its order instead.
+    pub number: usize,
     pub start: ByteOffset,
     pub size: u64,
     pub kind: Type,
@@ -112,6 +116,7 @@ pub struct NewPartition {
     /// GPT only, like the name.
     pub id: Uuid,
     pub name: String,
+    pub attributes: u64,
 }
 
 impl NewPartition {
@@ -130,6 +135,8 @@ pub struct NewDisk<'a> {
     /// The disk's id. An MBR stores only its first 32 bits.
     pub id: Uuid,
     pub boot_code: &'a [u8],
+    /// Where a GPT's primary entries start, which is usually at the third sector.
+    pub entries_start: ByteOffset,
     /// These must be whole sectors, must not overlap, and must lie within the margins. Each logical
     /// partition starts at least a sector after the end of those before it.
     pub partitions: &'a [NewPartition],

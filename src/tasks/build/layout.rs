@@ -6,27 +6,32 @@ use std::path::{Path, PathBuf};
 
 use uuid::Uuid;
 
-use super::text::{self, Given, Keys, Line, hex_digits};
+use super::content::{Content, path};
+use super::numbers;
+use super::text::{self, Given, Keys, Line, hex_digits, value};
+use super::types::{self, TypeChoice, partition_type};
 use crate::error::{Error, Result};
-use crate::fs::MkfsType;
 use crate::layers::partition::Scheme;
-use crate::layers::partition::new::{NAME_UNITS, TYPES, Type};
-use crate::tasks::mkfs::Spec;
-use crate::{formats, parse};
+use crate::layers::partition::new::NAME_UNITS;
+use crate::parse;
 
 const DISK_KEYS: &[&str] =
-    &["table", "size", "id", "sector-size", "align", "boot-code", "partition"];
+    &["table", "size", "id", "sector-size", "align", "boot-code", "partition", "blob"];
+const BLOB_KEYS: &[&str] = &["raw", "start"];
 const PARTITION_KEYS: &[&str] = &[
     "type",
+    "number",
     "name",
     "start",
     "size",
     "align",
     "bootable",
+    "attributes",
     "part-uuid",
     "raw",
     "format",
     "from",
+    "exclude",
     "label",
     "uuid",
     "owner",
@@ -34,8 +39,6 @@ const PARTITION_KEYS: &[&str] = &[
     "inodes",
     "features",
 ];
-/// The partition keys that need `format`.
-const VOLUME_KEYS: &[&str] = PARTITION_KEYS.split_at(9).1;
 const USUAL_ALIGNMENT: u64 = 1 << 20;
 const LONGEST_FILE: u64 = 1 << 20;
 
@@ -47,36 +50,21 @@ pub struct Layout {
     pub align: u64,
     pub boot_code: Option<Given<PathBuf>>,
     pub parts: Vec<Part>,
+    pub blobs: Vec<GivenBlob>,
+}
+
+pub struct GivenBlob {
+    pub raw: Given<PathBuf>,
+    pub start: Given<u64>,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Size {
     Bytes(u64),
+    /// The content, and this much free space.
+    Plus(u64),
     /// Up to the next partition's `start`, or the end of the disk.
     Max,
-}
-
-/// A partition's type, as the layout gives it.
-#[derive(Clone, Copy)]
-pub enum TypeChoice {
-    Fixed(Type),
-    /// The usual one for the format that is made.
-    ByFormat,
-    /// As `ByFormat`, but basic data where that would be the Linux type.
-    BasicData,
-}
-
-pub enum Content {
-    Empty,
-    Raw(Given<PathBuf>),
-    Volume(Box<Volume>),
-}
-
-pub struct Volume {
-    pub spec: Spec,
-    pub from: Option<Given<PathBuf>>,
-    /// The lines of the keys that went into `spec`.
-    pub lines: Vec<(&'static str, Line)>,
 }
 
 pub struct Part {
@@ -90,12 +78,9 @@ pub struct Part {
     pub size: Option<Given<Size>>,
     pub align: u64,
     pub is_bootable: bool,
+    pub attributes: u64,
     pub id: Option<Given<Uuid>>,
     pub content: Content,
-}
-
-fn value<T>(given: Option<Given<T>>) -> Option<T> {
-    given.map(|given| given.value)
 }
 
 fn one_of<T: Copy>(text: &str, choices: &[(&str, T)], advice: &str) -> Result<T, String> {
@@ -103,13 +88,6 @@ fn one_of<T: Copy>(text: &str, choices: &[(&str, T)], advice: &str) -> Result<T,
     found
         .map(|(_, choice)| *choice)
         .ok_or_else(|| format!("`{}` is unknown: write {advice}", text.escape_debug()))
-}
-
-fn format(text: &str) -> Result<&'static MkfsType, String> {
-    formats::mkfs_type(text.trim()).ok_or_else(|| {
-        let known: Vec<_> = formats::mkfs_types().map(|kind| kind.name).collect();
-        format!("`{}` cannot be made: write one of {}", text.escape_debug(), known.join(", "))
-    })
 }
 
 /// Parses the disk's id. An MBR's signature becomes the first 32 bits.
@@ -122,41 +100,6 @@ fn disk_id(scheme: Scheme, text: &str) -> Result<Uuid, String> {
     id.map_err(|_| "an MBR's id has eight hex digits, such as \"0x1234abcd\"".into())
 }
 
-fn partition_type(scheme: Scheme, text: &str) -> Result<TypeChoice, String> {
-    let name = text.trim().to_ascii_lowercase().replace(['_', ' '], "-");
-    let named =
-        TYPES.iter().find(|(known, _)| *known == name || (*known, &*name) == ("efi", "esp"));
-    let of_format = || {
-        formats::mkfs_type(&name)
-            .map(|kind| formats::partition_type(kind.formats[0]))
-            .map(Type::usual)
-    };
-    let byte = || {
-        u8::from_str_radix(hex_digits(&name).unwrap_or(&name), 16).ok().and_then(Type::from_byte)
-    };
-    let guid = || parse::uuid(&name).ok().and_then(Type::from_guid);
-    match named.map(|(_, kind)| *kind).or_else(of_format).or_else(byte).or_else(guid) {
-        Some(_) if name == "basic-data" => Ok(TypeChoice::BasicData),
-        Some(kind) if kind.suits(scheme) => Ok(TypeChoice::Fixed(kind)),
-        _ => {
-            let names: Vec<_> = TYPES
-                .iter()
-                .filter(|(_, kind)| kind.suits(scheme))
-                .map(|(name, _)| *name)
-                .collect();
-            let (table, other) = match scheme {
-                Scheme::Gpt => ("a GPT", "a GUID"),
-                Scheme::Mbr => ("an MBR", "a byte such as \"0x0c\""),
-            };
-            Err(format!(
-                "`{}` is no type for {table}: write {}, or {other}",
-                text.escape_debug(),
-                names.join(", ")
-            ))
-        }
-    }
-}
-
 /// Fails for a decimal number where partitioning tools print hex.
 fn refuse_decimal(keys: &Keys<'_>, key: &str, is_ambiguous: fn(&str) -> bool) -> Result<()> {
     let check = |text: &str| match keys.is_decimal(key) && is_ambiguous(text) {
@@ -166,11 +109,11 @@ fn refuse_decimal(keys: &Keys<'_>, key: &str, is_ambiguous: fn(&str) -> bool) ->
     keys.get(key, check).map(drop)
 }
 
-fn path(keys: &Keys<'_>, key: &str, folder: &Path) -> Result<Option<Given<PathBuf>>> {
-    keys.get(key, |text| match text {
-        "" => Err("name a path, or leave the key out".into()),
-        _ => Ok(folder.join(text)),
-    })
+fn blob(keys: &Keys<'_>, folder: &Path) -> Result<GivenBlob> {
+    keys.check(BLOB_KEYS, PARTITION_KEYS, "under a [[partition]]")?;
+    let given = path(keys, "raw", folder)?.zip(keys.size("start")?);
+    let incomplete = || keys.line.error("a blob needs a `raw` file and a `start`: give it both");
+    given.map(|(raw, start)| GivenBlob { raw, start }).ok_or_else(incomplete)
 }
 
 impl Layout {
@@ -215,6 +158,11 @@ impl Layout {
             align: USUAL_ALIGNMENT,
             boot_code: path(&keys, "boot-code", folder)?,
             parts: Vec::new(),
+            blobs: keys
+                .tables("blob")?
+                .iter()
+                .map(|keys| blob(keys, folder))
+                .collect::<Result<_>>()?,
         };
         layout.size = keys
             .size("size")?
@@ -228,10 +176,8 @@ impl Layout {
                 scheme.most_partitions()
             )));
         }
-        let primaries = scheme.primaries(partitions.len());
-        for (index, keys) in partitions.iter().enumerate() {
-            // The extended partition takes a number too.
-            let part = layout.part(keys, index + 1 + usize::from(index >= primaries), folder)?;
+        for (keys, number) in partitions.iter().zip(numbers::assign(scheme, &partitions)?) {
+            let part = layout.part(keys, number, folder)?;
             let is_same = |other: &&Part| part.id.is_some() && value(other.id) == value(part.id);
             if let Some((other, id)) = layout.parts.iter().find(is_same).zip(part.id) {
                 return Err(id.line.error(format!(
@@ -270,14 +216,17 @@ impl Layout {
                 true => gpt_only().map(|()| text.to_owned()),
                 false => Err(format!("it may have at most {NAME_UNITS} characters")),
             };
-        let size = |text: &str| match text.trim().eq_ignore_ascii_case("max") {
-            true => Ok(Size::Max),
-            false => match text::size(text)? {
+        let size = |text: &str| match text.trim().strip_prefix('+') {
+            Some(free) => text::size(free).map(|bytes| Size::Plus(bytes.min(1 << 60))),
+            None if text.trim().eq_ignore_ascii_case("max") => Ok(Size::Max),
+            None => match text::size(text)? {
                 0 => Err("a partition cannot be empty: leave out `size` to fit its content".into()),
                 bytes => Ok(Size::Bytes(bytes.next_multiple_of(self.sector_size))),
             },
         };
         refuse_decimal(keys, "type", |digits| digits.len() == 2)?;
+        let attributes =
+            keys.list("attributes", |text| gpt_only().and_then(|()| types::attribute(text)))?;
         let truths = [("true", true), ("false", false)];
         Ok(Part {
             line: keys.line,
@@ -292,39 +241,9 @@ impl Layout {
                 keys.get("bootable", |text| one_of(text, &truths, "true or false"))?,
             )
             .unwrap_or(false),
+            attributes: attributes.iter().fold(0, |all, mask| all | mask.value),
             id: keys.get("part-uuid", |text| gpt_only().and_then(|()| parse::uuid(text)))?,
-            content: content(keys, folder)?,
+            content: Content::parse(keys, folder)?,
         })
     }
-}
-
-fn content(keys: &Keys<'_>, folder: &Path) -> Result<Content> {
-    let mut lines = Vec::new();
-    for key in VOLUME_KEYS {
-        lines.extend(keys.text(key)?.map(|given| (*key, given.line)));
-    }
-    let kind = match (keys.get("format", format)?, path(keys, "raw", folder)?, lines.first()) {
-        (Some(kind), None, _) => kind.value,
-        (Some(_), Some(raw), _) => {
-            return Err(raw
-                .line
-                .error("a partition has a `format` or a `raw` file: leave one out"));
-        }
-        (None, _, Some((key, line))) => {
-            return Err(
-                line.error(format!("`{key}` is for a volume: add a `format`, or leave it out"))
-            );
-        }
-        (None, raw, None) => return Ok(raw.map_or(Content::Empty, Content::Raw)),
-    };
-    let spec = Spec {
-        formats: kind.formats,
-        label: value(keys.text("label")?).unwrap_or_default(),
-        cluster_size: value(keys.size("cluster-size")?),
-        owner: value(keys.get("owner", parse::owner)?),
-        uuid: value(keys.text("uuid")?),
-        inodes: value(keys.get("inodes", parse::count)?),
-        features: value(keys.text("features")?),
-    };
-    Ok(Content::Volume(Box::new(Volume { spec, from: path(keys, "from", folder)?, lines })))
 }

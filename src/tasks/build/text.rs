@@ -29,6 +29,10 @@ pub struct Given<T> {
     pub line: Line,
 }
 
+pub fn value<T>(given: Option<Given<T>>) -> Option<T> {
+    given.map(|given| given.value)
+}
+
 /// UTF-8 or UTF-16, with any line ends. Other bytes become U+FFFD, which is harmless in a comment.
 pub fn decode(bytes: &[u8]) -> String {
     let unmarked: &Encoding = match bytes {
@@ -120,7 +124,34 @@ impl<'a> Keys<'a> {
         key: &str,
         convert: impl FnOnce(&str) -> Result<T, String>,
     ) -> Result<Option<Given<T>>> {
-        let Some((value, line)) = self.value(key) else { return Ok(None) };
+        self.value(key).map(|(value, line)| Self::convert(key, value, line, convert)).transpose()
+    }
+
+    /// As [`Keys::get`], for a key that has one value or a list of them.
+    pub fn list<T>(
+        &self,
+        key: &str,
+        convert: impl Fn(&str) -> Result<T, String>,
+    ) -> Result<Vec<Given<T>>> {
+        let Some(items) = self.value(key).and_then(|(value, _)| value.as_array()) else {
+            return self.get(key, convert).map(Vec::from_iter);
+        };
+        let convert_item = |item: &Spanned<DeValue<'a>>| {
+            Self::convert(key, item.get_ref(), line_at(self.text, item.span().start), &convert)
+        };
+        items.iter().map(convert_item).collect()
+    }
+
+    pub fn line_of(&self, key: &str) -> Option<Line> {
+        self.value(key).map(|(_, line)| line)
+    }
+
+    fn convert<T>(
+        key: &str,
+        value: &DeValue<'a>,
+        line: Line,
+        convert: impl FnOnce(&str) -> Result<T, String>,
+    ) -> Result<Given<T>> {
         let text = match value {
             DeValue::String(text) if text.contains('\u{fffd}') => {
                 Err("save the file as UTF-8".to_owned())
@@ -133,7 +164,7 @@ impl<'a> Keys<'a> {
         let value = text
             .and_then(|text| convert(&text))
             .map_err(|why| line.error(format!("{key}: {why}")))?;
-        Ok(Some(Given { value, line }))
+        Ok(Given { value, line })
     }
 
     pub fn text(&self, key: &str) -> Result<Option<Given<String>>> {

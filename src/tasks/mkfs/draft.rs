@@ -11,7 +11,7 @@ use crate::error::{Error, Result};
 use crate::files::Job;
 use crate::files::copy::{self, Overrides, Scan, Source};
 use crate::formats;
-use crate::fs::{Clock, Format, Recipe};
+use crate::fs::{Clock, Content, Format, Kind, Recipe};
 use crate::text::printable;
 
 /// The options of a volume, wherever it goes.
@@ -56,17 +56,32 @@ impl Spec {
         old: Option<&File>,
         job: &Job<'_>,
     ) -> Result<Source> {
+        self.scan_without(from, &|_, _| false, clock, image, old, job)
+    }
+
+    /// As [`Spec::scan`]. `is_excluded` is given each path in the volume, and whether it is known to
+    /// be a directory.
+    pub fn scan_without(
+        &self,
+        from: &Path,
+        is_excluded: &dyn Fn(&[u8], bool) -> bool,
+        clock: Clock,
+        image: &Path,
+        old: Option<&File>,
+        job: &Job<'_>,
+    ) -> Result<Source> {
         let epoch = if let Clock::Fixed(epoch) = clock { Some(epoch) } else { None };
         let scan = Scan { stores: formats::maker(self.formats[0])?.stores(), epoch, image: old };
         let mut source = if from != "-" && from.is_dir() {
             // With a slash at its end, the path leads through a symlink.
-            Source::scan(&from.join(""), scan, job)?
+            Source::scan_without(&from.join(""), &|path| is_excluded(path, false), scan, job)?
         } else {
             let name = if from == "-" { b"standard input" } else { from.as_os_str().as_bytes() };
             let listed = copy::open_input(from)
                 .and_then(|file| Source::archive(name, file, scan, image, job));
             listed.map_err(|error| error.about(printable(name)))?
         };
+        source.retain(|path, kind| !is_excluded(path, kind == Kind::Directory));
         self.owner.inspect(|owner| source.set_owner(*owner));
         all_copied(job).map(|()| source)
     }
@@ -94,12 +109,17 @@ pub struct MkfsContext {
 /// A recipe that still lacks its size.
 pub struct Draft<'a> {
     formats: &'static [Format],
-    source: Option<&'a Source>,
+    sources: Vec<&'a Source>,
     base: Recipe,
 }
 
 impl<'a> Draft<'a> {
     pub fn new(spec: &Spec, source: Option<&'a Source>, context: MkfsContext) -> Self {
+        Self::layered(spec, Vec::from_iter(source), context)
+    }
+
+    /// A draft for sources that each lie over those before them.
+    pub fn layered(spec: &Spec, sources: Vec<&'a Source>, context: MkfsContext) -> Self {
         let base = Recipe {
             label: spec.label.clone(),
             cluster_size: spec.cluster_size,
@@ -107,13 +127,13 @@ impl<'a> Draft<'a> {
             inodes: spec.inodes,
             features: spec.features.clone(),
             clock: context.clock,
-            owner: spec.owner.or(source.map(Source::owner)).unwrap_or(context.owner),
+            owner: spec.owner.or(sources.first().map(|it| it.owner())).unwrap_or(context.owner),
             start: context.start,
             sector_size: context.sector_size,
-            content: source.map(Source::content).unwrap_or_default(),
+            content: sources.iter().map(|it| it.content()).reduce(joined).unwrap_or_default(),
             ..Recipe::new(spec.formats[0])
         };
-        Self { formats: spec.formats, source, base }
+        Self { formats: spec.formats, sources, base }
     }
 
     fn recipes(&self) -> impl DoubleEndedIterator<Item = Recipe> {
@@ -136,9 +156,22 @@ impl<'a> Draft<'a> {
         let Recipe { format, label, start, clock, .. } = &recipe;
         let mut seed = Seed::new(*clock)?;
         seed.feed(format!("{format} {size} {start} {} {label}", clock.now().secs).as_bytes());
-        self.source.inspect(|source| source.summarise(|bytes| seed.feed(bytes)));
+        self.sources.iter().for_each(|source| source.summarise(|bytes| seed.feed(bytes)));
         Ok(Recipe { seed: seed.bytes(), ..recipe })
     }
+}
+
+/// The measure of two trees in one volume. A directory that both have counts twice, except the root.
+fn joined(mut lower: Content, upper: Content) -> Content {
+    let mut directories = upper.directories.into_iter();
+    if let Some((root, names)) = lower.directories.first_mut().zip(directories.next()) {
+        root.extend(names);
+    }
+    lower.directories.extend(directories);
+    lower.files.extend(upper.files);
+    lower.with_xattrs += upper.with_xattrs;
+    lower.largest_indivisible = lower.largest_indivisible.max(upper.largest_indivisible);
+    lower
 }
 
 /// The source of ids: random, or with a fixed clock a digest of what it is fed (128-bit FNV-1a).

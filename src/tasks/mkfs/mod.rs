@@ -221,19 +221,31 @@ pub fn make(
     with: Fill,
     job: &Job<'_>,
 ) -> Result<Description> {
+    make_layered(device, recipe, source.as_slice(), with, job)
+}
+
+/// As [`make`], for sources that each lie over those before them. `with` applies to the first.
+pub fn make_layered(
+    device: Arc<dyn Device>,
+    recipe: &Recipe,
+    sources: &[&Source],
+    with: Fill,
+    job: &Job<'_>,
+) -> Result<Description> {
     let device = Arc::new(Unordered(device));
     formats::mkfs(device.clone(), recipe)?;
     let mut options =
-        Options { writable: source.is_some(), clock: recipe.clock, ..copy::options() };
+        Options { writable: !sources.is_empty(), clock: recipe.clock, ..copy::options() };
     let is_reproducible = matches!(recipe.clock, Clock::Fixed(_));
     if is_reproducible {
         options.fallbacks.time_offset = Some(0);
     }
     let driver = Arc::new(Driver::new(formats::open(device, &options)?, &options)?);
-    if let Some(source) = source {
+    if let [source, overlays @ ..] = sources {
         // A flusher is faster, but the timing of its commits changes the layout.
         let flusher = (!is_reproducible).then(|| Flusher::spawn(driver.clone()));
         copy::fill(&driver, source, with, job)?;
+        overlays.iter().try_for_each(|overlay| copy::fill_over(&driver, overlay, job))?;
         drop(flusher);
         all_copied(job)?;
         driver.close()?;

@@ -5,13 +5,14 @@ use std::ops::Range;
 use super::Size;
 use crate::device::{ByteOffset, Device};
 use crate::error::{Error, Result};
+use crate::files::Job;
 use crate::fs::SizeLimits;
-use crate::image::ResizeRanges;
+use crate::image::{Image, ImageTree, Region, ResizeRanges};
 use crate::layers::partition::{Model, Obstacle, Table};
 use crate::text::human_size;
 
 /// Partitioning tools align to this.
-const ALIGNMENT: u64 = 1 << 20;
+pub const ALIGNMENT: u64 = 1 << 20;
 
 pub struct PartitionChange {
     /// Where the volume starts on the disk.
@@ -29,8 +30,41 @@ pub struct PartitionChange {
 }
 
 impl PartitionChange {
+    /// Plans the change for the content of `region`. The caller has turned [`Size::LeastPlus`] into bytes.
+    pub fn of_region(
+        tree: &ImageTree,
+        region: &Region,
+        limits: SizeLimits,
+        size: Size,
+    ) -> Result<Self> {
+        let disk = &*tree.disk().device;
+        let is_on_disk = region.path.is_empty() || region.number().is_some();
+        match (tree.table(), region.number(), region.offset.filter(|_| is_on_disk)) {
+            (_, _, None) => Err(Error::Unsupported(format!(
+                "{} lies in {}, which platterfs cannot resize: use that layer's own tools",
+                tree.title(region),
+                tree.layer_around(region)
+            ))),
+            (None, _, Some(start)) => Self::without_table(disk, start, limits, size),
+            (Some(table), Some(number), _) => {
+                tree.guess_in_table(region).map_or(Ok(()), |guess| Err(Error::Invalid(guess)))?;
+                Self::in_table(disk, table, number, limits, size)
+            }
+            (Some(_), None, _) => {
+                Err(tree.listing("the disk has a partition table, and this volume is not in it"))
+            }
+        }
+    }
+
+    /// Says so if the kernel may not know of the change.
+    pub fn tell_of_kernel(&self, image: &Image, job: &Job<'_>) {
+        if self.partition.is_some_and(|(_, old)| old != self.size) && image.is_device() {
+            job.notice("the kernel may still have the old partition table: run `partprobe`");
+        }
+    }
+
     /// Plans the change for a volume at `start` of a disk without a partition table.
-    pub fn without_table(
+    fn without_table(
         disk: &dyn Device,
         start: ByteOffset,
         limits: SizeLimits,
@@ -41,7 +75,7 @@ impl PartitionChange {
         let wanted = match size {
             Size::Exactly(bytes) => bytes,
             Size::More(bytes) => limits.current.saturating_add(bytes),
-            Size::Least => limits.least,
+            Size::Least | Size::LeastPlus(_) => limits.least,
             Size::Most => available,
         };
         if wanted > available && !disk.is_resizable() {
@@ -68,7 +102,7 @@ impl PartitionChange {
     }
 
     /// Plans the change for the volume in partition `number`.
-    pub fn in_table(
+    fn in_table(
         disk: &dyn Device,
         table: &Table,
         number: u32,
@@ -86,7 +120,9 @@ impl PartitionChange {
         let wanted = match size {
             Size::Exactly(bytes) => bytes,
             Size::More(bytes) => old_size.saturating_add(bytes),
-            Size::Least => limits.least.next_multiple_of(ALIGNMENT).min(old_size),
+            Size::Least | Size::LeastPlus(_) => {
+                limits.least.next_multiple_of(ALIGNMENT).min(old_size)
+            }
             Size::Most => limit.size.min(limits.most.max(old_size)),
         };
         let wanted = wanted.min(i64::MAX as u64).next_multiple_of(table.sector_size);

@@ -70,20 +70,22 @@ impl Gpt {
     pub fn create(disk: &NewDisk<'_>, device: &dyn Device) -> io::Result<()> {
         let unit = disk.sector_size;
         let sectors = device.size() / unit;
-        let mut array = Vec::new();
+        let mut array = vec![0; NEW_ARRAY_BYTES];
         for new in disk.partitions {
             let mut entry = Entry {
                 kind: new.kind.guid().unwrap_or_default().to_bytes_le(),
                 guid: new.id.to_bytes_le(),
                 first: new.span(unit).start.into(),
                 last: (new.span(unit).end - 1).into(),
-                attributes: if new.is_bootable { LEGACY_BOOTABLE } else { 0 }.into(),
+                attributes: (new.attributes | if new.is_bootable { LEGACY_BOOTABLE } else { 0 })
+                    .into(),
                 ..Entry::new_zeroed()
             };
             entry.name.iter_mut().zip(new.name.encode_utf16()).for_each(|(to, unit)| to.set(unit));
-            array.extend_from_slice(entry.as_bytes());
+            let slot = &mut array[(new.number - 1) * size_of::<Entry>()..][..size_of::<Entry>()];
+            slot.copy_from_slice(entry.as_bytes());
         }
-        array.resize(NEW_ARRAY_BYTES, 0);
+        let array_sector = disk.entries_start / unit;
         let mut mbr = Record::new(disk.boot_code, 0);
         mbr.entries[0] = mbr::Entry::new(PROTECTIVE, 1..sectors.min(1 << 32), 0);
         let header = Header {
@@ -91,9 +93,9 @@ impl Gpt {
             revision: REVISION.into(),
             len: (size_of::<Header>() as u32).into(),
             own_sector: 1.into(),
-            first_usable: (1 + table_bytes(unit) / unit).into(),
+            first_usable: (array_sector + (NEW_ARRAY_BYTES as u64).div_ceil(unit)).into(),
             disk_guid: disk.id.to_bytes_le(),
-            array_sector: 2.into(),
+            array_sector: array_sector.into(),
             entries: (GPT_ENTRIES as u32).into(),
             entry_len: (size_of::<Entry>() as u32).into(),
             ..Header::new_zeroed()

@@ -73,7 +73,7 @@ impl Mbr {
         let (primary, logical) =
             disk.partitions.split_at(disk.scheme.primaries(disk.partitions.len()));
         let mut first = Record::new(disk.boot_code, disk.id.as_fields().0);
-        first.entries.iter_mut().zip(primary).for_each(|(slot, new)| *slot = entry(new, 0));
+        primary.iter().for_each(|new| first.entries[new.number - 1] = entry(new, 0));
         let mut end = primary.iter().map(|new| new.span(unit).end).max().unwrap_or(1);
         let mut with_record = |new: &NewPartition| {
             let span = new.span(unit);
