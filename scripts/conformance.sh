@@ -4,10 +4,12 @@
 #   scripts/conformance.sh FORMAT                     pjdfstest, fsx, and xfstests if it is named
 #   scripts/conformance.sh FORMAT SUITE [ARGUMENT...]  one suite, or some of its tests
 #
-#   FORMAT        fat32, ext2, ext4, or another type that mkfs knows
+#   FORMAT        fat32, exfat, ext2, ext4, or another type that mkfs knows
 #   XFSTESTS_DIR  a checkout of xfstests that you have built
 #   PLATTERFS     the binary to test [default: a debug build]
 #   EXTRA_OPTIONS more mount options, such as nowriteback
+#   CONTAINER     qcow2 puts the volume of pjdfstest and fsx inside that container
+#   PEER          exfat-fuse runs pjdfstest and fsx on that driver, and only prints the tallies
 #   FSX_OPS       how many operations fsx makes [default: 20000]
 #
 # Needs root or sudo. All mounts and processes live in namespaces that end with the script.
@@ -18,7 +20,7 @@ export PATH="$PATH:${CARGO_HOME:-$HOME/.cargo}/bin:/usr/sbin:/sbin"
 . "$here/conformance/common.sh"
 
 usage() {
-    sed -n '2,13s/^# \?//p' "$0" >&2
+    sed -n '2,15s/^# \?//p' "$0" >&2
     exit 2
 }
 
@@ -39,18 +41,37 @@ confine() {
 
 # Runs a command on a fresh mount at $WORK/mnt. Its exit status goes to $suite_status.
 on_fresh_mount() {
-    make_image "$WORK/image"
-    "$PLATTERFS" mount -o "$(mount_options)" "$WORK/image" "$WORK/mnt"
+    local image=$WORK/image
+    make_image "$image"
+    if [ -n "${CONTAINER:-}" ]; then
+        qemu-img convert -f raw -O "$CONTAINER" "$WORK/image" "$WORK/container"
+        image=$WORK/container
+    fi
+    if [ -n "${PEER:-}" ]; then
+        # Root's exfat-fuse mounts only block devices.
+        mount -t exfat-fuse -o "loop,$(mount_options)" "$image" "$WORK/mnt"
+    else
+        "$PLATTERFS" mount -o "$(mount_options)" "$image" "$WORK/mnt"
+    fi
     suite_status=0
     RUST_BACKTRACE=0 NO_COLOR=1 timeout 1800 "$@" >"$WORK/log" 2>&1 || suite_status=$?
-    timeout 60 "$PLATTERFS" unmount "$WORK/mnt" || failed=1
+    if [ -n "${PEER:-}" ]; then
+        timeout 60 umount "$WORK/mnt" || failed=1
+    else
+        timeout 60 "$PLATTERFS" unmount "$WORK/mnt" || failed=1
+    fi
+    if [ -n "${CONTAINER:-}" ]; then
+        qemu-img check -q "$image" || failed=1
+        qemu-img convert -f "$CONTAINER" -O raw "$image" "$WORK/image"
+    fi
     check_image "$WORK/image" || failed=1
 }
 
 run_pjdfstest() {
     local nap=0.02
     # A test sleeps this long to see a time change, and FAT counts in steps of two seconds.
-    if is_fat; then nap=2.05; fi
+    # exFAT counts in 10 ms, of which the mount shows every step.
+    if [[ $FORMAT == fat* || -n ${PEER:-} ]]; then nap=2.05; fi
     cat >"$WORK/pjdfstest.toml" <<END
 [features]
 posix_fallocate = {}
@@ -69,7 +90,7 @@ END
         failed=1
     fi
     awk '$2 ~ /^(ok|FAILED|skipped)$/ { print $1, $2 }' "$WORK/log" >"$WORK/results"
-    if ! tally pjdfstest "$WORK/results" strict; then
+    if ! tally pjdfstest "$WORK/results" strict && [ -z "${PEER:-}" ]; then
         awk 'NR == FNR { bad[$1]; next } /^[^\t ]/ { show = $1 in bad } show' "$WORK/unexpected" "$WORK/log"
         failed=1
     fi
@@ -85,11 +106,12 @@ run_fsx() {
     else
         tail -n 30 "$WORK/log"
         echo "fsx on $FORMAT: FAILED"
-        failed=1
+        [ -n "${PEER:-}" ] || failed=1
     fi
 }
 
-[[ ${1:-} =~ ^(fat(12|16|32)|ext[234])$ && ${2:-fsx} =~ ^(pjdfstest|fsx|xfstests)$ ]] || usage
+[[ ${1:-} =~ ^(fat(12|16|32)|exfat|ext[234])$ && ${2:-fsx} =~ ^(pjdfstest|fsx|xfstests)$ ]] || usage
+[[ -z ${PEER:-} || $PEER/$1 == exfat-fuse/exfat ]] || usage
 if [ -z "${CONFORMANCE_CONFINED:-}" ]; then
     confine "$@"
     exit

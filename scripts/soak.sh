@@ -1,13 +1,13 @@
 #!/bin/bash
 # The long runs of the tests that scripts/test.sh runs briefly. Run it as root, after that script.
 #
-#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|ext-repair|btrfs|kernel-states]...
+#   scripts/soak.sh [power-cuts|defrag|random|io-errors|scramble|mounts|kills|crowd|matrix|fsx|ext-repair|btrfs|kernel-states]...
 #
 # The part kernel-states needs the packages of scripts/exfat-linux.sh.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
-[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix ext-repair btrfs kernel-states
+[ $# -gt 0 ] || set -- power-cuts defrag random io-errors scramble mounts kills crowd matrix fsx ext-repair btrfs kernel-states
 
 run() {
     cargo test --locked "$@" -- --nocapture | grep -v '^PROOF_SEEDS='
@@ -30,6 +30,7 @@ for part in "$@"; do
             PROOF_COUNT=500 run --test btrfs fsync_log::random
             PROOF_COUNT=100000 run --test btrfs damage::damaged | grep -v '^seed'
             ;;
+        fsx) CONTAINER=qcow2 FSX_OPS=200000 scripts/conformance.sh ext4 fsx ;;
         kernel-states)
             cargo build --locked --quiet
             for family in ext:0..400 fat:0..160 exfat:0..96; do

@@ -73,6 +73,6 @@ cargo test --locked --no-fail-fast "${runner[@]}"
 
 # The binary that the tests just built, which saves a second build.
 export PLATTERFS=${CARGO_TARGET_DIR:-target}/debug/platterfs
-for format in fat32 ext2 ext4; do
+for format in fat32 exfat ext2 ext4; do
     XFSTESTS_DIR='' scripts/conformance.sh "$format"
 done

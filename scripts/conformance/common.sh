@@ -7,7 +7,7 @@
 CONFINED=(unshare --mount --pid --fork --mount-proc --kill-child)
 
 is_fat() {
-    [[ $FORMAT == fat* ]]
+    [[ $FORMAT == *fat* ]]
 }
 
 # Images are sparse. pjdfstest writes past 2 GiB, which FAT must fill.
@@ -31,8 +31,10 @@ mount_options() {
 check_image() {
     local said checker=(e2fsck -fn)
     if is_fat; then checker=(fsck.fat -n); fi
+    # This checker loops on some damage.
+    if [ "$FORMAT" = exfat ]; then checker=(timeout 120 fsck.exfat -n); fi
     if ! said=$("${checker[@]}" "$1" 2>&1) ||
-        grep -qvE "^(e2fsck |fsck\.fat |Pass [1-5])|: [0-9/]+ files|${2:-^$}" <<<"$said"; then
+        grep -qvE "^(e2fsck |fsck\.fat |exfatprogs version|Pass [1-5])|: clean\. directories|: [0-9/]+ files|${2:-^$}" <<<"$said"; then
         printf '%s finds fault with the image:\n%s\n' "${checker[0]}" "$(head -n 30 <<<"$said")"
         return 1
     fi
@@ -46,6 +48,7 @@ check_image() {
 tally() {
     local family=ext list
     if is_fat; then family=fat; fi
+    if [ "$FORMAT" = exfat ] && [ "$1" = pjdfstest ]; then family=exfat; fi
     list=$(dirname "${BASH_SOURCE[0]}")/$1-$family.txt
     [ -f "$list" ] || list=/dev/null
     : >"$WORK/unexpected"

@@ -31,6 +31,7 @@ pub fn settings(image: &Path, driver: &Driver, options: &MountOptions) -> Result
             && !options.volume.sync
             && !driver.has_device_files()
             && options.writeback.map_or_else(|| daemon::suits_writeback(driver), Ok)?,
+        checks_close: options.flush || daemon::must_check_close(driver),
         polls: options.polls,
         known_ids: None,
     })

@@ -10,15 +10,24 @@ use crate::fs::Stores;
 /// than this, an exact ENOSPC is worth more than the speed.
 const SPACE_FOR_WRITEBACK: u64 = 64 << 20;
 
+/// With fewer free bytes than this, a volume may well fill while a file is open.
+const SPACE_FOR_UNCHECKED_CLOSE: u64 = 256 << 20;
+
+fn available_bytes(driver: &Driver) -> Result<u64> {
+    let available = driver.view(|fs| fs.usage())?.available;
+    Ok(available.saturating_mul(driver.capabilities().cluster_size.into()))
+}
+
 /// Whether the writeback cache should be on, if the user has not chosen.
 pub fn suits_writeback(driver: &Driver) -> Result<bool> {
-    for member in driver.members().filter(|member| member.is_writable()) {
-        if !suits_writeback(member)? {
-            return Ok(false);
-        }
-    }
-    let available = driver.view(|fs| fs.usage())?.available;
-    Ok(available.saturating_mul(driver.capabilities().cluster_size.into()) >= SPACE_FOR_WRITEBACK)
+    Ok(available_bytes(driver)? >= SPACE_FOR_WRITEBACK)
+}
+
+/// Whether each `close` should reach the daemon. The kernel has one switch for the whole mount,
+/// which cannot be turned on again. A joined driver shows the space of only one of its volumes.
+pub fn must_check_close(driver: &Driver) -> bool {
+    let has_space = || available_bytes(driver).is_ok_and(|it| it >= SPACE_FOR_UNCHECKED_CLOSE);
+    !driver.is_writable() || driver.members().nth(1).is_some() || !has_space()
 }
 
 /// A notice for a user who cannot write to a writable volume.

@@ -26,7 +26,7 @@ pub use attach::{attach_shared, detach};
 pub use background::fork_daemon;
 pub use control::Client;
 use control::Control;
-pub use defaults::{fakeroot_advice, suits_writeback};
+pub use defaults::{fakeroot_advice, must_check_close, suits_writeback};
 pub use group::Group;
 pub use inherited::Inherited;
 use lease::Lease;

@@ -10,6 +10,7 @@
 mod flusher;
 mod mounts;
 mod no_cache;
+mod online;
 #[cfg(test)]
 mod read_only_tests;
 mod relocate;
@@ -62,6 +63,7 @@ pub struct Driver {
     /// Set if this driver joins several volumes.
     mounts: Option<Arc<mounts::MountTable>>,
     has_been_full: AtomicBool,
+    is_shut_down: AtomicBool,
 }
 
 struct Inner {
@@ -102,6 +104,7 @@ impl Driver {
             options: Options { writable, ..options.clone() },
             mounts: None,
             has_been_full: AtomicBool::new(false),
+            is_shut_down: AtomicBool::new(false),
         };
         if health.needs_recovery && driver.is_writable() {
             driver.change(|fs| fs.recover())?;
@@ -160,6 +163,7 @@ impl Driver {
     /// Runs calls that write. `edit` runs again if it fails with ENOSPC and a flush frees space.
     /// Use the methods below for calls that take references or remove names.
     pub fn change<T>(&self, mut edit: impl FnMut(&mut dyn Writable) -> Result<T>) -> Result<T> {
+        self.check_running()?;
         if !self.is_writable() {
             return Err(Errno::ROFS.into());
         }

@@ -38,6 +38,11 @@ pub trait Writable: FileSystem {
 
     fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr>;
 
+    /// Changes the label of a mounted volume. EINVAL if the format cannot store it.
+    fn set_label(&mut self, _label: &[u8]) -> Result<()> {
+        Err(Errno::NOTTY.into())
+    }
+
     fn set_dos_attributes(&mut self, _node: NodeId, _new: DosAttributes) -> Result<()> {
         Err(Errno::NOTTY.into())
     }

@@ -470,6 +470,10 @@ impl Filesystem for Adapter {
                 output.resize(size as usize, 0);
                 reply.ioctl(0, &output);
             }
+            Outcome::Bytes(mut output) => {
+                output.resize(size as usize, 0);
+                reply.ioctl(0, &output);
+            }
             Outcome::StoreAfterPages(change) => self.after_pages(request, node, move |server, fetched| {
                 let stored = fetched.and_then(|()| server.ioctls.store(node, &change));
                 answer!(reply, stored, |()| reply.ioctl(0, &[]));

@@ -164,8 +164,9 @@ impl Files {
 
     /// Answers the `close` of one descriptor. The kernel has written the file's pages.
     pub fn flush(&self, file: NodeId, handle: Handle) -> Result<()> {
-        if !self.kernel.has_writeback {
-            // Each `write(2)` had its own answer. ENOSYS stops the kernel from asking again.
+        if !self.writes.is_close_checked() {
+            // ENOSYS stops the kernel from asking again. With the writeback cache it ignores
+            // FOPEN_NOFLUSH, so the request cannot be kept for some handles only.
             return Err(Errno::NOSYS.into());
         }
         let failure = handle.has(Mode::WRITES).then(|| self.losses.for_close(file, handle));

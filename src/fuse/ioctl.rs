@@ -86,6 +86,8 @@ fn with_xflags(flags: NodeFlags, xflags: u32) -> Result<u32> {
 pub enum Outcome {
     /// The reply, which starts with these words.
     Done([u32; 4]),
+    /// The reply, which starts with these bytes.
+    Bytes(Vec<u8>),
     /// A call of [`Ioctls::store`] that makes an open file immutable. The file's dirty pages must
     /// arrive first, because they would be refused afterwards.
     StoreAfterPages(SetAttr),
@@ -107,6 +109,9 @@ impl Ioctls {
         flags: IoctlFlags,
         input: &[u8],
     ) -> Result<Outcome> {
+        if let Some(reply) = self.run_on_volume(caller, number, input) {
+            return reply.map(Outcome::Bytes);
+        }
         let is_supported =
             |command: &Command| self.driver.capabilities_at(node).has(command.needs());
         let command = Command::decode(number, flags).filter(is_supported).ok_or(Errno::NOTTY)?;

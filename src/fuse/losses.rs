@@ -2,7 +2,7 @@
 //!
 //! The kernel reports a failed writeback to each handle's next `fsync`, but only to the first
 //! `close` of the file, which may be a reader's. So we report it to every writer ourselves, from
-//! its next `write(2)` or from `close`. A shell ignores errors from `close`, and a mapping can
+//! its next `write(2)` or, if the mount checks it, from `close`. A shell ignores errors from `close`, and a mapping can
 //! outlive its descriptor. So `unmount` reports the loss too, unless a `write(2)` did or the file's
 //! content has been discarded since.
 

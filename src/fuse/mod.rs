@@ -27,6 +27,7 @@ mod requests;
 mod rights;
 mod server;
 mod spellings;
+mod volume_ioctl;
 mod writes;
 
 use std::path::PathBuf;
@@ -58,6 +59,8 @@ pub struct Settings {
     pub fakeroot: bool,
     /// The kernel's writeback cache is on: `write(2)` returns before we see the data.
     pub writeback: bool,
+    /// `close` must ask us whether its data was stored, although that costs a request.
+    pub checks_close: bool,
     /// A thread polls briefly for the next request before it sleeps.
     pub polls: bool,
     /// The number of user ids and of group ids in a user namespace. The kernel lets nobody write a

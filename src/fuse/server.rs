@@ -70,6 +70,7 @@ impl Server {
         let attributes = Arc::new(part!(Attributes { driver, kernel, nodes, permissions, losses }));
         let writes = Arc::new(part!(Writes {
             driver, kernel, nodes, losses, attributes;
+            checks_close: settings.checks_close,
             progress: Default::default()
         }));
         let is_shared = settings.audience == Audience::Everyone;

@@ -26,6 +26,8 @@ use crate::fs::{Fallocate, FileOffset, NodeFlags, NodeId, Times};
 const REORDER_WAIT: Duration = Duration::from_millis(10);
 /// A volume that was full counts as nearly full until it has this many bytes free again.
 const LITTLE_SPACE: u64 = 4 << 20;
+/// If `close` is not checked, a volume counts as nearly full below this many free bytes.
+const LITTLE_SPACE_UNCHECKED: u64 = 64 << 20;
 
 pub struct Writes {
     pub driver: Arc<Driver>,
@@ -33,6 +35,8 @@ pub struct Writes {
     pub nodes: Arc<Nodes>,
     pub losses: Arc<Losses>,
     pub attributes: Arc<Attributes>,
+    /// See [`super::Settings::checks_close`].
+    pub checks_close: bool,
     pub progress: Progress,
 }
 
@@ -165,13 +169,20 @@ impl Writes {
         }
     }
 
+    /// Whether `close` reaches us. It must if new writers cannot bypass the writeback cache.
+    pub fn is_close_checked(&self) -> bool {
+        self.kernel.has_writeback && (self.checks_close || !self.kernel.can_prune())
+    }
+
     /// Whether new writers should bypass the writeback cache.
     pub fn is_nearly_full(&self) -> bool {
         let Progress { is_full, .. } = &self.progress;
-        if !is_full.load(Relaxed) || !self.kernel.has_writeback || !self.kernel.can_prune() {
+        let can_bypass = self.kernel.has_writeback && self.kernel.can_prune();
+        if !can_bypass || self.checks_close && !is_full.load(Relaxed) {
             return false;
         }
-        let least = LITTLE_SPACE / u64::from(self.driver.capabilities().cluster_size);
+        let bytes = if self.checks_close { LITTLE_SPACE } else { LITTLE_SPACE_UNCHECKED };
+        let least = bytes / u64::from(self.driver.capabilities().cluster_size);
         let has_space = self.driver.view(|fs| fs.usage()).is_ok_and(|it| it.available >= least);
         is_full.store(!has_space, Relaxed);
         !has_space

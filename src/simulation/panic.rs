@@ -50,6 +50,7 @@ fn serve(dir: PathBuf) {
         audience: Audience::Owner,
         fakeroot: false,
         writeback: true,
+        checks_close: true,
         polls: true,
         known_ids: None,
     };

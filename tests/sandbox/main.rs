@@ -1,8 +1,9 @@
 //! The sandbox, checked from inside by the probe that a test build has (`src/sandbox/probe.rs`),
-//! and the mount's ioctls.
+//! and a mount's requests.
 #![cfg(debug_assertions)]
 
 #[path = "../common/mod.rs"]
 mod common;
 
 mod confinement;
+mod requests;

@@ -33,6 +33,7 @@ Mount options (the default is rw,nosuid,nodev,relatime):
   cache=SIZE               the cache's size [default: 64M]
   alloc=bitmap|freelist    the allocator [default: bitmap]
   nopoll                   sleep between requests: less CPU, slower
+  flush                    check at each close that the data fitted [default: below 256M free]
   nosandbox                as --no-sandbox
   writeback, nowriteback   let the kernel gather writes [default: with 64M free]
   uid=, gid=, umask=, fmask=, dmask=, codepage=, tz=UTC, time_offset=
@@ -60,6 +61,7 @@ pub struct MountOptions {
     pub fakeroot: bool,
     pub polls: bool,
     pub sandbox: bool,
+    pub flush: bool,
     pub remount: bool,
     /// `None` leaves it to the volume's free space.
     pub writeback: Option<bool>,
@@ -133,6 +135,7 @@ impl MountOptions {
             fakeroot: false,
             polls: true,
             sandbox: true,
+            flush: false,
             remount: false,
             writeback: None,
             size_limit: None,

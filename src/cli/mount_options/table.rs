@@ -58,6 +58,7 @@ pub const HEEDED: &[Row] = &[
     ("nodiscard", Switch(|it| it.volume.discard = false)),
     ("poll", Switch(|it| it.polls = true)),
     ("nopoll", Switch(|it| it.polls = false)),
+    ("flush", Switch(|it| it.flush = true)),
     ("sandbox", Switch(|it| it.sandbox = true)),
     ("nosandbox no_sandbox no-sandbox", Switch(|it| it.sandbox = false)),
     ("writeback", Switch(|it| it.writeback = Some(true))),
@@ -101,7 +102,7 @@ const UNHEEDED: &[Row] = &[
       default_permissions nonempty big_writes kernel_cache use_ino", Nothing),
     // What is always so.
     ("acl user_xattr utf8 utf8=1 utf8=yes utf8=true iocharset=utf8 iocharset=utf-8 iocharset=UTF-8 \
-      errors=remount-ro flush quiet barrier barrier=1 data=ordered bsddf nogrpid \
+      errors=remount-ro quiet barrier barrier=1 data=ordered bsddf nogrpid \
       sysvgroups check=n check=normal check=none nocheck nodots dotsOK=no dos1xfloppy \
       data_err=ignore dax=never dax=inode namecase=0 unhide", Nothing),
     // Hints about speed, and permissions to be less careful.

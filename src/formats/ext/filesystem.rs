@@ -8,7 +8,7 @@ use super::disk::inode::Flags;
 use super::disk::{Ino, leaf};
 use super::{Ext, commit, file, map, orphans};
 use crate::allocator::{Cluster, Owner, Run};
-use crate::cache::Cache;
+use crate::cache::{Cache, Phase};
 use crate::device::ByteOffset;
 use crate::error::{Errno, Result};
 use crate::fs::*;
@@ -222,6 +222,14 @@ impl Writable for Ext {
         self.inodes.end_batch();
         self.dirs.end_batch();
         commit::close_batch(&mut self.vol, &mut self.blocks)
+    }
+
+    /// Only the primary superblock gets the label. e2fsck does not compare it with the backups.
+    fn set_label(&mut self, label: &[u8]) -> Result<()> {
+        let mut field = [0; 16];
+        field.get_mut(..label.len()).ok_or(Errno::INVAL)?.copy_from_slice(label);
+        self.vol.sb.label = field;
+        self.vol.store_superblock(Phase::Prepare)
     }
 
     fn mark(&mut self, state: State) -> Result<()> {
