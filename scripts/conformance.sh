@@ -70,7 +70,7 @@ on_fresh_mount() {
 run_pjdfstest() {
     local nap=0.02
     # A test sleeps this long to see a time change, and FAT counts in steps of two seconds.
-    # exFAT counts in 10 ms, of which the mount shows every step.
+    # Our exFAT shows its steps of 10 ms.
     if [[ $FORMAT == fat* || -n ${PEER:-} ]]; then nap=2.05; fi
     cat >"$WORK/pjdfstest.toml" <<END
 [features]
