@@ -29,14 +29,20 @@ struct TrimRange {
 
 impl Ioctls {
     /// Returns the start of the reply, or `None` if the command is not one of these.
-    pub fn run_on_volume(&self, caller: Caller, number: u32, input: &[u8]) -> Option<Result<Vec<u8>>> {
+    pub fn run_on_volume(
+        &self,
+        caller: Caller,
+        number: u32,
+        input: &[u8],
+    ) -> Option<Result<Vec<u8>>> {
         Some(match number {
             FS_IOC_GETFSLABEL => self.label(),
             FS_IOC_SETFSLABEL => self.check_change(caller).and_then(|()| self.set_label(input)),
             FITRIM => self.check_change(caller).and_then(|()| self.trim(input)),
-            FS_IOC_SHUTDOWN => {
-                self.check_caller(caller).and_then(|()| self.driver.shut_down()).map(|()| Vec::new())
-            }
+            FS_IOC_SHUTDOWN => self
+                .check_caller(caller)
+                .and_then(|()| self.driver.shut_down())
+                .map(|()| Vec::new()),
             _ => return None,
         })
     }
@@ -44,7 +50,11 @@ impl Ioctls {
     /// Linux asks for CAP_SYS_ADMIN. We also accept a mount's only user, who opened the image.
     fn check_caller(&self, caller: Caller) -> Result<()> {
         let is_only_user = self.permissions.rights != Rights::Checked;
-        if is_only_user || self.permissions.is_root(caller) { Ok(()) } else { Err(Errno::PERM.into()) }
+        if is_only_user || self.permissions.is_root(caller) {
+            Ok(())
+        } else {
+            Err(Errno::PERM.into())
+        }
     }
 
     fn check_change(&self, caller: Caller) -> Result<()> {

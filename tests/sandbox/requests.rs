@@ -13,7 +13,9 @@ fn can_prune(scratch: &Scratch) -> bool {
 
 #[test]
 fn close_costs_a_request_only_where_data_may_soon_not_fit() {
-    for (mebibytes, options, always_asks) in [(400, "", false), (400, "flush", true), (100, "", true)] {
+    for (mebibytes, options, always_asks) in
+        [(400, "", false), (400, "flush", true), (100, "", true)]
+    {
         let scratch = Scratch::new();
         let mount = Mount::new(&scratch.make_image("disk.img", "fat32", mebibytes), options);
         (0..10).for_each(|name| fs::write(mount.path(name.to_string()), "small").unwrap());
@@ -81,7 +83,8 @@ fn fstrim_frees_the_space_of_removed_files_and_no_other() {
         fs::write(mount.path("removed"), noise(1, 2 << 20)).unwrap();
         fs::write(mount.path("kept"), noise(2, 100_000)).unwrap();
         mount.sh("sync removed; rm removed").ok();
-        let code = "print(trim(1 << 40, 1 << 20, 0), struct.unpack('QQQ', trim(0, 1 << 40, 1 << 30))[1])";
+        let code =
+            "print(trim(1 << 40, 1 << 20, 0), struct.unpack('QQQ', trim(0, 1 << 40, 1 << 30))[1])";
         assert_eq!(python(&mount, code), "EINVAL 0\n", "{format}");
         let before = image.metadata().unwrap().blocks();
         mount.sh("fstrim .").ok();
