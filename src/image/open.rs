@@ -89,8 +89,15 @@ pub fn open(
     lock(path, settings, access)?.open(options)
 }
 
-fn selection_notices(tree: &ImageTree, region: &Region) -> Option<String> {
-    tree.skipped_notice(region).filter(|_| tree.settings.selector == Selector::Only)
+/// Names the volumes that were skipped, and the options that are for another format.
+fn selection_notices(tree: &ImageTree, region: &Region) -> Vec<String> {
+    let skipped = tree.skipped_notice(region).filter(|_| tree.settings.selector == Selector::Only);
+    let known = region.family().map_or(&[][..], |family| family.options());
+    let given = tree.settings.format_options.names();
+    let ignored = given
+        .filter(|name| known.iter().all(|spec| spec.name != *name))
+        .map(|name| format!("the option `{name}` is ignored, because it is for another format"));
+    skipped.into_iter().chain(ignored).collect()
 }
 
 impl LockedVolume {

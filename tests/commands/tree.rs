@@ -166,3 +166,35 @@ fn the_library_makes_lists_describes_and_checks_a_volume() {
     assert!(OpenOptions::new().write(true).check(s.path("disk.img")).unwrap().is_repaired);
     s.assert_clean("disk.img");
 }
+
+#[test]
+fn a_header_that_a_guest_wrote_names_no_file_of_the_host() {
+    let s = Scratch::new();
+    s.sh("mkdir tree; echo secret >tree/file; mke2fs -q -t ext4 -d tree neighbour 4M
+        qemu-img create -q -f qcow2 guest 4M; qemu-img create -q -f qcow2 -u -b neighbour -F raw header 4M
+        qemu-io -c \"write -s header 0 $(stat -c %s header)\" guest; qemu-img convert -O raw guest theirs")
+        .ok();
+    s.sh("$PLATTERFS clone guest ours; cmp ours theirs").ok();
+    s.sh("$PLATTERFS cat --allow-backing guest file").fails_with(&["needs another file"]);
+}
+
+#[test]
+fn a_journal_that_awaits_replay_stops_resize_and_trim() {
+    let s = Scratch::new();
+    s.sh("mke2fs -q -t ext4 live 16M; mkdir m; timeout 20 mount -o loop live m; trap 'umount m' EXIT
+        echo data >m/file; sync -f m; cp live disk.img; cp disk.img before")
+        .ok();
+    for command in ["resize --size 12M", "trim"] {
+        s.sh(&format!("$PLATTERFS {command} disk.img")).fails_with(&["not cleanly unmounted"]);
+    }
+    s.sh("cmp disk.img before").ok();
+}
+
+#[test]
+fn another_formats_option_gets_a_notice() {
+    let s = Scratch::new();
+    s.sh("mke2fs -q -t ext4 disk.img 4M").ok();
+    let mount = Mount::new(&s.path("disk.img"), "nopoll,norock");
+    assert!(mount.log().contains("`norock` is ignored"), "{}", mount.log());
+    mount.unmount();
+}
