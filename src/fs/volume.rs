@@ -72,7 +72,6 @@ pub struct InfoList {
 }
 
 #[derive(Clone, Debug)]
-#[allow(dead_code, reason = "only formats that have such lists make these")]
 pub enum InfoValue {
     Number(u64),
     /// Text from the volume, not yet escaped.

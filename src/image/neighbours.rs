@@ -147,8 +147,8 @@ fn first_volume(
     if is_device {
         let near_end = range.end.min(range.start.saturating_add(DEVICE_SEARCH));
         let aligned = (near_end.next_multiple_of(STEP)..range.end).step_by(STEP as usize);
-        parts = vec![range.start..near_end];
-        parts.extend(aligned.take(DEVICE_SAMPLES).map(|at| at..at + 1));
+        let samples = aligned.take(DEVICE_SAMPLES).map(|at| at..at + 1);
+        parts = std::iter::once(range.start..near_end).chain(samples).collect();
     }
     for part in parts.into_iter().filter(|part| !part.is_empty()) {
         proceed()?;

@@ -80,7 +80,7 @@ impl<'a> MkfsTarget<'a> {
                 let space = || Self::missing(path, settings).examine(image.tree.clone());
                 let end =
                     start.saturating_add(size.map_or_else(|| space().map(|it| it.space), Ok)?);
-                image.lock_ranges(&[start..end])?;
+                image.lock_ranges(std::slice::from_ref(&(start..end)))?;
             }
             _ => drop(image.lock_regions(|tree| Ok(vec![tree.find(&settings.selector)?]))?),
         }

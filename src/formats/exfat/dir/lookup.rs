@@ -157,7 +157,7 @@ impl Volume {
     }
 
     pub fn key_of(&self, set: &Set) -> Key {
-        Key::new(&self.fold(&name::text(&set.name())))
+        Key::new(self.fold(&name::text(&set.name())))
     }
 
     /// The clusters of a subdirectory.
