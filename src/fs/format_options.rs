@@ -75,7 +75,6 @@ impl FormatOptions {
     }
 
     /// Parses the value, if the option was given. `expected` describes it, such as "a number".
-    #[allow(dead_code, reason = "for formats whose options are not plain text")]
     pub fn parse<T: FromStr>(&self, spec: &OptionSpec, expected: &str) -> Result<Option<T>> {
         let Some(value) = self.get(spec) else { return Ok(None) };
         value.parse().map(Some).map_err(|_| {

@@ -181,9 +181,11 @@ fn a_header_that_a_guest_wrote_names_no_file_of_the_host() {
 #[test]
 fn a_journal_that_awaits_replay_stops_resize_and_trim() {
     let s = Scratch::new();
-    s.sh("mke2fs -q -t ext4 live 16M; mkdir m; timeout 20 mount -o loop live m; trap 'umount m' EXIT
-        echo data >m/file; sync -f m; cp live disk.img; cp disk.img before")
-        .ok();
+    s.sh(
+        "mke2fs -q -t ext4 live 16M; mkdir m; timeout 20 mount -o loop live m; trap 'umount m' EXIT
+        echo data >m/file; sync -f m; cp live disk.img; cp disk.img before",
+    )
+    .ok();
     for command in ["resize --size 12M", "trim"] {
         s.sh(&format!("$PLATTERFS {command} disk.img")).fails_with(&["not cleanly unmounted"]);
     }
