@@ -6,13 +6,7 @@ use crate::text::printable;
 pub fn words(remedy: Remedy<'_>) -> String {
     match remedy {
         Remedy::Repair { image, volume } => {
-            let which = match volume {
-                Selector::Partition(number) => format!(" --partition {number}"),
-                Selector::Offset(start) => format!(" --offset {start}"),
-                Selector::Name(name) => format!(" --volume {}", quoted(&printable(name.as_bytes()))),
-                Selector::Only => String::new(),
-            };
-            return format!("run `platterfs fsck --repair{which} {}`", quoted(image));
+            return format!("run `platterfs fsck --repair{} {}`", flag(volume), quoted(image));
         }
         Remedy::WritableCopy { image } => {
             return format!(
@@ -46,6 +40,21 @@ pub fn words(remedy: Remedy<'_>) -> String {
         Remedy::Identify => "`file -s` may tell what it is",
     }
     .into()
+}
+
+/// The command that gives a full volume more space. `image` is a printable name.
+pub fn resize(image: &str, volume: &Selector) -> String {
+    format!("`platterfs resize --size +1G{} {}`", flag(volume), quoted(image))
+}
+
+/// The flag that chooses a volume, with a space before it.
+fn flag(volume: &Selector) -> String {
+    match volume {
+        Selector::Partition(number) => format!(" --partition {number}"),
+        Selector::Offset(start) => format!(" --offset {start}"),
+        Selector::Name(name) => format!(" --volume {}", quoted(&printable(name.as_bytes()))),
+        Selector::Only => String::new(),
+    }
 }
 
 /// A name, ready to paste into a shell.

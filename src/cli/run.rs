@@ -3,15 +3,19 @@
 use std::ffi::OsString;
 use std::process::ExitCode;
 
+use clap::builder::{OsStringValueParser, TypedValueParser};
+
 use super::args::Target;
 use super::mount_options::MountOptions;
-use super::{mount_volume, needs, output};
+use super::{advice, mount_volume, needs, output};
 use crate::daemon::{Audience, Daemon, MountFlags};
+use crate::driver::Driver;
 use crate::error::Result;
 use crate::files::system::{Inspect, System};
 use crate::image::Access;
-use crate::run::{self, Server};
+use crate::run::{self, Bind, Server};
 use crate::sandbox;
+use crate::text::printable_path;
 
 /// Run a command as root, with an image as its root directory
 ///
@@ -22,6 +26,10 @@ pub struct Args {
     /// Mount options, such as ro or snapshot, separated by commas
     #[arg(short, long, value_name = "OPTIONS")]
     options: Vec<String>,
+    /// Show a directory or file of the host at INSIDE, read-only with :ro; may be repeated
+    #[arg(long, value_name = "HOST:INSIDE[:ro]")]
+    #[arg(value_parser = OsStringValueParser::new().try_map(|text| Bind::parse(&text)))]
+    bind: Vec<Bind>,
     #[command(flatten)]
     target: Target,
     /// A program in the image, and its arguments [default: a shell]
@@ -31,7 +39,7 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<ExitCode> {
     let notify: run::Notify = |text| output::notice(text);
-    Ok(run::start(&args.command, notify, |server| serve(&args, server)).into())
+    Ok(run::start(&args.command, &args.bind, notify, |server| serve(&args, server)).into())
 }
 
 fn serve(args: &Args, server: Server) -> Result<()> {
@@ -55,5 +63,17 @@ fn serve(args: &Args, server: Server) -> Result<()> {
     let is_written =
         access != Access::Snapshot && system.mounts.iter().any(|it| it.driver.is_writable());
     let daemon = Daemon::new(is_written.then(|| file.file().try_clone().ok()).flatten())?;
-    server.serve(&system, daemon, |driver| mount_volume::settings(image, driver, &options))
+    if !is_read_only && !options.snapshot && !system.mounts[0].driver.is_writable() {
+        output::notice("the root is read-only: `-o snapshot` takes changes that are not kept");
+    }
+    let settings = |driver: &Driver| mount_volume::settings(image, driver, &options);
+    let served = server.serve(&system, daemon, options.snapshot && !is_read_only, settings);
+    for mount in system.mounts.iter().filter(|mount| mount.driver.has_been_full()) {
+        let command = advice::resize(&args.target.name(), &system.tree.selector_of(&mount.region));
+        let dir = printable_path(&mount.dir);
+        output::notice(format_args!(
+            "the volume on {dir} ran out of space: {command} makes it larger"
+        ));
+    }
+    served
 }

@@ -17,6 +17,7 @@ use super::spellings::Spellings;
 use crate::driver::Driver;
 use crate::error::{Errno, Result};
 use crate::fs::{Attr, Cookie, Kind, Name, NewNode, NodeId, Removal, RenameMode};
+use crate::host::emulated_ids;
 
 /// The size of the protocol's `fuse_direntplus`, without the name.
 const DIRENTPLUS_SIZE: usize = 152;
@@ -92,7 +93,12 @@ impl Names {
         node: &NewNode<'_>,
     ) -> Result<Attr> {
         self.permissions.check_node(caller, dir, CHANGE)?;
-        self.driver.create(dir, name, node)
+        if !self.nodes.knows_only_root() {
+            return self.driver.create(dir, name, node);
+        }
+        // The kernel's own requests, and those of a process that was killed, count as root's.
+        let (uid, gid) = emulated_ids::effective(caller.pid).unwrap_or((0, 0));
+        self.driver.create(dir, name, &NewNode { uid, gid, ..*node })
     }
 
     pub fn make(&self, caller: Caller, reply: ReplyEntry, at: Name<'_>, node: &NewNode<'_>) {

@@ -108,6 +108,11 @@ impl Nodes {
         }
     }
 
+    /// Whether the mount's user namespace lacks other ids than root's, so that `run` emulates them.
+    pub fn knows_only_root(&self) -> bool {
+        self.known_ids.0 == 1 || self.known_ids.1 == 1
+    }
+
     pub fn update<T>(&self, node: NodeId, edit: impl FnOnce(&mut NodeState) -> T) -> T {
         edit(self.states.lock().entry(node).or_default())
     }

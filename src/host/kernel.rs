@@ -22,7 +22,7 @@ impl Request for OpenFile {
             Some(("sys", "kernel/osrelease" | "kernel/hostname" | "fs/protected_hardlinks")) => {
                 true
             }
-            Some((process, "status" | "uid_map" | "gid_map" | "mountinfo")) => {
+            Some((process, "status" | "uid_map" | "gid_map" | "mountinfo" | "limits")) => {
                 process == "self" || process.parse::<u32>().is_ok()
             }
             _ => false,

@@ -5,6 +5,7 @@
 pub mod accounts;
 pub mod channel;
 pub mod dirty_pages;
+pub mod emulated_ids;
 pub mod grants;
 pub mod isolated;
 pub mod kernel;

@@ -15,6 +15,13 @@ pub struct IdCounts {
     pub groups: u32,
 }
 
+impl IdCounts {
+    /// Whether subordinate uids or gids are missing.
+    pub fn has_only_root(self) -> bool {
+        self.users == 1 || self.groups == 1
+    }
+}
+
 /// Moves to new mount and PID namespaces. Returns whether that took a user namespace, whose ids
 /// must then be [mapped](map_ids) from outside.
 pub fn enter() -> Result<bool> {

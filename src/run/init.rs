@@ -2,6 +2,7 @@
 
 use std::ffi::OsString;
 use std::io::{self, IsTerminal, PipeReader, Read};
+use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 
 use nix::sched::{CloneFlags, unshare};
@@ -11,7 +12,10 @@ use nix::sys::wait::{WaitPidFlag, waitpid};
 use nix::unistd::{Pid, getpgrp, setgroups, setpgid};
 use rustix::event::{PollFd, PollFlags, poll};
 
-use super::{FAILED, Notify, cannot_start, code_or_failure, exec, exit_code, fork, root};
+use super::channel::{Channel, DeviceFile};
+use super::{
+    Bind, FAILED, Notify, cannot_start, code_or_failure, emulation, exec, exit_code, fork, root,
+};
 use crate::error::Result;
 
 /// The terminal of an interactive shell. When it exits, a shell gives the terminal back to the
@@ -41,19 +45,50 @@ impl Terminal {
     }
 }
 
+/// The parts of the command's surroundings that process 1 provides.
+pub struct Setup<'a> {
+    pub devices: &'a [DeviceFile],
+    pub binds: &'a [(Bind, OwnedFd)],
+    /// Set if owners must be emulated. The supervisor waits here for the filter's listener.
+    pub listener_to: Option<Channel>,
+}
+
+/// Starts the emulation of owners, and says what does not work.
+fn emulate_owners(supervisor: &Channel, notify: Notify) -> io::Result<()> {
+    const REMEDY: &str = "install uidmap, and get a range in /etc/subuid and /etc/subgid";
+    let listener = emulation::begin();
+    match &listener {
+        Ok(_) => notify(&format_args!(
+            "you have no subordinate ids, so owners are emulated: that is slower, every process \
+             keeps root's rights, ACLs cannot name other ids, and a file that a 32-bit program \
+             replaces becomes root's; to avoid this, {REMEDY}"
+        )),
+        Err(error) => notify(&format_args!(
+            "you have no subordinate ids, and owners cannot be emulated ({error}), so all files \
+             show as root's: a file that the command replaces or copies becomes root's, even if it \
+             is setuid, and no other owner can be set; {REMEDY}"
+        )),
+    }
+    supervisor.send(&(), listener.ok().map(|listener| listener.0))
+}
+
 /// Returns the command's exit code. Each byte of `signals` is a signal for the command, and the end
 /// of that pipe means that the supervisor was killed. SIGCHLD must be blocked.
 pub fn run(
     signals: PipeReader,
     command: &[OsString],
+    setup: Setup<'_>,
     terminal: Option<&Terminal>,
     notify: Notify,
 ) -> u8 {
     let attempt = || -> Result<u8> {
         unshare(CloneFlags::CLONE_NEWNS).map_err(|errno| cannot_start(errno.into()))?;
-        root::enter()?;
+        root::enter(setup.devices, setup.binds)?;
         // Without subordinate ids the kernel makes us keep the user's groups.
         let _ = setgroups(&[]);
+        if let Some(supervisor) = setup.listener_to {
+            emulate_owners(&supervisor, notify).map_err(cannot_start)?;
+        }
         if let Some(terminal) = terminal
             && setpgid(Pid::from_raw(0), Pid::from_raw(0)).is_ok()
         {

@@ -6,20 +6,26 @@
 //! child is process 1 of a new PID namespace: it starts the command, and when it exits the kernel
 //! kills all of the command's processes.
 
+mod bind;
+mod boot;
 mod channel;
+mod emulation;
 mod environment;
 mod exec;
 mod ids;
 mod init;
 mod placeholders;
+mod provided;
 mod root;
 mod server;
+mod stage;
 mod supervisor;
 
 use std::ffi::OsString;
 use std::fmt::Display;
 use std::io;
 
+pub use bind::Bind;
 use nix::unistd::{ForkResult, Pid, getpid};
 pub use server::Server;
 
@@ -34,16 +40,21 @@ pub type Notify = fn(&dyn Display);
 
 /// Runs `command` on the volumes that `serve` opens. It returns twice, with the exit code of the
 /// supervisor and of the server. Call it before any thread starts.
-pub fn start(command: &[OsString], notify: Notify, serve: impl FnOnce(Server) -> Result<()>) -> u8 {
+pub fn start(
+    command: &[OsString],
+    binds: &[Bind],
+    notify: Notify,
+    serve: impl FnOnce(Server) -> Result<()>,
+) -> u8 {
     let attempt = || {
         let supervisor = getpid();
         let (ours, theirs) = Channel::pair().map_err(cannot_start)?;
         if let Some(server) = fork().map_err(cannot_start)? {
             drop(theirs);
-            return Ok(supervisor::supervise(ours, server, command, notify));
+            return Ok(supervisor::supervise(ours, server, command, binds, notify));
         }
         drop(ours);
-        Server::connect(theirs, supervisor, notify)?.map_or(Ok(()), serve).map(|()| 0)
+        Server::connect(theirs, supervisor, binds, notify)?.map_or(Ok(()), serve).map(|()| 0)
     };
     code_or_failure(attempt(), notify)
 }

@@ -157,7 +157,7 @@ fn owners_and_labels_that_cannot_be_kept_are_announced_without_a_terminal() {
         .sh("debugfs -w -R 'ea_set / security.selinux system_u:object_r:root_t:s0' disk.img")
         .ok();
     let said = scratch.sh_as_user("platterfs run disk.img -- true").exits(0).stderr;
-    assert!(said.contains("becomes root's") && said.contains("/.autorelabel"), "{said}");
+    assert!(said.contains("owners are emulated") && said.contains("/.autorelabel"), "{said}");
     let said = scratch.sh_mounting("platterfs run -o ro disk.img -- true").exits(0).stderr;
     assert_eq!(said, "");
 }

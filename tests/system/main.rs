@@ -6,7 +6,9 @@
 mod common;
 
 mod archives;
+mod layers;
 mod paths;
+mod run;
 mod scripts;
 
 use common::Scratch;

@@ -147,3 +147,16 @@ fn the_library_inspects() {
     let implied = platterfs::OpenOptions::new().open_memory(&memory).unwrap();
     assert_eq!(implied.read("/home/pi/rc").unwrap(), b"color=no\n");
 }
+
+#[test]
+fn the_recipe_for_cloud_images_works_on_a_disk_with_several_volumes() {
+    let recipes = include_str!("../../docs/guides/recipes.md");
+    let section = recipes.split("## Change a cloud image").nth(1).unwrap();
+    let commands = section.split("```sh\n").nth(1).unwrap().split("```").next().unwrap();
+    let s = disk("echo key >key.pub");
+    s.sh("qemu-img convert -O qcow2 disk.img debian.qcow2").ok();
+    s.sh_as_user(commands).ok();
+    s.sh("qemu-img convert -O raw debian.qcow2 disk.img").ok();
+    let modes = ["/root/.ssh", "/root/.ssh/authorized_keys"].map(|path| stored(&s, 2, path));
+    assert_eq!(modes, ["0700 0 0", "0600 0 0"]);
+}

@@ -264,18 +264,31 @@ impl Writable for Joined {
         let target = self.replaceable_at(to)?;
         if target.is_some() && mode == RenameMode::NoReplace {
             return Err(Errno::EXIST.into());
-        } else if source.is_some() {
-            // The caller then copies the file, and removes the old name.
-            return Err(Errno::XDEV.into());
         }
-        let renamed =
-            self.change(from.dir, |fs, dir| fs.rename(Name { dir, ..from }, own_to, mode))?;
-        target.inspect(|_| self.table.end_graft(to));
+        let stays_in_dir = from.dir == to.dir && mode != RenameMode::Exchange;
         let index = self.table.split(from.dir)?.0;
-        Ok(Renamed {
-            moved: self.table.joined_id(index, renamed.moved),
-            displaced: renamed.displaced.map(|node| self.table.joined_id(index, node)),
-        })
+        let moved = self.change(from.dir, |fs, dir| fs.rename(Name { dir, ..from }, own_to, mode));
+        let renamed = match (moved, &source) {
+            // Nothing is beneath the cover. After EXDEV, `mv` copies the file and removes the name.
+            (Err(error), Some(graft)) if error.is(Errno::NOENT) => {
+                if !stays_in_dir || self.lookup(to.dir, to.name).is_ok() {
+                    return Err(Errno::XDEV.into());
+                }
+                Renamed { moved: graft.top, displaced: None }
+            }
+            (moved, _) => moved.map(|Renamed { moved, displaced }| Renamed {
+                moved: self.table.joined_id(index, moved),
+                displaced: displaced.map(|node| self.table.joined_id(index, node)),
+            })?,
+        };
+        target.inspect(|_| self.table.end_graft(to));
+        // The cover moves with the entry beneath it, so a script that renames it back loses nothing.
+        if let Some(graft) = source {
+            self.table.end_graft(from);
+            let moved = stays_in_dir.then(|| Graft { name: to.name.into(), ..graft });
+            self.table.grafts.write().extend(moved);
+        }
+        Ok(renamed)
     }
 
     fn setattr(&mut self, node: NodeId, change: &SetAttr) -> Result<Attr> {
