@@ -19,6 +19,7 @@ import packed
 import publishing
 import read_only
 import resizing
+import untar
 from mounts import BUILDS, FORMATS, Driver, Failed, become
 from workloads import Content, workloads
 
@@ -47,6 +48,7 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "huge": limits.huge,
     "parts": limits.parts,
     "churn": limits.churn,
+    "untar": untar.untar,
 }
 USUAL = [Driver("platterfs", fmt) for fmt in FORMATS]
 USUAL += [Driver("fuse2fs", "ext2"), Driver("fusefat", "fat32"), Driver("kernel", "ext2")]
