@@ -120,7 +120,7 @@ fn a_user_mounts_the_whole_system() {
         echo on >m/boot/firmware/ssh; mv m/home/pi/rc m/etc/
         exec 3<m/etc/group; rm m/etc/group; head -1 <&3; exec 3<&-
         (echo more >>m/srv/data || true) 2>&1 | grep -o 'Read-only file system'
-        stat -f -c %l m/boot/firmware m | uniq | wc -l
+        stat -f -c %b m/boot/firmware m | uniq | wc -l
         platterfs unmount m";
     let expected = "gpu_mem=16\n300\ndata\nlost+found\nroot:x:0:\nRead-only file system\n2\n";
     assert_eq!(s.sh_as_user(script).ok(), expected);

@@ -79,7 +79,7 @@ fn owners_are_stored_without_subordinate_ids() {
     s.write(
         "inside",
         "cd /home/pi; mkdir new; chown 1001:1002 new; ln -s /etc/group link; chown -h 5:6 ../pi/link
-         /opt/sed -i s/no/yes/ rc; cp -p rc /copy; /opt/stat -c %u:%g new link /home/pi/rc /etc/group
+         cp -p rc /copy; chmod 644 rc; /opt/sed -i s/no/yes/ rc; /opt/stat -c %u:%g new link /home/pi/rc /etc/group
          /opt/setpriv --reuid 42 --regid 43 --groups 7 sh -c 'id -u; id -g; touch /theirs'; id -u
          chown 9 /absent 2>&1 || true; chown 9 /srv/data 2>&1 || true",
     );
@@ -92,7 +92,10 @@ fn owners_are_stored_without_subordinate_ids() {
         [stored(&s, 3, "/pi/new"), stored(&s, 3, "/pi/link")],
         ["0755 1001 1002", "0777 5 6"]
     );
-    assert_eq!([stored(&s, 3, "/pi/rc"), stored(&s, 2, "/copy")], ["04755 1000 1000"; 2]);
+    assert_eq!(
+        [stored(&s, 3, "/pi/rc"), stored(&s, 2, "/copy")],
+        ["0644 1000 1000", "04755 1000 1000"]
+    );
     assert_eq!([stored(&s, 2, "/theirs"), stored(&s, 2, "/etc/group")], ["0644 42 43", "0644 0 0"]);
     assert_all_clean(&s);
 }
