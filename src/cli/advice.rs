@@ -37,6 +37,9 @@ pub fn words(remedy: Remedy<'_>) -> String {
             "`platterfs mount --raw` shows it as a plain file, which other programs can use"
         }
         Remedy::MakeVolume => "make a volume in it with `platterfs mkfs --type TYPE --size SIZE`",
+        Remedy::Scan { image } => {
+            return format!("`platterfs scan {}` finds lost volumes", quoted(image));
+        }
         Remedy::Identify => "`file -s` may tell what it is",
     }
     .into()

@@ -69,6 +69,9 @@ fn show(args: &Args) -> Result<ExitCode> {
     let regions = image.lock_regions(|tree| volumes_to_describe(tree, &selector))?;
     image.named_notices().iter().for_each(output::notice);
     let tree = &image.tree;
+    if matches!(tree.disk().content, Content::Unknown) && regions.is_empty() && !tree.is_blank() {
+        output::notice(format_args!("{}: no known file system: {}", image.name(), tree.scan_advice()));
+    }
     let (volumes, failures) = work::supervise(|job| {
         let mut volumes = Vec::new();
         for region in &regions {
@@ -116,7 +119,7 @@ fn volumes_to_describe(tree: &mut ImageTree, selector: &Selector) -> Result<Vec<
         _ => false,
     };
     match selector {
-        Selector::Only if is_disk_layer || has_layers && (is_understood || tree.is_blank()) => {
+        Selector::Only if is_disk_layer || has_layers && (is_understood || tree.starts_blank()) => {
             Ok(tree.volumes().into_iter().cloned().collect())
         }
         _ => Ok(vec![tree.volume(selector)?]),

@@ -32,6 +32,7 @@ mod put;
 mod resize;
 mod rm;
 mod run;
+mod scan;
 mod stats;
 mod trim;
 mod undelete;
@@ -70,6 +71,7 @@ enum Command {
     Resize(resize::Args),
     Trim(trim::Args),
     Undelete(undelete::Args),
+    Scan(scan::Args),
     Stats(stats::Args),
     Ls(ls::Args),
     Cat(cat::Args),
@@ -120,6 +122,7 @@ impl Command {
             Self::Resize(args) => resize::run(args),
             Self::Trim(args) => trim::run(args),
             Self::Undelete(args) => undelete::run(args),
+            Self::Scan(args) => scan::run(args),
             Self::Stats(args) => stats::run(args),
             Self::Ls(args) => ls::run(args),
             Self::Cat(args) => cat::run(args),

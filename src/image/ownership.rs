@@ -18,6 +18,8 @@ impl ImageTree {
     pub fn contest(&self, region: &Region) -> Option<String> {
         if self.is_format_stated(region) {
             return None;
+        } else if let Some(newer) = self.newer_volume_inside(region) {
+            return Some(newer);
         }
         // An offset leads past whatever lies around the volume.
         let depth = if region.role == Role::AtOffset { 1 } else { usize::MAX };

@@ -216,9 +216,12 @@ impl ImageTree {
         if matches!(self.disk().content, Content::Layer(..) | Content::Closed(_)) {
             return self.named(&number.to_string());
         }
+        let advice = match self.disk().is_intact_volume() || self.is_blank() {
+            true => self.settings.advice(Remedy::OmitPartition),
+            false => self.scan_advice(),
+        };
         Err(Error::Invalid(format!(
-            "there is no partition table, and so no partition {number}: {}",
-            self.settings.advice(Remedy::OmitPartition)
+            "there is no partition table, and so no partition {number}: {advice}"
         )))
     }
 

@@ -41,6 +41,10 @@ pub enum Remedy<'a> {
     MakeVolume,
     /// Give a region to another program, as a plain file.
     UseRawFile,
+    /// Search the image with this printable name for lost volumes.
+    Scan {
+        image: &'a str,
+    },
     /// Find out what the data is.
     Identify,
 }
@@ -60,6 +64,7 @@ impl Remedy<'_> {
             Self::GiveKey => "supply it",
             Self::MakeVolume => "make a volume in it",
             Self::UseRawFile => "the command `platterfs mount --raw` shows it as a plain file",
+            Self::Scan { .. } => "a scan can find lost volumes",
             Self::Identify => "check that this is the right image",
         }
         .into()

@@ -165,11 +165,21 @@ impl ImageTree {
             Content::Unreadable(error) => error.duplicate(),
             Content::Layer(..) | Content::Closed(_) => match unreadable {
                 Some(error) if inside.iter().filter(|it| it.may_hold_files()).count() == 1 => error,
-                _ if last.table().is_some() => {
-                    self.listing("no partition holds a file system that platterfs opens")
-                }
+                _ if last.table().is_some() => self.listing(&format!(
+                    "no partition holds a file system that platterfs opens; {}",
+                    self.scan_advice()
+                )),
                 _ => self.listing(&format!("{selector} holds no file system that platterfs opens")),
             },
+            // A boot loader survives the loss of the table before it.
+            Content::Foreign(Found { signature, .. }) if signature.kind == Kind::Firmware => {
+                Error::Unsupported(format!(
+                    "{selector} is {}, which platterfs does not open: {}; {}",
+                    signature.what,
+                    signature.advice,
+                    self.scan_advice()
+                ))
+            }
             Content::Foreign(found @ Found { signature, .. }) => {
                 let is_ours = FAMILIES.iter().any(|family| family.signature() == signature.name)
                     || layers::all()
@@ -186,13 +196,14 @@ impl ImageTree {
                 "the file is empty: {}",
                 self.settings.advice(Remedy::MakeVolume)
             )),
-            _ => Error::Unsupported(format!(
+            _ if self.is_blank() => Error::Unsupported(format!(
                 "{selector} holds no known file system: {}",
-                self.settings.advice(if self.is_blank() {
-                    Remedy::MakeVolume
-                } else {
-                    Remedy::Identify
-                })
+                self.settings.advice(Remedy::MakeVolume)
+            )),
+            _ => Error::Unsupported(format!(
+                "{selector} holds no known file system: {}; {}",
+                self.scan_advice(),
+                self.settings.advice(Remedy::Identify)
             )),
         }
     }

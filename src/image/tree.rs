@@ -191,7 +191,7 @@ impl ImageTree {
     }
 
     /// Whether the disk starts with zeros, and holds nothing that we recognise.
-    pub fn is_blank(&self) -> bool {
+    pub fn starts_blank(&self) -> bool {
         const EXAMINED: u64 = 64 << 10;
         let disk = self.disk();
         let mut head = vec![0; disk.device.size().min(EXAMINED) as usize];

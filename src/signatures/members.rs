@@ -81,9 +81,9 @@ pub static ROWS: &[Row] = &[
         .check(|header| Some(Details::with_label(header.text(40, 24)))),
     Row::new(Member, "storage-spaces", "a member of a Windows storage pool", OWN_SYSTEM)
         .magic(&[(0, b"SPACEDB ")]),
-    Row::new(Member, "android-super", "an Android super partition", "unpack it with `lpunpack`")
+    Row::new(Member, "android-super", "an Android super partition", "copy or download it again")
         .at(&[Start(4 * KIB)]).magic(&[(0, b"gDla")])
-        .check(|geometry| confirm(geometry.le32(4) == 52)).strong(),
+        .check(android_super).strong(),
     ZFS.at(&[Start(16 * KIB), Start(ZFS_LABEL + 16 * KIB),
             End { back: 2 * ZFS_LABEL - 16 * KIB, align: ZFS_LABEL },
             End { back: ZFS_LABEL - 16 * KIB, align: ZFS_LABEL }])
@@ -131,6 +131,17 @@ fn lvm2(label: Header<'_>) -> Option<Details> {
     }
     let pv_header = label.part(32);
     Some(Details::with_uuid(lvm_uuid(pv_header)).sized(pv_header.le64(32), 1))
+}
+
+/// The size is that of the first block device in the first slot's metadata.
+fn android_super(geometry: Header<'_>) -> Option<Details> {
+    let header = geometry.probe.header(12 * KIB);
+    // The backup of the geometry follows it, and the metadata follows both.
+    let has_metadata = header.holds(0, b"0PLA");
+    let block_device = header.part(header.le32(8) + header.le32(116));
+    let size = if has_metadata { block_device.le64(16) } else { 0 };
+    (geometry.le32(4) == 52 && (has_metadata || !geometry.probe.is_search))
+        .then(|| Details::default().sized(size, 1))
 }
 
 fn lvm_uuid(id: Header<'_>) -> String {

@@ -8,6 +8,7 @@
 //! only if other fields confirm it. A long magic number counts alone, so that a volume with a
 //! damaged header is still recognised.
 
+mod backups;
 mod common_volumes;
 mod containers;
 mod content;
@@ -25,8 +26,9 @@ mod tests;
 use std::io;
 use std::ops::Range;
 
+pub use backups::volume_of_backup;
 pub use content::describe_content;
-pub use search::search;
+pub use search::{search, search_observed};
 
 use crate::device::{ByteOffset, Device};
 use probe::Probe;

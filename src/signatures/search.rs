@@ -102,6 +102,17 @@ pub fn search(
     range: Range<ByteOffset>,
     visit: &mut dyn FnMut(ByteOffset, Found) -> ControlFlow<()>,
 ) -> io::Result<()> {
+    search_observed(device, range, &mut |_, _| Ok(()), visit)
+}
+
+/// As [`search`]. `on_read` is also given all sectors that are read, in order, and can end the
+/// search with an error.
+pub fn search_observed(
+    device: &dyn Device,
+    range: Range<ByteOffset>,
+    on_read: &mut dyn FnMut(ByteOffset, &[u8]) -> io::Result<()>,
+    visit: &mut dyn FnMut(ByteOffset, Found) -> ControlFlow<()>,
+) -> io::Result<()> {
     let sector = SECTOR as u64;
     let end = range.end.saturating_add(REACH).min(device.size());
     let mut at = range.start.checked_next_multiple_of(sector).unwrap_or(end);
@@ -115,6 +126,7 @@ pub fn search(
         let bytes = &mut buffer[..at.saturating_sub(first) as usize];
         if !bytes.is_empty() {
             device.read_at(first, bytes)?;
+            on_read(first, bytes)?;
         }
         for (position, bytes) in (first..).step_by(SECTOR).zip(bytes.chunks(SECTOR)) {
             if is_zero(bytes) {

@@ -10,5 +10,6 @@ pub mod label;
 pub mod layout_map;
 pub mod mkfs;
 pub mod resize;
+pub mod scan;
 pub mod trim;
 pub mod undelete;

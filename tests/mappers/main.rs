@@ -2,6 +2,7 @@
 
 #[path = "../common/mod.rs"]
 mod common;
+mod android;
 mod damage;
 mod images;
 mod luks;

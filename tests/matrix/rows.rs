@@ -86,6 +86,7 @@ pub fn actions() -> Vec<Action> {
         lines(Reads, &["get @ /file fetched"]),
         lines(Reads, &["fsck @"]),
         lines(Reads, &["undelete @ undeleted"]),
+        lines(Reads, &["scan card"]),
         lines(Copies, &["clone card copy"]),
         lines(Copies, &["clone --rescue card copy"]),
         lines(Edits, &["fsck --repair @"]),

@@ -10,7 +10,7 @@ mod weighing;
 
 use std::ops::Range;
 
-pub use gpt::end_of_backup as end_of_backup_gpt;
+pub use gpt::{backup_at as backup_gpt_at, end_of_backup as end_of_backup_gpt};
 pub use model::{Model, Obstacle};
 pub use weighing::{Doubt, PartitionTable};
 
@@ -40,6 +40,8 @@ pub struct Partition {
     pub name: String,
     /// As `PARTUUID=` names it in an fstab.
     pub uuid: String,
+    /// The attribute bits of a GPT entry, or the status byte of an MBR entry.
+    pub attributes: u64,
     /// An extended partition, which holds others.
     pub is_container: bool,
 }
@@ -48,6 +50,8 @@ pub struct Partition {
 pub struct Table {
     pub scheme: Scheme,
     pub sector_size: u64,
+    /// The disk's GUID or signature, as sfdisk prints it.
+    pub disk_id: String,
     pub partitions: Vec<Partition>,
     /// It has the marks of a table in use, rather than of boot code or of a leftover.
     pub is_convincing: bool,

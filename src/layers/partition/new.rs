@@ -64,11 +64,11 @@ impl Type {
         }
     }
 
-    pub(super) fn byte(self) -> Option<u8> {
+    pub fn byte(self) -> Option<u8> {
         self.0
     }
 
-    pub(super) fn guid(self) -> Option<Uuid> {
+    pub fn guid(self) -> Option<Uuid> {
         self.1
     }
 }

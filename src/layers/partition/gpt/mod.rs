@@ -80,17 +80,30 @@ fn headers(
 }
 
 pub fn read(device: &dyn Device, sector_size: u64, protected: Option<u64>) -> Option<Table> {
-    headers(device, sector_size, protected).find_map(|header| {
-        let partitions = array(device, &header, sector_size)?;
-        let (is_convincing, from_backup) = (protected.is_some(), header.own_sector.get() != 1);
-        Some(Table {
-            scheme: Scheme::Gpt,
-            sector_size,
-            partitions,
-            is_convincing,
-            from_backup,
-            doubt: None,
-        })
+    let mut headers = headers(device, sector_size, protected);
+    headers.find_map(|header| table(device, &header, sector_size, protected.is_some()))
+}
+
+/// The table of a backup header at byte `at`, wherever on the disk that is. `sector` was read there.
+pub fn backup_at(device: &dyn Device, at: ByteOffset, sector: &[u8]) -> Option<Table> {
+    if !sector.starts_with(&SIGNATURE) {
+        return None;
+    }
+    [512, 4096, 2048, 1024].into_iter().find_map(|sector_size| {
+        let table = table(device, &header(device, at / sector_size, sector_size)?, sector_size, false);
+        table.filter(|table| table.from_backup)
+    })
+}
+
+fn table(device: &dyn Device, header: &Header, sector_size: u64, is_convincing: bool) -> Option<Table> {
+    Some(Table {
+        scheme: Scheme::Gpt,
+        sector_size,
+        disk_id: format!("{:X}", Uuid::from_bytes_le(header.disk_guid)),
+        partitions: array(device, header, sector_size)?,
+        is_convincing,
+        from_backup: header.own_sector.get() != 1,
+        doubt: None,
     })
 }
 
@@ -136,6 +149,7 @@ fn array(device: &dyn Device, header: &Header, sector_size: u64) -> Option<Vec<P
             kind: format!("{:X}", Uuid::from_bytes_le(entry.kind)),
             name: String::from_utf16_lossy(&name),
             uuid: Uuid::from_bytes_le(entry.guid).to_string(),
+            attributes: entry.attributes.get(),
             is_container: false,
         })
     });

@@ -131,6 +131,7 @@ impl Entry {
             kind: format!("{:02x}", self.kind),
             name: String::new(),
             uuid: String::new(),
+            attributes: self.status.into(),
             is_container: self.is_extended(),
         }
     }
@@ -176,6 +177,7 @@ pub fn read(device: &dyn Device, sector_size: u64) -> Option<Table> {
     let table = Table {
         scheme: Scheme::Mbr,
         sector_size,
+        disk_id: format!("{:#010x}", disk_id.get()),
         partitions,
         is_convincing,
         from_backup: false,
