@@ -14,6 +14,7 @@ import containers
 import discs
 import exfat
 import jobs
+import layers
 import limits
 import packed
 import publishing
@@ -34,6 +35,8 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "compressed": containers.compressed,
     "clone": containers.clone,
     "publish": publishing.publish,
+    "luks": layers.luks,
+    "scan": layers.scan,
     "resize": resizing.resize,
     "discs": discs.discs,
     "packed": packed.packed,

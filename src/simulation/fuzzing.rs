@@ -51,6 +51,11 @@ pub fn container(input: &[u8]) {
     super::containers::corrupt(input);
 }
 
+/// Surveys a disk with the metadata of LVM, LUKS, a RAID or Android's super partition.
+pub fn mapper(input: &[u8]) {
+    super::mappers::survey(input);
+}
+
 /// The name of a family's target: its own, in lower-case letters and digits.
 fn target_name(family: &dyn Family) -> String {
     family.name().to_ascii_lowercase().replace(|c: char| !c.is_ascii_alphanumeric(), "")
@@ -90,10 +95,11 @@ fn volume_of(target: &str, input: &[u8]) {
 fn past_finds_stay_mended() {
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/found");
     let families = FAMILIES.iter().map(|family| target_name(*family));
-    for name in families.chain(["partition", "container", EVERY_FAMILY].map(String::from)) {
+    for name in families.chain(["partition", "container", "mapper", EVERY_FAMILY].map(String::from)) {
         let target = |input: &[u8]| match &*name {
             "partition" => partition(input),
             "container" => container(input),
+            "mapper" => mapper(input),
             family => volume_of(family, input),
         };
         target(&[0; 1024]);

@@ -29,6 +29,7 @@ mod content;
 pub mod fixture;
 pub mod fuzzing;
 mod history;
+mod mappers;
 mod model;
 mod op;
 pub mod outside;

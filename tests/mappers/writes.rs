@@ -48,3 +48,31 @@ fn linux_reads_what_was_written_through_lvm_and_luks() {
     let sound = boot(&scratch, &disks, &script).ok();
     assert_eq!(sound, "vg-root\nvg-striped\nvg-blank\ninner-root\nubdc\nubdd\nubde\n");
 }
+
+/// A volume with small blocks rewrites parts of LUKS sectors that also hold other files.
+#[test]
+fn a_large_sector_that_a_power_cut_tears_harms_no_other_file() {
+    let scratch = scene(&["luks2-xts-4k"]);
+    let target = "--key-file key luks2-xts-4k";
+    scratch.write("old", noise(3, 700));
+    scratch.write("new", noise(4, 700));
+    run(&scratch, &format!("mkfs -t ext2 --force --size 1M --cluster-size 1024 --sector-size 512 {target}")).ok();
+    run(&scratch, &format!("put {target} old /old")).ok();
+    let before = scratch.read("luks2-xts-4k");
+    run(&scratch, &format!("put {target} new /new")).ok();
+    run(&scratch, &format!("clone --offset 0 {target} plain")).ok();
+    scratch.assert_clean("plain");
+    let after = scratch.read("luks2-xts-4k");
+    let is_changed = |at: &usize| before[*at..][..512] != after[*at..][..512];
+    let changed: Vec<_> = (0..before.len()).step_by(512).filter(is_changed).collect();
+    let mut sectors = changed.chunk_by(|a, b| a / 4096 == b / 4096);
+    assert!(sectors.any(|parts| parts.len() < 8));
+    for seed in 0..4 {
+        let mut random = fastrand::Rng::with_seed(seed);
+        for at in &changed {
+            let source = if random.bool() { &before } else { &after };
+            scratch.patch("luks2-xts-4k", *at as u64, &source[*at..][..512]);
+        }
+        assert!(run(&scratch, &format!("cat {target} /old")).exits(0).stdout == noise(3, 700));
+    }
+}

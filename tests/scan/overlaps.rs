@@ -26,7 +26,7 @@ fn an_older_volume_is_shown_as_such() {
         // Only backups are left of the old volume.
         (
             "put 0 32M mkfs.ext4 -b1024; zero 0 8; put 1 30M mkfs.fat",
-            ["0 ext4 older backup", "1 fat16 current"],
+            ["0 ext older backup", "1 fat16 current"],
         ),
         // The new volume has overwritten the old one's metadata.
         ("put 0 32M mkfs.ext4 -b1024; put 1 30M mkfs.fat", ["0 ext4 older", "1 fat16 current"]),

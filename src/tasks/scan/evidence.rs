@@ -23,8 +23,6 @@ pub(super) enum Use {
 }
 
 pub(super) struct Evidence {
-    /// A check finds no damage, or there is no check.
-    pub is_sound: bool,
     /// The latest time of any file, in seconds since 1970.
     pub last_change: Option<i64>,
     /// For each of the offsets that were asked about.
@@ -77,16 +75,18 @@ impl Opened {
         }
     }
 
+    /// Whether a check finds damage.
+    pub fn is_damaged(&self) -> bool {
+        self.region.family().filter(|family| family.has_check()).is_some_and(|family| {
+            let report = family.check(self.region.device.clone(), &options(&self.tree), &Silent);
+            !report.is_ok_and(|report| report.first(Severity::Unsafe).is_none())
+        })
+    }
+
     /// `offsets` count from the start of the volume, and are in order.
     pub fn examine(&self, offsets: &[ByteOffset], job: &Job<'_>) -> Result<Evidence> {
         let mut evidence = Evidence::none(offsets);
-        let (Some(driver), Some(family)) = (&self.driver, self.region.family()) else {
-            return Ok(evidence);
-        };
-        if family.has_check() {
-            let report = family.check(self.region.device.clone(), &options(&self.tree), &Silent);
-            evidence.is_sound = report.is_ok_and(|it| it.first(Severity::Unsafe).is_none());
-        }
+        let Some(driver) = &self.driver else { return Ok(evidence) };
         let data_area = driver.data_area().ok();
         if let Some(free) = Some(offsets).filter(|it| !it.is_empty()).and_then(|_| driver.free_bytes().ok()) {
             for (at, found) in offsets.iter().zip(&mut evidence.uses) {
@@ -100,7 +100,7 @@ impl Opened {
         }
         let cluster_size = u64::from(driver.capabilities().cluster_size);
         let mut walk = Walk::new(Node::root(driver)?, b"", b"/");
-        // Damage is to be expected in an overwritten volume, and the check has weighed it.
+        // Damage is to be expected in an overwritten volume.
         while let Some(step) = walk.next() {
             job.proceed()?;
             let Ok(Step::Entry { name, node }) = step else { continue };
@@ -131,6 +131,6 @@ impl Opened {
 impl Evidence {
     /// The evidence of a volume that cannot be read.
     pub fn none(offsets: &[ByteOffset]) -> Self {
-        Self { is_sound: true, last_change: None, uses: vec![Use::Unknown; offsets.len()] }
+        Self { last_change: None, uses: vec![Use::Unknown; offsets.len()] }
     }
 }

@@ -48,7 +48,7 @@ impl<'a> Headers<'a> {
 
     /// Returns where the volume ends, if it is new and its size is known.
     fn add(&mut self, offset: ByteOffset, found: Found, is_from_backup: bool) -> Option<ByteOffset> {
-        let Found { signature, size, label, uuid, .. } = found;
+        let Found { signature, size, label, uuid, magic } = found;
         if !matches!(signature.kind, Kind::FileSystem | Kind::Member | Kind::Encrypted | Kind::Swap) {
             return None;
         }
@@ -64,6 +64,7 @@ impl<'a> Headers<'a> {
         }
         let volume = ScannedVolume {
             offset,
+            header: magic.start,
             size,
             signature,
             format: signature.name.into(),

@@ -23,6 +23,8 @@ use headers::Headers;
 #[derive(Clone)]
 pub struct ScannedVolume {
     pub offset: ByteOffset,
+    /// The place of the magic number by which it was found.
+    header: ByteOffset,
     /// `None` if the header does not say, as with LUKS.
     pub size: Option<u64>,
     pub signature: &'static Signature,

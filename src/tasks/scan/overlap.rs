@@ -87,7 +87,9 @@ impl Judge<'_> {
 
     /// Sets the states of `outer` and of the volumes that start in its space.
     fn settle(&self, outer: &mut ScannedVolume, inner: &mut [&mut ScannedVolume]) -> Result<()> {
-        let offsets: Vec<_> = inner.iter().map(|it| it.offset - outer.offset).collect();
+        // The first bytes of an image file may be a hole, but its header is stored.
+        inner.sort_by_key(|it| it.header);
+        let offsets: Vec<_> = inner.iter().map(|it| it.header - outer.offset).collect();
         let evidence = self.evidence(outer, &offsets)?;
         let mut states = Vec::new();
         for (volume, found) in inner.iter_mut().zip(&evidence.uses) {
@@ -137,7 +139,8 @@ impl Judge<'_> {
         }
         let of_inner = self.evidence(inner, &[])?;
         let order = inner.is_from_backup.cmp(&outer.is_from_backup);
-        let order = order.then(of_outer.is_sound.cmp(&of_inner.is_sound));
+        let is_damaged = |it| Opened::new(self.tree, it).is_some_and(|it| it.is_damaged());
+        let order = order.then_with(|| is_damaged(inner).cmp(&is_damaged(outer)));
         Ok(match of_outer.last_change.zip(of_inner.last_change) {
             _ if order.is_ne() => (order, false),
             // Bytes that are in use are more likely to hold an image than to have been overwritten.
