@@ -70,7 +70,11 @@ fn show(args: &Args) -> Result<ExitCode> {
     image.named_notices().iter().for_each(output::notice);
     let tree = &image.tree;
     if matches!(tree.disk().content, Content::Unknown) && regions.is_empty() && !tree.is_blank() {
-        output::notice(format_args!("{}: no known file system: {}", image.name(), tree.scan_advice()));
+        output::notice(format_args!(
+            "{}: no known file system: {}",
+            image.name(),
+            tree.scan_advice()
+        ));
     }
     let (volumes, failures) = work::supervise(|job| {
         let mut volumes = Vec::new();

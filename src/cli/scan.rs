@@ -84,10 +84,15 @@ fn search(args: &Args) -> Result<ExitCode> {
         if is_outdated {
             output::line("The search of every sector corrects this list to:")?;
         }
-        lines.iter().filter(|it| is_outdated || !printed.contains(it)).try_for_each(output::line)?;
+        lines
+            .iter()
+            .filter(|it| is_outdated || !printed.contains(it))
+            .try_for_each(output::line)?;
     }
     if scan.volumes.is_empty() && !args.sfdisk {
-        return Err(Error::Invalid("no volume was found: `photorec` can search for single files".into()));
+        return Err(Error::Invalid(
+            "no volume was found: `photorec` can search for single files".into(),
+        ));
     }
     Ok(if scan.unreadable.is_empty() { ExitCode::SUCCESS } else { ExitCode::FAILURE })
 }
@@ -108,7 +113,9 @@ fn as_line(volume: &ScannedVolume, scan: &Scan) -> String {
     if let State::Older { under, is_guess } = volume.state {
         let older = if is_guess { "probably older" } else { "older" };
         words.push(format!("{older}, under the volume at {under}"));
-    } else if let Some(number) = volume.partition_in(scan.table.as_ref().filter(|it| !it.from_backup)) {
+    } else if let Some(number) =
+        volume.partition_in(scan.table.as_ref().filter(|it| !it.from_backup))
+    {
         words.push(format!("partition {number}"));
     }
     if !volume.opens {

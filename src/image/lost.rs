@@ -86,9 +86,11 @@ impl ImageTree {
         let title = self.title(region);
         let (at, found) = match found {
             Ok(found) => found.filter(|(at, _)| *at < self.extent(region))?,
-            Err(error) => return Some(format!("{title} cannot be searched for newer volumes ({error})")),
+            Err(error) => {
+                return Some(format!("{title} cannot be searched for newer volumes ({error})"));
+            }
         };
-        
+
         Some(format!(
             "{title} has only the backup of a superblock or boot sector, and {} that may be newer \
              starts at offset {} ({})",

@@ -95,7 +95,8 @@ fn volume_of(target: &str, input: &[u8]) {
 fn past_finds_stay_mended() {
     let found = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("fuzz/found");
     let families = FAMILIES.iter().map(|family| target_name(*family));
-    for name in families.chain(["partition", "container", "mapper", EVERY_FAMILY].map(String::from)) {
+    for name in families.chain(["partition", "container", "mapper", EVERY_FAMILY].map(String::from))
+    {
         let target = |input: &[u8]| match &*name {
             "partition" => partition(input),
             "container" => container(input),

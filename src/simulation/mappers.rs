@@ -58,7 +58,9 @@ pub fn survey(input: &[u8]) {
     }
     let passphrase = KeySource::Passphrase(Arc::new(Secret::new(b"key".to_vec())));
     let settings = Settings { keyring: Keyring::new(passphrase), ..Settings::default() };
-    let Ok(mut tree) = ImageTree::of_device(Arc::new(disk), &settings, Access::Peek) else { return };
+    let Ok(mut tree) = ImageTree::of_device(Arc::new(disk), &settings, Access::Peek) else {
+        return;
+    };
     let _ = tree.unlock_with_given_key();
     for region in tree.descendants(tree.root()) {
         let device = &region.device;

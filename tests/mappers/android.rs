@@ -46,7 +46,8 @@ fn super_image() -> Scratch {
     let partition = |text, first, count| [name(text), words(&[1, first, count, 0])].concat();
     let extent = |sectors, start| words(&[sectors, 0, 0, start, 0, 0]);
     let tables = [
-        [partition("system_a", 0, 2), partition("system_b", 2, 0), partition("vendor_a", 2, 1)].concat(),
+        [partition("system_a", 0, 2), partition("system_b", 2, 0), partition("vendor_a", 2, 1)]
+            .concat(),
         [extent(200, 6144), extent(1848, 2048), extent(2048, 4096)].concat(),
         [name("default"), words(&[0, 0, 0])].concat(),
         [words(&[2048, 0, 1 << 20, 0, 4 << 20, 0]), name("super"), words(&[0])].concat(),

@@ -1,8 +1,8 @@
 //! LVM, LUKS, Linux RAID and Android's super partition. Linux makes the images, and judges our writes.
 
+mod android;
 #[path = "../common/mod.rs"]
 mod common;
-mod android;
 mod damage;
 mod images;
 mod luks;

@@ -56,7 +56,11 @@ fn a_large_sector_that_a_power_cut_tears_harms_no_other_file() {
     let target = "--key-file key luks2-xts-4k";
     scratch.write("old", noise(3, 700));
     scratch.write("new", noise(4, 700));
-    run(&scratch, &format!("mkfs -t ext2 --force --size 1M --cluster-size 1024 --sector-size 512 {target}")).ok();
+    run(
+        &scratch,
+        &format!("mkfs -t ext2 --force --size 1M --cluster-size 1024 --sector-size 512 {target}"),
+    )
+    .ok();
     run(&scratch, &format!("put {target} old /old")).ok();
     let before = scratch.read("luks2-xts-4k");
     run(&scratch, &format!("put {target} new /new")).ok();

@@ -54,7 +54,8 @@ fn other_commands_name_scan_and_advise_mkfs_only_on_a_blank_disk() {
     let scratch = disk("truncate -s 100M disk blank far; put 4 8M mkfs.ext4");
     scratch.patch("far", 90 * MIB, b"somebody's data");
     for command in ["ls", "info", "fsck", "trim"] {
-        let near = scratch.platterfs(&[command, "disk"]).fails_with(&["offset 4194304", "scan disk"]);
+        let near =
+            scratch.platterfs(&[command, "disk"]).fails_with(&["offset 4194304", "scan disk"]);
         let far = scratch.platterfs(&[command, "far"]).fails_with(&["platterfs scan far"]);
         assert!(!near.stderr.contains("mkfs") && !far.stderr.contains("mkfs"));
     }

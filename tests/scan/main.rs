@@ -35,8 +35,12 @@ fn scanned(scratch: &Scratch) -> Vec<String> {
     let json = scratch.platterfs(&["scan", "--json", "disk"]).exits(0).json();
     let describe = |volume: &serde_json::Value| {
         let offset = volume["offset"].as_f64().unwrap() / MIB as f64;
-        let [kind, state] = ["type", "state"].map(|key| volume[key].as_str().unwrap().to_lowercase());
-        format!("{offset} {kind} {state}{}", if volume["from_backup"] == true { " backup" } else { "" })
+        let [kind, state] =
+            ["type", "state"].map(|key| volume[key].as_str().unwrap().to_lowercase());
+        format!(
+            "{offset} {kind} {state}{}",
+            if volume["from_backup"] == true { " backup" } else { "" }
+        )
     };
     json["volumes"].as_array().unwrap().iter().map(describe).collect()
 }

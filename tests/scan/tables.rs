@@ -59,7 +59,8 @@ fn a_wrong_entry_is_replaced_and_a_right_one_is_kept() {
          put 1 4M mkfs.fat; put 8 16M mkfs.ext4",
     );
     let restored = restore(&scratch).replace(' ', "");
-    let expected = ["disk1:start=2048,size=8192,type=ef,bootable", "disk2:start=16384,size=32768,type=83"];
+    let expected =
+        ["disk1:start=2048,size=8192,type=ef,bootable", "disk2:start=16384,size=32768,type=83"];
     assert_eq!(entries(&restored), expected);
 }
 

@@ -54,7 +54,8 @@ impl Opened {
             }
             Content::Volume(family, _) if family.signature() == volume.signature.name => {
                 let options = options(&tree);
-                let driver = Driver::new(tree.file_system(&region, &options).ok()?, &options).ok()?;
+                let driver =
+                    Driver::new(tree.file_system(&region, &options).ok()?, &options).ok()?;
                 Node::root(&driver).ok().filter(Node::is_dir)?;
                 Some(driver)
             }
@@ -87,18 +88,19 @@ impl Opened {
     pub fn examine(&self, offsets: &[ByteOffset], job: &Job<'_>) -> Result<Evidence> {
         let mut evidence = Evidence::none(offsets);
         let Some(driver) = &self.driver else { return Ok(evidence) };
-        let data_area = driver.data_area().ok();
-        if let Some(free) = Some(offsets).filter(|it| !it.is_empty()).and_then(|_| driver.free_bytes().ok()) {
+        let places = driver.cluster_places().ok();
+        if let Some(free) =
+            Some(offsets).filter(|it| !it.is_empty()).and_then(|_| driver.free_bytes().ok())
+        {
             for (at, found) in offsets.iter().zip(&mut evidence.uses) {
                 let next = free.get(free.partition_point(|range| range.end <= *at));
                 if next.is_some_and(|range| range.contains(at)) {
                     *found = Use::Free;
-                } else if data_area.is_some() {
+                } else if places.is_some() {
                     *found = Use::Metadata;
                 }
             }
         }
-        let cluster_size = u64::from(driver.capabilities().cluster_size);
         let mut walk = Walk::new(Node::root(driver)?, b"", b"/");
         // Damage is to be expected in an overwritten volume.
         while let Some(step) = walk.next() {
@@ -113,13 +115,11 @@ impl Opened {
                 if walk.admit(&node).is_ok() {
                     walk.enter(name, node);
                 }
-            } else if let Some(area) = &data_area {
+            } else if let Some(places) = &places {
                 for piece in driver.layout(node.id).unwrap_or_default() {
-                    let [first, last] = [piece.run.start, piece.run.end()].map(|cluster| {
-                        let index = cluster.0.saturating_sub(area.all.start.0);
-                        let at = index.saturating_mul(cluster_size).saturating_add(area.offset);
-                        offsets.partition_point(|offset| *offset < at)
-                    });
+                    let bytes = places.bytes(piece.run);
+                    let first = offsets.partition_point(|at| *at < bytes.start);
+                    let last = offsets.partition_point(|at| *at < bytes.end);
                     evidence.uses[first..last].fill(Use::File(node.size));
                 }
             }

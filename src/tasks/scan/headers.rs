@@ -47,9 +47,15 @@ impl<'a> Headers<'a> {
     }
 
     /// Returns where the volume ends, if it is new and its size is known.
-    fn add(&mut self, offset: ByteOffset, found: Found, is_from_backup: bool) -> Option<ByteOffset> {
+    fn add(
+        &mut self,
+        offset: ByteOffset,
+        found: Found,
+        is_from_backup: bool,
+    ) -> Option<ByteOffset> {
         let Found { signature, size, label, uuid, magic } = found;
-        if !matches!(signature.kind, Kind::FileSystem | Kind::Member | Kind::Encrypted | Kind::Swap) {
+        if !matches!(signature.kind, Kind::FileSystem | Kind::Member | Kind::Encrypted | Kind::Swap)
+        {
             return None;
         }
         let key = (offset, signature.name, uuid.clone());
@@ -88,7 +94,8 @@ impl<'a> Headers<'a> {
             job.proceed()?;
             // The search of every sector reports read errors.
             let _ = signatures::search(&*tree.disk().device, range, &mut |at, found| {
-                if let Some(end) = self.add(at, found, false).filter(|end| *end < tree.disk().size) {
+                if let Some(end) = self.add(at, found, false).filter(|end| *end < tree.disk().size)
+                {
                     let aligned = end.next_multiple_of(MIB);
                     ranges.push(end..aligned + MIB + 1);
                     ranges.extend((2..=16).map(|it| aligned + it * MIB).map(|at| at..at + 1));

@@ -43,7 +43,10 @@ pub struct ScannedVolume {
 pub enum State {
     Current,
     /// The volume at this offset has taken its space. Without proof, that is a guess.
-    Older { under: ByteOffset, is_guess: bool },
+    Older {
+        under: ByteOffset,
+        is_guess: bool,
+    },
     /// It is the content of a file or a logical volume in the volume at this offset.
     Inside(ByteOffset),
 }

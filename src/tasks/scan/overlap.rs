@@ -52,7 +52,10 @@ fn without_copies(mut volumes: Vec<ScannedVolume>) -> Vec<ScannedVolume> {
             let is_same = other.signature == volume.signature && other.uuid == volume.uuid;
             let overlaps = other.offset < volume.end() && volume.offset < other.end();
             // An image file may have the UUID of the volume that holds it, but it opens by itself.
-            is_same && overlaps && !volume.uuid.is_empty() && (!volume.opens || volume.is_from_backup)
+            is_same
+                && overlaps
+                && !volume.uuid.is_empty()
+                && (!volume.opens || volume.is_from_backup)
                 || other.offset == volume.offset && is_disc(other) && is_disc(&volume)
         };
         if !kept.iter().any(is_original) {
@@ -95,7 +98,8 @@ impl Judge<'_> {
         for (volume, found) in inner.iter_mut().zip(&evidence.uses) {
             let is_within = volume.offset > outer.offset && volume.end() <= outer.end();
             let fits_file = matches!(found, Use::File(size) if volume.size.unwrap_or(0) <= *size);
-            let is_mapped = is_within && outer.signature.kind == Kind::Member && !self.is_listed(volume);
+            let is_mapped =
+                is_within && outer.signature.kind == Kind::Member && !self.is_listed(volume);
             if fits_file || is_mapped {
                 volume.state = State::Inside(outer.offset);
                 states.push(volume.state);
@@ -128,7 +132,11 @@ impl Judge<'_> {
     ) -> Result<(Ordering, bool)> {
         // A whole volume of a format that we do not open is as good as one that opens.
         let is_usable = |it: &ScannedVolume| {
-            it.opens || !it.is_from_backup && !crate::formats::FAMILIES.iter().any(|family| family.signature() == it.signature.name)
+            it.opens
+                || !it.is_from_backup
+                    && !crate::formats::FAMILIES
+                        .iter()
+                        .any(|family| family.signature() == it.signature.name)
         };
         let rank = |it: &ScannedVolume| (self.is_listed(it) && is_usable(it), is_usable(it));
         let order = rank(outer).cmp(&rank(inner));

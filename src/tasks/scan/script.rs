@@ -26,10 +26,14 @@ pub fn sfdisk_script(scan: &Scan, disk_size: u64, sector_size: u64) -> Result<St
     match volumes.first() {
         None => return refuse("no volume was found, so there is no table to restore"),
         Some(first) if first.offset == 0 => {
-            return refuse("a volume starts at byte 0, where a table would overwrite it: use --offset");
+            return refuse(
+                "a volume starts at byte 0, where a table would overwrite it: use --offset",
+            );
         }
         Some(_) if volumes.iter().any(|it| it.end() > disk_size) => {
-            return refuse("a volume ends past the end of the disk, which is truncated: copy it again");
+            return refuse(
+                "a volume ends past the end of the disk, which is truncated: copy it again",
+            );
         }
         Some(_) => {}
     }
@@ -74,8 +78,10 @@ impl Disk<'_> {
     /// The old entries that hold a volume and reach into no other, or that touch none.
     fn kept(&self) -> Vec<Partition> {
         let is_true = |entry: &&Partition| {
-            let mut touched =
-                self.volumes.iter().filter(|it| it.offset < end_of(entry) && entry.start < it.end());
+            let mut touched = self
+                .volumes
+                .iter()
+                .filter(|it| it.offset < end_of(entry) && entry.start < it.end());
             !entry.is_container && end_of(entry) <= self.size && touched.all(|it| it.fits(entry))
         };
         self.old.iter().flat_map(|table| &table.partitions).filter(is_true).cloned().collect()
@@ -213,14 +219,25 @@ fn as_script(table: &Table) -> String {
     }
     let _ = writeln!(script, "unit: sectors\nsector-size: {unit}\n");
     for Partition { number, start, size, kind, name, uuid, attributes, .. } in &table.partitions {
-        let _ = write!(script, "part{number} : start={}, size={}, type={kind}", start / unit, size / unit);
+        let _ = write!(
+            script,
+            "part{number} : start={}, size={}, type={kind}",
+            start / unit,
+            size / unit
+        );
         if !is_gpt && attributes & BOOTABLE != 0 {
             script += ", bootable";
         }
         let fields = [
             ("uuid", uuid.clone()),
             ("name", if name.is_empty() { String::new() } else { quoted(name) }),
-            ("attrs", Some(gpt_attributes(*attributes)).filter(|it| !it.is_empty()).map(|it| quoted(&it)).unwrap_or_default()),
+            (
+                "attrs",
+                Some(gpt_attributes(*attributes))
+                    .filter(|it| !it.is_empty())
+                    .map(|it| quoted(&it))
+                    .unwrap_or_default(),
+            ),
         ];
         for (key, value) in fields.iter().filter(|(_, value)| is_gpt && !value.is_empty()) {
             let _ = write!(script, ", {key}={value}");

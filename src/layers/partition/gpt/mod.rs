@@ -90,12 +90,18 @@ pub fn backup_at(device: &dyn Device, at: ByteOffset, sector: &[u8]) -> Option<T
         return None;
     }
     [512, 4096, 2048, 1024].into_iter().find_map(|sector_size| {
-        let table = table(device, &header(device, at / sector_size, sector_size)?, sector_size, false);
+        let table =
+            table(device, &header(device, at / sector_size, sector_size)?, sector_size, false);
         table.filter(|table| table.from_backup)
     })
 }
 
-fn table(device: &dyn Device, header: &Header, sector_size: u64, is_convincing: bool) -> Option<Table> {
+fn table(
+    device: &dyn Device,
+    header: &Header,
+    sector_size: u64,
+    is_convincing: bool,
+) -> Option<Table> {
     Some(Table {
         scheme: Scheme::Gpt,
         sector_size,
