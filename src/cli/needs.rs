@@ -35,7 +35,9 @@ fn roles(command: &Command, given: &ArgMatches) -> Option<&'static [(&'static st
         Command::Mount(_) | Command::Run(_) => return None,
         // These parse no image.
         Command::Unmount(_) | Command::Stats(_) | Command::Generate(_) => return None,
-        Command::Info(_) | Command::Ls(_) | Command::Cat(_) => &[("image", Image)],
+        Command::Info(_) | Command::Ls(_) | Command::Cat(_) | Command::Scan(_) => {
+            &[("image", Image)]
+        }
         Command::Fsck(_) if !given.get_flag("repair") => &[("image", Image)],
         Command::Get(_) | Command::Undelete(_) => &[("image", Image), ("dest", Destination)],
         Command::Clone(_) => &[("source", Image), ("dest", Output), ("bmap", Output)],

@@ -1,17 +1,16 @@
 //! `platterfs scan`.
 
-use std::path::PathBuf;
 use std::process::ExitCode;
 
 use serde_json::{Value, json};
 
-use super::args::{VolumeArgs, parse_format, parse_sector_size};
+use super::args::Target;
 use super::{output, work};
 use crate::error::{Error, Result};
 use crate::image::{Access, Image};
 use crate::layers::partition::{Scheme, Table};
 use crate::tasks::scan::{self, Scan, ScannedVolume, State};
-use crate::text::{human_size, printable, printable_path};
+use crate::text::{human_size, printable};
 
 /// Find the volumes of a disk whose partition table is lost or wrong
 ///
@@ -24,31 +23,24 @@ pub struct Args {
     /// Print a script with which sfdisk restores the partition table
     #[arg(long)]
     sfdisk: bool,
-    /// With raw, take the image to be in no container
-    #[arg(long = "as", value_name = "FORMAT", value_parser = parse_format)]
-    format: Option<String>,
-    /// The size of the disk's sectors [default: that of the device or its table, or 512]
-    #[arg(long, value_name = "N", value_parser = parse_sector_size)]
-    sector_size: Option<u64>,
-    /// Follow backing files and extents outside the image's own folder
-    #[arg(long)]
-    allow_backing: bool,
-    /// An image file or a block device
-    image: PathBuf,
+    #[command(flatten)]
+    target: Target,
 }
 
 pub fn run(args: Args) -> Result<ExitCode> {
-    search(&args).or_else(|error| work::interrupted(error.about(printable_path(&args.image))))
+    search(&args).or_else(|error| work::interrupted(error.about(args.target.name())))
 }
 
 fn search(args: &Args) -> Result<ExitCode> {
-    let flags = VolumeArgs {
-        format: args.format.clone(),
-        sector_size: args.sector_size,
-        allow_backing: args.allow_backing,
-        ..VolumeArgs::default()
-    };
-    let mut image = Image::open(&args.image, Access::Peek, &flags.settings())?;
+    let which = &args.target.which;
+    if which.selectors_given() > 0 || which.key_file.is_some() {
+        return Err(Error::Invalid(
+            "scan searches the whole disk as it is stored: leave out --volume, --partition, \
+             --offset and --key-file"
+                .into(),
+        ));
+    }
+    let mut image = Image::open(&args.target.image, Access::Peek, &which.settings())?;
     image.lock_everything()?;
     image.named_notices().iter().for_each(output::notice);
     let disk = image.tree.disk();
@@ -72,7 +64,7 @@ fn search(args: &Args) -> Result<ExitCode> {
     if args.json {
         output::line(format_args!("{:#}", as_json(&scan)))?;
     } else if args.sfdisk {
-        let sector_size = args.sector_size.or(disk.sector_size).unwrap_or(512);
+        let sector_size = which.sector_size.or(disk.sector_size).unwrap_or(512);
         let script = scan::sfdisk_script(&scan, disk.size, sector_size)?;
         output::line("# Apply with: sfdisk --wipe never --wipe-partitions never IMAGE < SCRIPT")?;
         output::bytes(script.as_bytes())?;
