@@ -49,18 +49,14 @@ fn linux_reads_what_was_written_through_lvm_and_luks() {
     assert_eq!(sound, "vg-root\nvg-striped\nvg-blank\ninner-root\nubdc\nubdd\nubde\n");
 }
 
-/// A volume with small blocks rewrites parts of LUKS sectors that also hold other files.
+/// The inodes of both files lie in one LUKS sector.
 #[test]
 fn a_large_sector_that_a_power_cut_tears_harms_no_other_file() {
     let scratch = scene(&["luks2-xts-4k"]);
     let target = "--key-file key luks2-xts-4k";
     scratch.write("old", noise(3, 700));
     scratch.write("new", noise(4, 700));
-    run(
-        &scratch,
-        &format!("mkfs -t ext2 --force --size 1M --cluster-size 1024 --sector-size 512 {target}"),
-    )
-    .ok();
+    run(&scratch, &format!("mkfs -t ext2 --force --size 1M {target}")).ok();
     run(&scratch, &format!("put {target} old /old")).ok();
     let before = scratch.read("luks2-xts-4k");
     run(&scratch, &format!("put {target} new /new")).ok();
