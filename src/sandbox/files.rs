@@ -50,6 +50,10 @@ fn paths(needs: &Needs) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
         let value = std::env::var(name).unwrap_or_default();
         paths.push((value.trim_start_matches(':').into(), READ));
     }
+    if needs.has(Role::Destination) {
+        // `undelete` looks there for a loop device that puts its destination inside the image.
+        paths.push(("/sys".into(), READ));
+    }
     let write_tree = AccessFs::from_write(VERSION) | AccessFs::ReadDir;
     for (path, role) in &needs.paths {
         match role {
@@ -63,11 +67,16 @@ fn paths(needs: &Needs) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
             }
             Role::Destination => {
                 let names = grants::spellings(path);
-                paths.extend(names.iter().map(|name| (folder_of(name).to_owned(), write_tree)));
+                paths.extend(names.iter().map(|name| (existing_parent(name), write_tree)));
             }
         }
     }
     paths
+}
+
+/// The nearest directory above `path` that exists. A command may make those that are missing.
+fn existing_parent(path: &Path) -> PathBuf {
+    folder_of(path).ancestors().find(|it| it.exists()).unwrap_or(Path::new(".")).to_owned()
 }
 
 /// Returns `None` if Landlock would break the command.
