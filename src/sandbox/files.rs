@@ -67,16 +67,11 @@ fn paths(needs: &Needs) -> Vec<(PathBuf, BitFlags<AccessFs>)> {
             }
             Role::Destination => {
                 let names = grants::spellings(path);
-                paths.extend(names.iter().map(|name| (existing_parent(name), write_tree)));
+                paths.extend(names.iter().map(|name| (folder_of(name).to_owned(), write_tree)));
             }
         }
     }
     paths
-}
-
-/// The nearest directory above `path` that exists. A command may make those that are missing.
-fn existing_parent(path: &Path) -> PathBuf {
-    folder_of(path).ancestors().find(|it| it.exists()).unwrap_or(Path::new(".")).to_owned()
 }
 
 /// Returns `None` if Landlock would break the command.
