@@ -137,7 +137,7 @@ fn lvm2(label: Header<'_>) -> Option<Details> {
 fn android_super(geometry: Header<'_>) -> Option<Details> {
     let header = geometry.probe.header(12 * KIB);
     // The backup of the geometry follows it, and the metadata follows both.
-    let has_metadata = header.holds(0, b"0PLA");
+    let has_metadata = geometry.holds(4 * KIB, b"gDla") && header.holds(0, b"0PLA");
     let block_device = header.part(header.le32(8) + header.le32(116));
     let size = if has_metadata { block_device.le64(16) } else { 0 };
     (geometry.le32(4) == 52 && (has_metadata || !geometry.probe.is_search))
