@@ -20,6 +20,11 @@ fn available_bytes(driver: &Driver) -> Result<u64> {
 
 /// Whether the writeback cache should be on, if the user has not chosen.
 pub fn suits_writeback(driver: &Driver) -> Result<bool> {
+    for member in driver.members().filter(|member| member.is_writable()) {
+        if !suits_writeback(member)? {
+            return Ok(false);
+        }
+    }
     Ok(available_bytes(driver)? >= SPACE_FOR_WRITEBACK)
 }
 

@@ -78,6 +78,10 @@ impl ImageTree {
             }
             Content::Unknown => {}
         }
+        let parent = region.parent.filter(|_| region.role != Role::AtOffset);
+        if let Some(why) = parent.and_then(|id| self.contest(self.region(id))) {
+            return Ok(Some(format!("what may be a part of something else ({why})")));
+        }
         if self.lineage(region).skip(1).any(|outer| outer.role == Role::AtOffset) {
             return Ok(Some("a layer that no partition table gives an end".into()));
         }

@@ -6,6 +6,7 @@ use super::region::Role;
 use super::summary::list_of;
 use super::{Content, ImageTree, Region, Remedy, Selector};
 use crate::device::ByteOffset;
+use crate::layers::Class;
 use crate::layers::partition::Doubt;
 
 fn overlap(a: &Range<ByteOffset>, b: &Range<ByteOffset>) -> bool {
@@ -60,7 +61,13 @@ impl ImageTree {
             })?;
             Some(format!("the volume overlaps {} ({})", self.title(other.1), self.summary(other.1)))
         };
-        let why = self.contest(region).or_else(overlapped).or_else(unread)?;
+        // An offset leads past a layer's own rules, such as the segments of a logical volume.
+        let inside_layer = || {
+            let start = self.lineage(region).find(|it| it.role == Role::AtOffset)?.offset?;
+            let layer = self.disk().layer.filter(|it| start > 0 && it.class() == Class::Mapper)?;
+            Some(format!("the volume lies inside {}", layer.what()))
+        };
+        let why = self.contest(region).or_else(overlapped).or_else(inside_layer).or_else(unread)?;
         let format = region.family()?.signature();
         Some(format!("{why}: {}", self.settings.advice(Remedy::StateFormat { format })))
     }

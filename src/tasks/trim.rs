@@ -32,7 +32,9 @@ pub fn trim(path: &Path, settings: &Settings, job: &Job<'_>) -> Result<Vec<Trimm
         true => image.name(),
         false => format!("{}, {}", image.name(), image.tree.title(region)),
     };
-    let can_trim = |it: &LockedVolume| it.region.family().is_some_and(|it| it.trimmer().is_some());
+    let can_trim = |LockedVolume { region, .. }: &LockedVolume| {
+        region.read_only.is_none() && region.family().is_some_and(|it| it.trimmer().is_some())
+    };
     if volumes.iter().any(can_trim) && settings.selector == Selector::Only {
         volumes.retain(can_trim);
         let trimmed: Vec<&Region> = volumes.iter().map(|volume| &volume.region).collect();

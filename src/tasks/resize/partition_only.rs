@@ -71,6 +71,9 @@ pub fn grow(request: &Request<'_>, access: Access, job: &Job<'_>) -> Result<Chan
             human_size(region.size)
         )));
     }
+    if let Some(why) = image.tree.contest(&region).filter(|_| !request.force) {
+        return Err(Error::Invalid(format!("{why}: if the partition is in use, add --force")));
+    }
     let grows = partition.size > region.size;
     if grows && !request.force {
         refuse_footer(&region, &title)?;
