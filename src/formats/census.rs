@@ -78,7 +78,7 @@ struct Counts {
 }
 
 impl Counts {
-    /// Returns whether all of `run` was counted for the first time.
+    /// Counts the clusters of `run`. Returns true if none of them had been counted before.
     fn add(&mut self, run: Run) -> bool {
         let is_first = !self.once.overlaps(run);
         if !is_first {

@@ -93,7 +93,7 @@ impl BlockDevice {
         (status == 0).then_some((info.device, info.inode))
     }
 
-    /// `wanted` is a file's device and inode.
+    /// Whether this loop device is backed by the file whose device and inode numbers are `wanted`.
     fn shows(&self, wanted: (u64, u64)) -> bool {
         let Some(Backing { path, .. }) = self.backing() else { return false };
         if let Some(found) = self.backing_inode() {

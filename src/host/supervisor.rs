@@ -25,7 +25,8 @@ pub type Answer<T> = io::Result<(T, Option<OwnedFd>)>;
 pub trait Request: Serialize + DeserializeOwned {
     type Reply: Serialize + DeserializeOwned;
 
-    /// Whether a process that an image has taken over may ask for this.
+    /// Whether the supervisor may perform this request. It must assume that a malicious image has
+    /// compromised the sandboxed process that sent it.
     fn is_granted(&self) -> bool;
 
     fn perform(self) -> Answer<Self::Reply>;

@@ -67,7 +67,7 @@ impl Image {
         Ok(Self { file, tree, is_writable: host.is_writable, notices, host })
     }
 
-    /// Takes the file itself for the disk, whatever it holds.
+    /// Opens the file as a raw disk, even if it has the signature of a container.
     pub fn open_raw(path: &Path, access: Access, settings: &Settings) -> Result<Self> {
         Self::open(path, access, &settings.as_raw())
     }

@@ -47,7 +47,8 @@ impl ImageTree {
         Ok(is_odd && !is_zero(&read(disk, 0, 64 << 10)?))
     }
 
-    /// What ends the space of a volume at an offset, and where on the disk it begins.
+    /// For a volume chosen by offset: the start and description of the next occupied range on the
+    /// disk, which limits the volume's size.
     pub fn next_neighbour(&self, region: &Region) -> Result<Option<(ByteOffset, String)>> {
         let Some(start) = region.offset.filter(|at| *at > 0 && region.role == Role::AtOffset)
         else {
@@ -136,7 +137,8 @@ impl ImageTree {
         Ok(None)
     }
 
-    /// What starts at byte 0 of the disk and reaches into `lost`.
+    /// A description of any content that starts at byte 0 of the disk and reaches into `lost`, the
+    /// range that would be overwritten.
     fn surrounding(&self, lost: &Range<ByteOffset>) -> Result<Option<String>> {
         let disk = self.disk();
         let first = self.under_table(disk).unwrap_or(disk);

@@ -113,7 +113,7 @@ fn allow(
     is_pinned
 }
 
-/// Returns whether the kernel enforces the rules.
+/// Applies the Landlock rules to the calling thread. Returns whether the kernel enforces them.
 pub fn enforce(rules: Option<RulesetCreated>) -> Result<bool, RulesetError> {
     let Some(rules) = rules else { return Ok(false) };
     Ok(rules.restrict_self()?.ruleset != RulesetStatus::NotEnforced)

@@ -206,7 +206,8 @@ impl<'a> History<'a> {
         self.compare(disk, window, true).map(drop).during("after writing on")
     }
 
-    /// Returns whether the volume says that it needs a check.
+    /// Compares the volume's files with the model's versions in `window`. Returns whether the
+    /// volume says that it needs a check.
     fn compare(
         &self,
         device: Arc<dyn Device>,

@@ -33,7 +33,7 @@ impl Image {
         Self(file)
     }
 
-    /// What a command makes of a copy of `device`.
+    /// Runs `command` on a copy of `device`, and returns that copy.
     pub fn after(device: &dyn Device, command: &str) -> Verdict<Arc<Memory>> {
         let image = Self::of(device);
         image.succeed(command)?;

@@ -29,7 +29,7 @@ impl Suite {
         FAMILIES.iter().flat_map(|family| family.test_suites())
     }
 
-    /// Those that `PROOF_SUITE` and `PROOF_SETUP` leave.
+    /// The suites that `PROOF_SUITE` and `PROOF_SETUP` select, or all if neither is set.
     pub fn chosen() -> Vec<&'static Self> {
         let (name, setup) = (variable("PROOF_SUITE"), variable("PROOF_SETUP"));
         let chosen: Vec<_> = Self::all()
@@ -45,7 +45,7 @@ impl Suite {
         self.all_setups().any(|own| own.name == setup.name)
     }
 
-    /// Those that seeds choose among, and those that run only by name.
+    /// The setups that a seed can choose, and the extra setups that run only when named.
     pub fn all_setups(&self) -> impl Iterator<Item = &'static Setup> + use<> {
         let extra = self.setups[0].tools.extra_setups().iter();
         let format = self.setups[0].format;

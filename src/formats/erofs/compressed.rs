@@ -29,7 +29,8 @@ pub struct Cluster {
 }
 
 impl Volume {
-    /// Returns whether `visit` wants more.
+    /// Passes a physical cluster's content to `visit` as extents. Returns false if `visit` asked to
+    /// stop.
     pub fn offer_cluster(
         &self,
         file: &Inode,

@@ -17,7 +17,7 @@ const CHUNK_48BIT: u16 = 0x40;
 
 impl Volume {
     /// Offers the part of `range` from `from` on, whose bytes lie in `space` from position `at`.
-    /// Returns whether `visit` wants more.
+    /// Returns false if `visit` asked to stop.
     pub fn offer_from(
         &self,
         space: Space,

@@ -30,7 +30,8 @@ fn short_prefix(index: u8) -> Option<&'static [u8]> {
 }
 
 impl Volume {
-    /// Each long prefix is a length, the index of a short prefix, and more of the name.
+    /// The name prefix that `index` stands for, or `None` if it is unknown. A long prefix is stored
+    /// as a length, the index of a short prefix, and the bytes that follow that prefix.
     fn prefix(&self, index: u8) -> Result<Option<Vec<u8>>> {
         if index & LONG_PREFIX == 0 {
             return Ok(short_prefix(index).map(Vec::from));

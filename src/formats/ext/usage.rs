@@ -26,7 +26,7 @@ pub struct QuotaFile {
 }
 
 impl QuotaFile {
-    /// `None` in a hole.
+    /// The position on the volume of the quota file's byte `offset`, or `None` in a hole.
     pub fn locate(&self, geo: &Geometry, offset: FileOffset) -> Option<ByteOffset> {
         let block = geo.block_of(offset);
         let extent =

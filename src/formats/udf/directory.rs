@@ -46,7 +46,8 @@ fn next_identifier(bytes: &[u8]) -> Option<(FileIdentifier, &[u8], usize)> {
 }
 
 impl Listing {
-    /// `address` is the one by which the directory is known, which `node` may have superseded.
+    /// Reads a directory, from the metadata mirror if the main copy is damaged. `address`
+    /// identifies the directory; `node` may be a newer File Entry at another address.
     pub fn read(space: &Space, address: Address, node: &Node) -> Result<Self> {
         match Self::read_replica(space, address, node, Replica::Main) {
             Ok(main) if main.damaged_at.is_none() => Ok(main),

@@ -19,7 +19,8 @@ pub struct Lazy {
 }
 
 impl Lazy {
-    /// `open` is called once, and must return a device of `size` bytes.
+    /// A device for an archive member that is opened on first use. `open` is called once, and must
+    /// return a device of `size` bytes.
     pub fn device(
         name: &[u8],
         size: u64,

@@ -84,7 +84,7 @@ struct Reading {
     recognised: Vec<Partition>,
 }
 
-/// What speaks for a reading. More is better, and the first field counts most.
+/// The evidence for one reading of the table. More is better, and the first field counts most.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
 struct Evidence {
     /// Volumes that have about the size of their partitions.

@@ -18,7 +18,7 @@ impl<R: BufRead, D: Read> Members<R, D> {
     }
 }
 
-/// Returns whether anything follows the zeros.
+/// Consumes zero bytes from `input`. Returns whether any other byte follows them.
 fn skip_zeros(input: &mut impl BufRead) -> io::Result<bool> {
     loop {
         let bytes = input.fill_buf()?;

@@ -19,7 +19,7 @@ const SYSTEM_LISTS: [&str; 3] =
     ["/etc/cpmtools/diskdefs", "/usr/share/diskdefs", "/usr/local/share/diskdefs"];
 const MAX_FILE: u64 = 4 << 20;
 
-/// `wanted` is `NAME`, `FILE:NAME`, or a `FILE` that holds one definition.
+/// Finds a disk definition. `wanted` is `NAME`, `FILE:NAME`, or a `FILE` that holds one definition.
 pub fn find(wanted: &str) -> Result<Geometry> {
     let shown = printable(wanted.as_bytes());
     Geometry::new(parameters(wanted)?)

@@ -192,7 +192,8 @@ pub struct UtcOffset(u8);
 impl UtcOffset {
     const UTC: Self = Self(0x80);
 
-    /// `unknown` is the zone of a time that has no offset.
+    /// Converts a stored time with this UTC offset. If the offset is not marked as valid, the time
+    /// is read in the zone `unknown`.
     pub fn decode(self, stamp: Stamp, centis: u8, unknown: &Zone) -> Timestamp {
         if self.0 & Self::UTC.0 == 0 {
             return unknown.decode(stamp, centis);

@@ -20,7 +20,8 @@ const EXTENTS_IN_INODE: u64 = 4;
 /// A lower bound on the number of extents that fit in a block.
 const EXTENTS_IN_BLOCK: u64 = 64;
 
-/// Returns whether anything was rebuilt, so that the inodes must be scanned again.
+/// Rebuilds the damaged block maps and attribute blocks. Returns whether there were any, in which
+/// case the inodes must be scanned again.
 pub fn rebuild_damaged(fs: &mut Ext, findings: &mut Findings, usage: &Usage) -> Result<bool> {
     if usage.bad_maps.is_empty() && usage.xattrs.damaged.is_empty() {
         return Ok(false);

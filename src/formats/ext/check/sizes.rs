@@ -140,7 +140,7 @@ impl InodeCheck<'_> {
         Ok(())
     }
 
-    /// Returns whether `i_blocks` was right.
+    /// Sets `i_blocks` to the counted value. Returns whether it already had that value.
     pub fn repair_block_count(&mut self, walk: &Walk, xattrs: XattrSummary) -> bool {
         let geo = &self.vol.geo;
         let stored = self.inode.sectors(geo);

@@ -17,7 +17,7 @@ use crate::formats::ext::{Ext, inodes, orphans};
 /// The limit of `s_desc_size`, which applies even where the volume does not use the field.
 const MAX_DESCRIPTOR_SIZE: u16 = 1024;
 
-/// Returns whether the project quota file is lost, and so must be recreated.
+/// Repairs the superblock. Returns whether the project quota file is lost and must be recreated.
 pub fn repair(fs: &mut Ext, findings: &mut Findings, journal: JournalState) -> Result<bool> {
     if !fs.vol.sb.is_clean() {
         let message = "the volume was not cleanly unmounted, or is marked as having errors; \

@@ -47,7 +47,8 @@ fn emit_entry(
     }))
 }
 
-/// Returns whether `visit` wants more.
+/// Passes the entries of `blocks` to `visit` in hash order, starting at `from`. Returns false if
+/// `visit` asked to stop.
 fn emit_sorted(
     vol: &Volume,
     dir: &Inode,

@@ -131,7 +131,8 @@ pub struct View<'a> {
 }
 
 impl<'a> View<'a> {
-    /// `depth` is what the parent expects; a root has none.
+    /// Validates a node's header. `depth` is the depth that its parent expects, or `None` for a
+    /// root.
     pub fn parse(bytes: &'a [u8], depth: Option<u16>) -> Result<Self, Flaw> {
         let Header { magic, len, max, depth: found, .. } = decode(bytes);
         let [magic, len, max, found] = [magic, len, max, found].map(U16::get);
@@ -247,7 +248,8 @@ impl ExtentNode {
         }
     }
 
-    /// `seed` is for a node in a block of its own.
+    /// Writes the node into `bytes`. `seed` is the checksum seed for a node in a block of its own;
+    /// the root, which lies in the inode, has no checksum.
     pub fn encode(&self, bytes: &mut [u8], seed: Option<Crc>) {
         let max = capacity(bytes.len());
         bytes.fill(0);

@@ -173,7 +173,7 @@ pub struct Tree<'a> {
 }
 
 impl<'a> Tree<'a> {
-    /// `size` is that of the file, in bytes.
+    /// Reads and validates the header of a quota file that is `size` bytes long.
     pub fn open(
         kind: QuotaType,
         size: u64,

@@ -166,14 +166,16 @@ pub(super) struct Parser {
 }
 
 impl Parser {
-    /// `sequence` is that of the transaction that was open.
+    /// Starts a scan for the fast commits of transaction `sequence`, which was never fully
+    /// committed.
     pub fn new(sequence: Sequence) -> Self {
         let checksum = Crc(0);
         let records = Vec::new();
         Self { sequence, has_head: false, checksum, records, committed: 0, is_malformed: false }
     }
 
-    /// Returns whether the next block may hold more.
+    /// Parses one block of the fast-commit area. Returns whether the next block may hold more
+    /// records.
     pub fn feed(&mut self, mut block: &[u8]) -> Result<bool> {
         while let Ok((header, rest)) = Header::ref_from_prefix(block) {
             let (Some(tag), Some((value, rest))) =
