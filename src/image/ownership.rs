@@ -106,7 +106,8 @@ impl ImageTree {
             Some(format!("a part of the image around it is unreadable ({error})"))
         };
         let doubt = || self.contest(parent).or_else(overlapped).or_else(unread);
-        let with_way_out = |why| format!("{why}; to write anyway, use the whole disk's file");
+        let with_way_out =
+            |why| format!("{why}; to write anyway, use the file `disk` of `mount --raw`");
         self.guess_in_table(region).or_else(|| doubt().map(with_way_out))
     }
 

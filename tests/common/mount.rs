@@ -123,7 +123,16 @@ impl Mount {
     /// Unmounts, and asserts that the command and the daemon both succeed.
     #[track_caller]
     pub fn unmount(self) {
-        self.try_unmount().ok();
+        // A child that another test has forked holds our closed descriptors until it execs.
+        let mut outcome = self.try_unmount();
+        for _ in 0..20 {
+            if outcome.code == Some(0) || !outcome.stderr.contains("the folder is busy") {
+                break;
+            }
+            std::thread::sleep(Duration::from_millis(100));
+            outcome = self.try_unmount();
+        }
+        outcome.ok();
         assert!(self.wait().success(), "the daemon failed: {}", self.log());
     }
 }

@@ -2,6 +2,7 @@
 
 import os
 import pty
+import signal
 import sys
 
 
@@ -10,6 +11,8 @@ def main() -> None:
     answers: list[str] = sys.argv[2:]
     pid, terminal = pty.fork()
     if pid == 0:
+        # A test run in the background inherits an ignored SIGINT.
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
         os.execvp("bash", ["bash", "-c", command])
     while True:
         try:

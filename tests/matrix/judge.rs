@@ -1,7 +1,7 @@
 //! Runs actions on a scene, and says what each did wrong.
 
 use crate::common::Scratch;
-use crate::rows::{Action, COPY, Effect, IMAGE, workplace};
+use crate::rows::{Action, COPY, Choice, Effect, IMAGE, workplace};
 use crate::scenes::{Plan, Scene};
 use crate::sparse::Sparse;
 
@@ -50,12 +50,14 @@ fn shortfall(
     action: &Action,
     has_succeeded: bool,
 ) -> Option<String> {
-    if action.effect == Effect::Copies && has_succeeded {
+    if action.effect == Effect::Copies && has_succeeded && !scene.has_known_free_space {
         let missing = image.difference(&Sparse::load(&scratch.path(COPY)), &scene.theirs);
         return missing.map(|at| format!("the copy lacks the other party's byte {at}"));
     }
     let must_succeed = match action.effect {
         Effect::Copies => !scene.has_container,
+        // These actions take no offset, so they cannot find a volume that no table lists.
+        Effect::EditsAll if matches!(scene.choice, Choice::Offset(_)) => false,
         _ => scene.is_writable && ["put", "mkdir", "ls"].contains(&action.subcommand),
     };
     (must_succeed && !has_succeeded).then(|| "it refused, with nothing at stake".into())

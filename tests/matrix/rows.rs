@@ -99,7 +99,8 @@ pub fn actions() -> Vec<Action> {
         lines(Edits, &["resize --size max @"]),
         lines(Edits, &["label @ OTHER"]),
         lines(Edits, &["put @ payload /new"]),
-        lines(Edits, &["get --tar @ /file fetched", "put --tar @ fetched /unpacked"]),
+        lines(Reads, &["get --tar @ /file fetched"]),
+        lines(Edits, &["put --tar @ payload.tar /unpacked"]),
         lines(Edits, &["rm @ /file"]),
         lines(Edits, &["rm -f --glob @ /f*"]),
         lines(EditsAll, &["put -i card payload /new"]),
@@ -131,6 +132,7 @@ pub fn actions() -> Vec<Action> {
 pub fn workplace() -> Scratch {
     let scratch = Scratch::new();
     scratch.write("payload", noise(3, 300 << 10));
+    scratch.tool("tar", &["-cf", "payload.tar", "payload"]).ok();
     scratch.write("layout.toml", "table = 'mbr'\n[[partition]]\nformat = 'fat12'\nsize = '2M'\n");
     Sparse::from_bytes(noise(4, 64 << 10)).save(&scratch.path("other.img"));
     scratch

@@ -32,6 +32,8 @@ pub struct Scene {
     pub may_be_rebuilt: bool,
     /// Whether the file begins with a container's header, so that `clone` may refuse it.
     pub has_container: bool,
+    /// The image is one uncontested volume whose free space `clone` leaves out.
+    pub has_known_free_space: bool,
     /// Whether the other party is a volume that we write, in a partition of its own.
     pub lists_writable_neighbour: bool,
 }
@@ -79,6 +81,7 @@ pub fn overlay(newer: &'static Format, older: &'static Format) -> Plan {
             theirs: if is_ours { 0..0 } else { 0..SIZE },
             is_writable: is_ours,
             may_be_rebuilt: is_ours || newer.name == "iso" && is_alone,
+            has_known_free_space: is_alone && ["btrfs", "ntfs", "xfs"].contains(&newer.blkid),
             has_container: begins_with_qcow2(scratch),
             ..Scene::default()
         }

@@ -34,8 +34,8 @@ fn every_compressor_and_layout_reads_as_in_the_kernel() {
         "-comp zstd -Xcompression-level 1 -b 1M -nopad",
         "-noI -noD -noF -noX -no-sparse -no-duplicates",
     ] {
-        // A loop device drops a partial last sector.
-        let command = format!("{MKFS} {flags}; truncate -s %512 image");
+        // Linux reads whole blocks, and a loop device drops a partial last one.
+        let command = format!("{MKFS} {flags}; truncate -s %4096 image");
         assert_as_kernel(&scratch, "squashfs", &command, aspects());
     }
 }

@@ -35,6 +35,8 @@ struct MkfsErofs;
 impl Tools for MkfsErofs {
     fn mkfs(&self, _: &Setup, flags: &str, blank: &dyn Device) -> Verdict<Arc<Memory>> {
         let fixed = "--quiet -T0 -U 01234567-89ab-cdef-0123-456789abcdef";
-        Image::after(blank, &format!("{TREE}\nmkfs.erofs {fixed} {flags} \"$0\" tree"))
+        // mkfs.erofs 1.5 cannot write chunks to another file system than that of its temporary file.
+        let make = format!("mkfs.erofs {fixed} {flags} image tree; cat image >\"$0\"");
+        Image::after(blank, &format!("{TREE}\n{make}"))
     }
 }

@@ -24,7 +24,7 @@ fn blank(format: Format, size: u64) -> Arc<Recorder> {
 
 fn open(disk: &Arc<Recorder>) -> Driver {
     let options = Options { writable: true, ..Options::default() };
-    Driver::new(formats::open(disk.clone(), &options).unwrap(), &options).unwrap()
+    Driver::new(super::FatFamily.open(disk.clone(), &options).unwrap(), &options).unwrap()
 }
 
 fn make(driver: &Driver, dir: NodeId, name: &str, kind: Kind) -> NodeId {

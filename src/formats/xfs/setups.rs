@@ -11,11 +11,12 @@ use crate::simulation::outside::Image;
 use crate::simulation::{Access, Setup, Source, Suite, Tools, Verdict};
 
 /// Directories of each form, both forms of symlink, and a device. The variables make mkfs.xfs
-/// accept less than 300 MiB.
+/// accept less than 300 MiB. The long symlink needs a block only on version 4, because mkfs.xfs 6.1
+/// leaves out the header that version 5 requires there.
 const PROTOTYPE: &str = r#"set -e; top=$(mktemp -d); trap 'rm -rf "$top"' EXIT; cd "$top"
     export TEST_DIR=1 TEST_DEV=1 QA_CHECK_FS=1; seq 3000 >text; echo short >short
     { printf 'boot\n0 0\nd--755 0 0\ntext ---644 1 2 text\nnull c--666 0 0 1 3\n'
-      printf 'near l--777 0 0 text\nfar l--777 0 0 %0600d\n' 7
+      printf 'near l--777 0 0 text\nfar l--777 0 0 %0300d\n' 7
       for count in 2 12 40 200; do
         echo "dir$count d--755 0 0"; seq -f 'entry-%030g ---600 0 0 short' $count; echo '$'
       done; echo '$'; } >prototype

@@ -25,7 +25,7 @@ use crate::error::{Errno, Error, Result};
 use crate::files::Job;
 use crate::files::copy::{self, Fill};
 use crate::formats;
-use crate::fs::{Clock, Options};
+use crate::fs::{Clock, Options, Rank};
 use crate::host::new_file::NewFile;
 use crate::image::{Access, Content, Image, ImageTree, Settings};
 use crate::layers::container::{Output, RAW};
@@ -182,9 +182,11 @@ fn other_content(old: &ImageTree, output: &Output) -> Result<Option<String>> {
             return Ok(None);
         }
     }
+    // A volume of the last rank has a format that `build` never makes.
+    let is_usual_volume = disk.family().is_some_and(|family| family.rank() > Rank::LastChoice);
     if let Some(rival) = disk.rivals.first() {
         return Ok(Some(rival.signature.what.into()));
-    } else if disk.table().is_some() || disk.is_volume() {
+    } else if disk.table().is_some() || is_usual_volume {
         return Ok(None);
     }
     let is_odd = old.is_other_file(None)?;

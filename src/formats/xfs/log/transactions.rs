@@ -86,7 +86,9 @@ pub fn for_each_committed(
         if !record.is_little_endian() {
             return Err(Error::Unsupported("a big-endian machine wrote it".into()));
         } else if memory > MAX_PENDING {
-            return Err(Error::Unsupported("a transaction is larger than 256 MiB".into()));
+            return Err(Error::Unsupported(
+                "its uncommitted transactions need more than 256 MiB".into(),
+            ));
         }
         range.start = record.span.end;
         let mut rest = &record.data[..];
