@@ -14,8 +14,8 @@ import containers
 import discs
 import exfat
 import jobs
-import layers
 import limits
+import mappers
 import packed
 import publishing
 import read_only
@@ -35,8 +35,8 @@ SECTIONS: dict[str, Callable[[compare.Bench], object]] = {
     "compressed": containers.compressed,
     "clone": containers.clone,
     "publish": publishing.publish,
-    "luks": layers.luks,
-    "scan": layers.scan,
+    "luks": mappers.luks,
+    "scan": mappers.scan,
     "resize": resizing.resize,
     "discs": discs.discs,
     "packed": packed.packed,
