@@ -70,7 +70,8 @@ impl Outcome {
 pub fn command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     let path = std::env::var("PATH").unwrap_or_default();
-    command.env("PATH", format!("{path}:/usr/sbin:/sbin")).env("LC_ALL", "C.UTF-8");
+    let wrappers = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/common/bin");
+    command.env("PATH", format!("{wrappers}:{path}:/usr/sbin:/sbin")).env("LC_ALL", "C.UTF-8");
     command.env("TZ", "UTC").env("MTOOLS_SKIP_CHECK", "1").env_remove("SOURCE_DATE_EPOCH");
     command.env_remove("RUST_LOG").stdin(Stdio::null());
     command
