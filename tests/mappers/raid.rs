@@ -32,9 +32,9 @@ fn another_level_is_refused_by_name() {
 #[test]
 fn an_offset_does_not_lead_a_write_past_the_array() {
     let scratch = scene(&["md1.2"]);
-    let tree = run(&scratch, "info --json md1.2").exits(0).json();
-    let offset = &tree["volumes"][0]["offset"];
     let before = scratch.read("md1.2");
+    // `data_offset` of the superblock, in sectors.
+    let offset = 512 * u64::from_le_bytes(*before[4096 + 128..].first_chunk().unwrap());
     assert_reads(&scratch, &format!("--offset {offset} md1.2"), "md1.2");
     run(&scratch, &format!("mkdir --offset {offset} md1.2 new")).fails_with(&["inside", "RAID"]);
     assert!(scratch.read("md1.2") == before);
