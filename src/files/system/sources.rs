@@ -8,10 +8,12 @@ use crate::error::Result;
 use crate::files::read_text_file;
 use crate::image::{ImageTree, Region};
 
+type LabelAndUuid = (Vec<u8>, String);
+
 pub struct Sources<'a> {
     tree: &'a ImageTree,
     /// Each locked volume, with its label and UUID once they are needed.
-    volumes: Vec<(&'a Region, OnceCell<(Vec<u8>, String)>)>,
+    volumes: Vec<(&'a Region, OnceCell<LabelAndUuid>)>,
     root: &'a Driver,
 }
 
@@ -26,7 +28,7 @@ impl<'a> Sources<'a> {
             let layer = fstab::encrypted_device(&crypttab, name).or(logical_volume.clone());
             return Ok(layer.map(|name| self.inside(&name)).unwrap_or_default());
         }
-        let is_named = |(region, tags): &&(&Region, OnceCell<(Vec<u8>, String)>)| {
+        let is_named = |(region, tags): &&(&Region, OnceCell<LabelAndUuid>)| {
             let tags = || tags.get_or_init(|| self.tree.label_and_uuid(region));
             let partition = region.partition.as_ref();
             match source {
