@@ -71,12 +71,12 @@ pub fn grow(request: &Request<'_>, access: Access, job: &Job<'_>) -> Result<Chan
             human_size(region.size)
         )));
     }
-    if let Some(why) = image.tree.contest(&region).filter(|_| !request.force) {
-        return Err(Error::Invalid(format!("{why}: if the partition is in use, add --force")));
-    }
     let grows = partition.size > region.size;
     if grows && !request.force {
         refuse_footer(&region, &title)?;
+    }
+    if let Some(why) = image.tree.contest(&region).filter(|_| !request.force) {
+        return Err(Error::Invalid(format!("{why}: if the partition is in use, add --force")));
     }
     image.approve_resize(&partition.ranges(region.size), request.force, &|| job.proceed())?;
     if !request.dry_run {
