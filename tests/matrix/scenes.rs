@@ -104,6 +104,8 @@ pub fn repartition(newer: &'static Format, older: &'static Format) -> Plan {
             theirs,
             may_be_rebuilt: true,
             has_container: begins_with_qcow2(scratch),
+            // The copy is still compared where an old container could be taken for the disk.
+            has_known_free_space: newer.name != "luks2" && !begins_with_qcow2(scratch),
             ..Scene::default()
         }
     })
